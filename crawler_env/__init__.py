@@ -1,0 +1,84 @@
+"""A smooth ground for PyBullet, and spring-mass crawlers to simulate, train and analyse on it.
+
+Names load on first use, so that importing the package compiles nothing.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from crawler_env.batch.engine import BatchEngine
+    from crawler_env.bullet.crawler import CrawlerPlugin
+    from crawler_env.bullet.engine import BulletEngine
+    from crawler_env.errors import (
+        ConvergenceError,
+        CrawlerError,
+        DivergedError,
+        InputError,
+        Interrupted,
+    )
+    from crawler_env.model.gait import Gait
+    from crawler_env.model.ground import Ground
+    from crawler_env.model.model import Model
+    from crawler_env.model.pose import PhaseShift
+    from crawler_env.model.reading import bundled_models, load_model
+    from crawler_env.model.surroundings import Noise, Terrain
+    from crawler_env.model.writing import save_model
+    from crawler_env.runs.crawl import measure_shift
+    from crawler_env.runs.simulate import simulate
+    from crawler_env.runs.trajectory import Trajectory, load_trajectory
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "batch.engine": ["BatchEngine"],
+    "bullet.crawler": ["CrawlerPlugin"],
+    "bullet.engine": ["BulletEngine"],
+    "errors": ["ConvergenceError", "CrawlerError", "DivergedError", "InputError", "Interrupted"],
+    "model.gait": ["Gait"],
+    "model.ground": ["Ground"],
+    "model.model": ["Model"],
+    "model.pose": ["PhaseShift"],
+    "model.reading": ["bundled_models", "load_model"],
+    "model.surroundings": ["Noise", "Terrain"],
+    "model.writing": ["save_model"],
+    "runs.crawl": ["measure_shift"],
+    "runs.simulate": ["simulate"],
+    "runs.trajectory": ["Trajectory", "load_trajectory"],
+}
+
+__all__ = [
+    "BatchEngine",
+    "BulletEngine",
+    "ConvergenceError",
+    "CrawlerError",
+    "CrawlerPlugin",
+    "DivergedError",
+    "Gait",
+    "Ground",
+    "InputError",
+    "Interrupted",
+    "Model",
+    "Noise",
+    "PhaseShift",
+    "Terrain",
+    "Trajectory",
+    "bundled_models",
+    "load_model",
+    "load_trajectory",
+    "measure_shift",
+    "save_model",
+    "simulate",
+]
+
+
+def __getattr__(name: str) -> object:
+    for home, names in _HOMES.items():
+        if name in names:
+            globals()[name] = getattr(import_module(f"{__name__}.{home}"), name)
+            return globals()[name]
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

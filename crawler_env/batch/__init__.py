@@ -1,0 +1,1 @@
+"""Many crawlers at once: vector instructions across crawlers, threads across blocks."""

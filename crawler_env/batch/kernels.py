@@ -1,0 +1,36 @@
+"""The batch engine's compiled entry point."""
+
+from crawler_env.checks import Floats, Ints
+from crawler_env.physics import layout as at
+from crawler_env.physics.compiler import kernel
+from crawler_env.physics.lanes import WIDTH, rows_of, set_lane
+from crawler_env.physics.queue import next_block
+from crawler_env.physics.step import GAIT, advance
+
+
+@kernel
+def advance_blocks(
+    queue: Ints,
+    thread: int,
+    work: Floats,
+    states: Floats,
+    graph: Ints,
+    relief: Floats,
+    targets: Floats,
+    mode: int,
+    steps: int,
+) -> None:
+    """Step blocks until `queue` has handed them all out. `targets` is (count or 1, links).
+
+    A block takes all its steps at once, while it sits in the fastest cache.
+    """
+    body, scratch = at.body_of(graph, relief), rows_of(work, thread)
+    block = next_block(queue, thread, len(states))
+    while block >= 0:
+        for lane in range(0 if mode == GAIT else WIDTH):
+            crawler = min(block * WIDTH + lane, len(targets) - 1)
+            for link in range(body.links):
+                row = at.work_link(body, link) + at.TARGET
+                set_lane(scratch, row, lane, targets[crawler, link])
+        advance(rows_of(states, block), scratch, body, mode, steps)
+        block = next_block(queue, thread, len(states))

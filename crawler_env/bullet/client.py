@@ -1,0 +1,119 @@
+"""The door to PyBullet: a quiet import, private clients, and proof of whose body is whose."""
+
+import ctypes
+import os
+import sys
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from numbers import Integral
+from typing import Any
+
+from crawler_env.errors import InputError
+
+
+def _flush_all() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        with suppress(AttributeError, ValueError):
+            stream.flush()
+    with suppress(OSError, TypeError):
+        ctypes.CDLL(None).fflush(None)
+
+
+@contextmanager
+def silenced(descriptor: int) -> Iterator[None]:
+    """Drop what C code writes to this file descriptor."""
+    try:
+        saved = os.dup(descriptor)
+    except OSError:  # A windowed program may have no such stream.
+        yield
+        return
+    sink = os.open(os.devnull, os.O_WRONLY)
+    try:
+        _flush_all()
+        os.dup2(sink, descriptor)
+        yield
+    finally:
+        _flush_all()
+        os.dup2(saved, descriptor)
+        os.close(saved)
+        os.close(sink)
+
+
+with silenced(2):  # The import prints a banner.
+    import pybullet as pybullet
+
+
+def connect_privately(method: int = pybullet.DIRECT) -> int:
+    """A new client that is never number 0, where calls with no `physicsClientId` would land."""
+    client: int = pybullet.connect(method)
+    if client == 0:
+        client = pybullet.connect(method)
+        pybullet.disconnect(0)
+    if client < 0:
+        raise InputError("PyBullet has no free client; close some engines, or use the batch engine")
+    return client
+
+
+def client_id(client: Any) -> int:
+    """The id of a connected client, given as a number or as a `BulletClient`."""
+    number = getattr(client, "_client", client)
+    if isinstance(number, bool) or not isinstance(number, Integral):
+        raise InputError(f"client is {client!r}; pass the number that pybullet.connect returned")
+    require_connected(int(number))
+    return int(number)
+
+
+def require_connected(client: int) -> None:
+    if client < 0 or not pybullet.isConnected(client):
+        raise InputError(f"PyBullet client {client} is not connected; call pybullet.connect first")
+
+
+def body_ids(client: int) -> list[int]:
+    return [
+        pybullet.getBodyUniqueId(index, client) for index in range(pybullet.getNumBodies(client))
+    ]
+
+
+def require_body(client: int, body: Any, role: str = "body") -> int:
+    known = body_ids(client)
+    if isinstance(body, bool) or not isinstance(body, Integral) or body not in known:
+        names = [f"{id_} ({pybullet.getBodyInfo(id_, client)[1].decode()})" for id_ in known[:20]]
+        raise InputError(
+            f"{role} {body!r} is not in client {client}; its bodies are: {', '.join(names) or 'none'}"
+        )
+    return int(body)
+
+
+def checked_step(parameters: dict[str, Any]) -> float:
+    """The client's time step, if forces applied before a step act over exactly that step."""
+    if parameters["useRealTimeSimulation"]:
+        raise InputError(
+            "the client is in real-time mode, which drops external forces; call "
+            "setRealTimeSimulation(0) and step it yourself"
+        )
+    if parameters["numSubSteps"] > 1:
+        raise InputError(
+            f"the client has numSubSteps={parameters['numSubSteps']}, which holds a stale force over "
+            "the substeps; set numSubSteps=0 and use a smaller time step"
+        )
+    return float(parameters["fixedTimeStep"])
+
+
+class Tag:
+    """A mark on a body that dies with it. PyBullet reuses body and client ids, so they prove nothing."""
+
+    def __init__(self, client: int, body: int) -> None:
+        self._client = client
+        self._token = uuid.uuid4().hex.encode()
+        key = f"crawler-env {self._token.decode()}"
+        self._id = pybullet.addUserData(body, key, self._token.decode(), physicsClientId=client)
+
+    def alive(self) -> bool:
+        try:
+            return bool(pybullet.getUserData(self._id, self._client) == self._token)
+        except pybullet.error:
+            return False
+
+    def remove(self) -> None:
+        pybullet.removeUserData(self._id, self._client)

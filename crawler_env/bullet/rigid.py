@@ -1,0 +1,70 @@
+"""PyBullet's own contact, set up so that the masses meet it as points."""
+
+import numpy as np
+
+from crawler_env.bullet.client import pybullet
+from crawler_env.errors import InputError
+from crawler_env.model.model import Model
+from crawler_env.physics import layout as at
+from crawler_env.physics.blocks import Table
+
+# Bullet looks for contacts within 2% of a shape's size. Big spheres thus see the ground coming,
+# and stop at it instead of sinking in and being thrown back out.
+_RADIUS = 5.0
+_GROUND_GROUP, _MASS_GROUP = 2, 1
+
+
+def without_smooth_ground(model: Model) -> Model:
+    terrain = model.terrain
+    if terrain is not None and (terrain.bump_height or terrain.heights is not None):
+        raise InputError(
+            "native contact takes a flat or sloping ground; remove the terrain's bumps and "
+            'height map, or use contact="smooth"'
+        )
+    off = ("ground.stiffness", "ground.slip_damping", "ground.bounce_damping")
+    return model.with_values(dict.fromkeys(off, 0.0))
+
+
+class RigidGround:
+    """A plane one radius below the ground, so that the spheres' centres stop on the ground itself."""
+
+    def __init__(self, client: int, model: Model) -> None:
+        self._client, self._friction = client, model.ground.friction
+        self.radius = _RADIUS * model.size
+        normal = np.append(-model.terrain.slope if model.terrain else np.zeros(2), 1.0)
+        normal /= np.linalg.norm(normal)
+        shape = pybullet.createCollisionShape(
+            pybullet.GEOM_PLANE, planeNormal=normal, physicsClientId=client
+        )
+        self._plane = pybullet.createMultiBody(
+            0, shape, basePosition=-self.radius * normal, physicsClientId=client
+        )
+        self._masses: dict[int, int] = {}
+
+    def carry(self, bodies: tuple[int, ...]) -> None:
+        self._masses = {body: mass for mass, body in enumerate(bodies)}
+        for body in bodies:
+            pybullet.changeDynamics(body, -1, lateralFriction=1.0, physicsClientId=self._client)
+            pybullet.setCollisionFilterGroupMask(body, -1, _MASS_GROUP, _GROUND_GROUP, self._client)
+        self.restart()
+
+    def restart(self, friction: float | None = None) -> None:
+        """Forget cached contacts, which would make a run depend on the one before."""
+        self._friction = self._friction if friction is None else friction
+        client, plane = self._client, self._plane
+        pybullet.changeDynamics(plane, -1, lateralFriction=self._friction, physicsClientId=client)
+        pybullet.setCollisionFilterGroupMask(plane, -1, _GROUND_GROUP, _MASS_GROUP, client)
+
+    def add_contact_forces(self, readings: Table) -> None:
+        """Fill in the forces of the last step, and count their power as the ground's losses."""
+        forces = readings.vectors(at.CONTACT_FORCE)[0, 0]
+        velocities = readings.vectors(at.READ_VELOCITY)[0, 0]
+        header = readings.lanes[0, 0]
+        header[at.OUTSIDE_POWER] = 0.0
+        for point in pybullet.getContactPoints(self._plane, physicsClientId=self._client):
+            mass = self._masses[point[2]]
+            normal = -point[9] * np.array(point[7])  # The points list forces on the plane.
+            friction = -point[10] * np.array(point[11]) - point[12] * np.array(point[13])
+            forces[mass] += normal + friction
+            header[at.BOUNCE_POWER] -= normal @ velocities[mass]
+            header[at.SLIP_POWER] -= friction @ velocities[mass]

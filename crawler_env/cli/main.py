@@ -1,0 +1,32 @@
+"""The `crawler` command."""
+
+from typing import Annotated
+
+import typer
+
+from crawler_env import __version__
+from crawler_env.cli import models, run
+from crawler_env.cli.terminal import new_app, run_app
+
+app = new_app("Spring-mass crawlers on a smooth ground. Start with `crawler run`.")
+for command in (run.run, models.models):
+    app.command()(command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"crawler-env {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+def main() -> None:
+    run_app(app)

@@ -1,0 +1,91 @@
+"""`crawler run`."""
+
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from crawler_env.cli import terminal
+from crawler_env.cli.outputs import Out, Outputs, Plot
+from crawler_env.cli.terminal import AsJson, Contact, Dt, EngineName, Epsilon, ModelArgument
+
+if TYPE_CHECKING:
+    from crawler_env.runs.crawl import Crawl
+    from crawler_env.runs.run import Run
+
+
+def run(
+    model: ModelArgument = "triangle",
+    engine: EngineName = "pybullet",
+    contact: Contact = "smooth",
+    epsilon: Epsilon = None,
+    periods: Annotated[
+        int | None,
+        typer.Option(min=1, max=10**9, help="Crawl this many periods. Default: until converged."),
+    ] = None,
+    dt: Dt = None,
+    out: Out = None,
+    plot: Plot = None,
+    record_every: Annotated[int, typer.Option(min=1, help="Keep every n-th step.")] = 1,
+    as_json: AsJson = False,
+) -> None:
+    """Let a crawler settle, follow its gait, and report its shift in each period."""
+    body = terminal.chosen_model(model, epsilon)
+    outputs = Outputs(out, plot)
+
+    from crawler_env.physics.stability import choose_dt
+    from crawler_env.runs import crawl
+    from crawler_env.runs.recorder import Recorder
+    from crawler_env.runs.run import Run, make_engine
+
+    period = crawl.period_of(body)
+    step = choose_dt(body, dt, dividing=period)
+    if dt is not None and step < dt * (1 - 1e-9):
+        terminal.say(f"Using dt = {step:.6g}, so that a whole number of steps fills a period.")
+    if body.gait is None:
+        terminal.say("The model has no [gait], so nothing drives it.")
+    with make_engine(engine, body, step, contact) as stepper:
+        session = Run(stepper)
+        settling = crawl.settling_steps(step)
+        session.start_clock(settling)
+        if outputs.need_record:
+            recorder = Recorder(body, record_every)
+            per_period = round(period / step)
+            recorder.require_room(settling + (periods or 2 * crawl.WINDOW) * per_period)
+            session.record(recorder)
+        total = None if periods is None else (settling * step + periods * period)
+        with outputs.saved_from(session), terminal.progress("time", total) as advance:
+            session.on_progress = advance
+            session.hold(None, settling)
+            result = crawl.crawl(session, periods)
+    _report(session, result, contact, as_json)
+
+
+def _report(session: "Run", result: "Crawl", contact: str, as_json: bool) -> None:
+    model, engine = session.model, session.engine.name
+    epsilon = model.gait.epsilon if model.gait else 0.0
+    if as_json:
+        terminal.print_json(
+            {
+                "model": model.name,
+                "engine": engine,
+                "contact": contact,
+                "dt": result.dt,
+                "epsilon": epsilon,
+                "period": result.period,
+                "periods": result.periods,
+                "converged": result.converged,
+                "phase_shift": result.phase_shift,
+                "mean_shift": result.mean_shift,
+                "speed": result.speed,
+            }
+        )
+        return
+    facts = [("shift a period", result.phase_shift.described(model.planar))]
+    if result.converged:
+        verdict = f"yes, after {result.periods} periods"
+    else:
+        verdict = f"NO: the shift still changes after {result.periods} periods"
+        facts.append(("mean shift", f"{result.mean_shift.described(model.planar)} (second half)"))
+    facts += [("speed", f"{result.speed:.3g} a time unit"), ("converged", verdict)]
+    title = f"{model.name} on {engine}, {contact} ground, epsilon {epsilon:g}, dt {result.dt:.4g}"
+    terminal.print_facts(title, facts)

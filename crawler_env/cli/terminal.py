@@ -1,0 +1,169 @@
+"""What both commands share: options, errors and exit codes, progress, tables and JSON."""
+
+import json
+import math
+import os
+import signal
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from crawler_env.errors import CrawlerError, InputError
+
+if TYPE_CHECKING:
+    from crawler_env.model.model import Model
+
+ModelArgument = Annotated[
+    str, typer.Argument(metavar="[MODEL]", help="A bundled name (see `crawler models`) or a file.")
+]
+Epsilon = Annotated[float | None, typer.Option(help="The gait's size, in place of the model's.")]
+Dt = Annotated[float | None, typer.Option(help="The time step. Default: a safe and accurate one.")]
+EngineName = Annotated[str, typer.Option(metavar="pybullet|batch", help="What integrates.")]
+Contact = Annotated[
+    str, typer.Option(metavar="smooth|native", help="The smooth ground, or PyBullet's rigid one.")
+]
+Seed = Annotated[int, typer.Option(min=0, max=2**32 - 1, help="The random seed.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON document instead of text.")]
+
+_SECONDS_BEFORE_PROGRESS = 1.0
+_SECONDS_BETWEEN_LOG_LINES = 10.0
+
+
+def new_app(description: str) -> typer.Typer:
+    return typer.Typer(
+        help=description,
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode="markdown",
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+
+
+def run_app(app: typer.Typer) -> None:
+    """Exit with 2 for bad input, 1 for a failure and 130 for Ctrl-C, without a traceback."""
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # Keep the results on a kill too.
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        app()
+    except (CrawlerError, OSError, MemoryError) as error:
+        say(f"Error: {str(error) or 'out of memory; ask for a smaller run'}")
+        sys.exit(2 if isinstance(error, InputError) else 1)
+
+
+def chosen_model(source: str, epsilon: float | None = None) -> "Model":
+    from crawler_env.model.reading import load_model
+
+    model = load_model(source)
+    return model if epsilon is None else model.with_values({"gait.epsilon": epsilon})
+
+
+def plain(text: object) -> str:
+    """Text in which control characters cannot steer the terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in str(text))
+
+
+def say(message: str) -> None:
+    """A message on standard error, which leaves standard output to results."""
+    print(plain(message), file=sys.stderr, flush=True)
+
+
+def print_json(document: Any) -> None:
+    print(json.dumps(_jsonable(document), indent=2, allow_nan=False))
+
+
+def _jsonable(value: Any) -> Any:
+    if hasattr(value, "_asdict"):
+        return _jsonable(value._asdict())
+    if hasattr(value, "tolist"):
+        return _jsonable(value.tolist())
+    if isinstance(value, dict):
+        return {key: _jsonable(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_jsonable(item) for item in value]
+    if isinstance(value, complex):
+        return [value.real, value.imag]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def print_facts(title: str, facts: Iterable[tuple[str, object]]) -> None:
+    rows = list(facts)
+    width = max((len(name) for name, _ in rows), default=0)
+    print(plain(title))
+    for name, value in rows:
+        print(f"  {name:<{width}}  {plain(value)}")
+
+
+def print_table(headers: Sequence[str], rows: Iterable[Sequence[object]], title: str = "") -> None:
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for header in headers:
+        table.add_column(header, overflow="fold")
+    for row in rows:
+        table.add_row(*map(plain, row))
+    if title:
+        print(plain(title))
+    width = None if sys.stdout.isatty() else 200
+    Console(markup=False, highlight=False, emoji=False, width=width).print(table)
+
+
+@contextmanager
+def progress(label: str, total: float | None = None) -> Iterator[Callable[..., None]]:
+    """Yield `advance(amount=1, note="")`. It shows nothing for work that ends within a second.
+
+    A terminal gets a bar, and a log gets a line now and then.
+    """
+    import time
+
+    from rich.console import Console
+    from rich.progress import (
+        BarColumn,
+        Progress,
+        TextColumn,
+        TimeElapsedColumn,
+        TimeRemainingColumn,
+    )
+
+    console = Console(stderr=True)
+    bar = Progress(
+        TextColumn("{task.description}", markup=False),
+        BarColumn(),
+        TextColumn("{task.fields[count]}", markup=False),
+        TimeElapsedColumn() if total is None else TimeRemainingColumn(),
+        console=console,
+        transient=True,
+        redirect_stdout=False,
+    )
+    task = bar.add_task(label, total=total, count="")
+    done, due = 0.0, time.monotonic() + _SECONDS_BEFORE_PROGRESS * (1 if console.is_terminal else 3)
+
+    def advance(amount: float = 1, note: str = "") -> None:
+        nonlocal done, due
+        done += amount
+        if time.monotonic() < due:
+            return
+        count = (
+            f"{done:,.0f}" + (f" of {total:,.0f}" if total else "") + (f", {note}" if note else "")
+        )
+        if console.is_terminal:
+            bar.update(task, completed=done, count=count)
+            bar.start()
+        else:
+            say(f"{label}: {count}")
+            due = time.monotonic() + _SECONDS_BETWEEN_LOG_LINES
+
+    try:
+        yield advance
+    finally:
+        if bar.live.is_started:
+            bar.stop()

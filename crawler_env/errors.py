@@ -1,0 +1,46 @@
+"""The errors that the library raises on purpose."""
+
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from crawler_env.runs.trajectory import Trajectory
+
+
+class CrawlerError(Exception):
+    """Base of every error here. The message names the cause and the cure."""
+
+
+class InputError(CrawlerError, ValueError):
+    """A value, a file or a PyBullet client cannot be used. Commands exit with 2."""
+
+
+class DivergedError(CrawlerError, RuntimeError):
+    """A simulation blew up. Commands exit with 1. From `simulate`, it carries the run so far."""
+
+    trajectory: "Trajectory | None" = None
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C during `simulate`. It carries the run so far."""
+
+    def __init__(self, trajectory: "Trajectory | None") -> None:
+        super().__init__("this exception's `trajectory` holds what was recorded")
+        self.trajectory = trajectory
+
+
+class ConvergenceError(CrawlerError, RuntimeError):
+    """A solver found no answer. Commands exit with 1."""
+
+
+def missing_extra(purpose: str, extra: str) -> InputError:
+    return InputError(
+        f"{purpose} needs the `{extra}` extra. In the project's folder, run: "
+        f'pip install ".[{extra}]"'
+    )
+
+
+def diverged_error(name: str, time: float) -> DivergedError:
+    return DivergedError(
+        f"the crawler {name!r} diverged by t = {time:.6g}; use a smaller dt, or gentler rest "
+        "lengths and forces"
+    )

@@ -1,0 +1,140 @@
+"""Reading and writing users' files: early checks, atomic writes and versioned archives."""
+
+import codecs
+import json
+import os
+import tempfile
+import uuid
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from crawler_env.errors import InputError
+
+PathLike = str | os.PathLike[str]
+MAX_ARCHIVE_BYTES = 8 * 2**30
+FIGURE_SUFFIXES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
+
+
+def writable(path: PathLike, suffixes: Sequence[str] = ()) -> Path:
+    """Check, before any long work, that `path` can be written."""
+    target = Path(path).expanduser()
+    if suffixes and target.suffix.lower() not in suffixes:
+        raise InputError(f"{target}: end the name with {' or '.join(suffixes)}")
+    try:
+        if target.is_dir():
+            raise InputError(f"{target} is a folder; give a file name")
+        if target.exists() and not target.is_file():
+            raise InputError(f"{target} is not an ordinary file; give another name")
+        tempfile.TemporaryFile(dir=target.parent).close()
+    except OSError as error:
+        raise InputError(
+            f"{target}: cannot write in the folder {target.parent} ({error.strerror}); "
+            "create it, or choose another"
+        ) from None
+    return target
+
+
+def writable_folder(path: PathLike) -> Path:
+    folder = Path(path).expanduser()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise InputError(
+            f"{folder}: cannot write in this folder ({error.strerror}); choose another"
+        ) from None
+    return folder
+
+
+@contextmanager
+def atomic(path: PathLike) -> Iterator[Path]:
+    """Yield a scratch path, which replaces `path` only if the block ends well."""
+    target = writable(path).resolve()
+    scratch = target.with_name(f".partial-{uuid.uuid4().hex[:12]}{target.suffix.lower()}")
+    try:
+        yield scratch
+        with scratch.open("r+b") as written:
+            os.fsync(written.fileno())
+        scratch.replace(target)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def write_text(path: PathLike, text: str) -> None:
+    with atomic(path) as scratch:
+        scratch.write_text(text, encoding="utf-8", newline="\n")
+
+
+def read_text(path: Path, max_bytes: int) -> str:
+    """The file's text, whichever way an editor encoded it, with plain line ends."""
+    try:
+        size = path.stat().st_size
+        with path.open("rb") as file:
+            raw = b"" if size > max_bytes else file.read(size or max_bytes + 1)
+    except OSError as error:
+        raise InputError(f"{path}: cannot read it ({error.strerror}); check the path") from None
+    if max(size, len(raw)) > max_bytes:
+        raise InputError(
+            f"{path} is over the limit of {max_bytes // 2**20} MiB; is it the right file?"
+        )
+    return _decode(raw).lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _decode(raw: bytes) -> str:
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return raw.decode("utf-32", errors="replace")
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return raw.decode("utf-16", errors="replace")
+    if b"\0" in raw[:64]:  # UTF-16 with no mark: its ASCII characters have a zero byte.
+        big_endian = raw[0:64:2].count(0) > raw[1:64:2].count(0)
+        return raw.decode("utf-16-be" if big_endian else "utf-16-le", errors="replace")
+    try:
+        return raw.decode("utf-8")
+    except UnicodeDecodeError:  # Keys and numbers are ASCII in every code page.
+        return raw.decode("cp1252", errors="replace")
+
+
+def check_format(source: object, found: object, newest: int) -> None:
+    if isinstance(found, bool) or found not in range(1, newest + 1):
+        newer = isinstance(found, int) and found > newest
+        cure = "upgrade crawler-env" if newer else f"set format = {newest}"
+        raise InputError(
+            f"{source}: format is {found!r}, but this version reads format {newest}; {cure}"
+        )
+
+
+def write_archive(
+    path: PathLike, kind: str, version: int, header: Mapping[str, Any], arrays: Mapping[str, Any]
+) -> None:
+    """Write plain arrays and a JSON header as NPZ, which loads without pickle."""
+    text = json.dumps({"kind": kind, "format": version, **header})
+    with atomic(path) as scratch, scratch.open("wb") as file:
+        np.savez(file, header=np.array(text), **arrays)
+
+
+def read_archive(
+    path: PathLike, kind: str, newest: int
+) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            unpacked = sum(entry.file_size for entry in archive.infolist())
+        if unpacked > MAX_ARCHIVE_BYTES:
+            raise ValueError("it unpacks to more than 8 GiB")
+        with np.load(path, allow_pickle=False) as stored:
+            arrays = dict(stored)
+        header = dict(json.loads(str(arrays.pop("header"))))
+    except OSError as error:
+        raise InputError(f"{path}: cannot read it ({error.strerror}); check the path") from None
+    except (zipfile.BadZipFile, zlib.error, ValueError, TypeError, KeyError, EOFError) as error:
+        raise InputError(f"{path} is damaged, or is not a crawler-env {kind} ({error})") from None
+    if header.get("kind") != kind:
+        raise InputError(f"{path} holds a {header.get('kind')}; give a {kind} file")
+    check_format(path, header.get("format"), newest)
+    return header, arrays

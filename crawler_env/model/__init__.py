@@ -1,0 +1,1 @@
+"""What a crawler is, and its file: plain data."""

@@ -1,0 +1,233 @@
+"""A crawler: masses, links, ground and gait."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from crawler_env import checks
+from crawler_env.checks import Floats, Ints
+from crawler_env.errors import InputError
+from crawler_env.model.constants import parse_key
+from crawler_env.model.gait import Gait
+from crawler_env.model.ground import Ground
+from crawler_env.model.surroundings import Noise, Terrain
+
+MAX_MASSES = 10_000
+MAX_LINKS = 200_000
+SHORTEST_LINK = 1e-12
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class Model:
+    """Point masses at `positions` (masses, 3), joined by spring-dampers between `pairs` (links, 2).
+
+    `mass` is one number or one for each mass. `stiffness`, `damping` and `rest_length` are one
+    number or one for each link; rest lengths default to the distances between the positions.
+    A `planar` model stays in the xz plane. Models are immutable: see `replace` and `with_values`.
+    """
+
+    positions: Floats
+    pairs: Ints
+    mass: Floats
+    stiffness: Floats
+    damping: Floats
+    rest_length: Floats
+    ground: Ground
+    gait: Gait | None
+    gravity: float
+    planar: bool
+    name: str
+    terrain: Terrain | None
+    noise: Noise | None
+
+    def __init__(
+        self,
+        positions: ArrayLike,
+        pairs: ArrayLike = (),
+        *,
+        mass: ArrayLike = 1.0,
+        stiffness: ArrayLike = 10.0,
+        damping: ArrayLike = 10.0,
+        rest_length: ArrayLike | None = None,
+        ground: Ground | None = None,
+        gait: Gait | None = None,
+        gravity: float = 1.0,
+        planar: bool = False,
+        name: str = "crawler",
+        terrain: Terrain | None = None,
+        noise: Noise | None = None,
+    ) -> None:
+        for key, part, kind in (
+            ("ground", ground, Ground),
+            ("gait", gait, Gait),
+            ("terrain", terrain, Terrain),
+            ("noise", noise, Noise),
+        ):
+            if part is not None and not isinstance(part, kind):
+                raise InputError(f"{key} is {part!r}; use a crawler_env.{kind.__name__}")
+        points = _checked_positions(positions, planar)
+        ends = _checked_pairs(pairs, len(points))
+        distances = link_lengths("masses.positions", points, ends)
+        if planar and terrain is not None and terrain.slope[1] != 0:
+            raise InputError(f"terrain.slope[1] is {terrain.slope[1]}; a planar model needs 0")
+
+        def per_link(key: str, values: object, sign: checks.Sign) -> Floats:
+            return checks.one_each(key, values, len(ends), "link", sign)
+
+        if gait is not None:
+            gait = dataclasses.replace(
+                gait,
+                amplitude=per_link("gait.amplitude", gait.amplitude, "any"),
+                phase=per_link("gait.phase", gait.phase, "any"),
+            )
+        rest = distances if rest_length is None else rest_length
+        vars(self).update(
+            positions=points,
+            pairs=ends,
+            mass=checks.one_each("masses.mass", mass, len(points), "mass", "positive"),
+            stiffness=per_link("links.stiffness", stiffness, "non-negative"),
+            damping=per_link("links.damping", damping, "non-negative"),
+            rest_length=per_link("links.rest_length", rest, "positive"),
+            ground=ground or Ground(),
+            gait=gait,
+            gravity=checks.number("gravity", gravity, "non-negative"),
+            planar=bool(planar),
+            name=str(name),
+            terrain=terrain,
+            noise=noise,
+        )
+
+    @property
+    def mass_count(self) -> int:
+        return len(self.positions)
+
+    @property
+    def link_count(self) -> int:
+        return len(self.pairs)
+
+    @property
+    def size(self) -> float:
+        """The mean rest length: the body's unit of length."""
+        return float(self.rest_length.mean()) if self.link_count else 1.0
+
+    def require_gait(self) -> Gait:
+        if self.gait is None:
+            raise InputError(
+                f"the model {self.name!r} has no gait; add a [gait] table "
+                "(`crawler models triangle` prints one)"
+            )
+        return self.gait
+
+    def rest_lengths_at(self, time: float) -> Floats:
+        """The rest lengths (links,) that the gait asks for at gait time `time`."""
+        return self.rest_length + (self.gait.offsets(time) if self.gait else 0.0)
+
+    def replace(self, **changes: Any) -> "Model":
+        """A copy with other constructor arguments: `model.replace(gravity=2.0)`."""
+        for name in changes:
+            checks.choice("the field", name, vars(self))
+        return dataclasses.replace(self, **changes)
+
+    def value(self, key: str) -> Any:
+        """The constant with this model-file key, such as "links.damping" or "gait.phase[2]"."""
+        constant, index = parse_key(key, self)
+        value = getattr(self._owner(constant.owner), constant.field)
+        return value if index is None else float(value[index])
+
+    def with_values(self, values: Mapping[str, Any]) -> "Model":
+        """A copy with other constants, by model-file key: `{"gait.epsilon": 0.25}`."""
+        model = self
+        for key, value in values.items():
+            constant, index = parse_key(key, model)
+            owner = model._owner(constant.owner)
+            if index is not None:
+                entries = np.array(getattr(owner, constant.field))
+                entries[index] = checks.number(key, value)
+                value = entries
+            changed = dataclasses.replace(owner, **{constant.field: value})
+            model = model.replace(**{constant.owner: changed}) if constant.owner else changed
+        return model
+
+    def _owner(self, name: str) -> Any:
+        if name == "gait":
+            return self.require_gait()
+        defaults = {"": self, "terrain": Terrain(), "noise": Noise(0.0)}
+        return getattr(self, name, None) or defaults[name]
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Model) and _same(self, other)
+
+    def __hash__(self) -> int:
+        return hash((self.name, self.pairs.tobytes()))
+
+    def __repr__(self) -> str:
+        return f"Model({self.name!r}, {self.mass_count} masses, {self.link_count} links)"
+
+
+def link_lengths(key: str, positions: Floats, pairs: Ints) -> Floats:
+    """Lengths (..., links) for positions (..., masses, 3). A link with no direction is refused."""
+    spans = positions[..., pairs[:, 1], :] - positions[..., pairs[:, 0], :]
+    lengths: Floats = np.linalg.norm(spans, axis=-1)
+    if (lengths < SHORTEST_LINK).any():
+        link = np.argwhere(lengths < SHORTEST_LINK)[0][-1]
+        first, second = pairs[link]
+        raise InputError(
+            f"{key} puts masses {first} and {second} at the same place, but links.pairs[{link}] "
+            "joins them; move one"
+        )
+    return lengths
+
+
+def _same(first: Any, second: Any) -> bool:
+    if dataclasses.is_dataclass(first) and type(first) is type(second):
+        return all(_same(value, vars(second)[name]) for name, value in vars(first).items())
+    return bool(np.array_equal(first, second))
+
+
+def _checked_positions(positions: ArrayLike, planar: bool) -> Floats:
+    points = checks.numbers("masses.positions", positions)
+    if points.ndim != 2 or points.shape[1] != 3 or len(points) == 0:
+        raise InputError(
+            f"masses.positions has shape {points.shape}; give [x, y, z] for each mass, "
+            "such as [[0, 0, 0], [1, 0, 0]]"
+        )
+    if len(points) > MAX_MASSES:
+        raise InputError(
+            f"masses.positions has {len(points):,} masses; use {MAX_MASSES:,} or fewer"
+        )
+    if planar and points[:, 1].any():
+        mass = np.flatnonzero(points[:, 1])[0]
+        raise InputError(
+            f"masses.positions[{mass}] has y = {points[mass, 1]}, but the model is planar; "
+            "set y to 0 (z is up), or set planar = false"
+        )
+    return checks.frozen(points)
+
+
+def _checked_pairs(pairs: ArrayLike, mass_count: int) -> Ints:
+    ends = checks.numbers("links.pairs", pairs)
+    if ends.shape == (0,):
+        ends = ends.reshape(0, 2)
+    if ends.ndim != 2 or ends.shape[1] != 2:
+        raise InputError(
+            f"links.pairs has shape {ends.shape}; give two masses for each link, "
+            "such as [[0, 1], [1, 2]]"
+        )
+    if len(ends) > MAX_LINKS:
+        raise InputError(f"links.pairs has {len(ends):,} links; use {MAX_LINKS:,} or fewer")
+    missing = (ends < 0) | (ends >= mass_count) | (ends % 1 != 0)
+    if missing.any():
+        link, side = np.argwhere(missing)[0]
+        raise InputError(
+            f"links.pairs[{link}] names mass {ends[link, side]:g}, which does not exist; "
+            f"use a whole number from 0 to {mass_count - 1}"
+        )
+    for link in np.flatnonzero(ends[:, 0] == ends[:, 1]):
+        raise InputError(
+            f"links.pairs[{link}] joins mass {ends[link, 0]:g} to itself; name two different masses"
+        )
+    return checks.frozen(ends.astype(np.int64))

@@ -1,0 +1,86 @@
+"""Where a crawler stands on the ground, and how that changes: the group SE(2).
+
+A pose is `(heading, x, y)`: the angle from mass 0 to mass 1, counter-clockwise from +x, and the
+mean horizontal position of the masses. All functions take any leading axes.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from crawler_env.checks import Floats
+from crawler_env.model.model import Model
+
+# Below this share of the body's size, a horizontal offset gives no usable direction.
+UPRIGHT = 1e-6
+
+
+class PhaseShift(NamedTuple):
+    """The change of pose over one period, in the body frame at its start. `turn` is in radians."""
+
+    turn: float
+    forward: float
+    left: float
+
+    def described(self, planar: bool = False, digits: int = 3) -> str:
+        turn, forward, left = (f"{round(part, 11) + 0.0:.{digits}g}" for part in self)
+        return f"{forward} forward" + ("" if planar else f", {left} left, {turn} rad turn")
+
+
+def heading_mass(model: Model, positions: Floats | None = None) -> int | None:
+    """The mass that the heading points to from mass 0: mass 1, or else the first that is not
+    straight above or below mass 0. None if the model is planar or has no such mass."""
+    if model.planar:
+        return None
+    points = model.positions if positions is None else positions
+    reach = np.linalg.norm(points[:, :2] - points[0, :2], axis=1)
+    aside = np.flatnonzero(reach > UPRIGHT * model.size)
+    return int(aside[0]) if len(aside) else None
+
+
+def pose_of(positions: Floats, toward: int | None) -> Floats:
+    """Poses (..., 3) of positions (..., masses, 3), with the heading from mass 0 to `toward`."""
+    pose = np.zeros((*positions.shape[:-2], 3))
+    pose[..., 1:] = np.einsum("...ma->...a", positions)[..., :2] / positions.shape[-2]
+    if toward is not None:
+        span = positions[..., toward, :] - positions[..., 0, :]
+        pose[..., 0] = np.arctan2(span[..., 1], span[..., 0])
+    return pose
+
+
+def wrapped(angle: Floats) -> Floats:
+    """The same angle in [-π, π]."""
+    return angle - 2 * np.pi * np.rint(angle / (2 * np.pi))
+
+
+def turned(vectors: Floats, angle: ArrayLike) -> Floats:
+    """Vectors (..., 2 or 3) turned about the vertical."""
+    cos, sin = np.cos(angle), np.sin(angle)
+    x, y = vectors[..., 0], vectors[..., 1]
+    columns = [cos * x - sin * y, sin * x + cos * y, *np.moveaxis(vectors[..., 2:], -1, 0)]
+    return np.stack(np.broadcast_arrays(*columns), axis=-1)
+
+
+def moved(positions: Floats, pose: Floats) -> Floats:
+    """Positions (..., masses, 3) turned about the origin and then shifted, by `pose`."""
+    result = turned(positions, pose[..., :1])
+    result[..., :2] += pose[..., None, 1:]
+    return result
+
+
+def compose(first: Floats, second: Floats) -> Floats:
+    """The pose reached from `first` by the body-frame change `second`."""
+    offset = first[..., 1:] + turned(second[..., 1:], first[..., 0])
+    return np.concatenate([first[..., :1] + second[..., :1], offset], axis=-1)
+
+
+def inverse(pose: Floats) -> Floats:
+    return np.concatenate([-pose[..., :1], -turned(pose[..., 1:], -pose[..., 0])], axis=-1)
+
+
+def shift_between(start: Floats, end: Floats) -> Floats:
+    """`(turn, forward, left)` from pose `start` to pose `end`, in the body frame of `start`."""
+    change = end - start
+    offset = turned(change[..., 1:], -start[..., 0])
+    return np.concatenate([wrapped(change[..., :1]), offset], axis=-1)

@@ -1,0 +1,181 @@
+"""Model files to models."""
+
+import os
+import re
+import tomllib
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import msgspec
+from msgspec import UNSET, Struct, UnsetType
+
+from crawler_env import checks, files
+from crawler_env.errors import InputError
+from crawler_env.model.gait import Gait
+from crawler_env.model.ground import Ground
+from crawler_env.model.model import Model
+from crawler_env.model.surroundings import Noise, Terrain
+
+FORMAT = 1
+MAX_FILE_BYTES = 32 * 2**20
+
+ModelLike = Model | files.PathLike
+
+# The schema holds types alone. Defaults and ranges belong to the classes that Python users call.
+_Number = float | UnsetType
+_Numbers = float | list[float] | UnsetType
+
+
+class _Masses(Struct):
+    positions: list[tuple[float, float, float]]
+    mass: _Numbers = UNSET
+
+
+class _Links(Struct):
+    pairs: list[tuple[float, float]]
+    stiffness: _Numbers = UNSET
+    damping: _Numbers = UNSET
+    rest_length: _Numbers = UNSET
+
+
+class _Ground(Struct):
+    stiffness: _Number = UNSET
+    slip_damping: _Number = UNSET
+    bounce_damping: _Number = UNSET
+    bounce_law: str | UnsetType = UNSET
+    slip_law: str | UnsetType = UNSET
+    friction: _Number = UNSET
+    slip_speed: _Number = UNSET
+    smoothing: _Number = UNSET
+
+
+class _Gait(Struct):
+    amplitude: float | list[float]
+    phase: _Numbers = UNSET
+    period: _Number = UNSET
+    epsilon: _Number = UNSET
+
+
+class _Terrain(Struct):
+    slope: tuple[float, float] | UnsetType = UNSET
+    bump_height: _Number = UNSET
+    bump_wavelength: _Number = UNSET
+    heights: list[list[float]] | UnsetType = UNSET
+    spacing: _Number = UNSET
+
+
+class _Noise(Struct):
+    strength: float
+    interval: _Number = UNSET
+    seed: int | UnsetType = UNSET
+
+
+class _File(Struct):
+    format: float
+    masses: _Masses
+    name: str | UnsetType = UNSET
+    planar: bool | UnsetType = UNSET
+    gravity: _Number = UNSET
+    links: _Links | UnsetType = UNSET
+    ground: _Ground | UnsetType = UNSET
+    gait: _Gait | UnsetType = UNSET
+    terrain: _Terrain | UnsetType = UNSET
+    noise: _Noise | UnsetType = UNSET
+
+
+_TABLES: dict[str, type[Struct]] = {
+    "masses": _Masses,
+    "links": _Links,
+    "ground": _Ground,
+    "gait": _Gait,
+    "terrain": _Terrain,
+    "noise": _Noise,
+}
+_PARTS = {"ground": Ground, "gait": Gait, "terrain": Terrain, "noise": Noise}
+_TYPE_WORDS = {"float": "a number", "int": "a whole number", "str": "text", "array": "a list",
+               "bool": "true or false", "object": "a table"}  # fmt: skip
+
+
+def bundled_file(name: str) -> Path:
+    return Path(str(resources.files("crawler_models") / name))
+
+
+def bundled_models() -> list[str]:
+    """The names that `load_model` knows."""
+    return sorted(path.stem for path in bundled_file("").glob("*.toml"))
+
+
+def load_model(source: ModelLike) -> Model:
+    """The model with this bundled name, or in this TOML file. A `Model` is returned as it is."""
+    if isinstance(source, Model):
+        return source
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"model is {source!r}; use a Model, a bundled name or a file's path")
+    bundled = source in bundled_models()
+    path = bundled_file(f"{source}.toml") if bundled else Path(source).expanduser()
+    if not os.path.exists(path):  # noqa: PTH110 - Path.exists raises on a name that is too long.
+        raise InputError(
+            f"{source}: no such file or bundled model; check the path, or name a bundled one: "
+            f"{checks.suggestion(path.stem, bundled_models())}"
+        )
+    return parse_model(files.read_text(path, MAX_FILE_BYTES), str(source), path.stem)
+
+
+def parse_model(text: str, source: str, default_name: str = "crawler") -> Model:
+    try:
+        document = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"{source}: not valid TOML: {error}; `crawler models triangle` prints a valid file"
+        ) from None
+    if "format" in document:
+        files.check_format(source, document["format"], FORMAT)
+    try:
+        return _build(document, default_name)
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+
+
+def _build(document: dict[str, Any], default_name: str) -> Model:
+    _refuse_unknown_keys(document, "", _File)
+    for name, schema in _TABLES.items():
+        if isinstance(document.get(name), dict):
+            _refuse_unknown_keys(document[name], name, schema)
+    try:
+        fields = msgspec.to_builtins(msgspec.convert(document, _File))
+    except msgspec.ValidationError as error:
+        raise InputError(_in_plain_words(str(error))) from None
+    del fields["format"]
+    fields |= fields.pop("masses") | fields.pop("links", {})
+    fields |= {name: part(**fields[name]) for name, part in _PARTS.items() if name in fields}
+    return Model(**{"name": default_name} | fields)
+
+
+def _refuse_unknown_keys(table: dict[str, Any], name: str, schema: type[Struct]) -> None:
+    for key in table:
+        if key in schema.__struct_fields__:
+            continue
+        homes = [f"under [{other}]" for other in _TABLES if key in _TABLES[other].__struct_fields__]
+        if key in _File.__struct_fields__:
+            homes.append("above the first table")
+        cure = f"move it {' or '.join(homes)}" if homes else None
+        place = f"{name}.{key}" if name else key
+        raise InputError(
+            f"the key {place!r} is unknown; {cure or checks.suggestion(key, schema.__struct_fields__)}"
+        )
+
+
+def _in_plain_words(message: str) -> str:
+    problem, _, path = message.partition(" - at ")
+    key = path.strip("`$.")
+    if missing := re.search(r"missing required field `(\w+)`", problem):
+        place = f"{key}.{missing[1]}".lstrip(".")
+        return f"{place} is missing; add it (`crawler models triangle` prints a whole file)"
+    if length := re.match(r"Expected `array` of length (\d+)", problem):
+        return f"{key} has the wrong length; give {length[1]} numbers"
+    if types := re.match(r"Expected `(.+)`, got `(.+)`", problem):
+        wanted = " or ".join(_TYPE_WORDS.get(word, word) for word in types[1].split(" | "))
+        found = "a number" if types[2] == "int" else _TYPE_WORDS.get(types[2], types[2])
+        return f"{key} is {found}; use {wanted}"
+    return f"{key}: {problem}"

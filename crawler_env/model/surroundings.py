@@ -1,0 +1,73 @@
+"""What breaks the ground's symmetry: uneven terrain and random forces."""
+
+from dataclasses import dataclass
+
+from numpy.typing import ArrayLike
+
+from crawler_env import checks
+from crawler_env.checks import Floats
+from crawler_env.errors import InputError
+
+MAX_SEED = 2**53  # Seeds are kept in float64 rows.
+
+
+@dataclass(frozen=True, init=False, eq=False)
+class Terrain:
+    """The ground's height: a slope, plus bumps, plus a height map.
+
+    slope: the rise per unit of x and of y.
+    bump_height, bump_wavelength: add `height · sin(2πx / wavelength) · cos(2πy / wavelength)`.
+    heights, spacing: `heights[i][j]` stands at (i · spacing, j · spacing). A cubic spline joins
+        the samples, and the map repeats beyond its edges.
+    """
+
+    slope: Floats
+    bump_height: float
+    bump_wavelength: float
+    heights: Floats | None
+    spacing: float
+
+    def __init__(
+        self,
+        *,
+        slope: ArrayLike = (0.0, 0.0),
+        bump_height: float = 0.0,
+        bump_wavelength: float = 2.0,
+        heights: ArrayLike | None = None,
+        spacing: float = 1.0,
+    ) -> None:
+        grid = (
+            None if heights is None else checks.frozen(checks.numbers("terrain.heights", heights))
+        )
+        if grid is not None and (grid.ndim != 2 or grid.size == 0):
+            raise InputError(
+                f"terrain.heights has shape {grid.shape}; give one row of heights for each x, "
+                "such as [[0.0], [0.1], [0.05]]"
+            )
+        vars(self).update(
+            slope=checks.frozen(checks.shaped("terrain.slope", slope, (2,))),
+            bump_height=checks.number("terrain.bump_height", bump_height),
+            bump_wavelength=checks.number("terrain.bump_wavelength", bump_wavelength, "positive"),
+            heights=grid,
+            spacing=checks.number("terrain.spacing", spacing, "positive"),
+        )
+
+
+@dataclass(frozen=True)
+class Noise:
+    """A seeded random force on each mass, which does not depend on the time step.
+
+    Every `interval`, each component takes a new uniform value with standard deviation `strength`.
+    A smoothstep joins the values.
+    """
+
+    strength: float
+    interval: float = 0.1
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        vars(self).update(
+            strength=checks.number("noise.strength", self.strength, "non-negative"),
+            interval=checks.number("noise.interval", self.interval, "positive"),
+            seed=checks.whole("noise.seed", self.seed, 0, MAX_SEED),
+        )

@@ -1,0 +1,86 @@
+"""Models to commented model files."""
+
+import json
+import textwrap
+from typing import Any
+
+import numpy as np
+
+from crawler_env import files
+from crawler_env.checks import Floats
+from crawler_env.model.model import Model, link_lengths
+from crawler_env.model.reading import FORMAT
+
+_COMMENTS = {
+    "planar": "If true, motion stays in the xz plane.",
+    "masses.positions": "[x, y, z] of each mass, numbered from 0. z is up, and the ground is z = 0.",
+    "masses.mass": "One number, or one for each mass.",
+    "links.pairs": "The two masses that each link joins.",
+    "links.stiffness": "Tension = stiffness * (length - rest length) + damping * d(length)/dt.\n"
+    "Each is one number, or one for each link.",
+    "links.rest_length": "Optional: by default, the distance between the positions.",
+    "ground.stiffness": "At depth d, the ground pushes up with stiffness * d.",
+    "ground.slip_damping": "Viscous slip resists with slip_damping * d * velocity.",
+    "ground.bounce_damping": "Vertical motion is resisted with bounce_damping * d * velocity.",
+    "ground.bounce_law": '"linear", or "quadratic" for d^2/2 in place of d.',
+    "ground.slip_law": '"viscous", or "coulomb" for friction * load above slip_speed.',
+    "ground.smoothing": "Rounds the law's corner within this distance of the surface.",
+    "gait.amplitude": "Link k's rest length gains\n"
+    "epsilon * amplitude[k] * cos(2 pi t / period + phase[k]), with phase in radians.",
+    "terrain.slope": "Rise per unit of x and of y.",
+    "terrain.bump_height": "Adds height * sin(2 pi x / wavelength) * cos(2 pi y / wavelength).",
+    "terrain.heights": "heights[i][j] stands at (i * spacing, j * spacing). The map repeats.",
+    "noise.strength": "Standard deviation of a random force on each mass, renewed each interval.",
+}
+
+
+def save_model(model: Model, path: files.PathLike) -> None:
+    """Write `model` as a commented TOML file, which `load_model` reads back exactly."""
+    files.write_text(path, model_text(model))
+
+
+def model_text(model: Model) -> str:
+    distances = link_lengths("masses.positions", model.positions, model.pairs)
+    natural = np.array_equal(distances, model.rest_length)
+    tables: dict[str, dict[str, Any]] = {
+        "": {
+            "format": FORMAT,
+            "name": model.name,
+            "planar": model.planar,
+            "gravity": model.gravity,
+        },
+        "masses": {"positions": model.positions, "mass": _shortest(model.mass)},
+        "links": {
+            "pairs": model.pairs,
+            "stiffness": _shortest(model.stiffness),
+            "damping": _shortest(model.damping),
+            "rest_length": None if natural else _shortest(model.rest_length),
+        },
+    }
+    for name in ("ground", "gait", "terrain", "noise"):
+        if (part := getattr(model, name)) is not None:
+            tables[name] = vars(part)
+    lines = []
+    for table, entries in tables.items():
+        lines += ["", f"[{table}]"] if table else []
+        for key, value in entries.items():
+            if value is not None:
+                comment = _COMMENTS.get(f"{table}.{key}".lstrip("."), "")
+                lines += [f"# {line}" for line in comment.splitlines()]
+                lines.append(f"{key} = {_literal(value)}")
+    return "\n".join(lines) + "\n"
+
+
+def _shortest(values: Floats) -> Floats | float:
+    return float(values[0]) if len(set(values.tolist())) == 1 else values
+
+
+def _literal(value: Any) -> str:
+    """JSON's numbers, lists and strings are TOML's too, but for the DEL character."""
+    plain = value.tolist() if isinstance(value, np.ndarray) else value
+    text = json.dumps(plain, ensure_ascii=False).replace("\x7f", "\\u007f")
+    if isinstance(plain, list) and len(text) > 80:
+        entries = " ".join(json.dumps(entry).replace(" ", "_") + "," for entry in plain)
+        lines = textwrap.wrap(entries, 92, break_long_words=False, break_on_hyphens=False)
+        return "[\n" + "".join(f"    {line.replace('_', ' ')}\n" for line in lines) + "]"
+    return text

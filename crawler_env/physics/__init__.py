@@ -1,0 +1,1 @@
+"""Force laws and the time step: compiled, with no input or output."""

@@ -1,0 +1,38 @@
+"""How this project compiles functions with numba."""
+
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# No fast-math: every operation rounds as written, so results never depend on how calls are split.
+_OPTIONS = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
+
+_SOURCES = sorted(Path(__file__).parent.glob("*.py"))
+_DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:8]
+
+
+def inline(function: Function) -> Function:
+    """A helper that melts into its compiled callers. Python cannot call it."""
+    return cast(
+        Function, numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+    )
+
+
+def routine(function: Function) -> Function:
+    """A large helper, compiled once for all its compiled callers. Python cannot call it."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+def kernel(function: Function) -> Function:
+    """An entry point from Python: cached on disk, and run without the interpreter lock."""
+    # numba's cache watches only the kernel's own file, so its name must follow the helpers too.
+    function.__qualname__ += f"_{_DIGEST}"
+    try:
+        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+    except RuntimeError:  # No folder for the cache can be written.
+        return cast(Function, numba.njit(**_OPTIONS)(function))

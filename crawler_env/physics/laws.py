@@ -1,0 +1,115 @@
+"""The force laws. Every engine, the ground plugin and the analysis call these, and no others."""
+
+from typing import NamedTuple
+
+from crawler_env.model.ground import Ground
+from crawler_env.physics.compiler import inline
+from crawler_env.physics.lanes import Real, maximum, minimum, sqrt
+
+# Bits of the options word, which is the same for every lane.
+QUADRATIC, COULOMB, SMOOTHED, PLANAR, UNEVEN, PUSHED, NOISY = (1 << bit for bit in range(7))
+
+_TINY = 1e-300
+_SLIP_ITERATIONS = 12
+
+
+class Law(NamedTuple):
+    """A `Ground`, as compiled code sees it."""
+
+    stiffness: Real
+    slip_damping: Real
+    bounce_damping: Real
+    friction: Real
+    slip_speed: Real
+    smoothing: Real
+    options: int
+
+
+def law_of(ground: Ground) -> Law:
+    options = (
+        QUADRATIC * (ground.bounce_law == "quadratic")
+        | COULOMB * (ground.slip_law == "coulomb")
+        | SMOOTHED * (ground.smoothing > 0)
+    )
+    return Law(**{name: getattr(ground, name) for name in Law._fields[:-1]}, options=options)
+
+
+@inline
+def tension(stiffness: Real, damping: Real, stretch: Real, length_rate: Real) -> Real:
+    return stiffness * stretch + damping * length_rate
+
+
+@inline
+def _across_band(law: Law, sunk: Real) -> Real:
+    """Where `sunk` lies in the smoothing band: -1 at its top and above, 1 at its bottom and below."""
+    return minimum(maximum(sunk / maximum(law.smoothing, _TINY), -1.0), 1.0)
+
+
+@inline
+def depth_of(law: Law, sunk: Real) -> Real:
+    """`max(sunk, 0)`, for a point `sunk` below the surface.
+
+    Smoothing convolves it with the kernel 35/32 (1 - u²)³, which leaves four continuous
+    derivatives and changes nothing outside the band. The factored form is exactly 0 at u = -1.
+    """
+    if not law.options & SMOOTHED:
+        return maximum(sunk, 0.0)
+    u = _across_band(law, sunk)
+    square = (1.0 + u) * (1.0 + u)
+    ramp = square * square * (1.0 + u) * (35.0 + u * (-47.0 + u * (25.0 - 5.0 * u))) / 256.0
+    return law.smoothing * ramp + maximum(sunk - law.smoothing, 0.0)
+
+
+@inline
+def depth_slope(law: Law, sunk: float) -> float:
+    """The derivative of `depth_of`."""
+    if not law.options & SMOOTHED:
+        return 1.0 if sunk > 0.0 else 0.0
+    u = _across_band(law, sunk)
+    return (1.0 + u) ** 4 * (16.0 + u * (-29.0 + u * (20.0 - 5.0 * u))) / 32.0
+
+
+@inline
+def ground_potential(law: Law, sunk: Real) -> Real:
+    """The integral of `stiffness · depth_of`."""
+    beyond = maximum(sunk - law.smoothing, 0.0)
+    integral = beyond * (law.smoothing + 0.5 * beyond)
+    if law.options & SMOOTHED:
+        u = _across_band(law, sunk)
+        cube = (1.0 + u) * (1.0 + u) * (1.0 + u)
+        band = cube * cube * (64.0 + u * (-69.0 + u * (30.0 - 5.0 * u))) / 2304.0
+        integral += law.smoothing * law.smoothing * band
+    return law.stiffness * integral
+
+
+@inline
+def bounce_coefficient(law: Law, depth: Real) -> Real:
+    """Normal damping force per unit of normal velocity."""
+    if law.options & QUADRATIC:
+        return 0.5 * law.bounce_damping * depth * depth
+    return law.bounce_damping * depth
+
+
+@inline
+def slip_coefficient(law: Law, depth: Real, speed: Real) -> Real:
+    """Tangential force per unit of slip velocity. Only the Coulomb law reads `speed`."""
+    if law.options & COULOMB:
+        grip = law.friction * law.stiffness * depth
+        return grip / sqrt(speed * speed + law.slip_speed * law.slip_speed)
+    return law.slip_damping * depth
+
+
+@inline
+def coulomb_slip_speed(law: Law, depth: Real, free_speed: Real, mobility: Real) -> Real:
+    """The speed s that is left when Coulomb friction F(s) acts: s = free_speed - mobility · F(s).
+
+    The equation is concave in s, so Newton's method climbs to it from below without overshoot.
+    """
+    brake = mobility * law.friction * law.stiffness * depth
+    knee = law.slip_speed * law.slip_speed
+    speed = maximum(free_speed - brake, free_speed * law.slip_speed / (law.slip_speed + brake))
+    for _ in range(_SLIP_ITERATIONS):
+        inverse = 1.0 / sqrt(speed * speed + knee)
+        excess = speed + brake * speed * inverse - free_speed
+        speed -= excess / (1.0 + brake * knee * inverse * inverse * inverse)
+    return speed

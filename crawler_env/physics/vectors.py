@@ -1,0 +1,36 @@
+"""Three-vectors as tuples, of floats or of lanes, for compiled code."""
+
+from crawler_env.physics.compiler import inline
+from crawler_env.physics.lanes import Real, Rows
+
+Vector = tuple[Real, Real, Real]
+
+
+@inline
+def load(rows: Rows, row: int) -> Vector:
+    return rows[row], rows[row + 1], rows[row + 2]
+
+
+@inline
+def store(rows: Rows, row: int, vector: Vector) -> None:
+    rows[row], rows[row + 1], rows[row + 2] = vector
+
+
+@inline
+def plus(a: Vector, b: Vector) -> Vector:
+    return a[0] + b[0], a[1] + b[1], a[2] + b[2]
+
+
+@inline
+def minus(a: Vector, b: Vector) -> Vector:
+    return a[0] - b[0], a[1] - b[1], a[2] - b[2]
+
+
+@inline
+def times(factor: Real, a: Vector) -> Vector:
+    return factor * a[0], factor * a[1], factor * a[2]
+
+
+@inline
+def dot(a: Vector, b: Vector) -> Real:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]

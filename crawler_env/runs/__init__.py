@@ -1,0 +1,1 @@
+"""Runs of one crawler on either engine, and their records."""

@@ -1,0 +1,140 @@
+"""One crawler on either engine, stepped while a recorder and watchers look on."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from crawler_env import checks
+from crawler_env.checks import Floats
+from crawler_env.errors import DivergedError, InputError, Interrupted, diverged_error
+from crawler_env.model.model import Model
+from crawler_env.physics.engine import CONTACTS, Engine
+from crawler_env.physics.step import GAIT, HELD
+from crawler_env.runs.recorder import Recorder
+from crawler_env.runs.trajectory import Trajectory
+
+ENGINES = ("pybullet", "batch")
+Control = Callable[[float, Floats, Floats], ArrayLike]
+_STEPS_BETWEEN_CHECKS = 256
+
+
+def make_engine(
+    name: str, model: Model, dt: float | None, contact: str = "smooth", count: int = 1
+) -> Engine:
+    checks.choice("contact", contact, CONTACTS)
+    if checks.choice("engine", name, ENGINES) == "pybullet":
+        from crawler_env.bullet.engine import BulletEngine
+
+        return BulletEngine(model, dt, contact=contact)
+    if contact == "native":
+        raise InputError("native contact is PyBullet's own; use the engine pybullet")
+    from crawler_env.batch.engine import BatchEngine
+
+    return BatchEngine(model, count, dt)
+
+
+class Run:
+    """Drives an engine with one crawler. `watchers` are called after every step."""
+
+    def __init__(self, engine: Engine) -> None:
+        if engine._blocks.count != 1:
+            raise InputError(f"a run takes one crawler, not {engine._blocks.count}; use count=1")
+        self.engine, self.model = engine, engine.model
+        self.watchers: list[Callable[[Run], None]] = []
+        self.recorder: Recorder | None = None
+        self.on_progress: Callable[[float], None] = lambda _elapsed_time: None
+        self._step = 0
+
+    @property
+    def time(self) -> float:
+        return self._step * self.engine.dt
+
+    @property
+    def positions(self) -> Floats:
+        return self.engine.positions.reshape(-1, 3)
+
+    def start_clock(self, steps_before_zero: int = 0) -> None:
+        self._step = -steps_before_zero
+
+    def record(self, recorder: Recorder) -> None:
+        self.recorder = recorder
+        self._observe()
+
+    def trajectory(self) -> Trajectory | None:
+        if self.recorder is None:
+            return None
+        return self.recorder.trajectory(self.engine.name, self.engine.dt)
+
+    @contextmanager
+    def keeping_record(self) -> Iterator[None]:
+        """Hand what was recorded to the exception, if the run is interrupted or diverges."""
+        try:
+            yield
+        except KeyboardInterrupt:
+            raise Interrupted(self.trajectory()) from None
+        except DivergedError:
+            error = diverged_error(self.model.name, self.time)
+            error.trajectory = self.trajectory()
+            raise error from None
+
+    def hold(self, rest_lengths: ArrayLike | None, steps: int) -> None:
+        rest = self.model.rest_length if rest_lengths is None else self._checked(rest_lengths)
+        self._advance(rest, HELD, steps)
+
+    def follow_gait(self, steps: int) -> None:
+        if self.model.gait is None:
+            self.hold(None, steps)
+        else:
+            self._advance(self.engine._blocks.gait_rest_lengths(), GAIT, steps)
+
+    def follow(self, control: Control, steps: int, steps_per_action: int | None) -> None:
+        """Let `control` act every `steps_per_action` steps, or else as a smooth signal."""
+        if steps_per_action is not None:
+            for done in range(0, steps, steps_per_action):
+                self.hold(self._ask(control), min(steps_per_action, steps - done))
+            return
+        rest = self._ask(control)
+        if self.recorder is not None:
+            self.recorder.jump(rest)
+        for _ in range(steps):
+            self._take(rest, HELD, 1)
+            rest = self._ask(control)
+            self.engine._assume_rest_lengths(rest)
+            self._observe()
+
+    def _ask(self, control: Control) -> Floats:
+        self._require_finite()
+        velocities = self.engine.velocities.reshape(-1, 3)
+        return self._checked(control(self.time, self.positions, velocities))
+
+    def _checked(self, rest_lengths: ArrayLike) -> Floats:
+        key = f"at t = {self.time:g}, rest_lengths"
+        return np.array(checks.shaped(key, rest_lengths, (self.model.link_count,)))
+
+    def _advance(self, first_rest: Floats, mode: int, steps: int) -> None:
+        if self.recorder is not None and steps:
+            self.recorder.jump(first_rest)
+        watched = self.recorder is not None or bool(self.watchers)
+        for done in range(0, steps, _STEPS_BETWEEN_CHECKS):
+            chunk = min(_STEPS_BETWEEN_CHECKS, steps - done)
+            for _ in range(chunk if watched else 1):
+                self._take(first_rest, mode, 1 if watched else chunk)
+                self._observe()
+            self._require_finite()
+            self.on_progress(chunk * self.engine.dt)
+
+    def _take(self, rest_lengths: Floats, mode: int, steps: int) -> None:
+        self.engine._advance(rest_lengths if mode == HELD else None, mode, steps)
+        self._step += steps
+
+    def _observe(self) -> None:
+        if self.recorder is not None:
+            self.recorder.sample(self.time, self.engine._measured().array[0, :, 0])
+        for watcher in self.watchers:
+            watcher(self)
+
+    def _require_finite(self) -> None:
+        if self.engine._blocks.diverged()[0]:
+            raise diverged_error(self.model.name, self.time)

@@ -1,0 +1,85 @@
+"""The one-call way to a trajectory."""
+
+from contextlib import ExitStack
+
+from numpy.typing import ArrayLike
+
+from crawler_env import checks
+from crawler_env.errors import InputError
+from crawler_env.model.gait import SETTLING_TIME
+from crawler_env.model.reading import ModelLike, load_model
+from crawler_env.physics.engine import Engine
+from crawler_env.physics.stability import choose_dt, steps_in
+from crawler_env.runs.recorder import Recorder
+from crawler_env.runs.run import Control, Run, make_engine
+from crawler_env.runs.trajectory import Trajectory
+
+
+def simulate(
+    model: ModelLike,
+    duration: float = 30.0,
+    *,
+    engine: str | Engine = "pybullet",
+    dt: float | None = None,
+    control: Control | None = None,
+    hold: float | None = None,
+    positions: ArrayLike | None = None,
+    velocities: ArrayLike | None = None,
+    settle: float | None = None,
+    record_settling: bool = False,
+    record_every: int = 1,
+    contact: str = "smooth",
+) -> Trajectory:
+    """Run one crawler from time 0 to `duration`, and return its record.
+
+    engine: "pybullet", "batch", or an engine of your own for this model, which is reset.
+    control: `control(time, positions, velocities)` returns rest lengths (links,), in place of the
+        model's gait. It is read at each step as a smooth signal, or every `hold` time units and held.
+    settle: time without actuation before time 0. It is 10 for a driven crawler that starts from
+        the model's positions, and otherwise 0.
+
+    On Ctrl-C or divergence, the exception's `trajectory` holds what was recorded.
+    """
+    model = load_model(model)
+    duration = checks.number("duration", duration, "non-negative")
+    if control is not None and not callable(control):
+        raise InputError(
+            f"control is {control!r}; pass a function of (time, positions, velocities)"
+        )
+    if hold is not None:
+        hold = checks.number("hold", hold, "positive")
+        if control is None:
+            raise InputError("hold is the time between calls of control; pass a control too")
+    if settle is None:
+        driven = control is not None or model.gait is not None
+        settle = SETTLING_TIME if driven and positions is None and velocities is None else 0.0
+    settle = checks.number("settle", settle, "non-negative")
+    with ExitStack() as stack:
+        if not isinstance(engine, Engine):
+            dt = choose_dt(model, dividing=hold) if dt is None and hold else dt
+            engine = stack.enter_context(make_engine(engine, model, dt, contact))
+        elif dt not in (None, engine.dt):
+            raise InputError(f"dt is {dt}, but the engine's is {engine.dt}; leave dt out")
+        steps_per_action = None if hold is None else steps_in(hold, engine.dt)
+        if hold and steps_per_action and abs(steps_per_action * engine.dt - hold) > 1e-9 * hold:
+            raise InputError(
+                f"hold {hold:g} is no whole number of steps of {engine.dt:g}; "
+                f"use dt = {hold / steps_per_action!r}"
+            )
+        steps, settling = steps_in(duration, engine.dt), steps_in(settle, engine.dt)
+        recorder = Recorder(model, record_every)
+        recorder.require_room(steps + settling * record_settling)
+        run = Run(engine)
+        engine.reset(positions, velocities)
+        run.start_clock(settling)
+        with run.keeping_record():
+            if record_settling:
+                run.record(recorder)
+            run.hold(None, settling)
+            if not record_settling:
+                run.record(recorder)
+            if control is None:
+                run.follow_gait(steps)
+            else:
+                run.follow(control, steps, steps_per_action)
+        return recorder.trajectory(engine.name, engine.dt)

@@ -1,0 +1,181 @@
+"""The record of a run, and its files."""
+
+import csv
+import json
+import urllib.parse
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from crawler_env import files
+from crawler_env.checks import Floats
+from crawler_env.errors import InputError
+from crawler_env.model.model import Model
+from crawler_env.model.pose import PhaseShift, heading_mass, pose_of, shift_between
+from crawler_env.model.reading import parse_model
+from crawler_env.model.writing import model_text
+
+FORMAT = 1
+SUFFIXES = (".npz", ".csv")
+_KIND = "trajectory"
+_VECTOR_PREFIXES = {"positions": "", "velocities": "v", "contact_forces": "f"}
+
+
+@dataclass(frozen=True, eq=False)
+class Ledger:
+    """Energies at each sample, and the work done and the energy lost since the first one."""
+
+    kinetic: Floats
+    gravity: Floats
+    springs: Floats
+    ground: Floats
+    link_loss: Floats
+    slip_loss: Floats
+    bounce_loss: Floats
+    outside_work: Floats
+    actuator_work: Floats
+
+    @property
+    def mechanical(self) -> Floats:
+        return self.kinetic + self.gravity + self.springs + self.ground
+
+    @property
+    def dissipated(self) -> Floats:
+        return self.link_loss + self.slip_loss + self.bounce_loss
+
+    @property
+    def imbalance(self) -> Floats:
+        """The energy that the books cannot explain. It falls with dt²."""
+        gained = self.mechanical - float(self.mechanical[0])
+        return gained + self.dissipated - self.actuator_work - self.outside_work
+
+
+LEDGER_NAMES = [entry.name for entry in fields(Ledger)]
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    """Samples of one run. Vectors are (samples, masses, 3), and rest lengths (samples, links).
+
+    `times` are gait time, so any settling that was recorded lies before 0.
+    """
+
+    model: Model
+    engine: str
+    dt: float
+    times: Floats = field(repr=False)
+    positions: Floats = field(repr=False)
+    velocities: Floats = field(repr=False)
+    contact_forces: Floats = field(repr=False)
+    rest_lengths: Floats = field(repr=False)
+    energy: Ledger = field(repr=False)
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    @property
+    def poses(self) -> Floats:
+        """(samples, 3): heading, x and y. The heading is unwrapped, so it counts whole turns."""
+        poses = pose_of(self.positions, heading_mass(self.model))
+        poses[:, 0] = np.unwrap(poses[:, 0])
+        return poses
+
+    def phase_shift(self) -> PhaseShift:
+        """The change of pose over the gait's last whole period."""
+        period = self.model.require_gait().period
+        end = np.floor(self.times[-1] / period + 1e-9) * period
+        if end - period < max(self.times[0], 0.0) - 1e-9:
+            raise InputError(f"the run holds no whole period; make it last {period:g} or longer")
+        ends = np.array([np.interp([end - period, end], self.times, part) for part in self.poses.T])
+        return PhaseShift(*shift_between(ends[:, 0], ends[:, 1]).tolist())
+
+    def save(self, path: files.PathLike) -> None:
+        """Write an .npz or a .csv file, which `load_trajectory` reads back exactly."""
+        target = files.writable(path, SUFFIXES)
+        header = {"engine": self.engine, "dt": self.dt, "model": model_text(self.model)}
+        arrays = {
+            name: getattr(self, name) for name in ("times", *_VECTOR_PREFIXES, "rest_lengths")
+        }
+        arrays |= vars(self.energy)
+        if target.suffix.lower() == ".npz":
+            files.write_archive(target, _KIND, FORMAT, header, arrays)
+            return
+        # The header rides in one cell, encoded so that the file stays a plain table for any tool.
+        about = urllib.parse.quote(json.dumps({"kind": _KIND, "format": FORMAT, **header}))
+        with files.atomic(target) as scratch, scratch.open("w", encoding="ascii") as file:
+            names = [name for group in _columns(self.model).values() for name in group]
+            file.write(",".join([*names, "metadata"]) + "\n")
+            for row in np.hstack([array.reshape(len(self), -1) for array in arrays.values()]):
+                file.write(f"{','.join(map(repr, row.tolist()))},{about}\n")
+                about = ""
+
+
+def load_trajectory(path: files.PathLike) -> Trajectory:
+    """Read a file that `Trajectory.save` or `crawler run --out` wrote."""
+    source = Path(path).expanduser()
+    try:
+        if source.suffix.lower() == ".csv":
+            return _from_csv(source)
+        header, arrays = files.read_archive(source, _KIND, FORMAT)
+        return _assembled(header, parse_model(header["model"], str(source)), arrays)
+    except InputError:
+        raise
+    except KeyError as error:
+        raise InputError(f"{source} lacks {error}; give a whole crawler-env trajectory") from None
+    except (ValueError, TypeError, AttributeError, csv.Error) as error:
+        raise InputError(f"{source} is damaged ({error}); save the trajectory again") from None
+
+
+def _columns(model: Model) -> dict[str, list[str]]:
+    columns = {"times": ["time"]}
+    for name, prefix in _VECTOR_PREFIXES.items():
+        columns[name] = [f"{prefix}{axis}{i}" for i in range(model.mass_count) for axis in "xyz"]
+    columns["rest_lengths"] = [f"rest{link}" for link in range(model.link_count)]
+    return columns | {name: [name] for name in LEDGER_NAMES}
+
+
+def _from_csv(source: Path) -> Trajectory:
+    lines = files.read_text(source, files.MAX_ARCHIVE_BYTES).split("\n")
+    lines = [line for line in lines if line.strip(',;\t "')]
+    top = next((index for index, line in enumerate(lines) if "metadata" in line.lower()), None)
+    if top is None:
+        raise KeyError("the column metadata")
+    # Spreadsheets in many countries write semicolons, and then decimal commas.
+    separator = max(",;\t", key=lines[top].count)
+    names, *rows = ([cell.strip(' "') for cell in line.split(separator)] for line in lines[top:])
+    place = {name.lower(): index for index, name in enumerate(names)}
+    abouts = [cell for row in rows for cell in row[place["metadata"] :][:1] if cell]
+    header = json.loads(urllib.parse.unquote(abouts[0] if abouts else ""))
+    files.check_format(source, header["format"], FORMAT)
+    model = parse_model(header["model"], str(source))
+
+    def cell(row: int, name: str) -> float:
+        text = rows[row][place[name]] if place[name] < len(rows[row]) else ""
+        try:
+            return float(text.replace(",", ".").replace("−", "-"))
+        except ValueError:
+            raise InputError(
+                f"{source}: {name} in row {row + 1} is {text!r}; use a number"
+            ) from None
+
+    arrays = {
+        key: np.array([[cell(row, name) for name in group] for row in range(len(rows))])
+        for key, group in _columns(model).items()
+    }
+    return _assembled(header, model, arrays)
+
+
+def _assembled(header: dict[str, Any], model: Model, arrays: dict[str, NDArray[Any]]) -> Trajectory:
+    samples = len(arrays["times"])
+    return Trajectory(
+        model=model,
+        engine=str(header["engine"]),
+        dt=float(header["dt"]),
+        times=arrays["times"].reshape(samples),
+        rest_lengths=arrays["rest_lengths"].reshape(samples, model.link_count),
+        energy=Ledger(*(arrays[name].reshape(samples) for name in LEDGER_NAMES)),
+        **{name: arrays[name].reshape(samples, model.mass_count, 3) for name in _VECTOR_PREFIXES},
+    )

@@ -1,0 +1,1 @@
+"""Plots, frames and video."""

@@ -1,0 +1,1 @@
+"""Independent checks of crawler-env: a SciPy reference and rigid-contact models."""

@@ -1,0 +1,119 @@
+"""Compares engines with the SciPy reference, on any model."""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+import crawler_env as ce
+from crawler_env.checks import Floats
+from crawler_env.physics.engine import Engine
+from crawler_env.physics.stability import choose_dt
+from crawler_env.runs.crawl import period_of
+from crawler_validation.reference import Reference, shift_of
+
+EngineMaker = Callable[[ce.Model, float], Engine]
+ENGINES: Mapping[str, EngineMaker] = {
+    "pybullet": ce.BulletEngine,
+    "batch": lambda model, dt: ce.BatchEngine(model, 1, dt),
+}
+
+_ACTIONS, _ACTION_STRAIN = 20, 0.2
+_SAMPLES_PER_PERIOD = 10
+_REFINEMENT = 4
+# Errors below this share of the body's size are the reference's own, and show no order.
+_EXACT = 1e-7
+
+# At 100 steps a period, (2π / 100)² is 0.4%, and a second-order error is a fraction of that.
+_PATH_LIMIT, _SHIFT_LIMIT, _ENERGY_LIMIT = 5e-3, 2e-3, 1e-2
+# A shift below this share of the masses' travel is judged against that share instead.
+_SHIFT_FLOOR = 1e-2
+# A wrong force leaves an error that dt does not shrink, and a wrong step one that shrinks like dt.
+_LEAST_ORDER = 1.8
+_ENGINES_LIMIT = 1e-9
+
+
+class Finding(NamedTuple):
+    engine: str
+    quantity: str
+    value: float
+    limit: float
+    passed: bool
+
+
+def check(
+    model: ce.Model,
+    dt: float | None = None,
+    periods: int = 5,
+    engines: Mapping[str, EngineMaker] = ENGINES,
+    on_progress: Callable[[], None] = lambda: None,
+) -> list[Finding]:
+    """Run `periods` of the gait from the model's positions, and a series of held actions."""
+    interval = period_of(model) / _SAMPLES_PER_PERIOD
+    dt = choose_dt(model, dt, dividing=interval)
+    strains = np.random.default_rng(0).uniform(-1, 1, (_ACTIONS, model.link_count))
+    actions = model.rest_length * (1 + _ACTION_STRAIN * strains)
+    on_gait, on_actions = Reference(model), Reference(model)
+    on_gait.follow_gait(interval * np.arange(1, periods * _SAMPLES_PER_PERIOD + 1))
+    for index, action in enumerate(actions, 1):
+        on_actions.hold(action, [index * interval])
+    truth, held_truth = on_gait.trajectory(), on_actions.trajectory()
+    on_progress()
+
+    def runs(make: EngineMaker, step: float) -> tuple[ce.Trajectory, ce.Trajectory]:
+        def act(time: float, *_: Floats) -> Floats:
+            return np.asarray(actions[round(time / interval)])
+
+        every = round(interval / step)
+        with make(model, step) as engine:
+            gait = ce.simulate(model, truth.times[-1], engine=engine, settle=0, record_every=every)
+            held = ce.simulate(
+                model, held_truth.times[-1], engine=engine, settle=0, record_every=every,
+                control=act, hold=interval,
+            )  # fmt: skip
+        return gait, held
+
+    findings, paths = [], []
+    for name, make in engines.items():
+        (gait, held), (fine_gait, fine_held) = runs(make, dt), runs(make, dt / _REFINEMENT)
+        for quantity, value, limit in _errors(gait, truth):
+            findings.append(Finding(name, quantity, value, limit, value <= limit))
+        for quantity, order in (
+            ("order, gait", _order(gait, fine_gait, truth)),
+            ("order, held actions", _order(held, fine_held, held_truth)),
+        ):
+            findings.append(Finding(name, quantity, order, _LEAST_ORDER, order >= _LEAST_ORDER))
+        paths.append(gait.positions)
+        on_progress()
+    if len(paths) > 1:
+        gap = float(np.ptp(paths, axis=0).max() / model.size)
+        findings.append(Finding("both", "difference", gap, _ENGINES_LIMIT, gap <= _ENGINES_LIMIT))
+    return findings
+
+
+def _errors(run: ce.Trajectory, truth: ce.Trajectory) -> list[tuple[str, float, float]]:
+    model = truth.model
+    travel = max(np.abs(truth.positions - truth.positions[0]).max(), _EXACT * model.size)
+    scale = np.array([model.size, 1.0, 1.0])
+    shift, true_shift = (
+        scale * shift_of(model, each.positions[-1 - _SAMPLES_PER_PERIOD], each.positions[-1])
+        for each in (run, truth)
+    )
+    shift_size = max(np.linalg.norm(true_shift), _SHIFT_FLOOR * travel)
+    books = np.array(list(vars(run.energy).values()))
+    true_books = np.array(list(vars(truth.energy).values()))
+    turnover = max(np.ptp(true_books, axis=1).max(), _EXACT**2)
+    return [
+        ("trajectory", float(np.abs(run.positions - truth.positions).max() / travel), _PATH_LIMIT),
+        ("shift", float(np.linalg.norm(shift - true_shift) / shift_size), _SHIFT_LIMIT),
+        ("energy ledger", float(np.abs(books - true_books).max() / turnover), _ENERGY_LIMIT),
+        ("energy balance", float(np.abs(run.energy.imbalance).max() / turnover), _ENERGY_LIMIT),
+    ]
+
+
+def _order(coarse: ce.Trajectory, fine: ce.Trajectory, truth: ce.Trajectory) -> float:
+    """The observed order of convergence; infinite if there is no error to observe."""
+    errors = [np.sqrt(np.mean((run.positions - truth.positions) ** 2)) for run in (coarse, fine)]
+    if errors[1] < _EXACT * truth.model.size / _REFINEMENT**2:
+        return np.inf
+    return float(np.log(errors[0] / errors[1]) / np.log(_REFINEMENT))

@@ -1,0 +1,172 @@
+"""The equations of motion in plain NumPy. Only the model's data is shared with the library."""
+
+import numpy as np
+from numpy.polynomial import Polynomial
+from scipy.interpolate import CubicSpline
+
+from crawler_env.checks import Floats
+from crawler_env.model.ground import Ground
+from crawler_env.model.model import Model
+from crawler_env.model.surroundings import Noise, Terrain
+
+_KERNEL = 35 / 32 * Polynomial([1, 0, -1]) ** 3
+_RAMP, _RAMP_INTEGRAL = _KERNEL.integ(2, lbnd=-1), _KERNEL.integ(3, lbnd=-1)
+_BITS = 2**64
+
+
+def depth(ground: Ground, sunk: Floats) -> Floats:
+    width = ground.smoothing
+    if not width:
+        return np.maximum(sunk, 0.0)
+    return np.where(np.abs(sunk) < width, width * _RAMP(sunk / width), np.maximum(sunk, 0.0))
+
+
+def ground_energy(ground: Ground, sunk: Floats) -> Floats:
+    width = ground.smoothing
+    deep = np.where(sunk > 0, sunk**2 / 2 + width**2 / 18, 0.0)  # The kernel's variance is 1/9.
+    band = width**2 * _RAMP_INTEGRAL(sunk / (width or 1.0))
+    return ground.stiffness * np.where(np.abs(sunk) < width, band, deep)
+
+
+def ground_forces(
+    ground: Ground, depths: Floats, normals: Floats, velocities: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """The push, the slip force and the bounce force on points (points, 3)."""
+    d = depths[:, None]
+    across = (velocities * normals).sum(axis=1, keepdims=True) * normals
+    along = velocities - across
+    if ground.slip_law == "coulomb":
+        speed = np.sqrt((along**2).sum(axis=1, keepdims=True) + ground.slip_speed**2)
+        slip = -ground.friction * ground.stiffness * d * along / speed
+    else:
+        slip = -ground.slip_damping * d * along
+    weight = d if ground.bounce_law == "linear" else d**2 / 2
+    return ground.stiffness * d * normals, slip, -ground.bounce_damping * weight * across
+
+
+class Landscape:
+    """The terrain's height and gradient, with the height map as a product of SciPy's splines."""
+
+    def __init__(self, terrain: Terrain) -> None:
+        self._terrain = terrain
+        shape = () if terrain.heights is None else terrain.heights.shape
+        self._bases = [
+            CubicSpline(
+                terrain.spacing * np.arange(count + 1),
+                np.eye(count)[np.arange(count + 1) % count],
+                bc_type="periodic",
+            )
+            for count in shape
+        ]
+
+    def __call__(self, points: Floats) -> tuple[Floats, Floats]:
+        terrain, x, y = self._terrain, points[:, 0], points[:, 1]
+        k = 2 * np.pi / terrain.bump_wavelength
+        height = points[:, :2] @ terrain.slope + terrain.bump_height * np.sin(k * x) * np.cos(k * y)
+        waves = [np.cos(k * x) * np.cos(k * y), -np.sin(k * x) * np.sin(k * y)]
+        gradient = terrain.slope + terrain.bump_height * k * np.column_stack(waves)
+        if terrain.heights is not None:
+            in_x, in_y = self._bases
+            mapped = [
+                ((in_x(x, by_x) @ terrain.heights) * in_y(y, by_y)).sum(axis=1)
+                for by_x, by_y in ((0, 0), (1, 0), (0, 1))
+            ]
+            height, gradient = height + mapped[0], gradient + np.column_stack(mapped[1:])
+        return height, gradient
+
+
+def _splitmix(*words: int) -> int:
+    state = 0
+    for word in words:
+        state = (state + word + 0x9E3779B97F4A7C15) % _BITS
+        state = (state ^ state >> 30) * 0xBF58476D1CE4E5B9 % _BITS
+        state = (state ^ state >> 27) * 0x94D049BB133111EB % _BITS
+        state ^= state >> 31
+    return state
+
+
+class RandomForces:
+    """The model's noise for stream 0, as a function of the time since the start."""
+
+    def __init__(self, noise: Noise, masses: int) -> None:
+        self._noise, self._masses = noise, masses
+        self._knots: dict[int, Floats] = {}
+
+    def _knot(self, index: int) -> Floats:
+        if index not in self._knots:
+            draws = [_splitmix(self._noise.seed, 0, c, index) for c in range(3 * self._masses)]
+            uniform = np.array([draw / _BITS for draw in draws]).reshape(-1, 3)
+            self._knots[index] = self._noise.strength * np.sqrt(3) * (2 * uniform - 1)
+        return self._knots[index]
+
+    def __call__(self, elapsed: float) -> Floats:
+        index, share = divmod(max(elapsed, 0.0) / self._noise.interval, 1)
+        weight = 3 * share**2 - 2 * share**3
+        return (1 - weight) * self._knot(int(index)) + weight * self._knot(int(index) + 1)
+
+
+class Equations:
+    """Forces and energies of a model, for positions and velocities of shape (masses, 3)."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.incidence = np.zeros((model.link_count, model.mass_count))
+        self.incidence[np.arange(model.link_count)[:, None], model.pairs] = (-1.0, 1.0)
+        self.weights = np.outer(model.mass, (0.0, 0.0, -model.gravity))
+        self.free = np.array([1.0, not model.planar, 1.0])
+        self._up = np.tile((0.0, 0.0, 1.0), (model.mass_count, 1))
+        self._landscape = model.terrain and Landscape(model.terrain)
+        self._noise = model.noise and RandomForces(model.noise, model.mass_count)
+
+    def gait(self, time: float) -> tuple[Floats, Floats]:
+        """The rest lengths at gait time `time`, and their rates."""
+        gait, nominal = self.model.gait, self.model.rest_length
+        if gait is None:
+            return nominal, 0 * nominal
+        frequency = 2 * np.pi / gait.period
+        swing = gait.epsilon * gait.amplitude * np.exp(1j * (frequency * time + gait.phase))
+        return nominal + swing.real, -frequency * swing.imag
+
+    def lengths(self, positions: Floats) -> Floats:
+        lengths: Floats = np.linalg.norm(self.incidence @ positions, axis=1)
+        return lengths
+
+    def links(
+        self, positions: Floats, velocities: Floats, rest: Floats
+    ) -> tuple[Floats, Floats, float]:
+        """The links' forces on the masses, their spring tensions, and the power that they lose."""
+        spans = self.incidence @ positions
+        lengths = np.sqrt((spans * spans).sum(axis=1))
+        rates = (spans * (self.incidence @ velocities)).sum(axis=1) / lengths
+        springs, dampers = self.model.stiffness * (lengths - rest), self.model.damping * rates
+        forces = -self.incidence.T @ (spans * ((springs + dampers) / lengths)[:, None])
+        return forces, springs, float(dampers @ rates)
+
+    def _geometry(self, positions: Floats) -> tuple[Floats, Floats, Floats]:
+        """How far each mass has sunk, its depth for the force laws, and the normal under it."""
+        ground, terrain = self.model.ground, self.model.terrain
+        if terrain is None or self._landscape is None:
+            return -positions[:, 2], depth(ground, -positions[:, 2]), self._up
+        height, gradient = self._landscape(positions)
+        secant = np.sqrt(1 + terrain.slope @ terrain.slope)
+        upward = np.column_stack([-gradient, np.ones(len(positions))]) * self.free
+        size = np.linalg.norm(upward, axis=1)
+        sunk = (height - positions[:, 2]) / secant
+        return sunk, depth(ground, sunk) * size / secant, upward / size[:, None]
+
+    def ground(self, positions: Floats, velocities: Floats) -> tuple[Floats, Floats, Floats]:
+        _, depths, normals = self._geometry(positions)
+        return ground_forces(self.model.ground, depths, normals, velocities)
+
+    def noise(self, elapsed: float) -> Floats:
+        return self._noise(elapsed) * self.free if self._noise else 0 * self.weights
+
+    def energies(self, positions: Floats, velocities: Floats, rest: Floats) -> list[float]:
+        """Kinetic, gravitational, spring and ground energy."""
+        model = self.model
+        return [
+            float(model.mass @ (velocities**2).sum(axis=1) / 2),
+            float(-(self.weights * positions).sum()),
+            float(model.stiffness @ (self.lengths(positions) - rest) ** 2 / 2),
+            float(ground_energy(model.ground, self._geometry(positions)[0]).sum()),
+        ]

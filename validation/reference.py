@@ -1,0 +1,149 @@
+"""The reference integration: `equations` under SciPy's `solve_ivp`."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.integrate import solve_ivp
+
+from crawler_env.checks import Floats
+from crawler_env.errors import ConvergenceError
+from crawler_env.model.gait import SETTLING_TIME
+from crawler_env.model.model import Model
+from crawler_env.model.pose import PhaseShift, heading_mass
+from crawler_env.runs.trajectory import Ledger, Trajectory
+from crawler_validation.equations import Equations
+
+Drive = Callable[[float], tuple[Floats, Floats]]
+_BOOKS = 5  # Three losses and two kinds of work, in the ledger's order
+_STIFF_RATE = 2e3
+
+
+def shift_of(model: Model, before: Floats, after: Floats) -> PhaseShift:
+    """The change of pose between two sets of positions, by complex arithmetic."""
+    start, end = before[:, 0] + 1j * before[:, 1], after[:, 0] + 1j * after[:, 1]
+    toward = heading_mass(model)
+    facing = [1.0, 1.0] if toward is None else [z[toward] - z[0] for z in (start, end)]
+    travel = (end.mean() - start.mean()) * abs(facing[0]) / facing[0]
+    return PhaseShift(
+        float(np.angle(facing[1] / facing[0])), float(travel.real), float(travel.imag)
+    )
+
+
+class Reference:
+    """One crawler, integrated with error control. It starts at `time`, without actuation."""
+
+    def __init__(
+        self,
+        model: Model,
+        positions: ArrayLike | None = None,
+        velocities: ArrayLike | None = None,
+        *,
+        time: float = 0.0,
+        tolerance: float = 1e-10,
+    ) -> None:
+        self.model, self.time, self._start_time = model, time, time
+        self._equations, self._tolerance = Equations(model), tolerance
+        points = model.positions if positions is None else np.asarray(positions, float)
+        speeds = np.zeros_like(points) if velocities is None else np.asarray(velocities, float)
+        self._state = np.concatenate([points.ravel(), speeds.ravel(), np.zeros(_BOOKS)])
+        self._rest = model.rest_length
+        self._samples = [(time, self._state, self._rest)]
+        self._method: Any = "LSODA" if _damping_rate(model) > _STIFF_RATE else "DOP853"
+
+    @property
+    def positions(self) -> Floats:
+        return self._split(self._state)[0].copy()
+
+    @property
+    def velocities(self) -> Floats:
+        return self._split(self._state)[1].copy()
+
+    def hold(self, rest_lengths: ArrayLike | None, times: Sequence[float] | Floats) -> None:
+        """Hold rest lengths until the last of `times`, with a sample at each."""
+        rest = self.model.rest_length if rest_lengths is None else np.asarray(rest_lengths, float)
+        self._integrate(lambda _: (rest, 0 * rest), times)
+
+    def follow_gait(self, times: Sequence[float] | Floats) -> None:
+        self._integrate(self._equations.gait, times)
+
+    def trajectory(self) -> Trajectory:
+        times, states, rests = (np.array(column) for column in zip(*self._samples, strict=True))
+        motion = [self._split(state) for state in states]
+        energies = [self._equations.energies(*m, r) for m, r in zip(motion, rests, strict=True)]
+        forces = np.array([np.sum(self._equations.ground(*each), axis=0) for each in motion])
+        ledger = Ledger(*np.array(energies).T, *states[:, -_BOOKS:].T)
+        positions, velocities = np.array(motion).swapaxes(0, 1)
+        return Trajectory(
+            self.model, "scipy", 0.0, times, positions, velocities, forces, rests, ledger
+        )
+
+    @staticmethod
+    def _split(state: Floats) -> tuple[Floats, Floats]:
+        motion = state[:-_BOOKS].reshape(2, -1, 3)
+        return motion[0], motion[1]
+
+    def _rates(self, time: float, state: Floats, drive: Drive) -> Floats:
+        equations = self._equations
+        positions, velocities = self._split(state)
+        rest, rest_rate = drive(time)
+        links, springs, link_power = equations.links(positions, velocities, rest)
+        push, slip, bounce = equations.ground(positions, velocities)
+        noise = equations.noise(time - self._start_time)
+        forces = (links + push + slip + bounce + noise + equations.weights) * equations.free
+        powers = [np.vdot(force, velocities) for force in (slip, bounce, noise)]
+        books = [link_power, -powers[0], -powers[1], powers[2], -springs @ rest_rate]
+        return np.concatenate(
+            [velocities.ravel(), (forces / self.model.mass[:, None]).ravel(), books]
+        )
+
+    def _integrate(self, drive: Drive, times: Sequence[float] | Floats) -> None:
+        lengths, state = self._equations.lengths(self.positions), self._state.copy()
+        jump = (lengths - drive(self.time)[0]) ** 2 - (lengths - self._rest) ** 2
+        state[-1] += self.model.stiffness @ jump / 2
+        solution = solve_ivp(
+            lambda time, values: self._rates(time, values, drive),
+            (self.time, times[-1]),
+            state,
+            method=self._method,
+            t_eval=times,
+            rtol=self._tolerance,
+            atol=self._tolerance * 1e-2,
+        )
+        if not solution.success:
+            raise ConvergenceError(f"the SciPy reference stopped: {solution.message}")
+        self._samples += [(t, y, drive(t)[0]) for t, y in zip(times, solution.y.T, strict=True)]
+        self.time, self._state, self._rest = self._samples[-1]
+
+
+def _damping_rate(model: Model) -> float:
+    """A rough bound on the fastest decay, at the depth where one mass carries the whole weight."""
+    ground = model.ground
+    depth = min(model.mass.sum() * model.gravity / max(ground.stiffness, 1e-300), model.size)
+    coulomb = ground.slip_law == "coulomb"
+    slip = (
+        ground.friction * ground.stiffness / ground.slip_speed if coulomb else ground.slip_damping
+    )
+    damping = depth * max(slip, ground.bounce_damping) + 4 * model.damping.max(initial=0)
+    return float(damping / model.mass.min())
+
+
+def settled_shift(
+    model: Model, accuracy: float = 1e-8, *, tolerance: float = 1e-10, most_periods: int = 500
+) -> tuple[PhaseShift, int]:
+    """Crawl until three periods in a row move the shift by less than `accuracy`, and count them."""
+    period = model.require_gait().period
+    reference = Reference(model, time=-SETTLING_TIME, tolerance=tolerance)
+    reference.hold(None, [0.0])
+    shifts: list[PhaseShift] = []
+    for count in range(1, most_periods + 1):
+        before = reference.positions
+        reference.follow_gait([count * period])
+        shifts.append(shift_of(model, before, reference.positions))
+        if count > 3 and np.ptp(shifts[-4:], axis=0).max() < accuracy:
+            return shifts[-1], count
+    raise ConvergenceError(
+        f"the reference's shift still moves by {np.ptp(shifts[-4:], axis=0).max():.2g} after "
+        f"{most_periods} periods; the gait may have no stable cycle"
+    )

@@ -1,0 +1,51 @@
+"""The published table of the triangle's shift against the size of its gait."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import crawler_env as ce
+from crawler_validation.reference import settled_shift
+
+# Eldering and Jacobs's table: epsilon, the shift, and the exponent between this row and the next.
+PUBLISHED = (
+    (1.0, 0.17870, 1.9372),
+    (0.5, 0.04666, 1.9932),
+    (0.25, 0.01172, 1.9980),
+    (0.125, 0.002934, 1.9990),
+    (0.0625, 0.000734, 2.0039),
+    (0.03125, 0.000183, None),
+)
+
+
+class Row(NamedTuple):
+    epsilon: float
+    shift: float
+    exponent: float | None
+    published_shift: float
+    published_exponent: float | None
+
+
+def published_table(
+    engine: str = "pybullet",
+    bounce_law: str = "linear",
+    dt: float | None = None,
+    on_progress: Callable[[], None] = lambda: None,
+) -> list[Row]:
+    """The table's rows on "pybullet", "batch" or "scipy"."""
+    triangle = ce.load_model("triangle").replace(ground=ce.Ground(bounce_law=bounce_law))
+    shifts = []
+    for epsilon, *_ in PUBLISHED:
+        model = triangle.with_values({"gait.epsilon": epsilon})
+        if engine == "scipy":
+            shifts.append(settled_shift(model, 1e-7 * epsilon**2)[0].forward)
+        else:
+            shifts.append(ce.measure_shift(model, engine=engine, dt=dt).phase_shift.forward)
+        on_progress()
+    exponents = [math.log2(abs(a / b)) for a, b in zip(shifts, shifts[1:], strict=False)]
+    return [
+        Row(epsilon, shift, exponent, *printed)
+        for (epsilon, *printed), shift, exponent in zip(
+            PUBLISHED, shifts, [*exponents, None], strict=True
+        )
+    ]
