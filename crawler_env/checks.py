@@ -40,6 +40,8 @@ def number(key: str, value: object, sign: Sign = "any") -> float:
 
 
 def whole(key: str, value: object, least: int = 0, most: float = math.inf) -> int:
+    if type(value) is int and least <= value <= most:  # Steps call this, and ABCs are slow.
+        return value
     if (
         isinstance(value, bool)
         or not isinstance(value, Integral)

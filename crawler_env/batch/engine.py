@@ -13,10 +13,11 @@ from crawler_env.checks import Bools, Floats
 from crawler_env.errors import InputError
 from crawler_env.model.reading import ModelLike, load_model
 from crawler_env.physics import layout as at
-from crawler_env.physics.blocks import Blocks, Table
+from crawler_env.physics.blocks import Blocks
 from crawler_env.physics.engine import Engine
 from crawler_env.physics.measure import measure_blocks
 from crawler_env.physics.stability import choose_dt
+from crawler_env.physics.table import Table
 
 # Work is counted in steps of one mass or link of one block, which take about 10 ns each.
 _WORK_FOR_A_THREAD = 8_000
@@ -123,7 +124,7 @@ class BatchEngine(Engine):
 
     def _measured(self) -> Table:
         if self._readings is None:
-            self._readings = self._blocks.new_readings(self.count)
+            self._readings = self._blocks.new_readings()
         if not self._measured_now:
             self._run(measure_blocks, 2, self._readings.array)
             self._measured_now = True

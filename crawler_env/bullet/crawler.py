@@ -19,9 +19,10 @@ from crawler_env.bullet.client import (
 from crawler_env.errors import InputError, diverged_error
 from crawler_env.model.reading import ModelLike, load_model
 from crawler_env.physics import layout as at
-from crawler_env.physics.blocks import Table
+from crawler_env.physics.compiler import bound
 from crawler_env.physics.engine import Readable
 from crawler_env.physics.step import GAIT, HELD, SAMPLED
+from crawler_env.physics.table import Table
 
 _ZERO, _UPRIGHT = (0.0, 0.0, 0.0), (0.0, 0.0, 0.0, 1.0)
 _WORLD_FRAME = pybullet.WORLD_FRAME
@@ -29,7 +30,7 @@ _NO_SPEED_LIMIT = 1e30
 _SHOWN_RADIUS = 0.06
 _get_pose, _get_velocity = pybullet.getBasePositionAndOrientation, pybullet.getBaseVelocity
 _push, _get_parameters = pybullet.applyExternalForce, pybullet.getPhysicsEngineParameters
-_each_force = struct.Struct("3d").iter_unpack
+_pack_motion, _unpack_force = struct.Struct("6d").pack_into, struct.Struct("3d").unpack_from
 
 
 class CrawlerPlugin(Readable):
@@ -64,10 +65,17 @@ class CrawlerPlugin(Readable):
         blocks = exchange.WiredBlocks(self.model, checked_step(self._parameters))
         blocks.bounds.require_stable(blocks.dt, {})
         self._where = exchange.sections(self.model.mass_count)
-        self._pack = struct.Struct(f"{6 * self.model.mass_count}d").pack_into
-        self._work, self._readings = blocks.new_work(), blocks.new_readings(1)
+        self._work, self._readings = blocks.new_work(), blocks.new_readings()
         self.bodies = self._create_bodies(collision_radius, replaces)
         self._tags = [Tag(self.client, body) for body in self.bodies]
+        # Steps are short, so what they need is laid out beforehand: byte offsets into the wire.
+        self._sources = [
+            ((body, self.client), 8 * (self._where.motion + 6 * mass))
+            for mass, body in enumerate(self.bodies)
+        ]
+        self._sinks = [
+            (body, 8 * (self._where.forces + 3 * mass)) for mass, body in enumerate(self.bodies)
+        ]
         self._load(blocks)
         self.reset()
 
@@ -118,7 +126,8 @@ class CrawlerPlugin(Readable):
         pending = self._read()
         blocks.start(self._start if positions is None else positions, velocities)
         if pending:  # Applied forces survive a reset.
-            for body, (x, y, z) in zip(self.bodies, _each_force(self._forces), strict=True):
+            for body, offset in self._sinks:
+                x, y, z = _unpack_force(self._wire, offset)
                 _push(body, -1, (-x, -y, -z), _ZERO, _WORLD_FRAME, self.client)
         blocks.wire[where.motion :] = 0.0
         blocks.wire[exchange.PLANE_Y] = blocks.state.vectors(at.POSITION)[0, 0, 0, 1]
@@ -140,7 +149,8 @@ class CrawlerPlugin(Readable):
         """Take over `blocks`, and put the bodies in their state."""
         self._blocks, where, wire = blocks, self._where, blocks.wire
         self._arguments = (blocks.state.array, self._work, blocks.graph, blocks.relief, wire)
-        self._wire, self._forces = wire.data, wire[where.forces : where.expected].data
+        self._find_forces = bound(exchange.find_forces, self._arguments, HELD)
+        self._wire = wire.data
         self._targets = wire[where.targets :]
         self._nominal = blocks.constants["links.rest_length"][0]
         self._note_gravity()
@@ -182,30 +192,30 @@ class CrawlerPlugin(Readable):
     def _aim(self, rest_lengths: Any) -> None:
         targets = self._targets
         if rest_lengths is None:
-            targets[:] = self._nominal
+            targets[...] = self._nominal
         elif type(rest_lengths) is np.ndarray and rest_lengths.shape == targets.shape:
-            targets[:] = rest_lengths  # The kernel finds NaN faster than NumPy does.
+            targets[...] = rest_lengths  # The kernel finds NaN faster than NumPy does.
         else:
             targets[:] = checks.shaped("rest_lengths", rest_lengths, targets.shape)
 
     def _fetch(self) -> None:
-        client, motion = self.client, []
+        pack, wire = _pack_motion, self._wire
         try:
-            for body in self.bodies:
-                motion += _get_pose(body, client)[0]
-                motion += _get_velocity(body, client)[0]
+            for who, offset in self._sources:
+                x, y, z = _get_pose(*who)[0]
+                u, v, w = _get_velocity(*who)[0]
+                pack(wire, offset, x, y, z, u, v, w)
         except pybullet.error:
             self._require_bodies()
             raise
-        self._pack(self._wire, 8 * exchange.HEADER, *motion)
 
     def _exert(self, mode: int) -> None:
         self._fetch()
-        if status := exchange.find_forces(*self._arguments, mode):
+        if status := self._find_forces(mode):
             self._fail(status)
-        client = self.client
-        for body, force in zip(self.bodies, _each_force(self._forces)):  # noqa: B905 - Hot path.
-            _push(body, -1, force, _ZERO, _WORLD_FRAME, client)
+        client, wire = self.client, self._wire
+        for body, offset in self._sinks:
+            _push(body, -1, _unpack_force(wire, offset), _ZERO, _WORLD_FRAME, client)
 
     def _fail(self, status: int) -> NoReturn:
         if status == exchange.BAD_TARGET:

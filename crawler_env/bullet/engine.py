@@ -12,9 +12,9 @@ from crawler_env.bullet.crawler import CrawlerPlugin
 from crawler_env.bullet.rigid import RigidGround, without_smooth_ground
 from crawler_env.errors import InputError
 from crawler_env.model.reading import ModelLike, load_model
-from crawler_env.physics.blocks import Table
 from crawler_env.physics.engine import CONTACTS, Engine
 from crawler_env.physics.stability import choose_dt
+from crawler_env.physics.table import Table
 
 
 def _disconnect(client: int, tag: Tag) -> None:
@@ -67,12 +67,13 @@ class BulletEngine(Engine):
         return self._plugin
 
     def _advance(self, rest_lengths: ArrayLike | None, mode: int, steps: int) -> None:
-        plugin, client = self._open(), self.client
+        plugin = self._open()
         plugin._aim(rest_lengths)
-        for _ in range(steps):
+        while steps:
             plugin._exert(mode)
-            pybullet.stepSimulation(client)
+            pybullet.stepSimulation(self.client)
             self._steps += 1
+            steps -= 1
 
     def _measured(self) -> Table:
         readings = self._open()._measured()

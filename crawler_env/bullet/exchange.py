@@ -13,7 +13,7 @@ from crawler_env.physics import laws
 from crawler_env.physics import layout as at
 from crawler_env.physics.blocks import DIVERGED_SPEED, Blocks
 from crawler_env.physics.compiler import inline, kernel
-from crawler_env.physics.lanes import Rows, get_lane, rows_of
+from crawler_env.physics.lanes import Rows, narrow_rows_of
 from crawler_env.physics.layout import Body
 from crawler_env.physics.measure import measure
 from crawler_env.physics.step import accelerate, drive, tick
@@ -48,7 +48,7 @@ class WiredBlocks(Blocks):
     """One crawler's block, with its wire."""
 
     def __init__(self, model: Model, dt: float) -> None:
-        super().__init__(model, 1, dt)
+        super().__init__(model, 1, dt, width=1)
         self.switch_on(laws.PUSHED)
         self.wire = np.zeros(sections(model.mass_count).targets + model.link_count)
 
@@ -74,8 +74,8 @@ def _outside_force(state: Rows, wire: Floats, where: Sections, mass: int) -> Vec
     """The force, other than ours, that acted on a mass in the last step."""
     velocity = _vector(wire, where.motion + 6 * mass + 3)
     surplus = minus(velocity, _vector(wire, where.expected + 3 * mass))
-    inertia = get_lane(state, at.state_mass(mass) + at.MASS, 0) / get_lane(state, at.DT, 0)
-    return times(inertia if get_lane(state, at.LAG, 0) > 0.0 else 0.0, surplus)
+    inertia = state[at.state_mass(mass) + at.MASS] / state[at.DT]
+    return times(inertia if state[at.LAG] > 0.0 else 0.0, surplus)
 
 
 @inline
@@ -100,14 +100,14 @@ def _take_motion(state: Rows, wire: Floats, where: Sections, body: Body) -> None
 
 @inline
 def _give_forces(state: Rows, work: Rows, wire: Floats, where: Sections, body: Body) -> int:
-    dt, share = get_lane(state, at.DT, 0), 1.0 if get_lane(state, at.LAG, 0) > 0.0 else 0.5
+    dt, share = state[at.DT], 1.0 if state[at.LAG] > 0.0 else 0.5
     for index in range(body.masses):
         own, motion = at.state_mass(index), where.motion + 6 * index
-        mass, outside = get_lane(state, own + at.MASS, 0), _outside_force(state, wire, where, index)
+        mass, outside = state[own + at.MASS], _outside_force(state, wire, where, index)
         for axis in range(3):
             slot, velocity = 3 * index + axis, wire[motion + 3 + axis]
-            ours = share * get_lane(work, at.work_mass(index) + at.ACCELERATION + axis, 0)
-            ours -= get_lane(state, own + at.PUSH + axis, 0) / mass
+            ours = share * work[at.work_mass(index) + at.ACCELERATION + axis]
+            ours -= state[own + at.PUSH + axis] / mass
             if axis == 1 and body.options & laws.PLANAR:  # Return to the plane in one step.
                 ours = -(velocity + (wire[motion + 1] - wire[PLANE_Y]) / dt) / dt
             wire[where.forces + slot] = mass * (ours - wire[WORLD_GRAVITY + axis])
@@ -123,7 +123,11 @@ def find_forces(
     states: Floats, scratch: Floats, graph: Ints, relief: Floats, wire: Floats, mode: int
 ) -> int:
     """Fill the wire's forces for one step, and return FINE or what is wrong."""
-    state, work, body = rows_of(states, 0), rows_of(scratch, 0), at.body_of(graph, relief)
+    state, work, body = (
+        narrow_rows_of(states, 0),
+        narrow_rows_of(scratch, 0),
+        at.body_of(graph, relief),
+    )
     where = _sections(body.masses)
     if _unchanged(wire, where):
         return NOT_STEPPED
@@ -147,10 +151,10 @@ def read_motion(
     states: Floats, scratch: Floats, graph: Ints, relief: Floats, wire: Floats, readings: Floats
 ) -> bool:
     """Bring the state up to date and measure it. Returns whether our forces still await a step."""
-    state, body = rows_of(states, 0), at.body_of(graph, relief)
+    state, body = narrow_rows_of(states, 0), at.body_of(graph, relief)
     where = _sections(body.masses)
     pending = _unchanged(wire, where)
     if not pending:
         _take_motion(state, wire, where, body)
-    measure(state, rows_of(scratch, 0), rows_of(readings, 0), body)
+    measure(state, narrow_rows_of(scratch, 0), narrow_rows_of(readings, 0), body)
     return pending

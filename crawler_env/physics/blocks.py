@@ -1,7 +1,6 @@
 """Crawlers packed into blocks, and the way from Python to their rows."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,9 +14,9 @@ from crawler_env.physics import laws
 from crawler_env.physics import layout as at
 from crawler_env.physics.lanes import WIDTH
 from crawler_env.physics.stability import StepBounds
+from crawler_env.physics.table import Table, aligned_zeros
 from crawler_env.physics.terrain import relief_of
 
-MAX_STATE_BYTES = 8 * 2**30
 DIVERGED_SPEED = 1e8
 _PAGE_ROWS = 64  # A gap that stops one core from prefetching the scratch space of another.
 
@@ -48,75 +47,13 @@ _SWITCHES = {
 }
 
 
-def aligned_zeros(blocks: int, rows: int) -> Floats:
-    """Zeros (blocks, rows, WIDTH) in which each row fills exactly one cache line."""
-    size = blocks * rows * WIDTH
-    memory = np.zeros(size + WIDTH)
-    start = -memory.ctypes.data % (8 * WIDTH) // 8
-    return memory[start : start + size].reshape(blocks, rows, WIDTH)
-
-
-class Table:
-    """Blocks of one kind, seen as views whose first two axes are the block and the lane."""
-
-    def __init__(self, model: Model, count: int, header: int, per_mass: int, per_link: int) -> None:
-        self.count = count
-        self._mass_shape = (model.mass_count, per_mass)
-        self._link_shape = (model.link_count, per_link)
-        self._header, self._links_start = header, header + model.mass_count * per_mass
-        rows = self._links_start + model.link_count * per_link
-        if 8 * rows * count > MAX_STATE_BYTES:
-            raise InputError(
-                f"{count:,} crawlers of this model need more than the limit of 8 GiB; "
-                f"use {MAX_STATE_BYTES // (8 * rows):,} or fewer"
-            )
-        self.array = aligned_zeros(-(-count // WIDTH), rows)
-
-    def __setstate__(self, saved: dict[str, Any]) -> None:
-        vars(self).update(saved, array=aligned_zeros(*saved["array"].shape[:2]))
-        self.array[:] = saved["array"]
-
-    @property
-    def lanes(self) -> Floats:
-        return self.array.transpose(0, 2, 1)
-
-    @property
-    def masses(self) -> Floats:
-        rows = self.lanes[..., self._header : self._links_start]
-        return rows.reshape(len(rows), WIDTH, *self._mass_shape)
-
-    @property
-    def links(self) -> Floats:
-        rows = self.lanes[..., self._links_start :]
-        return rows.reshape(len(rows), WIDTH, *self._link_shape)
-
-    def vectors(self, row: int) -> Floats:
-        return self.masses[..., row : row + 3]
-
-    def get(self, view: Floats) -> Floats:
-        """A copy of a view, with one leading axis over crawlers."""
-        return np.array(view, order="C").reshape(len(view) * WIDTH, *view.shape[2:])[: self.count]
-
-    def put(self, view: Floats, values: ArrayLike, chosen: Ints | None = None) -> None:
-        """Write to the `chosen` crawlers, or to all. Spare lanes copy the last crawler."""
-        if chosen is not None:
-            view[chosen // WIDTH, chosen % WIDTH] = values
-            return
-        array = np.asarray(values)
-        if array.ndim < view.ndim - 1 or len(array) == 1:
-            view[:] = array
-        else:
-            padded = np.concatenate([array, array[-1:].repeat(-self.count % WIDTH, axis=0)])
-            view[:] = padded.reshape(len(view), WIDTH, *array.shape[1:])
-
-
 class Blocks:
     """The constants and motion of `count` crawlers that share one graph."""
 
-    def __init__(self, model: Model, count: int, dt: float) -> None:
+    def __init__(self, model: Model, count: int, dt: float, width: int = WIDTH) -> None:
         self.model, self.count = model, count
         self.bounds = StepBounds(model)
-        self.state = Table(model, count, at.STATE_HEADER, at.STATE_MASS, at.STATE_LINK)
+        self.state = Table(model, count, width, (at.STATE_HEADER, at.STATE_MASS, at.STATE_LINK))
         options = (
             laws.law_of(model.ground).options
             | laws.PLANAR * model.planar
@@ -142,10 +79,12 @@ class Blocks:
 
     def new_work(self, threads: int = 1) -> Floats:
         rows = self.model.mass_count * at.WORK_MASS + self.model.link_count * at.WORK_LINK
-        return aligned_zeros(threads, rows + _PAGE_ROWS)
+        return aligned_zeros(threads, rows + _PAGE_ROWS, self.state.width)
 
-    def new_readings(self, count: int) -> Table:
-        return Table(self.model, count, at.READ_HEADER, at.READ_MASS, at.READ_LINK)
+    def new_readings(self) -> Table:
+        return Table(
+            self.model, self.count, self.state.width, (at.READ_HEADER, at.READ_MASS, at.READ_LINK)
+        )
 
     def switch_on(self, option: int) -> None:
         self.graph[at.OPTIONS] |= option

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -10,7 +11,8 @@ import numba
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # No fast-math: every operation rounds as written, so results never depend on how calls are split.
-_OPTIONS = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
+# No reference counts: threads would fight over them in the hot loops. So kernels cannot allocate.
+_OPTIONS = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True, "_nrt": False}
 
 _SOURCES = sorted(Path(__file__).parent.glob("*.py"))
 _DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:8]
@@ -36,3 +38,11 @@ def kernel(function: Function) -> Function:
         return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
     except RuntimeError:  # No folder for the cache can be written.
         return cast(Function, numba.njit(**_OPTIONS)(function))
+
+
+def bound(function: Any, first: tuple[Any, ...], *examples: Any) -> Callable[..., Any]:
+    """A kernel with its first arguments fixed, which skips numba's type checks at each call.
+
+    The later arguments must have the types of `examples`.
+    """
+    return partial(function.compile(tuple(map(numba.typeof, (*first, *examples)))), *first)

@@ -12,8 +12,9 @@ from crawler_env.checks import Floats
 from crawler_env.errors import InputError
 from crawler_env.model.model import Model
 from crawler_env.physics import layout as at
-from crawler_env.physics.blocks import Blocks, Table
+from crawler_env.physics.blocks import Blocks
 from crawler_env.physics.step import GAIT, HELD, SAMPLED
+from crawler_env.physics.table import Table
 
 CONTACTS = ("smooth", "native")
 

@@ -21,7 +21,7 @@ Real: TypeAlias = float
 
 
 class Rows(Protocol):
-    """A pointer to rows of WIDTH floats. It has no bounds check and keeps no array alive."""
+    """A pointer to rows of WIDTH floats, or of one. It has no bounds check and keeps no array alive."""
 
     def __getitem__(self, row: int) -> Real: ...
     def __setitem__(self, row: int, value: Real) -> None: ...
@@ -38,14 +38,22 @@ class LanesType(types.Type):  # type: ignore[misc]
 
 
 class RowsType(types.Type):  # type: ignore[misc]
-    def __init__(self) -> None:
-        super().__init__("Rows")
+    def __init__(self, width: int) -> None:
+        self.width = width
+        super().__init__(f"Rows{width}")
 
 
-_LANES, _ROWS = LanesType(), RowsType()
+def _row_of(rows: RowsType) -> Any:
+    """The numba type of one row."""
+    return _LANES if rows.width == WIDTH else types.float64
+
+
+_LANES = LanesType()
 register_model(LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
 register_model(RowsType)(
-    lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR.as_pointer())
+    lambda manager, kind: models.PrimitiveModel(
+        manager, kind, (_VECTOR if kind.width == WIDTH else _DOUBLE).as_pointer()
+    )
 )
 
 
@@ -89,15 +97,21 @@ _add_operator((operator.add, operator.iadd), "fadd")
 _add_operator((operator.sub, operator.isub), "fsub")
 _add_operator((operator.mul, operator.imul), "fmul")
 _add_operator((operator.truediv,), "fdiv")
+_negate = intrinsic(lambda _, a: _elementwise(lambda builder, value: builder.fneg(value), a))
 overload(operator.neg, jit_options={"forceinline": True})(
-    lambda a: (lambda a: -1.0 * a) if a == _LANES else None
+    lambda a: (lambda a: _negate(a)) if a == _LANES else None
 )
 
 
+def _call_llvm(builder: Any, operation: str, *values: Any) -> Any:
+    kind = values[0].type
+    name = f"llvm.{operation}.{f'v{WIDTH}' if kind == _VECTOR else ''}f64"
+    signature = ir.FunctionType(kind, [kind] * len(values))
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), values)
+
+
 def _emit_sqrt(builder: Any, value: Any) -> Any:
-    name = f"llvm.sqrt.v{WIDTH}f64" if value.type == _VECTOR else "llvm.sqrt.f64"
-    signature = ir.FunctionType(value.type, [value.type])
-    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), [value])
+    return _call_llvm(builder, "sqrt", value)
 
 
 def _emit_choice(builder: Any, low: Any, high: Any, if_less: Any, otherwise: Any) -> Any:
@@ -112,35 +126,59 @@ where_less: Callable[[Real, Real, Real, Real], Real] = intrinsic(
 )
 """`where_less(a, b, c, d)` is `c if a < b else d`, in each lane."""
 
+
+def _emit_multiply_add(builder: Any, *values: Any) -> Any:
+    return _call_llvm(builder, "fmuladd", *values)
+
+
+multiply_add: Callable[[Real, Real, Real], Real] = intrinsic(
+    lambda _, a, b, c: _elementwise(_emit_multiply_add, a, b, c)
+)
+"""`multiply_add(a, b, c)` is `a * b + c`, as one instruction where the processor has it."""
+
 filled = _binary(lambda _builder, _like, value: value)
 """`filled(like, value)` is `value`, in as many lanes as `like` has."""
 
 
-def _type_rows(_: Any, array: Any, index: Any) -> Any:
-    def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        struct = context.make_array(array)(context, builder, values[0])
-        block = context.cast(builder, values[1], index, types.intp)
-        first_row = builder.mul(block, builder.extract_value(struct.shape, 1))
-        return builder.gep(builder.bitcast(struct.data, _VECTOR.as_pointer()), [first_row])
+def _rows_with(width: int) -> Callable[[Any, int], Rows]:
+    def type_rows(_: Any, array: Any, index: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            struct = context.make_array(array)(context, builder, values[0])
+            rows = builder.bitcast(struct.data, context.get_value_type(signature.return_type))
+            return builder.gep(
+                rows, [builder.mul(values[1], builder.extract_value(struct.shape, 1))]
+            )
 
-    if array.ndim == 3 and array.layout == "C" and array.dtype == types.float64:
-        return _ROWS(array, index), generate
-    return None
+        fits = array.ndim == 3 and array.layout == "C" and array.dtype == types.float64
+        return (RowsType(width)(array, types.intp), generate) if fits else None
+
+    pointer: Callable[[Any, int], Rows] = intrinsic(type_rows)
+    return pointer
 
 
 def _type_load(_: Any, rows: Any, row: Any) -> Any:
     def generate(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
         return builder.load(builder.gep(values[0], [values[1]]), align=8)
 
-    return _LANES(rows, types.intp), generate
+    return _row_of(rows)(rows, types.intp), generate
 
 
 def _type_store(_: Any, rows: Any, row: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, _signature: Any, values: Any) -> None:
-        lanes = _converted(context, builder, values[2], value, _LANES)
+        lanes = _converted(context, builder, values[2], value, _row_of(rows))
         builder.store(lanes, builder.gep(values[0], [values[1]]), align=8)
 
     return types.void(rows, types.intp, value), generate
+
+
+def _type_prefetch(_: Any, rows: Any, row: Any) -> Any:
+    def generate(_context: Any, builder: Any, _signature: Any, values: Any) -> None:
+        signature = ir.FunctionType(ir.VoidType(), [_VECTOR.as_pointer(), *[_INT32] * 3])
+        hint = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
+        reading, into_level_two, as_data = _INT32(0), _INT32(2), _INT32(1)
+        builder.call(hint, [builder.gep(values[0], [values[1]]), reading, into_level_two, as_data])
+
+    return types.void(rows, types.intp), generate
 
 
 def _cell(builder: Any, rows: Any, row: Any, lane: Any) -> Any:
@@ -170,8 +208,21 @@ def _type_claim(_: Any, counters: Any, index: Any) -> Any:
     return types.int64(counters, types.intp), generate
 
 
-rows_of: Callable[[Any, int], Rows] = intrinsic(_type_rows)
+rows_of = _rows_with(WIDTH)
 """`rows_of(array, block)` points into a float64 array of shape (blocks, rows, WIDTH)."""
+
+narrow_rows_of = _rows_with(1)
+"""The same for shape (blocks, rows, 1). A lone crawler so takes an eighth of the cache."""
+
+width_of: Callable[[Rows], int] = intrinsic(
+    lambda _, rows: (
+        types.intp(rows),
+        lambda context, *_: context.get_constant(types.intp, rows.width),
+    )
+)
+
+prefetch: Callable[[Rows, int], None] = intrinsic(_type_prefetch)
+"""Ask for a row ahead of its use. A row past the array's end does no harm."""
 
 get_lane: Callable[[Rows, int, int], float] = intrinsic(_type_get_lane)
 set_lane: Callable[[Rows, int, int, float], None] = intrinsic(_type_set_lane)
@@ -181,10 +232,10 @@ claim: Callable[[Any, int], int] = intrinsic(_type_claim)
 
 _load, _store = intrinsic(_type_load), intrinsic(_type_store)
 overload(operator.getitem, jit_options={"forceinline": True})(
-    lambda rows, row: (lambda rows, row: _load(rows, row)) if rows == _ROWS else None
+    lambda rows, row: (lambda rows, row: _load(rows, row)) if isinstance(rows, RowsType) else None
 )
 overload(operator.setitem, jit_options={"forceinline": True})(
     lambda rows, row, value: (
-        (lambda rows, row, value: _store(rows, row, value)) if rows == _ROWS else None
+        (lambda rows, row, value: _store(rows, row, value)) if isinstance(rows, RowsType) else None
     )
 )

@@ -13,15 +13,25 @@ from typing import NamedTuple
 from crawler_env.physics import laws
 from crawler_env.physics import layout as at
 from crawler_env.physics.compiler import inline, routine
-from crawler_env.physics.lanes import WIDTH, Real, Rows, filled, get_lane, set_lane, sqrt
+from crawler_env.physics.lanes import (
+    Real,
+    Rows,
+    filled,
+    get_lane,
+    prefetch,
+    set_lane,
+    sqrt,
+    width_of,
+)
 from crawler_env.physics.laws import COULOMB, NOISY, PLANAR, PUSHED, QUADRATIC, UNEVEN, Law
 from crawler_env.physics.layout import Body
 from crawler_env.physics.noise import random_signal
 from crawler_env.physics.terrain import surface
-from crawler_env.physics.vectors import Vector, dot, load, minus, plus, store, times
+from crawler_env.physics.vectors import Vector, dot, load, minus, plus, plus_times, store, times
 
 # What sets the rest lengths in a step. SAMPLED targets are values of a smooth signal.
 HELD, SAMPLED, GAIT = range(3)
+_ROWS_AHEAD = 16
 
 
 class Contact(NamedTuple):
@@ -84,7 +94,7 @@ def survey(state: Rows, work: Rows, body: Body) -> None:
     for mass in range(body.masses):
         own, scratch = at.state_mass(mass), at.work_mass(mass)
         store(work, scratch + at.OUTSIDE, load(state, own + at.PUSH))
-        for lane in range(WIDTH if body.options & UNEVEN else 0):
+        for lane in range(width_of(state) if body.options & UNEVEN else 0):
             shape = (
                 get_lane(state, at.SLOPE_X, lane),
                 get_lane(state, at.SLOPE_Y, lane),
@@ -98,7 +108,7 @@ def survey(state: Rows, work: Rows, body: Body) -> None:
             set_lane(work, scratch + at.NORMAL, lane, -rise_x)
             set_lane(work, scratch + at.NORMAL + 1, lane, -rise_y if spatial else 0.0)
             set_lane(work, scratch + at.NORMAL + 2, lane, 1.0)
-        for lane in range(WIDTH if body.options & NOISY else 0):
+        for lane in range(width_of(state) if body.options & NOISY else 0):
             seed = get_lane(state, at.NOISE_SEED, lane)
             stream = get_lane(state, at.NOISE_STREAM, lane)
             intervals = get_lane(state, at.TIME, lane) / get_lane(state, at.NOISE_INTERVAL, lane)
@@ -110,10 +120,10 @@ def survey(state: Rows, work: Rows, body: Body) -> None:
 
 
 @inline
-def _pull(work: Rows, first: int, second: int, force: Vector) -> None:
+def _pull(work: Rows, first: int, second: int, tension: Real, direction: Vector) -> None:
     one, other = at.work_mass(first) + at.FORCE, at.work_mass(second) + at.FORCE
-    store(work, one, plus(load(work, one), force))
-    store(work, other, minus(load(work, other), force))
+    store(work, one, plus_times(load(work, one), tension, direction))
+    store(work, other, plus_times(load(work, other), -tension, direction))
 
 
 @inline
@@ -133,7 +143,7 @@ def _add_link_forces(state: Rows, work: Rows, body: Body) -> None:
             dot(direction, parting),
         )
         store(work, scratch + at.DIRECTION, direction)
-        _pull(work, first, second, times(tension, direction))
+        _pull(work, first, second, tension, direction)
 
 
 @inline
@@ -179,7 +189,7 @@ def _correct_for_link_damping(state: Rows, work: Rows, body: Body, options: int)
             load(work, at.work_mass(first) + at.ACCELERATION),
         )
         drag = state[at.state_link(body, link) + at.DAMPING] * dot(direction, parting)
-        _pull(work, first, second, times(drag, direction))
+        _pull(work, first, second, drag, direction)
     law, half = law_in(state, options), 0.5 * state[at.DT]
     zero = filled(half, 0.0)
     for mass in range(body.masses):
@@ -254,8 +264,10 @@ def tick(state: Rows) -> Real:
 
 @inline
 def advance(state: Rows, work: Rows, body: Body, mode: int, steps: int) -> None:
-    dt = state[at.DT]
+    dt, rows = state[at.DT], at.state_link(body, body.links)
     for step in range(steps):
+        for row in range(step * _ROWS_AHEAD, min((step + 1) * _ROWS_AHEAD, rows)):
+            prefetch(state, rows + row)  # The next block arrives while this one computes.
         if mode == GAIT or step < 2:  # A held target is fully in use from its second step.
             drive(state, work, body, mode)
         accelerate(state, work, body)
@@ -263,8 +275,8 @@ def advance(state: Rows, work: Rows, body: Body, mode: int, steps: int) -> None:
         for mass in range(body.masses):
             own = at.state_mass(mass)
             acceleration = load(work, at.work_mass(mass) + at.ACCELERATION)
-            velocity = plus(load(state, own + at.VELOCITY), times(kick, acceleration))
+            velocity = plus_times(load(state, own + at.VELOCITY), kick, acceleration)
             store(state, own + at.VELOCITY, velocity)
             store(
-                state, own + at.POSITION, plus(load(state, own + at.POSITION), times(dt, velocity))
+                state, own + at.POSITION, plus_times(load(state, own + at.POSITION), dt, velocity)
             )

@@ -1,7 +1,7 @@
 """Three-vectors as tuples, of floats or of lanes, for compiled code."""
 
 from crawler_env.physics.compiler import inline
-from crawler_env.physics.lanes import Real, Rows
+from crawler_env.physics.lanes import Real, Rows, multiply_add
 
 Vector = tuple[Real, Real, Real]
 
@@ -33,4 +33,13 @@ def times(factor: Real, a: Vector) -> Vector:
 
 @inline
 def dot(a: Vector, b: Vector) -> Real:
-    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+    return multiply_add(a[0], b[0], multiply_add(a[1], b[1], a[2] * b[2]))
+
+
+@inline
+def plus_times(a: Vector, factor: Real, b: Vector) -> Vector:
+    return (
+        multiply_add(factor, b[0], a[0]),
+        multiply_add(factor, b[1], a[1]),
+        multiply_add(factor, b[2], a[2]),
+    )
