@@ -6,6 +6,8 @@ Names load on first use, so that importing the package compiles nothing.
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from crawler_env.registration import register_environments as _register_environments
+
 if TYPE_CHECKING:
     from crawler_env.batch.engine import BatchEngine
     from crawler_env.bullet.crawler import CrawlerPlugin
@@ -82,3 +84,6 @@ def __getattr__(name: str) -> object:
 
 def __dir__() -> list[str]:
     return [*__all__, "__version__"]
+
+
+_register_environments()

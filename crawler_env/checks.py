@@ -99,8 +99,9 @@ def frozen(array: NDArray[Any]) -> NDArray[Any]:
 
 def suggestion(name: object, known: Iterable[str]) -> str:
     names = list(known)
-    close = difflib.get_close_matches(str(name).lower(), names, n=1)
-    guess = f"did you mean {close[0]!r}? " if close else ""
+    lowered = {name.lower(): name for name in names}
+    close = difflib.get_close_matches(str(name).lower(), lowered, n=1)
+    guess = f"did you mean {lowered[close[0]]!r}? " if close else ""
     return f"{guess}Choose from: {', '.join(names)}"
 
 

@@ -21,7 +21,7 @@ _STEPS_BETWEEN_CHECKS = 256
 
 
 def make_engine(
-    name: str, model: Model, dt: float | None, contact: str = "smooth", count: int = 1
+    name: str, model: Model, dt: float | None, contact: str = "smooth", count: int = 1, threads: int | None = None
 ) -> Engine:
     checks.choice("contact", contact, CONTACTS)
     if checks.choice("engine", name, ENGINES) == "pybullet":
@@ -32,7 +32,7 @@ def make_engine(
         raise InputError("native contact is PyBullet's own; use the engine pybullet")
     from crawler_env.batch.engine import BatchEngine
 
-    return BatchEngine(model, count, dt)
+    return BatchEngine(model, count, dt, threads=threads)
 
 
 class Run:

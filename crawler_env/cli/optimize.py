@@ -1,0 +1,49 @@
+"""`crawler optimize`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from crawler_env.cli import terminal
+from crawler_env.cli.terminal import AsJson, ModelArgument, Seed
+
+
+def optimize(
+    model: ModelArgument = "triangle",
+    task: Annotated[str, typer.Option(metavar="forward|turn|goal")] = "forward",
+    out: Annotated[Path, typer.Option(help="The model file to write.")] = Path("optimized.toml"),
+    max_strain: Annotated[float, typer.Option(help="The widest swing of a rest length.")] = 0.5,
+    goal: Annotated[
+        tuple[float, float],
+        typer.Option(metavar="FORWARD LEFT", help="Where the task goal leads, in body sizes."),
+    ] = (3.0, 0.0),
+    generations: Annotated[int, typer.Option(min=1, max=100_000)] = 120,
+    seed: Seed = 0,
+    as_json: AsJson = False,
+) -> None:
+    """Find the best sinusoidal gait for a task with CMA-ES, and write it as a model file."""
+    from crawler_env import checks, files
+    from crawler_env.model.writing import save_model
+
+    body, out = terminal.chosen_model(model), files.writable(out)
+
+    from crawler_env.learn.sinusoids import best_sinusoid
+
+    with terminal.progress("generations", generations) as advance:
+        best, score = best_sinusoid(
+            body,
+            task,
+            max_strain=max_strain,
+            generations=generations,
+            seed=seed,
+            goal=checks.numbers("goal", goal) if task == "goal" else None,
+            on_generation=lambda top: advance(1, f"best {top:.4g}"),
+        )
+    save_model(best, out)
+    period = best.require_gait().period
+    if as_json:
+        terminal.print_json({"task": task, "mean_reward": score, "period": period, "out": out})
+    else:
+        facts = [("reward an action", f"{score:.4g}"), ("period", f"{period:.4g}"), ("wrote", out)]
+        terminal.print_facts(f"The best sinusoid of {body.name} for the task {task}", facts)

@@ -1,0 +1,197 @@
+"""Episodes for one crawler or for many: the part that both environments share."""
+
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from crawler_env import checks
+from crawler_env.batch.engine import BatchEngine
+from crawler_env.checks import Bools, Floats
+from crawler_env.envs import senses
+from crawler_env.envs.settings import Settings
+from crawler_env.envs.starts import Starts
+from crawler_env.envs.tasks import Transition, task_for
+from crawler_env.errors import DivergedError, InputError
+from crawler_env.model.reading import load_model
+from crawler_env.physics.stability import StepBounds, choose_dt
+from crawler_env.physics.step import GAIT, HELD
+from crawler_env.physics.table import aligned_zeros
+from crawler_env.runs.run import make_engine
+
+Observations = NDArray[np.float32]
+FAILURE_PENALTY = 10.0
+END_REASONS = np.array([None, "success", "collapsed", "diverged"], dtype=object)
+_SUCCESS, _COLLAPSED, _DIVERGED = 1, 2, 3
+_PAGE_ROWS = 64
+
+
+class Outcome(NamedTuple):
+    observations: Observations
+    rewards: Floats
+    info: dict[str, Floats]
+    endings: NDArray[np.int8]  # Indices into END_REASONS; 0 where the episode goes on
+
+
+class Arena:
+    def __init__(self, settings: Settings, engine: str, count: int, threads: int | None = None) -> None:
+        self.settings, self.count = settings, count
+        self.model = model = load_model(settings.model)
+        if not model.link_count:
+            raise InputError(f"the model {model.name!r} has no links to act on; add some")
+        self.task = task_for(settings.task, model)
+        self._starts = Starts(model, self.task, settings)
+        dt = self._choose_dt()
+        self.steps_per_action = round(settings.action_duration / dt)
+        self.engine = make_engine(engine, model, dt, settings.contact, count, threads)
+        # Whoever records or films an episode puts their own stepping here.
+        self.hold: Callable[[Floats, int], None] | None = None
+
+        self._scales = senses.scales_of(model, settings.max_strain, self.task.goal_is_point)
+        self.observation_size = senses.observation_size(model)
+        blocks, width = self.engine._blocks, self.engine._blocks.state.width
+        workers = self.engine.threads if isinstance(self.engine, BatchEngine) else 1
+        self._scratch = (
+            aligned_zeros(workers, blocks.state.array.shape[1] + _PAGE_ROWS, width),
+            aligned_zeros(workers, senses.OUTPUT_HEADER + self.observation_size + _PAGE_ROWS, width),
+            aligned_zeros(len(blocks.state.array), 2 * model.link_count, width),
+        )
+        self.goals = np.zeros((2, count))
+        self._factors = np.ones((count, len(self._starts.factor_ranges)))
+        self._facts = np.zeros((senses.FACTS, count))
+        self._last_observations = np.zeros((count, self.observation_size), dtype=np.float32)
+        self.started = False
+
+    def _choose_dt(self) -> float:
+        """A step that divides an action, and suits the stiffest and lightest random crawler."""
+        model, settings = self.model, self.settings
+        harshest = {
+            key: model.value(key) * (low if key.startswith("masses.") else high)
+            for key, (low, high) in self._starts.factor_ranges.items()
+        }
+        ungaited = model.with_values(harshest).replace(gait=None)
+        if settings.dt is None and harshest:  # Keep the usual step while it stays well stable.
+            usual = choose_dt(model.replace(gait=None), dividing=settings.action_duration)
+            if usual < 0.6 * StepBounds(ungaited).stable({})[0]:
+                return usual
+        return choose_dt(ungaited, settings.dt, dividing=settings.action_duration)
+
+    def restart(
+        self,
+        generators: Sequence[np.random.Generator],
+        mask: Bools | None = None,
+        options: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Begin new episodes for the crawlers in `mask`, or for all, with one generator each."""
+        start = self._starts.draw(generators, options or {})
+        chosen = None if mask is None else np.flatnonzero(mask)
+        rows = slice(None) if chosen is None else chosen
+        engine = self.engine
+        if self._factors.size:
+            self._factors[rows] = start.factors
+            keys = self._starts.factor_ranges
+            values = {
+                key: np.multiply.outer(factor, self.model.value(key))
+                for key, factor in zip(keys, self._factors.T, strict=True)
+            }
+            engine.set_constants(values)
+        if isinstance(engine, BatchEngine):
+            engine.reset(start.positions, start.velocities, mask=mask)
+        else:
+            engine.reset(start.positions[0], start.velocities[0])
+        engine._blocks.set_noise_streams(start.noise_streams, chosen)
+        self.goals = self.goals.copy()  # Transitions that a task kept stay as they were.
+        self.goals[:, rows] = start.goals.T
+        self.started = True
+
+    def observe(self) -> Observations:
+        """New observations. A crawler that has diverged repeats its last good one."""
+        observations = np.empty_like(self._last_observations)
+        self._facts = np.empty_like(self._facts)
+        arrays = (self._scales, self.goals, self._facts, observations)
+        engine = self.engine
+        if isinstance(engine, BatchEngine):
+            engine._run(senses.observe_blocks, 4, self._scratch, arrays)
+        else:
+            scratch, blocks = (engine._measured().array, *self._scratch[1:]), engine._blocks
+            senses.observe_measured(blocks.state.array, blocks.graph, blocks.relief, scratch, arrays)
+        self._diverged = ~(self._facts[senses.TOP_SPEED_SQUARED] < senses.RUNAWAY_SPEED**2)
+        if self._diverged.any():
+            observations[self._diverged] = self._last_observations[self._diverged]
+        self._last_observations[:] = observations
+        return observations
+
+    def checked(self, actions: object, shape: tuple[int, ...]) -> Floats:
+        """Actions as (count, links), clipped to [-1, 1]."""
+        if not self.started:
+            from gymnasium.error import ResetNeeded
+
+            raise ResetNeeded("the environment has no episode yet; call reset first")
+        array = checks.as_floats("action", actions)
+        if array.shape != shape:
+            raise InputError(f"action has shape {array.shape}; give it shape {shape}")
+        clipped = array.clip(-1.0, 1.0).reshape(self.count, -1)
+        if np.isnan(clipped.max()):
+            place = "".join(f"[{index}]" for index in np.argwhere(np.isnan(array))[0])
+            raise InputError(f"action{place} is NaN; use a number in [-1, 1]")
+        return clipped
+
+    def act(self, actions: Floats | None) -> None:
+        """Hold checked actions for one action's time. None follows the gait instead."""
+        with suppress(DivergedError):  # `outcome` reports it.
+            if actions is None:
+                self.engine._advance(None, GAIT, self.steps_per_action)
+                return
+            rest = actions * self.settings.max_strain
+            rest += 1.0
+            rest *= self.engine._blocks.constants["links.rest_length"]
+            if self.hold is not None:
+                self.hold(rest[0], self.steps_per_action)
+            else:
+                self.engine._advance(rest if self.count > 1 else rest[0], HELD, self.steps_per_action)
+
+    def outcome(self, actions: Floats) -> Outcome:
+        """Observe and reward the action that was just taken."""
+        before, observations, after = self._facts, self.observe(), self._facts
+        duration, diverged = self.settings.action_duration, self._diverged
+        centre, facing = (slice(row, row + 2) for row in (senses.CENTRE, senses.FACING))
+        if diverged.any():
+            after[:, diverged] = before[:, diverged]
+            after[senses.NET_WORK : senses.POSITIVE_WORK + 1, diverged] = 0.0
+        step = Transition(
+            duration,
+            before[centre].T,
+            after[centre].T,
+            before[facing].T,
+            after[facing].T,
+            self.goals.T,
+            actions,
+            observations,
+        )
+        failed = diverged | (after[senses.SHORTEST] < senses.COLLAPSED_SHARE)
+        endings = np.array(self.task.succeeded(step), dtype=np.int8) * np.int8(_SUCCESS)
+        terms = {
+            name: checks.shaped(f"the task's reward {name!r}", term, (self.count,))
+            for name, term in self.task.rewards(step).items()
+        }
+        if failed.any():
+            terms = {name: np.where(failed, 0.0, term) for name, term in terms.items()}
+            endings[failed], endings[diverged] = _COLLAPSED, _DIVERGED
+        terms["energy"] = after[senses.POSITIVE_WORK] * (-self.settings.energy_cost / duration)
+        terms["failure"] = np.where(failed, -FAILURE_PENALTY, 0.0)
+        info = {f"reward_{name}": term for name, term in terms.items()}
+        rewards = sum(info.values(), np.zeros(self.count))
+        info["actuator_work"] = after[senses.NET_WORK].copy()
+        return Outcome(observations, rewards, info, endings)
+
+    def get_state(self) -> dict[str, Any]:
+        own = ("goals", "_factors", "_last_observations", "started")
+        return {"engine": self.engine.get_state()} | {key: copy.copy(vars(self)[key]) for key in own}
+
+    def set_state(self, state: Mapping[str, Any]) -> Observations:
+        self.engine.set_state(state["engine"])
+        vars(self).update({key: copy.copy(value) for key, value in state.items() if key != "engine"})
+        return self.observe()

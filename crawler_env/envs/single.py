@@ -1,0 +1,114 @@
+"""The environment for one crawler."""
+
+import copy
+from collections.abc import Iterator
+from typing import Any
+
+import gymnasium
+import numpy as np
+from gymnasium import spaces
+from gymnasium.wrappers import TimeLimit
+from numpy.typing import NDArray
+
+from crawler_env.envs.arena import END_REASONS, Arena, Observations
+from crawler_env.envs.rendering import RENDER_MODES, Renderer
+from crawler_env.envs.senses import BOUND
+from crawler_env.envs.settings import Settings
+from crawler_env.errors import InputError
+
+
+def spaces_of(arena: Arena) -> tuple[spaces.Box, spaces.Box]:
+    """One crawler's observation space and action space."""
+    return (
+        spaces.Box(-BOUND, BOUND, (arena.observation_size,), np.float32),
+        spaces.Box(-1.0, 1.0, (arena.model.link_count,), np.float32),
+    )
+
+
+def state_entry(state: Any, key: str) -> Any:
+    if not isinstance(state, dict) or key not in state:
+        raise InputError("state is not from an environment of this kind; pass what get_state gave")
+    return state[key]
+
+
+class CrawlerEnv(gymnasium.Env[Observations, NDArray[np.float32]]):
+    """A crawler whose actions set its rest lengths. docs/environments.md specifies it."""
+
+    metadata = {"render_modes": RENDER_MODES, "render_fps": 10}  # noqa: RUF012 - Gymnasium's form.
+
+    def __init__(
+        self,
+        *,
+        engine: str = "pybullet",
+        render_mode: str | None = None,
+        width: int = 480,
+        height: int = 360,
+        **settings: Any,
+    ) -> None:
+        self._renderer = Renderer(render_mode, width, height)
+        self._arena = Arena(Settings.from_keywords(settings), engine, 1)
+        self.model, self.engine, self.render_mode = self._arena.model, self._arena.engine, render_mode
+        self.metadata = self._renderer.metadata(self._arena)
+        self.observation_space, self.action_space = spaces_of(self._arena)
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Observations, dict[str, Any]]:
+        super().reset(seed=seed)
+        self._arena.restart([self.np_random], options=options)
+        self._renderer.show(self._arena)
+        return self._arena.observe()[0], {}
+
+    def step(
+        self, action: NDArray[np.float32]
+    ) -> tuple[Observations, float, bool, bool, dict[str, Any]]:
+        actions = self._arena.checked(action, (self.model.link_count,))
+        self._arena.act(actions)
+        observations, rewards, terms, endings = self._arena.outcome(actions)
+        info: dict[str, Any] = {name: float(values[0]) for name, values in terms.items()}
+        if endings[0]:
+            info["end_reason"] = END_REASONS[endings[0]]
+        self._renderer.show(self._arena)
+        return observations[0], float(rewards[0]), bool(endings[0]), False, info
+
+    def render(self) -> Any:
+        return self._renderer.frame(self._arena, 0)
+
+    def close(self) -> None:
+        self._renderer.close()
+        self.engine.close()
+
+    def get_state(self) -> dict[str, Any]:
+        """A snapshot that includes the random generator. `save_state` adds the time limit's count."""
+        return {"arena": self._arena.get_state(), "generator": copy.deepcopy(self.np_random)}
+
+    def set_state(self, state: dict[str, Any]) -> Observations:
+        """Go back to a snapshot, and return the observation there."""
+        generator = copy.deepcopy(state_entry(state, "generator"))
+        observation: Observations = self._arena.set_state(state["arena"])[0]
+        self.np_random = generator
+        return observation
+
+
+def _layers(env: Any) -> Iterator[Any]:
+    while env is not env.unwrapped:
+        yield env
+        env = env.env
+
+
+def save_state(env: Any) -> dict[str, Any]:
+    """A snapshot of an environment from `make` or `make_vec`, for exact replay in this version."""
+    clocks = [layer._elapsed_steps for layer in _layers(env) if isinstance(layer, TimeLimit)]
+    return {"environment": env.unwrapped.get_state(), "clocks": clocks}
+
+
+def restore_state(env: Any, state: dict[str, Any]) -> Observations:
+    """Put `env`, or another with the same settings, back to `state`, and return the observation."""
+    observation: Observations = env.unwrapped.set_state(state_entry(state, "environment"))
+    clocks = iter(state["clocks"])
+    for layer in _layers(env):
+        if isinstance(layer, TimeLimit):
+            layer._elapsed_steps = next(clocks, 0)
+        elif isinstance(layer, gymnasium.wrappers.OrderEnforcing):
+            layer._has_reset = True
+    return observation

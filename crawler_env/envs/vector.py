@@ -1,0 +1,178 @@
+"""The environment for thousands of crawlers, on the batch engine."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from gymnasium.utils import seeding
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+from numpy.typing import NDArray
+
+from crawler_env import checks
+from crawler_env.checks import Bools, Floats
+from crawler_env.envs.arena import END_REASONS, Arena, Observations, Outcome
+from crawler_env.envs.rendering import Renderer
+from crawler_env.envs.settings import Settings
+from crawler_env.envs.single import spaces_of, state_entry
+from crawler_env.errors import InputError
+from crawler_env.registration import EPISODE_STEPS
+
+_MODES = {name: mode for mode in AutoresetMode for name in (mode.value, mode.name.lower())}
+
+
+class CrawlerVectorEnv(VectorEnv[Observations, NDArray[np.float32], NDArray[Any]]):
+    """Behaves as a `SyncVectorEnv` of `CrawlerEnv`s with a time limit would, only faster.
+
+    `render` returns a frame for each crawler in `render_indices`, which you may change at any time.
+    """
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        *,
+        max_episode_steps: int | None = EPISODE_STEPS,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        threads: int | None = None,
+        engine: str = "batch",
+        render_mode: str | None = None,
+        render_indices: Sequence[int] = (0,),
+        width: int = 480,
+        height: int = 360,
+        **settings: Any,
+    ) -> None:
+        if engine != "batch" or settings.get("contact") == "native":
+            raise InputError(
+                "the native vector environment runs the batch engine on the smooth ground; for "
+                'PyBullet, pass vectorization_mode="sync" or "async" to make_vec'
+            )
+        if not isinstance(autoreset_mode, AutoresetMode):
+            autoreset_mode = _MODES[checks.choice("autoreset_mode", autoreset_mode, _MODES)]
+        self.num_envs = checks.whole("num_envs", num_envs, 1)
+        endless = max_episode_steps in (None, -1)
+        self._limit = np.inf if endless else checks.whole("max_episode_steps", max_episode_steps, 1)
+        self.autoreset_mode, self.render_mode = autoreset_mode, render_mode
+        self.render_indices = render_indices
+        self._rendered()
+        self._renderer = Renderer(render_mode, width, height)
+        self._arena = Arena(Settings.from_keywords(settings), engine, self.num_envs, threads)
+        self.model, self.engine = self._arena.model, self._arena.engine
+        self.metadata = self._renderer.metadata(self._arena) | {"autoreset_mode": autoreset_mode}
+        self.single_observation_space, self.single_action_space = spaces_of(self._arena)
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self._generators: dict[int, np.random.Generator] = {}
+        self._elapsed = np.zeros(self.num_envs, dtype=np.int64)
+        self._ended = np.zeros(self.num_envs, dtype=bool)
+
+    def reset(
+        self,
+        *,
+        seed: int | Sequence[int | None] | None = None,
+        options: dict[str, Any] | None = None,
+    ) -> tuple[Observations, dict[str, Any]]:
+        options = dict(options or {})
+        mask = np.asarray(options.pop("reset_mask", np.ones(self.num_envs, dtype=bool)))
+        if mask.dtype != bool or mask.shape != (self.num_envs,):
+            raise InputError(f"reset_mask is {mask.dtype} {mask.shape}; use bool ({self.num_envs},)")
+        if not (self._arena.started or mask.all()):
+            raise InputError("the first reset must be of every crawler; leave reset_mask out")
+        if isinstance(seed, int | np.integer):
+            super().reset(seed=int(seed))
+            seed = range(seed, seed + self.num_envs)
+        seeds = [None] * self.num_envs if seed is None else seed
+        if len(seeds) != self.num_envs:
+            raise InputError(f"seed has {len(seeds)} entries; give one, or {self.num_envs}")
+        for index in np.flatnonzero(mask).tolist():
+            if (own := seeds[index]) is not None or index not in self._generators:
+                self._generators[index] = seeding.np_random(None if own is None else int(own))[0]
+        self._restart(mask, options)
+        self._show()
+        return self._arena.observe(), {}
+
+    def step(
+        self, actions: NDArray[np.float32]
+    ) -> tuple[Observations, Floats, Bools, Bools, dict[str, Any]]:
+        arena = self._arena
+        clipped = arena.checked(actions, (self.num_envs, self.model.link_count))
+        restarting = self._ended.any()
+        if restarting and self.autoreset_mode is AutoresetMode.DISABLED:
+            raise InputError(
+                f"the episode of crawler {self._ended.argmax()} has ended, and autoreset is off; "
+                'call reset(options={"reset_mask": terminated | truncated})'
+            )
+        arena.act(clipped)
+        self._elapsed += 1
+        acted = ~self._ended
+        if restarting:  # They took the step with the rest, and now it is undone.
+            self._restart(~acted)
+        outcome = arena.outcome(clipped)
+        observations, rewards, _, endings = outcome
+        if restarting:
+            rewards[~acted], endings[~acted] = 0.0, 0
+        terminated, truncated = endings > 0, self._elapsed >= self._limit
+        self._ended = terminated | truncated
+        if self.autoreset_mode is AutoresetMode.SAME_STEP and self._ended.any():
+            ended = self._ended.copy()
+            final = np.full(self.num_envs, None, dtype=object)
+            for index in np.flatnonzero(ended):
+                final[index] = observations[index].copy()
+            info = _info(outcome, ~ended) | {"final_obs": final, "_final_obs": ended.copy()}
+            info |= {"final_info": _info(outcome, ended), "_final_info": ended.copy()}
+            self._restart(ended)
+            observations = arena.observe()
+        else:
+            info = _info(outcome, acted)
+        self._show()
+        return observations, rewards, terminated, truncated, info
+
+    def render(self) -> Any:
+        if self.render_mode != "rgb_array":
+            return None
+        return tuple(self._renderer.frame(self._arena, index) for index in self._rendered())
+
+    def close_extras(self, **_: Any) -> None:
+        self._renderer.close()
+
+    def get_state(self) -> dict[str, Any]:
+        """A snapshot that includes the random generators and the time limits."""
+        generators = {index: own.bit_generator.state for index, own in self._generators.items()}
+        clocks = copy.deepcopy((self._elapsed, self._ended))
+        return {"arena": self._arena.get_state(), "generators": generators, "clocks": clocks}
+
+    def set_state(self, state: dict[str, Any]) -> Observations:
+        """Go back to a snapshot, and return the observations there."""
+        generators = state_entry(state, "generators")
+        observations = self._arena.set_state(state["arena"])
+        self._elapsed, self._ended = copy.deepcopy(state["clocks"])
+        for index, saved in generators.items():
+            if index not in self._generators:
+                self._generators[index] = np.random.default_rng()
+            self._generators[index].bit_generator.state = saved
+        return observations
+
+    def _restart(self, mask: Bools, options: dict[str, Any] | None = None) -> None:
+        generators = [self._generators[index] for index in np.flatnonzero(mask).tolist()]
+        self._arena.restart(generators, None if mask.all() else mask, options)
+        self._elapsed[mask] = 0
+        self._ended = self._ended & ~mask
+
+    def _rendered(self) -> list[int]:
+        last = self.num_envs - 1
+        return [checks.whole("a render index", index, 0, last) for index in self.render_indices]
+
+    def _show(self) -> None:
+        if self.render_mode == "human":
+            self._renderer.show(self._arena, self._rendered()[0])
+
+
+def _info(outcome: Outcome, mask: Bools) -> dict[str, Any]:
+    """Gymnasium's vector info for the crawlers in `mask`: each key with its `_key` mask."""
+    info: dict[str, Any] = {}
+    everyone = mask.all()
+    for name, values in outcome.info.items() if mask.any() else ():
+        info[name], info[f"_{name}"] = values if everyone else np.where(mask, values, 0.0), mask.copy()
+    if outcome.endings.any() and (endings := outcome.endings * mask).any():
+        info["end_reason"], info["_end_reason"] = END_REASONS[endings], endings > 0
+    return info

@@ -1,0 +1,70 @@
+"""The native vector environment behind Stable-Baselines3's own interface."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from gymnasium.vector import AutoresetMode
+from stable_baselines3.common.vec_env import VecEnv
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
+
+from crawler_env.envs.vector import CrawlerVectorEnv
+from crawler_env.registration import ENVIRONMENTS, environment_id
+
+
+class CrawlerVecEnv(VecEnv):
+    """Infos are empty but at an episode's end: a dict of terms for each crawler would cost more
+    than the physics does. `last_info` has the step's whole vector info instead."""
+
+    def __init__(self, env_id: str, num_envs: int, **settings: Any) -> None:
+        settings = {"model": ENVIRONMENTS[environment_id(env_id)]} | settings
+        self.env = CrawlerVectorEnv(num_envs, autoreset_mode=AutoresetMode.SAME_STEP, **settings)
+        self.last_info: dict[str, Any] = {}
+        super().__init__(num_envs, self.env.single_observation_space, self.env.single_action_space)
+
+    def reset(self) -> Any:
+        observations, _ = self.env.reset(seed=self._seeds, options=self._options[0])
+        self._reset_seeds()
+        self._reset_options()
+        return observations
+
+    def step_async(self, actions: Any) -> None:
+        self._actions = actions
+
+    def step_wait(self) -> VecEnvStepReturn:
+        observations, rewards, terminated, truncated, self.last_info = self.env.step(self._actions)
+        infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
+        dones = terminated | truncated
+        for index in np.flatnonzero(dones).tolist():
+            final = self.last_info["final_info"]
+            info = {key: final[key][index] for key in final if key[0] != "_" and final[f"_{key}"][index]}
+            info["terminal_observation"] = self.last_info["final_obs"][index]
+            info["TimeLimit.truncated"] = bool(truncated[index] and not terminated[index])
+            infos[index] = info
+        return observations, rewards.astype(np.float32), dones, infos
+
+    def close(self) -> None:
+        self.env.close()
+
+    def get_images(self) -> Sequence[Any]:
+        return self.env.render() or ()
+
+    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        return [getattr(self.env, attr_name) for _ in self._get_indices(indices)]
+
+    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        self._require_all(indices)
+        setattr(self.env, attr_name, value)
+
+    def env_method(
+        self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
+    ) -> list[Any]:
+        self._require_all(indices)
+        return [getattr(self.env, method_name)(*args, **kwargs)] * self.num_envs
+
+    def env_is_wrapped(self, wrapper_class: Any, indices: VecEnvIndices = None) -> list[bool]:
+        return [False for _ in self._get_indices(indices)]
+
+    def _require_all(self, indices: VecEnvIndices) -> None:
+        if len(set(self._get_indices(indices))) != self.num_envs:
+            raise ValueError(f"indices is {indices}, but all crawlers share one object; pass None")

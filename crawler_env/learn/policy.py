@@ -1,0 +1,94 @@
+"""A trained policy as plain arrays, with the environment that it was trained in."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import gymnasium
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from crawler_env import checks, files
+from crawler_env.checks import Floats
+from crawler_env.errors import InputError
+from crawler_env.model.reading import bundled_file, parse_model
+from crawler_env.model.writing import model_text
+from crawler_env.registration import ENVIRONMENTS, environment_id
+
+FORMAT = 1
+KIND = "policy"
+FILE_NAME = "policy.npz"
+CLIP = 10.0
+
+
+@dataclass(frozen=True, eq=False)
+class Policy:
+    """A tanh network on normalised observations. Call it with one observation, or with many.
+
+    `settings` are the environment's keyword arguments, and `about` says how it was trained.
+    """
+
+    env_id: str
+    settings: dict[str, Any]
+    mean: Floats = field(repr=False)
+    scale: Floats = field(repr=False)
+    layers: list[tuple[Floats, Floats]] = field(repr=False)
+    about: dict[str, Any] = field(default_factory=dict)
+
+    def __call__(self, observation: ArrayLike) -> NDArray[np.float32]:
+        signal = checks.numbers("observation", observation)
+        if signal.shape[-1:] != self.mean.shape:
+            raise InputError(
+                f"the observation has shape {signal.shape}, but this policy takes {len(self.mean)} "
+                "entries; use a body with the masses and links that it was trained on"
+            )
+        signal = ((signal - self.mean) / self.scale).clip(-CLIP, CLIP)
+        for weights, bias in self.layers[:-1]:
+            signal = np.tanh(signal @ weights + bias)
+        weights, bias = self.layers[-1]
+        return (signal @ weights + bias).clip(-1.0, 1.0).astype(np.float32)
+
+    def make_env(self, **changes: Any) -> gymnasium.Env[Any, Any]:
+        """The environment of training, on PyBullet unless `changes` say otherwise."""
+        return gymnasium.make(self.env_id, **self.settings | changes)
+
+    def save(self, path: files.PathLike) -> None:
+        files.write_archive(path, KIND, FORMAT, *self.packed())
+
+    def packed(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        settings = self.settings | {"model": model_text(self.settings["model"])}
+        arrays = {"mean": self.mean, "scale": self.scale}
+        for index, (weights, bias) in enumerate(self.layers):
+            arrays |= {f"weights{index}": weights, f"bias{index}": bias}
+        header = {"env_id": self.env_id, "settings": settings, "layers": len(self.layers)}
+        return header | {"about": self.about}, arrays
+
+
+def load_policy(source: files.PathLike) -> Policy:
+    """A policy file, a folder of `crawler train`, or a bundled policy by its environment's id."""
+    path = Path(source).expanduser()
+    if str(source).removeprefix("crawler_env:") in ENVIRONMENTS:
+        path = bundled_file(f"{environment_id(str(source))}.npz")
+    elif path.is_dir():
+        path /= FILE_NAME
+    elif not path.exists():
+        raise InputError(
+            f"{source}: no such file or bundled policy; check the path, or name a bundled one: "
+            f"{checks.suggestion(source, ENVIRONMENTS)}"
+        )
+    return unpacked(str(path), *files.read_archive(path, KIND, FORMAT))
+
+
+def unpacked(source: str, header: dict[str, Any], arrays: dict[str, Any]) -> Policy:
+    try:
+        values = {name: checks.numbers(f"{source}: {name}", array) for name, array in arrays.items()}
+        settings = header["settings"] | {"model": parse_model(header["settings"]["model"], source)}
+        layers = [(values[f"weights{i}"], values[f"bias{i}"]) for i in range(header["layers"])]
+        env_id = environment_id(header["env_id"])
+        policy = Policy(env_id, settings, values["mean"], values["scale"], layers, header["about"])
+        policy(policy.mean)
+    except InputError:
+        raise
+    except (KeyError, TypeError, ValueError, IndexError) as error:
+        raise InputError(f"{source} is damaged ({error!r}); train or copy it again") from None
+    return policy

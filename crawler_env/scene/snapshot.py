@@ -1,0 +1,28 @@
+"""One instant of one crawler: all that a picture needs."""
+
+from typing import NamedTuple
+
+from crawler_env.checks import Floats
+from crawler_env.physics import layout as at
+from crawler_env.physics.engine import Engine
+
+
+class Snapshot(NamedTuple):
+    time: float
+    positions: Floats
+    contact_forces: Floats
+    rest_lengths: Floats
+    goal: Floats | None = None
+    caption: str = ""
+
+
+def snapshot_of(engine: Engine, index: int = 0, goal: Floats | None = None) -> Snapshot:
+    readings = engine._measured()
+    place = divmod(index, readings.width)
+    return Snapshot(
+        float(engine._blocks.state.lanes[place][at.TIME]),
+        readings.vectors(at.READ_POSITION)[place].copy(),
+        readings.vectors(at.CONTACT_FORCE)[place].copy(),
+        readings.links[place][:, at.READ_REST].copy(),
+        goal,
+    )
