@@ -18,7 +18,7 @@ def optimize(
         tuple[float, float],
         typer.Option(metavar="FORWARD LEFT", help="Where the task goal leads, in body sizes."),
     ] = (3.0, 0.0),
-    generations: Annotated[int, typer.Option(min=1, max=100_000)] = 120,
+    generations: Annotated[int, typer.Option(min=1, max=100_000)] = 60,
     seed: Seed = 0,
     as_json: AsJson = False,
 ) -> None:
@@ -28,9 +28,9 @@ def optimize(
 
     body, out = terminal.chosen_model(model), files.writable(out)
 
-    from crawler_env.learn.sinusoids import best_sinusoid
+    from crawler_env.learn.sinusoids import SCOUT_ROUNDS, best_sinusoid
 
-    with terminal.progress("generations", generations) as advance:
+    with terminal.progress("rounds", SCOUT_ROUNDS + generations) as advance:
         best, score = best_sinusoid(
             body,
             task,

@@ -25,14 +25,20 @@ def train(
     env_id: Annotated[
         str | None, typer.Argument(metavar="[ENV]", help="Crawler2D-v0, or Crawler3D-v0 (default).")
     ] = None,
-    out: Annotated[Path, typer.Option(help="The folder for the policy and curve.")] = Path("trained"),
+    out: Annotated[Path, typer.Option(help="The folder for the policy and curve.")] = Path(
+        "trained"
+    ),
     model: Annotated[str | None, typer.Option(help="Another body: a name or a file.")] = None,
-    task: Annotated[str | None, typer.Option(metavar="forward|turn|goal", help="Default: forward.")] = None,
+    task: Annotated[
+        str | None, typer.Option(metavar="forward|turn|goal", help="Default: forward.")
+    ] = None,
     steps: Annotated[
         int | None, typer.Option(min=1, help=f"Actions in all. Default: {_DEFAULT_STEPS:,}.")
     ] = None,
     minutes: Annotated[float | None, typer.Option(min=0, help="Stop after this long.")] = None,
-    num_envs: Annotated[int | None, typer.Option(min=1, max=65_536, help="Crawlers. Default: 512.")] = None,
+    num_envs: Annotated[
+        int | None, typer.Option(min=1, max=65_536, help="Crawlers. Default: 512.")
+    ] = None,
     max_strain: Annotated[float | None, typer.Option(help="Default: 0.5.")] = None,
     energy_cost: Annotated[float | None, typer.Option(help="The price of actuator power.")] = None,
     randomize: Annotated[
@@ -132,7 +138,9 @@ def _report(trainer: "Trainer", out: Path, as_json: bool, interrupted: bool) -> 
 
     plan, curve = trainer.plan, trainer.curve
     figure = new_figure(7, 4, f"{plan.settings['model'].name}, task {plan.settings['task']}")
-    axes = labelled(figure.subplots(), "million actions", "mean reward of an action, while exploring")
+    axes = labelled(
+        figure.subplots(), "million actions", "mean reward of an action, while exploring"
+    )
     axes.plot([p.steps / 1e6 for p in curve], [p.mean_reward for p in curve], color=COLOURS[0])
     save_figure(figure, out / "curve.png")
     if trainer.steps < plan.steps:

@@ -37,7 +37,9 @@ class Outcome(NamedTuple):
 
 
 class Arena:
-    def __init__(self, settings: Settings, engine: str, count: int, threads: int | None = None) -> None:
+    def __init__(
+        self, settings: Settings, engine: str, count: int, threads: int | None = None
+    ) -> None:
         self.settings, self.count = settings, count
         self.model = model = load_model(settings.model)
         if not model.link_count:
@@ -56,7 +58,9 @@ class Arena:
         workers = self.engine.threads if isinstance(self.engine, BatchEngine) else 1
         self._scratch = (
             aligned_zeros(workers, blocks.state.array.shape[1] + _PAGE_ROWS, width),
-            aligned_zeros(workers, senses.OUTPUT_HEADER + self.observation_size + _PAGE_ROWS, width),
+            aligned_zeros(
+                workers, senses.OUTPUT_HEADER + self.observation_size + _PAGE_ROWS, width
+            ),
             aligned_zeros(len(blocks.state.array), 2 * model.link_count, width),
         )
         self.goals = np.zeros((2, count))
@@ -117,7 +121,9 @@ class Arena:
             engine._run(senses.observe_blocks, 4, self._scratch, arrays)
         else:
             scratch, blocks = (engine._measured().array, *self._scratch[1:]), engine._blocks
-            senses.observe_measured(blocks.state.array, blocks.graph, blocks.relief, scratch, arrays)
+            senses.observe_measured(
+                blocks.state.array, blocks.graph, blocks.relief, scratch, arrays
+            )
         self._diverged = ~(self._facts[senses.TOP_SPEED_SQUARED] < senses.RUNAWAY_SPEED**2)
         if self._diverged.any():
             observations[self._diverged] = self._last_observations[self._diverged]
@@ -151,7 +157,9 @@ class Arena:
             if self.hold is not None:
                 self.hold(rest[0], self.steps_per_action)
             else:
-                self.engine._advance(rest if self.count > 1 else rest[0], HELD, self.steps_per_action)
+                self.engine._advance(
+                    rest if self.count > 1 else rest[0], HELD, self.steps_per_action
+                )
 
     def outcome(self, actions: Floats) -> Outcome:
         """Observe and reward the action that was just taken."""
@@ -189,9 +197,13 @@ class Arena:
 
     def get_state(self) -> dict[str, Any]:
         own = ("goals", "_factors", "_last_observations", "started")
-        return {"engine": self.engine.get_state()} | {key: copy.copy(vars(self)[key]) for key in own}
+        return {"engine": self.engine.get_state()} | {
+            key: copy.copy(vars(self)[key]) for key in own
+        }
 
     def set_state(self, state: Mapping[str, Any]) -> Observations:
         self.engine.set_state(state["engine"])
-        vars(self).update({key: copy.copy(value) for key, value in state.items() if key != "engine"})
+        vars(self).update(
+            {key: copy.copy(value) for key, value in state.items() if key != "engine"}
+        )
         return self.observe()

@@ -19,7 +19,10 @@ class Renderer:
 
     def __init__(self, mode: str | None, width: int, height: int) -> None:
         self._mode = None if mode is None else checks.choice("render_mode", mode, RENDER_MODES)
-        self._size = checks.whole("width", width, 16, 4096), checks.whole("height", height, 16, 4096)
+        self._size = (
+            checks.whole("width", width, 16, 4096),
+            checks.whole("height", height, 16, 4096),
+        )
         self._painters: dict[int, Painter] = {}
         self._window: Window | None = None
 
@@ -27,7 +30,10 @@ class Renderer:
         """With no display, "human" is left out, since `check_env` opens every listed mode."""
         windowed = self._mode == "human" or display_named()
         modes = RENDER_MODES if windowed else RENDER_MODES[1:]
-        return {"render_modes": list(modes), "render_fps": max(1, round(1 / arena.settings.action_duration))}
+        return {
+            "render_modes": list(modes),
+            "render_fps": max(1, round(1 / arena.settings.action_duration)),
+        }
 
     def frame(self, arena: Arena, index: int) -> Any:
         if self._mode != "rgb_array":

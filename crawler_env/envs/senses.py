@@ -82,7 +82,9 @@ def _put_turned(out: Rows, row: int, x: Real, y: Real, cos: Real, sin: Real, bod
 
 
 @inline
-def _sense(state: Rows, readings: Rows, memory: Rows, out: Rows, body: Body, scales: Floats) -> None:
+def _sense(
+    state: Rows, readings: Rows, memory: Rows, out: Rows, body: Body, scales: Floats
+) -> None:
     """Fill `out`. `memory` has each link's length and rest length at the call before."""
     x, y, cos, sin = _frame(readings, body, scales)
     per_size, per_weight = 1.0 / scales[_SIZE], 1.0 / scales[_WEIGHT]
@@ -112,7 +114,9 @@ def _sense(state: Rows, readings: Rows, memory: Rows, out: Rows, body: Body, sca
         shortest = minimum(shortest, length * per_nominal)
         # A held action works only as it begins: it changes the spring's energy at a fixed length.
         old_length, old_rest = memory[2 * link], memory[2 * link + 1]
-        work = state[own + at.STIFFNESS] * (old_rest - rest) * (old_length - 0.5 * (old_rest + rest))
+        work = (
+            state[own + at.STIFFNESS] * (old_rest - rest) * (old_length - 0.5 * (old_rest + rest))
+        )
         net_work, positive_work = net_work + work, positive_work + maximum(work, 0.0)
         memory[2 * link], memory[2 * link + 1] = length, rest
     x, y = x * per_size, y * per_size
@@ -168,7 +172,9 @@ def observe_blocks(
     while block >= 0:
         state = rows_of(states, block)
         measure(state, rows_of(work, thread), readings, body)
-        _observe(state, readings, rows_of(memory, block), out, body, block * width_of(state), arrays)
+        _observe(
+            state, readings, rows_of(memory, block), out, body, block * width_of(state), arrays
+        )
         block = next_block(queue, thread, len(states))
 
 

@@ -47,7 +47,11 @@ class CrawlerEnv(gymnasium.Env[Observations, NDArray[np.float32]]):
     ) -> None:
         self._renderer = Renderer(render_mode, width, height)
         self._arena = Arena(Settings.from_keywords(settings), engine, 1)
-        self.model, self.engine, self.render_mode = self._arena.model, self._arena.engine, render_mode
+        self.model, self.engine, self.render_mode = (
+            self._arena.model,
+            self._arena.engine,
+            render_mode,
+        )
         self.metadata = self._renderer.metadata(self._arena)
         self.observation_space, self.action_space = spaces_of(self._arena)
 

@@ -80,7 +80,9 @@ class Turn(Task):
         return np.zeros_like(uniform)
 
     def rewards(self, step: Transition) -> dict[str, Floats]:
-        before, after = (np.arctan2(f[:, 1], f[:, 0]) for f in (step.facing_before, step.facing_after))
+        before, after = (
+            np.arctan2(f[:, 1], f[:, 0]) for f in (step.facing_before, step.facing_after)
+        )
         return {"turn": wrapped(after - before) / step.duration}
 
 

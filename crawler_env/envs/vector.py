@@ -75,7 +75,9 @@ class CrawlerVectorEnv(VectorEnv[Observations, NDArray[np.float32], NDArray[Any]
         options = dict(options or {})
         mask = np.asarray(options.pop("reset_mask", np.ones(self.num_envs, dtype=bool)))
         if mask.dtype != bool or mask.shape != (self.num_envs,):
-            raise InputError(f"reset_mask is {mask.dtype} {mask.shape}; use bool ({self.num_envs},)")
+            raise InputError(
+                f"reset_mask is {mask.dtype} {mask.shape}; use bool ({self.num_envs},)"
+            )
         if not (self._arena.started or mask.all()):
             raise InputError("the first reset must be of every crawler; leave reset_mask out")
         if isinstance(seed, int | np.integer):
@@ -172,7 +174,10 @@ def _info(outcome: Outcome, mask: Bools) -> dict[str, Any]:
     info: dict[str, Any] = {}
     everyone = mask.all()
     for name, values in outcome.info.items() if mask.any() else ():
-        info[name], info[f"_{name}"] = values if everyone else np.where(mask, values, 0.0), mask.copy()
+        info[name], info[f"_{name}"] = (
+            values if everyone else np.where(mask, values, 0.0),
+            mask.copy(),
+        )
     if outcome.endings.any() and (endings := outcome.endings * mask).any():
         info["end_reason"], info["_end_reason"] = END_REASONS[endings], endings > 0
     return info

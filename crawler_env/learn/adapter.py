@@ -20,10 +20,14 @@ class CrawlerVecEnv(VecEnv):
         settings = {"model": ENVIRONMENTS[environment_id(env_id)]} | settings
         self.env = CrawlerVectorEnv(num_envs, autoreset_mode=AutoresetMode.SAME_STEP, **settings)
         self.last_info: dict[str, Any] = {}
+        # Cut the first episodes short, so that every rollout holds early and late states alike.
+        self.stagger = False
         super().__init__(num_envs, self.env.single_observation_space, self.env.single_action_space)
 
     def reset(self) -> Any:
         observations, _ = self.env.reset(seed=self._seeds, options=self._options[0])
+        if self.stagger:
+            self.env._elapsed[:] = np.linspace(0, self.env._limit, self.num_envs, endpoint=False)
         self._reset_seeds()
         self._reset_options()
         return observations
@@ -37,7 +41,9 @@ class CrawlerVecEnv(VecEnv):
         dones = terminated | truncated
         for index in np.flatnonzero(dones).tolist():
             final = self.last_info["final_info"]
-            info = {key: final[key][index] for key in final if key[0] != "_" and final[f"_{key}"][index]}
+            info = {
+                key: final[key][index] for key in final if key[0] != "_" and final[f"_{key}"][index]
+            }
             info["terminal_observation"] = self.last_info["final_obs"][index]
             info["TimeLimit.truncated"] = bool(truncated[index] and not terminated[index])
             infos[index] = info

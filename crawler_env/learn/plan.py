@@ -28,7 +28,9 @@ class Plan:
         return shlex.join(["crawler", "train", self.env_id, *self.options])
 
     def packed(self) -> dict[str, Any]:
-        return vars(self) | {"settings": self.settings | {"model": model_text(self.settings["model"])}}
+        return vars(self) | {
+            "settings": self.settings | {"model": model_text(self.settings["model"])}
+        }
 
     @classmethod
     def from_checkpoint(cls, folder: Path) -> tuple[Self, dict[str, Any], dict[str, Any]]:

@@ -15,7 +15,10 @@ class Episode(NamedTuple):
 
 
 def play_episode(
-    policy: Policy, env: gymnasium.Env[Any, Any], seed: int, after_reset: Callable[[], None] = lambda: None
+    policy: Policy,
+    env: gymnasium.Env[Any, Any],
+    seed: int,
+    after_reset: Callable[[], None] = lambda: None,
 ) -> Episode:
     observation, _ = env.reset(seed=seed)
     after_reset()

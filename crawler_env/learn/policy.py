@@ -81,7 +81,9 @@ def load_policy(source: files.PathLike) -> Policy:
 
 def unpacked(source: str, header: dict[str, Any], arrays: dict[str, Any]) -> Policy:
     try:
-        values = {name: checks.numbers(f"{source}: {name}", array) for name, array in arrays.items()}
+        values = {
+            name: checks.numbers(f"{source}: {name}", array) for name, array in arrays.items()
+        }
         settings = header["settings"] | {"model": parse_model(header["settings"]["model"], source)}
         layers = [(values[f"weights{i}"], values[f"bias{i}"]) for i in range(header["layers"])]
         env_id = environment_id(header["env_id"])

@@ -1,7 +1,7 @@
 """The best sinusoidal gait for a task, by CMA-ES on the batch engine."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -14,11 +14,12 @@ from crawler_env.model.model import Model
 
 EPISODE_TIME = 50.0
 SHORTEST_PERIOD, LONGEST_PERIOD = 0.5, 10.0
-_SEARCHES, _POPULATION = 6, 24
-_STARTS = 3  # A gait must work from several starts, or a lucky tumble would win.
+_SEARCHES, _POPULATION, _FIRST_SPREAD = 12, 16, 0.08
+_SCOUTS, SCOUT_ROUNDS, _SHORTLIST = 4096, 18, 192
+_STARTS = 4  # A gait must work from several starts, or a lucky tumble would win.
 _FINAL_STARTS = 20
 _LOOK_EVERY = 0.2
-_BOUND_PENALTY = 0.01
+_FULL_SWING, _BOUND_PENALTY = 1.2, 0.01  # Genes reach past 1, so a search can sit on the bound.
 
 
 class Optimum(NamedTuple):
@@ -51,14 +52,56 @@ class _Judge:
         arena.observe()
         looks = round(EPISODE_TIME / _LOOK_EVERY)
         totals, lengths = np.zeros(arena.count), np.full(arena.count, looks)
-        running, idle = np.ones(arena.count, dtype=bool), np.zeros((arena.count, arena.model.link_count))
+        running, idle = (
+            np.ones(arena.count, dtype=bool),
+            np.zeros((arena.count, arena.model.link_count)),
+        )
         for look in range(1, looks + 1):
             arena.act(None)
             outcome = arena.outcome(idle)
             totals += np.where(running, outcome.rewards, 0.0)
-            lengths[running & (outcome.rewards > 0) & (outcome.endings > 0)] = look  # Arrived early.
+            lengths[running & (outcome.rewards > 0) & (outcome.endings > 0)] = (
+                look  # Arrived early.
+            )
             running &= outcome.endings == 0
         return np.asarray((totals / lengths).reshape(-1, self._starts).mean(axis=1))
+
+
+def _scout(
+    settings: Settings, links: int, goal: Floats | None, random: np.random.Generator
+) -> Iterator[tuple[Floats, float]]:
+    """After each round of random gaits, yield the best genes so far in order, and the top score.
+
+    The fastest gaits roll in step with the drive, on peaks too narrow for CMA-ES to stumble on.
+    """
+    count = max(_SHORTLIST, min(_SCOUTS, _SCOUTS * 6 // links))
+    wide, careful = _Judge(settings, count, 1, goal), _Judge(settings, _SHORTLIST, _STARTS, goal)
+    best = parents = np.empty((0, 2 * links + 1))
+    for round_ in range(SCOUT_ROUNDS):
+        sizes = np.minimum(random.uniform(0, 6, (count, links)), _FULL_SWING)  # Mostly in full.
+        swings = sizes * np.exp(2j * np.pi * random.random((count, links)))
+        genes = np.column_stack([swings.view(float), random.normal(0, 0.5, count)])
+        if round_ >= SCOUT_ROUNDS // 3:
+            genes = _mutated(parents[random.integers(len(parents), size=count)], random)
+        elif len(parents):
+            genes[: len(parents)] = parents
+        parents = genes[np.argsort(-wide(genes, int(random.integers(2**32))))[:_SHORTLIST]]
+        shortlist = np.vstack([best, parents])[:_SHORTLIST]
+        scores = careful(shortlist, int(random.integers(2**32)))
+        best = shortlist[np.argsort(-scores)[: 2 * _SEARCHES]]
+        yield best, float(scores.max())
+
+
+def _mutated(genes: Floats, random: np.random.Generator) -> Floats:
+    """Shift phases, all together and one by one, and the period, by small and by large amounts."""
+    count, links = len(genes), genes.shape[1] // 2
+    reach = np.exp(random.uniform(np.log(0.03), np.log(0.6), (count, 1)))
+    turns = reach * (random.normal(size=(count, links)) + 2 * random.normal(size=(count, 1)))
+    swings = genes[:, :-1].copy().view(complex)
+    sizes = np.minimum(np.abs(swings) + reach * random.normal(0.3, 0.5, swings.shape), _FULL_SWING)
+    swings = sizes * np.exp(1j * (np.angle(swings) + turns))
+    periods = genes[:, -1:] + 0.3 * reach * random.normal(size=(count, 1))
+    return np.hstack([swings.view(float), periods])
 
 
 def best_sinusoid(
@@ -86,16 +129,16 @@ def best_sinusoid(
         "seed": np.nan,  # Leaves NumPy's global generator alone.
         "randn": lambda *shape: random.standard_normal(shape),
     }
-    searches = [
-        cma.CMAEvolutionStrategy(random.normal(0, 0.5, 2 * model.link_count + 1), 0.5, options)
-        for _ in range(_SEARCHES)
-    ]
+    for scouted, top in _scout(settings, model.link_count, goal, random):
+        origins = scouted[:_SEARCHES]
+        on_generation(top)
+    searches = [cma.CMAEvolutionStrategy(origin, _FIRST_SPREAD, options) for origin in origins]
     finalists = []
     for generation in range(generations):
         broods = [search.ask() for search in searches]
         genes = np.concatenate(broods)
         scores = judge(genes, int(random.integers(2**32)))
-        beyond = np.maximum(np.hypot(genes[:, :-1:2], genes[:, 1::2]) - 1.2, 0.0)
+        beyond = np.maximum(np.hypot(genes[:, :-1:2], genes[:, 1::2]) - _FULL_SWING, 0.0)
         costs = (_BOUND_PENALTY * (beyond**2).sum(axis=1) - scores).reshape(_SEARCHES, -1)
         for search, brood, cost in zip(searches, broods, costs, strict=True):
             search.tell(brood, cost.tolist())
@@ -104,4 +147,6 @@ def best_sinusoid(
         on_generation(float(scores.max()))
     scores = _Judge(settings, len(finalists), _FINAL_STARTS, goal)(np.array(finalists), seed)
     best = _gait_constants(finalists[scores.argmax()][None], model)
-    return Optimum(gaited.with_values({key: value[0] for key, value in best.items()}), float(scores.max()))
+    return Optimum(
+        gaited.with_values({key: value[0] for key, value in best.items()}), float(scores.max())
+    )

@@ -40,6 +40,7 @@ class Trainer:
         # With networks this small, a second thread costs more than it gives.
         torch.set_num_threads(1)
         crawlers = make_sb3_env(plan.env_id, plan.num_envs, threads=1, **plan.settings)
+        crawlers.venv.stagger = True
         self._env = VecNormalize(crawlers, clip_obs=CLIP, gamma=_GAMMA)
         self._ppo = PPO(
             "MlpPolicy",
@@ -65,7 +66,9 @@ class Trainer:
         size = self.plan.num_envs * ROLLOUT
         while self.steps < self.plan.steps and not should_stop():
             self._ppo.learn(size, meter, log_interval=None, reset_num_timesteps=False)  # type: ignore[arg-type]
-            self.curve.append(Point(self.steps + size, time.monotonic() - started, meter.take_mean()))
+            self.curve.append(
+                Point(self.steps + size, time.monotonic() - started, meter.take_mean())
+            )
             if len(self.curve) == 1 or time.monotonic() > saved + _SECONDS_BETWEEN_CHECKPOINTS:
                 self.save()
                 saved = time.monotonic()
@@ -75,7 +78,10 @@ class Trainer:
     def policy(self) -> Policy:
         network: Any = self._ppo.policy
         linear = [*network.mlp_extractor.policy_net[::2], network.action_net]
-        layers = [(part.weight.detach().numpy().T.copy(), part.bias.detach().numpy().copy()) for part in linear]
+        layers = [
+            (part.weight.detach().numpy().T.copy(), part.bias.detach().numpy().copy())
+            for part in linear
+        ]
         seen: Any = self._env.obs_rms
         about = {"command": self.plan.command, "steps": self.steps, "seed": self.plan.seed}
         scale = np.sqrt(seen.var + self._env.epsilon)
@@ -92,9 +98,13 @@ class Trainer:
         for owner, normaliser in self._normalisers().items():
             arrays |= {f"{owner}/{name}": getattr(normaliser, name) for name in _STATISTICS}
         header = {"plan": self.plan.packed(), "curve": [asdict(point) for point in self.curve]}
-        files.write_archive(self._folder / CHECKPOINT, CHECKPOINT_KIND, CHECKPOINT_FORMAT, header, arrays)
+        files.write_archive(
+            self._folder / CHECKPOINT, CHECKPOINT_KIND, CHECKPOINT_FORMAT, header, arrays
+        )
         self.policy().save(self._folder / FILE_NAME)
-        rows = [f"{point.steps},{point.seconds:.1f},{point.mean_reward:.5f}\n" for point in self.curve]
+        rows = [
+            f"{point.steps},{point.seconds:.1f},{point.mean_reward:.5f}\n" for point in self.curve
+        ]
         files.write_text(self._folder / "curve.csv", "steps,seconds,mean_reward\n" + "".join(rows))
 
     def restore(self, header: dict[str, Any], arrays: dict[str, Any]) -> None:

@@ -21,7 +21,12 @@ _STEPS_BETWEEN_CHECKS = 256
 
 
 def make_engine(
-    name: str, model: Model, dt: float | None, contact: str = "smooth", count: int = 1, threads: int | None = None
+    name: str,
+    model: Model,
+    dt: float | None,
+    contact: str = "smooth",
+    count: int = 1,
+    threads: int | None = None,
 ) -> Engine:
     checks.choice("contact", contact, CONTACTS)
     if checks.choice("engine", name, ENGINES) == "pybullet":
