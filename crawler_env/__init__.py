@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from crawler_env.batch.engine import BatchEngine
     from crawler_env.bullet.crawler import CrawlerPlugin
     from crawler_env.bullet.engine import BulletEngine
+    from crawler_env.bullet.ground import GroundPlugin
     from crawler_env.errors import (
         ConvergenceError,
         CrawlerError,
@@ -36,6 +37,7 @@ _HOMES = {
     "batch.engine": ["BatchEngine"],
     "bullet.crawler": ["CrawlerPlugin"],
     "bullet.engine": ["BulletEngine"],
+    "bullet.ground": ["GroundPlugin"],
     "errors": ["ConvergenceError", "CrawlerError", "DivergedError", "InputError", "Interrupted"],
     "model.gait": ["Gait"],
     "model.ground": ["Ground"],
@@ -58,6 +60,7 @@ __all__ = [
     "DivergedError",
     "Gait",
     "Ground",
+    "GroundPlugin",
     "InputError",
     "Interrupted",
     "Model",

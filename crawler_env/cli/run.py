@@ -7,6 +7,7 @@ import typer
 from crawler_env.cli import terminal
 from crawler_env.cli.outputs import Out, Outputs, Plot
 from crawler_env.cli.terminal import AsJson, Contact, Dt, EngineName, Epsilon, ModelArgument
+from crawler_env.cli.watching import Audience, Gui, Size, Speed, Video
 
 if TYPE_CHECKING:
     from crawler_env.runs.crawl import Crawl
@@ -20,17 +21,25 @@ def run(
     epsilon: Epsilon = None,
     periods: Annotated[
         int | None,
-        typer.Option(min=1, max=10**9, help="Crawl this many periods. Default: until converged."),
+        typer.Option(
+            min=1,
+            max=10**9,
+            help="Crawl this many periods. Default: until converged, or no end with --gui.",
+        ),
     ] = None,
     dt: Dt = None,
     out: Out = None,
     plot: Plot = None,
     record_every: Annotated[int, typer.Option(min=1, help="Keep every n-th step.")] = 1,
+    gui: Gui = False,
+    video: Video = None,
+    size: Size = "480x360",
+    speed: Speed = 1.0,
     as_json: AsJson = False,
 ) -> None:
     """Let a crawler settle, follow its gait, and report its shift in each period."""
     body = terminal.chosen_model(model, epsilon)
-    outputs = Outputs(out, plot)
+    outputs, audience = Outputs(out, plot), Audience(gui, video, size, speed)
 
     from crawler_env.physics.stability import choose_dt
     from crawler_env.runs import crawl
@@ -56,13 +65,43 @@ def run(
         with outputs.saved_from(session), terminal.progress("time", total) as advance:
             session.on_progress = advance
             session.hold(None, settling)
-            result = crawl.crawl(session, periods)
+            result = _watched_crawl(session, audience, periods)
     _report(session, result, contact, as_json)
+
+
+def _watched_crawl(session: "Run", audience: Audience, periods: int | None) -> "Crawl":
+    from crawler_env.model.pose import PhaseShift
+    from crawler_env.runs.crawl import Crawling
+    from crawler_env.runs.run import Restart
+    from crawler_env.scene.snapshot import Snapshot, snapshot_of
+
+    engine, crawling = session.engine, Crawling(session)
+    settled, settling_time = engine.get_state(), engine.time
+
+    def snapshot() -> Snapshot:
+        now = snapshot_of(engine)._replace(time=engine.time - settling_time)
+        if not crawling.shifts:
+            return now
+        shift = PhaseShift(*crawling.shifts[-1]).described(session.model.planar)
+        return now._replace(caption=f"last period: {shift}")
+
+    if audience.gui:
+        session.on_progress = lambda _: None
+    with audience.watching(session, snapshot, gait=True):
+        while True:
+            try:
+                return crawling.crawl(periods, endless=audience.gui)
+            except Restart:
+                with session.intervention():
+                    engine.set_state(settled)
+                    engine.set_constants(audience.slider_values())
+                crawling.shifts.clear()
+    return crawling.result()
 
 
 def _report(session: "Run", result: "Crawl", contact: str, as_json: bool) -> None:
     model, engine = session.model, session.engine.name
-    epsilon = model.gait.epsilon if model.gait else 0.0
+    epsilon = session.engine._blocks.constants["gait.epsilon"].item() if model.gait else 0.0
     if as_json:
         terminal.print_json(
             {
@@ -79,6 +118,9 @@ def _report(session: "Run", result: "Crawl", contact: str, as_json: bool) -> Non
                 "speed": result.speed,
             }
         )
+        return
+    if not result.periods:
+        terminal.say("The window was closed before a period ended.")
         return
     facts = [("shift a period", result.phase_shift.described(model.planar))]
     if result.converged:

@@ -11,6 +11,7 @@ from crawler_env.checks import Bools, Floats
 from crawler_env.errors import InputError
 from crawler_env.model.model import Model
 from crawler_env.model.pose import wrapped
+from crawler_env.scene.snapshot import GOAL_RADIUS
 
 
 @dataclass(frozen=True)
@@ -90,7 +91,7 @@ class Goal(Task):
     """Speed of approach to a random point, and a bonus for reaching it."""
 
     goal_is_point = True
-    NEAREST, FARTHEST, REACH, BONUS = 2.0, 4.0, 0.25, 10.0
+    NEAREST, FARTHEST, REACH, BONUS = 2.0, 4.0, GOAL_RADIUS, 10.0
 
     def goals(self, uniform: Floats, model: Model) -> Floats:
         distance = self.NEAREST + (self.FARTHEST - self.NEAREST) * uniform[:, :1]

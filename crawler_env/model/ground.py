@@ -52,11 +52,13 @@ class Ground:
         points: int = 4,
         gravity: float = 9.81,
         friction: float = 1.0,
+        damping_ratio: float = 0.2,
     ) -> Self:
         """A Coulomb ground on which `weight` (a force), shared by `points`, sinks by `sinkage`.
 
-        The body's bounce is critically damped at that depth. A sinkage that a step of `dt` cannot
-        resolve is refused; `GroundPlugin.attach` also checks each foot's own, smaller, mass.
+        `damping_ratio` is that of the body's bounce at that depth; more makes feet stick as they
+        lift. A sinkage that a step of `dt` cannot resolve is refused. `GroundPlugin.attach` also
+        checks each foot's own, smaller, mass.
         """
         weight = checks.number("weight", weight, "positive")
         sinkage = checks.number("sinkage", sinkage, "positive")
@@ -70,5 +72,6 @@ class Ground:
                 f"more, or use dt {0.99 * math.sqrt(sinkage / gravity):.3g} or less"
             )
         stiffness = load / sinkage
-        damping = 2 * math.sqrt(stiffness * load / gravity) / sinkage
+        ratio = checks.number("damping_ratio", damping_ratio, "non-negative")
+        damping = 2 * ratio * math.sqrt(stiffness * load / gravity) / sinkage
         return cls(stiffness, damping, damping, slip_law="coulomb", friction=friction)

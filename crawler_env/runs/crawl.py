@@ -1,5 +1,6 @@
 """Settle, then follow the gait until its phase shift stops changing."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +17,7 @@ from crawler_env.runs.run import Run, make_engine
 MAX_PERIODS = 500
 WINDOW = 8
 _TOLERANCE, _FLOOR = 1e-5, 1e-10
+_UNKNOWN = PhaseShift(math.nan, math.nan, math.nan)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,12 +36,13 @@ class Crawl:
     @property
     def phase_shift(self) -> PhaseShift:
         """The shift of the last period."""
-        return PhaseShift(*self.shifts[-1].tolist())
+        return PhaseShift(*self.shifts[-1].tolist()) if self.periods else _UNKNOWN
 
     @property
     def mean_shift(self) -> PhaseShift:
         """The mean over the second half of the run: the figure to use if it never settles."""
-        return PhaseShift(*self.shifts[self.periods // 2 :].mean(axis=0).tolist())
+        later = self.shifts[self.periods // 2 :]
+        return PhaseShift(*later.mean(axis=0).tolist()) if self.periods else _UNKNOWN
 
     @property
     def speed(self) -> float:
@@ -63,20 +66,47 @@ def settling_steps(dt: float) -> int:
     return steps_in(SETTLING_TIME, dt)
 
 
-def crawl(run: Run, periods: int | None) -> Crawl:
-    """Follow the gait for `periods`, or until the shift has converged."""
-    model, period = run.model, period_of(run.model)
-    steps, toward = round(period / run.engine.dt), heading_mass(model)
-    pose, shifts, converged = pose_of(run.positions, toward), [], False
-    for _ in range(periods or MAX_PERIODS):
-        run.follow_gait(steps)
-        pose, previous = pose_of(run.positions, toward), pose
-        shifts.append(shift_between(previous, pose))
-        converged = bool(has_converged(np.array(shifts[-WINDOW:]), model.size))
-        out_of_room = run.recorder and run.recorder.steps + steps > run.recorder.capacity
-        if periods is None and (converged or out_of_room):
-            break
-    return Crawl(np.array(shifts), converged, period, run.engine.dt)
+class Crawling:
+    """Follows the gait period by period, and keeps the shifts even if a watcher stops the run."""
+
+    def __init__(self, run: Run) -> None:
+        self._run, self._toward = run, heading_mass(run.model)
+        self.shifts: list[Floats] = []
+
+    @property
+    def converged(self) -> bool:
+        recent = np.array(self.shifts[-WINDOW:])
+        return bool(self.shifts) and bool(has_converged(recent, self._run.model.size))
+
+    def result(self) -> Crawl:
+        shifts = np.array(self.shifts).reshape(-1, 3)
+        return Crawl(shifts, self.converged, self._period(), self._run.engine.dt)
+
+    def crawl(self, periods: int | None, *, endless: bool = False) -> Crawl:
+        """Go on for `periods`, or until the shift has converged, or with no end."""
+        run = self._run
+        pose = pose_of(run.positions, self._toward)
+        while len(self.shifts) < (periods or (math.inf if endless else MAX_PERIODS)):
+            steps = self._one_period()
+            pose, previous = pose_of(run.positions, self._toward), pose
+            self.shifts.append(shift_between(previous, pose))
+            out_of_room = run.recorder and run.recorder.steps + steps > run.recorder.capacity
+            if periods is None and (out_of_room or (self.converged and not endless)):
+                break
+        return self.result()
+
+    def _period(self) -> float:
+        constants = self._run.engine._blocks.constants
+        return float(constants["gait.period"][0, 0]) if self._run.model.gait else 1.0
+
+    def _one_period(self) -> int:
+        run, share, taken = self._run, 0.0, 0
+        while (left := round((1 - share) * self._period() / run.engine.dt)) > 0:
+            steps = 1 if run.watchers else left  # A watcher may change the period at any step.
+            share += steps * run.engine.dt / self._period()
+            taken += steps
+            run.follow_gait(steps)
+        return taken
 
 
 def measure_shift(
@@ -97,4 +127,4 @@ def measure_shift(
     with make_engine(engine, model, dt, contact) as stepper:
         run = Run(stepper)
         run.hold(None, settling_steps(dt))
-        return crawl(run, periods)
+        return Crawling(run).crawl(periods)

@@ -11,6 +11,7 @@ from crawler_env.runs.trajectory import Ledger, Trajectory
 
 MAX_RECORDED_NUMBERS = 2**28  # 2 GiB
 _CHUNK_NUMBERS = 2**18
+_NO_SAMPLE, _INTERVENTION = -1, -2
 
 
 class Recorder:
@@ -24,7 +25,7 @@ class Recorder:
         self._links_start = at.READ_HEADER + at.READ_MASS * model.mass_count
         width = self._links_start + at.READ_LINK * model.link_count
         self.capacity = MAX_RECORDED_NUMBERS // width * self._every
-        # Rows of [time, step or -1 for a jump, readings]. Row 0 is the last one already booked.
+        # Rows of [time, step or a negative mark, readings]. Row 0 is the last one already booked.
         self._chunk = np.empty((max(4, _CHUNK_NUMBERS // width), 2 + width))
         self._filled = 0
         self._totals = np.zeros(5)
@@ -50,14 +51,20 @@ class Recorder:
         """Note that the rest lengths change at once, which is work too."""
         row = self._next_row()
         row[:] = self._chunk[self._filled - 1]
-        row[1], row[2 + self._links_start + at.READ_REST :: at.READ_LINK] = -1, rest_lengths
+        row[1], row[2 + self._links_start + at.READ_REST :: at.READ_LINK] = _NO_SAMPLE, rest_lengths
+        self._filled += 1
+
+    def intervene(self, readings: Floats) -> None:
+        """Note that the state has changed at once, from outside."""
+        row = self._next_row()
+        row[0], row[1], row[2:] = self._chunk[self._filled - 1, 0], _INTERVENTION, readings
         self._filled += 1
 
     def _next_row(self) -> Floats:
         if self._filled == len(self._chunk):
             self._kept, self._last, self._totals = self._booked()
             self._chunk[0], self._filled = self._chunk[-1], 1
-            self._chunk[0, 1] = -1
+            self._chunk[0, 1] = _NO_SAMPLE
         row: Floats = self._chunk[self._filled]
         return row
 
@@ -71,6 +78,9 @@ class Recorder:
         powers = readings[:, at.LINK_POWER : at.READ_HEADER]
         flows = np.diff(rows[:, :1], axis=0) * (powers[1:] + powers[:-1]) / 2
         work = -((stretch[1:] + stretch[:-1]) / 2 * np.diff(rest, axis=0)) @ self._model.stiffness
+        outside = steps[1:] == _INTERVENTION
+        flows[outside, -1] = np.diff(readings[:, : at.LINK_POWER].sum(axis=1))[outside]
+        work[outside] = 0.0
         totals = np.vstack([self._totals, np.column_stack([flows, work])]).cumsum(axis=0)
         samples = np.hstack([rows, totals])[steps >= 0]
         kept = samples[samples[:, 1] % self._every == 0]

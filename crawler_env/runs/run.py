@@ -20,6 +20,10 @@ Control = Callable[[float, Floats, Floats], ArrayLike]
 _STEPS_BETWEEN_CHECKS = 256
 
 
+class Restart(Exception):
+    """Raised by a watcher, for the run to begin again."""
+
+
 def make_engine(
     name: str,
     model: Model,
@@ -49,6 +53,7 @@ class Run:
         self.engine, self.model = engine, engine.model
         self.watchers: list[Callable[[Run], None]] = []
         self.recorder: Recorder | None = None
+        self._record: Recorder | None = None
         self.on_progress: Callable[[float], None] = lambda _elapsed_time: None
         self._step = 0
 
@@ -64,13 +69,23 @@ class Run:
         self._step = -steps_before_zero
 
     def record(self, recorder: Recorder) -> None:
-        self.recorder = recorder
-        self._observe()
+        self.recorder = self._record = recorder
+        recorder.sample(self.time, self._readings())
+
+    def stop_recording(self) -> None:
+        self.recorder = None
+
+    @contextmanager
+    def intervention(self) -> Iterator[None]:
+        """Book what the block does to the engine's energy as outside work."""
+        yield
+        if self.recorder is not None:
+            self.recorder.intervene(self._readings())
 
     def trajectory(self) -> Trajectory | None:
-        if self.recorder is None:
+        if self._record is None:
             return None
-        return self.recorder.trajectory(self.engine.name, self.engine.dt)
+        return self._record.trajectory(self.engine.name, self.engine.dt)
 
     @contextmanager
     def keeping_record(self) -> Iterator[None]:
@@ -136,9 +151,12 @@ class Run:
 
     def _observe(self) -> None:
         if self.recorder is not None:
-            self.recorder.sample(self.time, self.engine._measured().array[0, :, 0])
+            self.recorder.sample(self.time, self._readings())
         for watcher in self.watchers:
             watcher(self)
+
+    def _readings(self) -> Floats:
+        return self.engine._measured().array[0, :, 0]
 
     def _require_finite(self) -> None:
         if self.engine._blocks.diverged()[0]:

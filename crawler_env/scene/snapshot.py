@@ -2,9 +2,14 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from crawler_env.checks import Floats
 from crawler_env.physics import layout as at
 from crawler_env.physics.engine import Engine
+
+GOAL_RADIUS = 0.25  # Body sizes
+_FARTHEST = 1e9
 
 
 class Snapshot(NamedTuple):
@@ -14,6 +19,12 @@ class Snapshot(NamedTuple):
     rest_lengths: Floats
     goal: Floats | None = None
     caption: str = ""
+
+    @property
+    def drawable(self) -> bool:
+        """False for a crawler that has diverged."""
+        vectors = (self.positions, self.contact_forces)
+        return all(bool((np.abs(array) < _FARTHEST).all()) for array in vectors)
 
 
 def snapshot_of(engine: Engine, index: int = 0, goal: Floats | None = None) -> Snapshot:

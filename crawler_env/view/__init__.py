@@ -1,1 +1,32 @@
-"""Plots, frames and video."""
+"""Plots and video of a trajectory."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from crawler_env.view.plots import (
+        plot_energy,
+        plot_footfalls,
+        plot_paths,
+        plot_time_series,
+        plot_top_view,
+    )
+    from crawler_env.view.video import save_video
+
+__all__ = [
+    "plot_energy",
+    "plot_footfalls",
+    "plot_paths",
+    "plot_time_series",
+    "plot_top_view",
+    "save_video",
+]
+
+
+def __getattr__(name: str) -> object:
+    """Names load on first use, so that a video does not wait for Matplotlib."""
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(
+        import_module(f"{__name__}.{'video' if name == 'save_video' else 'plots'}"), name
+    )

@@ -6,9 +6,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from crawler_env import files
+from crawler_env.scene.look import COLOURS as COLOURS
 
-# Okabe and Ito's palette, which colour-blind readers can tell apart. Yellow is too pale for lines.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 DASHES = ("-", "--", ":", "-.")
 GROUND_COLOUR = "#E8E2D6"
 

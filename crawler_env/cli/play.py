@@ -1,0 +1,115 @@
+"""`crawler play`."""
+
+import itertools
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from crawler_env.cli import terminal
+from crawler_env.cli.outputs import Out, Outputs, Plot
+from crawler_env.cli.terminal import AsJson, Contact, Dt, EngineName, Seed
+from crawler_env.cli.watching import Audience, Gui, Size, Speed, Video
+from crawler_env.errors import InputError
+
+if TYPE_CHECKING:
+    from crawler_env.learn.playing import Episode
+
+
+def play(
+    policy: Annotated[
+        str,
+        typer.Argument(
+            help="A policy file, a folder of `crawler train`, or Crawler2D-v0 or Crawler3D-v0."
+        ),
+    ] = "Crawler3D-v0",
+    engine: EngineName = "pybullet",
+    contact: Contact = "smooth",
+    episodes: Annotated[
+        int | None, typer.Option(min=1, max=10**6, help="Default: 1, or no end with --gui.")
+    ] = None,
+    steps: Annotated[int, typer.Option(min=1, max=10**9, help="Actions in an episode.")] = 500,
+    model: Annotated[str | None, typer.Option(help="Another body, with the same links.")] = None,
+    dt: Dt = None,
+    seed: Seed = 0,
+    out: Out = None,
+    plot: Plot = None,
+    gui: Gui = False,
+    video: Video = None,
+    size: Size = "480x360",
+    speed: Speed = 1.0,
+    as_json: AsJson = False,
+) -> None:
+    """Run a trained policy and report its score. `--out` and `--plot` keep the first episode."""
+    outputs, audience = Outputs(out, plot), Audience(gui, video, size, speed)
+
+    from crawler_env.envs.rendering import snapshot_with_goal
+    from crawler_env.learn.playing import play_episode
+    from crawler_env.learn.policy import load_policy
+    from crawler_env.runs.recorder import Recorder
+    from crawler_env.runs.run import Restart, Run
+
+    trained = load_policy(policy)
+    changes: dict[str, Any] = {"engine": engine, "contact": contact, "max_episode_steps": steps}
+    changes |= {"dt": dt} if dt is not None else {}
+    changes |= {"model": terminal.chosen_model(model)} if model else {}
+    total = episodes or (None if gui else 1)
+    played: list[Episode] = []
+    with trained.make_env(**changes) as env:
+        arena = env.get_wrapper_attr("_arena")
+        if arena.observation_size != len(trained.mean):
+            raise InputError(
+                f"the policy was trained on {trained.settings['model']!r}, not on {arena.model!r}; "
+                "use a body with the same masses and links"
+            )
+        run, recorder = Run(arena.engine), Recorder(arena.model)
+        if outputs.need_record:
+            recorder.require_room(steps * arena.steps_per_action)
+        if outputs.need_record or audience.present:
+            arena.hold = run.hold
+
+        def after_reset() -> None:
+            run.start_clock()
+            if audience.slider_values():
+                arena.engine.set_constants(audience.slider_values())
+            if outputs.need_record and recorder.steps < 0:
+                run.record(recorder)
+
+        with (
+            outputs.saved_from(run),
+            audience.watching(run, lambda: snapshot_with_goal(arena, 0), gait=False),
+            terminal.progress("episodes", total) as advance,
+        ):
+            for index in itertools.count():
+                try:
+                    played.append(play_episode(trained, env, seed + index, after_reset))
+                    advance()
+                except Restart:
+                    pass
+                run.stop_recording()
+                if len(played) == total:
+                    break
+    _report(trained.env_id, played, engine, contact, as_json)
+
+
+def _report(env_id: str, played: list["Episode"], engine: str, contact: str, as_json: bool) -> None:
+    from collections import Counter
+    from statistics import fmean, pstdev
+
+    returns = [episode.reward for episode in played] or [float("nan")]
+    score = sum(returns) / max(sum(episode.steps for episode in played), 1)
+    if as_json:
+        terminal.print_json(
+            {"env": env_id, "engine": engine, "contact": contact, "mean_reward": score,
+             "mean_return": fmean(returns), "episodes": played}
+        )  # fmt: skip
+    elif not played:
+        terminal.say("The window was closed before an episode ended.")
+    else:
+        endings = Counter(episode.end_reason for episode in played)
+        spread = f" ± {pstdev(returns):.3g}" if len(played) > 1 else ""
+        facts = [
+            ("reward an action", f"{score:.4g}"),
+            ("return", f"{fmean(returns):.4g}{spread}"),
+            ("episodes", ", ".join(f"{n} ended by {reason}" for reason, n in endings.items())),
+        ]
+        terminal.print_facts(f"{env_id} on {engine}, {contact} ground", facts)

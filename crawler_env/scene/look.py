@@ -1,0 +1,100 @@
+"""Colours and sizes that the window, the frames and the plots share."""
+
+import math
+from collections import deque
+
+import numpy as np
+
+from crawler_env.checks import Floats
+from crawler_env.model.model import Model
+from crawler_env.physics.terrain import ground_height
+from crawler_env.scene.snapshot import Snapshot
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart. Yellow is too pale for lines.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+
+
+def rgb(code: str) -> Floats:
+    return np.array(list(bytes.fromhex(code[1:]))) / 255
+
+
+BACKGROUND, SOIL, GRID, INK = map(rgb, ("#F6F4EF", "#E2DBCB", "#A9A08C", "#2B2F36"))
+SQUEEZED, RELAXED, STRETCHED = map(rgb, (COLOURS[0], "#A6A8AB", COLOURS[1]))
+FORCE, TRAIL, GOAL = map(rgb, (COLOURS[2], COLOURS[3], COLOURS[4]))
+MASS = rgb("#3C4450")
+
+FIELD_OF_VIEW = math.radians(35)
+TRAIL_POINTS = 300
+_FULL_COLOUR_STRAIN = 0.3
+_GRID_REACH = 12  # Cells each way
+_PIECES_ON_TERRAIN = 3
+
+
+class Look:
+    """How one model is drawn, and the trail that it has left so far."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        centred = model.positions - model.positions.mean(axis=0)
+        self.extent = max(float(np.linalg.norm(centred, axis=1).max()), 0.6 * model.size)
+        self.reach = 1.05 * self.extent + 0.45 * model.size  # What the camera keeps in view
+        self.radius = 0.065 * model.size
+        self.cell = 2.0 ** round(math.log2(0.7 * self.extent))
+        self.yaw, self.pitch = (0.0, 16.0) if model.planar else (14.0, 24.0)  # Degrees
+        self.trail: deque[Floats] = deque(maxlen=TRAIL_POINTS)
+        self.trail_dropped = 0  # Points that have fallen off its far end
+        self._time = -math.inf
+
+    def height(self, points: Floats) -> Floats:
+        return ground_height(self.model.terrain, points[..., 0], points[..., 1])
+
+    def on_ground(self, points: Floats) -> Floats:
+        return np.concatenate([points[..., :2], self.height(points)[..., None]], axis=-1)
+
+    def focus(self, positions: Floats) -> Floats:
+        """Where the camera aims. It ignores the body's bobbing, but not a flight."""
+        centre = positions.mean(axis=0)
+        usual = float(self.height(centre)) + 0.4 * self.model.size
+        slack = 0.5 * self.extent
+        return np.append(centre[:2], np.clip(usual, centre[2] - slack, centre[2] + slack))
+
+    def link_colours(self, snapshot: Snapshot) -> Floats:
+        """Blue where a link is shorter than its present rest length, and red where it is longer."""
+        ends = snapshot.positions[self.model.pairs]
+        lengths = np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1)
+        strain = (lengths - snapshot.rest_lengths) / self.model.rest_length
+        share = np.minimum(np.abs(strain) / _FULL_COLOUR_STRAIN, 1.0)[:, None]
+        return np.asarray(
+            RELAXED + share * (np.where(strain[:, None] > 0, STRETCHED, SQUEEZED) - RELAXED)
+        )
+
+    def force_tips(self, snapshot: Snapshot) -> Floats:
+        """Where each contact force's arrow ends. A mass's mean weight is 0.3 body sizes long."""
+        weight = float(self.model.mass.mean() * self.model.gravity) or 1.0
+        arrows = 0.3 * snapshot.contact_forces / weight
+        longest = np.maximum(np.linalg.norm(arrows, axis=1, keepdims=True) / 1.5, 1.0)
+        return np.asarray(snapshot.positions + self.model.size * arrows / longest)
+
+    def follow(self, snapshot: Snapshot) -> None:
+        """Extend the trail. It starts afresh when time runs backwards."""
+        if snapshot.time < self._time:
+            self.trail.clear()
+        self._time = snapshot.time
+        spot = self.on_ground(snapshot.positions.mean(axis=0))
+        if not self.trail or np.linalg.norm(spot - self.trail[-1]) > 0.03 * self.model.size:
+            self.trail_dropped += len(self.trail) == TRAIL_POINTS
+            self.trail.append(spot)
+
+    def patch(self, centre: Floats) -> tuple[Floats, int]:
+        """Ground points (n, n, 3) around `centre`, and how many of their steps make a grid cell."""
+        pieces = 1 if self.model.terrain is None else _PIECES_ON_TERRAIN
+        steps = np.arange(-_GRID_REACH * pieces, _GRID_REACH * pieces + 1) * self.cell / pieces
+        x, y = 2 * self.cell * np.rint(centre[:2] / (2 * self.cell))
+        points = np.stack(np.meshgrid(x + steps, y + steps, indexing="ij"), axis=-1)
+        return self.on_ground(points), pieces
+
+    def ring(self, centre: Floats, radius: float, corners: int = 24) -> Floats:
+        angles = np.linspace(0, 2 * np.pi, corners + 1)
+        return self.on_ground(
+            centre[:2] + radius * np.column_stack([np.cos(angles), np.sin(angles)])
+        )

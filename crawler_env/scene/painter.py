@@ -1,0 +1,170 @@
+"""Frames without a display or a GPU. PyBullet's own software camera cannot draw lines."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+from PIL import Image, ImageDraw, ImageFont
+
+from crawler_env import checks
+from crawler_env.checks import Floats
+from crawler_env.model.model import Model
+from crawler_env.scene import look
+from crawler_env.scene.look import Look
+from crawler_env.scene.snapshot import GOAL_RADIUS, Snapshot
+
+Frame = NDArray[np.uint8]
+_OVERSAMPLING = 2
+_LIGHT = np.array([-0.45, -0.35, 0.82])
+_LINK_RADIUS = 0.022  # Body sizes
+_FOG_START, _FOG_END = 3.0, 10.5  # Grid cells
+
+
+def frame_size(width: int, height: int) -> tuple[int, int]:
+    return checks.whole("width", width, 16, 4096), checks.whole("height", height, 16, 4096)
+
+
+def _ink(colour: Floats) -> tuple[int, ...]:
+    return tuple(np.rint(255 * colour).astype(int).tolist())
+
+
+def _mix(first: Floats, second: Floats, share: float | Floats) -> Floats:
+    return first + share * (second - first)
+
+
+class Painter:
+    """Paints one crawler, far things first, with a camera that follows it."""
+
+    def __init__(self, model: Model, width: int = 480, height: int = 360) -> None:
+        width, height = frame_size(width, height)
+        self._look, self._size = Look(model), (_OVERSAMPLING * width, _OVERSAMPLING * height)
+        yaw, pitch = math.radians(self._look.yaw), math.radians(self._look.pitch)
+        right = np.array([math.cos(yaw), math.sin(yaw), 0.0])
+        ahead = math.cos(pitch) * np.cross((0, 0, 1), right) - (0, 0, math.sin(pitch))
+        self._axes = np.array([right, np.cross(ahead, right), ahead])  # Right, down, ahead
+        self._distance = self._look.reach / math.tan(look.FIELD_OF_VIEW / 2)
+        self._focal = min(self._size) / 2 / math.tan(look.FIELD_OF_VIEW / 2)
+        self._line = max(1, round(min(self._size) / 400))
+        self._font = ImageFont.load_default(max(9, min(width, height) // 26))
+        self._focus = np.zeros(3)
+
+    def paint(self, snapshot: Snapshot) -> Frame:
+        """A frame of shape (height, width, 3)."""
+        image = Image.new("RGB", self._size, _ink(look.BACKGROUND))
+        if snapshot.drawable:
+            self._draw = ImageDraw.Draw(image)
+            self._look.follow(snapshot)
+            self._focus = self._look.focus(snapshot.positions)
+            self._paint_ground()
+            self._paint_marks(snapshot)
+            self._paint_body(snapshot)
+            self._paint_forces(snapshot)
+        image = image.reduce(_OVERSAMPLING)
+        caption = snapshot.caption if snapshot.drawable else "diverged"
+        text = f"t = {snapshot.time:.1f}    {caption}"
+        ImageDraw.Draw(image).text((10, 8), text, _ink(look.INK), self._font)
+        return np.array(image)
+
+    def _project(self, points: Floats) -> tuple[Floats, Floats]:
+        """Pixels (..., 2), and pixels for each unit of length there, which grow with nearness."""
+        seen = (points - self._focus) @ self._axes.T
+        scale = self._focal / np.maximum(seen[..., 2] + self._distance, 0.1 * self._distance)
+        pixels = seen[..., :2] * scale[..., None] + np.array(self._size) / 2
+        return pixels.clip(-1e4, 2e4), scale
+
+    def _stroke(self, pixels: Floats, colour: Floats, width: float) -> None:
+        self._draw.line(pixels.ravel().tolist(), _ink(colour), max(1, round(width)))
+
+    def _disc(self, centre: Floats, radius: float, colour: Floats) -> None:
+        self._draw.ellipse([*(centre - radius), *(centre + radius)], _ink(colour))
+
+    def _paint_ground(self) -> None:
+        points, pieces = self._look.patch(self._focus)
+        pixels, scale = self._project(points)
+        corners = np.stack([pixels[:-1, :-1], pixels[1:, :-1], pixels[1:, 1:], pixels[:-1, 1:]], 2)
+        normals = np.cross(points[1:, 1:] - points[:-1, :-1], points[:-1, 1:] - points[1:, :-1])
+        light = normals @ _LIGHT / np.linalg.norm(normals, axis=-1) - _LIGHT[2]
+        rows, columns = np.indices(light.shape)
+        shade = 1 + 0.45 * light + 0.03 * ((rows // pieces + columns // pieces) % 2)
+        middles = (points[1:, 1:, :2] + points[:-1, :-1, :2]) / 2
+        away = np.linalg.norm(middles - self._focus[:2], axis=-1) / self._look.cell
+        fog = ((away - _FOG_START) / (_FOG_END - _FOG_START)).clip(0, 1)[..., None]
+        fills, lines = (
+            np.rint(255 * _mix(colour, look.BACKGROUND, fog)).astype(int)
+            for colour in ((look.SOIL * shade[..., None]).clip(0, 1), look.GRID)
+        )
+        inside = (corners.max(axis=2) >= 0) & (corners.min(axis=2) <= self._size)
+        shown = np.argwhere(inside.all(axis=-1) & (fog[..., 0] < 1))
+        order = tuple(shown[np.argsort(scale[tuple(shown.T)])].T)
+        tiles = zip(
+            *(a[order].tolist() for a in (corners, fills, lines, rows, columns)), strict=True
+        )
+        for quad, fill, line, row, column in tiles:
+            self._draw.polygon([value for corner in quad for value in corner], tuple(fill))
+            # Each tile draws all its grid edges, since it paints over those of its neighbours.
+            on_grid = (column, row + 1, column + 1, row)
+            for side in range(4):
+                if on_grid[side] % pieces == 0:
+                    self._draw.line(quad[side] + quad[(side + 1) % 4], tuple(line), self._line)
+
+    def _paint_marks(self, snapshot: Snapshot) -> None:
+        """What lies on the ground: the shadow, the trail and the goal."""
+        own, size = self._look, self._look.model.size
+        shadow = _mix(look.SOIL, look.INK, 0.13)
+        pixels, scale = self._project(own.on_ground(snapshot.positions))
+        for pair in own.model.pairs:
+            self._stroke(pixels[pair], shadow, 1.4 * _LINK_RADIUS * size * scale[pair].mean())
+        for position in snapshot.positions:
+            outline = self._project(own.ring(position, own.radius, 12))[0]
+            self._draw.polygon(outline.ravel().tolist(), _ink(shadow))
+        trail = np.array([*own.trail, own.on_ground(snapshot.positions.mean(axis=0))])
+        self._stroke(self._project(trail)[0], look.TRAIL, 2.5 * self._line)
+        if snapshot.goal is not None:
+            ring = own.ring(snapshot.goal, GOAL_RADIUS * size)
+            self._stroke(self._project(ring)[0], look.GOAL, 4 * self._line)
+            way = snapshot.goal - trail[-1, :2]  # The goal itself is often out of the picture.
+            pointer = trail[-1, :2] + np.outer((1.1, 1.5), way * own.extent / (np.hypot(*way) or 1))
+            if np.hypot(*way) > 1.9 * own.extent:
+                self._arrow(*self._project(own.on_ground(pointer))[0], look.GOAL)
+
+    def _paint_body(self, snapshot: Snapshot) -> None:
+        own, model = self._look, self._look.model
+        pixels, scale = self._project(snapshot.positions)
+        colours, heights = own.link_colours(snapshot), own.height(snapshot.positions)
+        sunk = snapshot.positions[:, 2] < heights
+        for position in snapshot.positions[sunk]:  # A ring marks where the surface is.
+            ring = self._project(own.ring(position, 1.5 * own.radius))[0]
+            self._stroke(ring, look.GRID * 0.8, 1.5 * self._line)
+        # A link goes just before its farther mass, so both its masses cover its ends.
+        nearness = np.concatenate([scale[model.pairs].min(axis=1) * (1 - 1e-9), scale])
+        middles = np.concatenate([scale[model.pairs].mean(axis=1), scale])
+        for item in np.lexsort((middles, nearness)).tolist():
+            if item < model.link_count:
+                width = 2 * _LINK_RADIUS * model.size * middles[item]
+                ends = pixels[model.pairs[item]]
+                self._stroke(ends, 0.75 * colours[item], width)
+                self._stroke(ends, colours[item], 0.65 * width)
+                continue
+            mass = item - model.link_count
+            radius = own.radius * scale[mass]
+            colour = _mix(look.MASS, look.SOIL, 0.25 * sunk[mass])
+            for step in np.linspace(0, 0.8, 6):  # Ever smaller and paler discs make a ball.
+                lit = _mix(colour, np.ones(3), 0.75 * step**2)
+                self._disc(pixels[mass] - 0.42 * radius * step, radius * (1 - step), lit)
+
+    def _paint_forces(self, snapshot: Snapshot) -> None:
+        tails, tips = (
+            self._project(points)[0]
+            for points in (snapshot.positions, self._look.force_tips(snapshot))
+        )
+        for tail, tip in zip(tails, tips, strict=True):
+            self._arrow(tail, tip, look.FORCE)
+
+    def _arrow(self, tail: Floats, tip: Floats, colour: Floats) -> None:
+        length = float(np.hypot(*(tip - tail)))
+        if length < 3 * self._line:
+            return
+        back = (tail - tip) * min(0.6, 11 * self._line / length)
+        wing = 0.42 * np.array([-back[1], back[0]])
+        self._stroke(np.array([tail, tip + back]), colour, 3 * self._line)
+        self._draw.polygon([*tip, *(tip + back + wing), *(tip + back - wing)], _ink(colour))

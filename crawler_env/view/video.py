@@ -1,0 +1,108 @@
+"""GIF and MP4 files, written frame by frame."""
+
+import importlib.util
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from PIL import GifImagePlugin, Image
+
+from crawler_env import checks, files
+from crawler_env.errors import InputError, missing_extra
+from crawler_env.runs.trajectory import Trajectory
+from crawler_env.scene.painter import Frame, Painter, frame_size
+from crawler_env.scene.snapshot import Snapshot
+
+FPS = 20  # GIF counts time in hundredths of a second, so this must divide 100.
+_GIF_COLOURS = 96
+AddFrame = Callable[[Frame], None]
+
+
+def checked_video_path(path: files.PathLike, width: int, height: int) -> Path:
+    target = files.writable(path, (".gif", ".mp4"))
+    frame_size(width, height)
+    if target.suffix.lower() == ".mp4":
+        if importlib.util.find_spec("imageio_ffmpeg") is None:
+            raise missing_extra("MP4, unlike GIF,", "video")
+        if width % 2 or height % 2:
+            raise InputError(f"the size {width}x{height} is odd; MP4 needs even numbers")
+    return target
+
+
+@contextmanager
+def _gif_writer(path: Path) -> Iterator[AddFrame]:
+    """imageio's GIF writer holds every frame until the end, so this feeds its encoder, Pillow."""
+    with path.open("wb") as file:
+
+        def add(frame: Frame) -> None:
+            image = Image.fromarray(frame).quantize(_GIF_COLOURS, Image.Quantize.MAXCOVERAGE)
+            if file.tell() == 0:
+                file.writelines(GifImagePlugin.getheader(image, info={"loop": 0})[0])
+            chunks = GifImagePlugin.getdata(image, duration=1000 // FPS, include_color_table=True)
+            file.writelines(chunks)
+
+        yield add
+        file.write(b";")
+
+
+@contextmanager
+def _mp4_writer(path: Path) -> Iterator[AddFrame]:
+    import imageio.v2 as imageio
+
+    with imageio.get_writer(path, fps=FPS, quality=7, macro_block_size=2) as writer:
+        yield writer.append_data  # type: ignore[attr-defined]
+
+
+class Film:
+    """A video that is being made. An error or Ctrl-C in the run still leaves the frames so far."""
+
+    def __init__(self, painter: Painter, add: AddFrame, speed: float) -> None:
+        self._painter, self._add, self._interval = painter, add, speed / FPS
+        self.frames = 0
+
+    def shoot(self, elapsed: float, snapshot: Callable[[], Snapshot]) -> None:
+        """Add the frames that are due once `elapsed` time has been simulated."""
+        due = math.floor(elapsed / self._interval + 1e-6) + 1
+        if due > self.frames:
+            frame = self._painter.paint(snapshot())
+            for _ in range(due - self.frames):
+                self._add(frame)
+                self.frames += 1
+
+
+@contextmanager
+def filming(path: Path, painter: Painter, speed: float) -> Iterator[Film]:
+    writer = _gif_writer if path.suffix.lower() == ".gif" else _mp4_writer
+    failure = None
+    with files.atomic(path) as scratch, writer(scratch) as add:
+        film = Film(painter, add, speed)
+        try:
+            yield film
+        except BaseException as error:
+            if isinstance(error, OSError) or not film.frames:
+                raise
+            failure = error
+    if failure is not None:
+        raise failure
+
+
+def save_video(
+    trajectory: Trajectory,
+    path: files.PathLike,
+    *,
+    speed: float = 1.0,
+    width: int = 480,
+    height: int = 360,
+) -> None:
+    """Film a trajectory as .gif or .mp4, with `speed` time units in each second."""
+    speed, target = (
+        checks.number("speed", speed, "positive"),
+        checked_video_path(path, width, height),
+    )
+    columns = (trajectory.positions, trajectory.contact_forces, trajectory.rest_lengths)
+    with filming(target, Painter(trajectory.model, width, height), speed) as film:
+        for time, *arrays in zip(np.asarray(trajectory.times).tolist(), *columns, strict=True):
+            film.shoot(time - trajectory.times[0], partial(Snapshot, time, *arrays))
