@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from crawler_env.learn.plan import Plan
     from crawler_env.learn.training import Trainer
 
-_DEFAULT_STEPS = 20_000_000
+_DEFAULT_STEPS = 10_000_000
 _SCORED_EPISODES = 20
 
 
