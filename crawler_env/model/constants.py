@@ -57,6 +57,11 @@ CONSTANTS = {
 }
 
 
+def full_key(key: str) -> str:
+    """The model-file key for one of the two short names that commands accept too."""
+    return f"gait.{key}" if key in ("epsilon", "period") else key
+
+
 def parse_key(key: str, model: "Model") -> tuple[Constant, int | None]:
     """Split a key such as "gait.phase[2]" into its constant and its index, if it has one."""
     indexed = re.fullmatch(r"(.*)\[(\d{1,9})\]", str(key))

@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from crawler_env.view.analysis_plots import plot_branch, plot_multipliers
     from crawler_env.view.plots import (
         plot_energy,
         plot_footfalls,
@@ -14,19 +15,20 @@ if TYPE_CHECKING:
     from crawler_env.view.video import save_video
 
 __all__ = [
+    "plot_branch",
     "plot_energy",
     "plot_footfalls",
+    "plot_multipliers",
     "plot_paths",
     "plot_time_series",
     "plot_top_view",
     "save_video",
 ]
+_HOMES = {"save_video": "video", "plot_branch": "analysis_plots", "plot_multipliers": "analysis_plots"}
 
 
 def __getattr__(name: str) -> object:
     """Names load on first use, so that a video does not wait for Matplotlib."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(
-        import_module(f"{__name__}.{'video' if name == 'save_video' else 'plots'}"), name
-    )
+    return getattr(import_module(f"{__name__}.{_HOMES.get(name, 'plots')}"), name)

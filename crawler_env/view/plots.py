@@ -42,7 +42,7 @@ def plot_paths(trajectory: Trajectory, ax: Axes | None = None, *, since: float =
     """The masses' paths seen from the side, from time `since`, with the body at its last pose."""
     ax = labelled(ax, "x", "z")
     shown = trajectory.positions[trajectory.times >= min(since, trajectory.times[-1])]
-    _draw_paths(ax, trajectory.model, shown[..., ::2])
+    draw_paths(ax, trajectory.model, shown[..., ::2])
     low, high = np.min(shown[..., 0]), np.max(shown[..., 0])
     xs = np.linspace(low - 0.1 * trajectory.model.size, high + 0.1 * trajectory.model.size, 400)
     surface = ground_height(trajectory.model.terrain, xs, shown[-1, :, 1].mean())
@@ -54,7 +54,7 @@ def plot_paths(trajectory: Trajectory, ax: Axes | None = None, *, since: float =
 def plot_top_view(trajectory: Trajectory, ax: Axes | None = None) -> Axes:
     """The masses' paths seen from above, with the body at its last pose."""
     ax = labelled(ax, "x", "y")
-    _draw_paths(ax, trajectory.model, trajectory.positions[..., :2])
+    draw_paths(ax, trajectory.model, trajectory.positions[..., :2])
     if (terrain := trajectory.model.terrain) is not None:
         xs, ys = np.linspace(*ax.get_xlim(), 120), np.linspace(*ax.get_ylim(), 120)
         heights = ground_height(terrain, xs[None, :], ys[:, None])
@@ -127,7 +127,7 @@ def overview(trajectory: Trajectory) -> Figure:
     return figure
 
 
-def _draw_paths(ax: Axes, model: Model, points: Floats) -> None:
+def draw_paths(ax: Axes, model: Model, points: Floats) -> None:
     ax.add_collection(LineCollection(list(points[-1][model.pairs]), colors="0.6", linewidths=1.0))
     for mass in range(model.mass_count):
         style = line_style(mass)

@@ -1,0 +1,74 @@
+"""The paper's own coordinates on the reduced space of a tetrahedron or a planar triangle."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from crawler_env import checks
+from crawler_env.analysis.dynamics import Dynamics
+from crawler_env.analysis.reduction import Reduction
+from crawler_env.checks import Floats
+from crawler_env.errors import InputError
+from crawler_env.model.model import link_lengths
+from crawler_env.model.pose import moved, turned
+from crawler_env.model.reading import ModelLike
+
+
+class PaperCoordinates:
+    """The link lengths, the heights of all masses but the last, the rates of both, and then the body
+    velocity: (θ̇, a, b) for a tetrahedron, which makes 21, or just a for a triangle, which makes 11.
+
+    Lengths cannot tell a body from its mirror image, so `lift` keeps the model's handedness.
+    """
+
+    def __init__(self, model: ModelLike) -> None:
+        self._reduction = Reduction(model, toward=1)
+        self.model = model = self._reduction.model
+        masses, joined = model.mass_count, {frozenset(pair) for pair in model.pairs.tolist()}
+        if masses != 4 - model.planar or not len(joined) == model.link_count == 6 - 3 * model.planar:
+            raise InputError(
+                f"the model {model.name!r} is neither a tetrahedron nor a planar triangle; use "
+                "Reduction, which takes any body"
+            )
+        self._dynamics, self._shapes = Dynamics(model), model.link_count + masses - 1
+        self.dimension = self._reduction.dimension
+
+    def project(self, positions: ArrayLike, velocities: ArrayLike | None = None) -> Floats:
+        state = self._reduction.standardised(self._reduction.flat(positions, velocities))[0]
+        points, speeds = np.split(state, 2)
+        lengths = link_lengths("positions", points.reshape(-1, 3), self.model.pairs)
+        return np.concatenate([lengths, points[2:-3:3], self._rates(points) @ speeds])
+
+    def lift(self, coordinates: ArrayLike, pose: ArrayLike = (0.0, 0.0, 0.0)) -> tuple[Floats, Floats]:
+        values = checks.shaped("coordinates", coordinates, (self.dimension,))
+        place, links = checks.shaped("pose", pose, (3,)), self.model.link_count
+        points = self._reduction.standardised(self._place(values[:links], values[links : self._shapes]))[0]
+        speeds, free = np.zeros_like(points), self._dynamics.free
+        speeds[free] = np.linalg.solve(self._rates(points)[:, free], values[self._shapes :])
+        return moved(points.reshape(-1, 3), place), turned(speeds.reshape(-1, 3), place[0])
+
+    def _rates(self, points: Floats) -> Floats:
+        heights = np.eye(len(points))[2:-3:3]
+        return np.vstack([self._dynamics.length_gradients(points), heights, self._reduction.drift(points)])
+
+    def _place(self, lengths: Floats, heights: Floats) -> Floats:
+        """Set down one mass after another, at its distances from those before it."""
+        model = self.model
+        squares = np.zeros((model.mass_count,) * 2)
+        squares[tuple(model.pairs.T)] = squares[tuple(model.pairs.T[::-1])] = lengths**2
+        usual = self._reduction.standardised(model.positions.ravel())[0].reshape(-1, 3)
+        points = np.zeros((model.mass_count, 3))
+        points[0, 2] = heights[0]
+        for mass in range(1, model.mass_count):
+            # All but one of its coordinates obey linear equations. The last takes a square root.
+            rows, usual_rows = ([*(each[1:mass] - each[0])] for each in (points, usual))
+            sides = [*((squares[0, mass] + squares[0, 1:mass] - squares[mass, 1:mass]) / 2)]
+            for axis, side in ((2, heights[mass : mass + 1] - heights[0]), (1, [0.0])):
+                if len(side) and len(rows) < 2:
+                    rows, usual_rows, sides = [*rows, np.eye(3)[axis]], [*usual_rows, np.eye(3)[axis]], [*sides, side[0]]
+            foot, normal = np.linalg.lstsq(rows, sides)[0], np.cross(*rows)
+            remainder = squares[0, mass] - foot @ foot
+            if not (remainder > 0 and (lengths > 0).all()):
+                raise InputError(f"no body has the lengths {lengths} and the heights {heights}")
+            hand = np.copysign(1.0, np.cross(*usual_rows) @ (usual[mass] - usual[0]))
+            points[mass] = points[0] + foot + hand * np.sqrt(remainder / (normal @ normal)) * normal
+        return points.ravel()

@@ -1,0 +1,222 @@
+"""Gaits as limit cycles up to translation and rotation, by Newton shooting."""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from crawler_env import checks
+from crawler_env.analysis.dynamics import MAX_MASSES_IN_CYCLES, Dynamics, analysable
+from crawler_env.analysis.reduction import Reduction, reconstruct
+from crawler_env.analysis.rest import Complexes, find_rest_state
+from crawler_env.analysis.small_gaits import complex_amplitudes, linear_response
+from crawler_env.checks import Floats
+from crawler_env.errors import ConvergenceError, InputError
+from crawler_env.model.model import Model
+from crawler_env.model.pose import PhaseShift, compose, heading_mass, inverse, turned, wrapped
+from crawler_env.model.reading import ModelLike
+
+_MAX_ITERATIONS, _MAX_HALVINGS = 25, 4
+_SAMPLES_PER_PERIOD = 200
+_PERIODS_TO_APPROACH = 60
+_FINEST_INTEGRATION = 1e-13
+
+
+class Return(NamedTuple):
+    """One trip around: the reduced state at its end, the change of pose, and the map's Jacobian."""
+
+    reduced: Floats
+    shift: Floats
+    jacobian: Floats
+
+
+class ReturnMap:
+    """Takes a reduced state at gait time 0 to the one a whole number of periods later."""
+
+    def __init__(self, model: Model, reduction: Reduction, periods: int = 1) -> None:
+        if model.mass_count > MAX_MASSES_IN_CYCLES:
+            raise InputError(
+                f"the model has {model.mass_count} masses, and limit cycles take "
+                f"{MAX_MASSES_IN_CYCLES} or fewer; measure its shift with `crawler run`"
+            )
+        self.model, self.reduction, self.periods = model, reduction, periods
+        self.duration, self.dynamics = periods * model.require_gait().period, Dynamics(model)
+
+    def __call__(self, reduced: Floats, tolerance: float, *, linearised: bool = True) -> Return:
+        basis = self.reduction.basis
+        tangents = basis.T if linearised else None
+        ends = self.dynamics.flow(basis @ reduced, (0.0, self.duration), tolerance, tangents)[-1]
+        state, pose = self.reduction.standardised(ends[0])
+        carried = turned(ends[1:].reshape(-1, 3), -pose[0]).reshape(-1, len(state))
+        return Return(basis.T @ state, pose, self.reduction.tangent_projection(state) @ carried.T)
+
+
+class Orbit(NamedTuple):
+    """One trip around a cycle, from the standard pose. Vectors are (samples, masses, 3)."""
+
+    times: Floats
+    positions: Floats
+    velocities: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Cycle:
+    """A motion that repeats after `period`, moved by `phase_shift`.
+
+    multipliers: the Floquet multipliers of the reduced dynamics, largest first.
+    reduced: the reduced state at gait time 0. `residual` is how far it misses itself.
+    """
+
+    phase_shift: PhaseShift
+    multipliers: Complexes = field(repr=False)
+    reduced: Floats = field(repr=False)
+    residual: float
+    _map: ReturnMap = field(repr=False)
+
+    @property
+    def model(self) -> Model:
+        return self._map.model
+
+    @property
+    def period(self) -> float:
+        return self._map.duration
+
+    @property
+    def stable(self) -> bool:
+        return bool(abs(self.multipliers[0]) < 1)
+
+    @property
+    def speed(self) -> float:
+        return math.hypot(*self.phase_shift[1:]) / self.period
+
+    @property
+    def turning_radius(self) -> float:
+        """The radius of the circle on which the body's centre lies after each period."""
+        if abs(turn := self.phase_shift.turn) < 1e-9:
+            return math.inf
+        return self.speed * self.period / abs(2 * math.sin(turn / 2))
+
+    @cached_property
+    def orbit(self) -> Orbit:
+        times = np.linspace(0, self.period, _SAMPLES_PER_PERIOD * self._map.periods + 1)
+        states = self._map.dynamics.flow(self._map.reduction.basis @ self.reduced, times, 1e-11)
+        return Orbit(times, *states.reshape(len(times), 2, -1, 3).swapaxes(0, 1))
+
+    @property
+    def work(self) -> float:
+        """The actuators' net work over the cycle, which the dampers take."""
+        model, (times, positions, _) = self.model, self.orbit
+        lengths = np.linalg.norm(np.diff(positions[:-1, model.pairs], axis=2)[:, :, 0], axis=-1)
+        # A rest length's own part of the spring's tension does no net work around a loop.
+        power = -(lengths * self._map.dynamics.rest_rates(times[:-1])) @ model.stiffness
+        return float(power.mean() * self.period)
+
+    @property
+    def cost_of_transport(self) -> float:
+        """Work, over weight times distance."""
+        carried = float(self.model.mass.sum() * self.model.gravity * self.speed * self.period)
+        return self.work / carried if self.speed > 1e-11 and carried else math.inf
+
+    def state(self, pose: ArrayLike = (0.0, 0.0, 0.0)) -> tuple[Floats, Floats]:
+        """Positions and velocities at gait time 0, from which `simulate` stays on the cycle."""
+        return self._map.reduction.lift(self.reduced, pose)
+
+    def world_shift(self, pose: ArrayLike) -> Floats:
+        """h g h⁻¹: the motion of the world (turn about the origin, then x and y) that one trip
+        around the cycle makes from the start pose h."""
+        start = checks.shaped("pose", pose, (3,))
+        return compose(compose(start, np.array(self.phase_shift)), inverse(start))
+
+    def reconstructed_shift(self) -> PhaseShift:
+        """The shift again, from the reduced dynamics alone, by integrating the body velocity."""
+        reduction, dynamics = self._map.reduction, self._map.dynamics
+
+        def reduced_field(reduced: Floats, time: float) -> tuple[Floats, Floats]:
+            state = reduction.basis @ reduced
+            positions, velocities = np.split(state, 2)
+            rate = reduction.tangent_projection(state) @ dynamics.rates(state, time)
+            return rate, reduction.widened(reduction.drift(positions) @ velocities)
+
+        shift = reconstruct(reduced_field, self.reduced, self.period)
+        return PhaseShift(float(wrapped(shift[:1])[0]), *shift[1:].tolist())
+
+
+def cycle_from(return_map: ReturnMap, reduced: Floats, trip: Return) -> Cycle:
+    multipliers = np.linalg.eigvals(trip.jacobian).astype(complex)
+    multipliers = multipliers[np.lexsort((-multipliers.imag, -np.abs(multipliers)))]
+    residual = float(np.abs(trip.reduced - reduced).max())
+    return Cycle(PhaseShift(*trip.shift.tolist()), multipliers, reduced, residual, return_map)
+
+
+def find_cycle(
+    model: ModelLike,
+    guess: Cycle | tuple[ArrayLike, ArrayLike] | None = None,
+    *,
+    periods: int = 1,
+    tolerance: float = 1e-10,
+) -> Cycle:
+    """The limit cycle of the model's gait, which repeats after `periods` of it.
+
+    From a `guess`, a cycle or (positions, velocities) at gait time 0, this finds the cycle nearby,
+    stable or not. With none, it starts from the linear response, and prefers a stable cycle.
+    `tolerance` bounds the residual, in body sizes.
+    """
+    model = analysable(model)
+    gait, periods = model.require_gait(), checks.whole("periods", periods, 1, 100)
+    if not 1e-12 <= checks.number("tolerance", tolerance) <= 1e-3:
+        raise InputError(f"tolerance is {tolerance}; use a number from 1e-12 to 1e-3")
+    if guess is not None:
+        start = guess.state() if isinstance(guess, Cycle) else guess
+        reduction = Reduction(model)
+        return _shoot(ReturnMap(model, reduction, periods), reduction.project(*start), tolerance)
+    rest = find_rest_state(model)
+    reduction = Reduction(model, heading_mass(model, rest.positions))
+    return_map = ReturnMap(model, reduction, periods)
+    swing = linear_response(rest, gait.period) @ complex_amplitudes(gait)
+    linear = reduction.project(rest.positions + swing.real, -2 * np.pi / gait.period * swing.imag)
+    unstable = None
+    with suppress(ConvergenceError):
+        if (unstable := _shoot(return_map, linear, tolerance)).stable:
+            return unstable
+    times = gait.period * np.arange(_PERIODS_TO_APPROACH + 1)
+    try:
+        late = return_map.dynamics.flow(reduction.flat(rest.positions, None), times, 1e-8)[-1, 0]
+        found = _shoot(return_map, reduction.project(*late.reshape(2, -1, 3)), tolerance)
+    except ConvergenceError:
+        if unstable is None:
+            raise
+        return unstable
+    return found if found.stable or unstable is None else unstable
+
+
+def _shoot(return_map: ReturnMap, reduced: Floats, tolerance: float) -> Cycle:
+    """Damped Newton steps. Early ones need, and get, only a rough integration."""
+    size = return_map.model.size
+    finest = max(1e-2 * tolerance * min(size, 1.0), _FINEST_INTEGRATION)
+    accuracy = max(1e-6 * min(size, 1.0), finest)
+    trip = return_map(reduced, accuracy)
+    for _ in range(_MAX_ITERATIONS):
+        miss = trip.reduced - reduced
+        residual = np.abs(miss).max() / size
+        if residual <= tolerance and accuracy == finest:
+            return cycle_from(return_map, reduced, trip)
+        step = np.linalg.lstsq(np.eye(len(miss)) - trip.jacobian, miss, 1e-9)[0]
+        step *= min(1.0, 0.5 * size / max(np.abs(step).max(), 1e-300))
+        noise, accuracy = 1e3 * accuracy, max(min(accuracy, 1e-2 * residual**2), finest)
+        for _ in range(_MAX_HALVINGS):
+            trip = return_map(reduced + step, accuracy)
+            if np.linalg.norm(trip.reduced - reduced - step) < np.linalg.norm(miss) + noise:
+                break
+            step /= 2
+        else:
+            break
+        reduced = reduced + step
+    raise ConvergenceError(
+        f"found no limit cycle: Newton's method stopped with a residual of {residual:.3g}. The "
+        "motion may be chaotic, or repeat only after several periods; try more periods, or "
+        "continue the cycle of a smaller gait"
+    )

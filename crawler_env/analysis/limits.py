@@ -1,0 +1,123 @@
+"""The two limits of locomotion: no friction, where momentum rules, and no inertia."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.interpolate import CubicSpline
+
+from crawler_env import checks
+from crawler_env.analysis.dynamics import Dynamics, analysable, integrate
+from crawler_env.analysis.reduction import Reduction, reconstruct
+from crawler_env.analysis.rest import find_rest_state
+from crawler_env.checks import Floats
+from crawler_env.errors import ConvergenceError, InputError
+from crawler_env.model.pose import PhaseShift, heading_mass, turned
+from crawler_env.model.reading import ModelLike
+
+KINDS = ("mechanical", "stokes")
+_LOOP_SAMPLES = 512
+_MAX_PERIODS = 1000
+_WORST_CONDITION = 1e12
+
+
+def _connection(reduction: Reduction, dynamics: Dynamics, points: Floats, kind: str) -> Floats:
+    """(3, 3n), at flat standard positions."""
+    metric = np.diag(dynamics.masses) if kind == "mechanical" else dynamics.at(points).damping
+    directions = reduction.generators(points)
+    locked = directions.T @ metric @ directions
+    if np.linalg.eigvalsh(locked)[0] <= np.abs(metric).max() / _WORST_CONDITION:
+        raise InputError(
+            "the Stokes connection is undefined here, because the ground does not resist every "
+            "slide and turn; put enough masses below z = 0, as the rest state does"
+        )
+    return reduction.widened(np.linalg.solve(locked, directions.T @ metric))
+
+
+def connection(model: ModelLike, positions: ArrayLike, kind: str) -> Floats:
+    """(3, masses, 3): takes velocities to the (turn, forward, left) rates, in the body frame, of the
+    rigid motion with the same momentum ("mechanical") or the same drag ("stokes").
+
+    In that limit a crawler moves only with velocities that this takes to zero.
+    """
+    reduction, kind = Reduction(model), checks.choice("kind", kind, KINDS)
+    points, pose = reduction.standardised(np.split(reduction.flat(positions, None), 2)[0])
+    form = _connection(reduction, Dynamics(reduction.model), points, kind)
+    return turned(form.reshape(3, -1, 3), pose[0])
+
+
+def holonomy(model: ModelLike, loop: Callable[[float], ArrayLike] | ArrayLike, kind: str) -> PhaseShift:
+    """The shift that a closed loop of shapes makes under a connection, at whatever speed.
+
+    `loop` gives positions (masses, 3) for each number from 0 to 1, or is evenly spaced samples
+    (count, masses, 3) whose last has the shape of the first. Their poses do not matter.
+    """
+    reduction, kind = Reduction(model), checks.choice("kind", kind, KINDS)
+    dynamics = Dynamics(reduction.model)
+    given: Any = [loop(share) for share in np.linspace(0, 1, _LOOP_SAMPLES + 1)] if callable(loop) else loop
+    samples = checks.numbers("loop", given)
+    if samples.shape[1:] != reduction.model.positions.shape or len(samples) < 4:
+        raise InputError(f"loop has shape {samples.shape}; give 4 or more samples of the positions")
+    shapes = np.array([reduction.standardised(sample.ravel())[0] for sample in samples])
+    if (gap := np.abs(shapes[-1] - shapes[0]).max()) > 1e-6 * reduction.model.size:
+        raise InputError(f"the loop ends {gap:.3g} from the shape that it began with; close it")
+    shapes[-1] = shapes[0]
+    spline = CubicSpline(np.linspace(0, 1, len(shapes)), shapes, bc_type="periodic")
+
+    def field(nothing: Floats, share: float) -> tuple[Floats, Floats]:
+        return nothing, -_connection(reduction, dynamics, spline(share), kind) @ spline(share, 1)
+
+    return PhaseShift(*reconstruct(field, np.empty(0), 1.0).tolist())
+
+
+def _stokes_field(dynamics: Dynamics, points: Floats, time: float, corrected: bool) -> Floats:
+    free, here = dynamics.free, dynamics.at(points, None, time)
+    rates, modes = np.linalg.eigh(here.damping[np.ix_(free, free)])
+    if not rates[0] > rates[-1] / _WORST_CONDITION:
+        raise ConvergenceError(
+            f"the Stokes limit does not exist at t = {time:.3g}: some motion meets no damping, as "
+            "when too few feet touch the ground; use a smaller gait"
+        )
+    mobility, velocity = (modes / rates) @ modes.T, np.zeros(dynamics.size)
+    velocity[free] = mobility @ here.force[free]
+    if corrected:
+        # The force is zero all along h. Its derivative along the motion therefore gives dh/dt.
+        drive = (dynamics.model.stiffness * dynamics.rest_rates(time)) @ dynamics.length_gradients(points)
+        change = drive - dynamics.at(points, velocity, time).stiffness @ velocity
+        velocity[free] -= mobility @ (dynamics.masses[free] * (mobility @ change[free]))
+    return velocity
+
+
+def _viscous(source: ModelLike) -> Dynamics:
+    model = analysable(source)
+    if model.ground.slip_law != "viscous":
+        raise InputError('the Stokes limit needs linear drag; set ground.slip_law = "viscous"')
+    return Dynamics(model)
+
+
+def stokes_velocity(model: ModelLike, positions: ArrayLike, time: float = 0.0, *, corrected: bool = False) -> Floats:
+    """(masses, 3): h = ν⁻¹ F, at which damping ν balances the other forces F at gait time `time`.
+
+    `corrected` adds the first order in the masses: h - ν⁻¹ M dh/dt.
+    """
+    dynamics = _viscous(model)
+    points = checks.shaped("positions", positions, dynamics.model.positions.shape).ravel()
+    return _stokes_field(dynamics, points, checks.number("time", time), corrected).reshape(-1, 3)
+
+
+def stokes_shift(model: ModelLike, *, corrected: bool = False) -> PhaseShift:
+    """The gait's settled shift under the first-order dynamics of `stokes_velocity`."""
+    dynamics = _viscous(model)
+    body, rest = dynamics.model, find_rest_state(dynamics.model)
+    reduction, period = Reduction(body, heading_mass(body, rest.positions)), body.require_gait().period
+    points, residual = rest.positions.ravel(), np.inf
+    for _ in range(_MAX_PERIODS):
+        accuracy = float(np.clip(1e-3 * residual, 1e-12, 1e-7))
+        path = integrate(lambda x, t: _stokes_field(dynamics, x, t, corrected), points, (0, period), accuracy)
+        previous, (points, shift) = points, reduction.standardised(path[-1])
+        if (residual := np.abs(points - previous).max() / body.size) < 1e-10:
+            return PhaseShift(*shift.tolist())
+    raise ConvergenceError(
+        f"the Stokes dynamics have not settled after {_MAX_PERIODS} periods (residual {residual:.3g})"
+    )

@@ -1,0 +1,149 @@
+"""Where a body comes to rest, and whether it stays there."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial.distance import pdist
+
+from crawler_env.analysis.dynamics import Dynamics, analysable
+from crawler_env.analysis.reduction import Reduction
+from crawler_env.checks import Floats
+from crawler_env.errors import ConvergenceError
+from crawler_env.model.model import Model, link_lengths
+from crawler_env.model.pose import heading_mass
+from crawler_env.model.reading import ModelLike
+
+Complexes = NDArray[np.complex128]
+_MAX_ITERATIONS = 2000
+_ZERO = 1e-9  # Of the largest eigenvalue
+_TOPPLED_DEGREES, _COLLAPSED_SHARE = 30.0, 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class RestState:
+    """The equilibrium that the model's positions sink to, at the standard pose.
+
+    hessian, damping: over the free coordinates, which are x, y, z for each mass, or x, z if planar.
+    reduced_hessian: the potential's Hessian on shape space.
+    spectrum: the eigenvalues of the reduced dynamics, slowest first.
+    verdict: "stable", "floppy", "topples" or "undamped"; `reason` explains it.
+    """
+
+    model: Model
+    verdict: str
+    reason: str
+    positions: Floats = field(repr=False)
+    hessian: Floats = field(repr=False)
+    reduced_hessian: Floats = field(repr=False)
+    damping: Floats = field(repr=False)
+    spectrum: Complexes = field(repr=False)
+    residual: float = field(repr=False)
+
+    @property
+    def heights(self) -> Floats:
+        return self.positions[:, 2]
+
+    @property
+    def lengths(self) -> Floats:
+        return link_lengths("the rest state", self.positions, self.model.pairs)
+
+    @property
+    def stable(self) -> bool:
+        """Whether the body stands as it was placed, and every small disturbance dies out."""
+        return self.verdict == "stable"
+
+    @property
+    def attracts(self) -> bool:
+        """Whether this state is robustly stable, even if the body fell over to reach it."""
+        return _decays(self.spectrum)
+
+
+def _decays(spectrum: Complexes) -> bool:
+    return bool(spectrum.real.max() < -1e-3 * _ZERO * np.abs(spectrum).max())
+
+
+def find_rest_state(model: ModelLike) -> RestState:
+    """Minimise the potential from the model's positions, and linearise there."""
+    model = analysable(model)
+    dynamics = Dynamics(model, driven=False)
+    points, residual = _descend(dynamics)
+    reduction = Reduction(model, heading_mass(model, points.reshape(-1, 3)))
+    points = reduction.standardised(points)[0]
+    state, here = np.append(points, 0 * points), dynamics.at(points)
+    reduced = reduction.tangent_projection(state) @ dynamics.jacobian(state, 0.0) @ reduction.basis
+    spectrum = np.linalg.eigvals(reduced).astype(complex)
+    spectrum = spectrum[np.lexsort((-spectrum.imag, -spectrum.real))]
+    curvature = reduction.shape_basis.T @ here.stiffness @ reduction.shape_basis
+    verdict = _verdict(dynamics, points.reshape(-1, 3), np.linalg.eigvalsh(curvature), spectrum)
+    free = np.ix_(dynamics.free, dynamics.free)
+    matrices = here.stiffness[free], curvature, here.damping[free]
+    return RestState(model, *verdict, points.reshape(-1, 3), *matrices, spectrum, residual)
+
+
+def _descend(dynamics: Dynamics) -> tuple[Floats, float]:
+    """Newton's method, damped so that it follows the potential downhill in short steps."""
+    model, free = dynamics.model, dynamics.free
+    points = (model.positions - (0, 0, max(model.positions[:, 2].min(), 0.0))).ravel()
+    scale = model.mass.sum() * model.gravity + 1e-3 * model.stiffness.max(initial=0) * model.size
+    reach, here = 0.1 * model.size, dynamics.at(points)
+    for _ in range(_MAX_ITERATIONS):
+        force, stiffness = here.force[free], here.stiffness[np.ix_(free, free)]
+        residual = float(np.linalg.norm(force))
+        rounding = 1e-15 * np.abs(stiffness).max() * np.abs(points).max() * len(free)
+        if residual <= 1e-13 * scale + rounding:
+            return points, residual
+        curvatures, modes = np.linalg.eigh(stiffness)
+        trial = points.copy()
+        trial[free] += modes @ (force @ modes / (np.abs(curvatures) + residual / reach))
+        there = dynamics.at(trial)
+        if there.potential <= here.potential + 1e-14 * (abs(here.potential) + scale * model.size):
+            points, here, reach = trial, there, min(2 * reach, 0.1 * model.size)
+        else:
+            reach /= 4
+    raise ConvergenceError(
+        f"found no rest state: a force of {residual:.3g} is left after {_MAX_ITERATIONS} steps; "
+        "check that the ground and the links can carry the body"
+    )
+
+
+def _verdict(dynamics: Dynamics, points: Floats, curvatures: Floats, spectrum: Complexes) -> tuple[str, str]:
+    model = dynamics.model
+    feet = ", ".join(map(str, np.flatnonzero(points[:, 2] < model.ground.smoothing))) or "none"
+    mechanisms = _mechanisms(dynamics)
+    zero = _ZERO * np.abs(curvatures).max()
+    loose, falling = int((np.abs(curvatures) <= zero).sum()), int((curvatures < -zero).sum())
+    bending = np.abs(pdist(points) - pdist(model.positions)).max(initial=0) / model.size
+    if mechanisms and (loose or falling or bending > _COLLAPSED_SHARE):
+        return "floppy", f"the links leave it {mechanisms} way(s) to bend freely; add links"
+    if bending > _COLLAPSED_SHARE and np.ptp(points[:, 2]) < _COLLAPSED_SHARE * np.ptp(model.positions[:, 2]) :
+        return "floppy", "it collapses under its own weight; stiffen the links"
+    ending = "a robustly stable state" if _decays(spectrum) else "which is not robustly stable either"
+    if (tilt := _tilt(model.positions, points)) > _TOPPLED_DEGREES:
+        return "topples", f"it falls over by {tilt:.0f}° and rests on masses {feet}, {ending}"
+    if falling:
+        return "topples", f"it balances on masses {feet}, but the least push tips it; widen its base"
+    if loose:
+        return "floppy", f"no force resists {loose} of its motions; check the gravity and the springs"
+    if not _decays(spectrum):
+        return "undamped", "some motion is never damped; give the ground and the links some damping"
+    return "stable", f"it stands on masses {feet}, and disturbances die at a rate of {-spectrum[0].real:.4g} or more"
+
+
+def _mechanisms(dynamics: Dynamics) -> int:
+    """How many motions, beyond rigid ones, stretch no spring at the model's positions."""
+    model = dynamics.model
+    gradients = dynamics.length_gradients(model.positions)[model.stiffness > 0]
+    rigid = [np.tile(axis, model.mass_count) for axis in np.eye(3)]
+    rigid += [np.cross(axis, model.positions).ravel() for axis in np.eye(3)]
+    ranks = (np.linalg.matrix_rank(np.array(rows)[:, dynamics.free], 1e-8) if len(rows) else 0 for rows in (gradients, rigid))
+    return len(dynamics.free) - int(sum(ranks))
+
+
+def _tilt(before: Floats, after: Floats) -> float:
+    """The angle in degrees by which the best rigid fit between two poses tips the vertical."""
+    old, new = before - before.mean(axis=0), after - after.mean(axis=0)
+    # A slight wish to stay upright settles the fit of a thin body, which could roll unseen.
+    left, _, right = np.linalg.svd(new.T @ old + np.diag([0, 0, 1e-6 * (old**2).sum() + 1e-300]))
+    left[:, 2] *= np.sign(np.linalg.det(left @ right))
+    return float(np.degrees(np.arccos(np.clip((left @ right)[2, 2], -1, 1))))

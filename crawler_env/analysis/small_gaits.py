@@ -1,0 +1,84 @@
+"""The shift of a small gait, from the linear response at the rest state.
+
+Only slip can change the body's momentum along the ground, so over a period it must average to zero
+in each direction of the group. To second order in the gait, that balances the drag on the mean
+drift against the products of first-order motions: feet that press harder while they slide one way.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from crawler_env import checks
+from crawler_env.analysis.dynamics import Dynamics
+from crawler_env.analysis.reduction import Reduction
+from crawler_env.analysis.rest import Complexes, RestState, find_rest_state
+from crawler_env.errors import InputError
+from crawler_env.model.gait import Gait
+from crawler_env.model.pose import PhaseShift, heading_mass
+from crawler_env.model.reading import ModelLike
+
+
+@dataclass(frozen=True, eq=False)
+class ShiftForm:
+    """`matrices` (3, links, links) are Hermitian. For the links' complex amplitudes
+    `a = epsilon · amplitude · exp(i · phase)`, they give turn, forward and left as `a* Q a`."""
+
+    period: float
+    matrices: Complexes = field(repr=False)
+
+    def __call__(self, gait: Gait | ArrayLike) -> PhaseShift:
+        """The shift of a gait of this period, or of complex amplitudes, to second order."""
+        links = self.matrices.shape[1]
+        if isinstance(gait, Gait) and gait.period != self.period:
+            raise InputError(f"the gait's period is {gait.period:g}, but the form's is {self.period:g}; make a form for it")
+        swings = np.asarray(complex_amplitudes(gait) if isinstance(gait, Gait) else gait)
+        real, imaginary = (checks.one_each("amplitudes", part, links, "link") for part in (swings.real, swings.imag))
+        swings = real + 1j * imaginary
+        return PhaseShift(*(self.matrices @ swings @ swings.conj()).real.tolist())
+
+
+def complex_amplitudes(gait: Gait) -> Complexes:
+    return np.asarray(gait.epsilon * gait.amplitude * np.exp(1j * gait.phase))
+
+
+def linear_response(rest: RestState, period: float) -> Complexes:
+    """(masses, 3, links): each coordinate's complex amplitude, for a unit swing of each link."""
+    model, frequency = rest.model, 2 * np.pi / period
+    dynamics = Dynamics(model, driven=False)
+    free = dynamics.free
+    impedance = rest.hessian + 1j * frequency * rest.damping - frequency**2 * np.diag(dynamics.masses[free])
+    response = np.zeros((dynamics.size, model.link_count), complex)
+    pushes = dynamics.length_gradients(rest.positions)[:, free].T * model.stiffness
+    response[free] = np.linalg.lstsq(impedance, pushes)[0]
+    return response.reshape(model.mass_count, 3, model.link_count)
+
+
+def shift_form(model: ModelLike, period: float | None = None) -> ShiftForm:
+    """The quadratic form for gaits of `period`, which defaults to the model's, or to 1."""
+    rest = find_rest_state(model)
+    model = rest.model
+    if not rest.attracts:
+        raise InputError(f"small-gait theory needs a stable rest state, but {rest.reason}")
+    if period is None:
+        period = model.gait.period if model.gait else 1.0
+    period = checks.number("period", period, "positive")
+    motion = linear_response(rest, period)
+    velocity = 2j * np.pi / period * motion
+    # Each foot's slip coefficient at rest, and its growth with height, from a very slow glide.
+    glide = 1e-9 * model.ground.slip_speed
+    unlinked = Dynamics(model.replace(stiffness=0.0, damping=0.0), driven=False)
+    gliding, still = (unlinked.at(rest.positions, np.tile((v, 0.0, 0.0), model.mass_count)) for v in (glide, 0.0))
+    grip, grip_slope = still.damping.diagonal()[::3], gliding.stiffness[::3, 2::3].diagonal() / glide
+
+    reduction = Reduction(model, heading_mass(model, rest.positions))
+    directions = reduction.generators(rest.positions.ravel()).reshape(model.mass_count, 3, -1)
+    drag = np.einsum("m,mag,mah->gh", grip, directions, directions)
+    sliding = np.einsum("mag,mak->gmk", directions, velocity)
+    forcing = np.einsum("m,mj,gmk->gjk", grip_slope, motion[:, 2].conj(), sliding)
+    if reduction.toward is not None:  # The lever arm of the slip force swings too.
+        forcing[0] += (grip * motion[:, 0].conj().T) @ velocity[:, 1]
+        forcing[0] -= (grip * motion[:, 1].conj().T) @ velocity[:, 0]
+    forms = reduction.widened(np.tensordot(-period / 2 * np.linalg.inv(drag), forcing, 1))
+    return ShiftForm(period, (forms + forms.conj().swapaxes(1, 2)) / 2)

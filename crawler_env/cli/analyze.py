@@ -1,0 +1,193 @@
+"""`crawler analyze`."""
+
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from crawler_env.cli import terminal
+from crawler_env.cli.outputs import Plot
+from crawler_env.cli.terminal import AsJson, Epsilon, ModelArgument
+from crawler_env.errors import ConvergenceError, InputError
+
+if TYPE_CHECKING:
+    from crawler_env.analysis import Branch, Cycle, RestState
+    from crawler_env.model.model import Model
+
+_FOLLOW, _DESIGN = "Following the cycle", "Designing a gait"
+
+
+def analyze(
+    model: ModelArgument = "triangle",
+    epsilon: Epsilon = None,
+    periods: Annotated[int, typer.Option(min=1, max=100, help="Periods in one cycle.")] = 1,
+    limits: Annotated[bool, typer.Option("--limits", help="Add the Stokes limit and the holonomies.")] = False,
+    vary: Annotated[
+        str | None, typer.Option(metavar="KEY", help="epsilon, period or a model-file key.", rich_help_panel=_FOLLOW)
+    ] = None,
+    to: Annotated[float | None, typer.Option(help="Its last value.", rich_help_panel=_FOLLOW)] = None,
+    design: Annotated[
+        str | None, typer.Option(metavar="fastest|straight|turn", help="Analyse this gait instead.", rich_help_panel=_DESIGN)
+    ] = None,
+    direction: Annotated[
+        float | None, typer.Option(help="Degrees from the heading. Below 0, a turn is clockwise.", rich_help_panel=_DESIGN)
+    ] = None,
+    effort: Annotated[
+        float | None, typer.Option(help="The swings' root sum of squares. Default: the model's.", rich_help_panel=_DESIGN)
+    ] = None,
+    out: Annotated[Path | None, typer.Option(help="The model file to write.", rich_help_panel=_DESIGN)] = None,
+    plot: Plot = None,
+    as_json: AsJson = False,
+) -> None:
+    """Find the rest state and the gait's limit cycle, follow that cycle, or design a gait."""
+    from crawler_env import files
+    from crawler_env.model.constants import full_key
+
+    body = terminal.chosen_model(model, epsilon)
+    if (vary is None) != (to is None):
+        raise InputError("--vary and --to go together, as in --vary epsilon --to 1")
+    if design is None and (direction, effort, out) != (None, None, None):
+        raise InputError("--direction, --effort and --out are for a design; add --design")
+    out, plot = out and files.writable(out), plot and files.writable(plot, files.FIGURE_SUFFIXES)
+    if design is None and (vary or limits or plot):
+        body.require_gait()
+    if vary is not None and design is None:
+        body.with_values({full_key(vary): to})
+
+    from crawler_env import analysis
+    from crawler_env.model.writing import save_model
+
+    report = _Report(as_json, body)
+    try:
+        rest = analysis.find_rest_state(body)
+        report.rest(rest)
+        if design is not None:
+            body = analysis.design_gait(body, design, direction=math.radians(direction or 0), effort=effort).model
+            report.design(body)
+            if out is not None:
+                save_model(body, out)
+                terminal.say(f"Wrote {out}.")
+        if body.gait is None or not (rest.attracts or vary or limits or plot):
+            terminal.say(f"No cycle is sought, as there is no {'stable rest state' if body.gait else '[gait]'}.")
+            return
+        cycle = analysis.find_cycle(body, periods=periods)
+        report.cycle(cycle, analysis.shift_form(body)(body.gait) if rest.attracts else None)
+        branch = None
+        if vary is not None and to is not None:
+            with terminal.progress("cycles") as advance:
+                branch = analysis.continue_cycle(cycle, vary, to, on_point=lambda v: advance(1, f"at {v:.4g}"))
+            report.branch(branch)
+        if plot is not None:
+            from crawler_env.view.analysis_plots import branch_figure, cycle_figure
+            from crawler_env.view.style import save_figure
+
+            save_figure(branch_figure(branch) if branch else cycle_figure(cycle), plot)
+            terminal.say(f"Wrote {plot}.")
+        if limits:
+            report.limits(cycle)
+        if branch is not None and not branch.complete:
+            raise ConvergenceError(f"the branch did not reach {to:g}: {branch.ending}")
+    except ConvergenceError as error:
+        report.document["error"] = str(error)
+        raise
+    except BaseException:
+        report.as_json = False
+        raise
+    finally:
+        if report.as_json:
+            terminal.print_json(report.document)
+
+
+def _listed(values: Any) -> str:
+    shown = [f"{round(value, 12) + 0.0:.6g}" for value in values[:12]]
+    return " ".join(shown) + (" ..." if len(values) > 12 else "")
+
+
+def _complex(value: complex) -> str:
+    return f"{value.real:.5g}" + (f" ± {abs(value.imag):.5g}i" if value.imag else "")
+
+
+class _Report:
+    """Prints each finding as it comes, or gathers them all into one JSON document."""
+
+    def __init__(self, as_json: bool, model: "Model") -> None:
+        self.as_json, self._planar = as_json, model.planar
+        self.document: dict[str, Any] = {"model": model.name, "rest_state": None, "cycle": None}
+
+    def _add(self, key: str, data: dict[str, Any], title: str, facts: list[tuple[str, object]]) -> None:
+        self.document[key] = data
+        if not self.as_json:
+            terminal.print_facts(title, facts)
+
+    def rest(self, rest: "RestState") -> None:
+        names = ("heights", "lengths", "stable", "verdict", "reason", "positions", "spectrum")
+        data = {name: getattr(rest, name) for name in names}
+        data |= {"slowest_eigenvalue": rest.spectrum[0], "reduced_dimension": len(rest.spectrum)}
+        facts: list[tuple[str, object]] = [
+            ("verdict", f"{rest.verdict}: {rest.reason}"),
+            ("heights", _listed(rest.heights)),
+            ("lengths", _listed(rest.lengths)),
+            ("slowest eigenvalue", f"{_complex(rest.spectrum[0])}, of {len(rest.spectrum)}"),
+        ]
+        self._add("rest_state", data, f"Rest state of {rest.model.name}", facts)
+
+    def design(self, model: "Model") -> None:
+        gait = model.require_gait()
+        facts: list[tuple[str, object]] = [
+            ("effort", f"{gait.epsilon:.6g}"),
+            ("amplitude", _listed(gait.amplitude.round(4))),
+            ("phase", _listed(gait.phase.round(4))),
+        ]
+        self._add("design", vars(gait), f"Designed gait {model.name}", facts)
+
+    def cycle(self, cycle: "Cycle", predicted: Any) -> None:
+        names = ("phase_shift", "multipliers", "stable", "period", "speed", "turning_radius", "cost_of_transport", "residual")
+        data = {name: getattr(cycle, name) for name in names} | {"small_gait_shift": predicted}
+        top = cycle.multipliers[0]
+        facts: list[tuple[str, object]] = [
+            ("shift", cycle.phase_shift.described(self._planar, 7)),
+            ("stable", f"{'yes' if cycle.stable else 'NO'}: the largest multiplier is {_complex(top)}, of size {abs(top):.5g}"),
+            ("speed", f"{cycle.speed:.5g}"),
+            ("turning radius", f"{cycle.turning_radius:.5g}" if cycle.turning_radius < math.inf else "straight"),
+            ("cost of transport", f"{cycle.cost_of_transport:.5g}"),
+            ("residual", f"{cycle.residual:.1e}"),
+        ]
+        if predicted is not None:
+            facts.append(("small-gait theory", f"{predicted.described(self._planar, 4)}, each period"))
+        epsilon = cycle.model.require_gait().epsilon
+        self._add("cycle", data, f"Limit cycle of period {cycle.period:g}, at epsilon {epsilon:g}", facts)
+
+    def branch(self, branch: "Branch") -> None:
+        points = [
+            {"value": value, "phase_shift": cycle.phase_shift, "multipliers": cycle.multipliers, "stable": cycle.stable}
+            for value, cycle in zip(branch.values, branch.cycles, strict=True)
+        ]
+        events = [{"value": e.value, "kind": e.kind, "stability": e.stability} for e in branch.bifurcations]
+        data = {"key": branch.key, "complete": branch.complete, "ending": branch.ending, "points": points, "bifurcations": events}
+        facts: list[tuple[str, object]] = [(f"at {e.value:.5g}", f"{e.kind}, stability {e.stability}") for e in branch.bifurcations]
+        last = branch.cycles[-1]
+        state = "stable" if last.stable else "unstable"
+        facts.append((f"at {branch.values[-1]:.5g}", f"{last.phase_shift.described(self._planar, 5)}, {state}"))
+        self._add("branch", data, f"Along {branch.key}, {len(points)} cycles: {branch.ending}", facts)
+
+    def limits(self, cycle: "Cycle") -> None:
+        from crawler_env.analysis import holonomy, stokes_shift
+
+        model, loop = cycle.model, cycle.orbit.positions
+        computations = {
+            "mechanical_holonomy": lambda: holonomy(model, loop, "mechanical"),
+            "stokes_holonomy": lambda: holonomy(model, loop, "stokes"),
+            "stokes_shift": lambda: stokes_shift(model),
+            "corrected_stokes_shift": lambda: stokes_shift(model, corrected=True),
+        }
+        data: dict[str, Any] = dict.fromkeys(computations)
+        facts: list[tuple[str, object]] = []
+        for name, compute in computations.items():
+            try:
+                data[name] = compute()
+                text = data[name].described(self._planar, 5)
+            except (InputError, ConvergenceError) as error:  # A limit need not exist for this gait.
+                data[f"{name}_error"] = text = f"none: {error}"
+            facts.append((name.replace("_", " ").replace("stokes", "Stokes"), text))
+        self._add("limits", data, "The two limits (holonomies are of the cycle's own shapes)", facts)

@@ -1,0 +1,119 @@
+"""The forces on flat ground, with their exact derivatives by positions and by velocities."""
+
+import math
+
+from crawler_env.checks import Floats, Ints
+from crawler_env.physics import laws
+from crawler_env.physics.compiler import inline, kernel
+from crawler_env.physics.laws import Law
+
+# Columns of a link's constants. The gait adds SWING · cos(frequency · time + PHASE) to NOMINAL.
+STIFFNESS, DAMPING, NOMINAL, SWING, PHASE = range(5)
+# The other constants. The law's fields follow from LAW on.
+GRAVITY, FREQUENCY, LAW = range(3)
+
+
+@inline
+def _add_link(
+    link: Floats, first: int, second: int, rest: float, state: Floats, force: Floats, slopes: Floats
+) -> float:
+    """`first` and `second` are the masses' first coordinates. Returns the spring's energy."""
+    size = len(force)
+    span = (
+        state[second] - state[first],
+        state[second + 1] - state[first + 1],
+        state[second + 2] - state[first + 2],
+    )
+    parting = (
+        state[size + second] - state[size + first],
+        state[size + second + 1] - state[size + first + 1],
+        state[size + second + 2] - state[size + first + 2],
+    )
+    length = math.sqrt(span[0] ** 2 + span[1] ** 2 + span[2] ** 2)
+    unit = (span[0] / length, span[1] / length, span[2] / length)
+    rate = unit[0] * parting[0] + unit[1] * parting[1] + unit[2] * parting[2]
+    tension = laws.tension(link[STIFFNESS], link[DAMPING], length - rest, rate)
+    for a in range(3):
+        force[first + a] += tension * unit[a]
+        force[second + a] -= tension * unit[a]
+        for b in range(3):
+            rate_slope = (parting[b] - rate * unit[b]) / length
+            by_span = unit[a] * laws.tension(link[STIFFNESS], link[DAMPING], unit[b], rate_slope)
+            by_span += tension * ((a == b) - unit[a] * unit[b]) / length
+            by_parting = link[DAMPING] * unit[a] * unit[b]
+            for one, other in ((first, second), (second, first)):
+                slopes[one + a, other + b] += by_span
+                slopes[one + a, one + b] -= by_span
+                slopes[one + a, size + other + b] += by_parting
+                slopes[one + a, size + one + b] -= by_parting
+    return 0.5 * link[STIFFNESS] * (length - rest) ** 2
+
+
+@inline
+def _add_ground(law: Law, x: int, state: Floats, force: Floats, slopes: Floats) -> None:
+    size, z = len(force), x + 2
+    depth, sinking = laws.depth_of(law, -state[z]), -laws.depth_slope(law, -state[z])
+    speed = math.hypot(state[size + x], state[size + x + 1])
+    slip, bounce = laws.slip_coefficient(law, depth, speed), laws.bounce_coefficient(law, depth)
+    bounce_slope = law.bounce_damping * (depth if law.options & laws.QUADRATIC else 1.0)
+    force[z] += law.stiffness * depth - bounce * state[size + z]
+    slopes[z, z] += sinking * (law.stiffness - bounce_slope * state[size + z])
+    slopes[z, size + z] -= bounce
+    easing = slip / (speed**2 + law.slip_speed**2) if law.options & laws.COULOMB else 0.0
+    for a in range(x, z):
+        force[a] -= slip * state[size + a]
+        slopes[a, z] -= laws.slip_coefficient(law, sinking, speed) * state[size + a]  # Linear in d.
+        slopes[a, size + a] -= slip
+        for b in range(x, z):
+            slopes[a, size + b] += easing * state[size + a] * state[size + b]
+
+
+@kernel
+def linearise(
+    masses: Floats,
+    pairs: Ints,
+    links: Floats,
+    constants: Floats,
+    force: Floats,
+    slopes: Floats,
+    state: Floats,
+    time: float,
+) -> float:
+    """Fill `force` (3n,) and its derivatives `slopes` (3n, 6n) by the `state` (6n,) of positions and
+    then velocities. Returns the potential energy."""
+    c = constants
+    law = Law(c[LAW], c[LAW + 1], c[LAW + 2], c[LAW + 3], c[LAW + 4], c[LAW + 5], int(c[LAW + 6]))
+    for row in range(len(force)):
+        force[row] = 0.0
+        for column in range(2 * len(force)):
+            slopes[row, column] = 0.0
+    energy = 0.0
+    for index in range(len(links)):
+        link = links[index]
+        rest = link[NOMINAL] + link[SWING] * math.cos(c[FREQUENCY] * time + link[PHASE])
+        energy += _add_link(link, 3 * pairs[index, 0], 3 * pairs[index, 1], rest, state, force, slopes)
+    for mass in range(len(masses)):
+        weight, height = masses[mass] * c[GRAVITY], state[3 * mass + 2]
+        force[3 * mass + 2] -= weight
+        energy += weight * height + laws.ground_potential(law, -height)
+        _add_ground(law, 3 * mass, state, force, slopes)
+    return energy
+
+
+@kernel
+def variational_rates(
+    masses: Floats, force: Floats, slopes: Floats, rates: Floats, values: Floats
+) -> None:
+    """The rates of a state, and of each of the tangent vectors that follow it in `values`."""
+    size = len(force)
+    for start in range(0, len(values), 2 * size):
+        for row in range(size):
+            rates[start + row] = values[start + size + row]
+            rates[start + size + row] = force[row] if start == 0 else 0.0
+    for row in range(size):
+        for column in range(2 * size):
+            slope = slopes[row, column]
+            for start in range(2 * size, len(values) if slope != 0.0 else 0, 2 * size):
+                rates[start + size + row] += slope * values[start + column]
+        for start in range(0, len(values), 2 * size):
+            rates[start + size + row] /= masses[row // 3]
