@@ -1,11 +1,13 @@
 """The `crawler-validate` command."""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from crawler_env.cli import terminal
-from crawler_env.cli.terminal import AsJson, Dt, Epsilon, ModelArgument
+from crawler_env.cli.outputs import Plot
+from crawler_env.cli.terminal import AsJson, Dt, EngineName, Epsilon, ModelArgument
 
 app = terminal.new_app("Check crawler-env against SciPy, the published results and rigid contact.")
 
@@ -39,11 +41,10 @@ def check(
         terminal.print_table(["engine", "quantity", "value", "limit", ""], rows, title)
     if failed:
         converging = not any(finding.quantity.startswith("order") for finding in failed)
-        terminal.say(
-            f"{len(failed)} of {len(findings)} checks failed. "
-            + ("The errors fall with dt, so try a smaller --dt." if converging else
-               "If the motion is chaotic or has hard impacts, try a smaller --dt or fewer --periods.")
-        )  # fmt: skip
+        advice = "If the motion is chaotic or has hard impacts, try a smaller --dt or --periods."
+        if converging:
+            advice = "The errors fall with dt, so try a smaller --dt."
+        terminal.say(f"{len(failed)} of {len(findings)} checks failed. {advice}")
         raise typer.Exit(1)
 
 
@@ -78,6 +79,66 @@ def table(
         ],
         f"The triangle's shift on {engine}, with the {bounce_law} bounce law",
     )
+
+
+@app.command()
+def figures(
+    out: Annotated[Path, typer.Option(help="The folder for the figures.")] = Path("figures"),
+    engine: EngineName = "pybullet",
+    as_json: AsJson = False,
+) -> None:
+    """Redraw the paper's result figures from real runs, and the shift against the amplitude."""
+    from crawler_env import checks, files
+    from crawler_env.runs.run import ENGINES
+
+    checks.choice("engine", engine, ENGINES)
+    folder = files.writable_folder(out)
+
+    from crawler_env.view.style import save_figure
+    from crawler_validation.figures import FIGURES
+
+    paths = {name: folder / f"{name}.png" for name in FIGURES}
+    for name, draw in FIGURES.items():
+        save_figure(draw(engine), paths[name])
+        terminal.say(f"Wrote {paths[name]}.")
+    if as_json:
+        terminal.print_json({"figures": paths})
+
+
+@app.command()
+def contact(
+    model: ModelArgument = "triangle",
+    epsilon: Epsilon = None,
+    periods: Annotated[
+        int, typer.Option(min=2, max=10_000, help="The longest wait for a periodic gait.")
+    ] = 100,
+    vary: Annotated[
+        str, typer.Option(metavar="KEY", help="The constant to change by 1%.")
+    ] = "epsilon",
+    dt: Dt = None,
+    plot: Plot = None,
+    as_json: AsJson = False,
+) -> None:
+    """Run one gait on the smooth ground and on three rigid ones, and compare them."""
+    from crawler_env import files
+    from crawler_env.model.constants import full_key
+
+    body = terminal.chosen_model(model, epsilon)
+    plot = plot and files.writable(plot, files.FIGURE_SUFFIXES)
+
+    from crawler_env.view.style import save_figure
+    from crawler_validation import contact_report
+    from crawler_validation.contact import RUN_COUNT, compare
+
+    with terminal.progress("runs", RUN_COUNT) as advance:
+        comparison = compare(body, dt=dt, periods=periods, key=full_key(vary), on_run=advance)
+    if as_json:
+        terminal.print_json(contact_report.document(comparison))
+    else:
+        contact_report.print_tables(comparison)
+    if plot is not None:
+        save_figure(contact_report.figure(comparison), plot)
+        terminal.say(f"Wrote {plot}.")
 
 
 def main() -> None:

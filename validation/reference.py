@@ -16,7 +16,7 @@ from crawler_env.runs.trajectory import Ledger, Trajectory
 from crawler_validation.equations import Equations
 
 Drive = Callable[[float], tuple[Floats, Floats]]
-_BOOKS = 5  # Three losses and two kinds of work, in the ledger's order
+BOOKS = 5  # Three losses and two kinds of work, in the ledger's order
 _STIFF_RATE = 2e3
 
 
@@ -47,9 +47,10 @@ class Reference:
         self._equations, self._tolerance = Equations(model), tolerance
         points = model.positions if positions is None else np.asarray(positions, float)
         speeds = np.zeros_like(points) if velocities is None else np.asarray(velocities, float)
-        self._state = np.concatenate([points.ravel(), speeds.ravel(), np.zeros(_BOOKS)])
+        self._state = np.concatenate([points.ravel(), speeds.ravel(), np.zeros(BOOKS)])
         self._rest = model.rest_length
-        self._samples = [(time, self._state, self._rest)]
+        self._samples: list[tuple[float, Floats, Floats, Floats]] = []
+        self._sample(time, self._state, self._rest)
         self._method: Any = "LSODA" if _damping_rate(model) > _STIFF_RATE else "DOP853"
 
     @property
@@ -68,12 +69,15 @@ class Reference:
     def follow_gait(self, times: Sequence[float] | Floats) -> None:
         self._integrate(self._equations.gait, times)
 
+    def forget(self) -> None:
+        """Drop every sample but the last."""
+        del self._samples[:-1]
+
     def trajectory(self) -> Trajectory:
-        times, states, rests = (np.array(column) for column in zip(*self._samples, strict=True))
+        times, states, rests, forces = map(np.array, zip(*self._samples, strict=True))
         motion = [self._split(state) for state in states]
         energies = [self._equations.energies(*m, r) for m, r in zip(motion, rests, strict=True)]
-        forces = np.array([np.sum(self._equations.ground(*each), axis=0) for each in motion])
-        ledger = Ledger(*np.array(energies).T, *states[:, -_BOOKS:].T)
+        ledger = Ledger(*np.array(energies).T, *states[:, -BOOKS:].T)
         positions, velocities = np.array(motion).swapaxes(0, 1)
         return Trajectory(
             self.model, "scipy", 0.0, times, positions, velocities, forces, rests, ledger
@@ -81,40 +85,64 @@ class Reference:
 
     @staticmethod
     def _split(state: Floats) -> tuple[Floats, Floats]:
-        motion = state[:-_BOOKS].reshape(2, -1, 3)
+        motion = state[:-BOOKS].reshape(2, -1, 3)
         return motion[0], motion[1]
 
+    def _loads(
+        self, time: float, state: Floats, rest: Floats
+    ) -> tuple[Floats, Floats, float, Floats]:
+        """All forces but the ground's; then the spring tensions, the links' losses and the noise."""
+        links, springs, link_power = self._equations.links(*self._split(state), rest)
+        noise = self._equations.noise(time - self._start_time)
+        return links + noise + self._equations.weights, springs, link_power, noise
+
+    def _ground(self, state: Floats, _loads: Floats) -> tuple[Floats, Floats, Floats]:
+        """The ground's push, slip force and bounce force."""
+        return self._equations.ground(*self._split(state))
+
     def _rates(self, time: float, state: Floats, drive: Drive) -> Floats:
-        equations = self._equations
-        positions, velocities = self._split(state)
-        rest, rest_rate = drive(time)
-        links, springs, link_power = equations.links(positions, velocities, rest)
-        push, slip, bounce = equations.ground(positions, velocities)
-        noise = equations.noise(time - self._start_time)
-        forces = (links + push + slip + bounce + noise + equations.weights) * equations.free
+        velocities, (rest, rest_rate) = self._split(state)[1], drive(time)
+        loads, springs, link_power, noise = self._loads(time, state, rest)
+        push, slip, bounce = self._ground(state, loads)
+        forces = (loads + push + slip + bounce) * self._equations.free
         powers = [np.vdot(force, velocities) for force in (slip, bounce, noise)]
         books = [link_power, -powers[0], -powers[1], powers[2], -springs @ rest_rate]
         return np.concatenate(
             [velocities.ravel(), (forces / self.model.mass[:, None]).ravel(), books]
         )
 
+    def _sample(self, time: float, state: Floats, rest: Floats) -> None:
+        forces = np.sum(self._ground(state, self._loads(time, state, rest)[0]), axis=0)
+        self._samples.append((time, state, rest, forces))
+
     def _integrate(self, drive: Drive, times: Sequence[float] | Floats) -> None:
         lengths, state = self._equations.lengths(self.positions), self._state.copy()
         jump = (lengths - drive(self.time)[0]) ** 2 - (lengths - self._rest) ** 2
         state[-1] += self.model.stiffness @ jump / 2
+        self._advance(drive, state, np.asarray(times, float))
+        self.time, self._state, self._rest, _ = self._samples[-1]
+
+    def _advance(self, drive: Drive, state: Floats, times: Floats) -> None:
+        self._solve(drive, self.time, state, times)
+
+    def _solve(
+        self, drive: Drive, start: float, state: Floats, times: Floats, **options: Any
+    ) -> Any:
         solution = solve_ivp(
             lambda time, values: self._rates(time, values, drive),
-            (self.time, times[-1]),
+            (start, times[-1]),
             state,
             method=self._method,
             t_eval=times,
             rtol=self._tolerance,
             atol=self._tolerance * 1e-2,
+            **options,
         )
         if not solution.success:
-            raise ConvergenceError(f"the SciPy reference stopped: {solution.message}")
-        self._samples += [(t, y, drive(t)[0]) for t, y in zip(times, solution.y.T, strict=True)]
-        self.time, self._state, self._rest = self._samples[-1]
+            raise ConvergenceError(f"the SciPy integration stopped: {solution.message}")
+        for time, values in zip(solution.t, np.transpose(solution.y), strict=True):
+            self._sample(time, values, drive(time)[0])
+        return solution
 
 
 def _damping_rate(model: Model) -> float:

@@ -1,5 +1,6 @@
 """The published table of the triangle's shift against the size of its gait."""
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -42,7 +43,7 @@ def published_table(
         else:
             shifts.append(ce.measure_shift(model, engine=engine, dt=dt).phase_shift.forward)
         on_progress()
-    exponents = [math.log2(abs(a / b)) for a, b in zip(shifts, shifts[1:], strict=False)]
+    exponents = [math.log2(abs(a / b)) for a, b in itertools.pairwise(shifts)]
     return [
         Row(epsilon, shift, exponent, *printed)
         for (epsilon, *printed), shift, exponent in zip(

@@ -61,7 +61,9 @@ class _Tracer:
         self._start, self._key, self._size = start, key, start.model.size
         values = np.unique(start.model.value(key))
         if len(values) != 1:
-            raise InputError(f"{key} is not one number in this model; name an entry, as in {key}[0]")
+            raise InputError(
+                f"{key} is not one number in this model; name an entry, as in {key}[0]"
+            )
         self._first, self._span = float(values[0]), stop - float(values[0])
         if self._span == 0:
             raise InputError(f"{key} is already {stop:g}; give another value to continue to")
@@ -72,7 +74,9 @@ class _Tracer:
 
     def _map(self, share: float) -> ReturnMap:
         old = self._start._map
-        return ReturnMap(old.model.with_values({self._key: self.value(share)}), old.reduction, old.periods)
+        return ReturnMap(
+            old.model.with_values({self._key: self.value(share)}), old.reduction, old.periods
+        )
 
     def correct(self, place: Floats, normal: Floats, heading: Floats) -> _Point:
         """The cycle on the plane through `place` with this `normal`."""
@@ -82,16 +86,23 @@ class _Tracer:
             try:
                 return_map = self._map(share)
                 nudge = 1e-5 if share < 0.5 else -1e-5  # Inwards, where models exist.
-                here, there = (each(reduced, _INTEGRATION, linearised=False).reduced for each in (return_map, self._map(share + nudge)))
+                here, there = (
+                    each(reduced, _INTEGRATION, linearised=False).reduced
+                    for each in (return_map, self._map(share + nudge))
+                )
                 trip = return_map(reduced, _INTEGRATION)
             except InputError as error:
                 raise ConvergenceError(str(error)) from None
-            slopes = np.column_stack([trip.jacobian - np.eye(len(reduced)), (there - here) / (nudge * size)])
+            slopes = np.column_stack(
+                [trip.jacobian - np.eye(len(reduced)), (there - here) / (nudge * size)]
+            )
             miss = (trip.reduced - reduced) / size
             previous, residual = residual, float(np.abs(miss).max())
             if residual < _RESIDUAL:
                 tangent = np.linalg.lstsq(np.vstack([slopes, heading]), np.eye(len(place))[-1])[0]
-                return _Point(place, tangent / np.linalg.norm(tangent), cycle_from(return_map, reduced, trip))
+                return _Point(
+                    place, tangent / np.linalg.norm(tangent), cycle_from(return_map, reduced, trip)
+                )
             if residual > previous:
                 break
             place = place - np.linalg.lstsq(np.vstack([slopes, normal]), np.append(miss, 0.0))[0]
@@ -108,7 +119,10 @@ class _Tracer:
             found.place[-1] = end
         else:
             found = self.correct(guess, tangent, tangent)
-        if not -1e-12 <= found.place[-1] <= 1 + 1e-12 or np.linalg.norm(found.place - guess) > length:
+        if (
+            not -1e-12 <= found.place[-1] <= 1 + 1e-12
+            or np.linalg.norm(found.place - guess) > length
+        ):
             raise ConvergenceError("the step left the branch")
         if found.tangent @ tangent < _LEAST_COSINE and length > 100 * _SHORTEST_STEP:
             raise ConvergenceError("the branch turns sharply")
@@ -117,14 +131,22 @@ class _Tracer:
     def bifurcation(self, before: _Point, after: _Point) -> tuple[Bifurcation, _Point]:
         """Bisect to where the count of unstable multipliers changes."""
         turns_back = before.tangent[-1] * after.tangent[-1] < 0
-        change = {(True, False): "lost", (False, True): "regained"}.get((before.cycle.stable, after.cycle.stable), "unchanged")
+        change = {(True, False): "lost", (False, True): "regained"}.get(
+            (before.cycle.stable, after.cycle.stable), "unchanged"
+        )
         for _ in range(_BISECTIONS):
             chord = after.place - before.place
             try:
-                middle = self.correct(before.place + chord / 2, chord / np.linalg.norm(chord), before.tangent)
+                middle = self.correct(
+                    before.place + chord / 2, chord / np.linalg.norm(chord), before.tangent
+                )
             except ConvergenceError:  # Newton's matrix is singular at a branch point.
                 break
-            before, after = (middle, after) if middle.unstable_count == before.unstable_count else (before, middle)
+            before, after = (
+                (middle, after)
+                if middle.unstable_count == before.unstable_count
+                else (before, middle)
+            )
         multipliers = after.cycle.multipliers
         crossing = multipliers[np.argmin(np.abs(np.abs(multipliers) - 1))]
         kind = "fold" if turns_back else "branch point"

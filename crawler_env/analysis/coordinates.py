@@ -24,7 +24,10 @@ class PaperCoordinates:
         self._reduction = Reduction(model, toward=1)
         self.model = model = self._reduction.model
         masses, joined = model.mass_count, {frozenset(pair) for pair in model.pairs.tolist()}
-        if masses != 4 - model.planar or not len(joined) == model.link_count == 6 - 3 * model.planar:
+        if (
+            masses != 4 - model.planar
+            or not len(joined) == model.link_count == 6 - 3 * model.planar
+        ):
             raise InputError(
                 f"the model {model.name!r} is neither a tetrahedron nor a planar triangle; use "
                 "Reduction, which takes any body"
@@ -38,17 +41,23 @@ class PaperCoordinates:
         lengths = link_lengths("positions", points.reshape(-1, 3), self.model.pairs)
         return np.concatenate([lengths, points[2:-3:3], self._rates(points) @ speeds])
 
-    def lift(self, coordinates: ArrayLike, pose: ArrayLike = (0.0, 0.0, 0.0)) -> tuple[Floats, Floats]:
+    def lift(
+        self, coordinates: ArrayLike, pose: ArrayLike = (0.0, 0.0, 0.0)
+    ) -> tuple[Floats, Floats]:
         values = checks.shaped("coordinates", coordinates, (self.dimension,))
         place, links = checks.shaped("pose", pose, (3,)), self.model.link_count
-        points = self._reduction.standardised(self._place(values[:links], values[links : self._shapes]))[0]
+        points = self._reduction.standardised(
+            self._place(values[:links], values[links : self._shapes])
+        )[0]
         speeds, free = np.zeros_like(points), self._dynamics.free
         speeds[free] = np.linalg.solve(self._rates(points)[:, free], values[self._shapes :])
         return moved(points.reshape(-1, 3), place), turned(speeds.reshape(-1, 3), place[0])
 
     def _rates(self, points: Floats) -> Floats:
         heights = np.eye(len(points))[2:-3:3]
-        return np.vstack([self._dynamics.length_gradients(points), heights, self._reduction.drift(points)])
+        return np.vstack(
+            [self._dynamics.length_gradients(points), heights, self._reduction.drift(points)]
+        )
 
     def _place(self, lengths: Floats, heights: Floats) -> Floats:
         """Set down one mass after another, at its distances from those before it."""
@@ -64,7 +73,11 @@ class PaperCoordinates:
             sides = [*((squares[0, mass] + squares[0, 1:mass] - squares[mass, 1:mass]) / 2)]
             for axis, side in ((2, heights[mass : mass + 1] - heights[0]), (1, [0.0])):
                 if len(side) and len(rows) < 2:
-                    rows, usual_rows, sides = [*rows, np.eye(3)[axis]], [*usual_rows, np.eye(3)[axis]], [*sides, side[0]]
+                    rows, usual_rows, sides = (
+                        [*rows, np.eye(3)[axis]],
+                        [*usual_rows, np.eye(3)[axis]],
+                        [*sides, side[0]],
+                    )
             foot, normal = np.linalg.lstsq(rows, sides)[0], np.cross(*rows)
             remainder = squares[0, mass] - foot @ foot
             if not (remainder > 0 and (lengths > 0).all()):

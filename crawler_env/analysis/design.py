@@ -120,13 +120,21 @@ def _best(forms: Complexes, targets: Floats, starts: list[Complexes]) -> Complex
             np.append(start.real, start.imag) / np.linalg.norm(start),
             jac=True,
             method="SLSQP",
-            constraints={"type": "eq", "fun": lambda x: held @ x @ x - levels, "jac": lambda x: 2 * held @ x},
+            constraints={
+                "type": "eq",
+                "fun": lambda x: held @ x @ x - levels,
+                "jac": lambda x: 2 * held @ x,
+            },
             options={"ftol": 1e-14, "maxiter": 1000},
         )
         for start in starts
     ]
     misses = [float(np.abs(held @ result.x @ result.x - levels).max()) for result in results]
-    good = [result for result, miss in zip(results, misses, strict=True) if miss < 1e-8 and result.fun < -1e-9]
+    good = [
+        result
+        for result, miss in zip(results, misses, strict=True)
+        if miss < 1e-8 and result.fun < -1e-9
+    ]
     if not good:
         raise ConvergenceError(
             f"found no small gait of this body with that aim (residual {min(misses):.2g}); "

@@ -43,9 +43,13 @@ def integrate(
     with warnings.catch_warnings():
         warnings.simplefilter("error", ODEintWarning)
         try:
-            path = odeint(rates, start, times, rtol=tolerance, atol=tolerance, mxstep=_MAX_STEPS, **more)
+            path = odeint(
+                rates, start, times, rtol=tolerance, atol=tolerance, mxstep=_MAX_STEPS, **more
+            )
         except ODEintWarning as warning:
-            raise ConvergenceError(f"the integration failed: {str(warning).split('.')[0]}") from None
+            raise ConvergenceError(
+                f"the integration failed: {str(warning).split('.')[0]}"
+            ) from None
     if not np.isfinite(path).all():
         raise ConvergenceError("the integration diverged; try a smaller gait")
     return np.asarray(path)
@@ -68,15 +72,21 @@ class Dynamics:
         gait = model.gait if driven else None
         self.frequency = 2 * np.pi / gait.period if gait else 0.0
         still = np.zeros(model.link_count)
-        self.swing, self.phase = (gait.epsilon * gait.amplitude, gait.phase) if gait else (still, still)
-        links = np.column_stack([model.stiffness, model.damping, model.rest_length, self.swing, self.phase])
+        self.swing, self.phase = (
+            (gait.epsilon * gait.amplitude, gait.phase) if gait else (still, still)
+        )
+        links = np.column_stack(
+            [model.stiffness, model.damping, model.rest_length, self.swing, self.phase]
+        )
         constants = np.array([model.gravity, self.frequency, *law_of(model.ground)])
         self._force, self._slopes = np.empty(self.size), np.empty((self.size, 2 * self.size))
         self._outputs = (model.mass.copy(), self._force, self._slopes)
         fixed = (model.mass.copy(), model.pairs.copy(), links, constants, self._force, self._slopes)
         self._linearise = bound(linearise, fixed, self._force, 0.0)
 
-    def at(self, positions: Floats, velocities: Floats | None = None, time: float = 0.0) -> Linearisation:
+    def at(
+        self, positions: Floats, velocities: Floats | None = None, time: float = 0.0
+    ) -> Linearisation:
         speeds = np.zeros(self.size) if velocities is None else velocities
         potential = self._linearise(np.append(positions, speeds), float(time))
         return Linearisation(potential, self._force.copy(), *np.hsplit(-self._slopes, 2))
@@ -101,9 +111,13 @@ class Dynamics:
 
     def jacobian(self, state: Floats, time: float) -> Floats:
         self._linearise(np.array(state[: 2 * self.size]), float(time))
-        return np.vstack([np.eye(self.size, 2 * self.size, self.size), self._slopes / self.masses[:, None]])
+        return np.vstack(
+            [np.eye(self.size, 2 * self.size, self.size), self._slopes / self.masses[:, None]]
+        )
 
-    def flow(self, state: Floats, times: Any, tolerance: float, tangents: Floats | None = None) -> Floats:
+    def flow(
+        self, state: Floats, times: Any, tolerance: float, tangents: Floats | None = None
+    ) -> Floats:
         """(times, 1 + tangents, 6n): the state, and tangent vectors under the variational equations."""
         width = 2 * self.size
         start = np.append(state, () if tangents is None else tangents)

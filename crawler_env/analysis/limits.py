@@ -47,7 +47,9 @@ def connection(model: ModelLike, positions: ArrayLike, kind: str) -> Floats:
     return turned(form.reshape(3, -1, 3), pose[0])
 
 
-def holonomy(model: ModelLike, loop: Callable[[float], ArrayLike] | ArrayLike, kind: str) -> PhaseShift:
+def holonomy(
+    model: ModelLike, loop: Callable[[float], ArrayLike] | ArrayLike, kind: str
+) -> PhaseShift:
     """The shift that a closed loop of shapes makes under a connection, at whatever speed.
 
     `loop` gives positions (masses, 3) for each number from 0 to 1, or is evenly spaced samples
@@ -55,7 +57,9 @@ def holonomy(model: ModelLike, loop: Callable[[float], ArrayLike] | ArrayLike, k
     """
     reduction, kind = Reduction(model), checks.choice("kind", kind, KINDS)
     dynamics = Dynamics(reduction.model)
-    given: Any = [loop(share) for share in np.linspace(0, 1, _LOOP_SAMPLES + 1)] if callable(loop) else loop
+    given: Any = (
+        [loop(share) for share in np.linspace(0, 1, _LOOP_SAMPLES + 1)] if callable(loop) else loop
+    )
     samples = checks.numbers("loop", given)
     if samples.shape[1:] != reduction.model.positions.shape or len(samples) < 4:
         raise InputError(f"loop has shape {samples.shape}; give 4 or more samples of the positions")
@@ -83,7 +87,9 @@ def _stokes_field(dynamics: Dynamics, points: Floats, time: float, corrected: bo
     velocity[free] = mobility @ here.force[free]
     if corrected:
         # The force is zero all along h. Its derivative along the motion therefore gives dh/dt.
-        drive = (dynamics.model.stiffness * dynamics.rest_rates(time)) @ dynamics.length_gradients(points)
+        drive = (dynamics.model.stiffness * dynamics.rest_rates(time)) @ dynamics.length_gradients(
+            points
+        )
         change = drive - dynamics.at(points, velocity, time).stiffness @ velocity
         velocity[free] -= mobility @ (dynamics.masses[free] * (mobility @ change[free]))
     return velocity
@@ -96,7 +102,9 @@ def _viscous(source: ModelLike) -> Dynamics:
     return Dynamics(model)
 
 
-def stokes_velocity(model: ModelLike, positions: ArrayLike, time: float = 0.0, *, corrected: bool = False) -> Floats:
+def stokes_velocity(
+    model: ModelLike, positions: ArrayLike, time: float = 0.0, *, corrected: bool = False
+) -> Floats:
     """(masses, 3): h = ν⁻¹ F, at which damping ν balances the other forces F at gait time `time`.
 
     `corrected` adds the first order in the masses: h - ν⁻¹ M dh/dt.
@@ -110,11 +118,16 @@ def stokes_shift(model: ModelLike, *, corrected: bool = False) -> PhaseShift:
     """The gait's settled shift under the first-order dynamics of `stokes_velocity`."""
     dynamics = _viscous(model)
     body, rest = dynamics.model, find_rest_state(dynamics.model)
-    reduction, period = Reduction(body, heading_mass(body, rest.positions)), body.require_gait().period
+    reduction, period = (
+        Reduction(body, heading_mass(body, rest.positions)),
+        body.require_gait().period,
+    )
     points, residual = rest.positions.ravel(), np.inf
     for _ in range(_MAX_PERIODS):
         accuracy = float(np.clip(1e-3 * residual, 1e-12, 1e-7))
-        path = integrate(lambda x, t: _stokes_field(dynamics, x, t, corrected), points, (0, period), accuracy)
+        path = integrate(
+            lambda x, t: _stokes_field(dynamics, x, t, corrected), points, (0, period), accuracy
+        )
         previous, (points, shift) = points, reduction.standardised(path[-1])
         if (residual := np.abs(points - previous).max() / body.size) < 1e-10:
             return PhaseShift(*shift.tolist())

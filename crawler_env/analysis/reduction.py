@@ -35,7 +35,9 @@ class Reduction:
         conditions[0, 0, 1], conditions[0, self.toward or 0, 1] = -1.0, 1.0
         conditions[1, :, 0] = conditions[2, :, 1] = 1.0
         self._conditions = conditions.reshape(3, -1)[self.parts]
-        free = np.eye(3 * model.mass_count)[:, np.tile((True, not model.planar, True), model.mass_count)]
+        free = np.eye(3 * model.mass_count)[
+            :, np.tile((True, not model.planar, True), model.mass_count)
+        ]
         self.shape_basis = free @ null_space(self._conditions @ free)
         self.basis: Floats = block_diag(self.shape_basis, free)
         self.dimension = self.basis.shape[1]
@@ -65,7 +67,9 @@ class Reduction:
     def flat(self, positions: ArrayLike, velocities: ArrayLike | None) -> Floats:
         shape = self.model.positions.shape
         speeds = np.zeros(shape) if velocities is None else velocities
-        return np.append(checks.shaped("positions", positions, shape), checks.shaped("velocities", speeds, shape))
+        return np.append(
+            checks.shaped("positions", positions, shape), checks.shaped("velocities", speeds, shape)
+        )
 
     def standardised(self, state: Floats) -> tuple[Floats, Floats]:
         """Flat positions, or a flat state, moved to the standard pose; and the pose that it had."""
@@ -101,7 +105,10 @@ class Reduction:
         return wide
 
     def _require_heading(self, points: Floats) -> None:
-        if self.toward and np.hypot(*(points[self.toward] - points[0])[:2]) < UPRIGHT * self.model.size:
+        if (
+            self.toward
+            and np.hypot(*(points[self.toward] - points[0])[:2]) < UPRIGHT * self.model.size
+        ):
             raise InputError(
                 f"the heading is undefined, because mass {self.toward} is straight above or below "
                 "mass 0; pass another mass as `toward`, or number the masses in another order"
@@ -118,4 +125,6 @@ def reconstruct(
         cos, sin = np.cos(values[0]), np.sin(values[0])
         return np.append((spin, cos * forward - sin * left, sin * forward + cos * left), own)
 
-    return np.asarray(integrate(rates, np.append(np.zeros(3), start), (0.0, duration), 1e-12)[-1, :3])
+    return np.asarray(
+        integrate(rates, np.append(np.zeros(3), start), (0.0, duration), 1e-12)[-1, :3]
+    )

@@ -107,7 +107,9 @@ def _descend(dynamics: Dynamics) -> tuple[Floats, float]:
     )
 
 
-def _verdict(dynamics: Dynamics, points: Floats, curvatures: Floats, spectrum: Complexes) -> tuple[str, str]:
+def _verdict(
+    dynamics: Dynamics, points: Floats, curvatures: Floats, spectrum: Complexes
+) -> tuple[str, str]:
     model = dynamics.model
     feet = ", ".join(map(str, np.flatnonzero(points[:, 2] < model.ground.smoothing))) or "none"
     mechanisms = _mechanisms(dynamics)
@@ -116,18 +118,31 @@ def _verdict(dynamics: Dynamics, points: Floats, curvatures: Floats, spectrum: C
     bending = np.abs(pdist(points) - pdist(model.positions)).max(initial=0) / model.size
     if mechanisms and (loose or falling or bending > _COLLAPSED_SHARE):
         return "floppy", f"the links leave it {mechanisms} way(s) to bend freely; add links"
-    if bending > _COLLAPSED_SHARE and np.ptp(points[:, 2]) < _COLLAPSED_SHARE * np.ptp(model.positions[:, 2]) :
+    if bending > _COLLAPSED_SHARE and np.ptp(points[:, 2]) < _COLLAPSED_SHARE * np.ptp(
+        model.positions[:, 2]
+    ):
         return "floppy", "it collapses under its own weight; stiffen the links"
-    ending = "a robustly stable state" if _decays(spectrum) else "which is not robustly stable either"
+    ending = (
+        "a robustly stable state" if _decays(spectrum) else "which is not robustly stable either"
+    )
     if (tilt := _tilt(model.positions, points)) > _TOPPLED_DEGREES:
         return "topples", f"it falls over by {tilt:.0f}° and rests on masses {feet}, {ending}"
     if falling:
-        return "topples", f"it balances on masses {feet}, but the least push tips it; widen its base"
+        return (
+            "topples",
+            f"it balances on masses {feet}, but the least push tips it; widen its base",
+        )
     if loose:
-        return "floppy", f"no force resists {loose} of its motions; check the gravity and the springs"
+        return (
+            "floppy",
+            f"no force resists {loose} of its motions; check the gravity and the springs",
+        )
     if not _decays(spectrum):
         return "undamped", "some motion is never damped; give the ground and the links some damping"
-    return "stable", f"it stands on masses {feet}, and disturbances die at a rate of {-spectrum[0].real:.4g} or more"
+    return (
+        "stable",
+        f"it stands on masses {feet}, and disturbances die at a rate of {-spectrum[0].real:.4g} or more",
+    )
 
 
 def _mechanisms(dynamics: Dynamics) -> int:
@@ -136,7 +151,10 @@ def _mechanisms(dynamics: Dynamics) -> int:
     gradients = dynamics.length_gradients(model.positions)[model.stiffness > 0]
     rigid = [np.tile(axis, model.mass_count) for axis in np.eye(3)]
     rigid += [np.cross(axis, model.positions).ravel() for axis in np.eye(3)]
-    ranks = (np.linalg.matrix_rank(np.array(rows)[:, dynamics.free], 1e-8) if len(rows) else 0 for rows in (gradients, rigid))
+    ranks = (
+        np.linalg.matrix_rank(np.array(rows)[:, dynamics.free], 1e-8) if len(rows) else 0
+        for rows in (gradients, rigid)
+    )
     return len(dynamics.free) - int(sum(ranks))
 
 

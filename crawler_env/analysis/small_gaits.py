@@ -32,9 +32,14 @@ class ShiftForm:
         """The shift of a gait of this period, or of complex amplitudes, to second order."""
         links = self.matrices.shape[1]
         if isinstance(gait, Gait) and gait.period != self.period:
-            raise InputError(f"the gait's period is {gait.period:g}, but the form's is {self.period:g}; make a form for it")
+            raise InputError(
+                f"the gait's period is {gait.period:g}, but the form's is {self.period:g}; make a form for it"
+            )
         swings = np.asarray(complex_amplitudes(gait) if isinstance(gait, Gait) else gait)
-        real, imaginary = (checks.one_each("amplitudes", part, links, "link") for part in (swings.real, swings.imag))
+        real, imaginary = (
+            checks.one_each("amplitudes", part, links, "link")
+            for part in (swings.real, swings.imag)
+        )
         swings = real + 1j * imaginary
         return PhaseShift(*(self.matrices @ swings @ swings.conj()).real.tolist())
 
@@ -48,7 +53,9 @@ def linear_response(rest: RestState, period: float) -> Complexes:
     model, frequency = rest.model, 2 * np.pi / period
     dynamics = Dynamics(model, driven=False)
     free = dynamics.free
-    impedance = rest.hessian + 1j * frequency * rest.damping - frequency**2 * np.diag(dynamics.masses[free])
+    impedance = (
+        rest.hessian + 1j * frequency * rest.damping - frequency**2 * np.diag(dynamics.masses[free])
+    )
     response = np.zeros((dynamics.size, model.link_count), complex)
     pushes = dynamics.length_gradients(rest.positions)[:, free].T * model.stiffness
     response[free] = np.linalg.lstsq(impedance, pushes)[0]
@@ -69,8 +76,13 @@ def shift_form(model: ModelLike, period: float | None = None) -> ShiftForm:
     # Each foot's slip coefficient at rest, and its growth with height, from a very slow glide.
     glide = 1e-9 * model.ground.slip_speed
     unlinked = Dynamics(model.replace(stiffness=0.0, damping=0.0), driven=False)
-    gliding, still = (unlinked.at(rest.positions, np.tile((v, 0.0, 0.0), model.mass_count)) for v in (glide, 0.0))
-    grip, grip_slope = still.damping.diagonal()[::3], gliding.stiffness[::3, 2::3].diagonal() / glide
+    gliding, still = (
+        unlinked.at(rest.positions, np.tile((v, 0.0, 0.0), model.mass_count)) for v in (glide, 0.0)
+    )
+    grip, grip_slope = (
+        still.damping.diagonal()[::3],
+        gliding.stiffness[::3, 2::3].diagonal() / glide,
+    )
 
     reduction = Reduction(model, heading_mass(model, rest.positions))
     directions = reduction.generators(rest.positions.ravel()).reshape(model.mass_count, 3, -1)

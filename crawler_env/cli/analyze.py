@@ -22,21 +22,41 @@ def analyze(
     model: ModelArgument = "triangle",
     epsilon: Epsilon = None,
     periods: Annotated[int, typer.Option(min=1, max=100, help="Periods in one cycle.")] = 1,
-    limits: Annotated[bool, typer.Option("--limits", help="Add the Stokes limit and the holonomies.")] = False,
+    limits: Annotated[
+        bool, typer.Option("--limits", help="Add the Stokes limit and the holonomies.")
+    ] = False,
     vary: Annotated[
-        str | None, typer.Option(metavar="KEY", help="epsilon, period or a model-file key.", rich_help_panel=_FOLLOW)
+        str | None,
+        typer.Option(
+            metavar="KEY", help="epsilon, period or a model-file key.", rich_help_panel=_FOLLOW
+        ),
     ] = None,
-    to: Annotated[float | None, typer.Option(help="Its last value.", rich_help_panel=_FOLLOW)] = None,
+    to: Annotated[
+        float | None, typer.Option(help="Its last value.", rich_help_panel=_FOLLOW)
+    ] = None,
     design: Annotated[
-        str | None, typer.Option(metavar="fastest|straight|turn", help="Analyse this gait instead.", rich_help_panel=_DESIGN)
+        str | None,
+        typer.Option(
+            metavar="fastest|straight|turn",
+            help="Analyse this gait instead.",
+            rich_help_panel=_DESIGN,
+        ),
     ] = None,
     direction: Annotated[
-        float | None, typer.Option(help="Degrees from the heading. Below 0, a turn is clockwise.", rich_help_panel=_DESIGN)
+        float | None,
+        typer.Option(
+            help="Degrees from the heading. Below 0, a turn is clockwise.", rich_help_panel=_DESIGN
+        ),
     ] = None,
     effort: Annotated[
-        float | None, typer.Option(help="The swings' root sum of squares. Default: the model's.", rich_help_panel=_DESIGN)
+        float | None,
+        typer.Option(
+            help="The swings' root sum of squares. Default: the model's.", rich_help_panel=_DESIGN
+        ),
     ] = None,
-    out: Annotated[Path | None, typer.Option(help="The model file to write.", rich_help_panel=_DESIGN)] = None,
+    out: Annotated[
+        Path | None, typer.Option(help="The model file to write.", rich_help_panel=_DESIGN)
+    ] = None,
     plot: Plot = None,
     as_json: AsJson = False,
 ) -> None:
@@ -63,20 +83,26 @@ def analyze(
         rest = analysis.find_rest_state(body)
         report.rest(rest)
         if design is not None:
-            body = analysis.design_gait(body, design, direction=math.radians(direction or 0), effort=effort).model
+            body = analysis.design_gait(
+                body, design, direction=math.radians(direction or 0), effort=effort
+            ).model
             report.design(body)
             if out is not None:
                 save_model(body, out)
                 terminal.say(f"Wrote {out}.")
         if body.gait is None or not (rest.attracts or vary or limits or plot):
-            terminal.say(f"No cycle is sought, as there is no {'stable rest state' if body.gait else '[gait]'}.")
+            terminal.say(
+                f"No cycle is sought, as there is no {'stable rest state' if body.gait else '[gait]'}."
+            )
             return
         cycle = analysis.find_cycle(body, periods=periods)
         report.cycle(cycle, analysis.shift_form(body)(body.gait) if rest.attracts else None)
         branch = None
         if vary is not None and to is not None:
             with terminal.progress("cycles") as advance:
-                branch = analysis.continue_cycle(cycle, vary, to, on_point=lambda v: advance(1, f"at {v:.4g}"))
+                branch = analysis.continue_cycle(
+                    cycle, vary, to, on_point=lambda v: advance(1, f"at {v:.4g}")
+                )
             report.branch(branch)
         if plot is not None:
             from crawler_env.view.analysis_plots import branch_figure, cycle_figure
@@ -115,7 +141,9 @@ class _Report:
         self.as_json, self._planar = as_json, model.planar
         self.document: dict[str, Any] = {"model": model.name, "rest_state": None, "cycle": None}
 
-    def _add(self, key: str, data: dict[str, Any], title: str, facts: list[tuple[str, object]]) -> None:
+    def _add(
+        self, key: str, data: dict[str, Any], title: str, facts: list[tuple[str, object]]
+    ) -> None:
         self.document[key] = data
         if not self.as_json:
             terminal.print_facts(title, facts)
@@ -142,34 +170,76 @@ class _Report:
         self._add("design", vars(gait), f"Designed gait {model.name}", facts)
 
     def cycle(self, cycle: "Cycle", predicted: Any) -> None:
-        names = ("phase_shift", "multipliers", "stable", "period", "speed", "turning_radius", "cost_of_transport", "residual")
+        names = (
+            "phase_shift",
+            "multipliers",
+            "stable",
+            "period",
+            "speed",
+            "turning_radius",
+            "cost_of_transport",
+            "residual",
+        )
         data = {name: getattr(cycle, name) for name in names} | {"small_gait_shift": predicted}
         top = cycle.multipliers[0]
         facts: list[tuple[str, object]] = [
             ("shift", cycle.phase_shift.described(self._planar, 7)),
-            ("stable", f"{'yes' if cycle.stable else 'NO'}: the largest multiplier is {_complex(top)}, of size {abs(top):.5g}"),
+            (
+                "stable",
+                f"{'yes' if cycle.stable else 'NO'}: the largest multiplier is {_complex(top)}, of size {abs(top):.5g}",
+            ),
             ("speed", f"{cycle.speed:.5g}"),
-            ("turning radius", f"{cycle.turning_radius:.5g}" if cycle.turning_radius < math.inf else "straight"),
+            (
+                "turning radius",
+                f"{cycle.turning_radius:.5g}" if cycle.turning_radius < math.inf else "straight",
+            ),
             ("cost of transport", f"{cycle.cost_of_transport:.5g}"),
             ("residual", f"{cycle.residual:.1e}"),
         ]
         if predicted is not None:
-            facts.append(("small-gait theory", f"{predicted.described(self._planar, 4)}, each period"))
+            facts.append(
+                ("small-gait theory", f"{predicted.described(self._planar, 4)}, each period")
+            )
         epsilon = cycle.model.require_gait().epsilon
-        self._add("cycle", data, f"Limit cycle of period {cycle.period:g}, at epsilon {epsilon:g}", facts)
+        self._add(
+            "cycle", data, f"Limit cycle of period {cycle.period:g}, at epsilon {epsilon:g}", facts
+        )
 
     def branch(self, branch: "Branch") -> None:
         points = [
-            {"value": value, "phase_shift": cycle.phase_shift, "multipliers": cycle.multipliers, "stable": cycle.stable}
+            {
+                "value": value,
+                "phase_shift": cycle.phase_shift,
+                "multipliers": cycle.multipliers,
+                "stable": cycle.stable,
+            }
             for value, cycle in zip(branch.values, branch.cycles, strict=True)
         ]
-        events = [{"value": e.value, "kind": e.kind, "stability": e.stability} for e in branch.bifurcations]
-        data = {"key": branch.key, "complete": branch.complete, "ending": branch.ending, "points": points, "bifurcations": events}
-        facts: list[tuple[str, object]] = [(f"at {e.value:.5g}", f"{e.kind}, stability {e.stability}") for e in branch.bifurcations]
+        events = [
+            {"value": e.value, "kind": e.kind, "stability": e.stability}
+            for e in branch.bifurcations
+        ]
+        data = {
+            "key": branch.key,
+            "complete": branch.complete,
+            "ending": branch.ending,
+            "points": points,
+            "bifurcations": events,
+        }
+        facts: list[tuple[str, object]] = [
+            (f"at {e.value:.5g}", f"{e.kind}, stability {e.stability}") for e in branch.bifurcations
+        ]
         last = branch.cycles[-1]
         state = "stable" if last.stable else "unstable"
-        facts.append((f"at {branch.values[-1]:.5g}", f"{last.phase_shift.described(self._planar, 5)}, {state}"))
-        self._add("branch", data, f"Along {branch.key}, {len(points)} cycles: {branch.ending}", facts)
+        facts.append(
+            (
+                f"at {branch.values[-1]:.5g}",
+                f"{last.phase_shift.described(self._planar, 5)}, {state}",
+            )
+        )
+        self._add(
+            "branch", data, f"Along {branch.key}, {len(points)} cycles: {branch.ending}", facts
+        )
 
     def limits(self, cycle: "Cycle") -> None:
         from crawler_env.analysis import holonomy, stokes_shift
@@ -190,4 +260,6 @@ class _Report:
             except (InputError, ConvergenceError) as error:  # A limit need not exist for this gait.
                 data[f"{name}_error"] = text = f"none: {error}"
             facts.append((name.replace("_", " ").replace("stokes", "Stokes"), text))
-        self._add("limits", data, "The two limits (holonomies are of the cycle's own shapes)", facts)
+        self._add(
+            "limits", data, "The two limits (holonomies are of the cycle's own shapes)", facts
+        )

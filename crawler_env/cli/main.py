@@ -5,11 +5,20 @@ from typing import Annotated
 import typer
 
 from crawler_env import __version__
-from crawler_env.cli import analyze, models, optimize, play, run, train
+from crawler_env.cli import analyze, basin, models, optimize, play, run, sweep, train
 from crawler_env.cli.terminal import new_app, run_app
 
 app = new_app("Spring-mass crawlers on a smooth ground. Start with `crawler run`.")
-for command in (run.run, models.models, train.train, play.play, optimize.optimize, analyze.analyze, basin.sweep.sweep):
+for command in (
+    run.run,
+    models.models,
+    train.train,
+    play.play,
+    optimize.optimize,
+    analyze.analyze,
+    basin.basin,
+    sweep.sweep,
+):
     app.command()(command)
 
 

@@ -47,6 +47,40 @@ _SWITCHES = {
 }
 
 
+def own_constants(model: Model) -> dict[str, Floats]:
+    return {
+        key: np.atleast_2d(model.value(key))
+        for key, constant in CONSTANTS.items()
+        if constant.owner != "gait" or model.gait
+    }
+
+
+def merged_constants(
+    model: Model, old_constants: Mapping[str, Floats], values: Mapping[str, ArrayLike], count: int
+) -> dict[str, Floats]:
+    """The constants of `count` crawlers as they would be with `values`, each checked."""
+    constants = dict(old_constants)
+    for key, value in values.items():
+        constant, index = parse_key(key, model)
+        entries = constant.length(model)
+        shapes: list[tuple[int, ...]] = [(), (count,)]
+        if constant.per and index is None:
+            shapes += [(1, entries), (count, entries)]
+        array = checks.shaped(key, value, *shapes, sign=constant.sign)
+        array = array if array.ndim == 2 else array.reshape(-1, 1)
+        old = constants[constant.key]
+        rows = len(array) if index is None else max(len(array), len(old))
+        new = np.empty((rows, entries))
+        if index is None:
+            new[:] = array
+        else:
+            new[:], new[:, index] = old, array[:, 0]
+        constants[constant.key] = new
+    if model.planar and constants["terrain.slope"][:, 1].any():
+        raise InputError("terrain.slope[1] must be 0 for a planar model; set terrain.slope[0]")
+    return constants
+
+
 class Blocks:
     """The constants and motion of `count` crawlers that share one graph."""
 
@@ -64,11 +98,7 @@ class Blocks:
         )
         self.relief = relief_of(model.terrain)
         # Each is (1, entries) while all crawlers share it, and (count, entries) once they differ.
-        self.constants: dict[str, Floats] = {
-            key: np.atleast_2d(model.value(key))
-            for key, constant in CONSTANTS.items()
-            if constant.owner != "gait" or model.gait
-        }
+        self.constants = own_constants(model)
         self.dt = np.array([dt])
         lanes = self.state.lanes
         lanes[..., at.MAP_SPACING] = model.terrain.spacing if model.terrain else 1.0
@@ -92,32 +122,9 @@ class Blocks:
     def set_noise_streams(self, streams: ArrayLike, chosen: Ints | None = None) -> None:
         self.state.put(self.state.lanes[..., at.NOISE_STREAM], streams, chosen)
 
-    def merged(self, values: Mapping[str, ArrayLike]) -> dict[str, Floats]:
-        """The constants as they would be with `values`, each checked."""
-        constants = dict(self.constants)
-        for key, value in values.items():
-            constant, index = parse_key(key, self.model)
-            entries = constant.length(self.model)
-            shapes: list[tuple[int, ...]] = [(), (self.count,)]
-            if constant.per and index is None:
-                shapes += [(1, entries), (self.count, entries)]
-            array = checks.shaped(key, value, *shapes, sign=constant.sign)
-            array = array if array.ndim == 2 else array.reshape(-1, 1)
-            old = constants[constant.key]
-            rows = len(array) if index is None else max(len(array), len(old))
-            new = np.empty((rows, entries))
-            if index is None:
-                new[:] = array
-            else:
-                new[:], new[:, index] = old, array[:, 0]
-            constants[constant.key] = new
-        if self.model.planar and constants["terrain.slope"][:, 1].any():
-            raise InputError("terrain.slope[1] must be 0 for a planar model; set terrain.slope[0]")
-        return constants
-
     def set_constants(self, values: Mapping[str, ArrayLike], dt: ArrayLike | None = None) -> None:
         """Change constants, and the step. If that step would be unstable, change nothing."""
-        constants = self.merged(values)
+        constants = merged_constants(self.model, self.constants, values, self.count)
         steps = self.dt if dt is None else np.atleast_1d(np.asarray(dt, float))
         self.bounds.require_stable(steps, constants)
         changed = {key: new for key, new in constants.items() if new is not self.constants[key]}

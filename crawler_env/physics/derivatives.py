@@ -91,7 +91,9 @@ def linearise(
     for index in range(len(links)):
         link = links[index]
         rest = link[NOMINAL] + link[SWING] * math.cos(c[FREQUENCY] * time + link[PHASE])
-        energy += _add_link(link, 3 * pairs[index, 0], 3 * pairs[index, 1], rest, state, force, slopes)
+        energy += _add_link(
+            link, 3 * pairs[index, 0], 3 * pairs[index, 1], rest, state, force, slopes
+        )
     for mass in range(len(masses)):
         weight, height = masses[mass] * c[GRAVITY], state[3 * mass + 2]
         force[3 * mass + 2] -= weight

@@ -12,7 +12,7 @@ from crawler_env.errors import InputError
 from crawler_env.model.model import Model
 
 LARGEST_DEFAULT_DT = 0.01
-STEPS_PER_PERIOD = 100
+STEPS_PER_PERIOD, STEPS_PER_NOISE = 100, 5
 MAX_STEPS_PER_PERIOD = 10**7
 _POSE_MARGIN = 0.9  # The rates below are for the start pose, and grow a little in others.
 _POWER_ITERATIONS = 60
@@ -123,7 +123,7 @@ def choose_dt(model: Model, dt: float | None = None, *, dividing: float | None =
     else:
         dt = _round_down(float(bounds.accurate({})[0]))
         if model.noise is not None:
-            dt = min(dt, _round_down(model.noise.interval / 5))
+            dt = min(dt, _round_down(model.noise.interval / STEPS_PER_NOISE))
         if model.gait is not None:
             dt = min(dt, model.gait.period / STEPS_PER_PERIOD)
             dividing = dividing or model.gait.period

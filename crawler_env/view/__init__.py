@@ -1,4 +1,4 @@
-"""Plots and video of a trajectory."""
+"""Plots, and video of a trajectory."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING
@@ -12,19 +12,28 @@ if TYPE_CHECKING:
         plot_time_series,
         plot_top_view,
     )
+    from crawler_env.view.study_plots import plot_basin, plot_sweep
     from crawler_env.view.video import save_video
 
 __all__ = [
+    "plot_basin",
     "plot_branch",
     "plot_energy",
     "plot_footfalls",
     "plot_multipliers",
     "plot_paths",
+    "plot_sweep",
     "plot_time_series",
     "plot_top_view",
     "save_video",
 ]
-_HOMES = {"save_video": "video", "plot_branch": "analysis_plots", "plot_multipliers": "analysis_plots"}
+_HOMES = {
+    "plot_basin": "study_plots",
+    "plot_sweep": "study_plots",
+    "save_video": "video",
+    "plot_branch": "analysis_plots",
+    "plot_multipliers": "analysis_plots",
+}
 
 
 def __getattr__(name: str) -> object:

@@ -1,0 +1,76 @@
+"""`crawler basin`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from crawler_env.cli import terminal
+from crawler_env.cli.outputs import Plot
+from crawler_env.cli.terminal import AsJson, Dt, Epsilon, ModelArgument, Seed
+
+
+def basin(
+    model: ModelArgument = "triangle",
+    epsilon: Epsilon = None,
+    kicks: Annotated[int, typer.Option(help="How many crawlers to kick.")] = 4096,
+    max_kick: Annotated[
+        float | None,
+        typer.Option(help="The hardest kick, as rms velocity. Default: 3 sqrt(g · size)."),
+    ] = None,
+    periods: Annotated[
+        int, typer.Option(min=1, max=100_000, help="The longest wait for an outcome.")
+    ] = 150,
+    dt: Dt = None,
+    seed: Seed = 0,
+    out: Annotated[
+        Path | None, typer.Option(help="Save each kick's size and outcome, as .csv.")
+    ] = None,
+    plot: Plot = None,
+    as_json: AsJson = False,
+) -> None:
+    """Kick thousands of crawlers off their gait, and count how many return to it."""
+    from crawler_env import files
+
+    body = terminal.chosen_model(model, epsilon)
+    out, plot = (
+        out and files.writable(out, (".csv",)),
+        plot and files.writable(plot, files.FIGURE_SUFFIXES),
+    )
+
+    from crawler_env.studies.basin import CONFIDENCE, OUTCOMES, sample_basin
+
+    with terminal.progress("kicks", kicks) as advance:
+        found = sample_basin(
+            body, kicks, max_kick=max_kick, periods=periods, dt=dt, seed=seed, on_progress=advance
+        )
+    counts = {name: int((found.outcomes == name).sum()) for name in OUTCOMES}
+    if out is not None:
+        rows = zip(found.sizes.tolist(), found.outcomes, strict=True)
+        files.write_text(
+            out, "size,outcome\n" + "".join(f"{size!r},{name}\n" for size, name in rows)
+        )
+        terminal.say(f"Wrote {out}.")
+    if plot is not None:
+        from crawler_env.view.study_plots import plot_basin
+        from crawler_env.view.style import new_figure, save_figure
+
+        figure = new_figure(8, 4.2, f"{body.name}: {kicks:,} random kicks")
+        plot_basin(found, figure.subplots())
+        save_figure(figure, plot)
+        terminal.say(f"Wrote {plot}.")
+    if as_json:
+        terminal.print_json(
+            {"model": body.name, "kicks": kicks, "max_kick": found.max_kick, "outcomes": counts,
+             "radius": found.radius, "risk": found.risk, "confidence": CONFIDENCE, "bands": found.shares()}
+        )  # fmt: skip
+        return
+    meaning = "the smallest kick that did not return"
+    if counts[OUTCOMES[0]] == kicks:
+        meaning = "or more: all returned, so try a larger --max-kick"
+    facts = [(name, f"{count:,} ({count / kicks:.1%})") for name, count in counts.items()]
+    facts += [
+        ("radius", f"{found.radius:.3g}, {meaning}"),
+        ("within it", f"at most {found.risk:.2%} of kicks fail, with {CONFIDENCE:.0%} confidence"),
+    ]
+    terminal.print_facts(f"{body.name}: {kicks:,} kicks of sizes up to {found.max_kick:.3g}", facts)

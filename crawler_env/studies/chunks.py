@@ -1,0 +1,93 @@
+"""One chunk of a sweep, on the batch engine. A point's result does not depend on its neighbours."""
+
+from typing import Any
+
+import numpy as np
+
+from crawler_env.batch.engine import BatchEngine
+from crawler_env.checks import Floats
+from crawler_env.model.gait import SETTLING_TIME
+from crawler_env.model.pose import heading_mass, pose_of, shift_between
+from crawler_env.physics.blocks import merged_constants, own_constants
+from crawler_env.physics.stability import STEPS_PER_NOISE, STEPS_PER_PERIOD, StepBounds
+from crawler_env.runs.crawl import WINDOW, has_converged
+from crawler_env.studies.plan import SweepPlan
+
+RESULTS = ("turn", "forward", "left", "speed", "dt", "status")
+STATUSES = ("converged", "not converged", "diverged", "dt too large", "too stiff")
+_CONVERGED, _UNSETTLED, _DIVERGED, _UNSTABLE, _TOO_STIFF = range(len(STATUSES))
+_MOST_STEPS = 1_000_000  # In a period, or in settling
+_RUNGS_PER_DOUBLING = 4
+
+
+def _step_counts(span: Any, dt: Floats, base: int) -> Floats:
+    """At least span / dt, on a coarse ladder, so that points with the same counts share a batch."""
+    rungs = np.ceil(_RUNGS_PER_DOUBLING * np.log2(span / dt / base) - 1e-9)
+    return np.asarray(np.ceil(base * 2 ** (rungs / _RUNGS_PER_DOUBLING) - 1e-9))
+
+
+def run_chunk(plan: SweepPlan, chunk: int, threads: int | None = None) -> Floats:
+    """(points, constants + results)."""
+    model, points = plan.body, plan.points(chunk)
+    values, count = dict(zip(plan.keys, points.T, strict=True)), len(points)
+    constants, bounds = (
+        merged_constants(model, own_constants(model), values, count),
+        StepBounds(model),
+    )
+    period = np.broadcast_to(constants["gait.period"][:, 0], count)
+    results = np.full((count, len(RESULTS)), np.nan)
+    with np.errstate(all="ignore"):  # Extreme points overflow, and become rows with a reason.
+        dt = np.minimum(bounds.accurate(constants), period / STEPS_PER_PERIOD)
+        noisy = constants["noise.strength"][:, 0] > 0
+        dt = np.minimum(
+            dt, np.where(noisy, constants["noise.interval"][:, 0] / STEPS_PER_NOISE, np.inf)
+        )
+        dt = dt if plan.dt is None else np.full(count, plan.dt)
+        counts = np.column_stack(
+            [_step_counts(SETTLING_TIME, dt, 1000), _step_counts(period, dt, STEPS_PER_PERIOD)]
+        )
+        results[:, -2] = period / counts[:, 1]
+        results[~(dt <= bounds.stable(constants)), -1] = _UNSTABLE
+        results[~(counts.max(axis=1) <= _MOST_STEPS), -1] = _TOO_STIFF
+        runnable = np.isnan(results[:, -1])
+        for pair in np.unique(counts[runnable], axis=0):
+            rows = np.flatnonzero(runnable & (counts == pair).all(axis=1))
+            engine = BatchEngine(
+                model, len(rows), float(bounds.stable({}).clip(max=1)[0]), threads=threads
+            )
+            own = {key: column[rows] for key, column in values.items()}
+            shifts = _last_shifts(
+                engine, own, period[rows], *pair.astype(int).tolist(), plan.periods
+            )
+            converged, diverged = has_converged(shifts, model.size), engine.diverged
+            shift = np.where(converged[:, None], shifts[-1], sum(shifts) / len(shifts))
+            shift[diverged] = np.nan
+            results[rows, :3], results[rows, 3] = shift, np.hypot(*shift.T[1:]) / period[rows]
+            results[rows, -1] = np.select(
+                [diverged, converged], [_DIVERGED, _CONVERGED], _UNSETTLED
+            )
+    return np.hstack([points, results])
+
+
+def _last_shifts(
+    engine: BatchEngine,
+    values: dict[str, Floats],
+    period: Floats,
+    settling: int,
+    steps: int,
+    periods: int,
+) -> Floats:
+    """(up to WINDOW, points, 3). Each point has its own dt, so one count of steps fills its period."""
+    blocks, toward = engine._blocks, heading_mass(engine.model)
+    blocks.set_constants(values, SETTLING_TIME / settling)
+    blocks.set_noise_streams(0)
+    engine.reset()
+    engine.step(None, settling)
+    blocks.set_constants({}, period / steps)
+    watched = min(WINDOW, periods)
+    engine.follow_gait((periods - watched) * steps)
+    poses = [pose_of(engine.positions, toward)]
+    for _ in range(watched):
+        engine.follow_gait(steps)
+        poses.append(pose_of(engine.positions, toward))
+    return shift_between(np.array(poses[:-1]), np.array(poses[1:]))

@@ -1,0 +1,138 @@
+"""What a sweep is asked to do, as plain data that can be stored and sent to workers."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from crawler_env import checks
+from crawler_env.checks import Floats
+from crawler_env.errors import InputError
+from crawler_env.model.constants import full_key
+from crawler_env.model.model import Model
+from crawler_env.model.reading import parse_model
+from crawler_env.model.writing import model_text
+
+MAX_POINTS = 10_000_000
+MAX_AXIS = 100_000
+MAX_PERIODS = 100_000
+_CHUNK_WORK, _LARGEST_CHUNK = 20_480, 2048  # A tetrahedron has 10 masses and links.
+
+
+@dataclass(frozen=True)
+class SweepPlan:
+    """A grid has the values of each constant. A sample has its [low, high, "linear" or "log"]."""
+
+    model: str
+    axes: list[tuple[str, list[Any]]]
+    samples: int | None
+    seed: int
+    periods: int
+    dt: float | None
+    chunk_size: int
+
+    @classmethod
+    def checked(
+        cls,
+        model: Model,
+        axes: Mapping[str, ArrayLike | Sequence[Any]],
+        samples: int | None,
+        seed: int,
+        periods: int,
+        dt: float | None,
+    ) -> Self:
+        model.require_gait()
+        if not isinstance(axes, Mapping) or not axes:
+            raise InputError(
+                'nothing is varied; name a constant, such as "gait.epsilon", and its values'
+            )
+        read = _grid_axis if samples is None else _range
+        entries = [(full_key(key), read(key, values)) for key, values in axes.items()]
+        if len(dict(entries)) < len(entries):
+            raise InputError(f"a constant is named twice among {list(axes)}; name each once")
+        for key, values in entries:
+            numeric = values if samples is None else values[:2]
+            for end in (min(numeric), max(numeric)):
+                model.with_values({key: end})
+        plan = cls(
+            model_text(model),
+            entries,
+            None if samples is None else checks.whole("samples", samples, 1, MAX_POINTS),
+            checks.whole("seed", seed),
+            checks.whole("periods", periods, 1, MAX_PERIODS),
+            None if dt is None else checks.number("dt", dt, "positive"),
+            int(
+                np.clip(
+                    _CHUNK_WORK // (model.mass_count + model.link_count) // 16 * 16,
+                    16,
+                    _LARGEST_CHUNK,
+                )
+            ),
+        )
+        if plan.count > MAX_POINTS:
+            raise InputError(
+                f"the grid has {plan.count:,} points, and the limit is {MAX_POINTS:,}; use fewer values, or a random sample"
+            )
+        return plan
+
+    @cached_property
+    def body(self) -> Model:
+        return parse_model(self.model, "the sweep's model")
+
+    @property
+    def keys(self) -> list[str]:
+        return [key for key, _ in self.axes]
+
+    @property
+    def count(self) -> int:
+        return self.samples or math.prod(len(values) for _, values in self.axes)
+
+    @property
+    def chunks(self) -> int:
+        return -(-self.count // self.chunk_size)
+
+    def rows(self, chunk: int) -> slice:
+        return slice(chunk * self.chunk_size, min((chunk + 1) * self.chunk_size, self.count))
+
+    def points(self, chunk: int) -> Floats:
+        """(points, constants). Each chunk is made on its own, so memory does not grow with the sweep."""
+        indices = np.arange(self.rows(chunk).start, self.rows(chunk).stop)
+        if self.samples is None:
+            places = np.unravel_index(indices, [len(values) for _, values in self.axes])
+            return np.column_stack(
+                [np.take(values, at) for (_, values), at in zip(self.axes, places, strict=True)]
+            )
+        shares = np.random.default_rng([self.seed, chunk]).random((len(indices), len(self.axes)))
+        return np.column_stack(
+            [
+                low * (high / low) ** share if scale == "log" else low + (high - low) * share
+                for (_, (low, high, scale)), share in zip(self.axes, shares.T, strict=True)
+            ]
+        )
+
+
+def _grid_axis(key: str, values: Any) -> list[Any]:
+    array = np.atleast_1d(checks.numbers(key, values))
+    if array.ndim != 1 or not 1 <= len(array) <= MAX_AXIS:
+        raise InputError(f"{key} has shape {array.shape}; give a list of 1 to {MAX_AXIS:,} values")
+    return list(array.tolist())
+
+
+def _range(key: str, values: Any) -> list[Any]:
+    if not isinstance(values, Sequence | np.ndarray) or len(values) not in (2, 3):
+        raise InputError(
+            f'{key} is {values!r}; a random sample takes (low, high) or (low, high, "log")'
+        )
+    low, high = checks.numbers(key, values[:2]).tolist()
+    scale = (
+        checks.choice(f"the scale of {key}", values[2], ("linear", "log"))
+        if len(values) == 3
+        else "linear"
+    )
+    if scale == "log" and not min(low, high) > 0:
+        raise InputError(f"{key} runs from {low:g} to {high:g}; a log scale needs both above 0")
+    return [low, high, scale]

@@ -1,0 +1,236 @@
+"""One gait on four kinds of ground."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from crawler_env.checks import Floats
+from crawler_env.errors import ConvergenceError, DivergedError, InputError
+from crawler_env.model.gait import SETTLING_TIME
+from crawler_env.model.model import Model
+from crawler_env.model.pose import PhaseShift
+from crawler_env.physics.stability import choose_dt
+from crawler_env.physics.terrain import ground_height
+from crawler_env.runs.crawl import settling_steps
+from crawler_env.runs.recorder import Recorder
+from crawler_env.runs.run import Run, make_engine
+from crawler_env.runs.trajectory import Trajectory
+from crawler_validation.hybrid import KINDS, Hybrid, require_plane
+from crawler_validation.reference import shift_of
+
+MODELS = ("regularized", "coulomb", *KINDS)
+STEPPED = MODELS[:2]
+HARDENINGS = (1.0, 10.0, 100.0, 1000.0, 10000.0)
+REFINEMENTS = (1, 2, 4, 8)
+CHANGE = 0.01
+_WINDOW, _LONGEST_CYCLE = 6, 4
+_TOLERANCE, _FLOOR = 1e-4, 1e-7
+_RECORDED_PERIODS, _SAMPLES_PER_PERIOD = 4, 100
+_GROUND_KEYS = ("ground.stiffness", "ground.slip_damping", "ground.bounce_damping")
+
+
+class Outcome(NamedTuple):
+    """`repeats_after` is the count of periods in the cycle, or None if there is none. The shift is
+    then the mean over the run's second half. With no shift at all, `note` says what went wrong."""
+
+    phase_shift: PhaseShift | None
+    repeats_after: int | None
+    note: str
+
+
+@dataclass(frozen=True)
+class Measured:
+    """Slip, energy, footfalls and seconds are for each period. Slip is summed over the feet."""
+
+    outcome: Outcome
+    slip: float = np.nan
+    penetration: float = np.nan
+    energy: float = np.nan
+    footfalls: float = np.nan
+    seconds: float = np.nan
+    ending: Trajectory | None = None
+
+
+@dataclass(frozen=True)
+class Comparison:
+    model: Model
+    key: str
+    models: dict[str, Measured]
+    by_dt: dict[str, dict[float, Outcome]]
+    by_value: dict[str, dict[float, Outcome]]  # By the factor on the constant `key`
+    by_hardness: dict[float, Outcome]
+
+
+class _Walker(NamedTuple):
+    """`walk` takes one period and returns the positions. `record` takes several."""
+
+    positions: Floats
+    walk: Callable[[], Floats]
+    record: Callable[[int], Trajectory]
+
+
+@contextmanager
+def _walker(model: Model, name: str, dt: float | None, engine: str) -> Iterator[_Walker]:
+    """The crawler on this ground, settled and at gait time 0."""
+    period = model.require_gait().period
+    if name in KINDS:
+        hybrid = Hybrid(model, name, time=-SETTLING_TIME)
+        hybrid.hold(None, [0.0])
+
+        def walk_exactly() -> Floats:
+            hybrid.follow_gait([hybrid.time + period])
+            return hybrid.positions
+
+        def record_exactly(periods: int) -> Trajectory:
+            hybrid.forget()
+            shares = np.arange(1, periods * _SAMPLES_PER_PERIOD + 1) / _SAMPLES_PER_PERIOD
+            hybrid.follow_gait(hybrid.time + period * shares)
+            return hybrid.trajectory()
+
+        yield _Walker(hybrid.positions, walk_exactly, record_exactly)
+        return
+    dt = choose_dt(model, dt, dividing=period)
+    steps = round(period / dt)
+    with make_engine(engine, model, dt, "native" if name == "coulomb" else "smooth") as stepper:
+        run = Run(stepper)
+        run.start_clock(settling_steps(dt))
+        run.hold(None, settling_steps(dt))
+
+        def walk() -> Floats:
+            run.follow_gait(steps)
+            return run.positions
+
+        def record(periods: int) -> Trajectory:
+            run.record(recorder := Recorder(model, max(1, steps // (4 * _SAMPLES_PER_PERIOD))))
+            run.follow_gait(periods * steps)
+            return recorder.trajectory(engine, dt)
+
+        yield _Walker(run.positions, walk, record)
+
+
+def _repeats_after(shifts: Floats, size: float) -> int | None:
+    """The fewest periods after which the recent shifts repeat, to four digits."""
+    scaled = shifts * (1.0, 1 / size, 1 / size)
+    for count in range(1, _LONGEST_CYCLE + 1):
+        recent = scaled[-_WINDOW * count :]
+        limit = _TOLERANCE * np.abs(recent).max() + _FLOOR
+        # A slowly dying swing also nearly repeats. A true long cycle has clearly unequal periods.
+        distinct = count == 1 or np.ptp(recent, axis=0).max() > 100 * limit
+        if (
+            len(recent) == _WINDOW * count
+            and distinct
+            and np.ptp(recent.reshape(_WINDOW, count, 3), axis=0).max() <= limit
+        ):
+            return count
+    return None
+
+
+def _settled(model: Model, walker: _Walker, most_periods: int) -> tuple[Outcome, int]:
+    before, shifts, count = walker.positions, np.empty((0, 3)), None
+    while len(shifts) < most_periods and count is None:
+        after = walker.walk()
+        before, shifts = after, np.vstack([shifts, shift_of(model, before, after)])
+        count = _repeats_after(shifts, model.size)
+    kept = shifts[-count:] if count else shifts[len(shifts) // 2 :]
+    note = "periodic" if count == 1 else f"repeats after {count} periods"
+    if count is None:
+        note = f"no periodic gait in {len(shifts)} periods; shifts spread by {np.ptp(kept, axis=0).max():.2g}"
+    return Outcome(PhaseShift(*kept.mean(axis=0).tolist()), count, note), len(shifts)
+
+
+def outcome_on(
+    model: Model, name: str, dt: float | None = None, periods: int = 100, engine: str = "pybullet"
+) -> Outcome:
+    try:
+        with _walker(model, name, dt, engine) as walker:
+            return _settled(model, walker, periods)[0]
+    except (ConvergenceError, DivergedError) as error:
+        return Outcome(None, None, str(error))
+
+
+def _clearances(path: Trajectory) -> Floats:
+    x, y, z = np.moveaxis(path.positions, -1, 0)
+    return np.asarray(z - ground_height(path.model.terrain, x, y))
+
+
+def measure_on(model: Model, name: str, dt: float | None = None, periods: int = 100) -> Measured:
+    try:
+        with _walker(model, name, dt, "pybullet") as walker:
+            started = time.perf_counter()
+            outcome, taken = _settled(model, walker, periods)
+            seconds = (time.perf_counter() - started) / taken
+            recorded = 3 if outcome.repeats_after == 3 else _RECORDED_PERIODS
+            path = walker.record(recorded)
+    except (ConvergenceError, DivergedError) as error:
+        return Measured(Outcome(None, None, str(error)))
+    down, work = path.contact_forces.any(axis=2), path.energy.actuator_work
+    slides = np.linalg.norm(np.diff(path.positions[..., :2], axis=0), axis=-1) * (
+        down[1:] & down[:-1]
+    )
+    return Measured(
+        outcome,
+        slip=float(slides.sum() / recorded),
+        penetration=max(float(-_clearances(path).min()), 0.0) + 0.0,
+        energy=float((work[-1] - work[0]) / recorded),
+        footfalls=float((down[1:] & ~down[:-1]).sum() / recorded),
+        seconds=seconds,
+        ending=path,
+    )
+
+
+def hardened(model: Model, factor: float) -> Model:
+    return model.with_values({key: factor * model.value(key) for key in _GROUND_KEYS})
+
+
+RUN_COUNT = 3 * len(MODELS) + len(STEPPED) * (len(REFINEMENTS) - 1) + len(HARDENINGS) - 1
+
+
+def compare(
+    model: Model,
+    *,
+    dt: float | None = None,
+    periods: int = 100,
+    key: str = "gait.epsilon",
+    on_run: Callable[[], None] = lambda: None,
+) -> Comparison:
+    """Every model on its own, then with finer steps, a changed constant and a harder ground."""
+    require_plane(model)
+    dt = choose_dt(model, dt, dividing=model.require_gait().period)
+    if not (model.ground.stiffness and np.any(model.value(key))):
+        raise InputError(
+            f"{key if model.ground.stiffness else 'ground.stiffness'} is 0, so it cannot be scaled; change it, or vary another constant"
+        )
+    changed = {f: model.with_values({key: f * model.value(key)}) for f in (1 - CHANGE, 1 + CHANGE)}
+
+    def counted(body: Model, name: str, step: float | None, engine: str = "pybullet") -> Outcome:
+        on_run()
+        return outcome_on(body, name, step, periods, engine)
+
+    models = {}
+    for name in MODELS:
+        on_run()
+        models[name] = measure_on(model, name, dt, periods)
+    own = {name: each.outcome for name, each in models.items()}
+    by_dt = {
+        name: {dt / n: own[name] if n == 1 else counted(model, name, dt / n) for n in REFINEMENTS}
+        for name in STEPPED
+    }
+    by_value = {
+        name: dict(
+            sorted(
+                (
+                    {f: counted(body, name, dt) for f, body in changed.items()} | {1.0: own[name]}
+                ).items()
+            )
+        )
+        for name in MODELS
+    }
+    by_hardness = {HARDENINGS[0]: own["regularized"]}
+    for factor in HARDENINGS[1:]:
+        hard = hardened(model, factor)
+        by_hardness[factor] = counted(hard, "regularized", min(dt / 4, choose_dt(hard)), "batch")
+    return Comparison(model, key, models, by_dt, by_value, by_hardness)

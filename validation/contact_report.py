@@ -1,0 +1,169 @@
+"""The contact comparison as text, as JSON and as a figure."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from crawler_env.cli import terminal
+from crawler_env.model.pose import PhaseShift
+from crawler_env.view.plots import plot_footfalls
+from crawler_env.view.style import COLOURS, labelled, line_style, new_figure
+from crawler_validation.contact import MODELS, Comparison, Outcome
+
+_MEASURES = ("slip", "penetration", "energy", "footfalls", "seconds")
+_MARKERS = "os^D"
+
+
+def _main_part(comparison: Comparison) -> str:
+    """The largest part of the smooth model's shift, which the studies follow."""
+    shift = comparison.models["regularized"].outcome.phase_shift
+    if shift is None or comparison.model.planar:
+        return "forward"
+    return PhaseShift._fields[int(np.argmax(np.abs(shift) * (comparison.model.size, 1, 1)))]
+
+
+def _part(outcome: Outcome, part: str) -> float:
+    return round(getattr(outcome.phase_shift, part, np.nan), 10) + 0.0
+
+
+def document(comparison: Comparison) -> dict[str, Any]:
+    def series(label: str, outcomes: Mapping[float, Outcome]) -> list[dict[str, Any]]:
+        return [{label: x, **outcome._asdict()} for x, outcome in outcomes.items()]
+
+    models = {
+        name: each.outcome._asdict()
+        | {measure: getattr(each, measure) for measure in _MEASURES}
+        | {"by_dt": series("dt", comparison.by_dt.get(name, {}))}
+        | {"by_factor": series("factor", comparison.by_value[name])}
+        for name, each in comparison.models.items()
+    }
+    return {
+        "model": comparison.model.name,
+        "epsilon": comparison.model.require_gait().epsilon,
+        "varied": comparison.key,
+        "models": models,
+        "rigid_limit": series("hardening", comparison.by_hardness),
+    }
+
+
+def print_tables(comparison: Comparison) -> None:
+    model, part, columns = comparison.model, _main_part(comparison), comparison.models
+
+    def cell(outcome: Outcome | None, name: str = part) -> str:
+        if outcome is None or outcome.phase_shift is None:
+            return "-" if outcome is None else "failed"
+        return f"{_part(outcome, name):.6g}" + "*" * (outcome.repeats_after is None)
+
+    parts = ["forward"] if model.planar else ["forward", "left", "turn"]
+    rows = [
+        [f"shift, {name}", *(cell(each.outcome, name) for each in columns.values())]
+        for name in parts
+    ]
+    rows += [
+        [name, *(f"{round(getattr(each, name), 10):.3g}" for each in columns.values())]
+        for name in _MEASURES
+    ]
+    for dt in comparison.by_dt[MODELS[0]]:
+        rows.append(
+            [
+                f"{part} at dt {dt:.4g}",
+                *(cell(comparison.by_dt.get(name, {}).get(dt)) for name in columns),
+            ]
+        )
+    for factor in comparison.by_value[MODELS[0]]:
+        if factor != 1:
+            rows.append(
+                [
+                    f"{part} at {comparison.key} {factor - 1:+.0%}",
+                    *(cell(comparison.by_value[name][factor]) for name in columns),
+                ]
+            )
+    title = f"{model.name} at epsilon {model.require_gait().epsilon:g}, for each period"
+    terminal.print_table(["", *columns], rows, title)
+    hardness = comparison.by_hardness
+    print()
+    terminal.print_table(
+        ["ground times", *(f"{factor:g}" for factor in hardness), "rigid"],
+        [[part, *map(cell, hardness.values()), cell(columns["rigid-viscous"].outcome)]],
+        "The smooth model, as its three ground constants grow together",
+    )
+    print()
+    terminal.print_facts(
+        "Gaits (* marks a mean, where there is no periodic one)",
+        [(name, each.outcome.note) for name, each in columns.items()],
+    )
+
+
+def _draw_series(
+    ax: Axes, index: int, outcomes: Mapping[float, Outcome], part: str, zero: float = 0.0
+) -> None:
+    """A hollow marker is a mean over a motion that does not repeat."""
+    xs, ys = (
+        np.array(list(outcomes)),
+        np.array([_part(each, part) - zero for each in outcomes.values()]),
+    )
+    periodic = np.array([each.repeats_after is not None for each in outcomes.values()])
+    ax.plot(xs, ys, color=COLOURS[index], linewidth=1.2)
+    ax.plot(xs[periodic], ys[periodic], _MARKERS[index], color=COLOURS[index])
+    ax.plot(
+        xs[~periodic], ys[~periodic], _MARKERS[index], color=COLOURS[index], markerfacecolor="w"
+    )
+
+
+def figure(comparison: Comparison) -> Figure:
+    model, part = comparison.model, _main_part(comparison)
+    page = new_figure(
+        12, 9, f"{model.name} at epsilon {model.require_gait().epsilon:g}, on four grounds"
+    )
+    top, middle, bottom = page.subfigures(3, 1, height_ratios=(1.1, 0.9, 1.5))
+    sides, feet = top.subplots(1, 4, sharey=True), middle.subplots(1, 4, sharey=True)
+    for index, (name, each) in enumerate(comparison.models.items()):
+        side = labelled(
+            sides[index], "x, from where each foot starts", "" if index else "z of the feet"
+        )
+        side.set_title(
+            name + ("" if each.outcome.repeats_after else " (not periodic)"), color=COLOURS[index]
+        )
+        if (path := each.ending) is None:
+            side.text(0.5, 0.5, "no result", ha="center", transform=side.transAxes)
+            continue
+        for mass in np.flatnonzero(path.contact_forces.any(axis=(0, 2))):
+            x, _, z = path.positions[:, mass].T
+            side.plot(
+                x - x[0],
+                z,
+                marker="o",
+                markevery=[0],
+                markersize=4,
+                linewidth=1,
+                **line_style(mass),
+            )
+        side.axhline(0, color="0.8", linewidth=1, zorder=0)
+        side.locator_params(axis="x", nbins=4)
+        plot_footfalls(path, feet[index]).set_ylabel("" if index else "mass (thickness: load)")
+    by_dt, by_value, by_hardness = bottom.subplots(1, 3)
+    labelled(by_dt, "dt", f"{part}, less that at the finest dt").set_xscale("log")
+    labelled(by_value, f"factor on {comparison.key}", f"{part}, less that at 1")
+    labelled(
+        by_hardness, "factor on the three ground constants", f"shift a period, {part}"
+    ).set_xscale("log")
+    for index, name in enumerate(MODELS):
+        own = comparison.models[name].outcome
+        if name in comparison.by_dt:
+            finest = _part(comparison.by_dt[name][min(comparison.by_dt[name])], part)
+            _draw_series(by_dt, index, comparison.by_dt[name], part, finest)
+        _draw_series(by_value, index, comparison.by_value[name], part, _part(own, part))
+        by_value.plot([], [], marker=_MARKERS[index], color=COLOURS[index], label=name)
+    by_value.plot([], [], "o", color="0.3", markerfacecolor="w", label="mean; not periodic")
+    bottom.legend(loc="outside lower center", ncols=5, frameon=False)
+    by_value.set_xticks(list(comparison.by_value[MODELS[0]]))
+    steps = list(comparison.by_dt[MODELS[0]])
+    by_dt.set_xticks(steps, [f"{dt:.3g}" for dt in steps])
+    by_dt.minorticks_off()
+    _draw_series(by_hardness, 0, comparison.by_hardness, part)
+    if np.isfinite(rigid := _part(comparison.models["rigid-viscous"].outcome, part)):
+        by_hardness.axhline(rigid, color=COLOURS[3], linestyle="--", zorder=0)
+    return page
