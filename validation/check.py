@@ -10,7 +10,8 @@ from crawler_env.checks import Floats
 from crawler_env.physics.engine import Engine
 from crawler_env.physics.stability import choose_dt
 from crawler_env.runs.crawl import period_of
-from crawler_validation.reference import Reference, shift_of
+
+from .reference import Reference, shift_of
 
 EngineMaker = Callable[[ce.Model, float], Engine]
 ENGINES: Mapping[str, EngineMaker] = {
@@ -54,7 +55,7 @@ def check(
     strains = np.random.default_rng(0).uniform(-1, 1, (_ACTIONS, model.link_count))
     actions = model.rest_length * (1 + _ACTION_STRAIN * strains)
     on_gait, on_actions = Reference(model), Reference(model)
-    on_gait.follow_gait(interval * np.arange(1, periods * _SAMPLES_PER_PERIOD + 1))
+    on_gait.follow_gait([interval * n for n in range(1, periods * _SAMPLES_PER_PERIOD + 1)])
     for index, action in enumerate(actions, 1):
         on_actions.hold(action, [index * interval])
     truth, held_truth = on_gait.trajectory(), on_actions.trajectory()
@@ -99,7 +100,7 @@ def _errors(run: ce.Trajectory, truth: ce.Trajectory) -> list[tuple[str, float, 
         scale * shift_of(model, each.positions[-1 - _SAMPLES_PER_PERIOD], each.positions[-1])
         for each in (run, truth)
     )
-    shift_size = max(np.linalg.norm(true_shift), _SHIFT_FLOOR * travel)
+    shift_size = max(float(np.linalg.norm(true_shift)), _SHIFT_FLOOR * travel)
     books = np.array(list(vars(run.energy).values()))
     true_books = np.array(list(vars(truth.energy).values()))
     turnover = max(np.ptp(true_books, axis=1).max(), _EXACT**2)

@@ -23,7 +23,7 @@ def check(
     """Compare both engines with the SciPy reference. Exits with 1 if they disagree."""
     body = terminal.chosen_model(model, epsilon)
 
-    from crawler_validation import check as checker
+    from . import check as checker
 
     with terminal.progress("integrations", 1 + len(checker.ENGINES)) as advance:
         findings = checker.check(body, dt, periods, checker.ENGINES, advance)
@@ -57,7 +57,8 @@ def table(
 ) -> None:
     """Compute the paper's table of shifts and exponents, beside the printed values."""
     from crawler_env.checks import choice
-    from crawler_validation.table import PUBLISHED, published_table
+
+    from .table import PUBLISHED, published_table
 
     choice("engine", engine, ("pybullet", "batch", "scipy"))
     with terminal.progress("rows", len(PUBLISHED)) as advance:
@@ -95,7 +96,8 @@ def figures(
     folder = files.writable_folder(out)
 
     from crawler_env.view.style import save_figure
-    from crawler_validation.figures import FIGURES
+
+    from .figures import FIGURES
 
     paths = {name: folder / f"{name}.png" for name in FIGURES}
     for name, draw in FIGURES.items():
@@ -127,8 +129,9 @@ def contact(
     plot = plot and files.writable(plot, files.FIGURE_SUFFIXES)
 
     from crawler_env.view.style import save_figure
-    from crawler_validation import contact_report
-    from crawler_validation.contact import RUN_COUNT, compare
+
+    from . import contact_report
+    from .contact import RUN_COUNT, compare
 
     with terminal.progress("runs", RUN_COUNT) as advance:
         comparison = compare(body, dt=dt, periods=periods, key=full_key(vary), on_run=advance)

@@ -19,8 +19,9 @@ from crawler_env.runs.crawl import settling_steps
 from crawler_env.runs.recorder import Recorder
 from crawler_env.runs.run import Run, make_engine
 from crawler_env.runs.trajectory import Trajectory
-from crawler_validation.hybrid import KINDS, Hybrid, require_plane
-from crawler_validation.reference import shift_of
+
+from .hybrid import KINDS, Hybrid, require_plane
+from .reference import shift_of
 
 MODELS = ("regularized", "coulomb", *KINDS)
 STEPPED = MODELS[:2]
@@ -138,7 +139,8 @@ def _settled(model: Model, walker: _Walker, most_periods: int) -> tuple[Outcome,
     kept = shifts[-count:] if count else shifts[len(shifts) // 2 :]
     note = "periodic" if count == 1 else f"repeats after {count} periods"
     if count is None:
-        note = f"no periodic gait in {len(shifts)} periods; shifts spread by {np.ptp(kept, axis=0).max():.2g}"
+        spread = np.ptp(kept, axis=0).max()
+        note = f"no periodic gait in {len(shifts)} periods; the shifts spread by {spread:.2g}"
     return Outcome(PhaseShift(*kept.mean(axis=0).tolist()), count, note), len(shifts)
 
 
@@ -167,7 +169,7 @@ def measure_on(model: Model, name: str, dt: float | None = None, periods: int = 
             path = walker.record(recorded)
     except (ConvergenceError, DivergedError) as error:
         return Measured(Outcome(None, None, str(error)))
-    down, work = path.contact_forces.any(axis=2), path.energy.actuator_work
+    down, work = np.asarray(path.contact_forces.any(axis=2)), path.energy.actuator_work
     slides = np.linalg.norm(np.diff(path.positions[..., :2], axis=0), axis=-1) * (
         down[1:] & down[:-1]
     )
@@ -200,10 +202,9 @@ def compare(
     """Every model on its own, then with finer steps, a changed constant and a harder ground."""
     require_plane(model)
     dt = choose_dt(model, dt, dividing=model.require_gait().period)
-    if not (model.ground.stiffness and np.any(model.value(key))):
-        raise InputError(
-            f"{key if model.ground.stiffness else 'ground.stiffness'} is 0, so it cannot be scaled; change it, or vary another constant"
-        )
+    for scaled in ("ground.stiffness", key):
+        if not np.any(model.value(scaled)):
+            raise InputError(f"{scaled} is 0, but the comparison scales it; give it another value")
     changed = {f: model.with_values({key: f * model.value(key)}) for f in (1 - CHANGE, 1 + CHANGE)}
 
     def counted(body: Model, name: str, step: float | None, engine: str = "pybullet") -> Outcome:

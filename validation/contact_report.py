@@ -11,7 +11,8 @@ from crawler_env.cli import terminal
 from crawler_env.model.pose import PhaseShift
 from crawler_env.view.plots import plot_footfalls
 from crawler_env.view.style import COLOURS, labelled, line_style, new_figure
-from crawler_validation.contact import MODELS, Comparison, Outcome
+
+from .contact import MODELS, Comparison, Outcome
 
 _MEASURES = ("slip", "penetration", "energy", "footfalls", "seconds")
 _MARKERS = "os^D"
@@ -118,7 +119,9 @@ def figure(comparison: Comparison) -> Figure:
     page = new_figure(
         12, 9, f"{model.name} at epsilon {model.require_gait().epsilon:g}, on four grounds"
     )
-    top, middle, bottom = page.subfigures(3, 1, height_ratios=(1.1, 0.9, 1.5))
+    top, middle, bottom = np.ravel(
+        page.subfigures(3, 1, squeeze=False, height_ratios=(1.1, 0.9, 1.5))
+    )
     sides, feet = top.subplots(1, 4, sharey=True), middle.subplots(1, 4, sharey=True)
     for index, (name, each) in enumerate(comparison.models.items()):
         side = labelled(
@@ -130,7 +133,7 @@ def figure(comparison: Comparison) -> Figure:
         if (path := each.ending) is None:
             side.text(0.5, 0.5, "no result", ha="center", transform=side.transAxes)
             continue
-        for mass in np.flatnonzero(path.contact_forces.any(axis=(0, 2))):
+        for mass in np.flatnonzero(path.contact_forces.any(axis=(0, 2))).tolist():
             x, _, z = path.positions[:, mass].T
             side.plot(
                 x - x[0],

@@ -115,8 +115,8 @@ class Equations:
         self.weights = np.outer(model.mass, (0.0, 0.0, -model.gravity))
         self.free = np.array([1.0, not model.planar, 1.0])
         self._up = np.tile((0.0, 0.0, 1.0), (model.mass_count, 1))
-        self._landscape = model.terrain and Landscape(model.terrain)
-        self._noise = model.noise and RandomForces(model.noise, model.mass_count)
+        self._landscape = Landscape(model.terrain) if model.terrain else None
+        self._noise = RandomForces(model.noise, model.mass_count) if model.noise else None
 
     def gait(self, time: float) -> tuple[Floats, Floats]:
         """The rest lengths at gait time `time`, and their rates."""

@@ -10,7 +10,8 @@ import crawler_env as ce
 from crawler_env.model.gait import SETTLING_TIME
 from crawler_env.view.plots import plot_paths, plot_time_series
 from crawler_env.view.style import COLOURS, labelled, line_style, new_figure, side_legend
-from crawler_validation.table import published_table
+
+from .table import published_table
 
 _CRAWLING_TIME, _TRACK_PERIODS, _ZOOM_PERIODS = 20.0, 150, 4
 

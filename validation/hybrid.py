@@ -14,7 +14,8 @@ from crawler_env.checks import Floats
 from crawler_env.errors import ConvergenceError, InputError
 from crawler_env.model.model import Model
 from crawler_env.runs.crawl import period_of
-from crawler_validation.reference import BOOKS, Drive, Reference
+
+from .reference import BOOKS, Drive, Reference
 
 KINDS = ("no-slip", "rigid-viscous")
 MOST_EVENTS = 100  # For each mass, within one period

@@ -13,7 +13,8 @@ from crawler_env.model.gait import SETTLING_TIME
 from crawler_env.model.model import Model
 from crawler_env.model.pose import PhaseShift, heading_mass
 from crawler_env.runs.trajectory import Ledger, Trajectory
-from crawler_validation.equations import Equations
+
+from .equations import Equations
 
 Drive = Callable[[float], tuple[Floats, Floats]]
 BOOKS = 5  # Three losses and two kinds of work, in the ledger's order
@@ -91,7 +92,7 @@ class Reference:
     def _loads(
         self, time: float, state: Floats, rest: Floats
     ) -> tuple[Floats, Floats, float, Floats]:
-        """All forces but the ground's; then the spring tensions, the links' losses and the noise."""
+        """All forces but the ground's; then spring tensions, the links' losses and the noise."""
         links, springs, link_power = self._equations.links(*self._split(state), rest)
         noise = self._equations.noise(time - self._start_time)
         return links + noise + self._equations.weights, springs, link_power, noise

@@ -10,7 +10,8 @@ from scipy.spatial.transform import Rotation
 from crawler_env.checks import Floats
 from crawler_env.errors import ConvergenceError
 from crawler_env.model.ground import Ground
-from crawler_validation.equations import depth, ground_forces
+
+from .equations import depth, ground_forces
 
 
 class Motion(NamedTuple):

@@ -6,7 +6,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import crawler_env as ce
-from crawler_validation.reference import settled_shift
+
+from .reference import settled_shift
 
 # Eldering and Jacobs's table: epsilon, the shift, and the exponent between this row and the next.
 PUBLISHED = (
@@ -45,8 +46,8 @@ def published_table(
         on_progress()
     exponents = [math.log2(abs(a / b)) for a, b in itertools.pairwise(shifts)]
     return [
-        Row(epsilon, shift, exponent, *printed)
-        for (epsilon, *printed), shift, exponent in zip(
+        Row(epsilon, shift, exponent, printed, power)
+        for (epsilon, printed, power), shift, exponent in zip(
             PUBLISHED, shifts, [*exponents, None], strict=True
         )
     ]

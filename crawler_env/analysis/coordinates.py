@@ -14,8 +14,9 @@ from crawler_env.model.reading import ModelLike
 
 
 class PaperCoordinates:
-    """The link lengths, the heights of all masses but the last, the rates of both, and then the body
-    velocity: (θ̇, a, b) for a tetrahedron, which makes 21, or just a for a triangle, which makes 11.
+    """The link lengths, the heights of all masses but the last, their rates, and the body velocity.
+
+    That velocity is (θ̇, a, b) for a tetrahedron, which makes 21, or a for a triangle, making 11.
 
     Lengths cannot tell a body from its mirror image, so `lift` keeps the model's handedness.
     """

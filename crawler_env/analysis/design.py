@@ -1,6 +1,6 @@
 """Gaits to order, from the quadratic form of the shift."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
@@ -82,7 +82,7 @@ def design_gait(
         targets -= stray
         swings = _best(forms, targets, [swings])
     raise ConvergenceError(
-        f"at an effort of {effort:g} the designed gait is unstable or strays from its aim (residual "
+        f"at an effort of {effort:g} the gait is unstable or strays from its aim (residual "
         f"{np.linalg.norm(stray) / abs(wanted):.2g}); the theory is for small gaits, so lower it"
     )
 
@@ -114,17 +114,18 @@ def _best(forms: Complexes, targets: Floats, starts: list[Complexes]) -> Complex
         return np.asarray(np.linalg.eigh(forms[0])[1][:, -1])
     real = np.block([[forms.real, -forms.imag], [forms.imag, forms.real]])
     held, levels = np.array([*real[1:], np.eye(real.shape[1])]), np.append(targets, 1.0)
+    conditions: Any = {
+        "type": "eq",
+        "fun": lambda x: held @ x @ x - levels,
+        "jac": lambda x: 2 * held @ x,
+    }
     results = [
         minimize(
             lambda x: (-x @ real[0] @ x, -2 * real[0] @ x),
             np.append(start.real, start.imag) / np.linalg.norm(start),
             jac=True,
             method="SLSQP",
-            constraints={
-                "type": "eq",
-                "fun": lambda x: held @ x @ x - levels,
-                "jac": lambda x: 2 * held @ x,
-            },
+            constraints=conditions,
             options={"ftol": 1e-14, "maxiter": 1000},
         )
         for start in starts

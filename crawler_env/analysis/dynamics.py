@@ -118,7 +118,7 @@ class Dynamics:
     def flow(
         self, state: Floats, times: Any, tolerance: float, tangents: Floats | None = None
     ) -> Floats:
-        """(times, 1 + tangents, 6n): the state, and tangent vectors under the variational equations."""
+        """(times, 1 + tangents, 6n): the state, and tangents under the variational equations."""
         width = 2 * self.size
         start = np.append(state, () if tangents is None else tangents)
         out = np.empty_like(start)

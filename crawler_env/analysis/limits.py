@@ -32,11 +32,11 @@ def _connection(reduction: Reduction, dynamics: Dynamics, points: Floats, kind: 
             "the Stokes connection is undefined here, because the ground does not resist every "
             "slide and turn; put enough masses below z = 0, as the rest state does"
         )
-    return reduction.widened(np.linalg.solve(locked, directions.T @ metric))
+    return reduction.widened(np.asarray(np.linalg.solve(locked, directions.T @ metric), float))
 
 
 def connection(model: ModelLike, positions: ArrayLike, kind: str) -> Floats:
-    """(3, masses, 3): takes velocities to the (turn, forward, left) rates, in the body frame, of the
+    """(3, masses, 3): takes velocities to the body-frame (turn, forward, left) rates of the
     rigid motion with the same momentum ("mechanical") or the same drag ("stokes").
 
     In that limit a crawler moves only with velocities that this takes to zero.
@@ -132,5 +132,5 @@ def stokes_shift(model: ModelLike, *, corrected: bool = False) -> PhaseShift:
         if (residual := np.abs(points - previous).max() / body.size) < 1e-10:
             return PhaseShift(*shift.tolist())
     raise ConvergenceError(
-        f"the Stokes dynamics have not settled after {_MAX_PERIODS} periods (residual {residual:.3g})"
+        f"the Stokes motion is unsettled after {_MAX_PERIODS} periods (residual {residual:.3g})"
     )

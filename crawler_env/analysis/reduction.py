@@ -79,7 +79,7 @@ class Reduction:
         return turned(vectors, -pose[0]).ravel(), pose
 
     def generators(self, state: Floats) -> Floats:
-        """(len(state), parts): how flat positions, or a flat state, change as the group moves them."""
+        """(len(state), parts): how the group moves flat positions, or a flat state."""
         vectors, masses = state.reshape(-1, 3), self.model.mass_count
         columns = np.zeros((len(vectors), 3, 3))
         columns[:, 0, 0], columns[:, 1, 0] = -vectors[:, 1], vectors[:, 0]
@@ -89,7 +89,9 @@ class Reduction:
     def drift(self, positions: Floats) -> Floats:
         """(parts, 3n): from velocities to the body velocity, at flat standard positions."""
         self._require_heading(positions.reshape(-1, 3))
-        return np.linalg.solve(self._conditions @ self.generators(positions), self._conditions)
+        return np.asarray(
+            np.linalg.solve(self._conditions @ self.generators(positions), self._conditions), float
+        )
 
     def tangent_projection(self, state: Floats) -> Floats:
         """(dimension, 6n): the derivative of `project`, at a flat standard state."""

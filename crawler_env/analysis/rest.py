@@ -75,7 +75,7 @@ def find_rest_state(model: ModelLike) -> RestState:
     spectrum = np.linalg.eigvals(reduced).astype(complex)
     spectrum = spectrum[np.lexsort((-spectrum.imag, -spectrum.real))]
     curvature = reduction.shape_basis.T @ here.stiffness @ reduction.shape_basis
-    verdict = _verdict(dynamics, points.reshape(-1, 3), np.linalg.eigvalsh(curvature), spectrum)
+    verdict = _verdict(dynamics, points.reshape(-1, 3), curvature, spectrum)
     free = np.ix_(dynamics.free, dynamics.free)
     matrices = here.stiffness[free], curvature, here.damping[free]
     return RestState(model, *verdict, points.reshape(-1, 3), *matrices, spectrum, residual)
@@ -108,11 +108,12 @@ def _descend(dynamics: Dynamics) -> tuple[Floats, float]:
 
 
 def _verdict(
-    dynamics: Dynamics, points: Floats, curvatures: Floats, spectrum: Complexes
+    dynamics: Dynamics, points: Floats, curvature: Floats, spectrum: Complexes
 ) -> tuple[str, str]:
     model = dynamics.model
     feet = ", ".join(map(str, np.flatnonzero(points[:, 2] < model.ground.smoothing))) or "none"
     mechanisms = _mechanisms(dynamics)
+    curvatures = np.linalg.eigvalsh(curvature)
     zero = _ZERO * np.abs(curvatures).max()
     loose, falling = int((np.abs(curvatures) <= zero).sum()), int((curvatures < -zero).sum())
     bending = np.abs(pdist(points) - pdist(model.positions)).max(initial=0) / model.size
@@ -141,7 +142,7 @@ def _verdict(
         return "undamped", "some motion is never damped; give the ground and the links some damping"
     return (
         "stable",
-        f"it stands on masses {feet}, and disturbances die at a rate of {-spectrum[0].real:.4g} or more",
+        f"it stands on masses {feet}, and every small disturbance dies out",
     )
 
 

@@ -33,7 +33,7 @@ class ShiftForm:
         links = self.matrices.shape[1]
         if isinstance(gait, Gait) and gait.period != self.period:
             raise InputError(
-                f"the gait's period is {gait.period:g}, but the form's is {self.period:g}; make a form for it"
+                f"the gait's period is {gait.period:g}, not {self.period:g}; make a form for it"
             )
         swings = np.asarray(complex_amplitudes(gait) if isinstance(gait, Gait) else gait)
         real, imaginary = (
@@ -93,4 +93,4 @@ def shift_form(model: ModelLike, period: float | None = None) -> ShiftForm:
         forcing[0] += (grip * motion[:, 0].conj().T) @ velocity[:, 1]
         forcing[0] -= (grip * motion[:, 1].conj().T) @ velocity[:, 0]
     forms = reduction.widened(np.tensordot(-period / 2 * np.linalg.inv(drag), forcing, 1))
-    return ShiftForm(period, (forms + forms.conj().swapaxes(1, 2)) / 2)
+    return ShiftForm(period, np.asarray((forms + forms.conj().swapaxes(1, 2)) / 2, complex))

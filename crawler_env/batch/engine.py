@@ -102,7 +102,7 @@ class BatchEngine(Engine):
         return len(self._blocks.state.array) * (self.model.mass_count + self.model.link_count)
 
     def _run(self, kernel: Callable[..., None], effort: int, *arguments: Any) -> None:
-        """Run a block kernel that costs about `effort` steps, on as many threads as that is worth."""
+        """Run a block kernel that costs about `effort` steps, on the threads that this is worth."""
         blocks = self._blocks
         threads = max(1, effort * self._work_per_step() // _WORK_FOR_A_THREAD)
         shared = (blocks.state.array, blocks.graph, blocks.relief)

@@ -42,6 +42,7 @@ class Attachment:
         self._floors: dict[int, int] = {}
         self.points = np.zeros((0, feet.POINT_COLUMNS))
         self.tag: Tag | None = None
+        self._dither = 0.0
 
     def add(self, links: Any, radius: ArrayLike, offsets: ArrayLike, floor: int | None) -> None:
         """Add points. If anything is wrong, nothing changes."""
@@ -204,8 +205,8 @@ class Attachment:
             raise InputError(
                 f"stiffness {stiffness:.4g} is too stiff for the step {dt:.4g}: a contact point of "
                 f"body {self._body} has an effective mass of only {1 / mobility:.3g}. Use a "
-                f"stiffness of {0.7 * stiffness / excess:.2g} or less ({excess / 0.7:.2g} times the "
-                f"sinkage), or a step of {0.8 * dt / excess**0.5:.2g} or less"
+                f"stiffness of {0.7 * stiffness / excess:.2g} or less ({excess / 0.7:.2g} times "
+                f"the sinkage), or a step of {0.8 * dt / excess**0.5:.2g} or less"
             )
 
     def _use_own_law(self, law: OwnLaw) -> None:

@@ -80,7 +80,8 @@ def require_body(client: int, body: Any, role: str = "body") -> int:
     if isinstance(body, bool) or not isinstance(body, Integral) or body not in known:
         names = [f"{id_} ({pybullet.getBodyInfo(id_, client)[1].decode()})" for id_ in known[:20]]
         raise InputError(
-            f"{role} {body!r} is not in client {client}; its bodies are: {', '.join(names) or 'none'}"
+            f"{role} {body!r} is not in client {client}; its bodies are: "
+            + (", ".join(names) or "none")
         )
     return int(body)
 
@@ -94,14 +95,14 @@ def checked_step(parameters: dict[str, Any]) -> float:
         )
     if parameters["numSubSteps"] > 1:
         raise InputError(
-            f"the client has numSubSteps={parameters['numSubSteps']}, which holds a stale force over "
-            "the substeps; set numSubSteps=0 and use a smaller time step"
+            f"the client has numSubSteps={parameters['numSubSteps']}, which holds a stale "
+            "force over the substeps; set numSubSteps=0 and use a smaller time step"
         )
     return float(parameters["fixedTimeStep"])
 
 
 class Tag:
-    """A mark on a body that dies with it. PyBullet reuses body and client ids, so they prove nothing."""
+    """A mark that dies with its body. PyBullet reuses ids, so they prove nothing."""
 
     def __init__(self, client: int, body: int) -> None:
         self._client = client

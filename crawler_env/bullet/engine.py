@@ -61,6 +61,10 @@ class BulletEngine(Engine):
     def close(self) -> None:
         self._closer()
 
+    def _reopen(self) -> None:
+        if not self._closer.alive:
+            BulletEngine.__init__(self, self.model, self.dt, contact=self.contact)
+
     def _open(self) -> CrawlerPlugin:
         if not self._plugin._tags[0].alive():
             raise InputError("the engine is closed, or its client was reset; make a new engine")

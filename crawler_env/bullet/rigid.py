@@ -26,7 +26,7 @@ def without_smooth_ground(model: Model) -> Model:
 
 
 class RigidGround:
-    """A plane one radius below the ground, so that the spheres' centres stop on the ground itself."""
+    """A plane one radius below the ground, so that the spheres' centres stop on the ground."""
 
     def __init__(self, client: int, model: Model) -> None:
         self._client, self._friction = client, model.ground.friction

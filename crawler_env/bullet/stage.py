@@ -33,6 +33,16 @@ _KEYS = {
     pybullet.B3G_DOWN_ARROW: "near",
 }
 _QUIT = ord("q")
+_SWITCHED_OFF = (
+    "RENDERING",
+    "SHADOWS",
+    "KEYBOARD_SHORTCUTS",
+    "MOUSE_PICKING",
+    "TINY_RENDERER",
+    "RGB_BUFFER_PREVIEW",
+    "DEPTH_BUFFER_PREVIEW",
+    "SEGMENTATION_MARK_PREVIEW",
+)
 
 
 class Lines:
@@ -77,8 +87,7 @@ class Stage:
         options = [f"--background_color_{name}={value}" for name, value in tones]
         size = f"--width={_WIDTH} --height={_HEIGHT}"
         pybullet.connect(pybullet.GUI, options=" ".join([size, *options]))
-        for flag in ("RENDERING", "SHADOWS", "KEYBOARD_SHORTCUTS", "MOUSE_PICKING", "TINY_RENDERER",
-                     "RGB_BUFFER_PREVIEW", "DEPTH_BUFFER_PREVIEW", "SEGMENTATION_MARK_PREVIEW"):  # fmt: skip
+        for flag in _SWITCHED_OFF:
             pybullet.configureDebugVisualizer(getattr(pybullet, f"COV_ENABLE_{flag}"), 0)
         pybullet.configureDebugVisualizer(pybullet.COV_ENABLE_GUI, bool(sliders))
         self._look, self._hint = Look(model), hint
@@ -126,7 +135,8 @@ class Stage:
             (points[:, ::pieces], (0, half, 0)),
             (points[::pieces].swapaxes(0, 1), (-half, 0, 0)),
         ):
-            tail, head = rows[:-1] + (0, 0, half), rows[1:] + (0, 0, half)
+            raised = rows + np.array([0, 0, half])
+            tail, head = raised[:-1], raised[1:]
             ribbons.append(np.stack([tail - side, head - side, head + side, tail + side], axis=2))
         tiles = np.stack([points[:-1, :-1], points[1:, :-1], points[1:, 1:], points[:-1, 1:]], 2)
         old = self._ground

@@ -32,7 +32,7 @@ class Slider(NamedTuple):
 
 
 class Events(NamedTuple):
-    """The keys pressed since the last frame, the sliders' values and the camera's yaw in degrees."""
+    """The keys pressed since the last frame, the sliders, and the camera's yaw in degrees."""
 
     keys: list[str]
     sliders: dict[str, float]

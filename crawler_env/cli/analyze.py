@@ -1,6 +1,7 @@
 """`crawler analyze`."""
 
 import math
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -91,9 +92,7 @@ def analyze(
                 save_model(body, out)
                 terminal.say(f"Wrote {out}.")
         if body.gait is None or not (rest.attracts or vary or limits or plot):
-            terminal.say(
-                f"No cycle is sought, as there is no {'stable rest state' if body.gait else '[gait]'}."
-            )
+            terminal.say(f"No cycle: there is no {'stable rest state' if body.gait else '[gait]'}.")
             return
         cycle = analysis.find_cycle(body, periods=periods)
         report.cycle(cycle, analysis.shift_form(body)(body.gait) if rest.attracts else None)
@@ -186,8 +185,9 @@ class _Report:
             ("shift", cycle.phase_shift.described(self._planar, 7)),
             (
                 "stable",
-                f"{'yes' if cycle.stable else 'NO'}: the largest multiplier is {_complex(top)}, of size {abs(top):.5g}",
+                f"{'yes' if cycle.stable else 'NO'}",
             ),
+            ("largest multiplier", f"{_complex(top)}, of size {abs(top):.5g}"),
             ("speed", f"{cycle.speed:.5g}"),
             (
                 "turning radius",
@@ -245,7 +245,7 @@ class _Report:
         from crawler_env.analysis import holonomy, stokes_shift
 
         model, loop = cycle.model, cycle.orbit.positions
-        computations = {
+        computations: dict[str, Callable[[], Any]] = {
             "mechanical_holonomy": lambda: holonomy(model, loop, "mechanical"),
             "stokes_holonomy": lambda: holonomy(model, loop, "stokes"),
             "stokes_shift": lambda: stokes_shift(model),

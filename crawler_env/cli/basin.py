@@ -62,7 +62,8 @@ def basin(
     if as_json:
         terminal.print_json(
             {"model": body.name, "kicks": kicks, "max_kick": found.max_kick, "outcomes": counts,
-             "radius": found.radius, "risk": found.risk, "confidence": CONFIDENCE, "bands": found.shares()}
+             "radius": found.radius, "risk": found.risk, "confidence": CONFIDENCE,
+             "bands": found.shares()}
         )  # fmt: skip
         return
     meaning = "the smallest kick that did not return"

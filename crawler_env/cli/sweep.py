@@ -20,7 +20,8 @@ def sweep(
         list[str] | None,
         typer.Option(
             metavar="KEY=VALUES",
-            help="Repeat for each constant: `epsilon=0.1:1:10`, `ground.stiffness=1:100:9:log` or `period=1,2,4`.",
+            help="Repeat for each constant: `epsilon=0.1:1:10`, "
+            "`ground.stiffness=1:100:9:log` or `period=1,2,4`.",
         ),
     ] = None,
     samples: Annotated[
@@ -43,7 +44,7 @@ def sweep(
     ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Measure the shift over a grid or a random sample of constants, into a table and a heat map."""
+    """Measure the shift over a grid or a sample of constants, into a table and a heat map."""
     from crawler_env import checks
 
     body = terminal.chosen_model(model, epsilon)
@@ -135,7 +136,8 @@ def _axis(text: str, sampled: bool) -> tuple[str, Any]:
         return key, (low, high, scale)
     if not 1 <= counts[0] <= MAX_AXIS:
         raise InputError(
-            f"--vary {text!r}: the limit is 1 to {MAX_AXIS:,} values of a constant, and {MAX_POINTS:,} points in all"
+            f"--vary {text!r}: the limit is 1 to {MAX_AXIS:,} values of a constant, "
+            f"and {MAX_POINTS:,} points in all"
         )
     spaced = (np.geomspace if scale == "log" else np.linspace)(low, high, int(counts[0]))
     return key, [float(f"{value:.14g}") for value in spaced]  # So that the table says 0.3.

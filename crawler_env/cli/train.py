@@ -87,7 +87,9 @@ def _new_plan(env_id: str | None, given: dict[str, Any], steps: int | None) -> "
     env_id = environment_id(env_id or "Crawler3D-v0")
     words = given | ({"steps": steps} if steps else {})
     options = [word for k, v in words.items() for word in (f"--{k.replace('_', '-')}", str(v))]
-    chosen = dict(given, model=terminal.chosen_model(given.get("model", ENVIRONMENTS[env_id])))
+    chosen: dict[str, Any] = dict(
+        given, model=terminal.chosen_model(given.get("model", ENVIRONMENTS[env_id]))
+    )
     num_envs, seed = chosen.pop("num_envs", 512), chosen.pop("seed", 0)
     settings = Settings(**chosen)
     Arena(settings, "batch", 1)  # Refuses a bad task or step before any folder is made.

@@ -56,6 +56,7 @@ class Renderer:
     def close(self) -> None:
         if self._window is not None:
             self._window.close()
+            self._window = None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_window": None, "_painters": {}}

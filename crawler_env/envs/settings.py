@@ -57,7 +57,7 @@ class Settings:
         ranges = {}
         for key, spread in spreads.items():
             parse_key(key, model)
-            ends = (1 - spread, 1 + spread) if isinstance(spread, Real) else spread  # type: ignore[operator]
+            ends = (1 - spread, 1 + spread) if isinstance(spread, Real) else spread
             low, high = checks.shaped(f"randomize[{key!r}]", ends, (2,)).tolist()
             if not 0 < low <= high:
                 raise InputError(

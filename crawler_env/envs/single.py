@@ -17,7 +17,7 @@ from crawler_env.envs.settings import Settings
 from crawler_env.errors import InputError
 
 
-def spaces_of(arena: Arena) -> tuple[spaces.Box, spaces.Box]:
+def spaces_of(arena: Arena) -> tuple[Any, Any]:
     """One crawler's observation space and action space."""
     return (
         spaces.Box(-BOUND, BOUND, (arena.observation_size,), np.float32),
@@ -59,6 +59,7 @@ class CrawlerEnv(gymnasium.Env[Observations, NDArray[np.float32]]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observations, dict[str, Any]]:
         super().reset(seed=seed)
+        self.engine._reopen()  # Checkers and wrappers close an environment, and then use it again.
         self._arena.restart([self.np_random], options=options)
         self._renderer.show(self._arena)
         return self._arena.observe()[0], {}
@@ -83,7 +84,7 @@ class CrawlerEnv(gymnasium.Env[Observations, NDArray[np.float32]]):
         self.engine.close()
 
     def get_state(self) -> dict[str, Any]:
-        """A snapshot that includes the random generator. `save_state` adds the time limit's count."""
+        """A snapshot with the random generator. `save_state` adds the time limit's count."""
         return {"arena": self._arena.get_state(), "generator": copy.deepcopy(self.np_random)}
 
     def set_state(self, state: dict[str, Any]) -> Observations:
@@ -108,11 +109,12 @@ def save_state(env: Any) -> dict[str, Any]:
 
 def restore_state(env: Any, state: dict[str, Any]) -> Observations:
     """Put `env`, or another with the same settings, back to `state`, and return the observation."""
-    observation: Observations = env.unwrapped.set_state(state_entry(state, "environment"))
+    own = state_entry(state, "environment")
+    if not env.unwrapped._arena.started:
+        env.reset()  # Wrappers expect one before the first step.
+    observation: Observations = env.unwrapped.set_state(own)
     clocks = iter(state["clocks"])
     for layer in _layers(env):
         if isinstance(layer, TimeLimit):
-            layer._elapsed_steps = next(clocks, 0)
-        elif isinstance(layer, gymnasium.wrappers.OrderEnforcing):
-            layer._has_reset = True
+            vars(layer)["_elapsed_steps"] = next(clocks, 0)
     return observation

@@ -16,7 +16,7 @@ from crawler_env.scene.snapshot import GOAL_RADIUS
 
 @dataclass(frozen=True)
 class Transition:
-    """One action's effect. Lengths are in body sizes, on the world's axes. Do not change the arrays.
+    """One action's effect, in body sizes and on the world's axes. Do not change the arrays.
 
     centre_before, centre_after: (count, 2), the masses' mean horizontal position.
     facing_before, facing_after: (count, 2), the body's forward direction, of length 1.
@@ -96,9 +96,9 @@ class Goal(Task):
     def goals(self, uniform: Floats, model: Model) -> Floats:
         distance = self.NEAREST + (self.FARTHEST - self.NEAREST) * uniform[:, :1]
         if model.planar:
-            return distance * np.where(uniform[:, 1:] < 0.5, (1.0, 0.0), (-1.0, 0.0))
+            return np.asarray(distance * np.where(uniform[:, 1:] < 0.5, (1.0, 0.0), (-1.0, 0.0)))
         angle = 2 * np.pi * uniform[:, 1:]
-        return distance * np.hstack([np.cos(angle), np.sin(angle)])
+        return np.hstack([distance * np.cos(angle), distance * np.sin(angle)])
 
     def rewards(self, step: Transition) -> dict[str, Floats]:
         before, after = step.goal - step.centre_before, step.goal - step.centre_after

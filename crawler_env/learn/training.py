@@ -18,7 +18,9 @@ from crawler_env.learn.plan import CHECKPOINT, CHECKPOINT_FORMAT, CHECKPOINT_KIN
 from crawler_env.learn.policy import CLIP, FILE_NAME, Policy
 
 _LEARNING_RATE = 1.5e-3
-_GAMMA = 0.98
+_GAMMA = 0.99
+# Without this bonus the triangle often settles for hopping, before it has found how to roll.
+_ENTROPY_BONUS = 0.03
 _MINIBATCHES = 8
 _SECONDS_BETWEEN_CHECKPOINTS = 10.0
 _STATISTICS = ("mean", "var", "count")
@@ -60,11 +62,12 @@ class Trainer:
         return self.curve[-1].steps if self.curve else 0
 
     def train(self, on_rollout: Callable[[Point], None], should_stop: Callable[[], bool]) -> None:
-        """Train up to the plan's steps. Stopping waits for an update's end, so the state is whole."""
+        """Train up to the plan's steps. A stop waits for the update, so the state is whole."""
         started = time.monotonic() - (self.curve[-1].seconds if self.curve else 0.0)
         saved, meter = time.monotonic(), _RewardMeter(self._env)
         size = self.plan.num_envs * ROLLOUT
         while self.steps < self.plan.steps and not should_stop():
+            self._ppo.ent_coef = _ENTROPY_BONUS * max(0.0, 1 - 2 * self.steps / self.plan.steps)
             self._ppo.learn(size, meter, log_interval=None, reset_num_timesteps=False)  # type: ignore[arg-type]
             self.curve.append(
                 Point(self.steps + size, time.monotonic() - started, meter.take_mean())

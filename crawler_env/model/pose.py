@@ -24,17 +24,18 @@ class PhaseShift(NamedTuple):
     left: float
 
     def described(self, planar: bool = False, digits: int = 3) -> str:
-        turn, forward, left = (f"{round(part, 11) + 0.0:.{digits}g}" for part in self)
+        turn, forward, left = (f"{part:.{digits}g}" if abs(part) > 1e-9 else "0" for part in self)
         return f"{forward} forward" + ("" if planar else f", {left} left, {turn} rad turn")
 
 
 def heading_mass(model: Model, positions: Floats | None = None) -> int | None:
     """The mass that the heading points to from mass 0: mass 1, or else the first that is not
-    straight above or below mass 0. None if the model is planar or has no such mass."""
+    straight above or below mass 0, in the model or in `positions`. None if the model is planar or
+    has no such mass."""
     if model.planar:
         return None
-    points = model.positions if positions is None else positions
-    reach = np.linalg.norm(points[:, :2] - points[0, :2], axis=1)
+    shapes = [model.positions] if positions is None else [model.positions, positions]
+    reach = np.min([np.linalg.norm(each[:, :2] - each[0, :2], axis=1) for each in shapes], axis=0)
     aside = np.flatnonzero(reach > UPRIGHT * model.size)
     return int(aside[0]) if len(aside) else None
 

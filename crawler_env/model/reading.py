@@ -159,11 +159,13 @@ def _refuse_unknown_keys(table: dict[str, Any], name: str, schema: type[Struct])
         homes = [f"under [{other}]" for other in _TABLES if key in _TABLES[other].__struct_fields__]
         if key in _File.__struct_fields__:
             homes.append("above the first table")
-        cure = f"move it {' or '.join(homes)}" if homes else None
-        place = f"{name}.{key}" if name else key
-        raise InputError(
-            f"the key {place!r} is unknown; {cure or checks.suggestion(key, schema.__struct_fields__)}"
+        cure = (
+            f"move it {' or '.join(homes)}"
+            if homes
+            else checks.suggestion(key, schema.__struct_fields__)
         )
+        place = f"{name}.{key}" if name else key
+        raise InputError(f"the key {place!r} is unknown; {cure}")
 
 
 def _in_plain_words(message: str) -> str:

@@ -13,7 +13,7 @@ from crawler_env.model.reading import FORMAT
 
 _COMMENTS = {
     "planar": "If true, motion stays in the xz plane.",
-    "masses.positions": "[x, y, z] of each mass, numbered from 0. z is up, and the ground is z = 0.",
+    "masses.positions": "[x, y, z] of each mass, numbered from 0. z is up from the ground.",
     "masses.mass": "One number, or one for each mass.",
     "links.pairs": "The two masses that each link joins.",
     "links.stiffness": "Tension = stiffness * (length - rest length) + damping * d(length)/dt.\n"

@@ -46,7 +46,7 @@ def _add_link(
                 slopes[one + a, one + b] -= by_span
                 slopes[one + a, size + other + b] += by_parting
                 slopes[one + a, size + one + b] -= by_parting
-    return 0.5 * link[STIFFNESS] * (length - rest) ** 2
+    return float(0.5 * link[STIFFNESS] * (length - rest) ** 2)
 
 
 @inline
@@ -79,8 +79,8 @@ def linearise(
     state: Floats,
     time: float,
 ) -> float:
-    """Fill `force` (3n,) and its derivatives `slopes` (3n, 6n) by the `state` (6n,) of positions and
-    then velocities. Returns the potential energy."""
+    """Fill `force` (3n,) and its derivatives `slopes` (3n, 6n) by the `state` (6n,), which holds
+    positions and then velocities. Returns the potential energy."""
     c = constants
     law = Law(c[LAW], c[LAW + 1], c[LAW + 2], c[LAW + 3], c[LAW + 4], c[LAW + 5], int(c[LAW + 6]))
     for row in range(len(force)):

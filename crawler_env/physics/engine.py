@@ -157,6 +157,9 @@ class Engine(Readable):
     def close(self) -> None:
         """Free what the engine holds. Closing twice is harmless."""
 
+    def _reopen(self) -> None:
+        """Make a closed engine usable again, after a reset."""
+
     def __enter__(self) -> Self:
         return self
 

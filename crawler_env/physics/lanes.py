@@ -21,7 +21,7 @@ Real: TypeAlias = float
 
 
 class Rows(Protocol):
-    """A pointer to rows of WIDTH floats, or of one. It has no bounds check and keeps no array alive."""
+    """A pointer to rows of WIDTH floats, or of one. It checks no bounds and owns no array."""
 
     def __getitem__(self, row: int) -> Real: ...
     def __setitem__(self, row: int, value: Real) -> None: ...

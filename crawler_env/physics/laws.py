@@ -41,7 +41,7 @@ def tension(stiffness: Real, damping: Real, stretch: Real, length_rate: Real) ->
 
 @inline
 def _across_band(law: Law, sunk: Real) -> Real:
-    """Where `sunk` lies in the smoothing band: -1 at its top and above, 1 at its bottom and below."""
+    """Where `sunk` lies in the smoothing band: from -1 at its top to 1 at its bottom, clipped."""
     return minimum(maximum(sunk / maximum(law.smoothing, _TINY), -1.0), 1.0)
 
 

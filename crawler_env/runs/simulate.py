@@ -34,7 +34,7 @@ def simulate(
 
     engine: "pybullet", "batch", or an engine of your own for this model, which is reset.
     control: `control(time, positions, velocities)` returns rest lengths (links,), in place of the
-        model's gait. It is read at each step as a smooth signal, or every `hold` time units and held.
+        model's gait. It is read at each step as a smooth signal, or held for `hold` time units.
     settle: time without actuation before time 0. It is 10 for a driven crawler that starts from
         the model's positions, and otherwise 0.
 

@@ -15,7 +15,7 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 
 
 def rgb(code: str) -> Floats:
-    return np.array(list(bytes.fromhex(code[1:]))) / 255
+    return np.array([level / 255 for level in bytes.fromhex(code[1:])])
 
 
 BACKGROUND, SOIL, GRID, INK = map(rgb, ("#F6F4EF", "#E2DBCB", "#A9A08C", "#2B2F36"))

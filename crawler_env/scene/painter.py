@@ -125,7 +125,8 @@ class Painter:
             way = snapshot.goal - trail[-1, :2]  # The goal itself is often out of the picture.
             pointer = trail[-1, :2] + np.outer((1.1, 1.5), way * own.extent / (np.hypot(*way) or 1))
             if np.hypot(*way) > 1.9 * own.extent:
-                self._arrow(*self._project(own.on_ground(pointer))[0], look.GOAL)
+                tail, tip = self._project(own.on_ground(pointer))[0]
+                self._arrow(tail, tip, look.GOAL)
 
     def _paint_body(self, snapshot: Snapshot) -> None:
         own, model = self._look, self._look.model

@@ -109,7 +109,7 @@ class _Herd:
 
     def feet(self) -> Bools:
         """(count, masses): which masses touch the ground at some time in a period."""
-        touching: list[Bools] = []
+        touching: list[Any] = []
         self.period(lambda _: touching.append(self.engine.contact_forces.any(axis=2)))
         return np.asarray(np.any(touching, axis=0))
 
@@ -126,7 +126,7 @@ def sample_basin(
 ) -> Basin:
     """Kick crawlers off their settled gait, and see where each is after at most `periods`.
 
-    Kicks have uniform sizes up to `max_kick`, which defaults to 3 sqrt(gravity · body size), uniform
+    Kicks have uniform sizes up to `max_kick`, by default 3 sqrt(gravity · body size), uniform
     directions among all the masses' velocities, and one of ten times in the period.
     """
     model = load_model(model)

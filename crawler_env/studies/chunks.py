@@ -56,9 +56,8 @@ def run_chunk(plan: SweepPlan, chunk: int, threads: int | None = None) -> Floats
                 model, len(rows), float(bounds.stable({}).clip(max=1)[0]), threads=threads
             )
             own = {key: column[rows] for key, column in values.items()}
-            shifts = _last_shifts(
-                engine, own, period[rows], *pair.astype(int).tolist(), plan.periods
-            )
+            settling, steps = map(int, pair)
+            shifts = _last_shifts(engine, own, period[rows], settling, steps, plan.periods)
             converged, diverged = has_converged(shifts, model.size), engine.diverged
             shift = np.where(converged[:, None], shifts[-1], sum(shifts) / len(shifts))
             shift[diverged] = np.nan
@@ -77,7 +76,7 @@ def _last_shifts(
     steps: int,
     periods: int,
 ) -> Floats:
-    """(up to WINDOW, points, 3). Each point has its own dt, so one count of steps fills its period."""
+    """(up to WINDOW, points, 3). Each point's own dt makes `steps` fill its period."""
     blocks, toward = engine._blocks, heading_mass(engine.model)
     blocks.set_constants(values, SETTLING_TIME / settling)
     blocks.set_noise_streams(0)

@@ -3,6 +3,8 @@
 import asyncio
 import concurrent.futures
 import importlib.util
+import logging
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -43,14 +45,16 @@ def connected(address: str) -> Iterator[Any]:
     try:
         yield client
     finally:
+        # Closing after a lost connection logs a traceback, which says less than our own error.
+        log = logging.getLogger("distributed.client")
+        was_disabled, log.disabled = log.disabled, True
         with suppress(OSError):
             client.close(timeout=_CONNECT_SECONDS)
+        log.disabled = was_disabled
 
 
 def chunks_on(client: Any, plan: SweepPlan, chunks: Sequence[int]) -> Iterator[tuple[int, Floats]]:
     """Yield chunks as they finish. Few are in flight, so neither end's memory grows."""
-    import distributed
-
     waiting, idle_seconds = list(reversed(chunks)), 0
     running: dict[Any, int] = {}
     try:
@@ -66,8 +70,9 @@ def chunks_on(client: Any, plan: SweepPlan, chunks: Sequence[int]) -> Iterator[t
                 running[client.submit(_work, plan, chunk, crawler_env.__version__, pure=False)] = (
                     chunk
                 )
-            with suppress(TimeoutError):
-                distributed.wait(list(running), timeout=1, return_when="FIRST_COMPLETED")
+            deadline = time.monotonic() + 1
+            while time.monotonic() < deadline and not any(future.done() for future in running):
+                time.sleep(0.01)
             for future in [future for future in running if future.done()]:
                 with suppress(
                     TimeoutError

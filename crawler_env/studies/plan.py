@@ -75,7 +75,8 @@ class SweepPlan:
         )
         if plan.count > MAX_POINTS:
             raise InputError(
-                f"the grid has {plan.count:,} points, and the limit is {MAX_POINTS:,}; use fewer values, or a random sample"
+                f"the grid has {plan.count:,} points, and the limit is {MAX_POINTS:,}; "
+                "use fewer values, or a random sample"
             )
         return plan
 
@@ -99,7 +100,7 @@ class SweepPlan:
         return slice(chunk * self.chunk_size, min((chunk + 1) * self.chunk_size, self.count))
 
     def points(self, chunk: int) -> Floats:
-        """(points, constants). Each chunk is made on its own, so memory does not grow with the sweep."""
+        """(points, constants). Made on demand, so that memory does not grow with the sweep."""
         indices = np.arange(self.rows(chunk).start, self.rows(chunk).stop)
         if self.samples is None:
             places = np.unravel_index(indices, [len(values) for _, values in self.axes])

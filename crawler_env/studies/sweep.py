@@ -124,7 +124,7 @@ def load_sweep(folder: files.PathLike) -> Sweep:
     table, missing = _gather(plan, path, lambda _: None)
     if missing:
         raise InputError(
-            f"{path} lacks {len(missing)} of its {plan.chunks} chunks; run the sweep again to resume"
+            f"{path} lacks {len(missing)} of its {plan.chunks} chunks; run it again to resume"
         )
     return Sweep(plan, table)
 
@@ -176,6 +176,7 @@ def _same_as_stored(plan: SweepPlan, folder: Path) -> SweepPlan:
                 name, f"{name} {old}, not {new}"
             )
             raise InputError(
-                f"{folder} holds a sweep with {what}; repeat its settings (see {PLAN_FILE}) to resume, or choose another folder"
+                f"{folder} holds a sweep with {what}; repeat its settings (see {PLAN_FILE}) "
+                "to resume, or choose another folder"
             )
     return stored

@@ -13,7 +13,7 @@ from crawler_env.scene.snapshot import Snapshot
 
 HINT = "space: pause   n: step   r: reset   arrows, t: push   q: quit"
 SPEED = "playback speed"
-_KEYS = {
+KEYS = {
     "amplitude": "gait.epsilon",
     "period": "gait.period",
     "ground stiffness": "ground.stiffness",
@@ -47,7 +47,7 @@ def sliders_for(run: Run, speed: float, gait: bool) -> dict[str, Slider]:
         hardest = _stiffest_ground(model, run, 10 * stiffness or 100.0)
         sliders["ground stiffness"] = Slider(stiffness / 4, hardest, stiffness)
         for name in ("slip damping", "bounce damping"):  # The step treats both implicitly.
-            value = model.value(_KEYS[name])
+            value = model.value(KEYS[name])
             sliders[name] = Slider(0.0, 10 * value or 100.0, value)
     return sliders | {SPEED: Slider(min(speed, 0.05), max(speed, 5.0), speed)}
 
@@ -118,7 +118,7 @@ class Live:
         if "period" in moved:
             dt = self._run.engine.dt
             moved["period"] = dt * round(moved["period"] / dt)
-        if changes := {_KEYS[name]: value for name, value in moved.items()}:
+        if changes := {KEYS[name]: value for name, value in moved.items()}:
             with self._run.intervention():
                 self._run.engine.set_constants(changes)
             self.changes |= changes

@@ -1,5 +1,7 @@
 """Plots of a trajectory. Each draws on `ax`, or on a new figure, and returns the axes."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
@@ -106,7 +108,7 @@ def overview(trajectory: Trajectory) -> Figure:
     model = trajectory.model
     figure = new_figure(10, 8, f"{model.name} on {trajectory.engine}, dt = {trajectory.dt:.4g}")
     length, width, _ = np.ptp(trajectory.positions, axis=(0, 1))
-    bottom = [["paths", "paths" if model.planar else "top"]]
+    bottom: Any = [["paths", "paths" if model.planar else "top"]]
     if not model.planar and length > 3 * width:
         bottom = [["paths", "paths"], ["top", "top"]]
     heights = [1, 1] + [1.5 / len(bottom)] * len(bottom)

@@ -53,7 +53,8 @@ def _cells(sweep: "Sweep", axis: int) -> tuple[Floats, bool]:
         values = values[:: -(-len(values) // _MOST_CELLS)]
     else:
         logarithmic, count = given[2] == "log", int(np.clip(np.sqrt(plan.samples / 5), 3, 80))
-        ends = (np.geomspace if logarithmic else np.linspace)(*sorted(given[:2]), count + 1)
+        low, high = sorted(map(float, given[:2]))
+        ends = (np.geomspace if logarithmic else np.linspace)(low, high, count + 1)
         if ends[0] < ends[-1]:
             return ends, logarithmic
         values = ends[:1]
@@ -66,7 +67,7 @@ def _cells(sweep: "Sweep", axis: int) -> tuple[Floats, bool]:
 
 
 def plot_sweep(sweep: "Sweep", ax: Axes | None = None, *, quantity: str = "speed") -> Axes:
-    """A heat map over the first two constants, with the mean in each cell. One constant gives a curve.
+    """A heat map of cell means over the first two constants, or a curve over a single one.
 
     Dots mark cells in which most points have not converged. Grey cells hold no result.
     """

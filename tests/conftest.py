@@ -1,0 +1,46 @@
+import os
+
+import matplotlib
+import pybullet
+import pybullet_data
+import pytest
+from hypothesis import settings
+
+import crawler_env as ce
+
+matplotlib.use("Agg")
+os.environ.pop("DISPLAY", None)  # Only the window tests get a screen, and it is their own.
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def triangle():
+    return ce.load_model("triangle")
+
+
+@pytest.fixture(scope="session")
+def tetrahedron():
+    return ce.load_model("tetrahedron")
+
+
+@pytest.fixture(params=["pybullet", "batch"])
+def engine(request):
+    return request.param
+
+
+@pytest.fixture
+def client():
+    """A user's own world. It is client 0, so that plain PyBullet calls go to it."""
+    number = pybullet.connect(pybullet.DIRECT)
+    assert number == 0
+    pybullet.setAdditionalSearchPath(pybullet_data.getDataPath())
+    pybullet.setGravity(0, 0, -9.81)
+    yield number
+    if pybullet.isConnected(number):
+        pybullet.disconnect(number)
+
+
+@pytest.fixture
+def plane(client):
+    return pybullet.loadURDF("plane.urdf")

@@ -1,0 +1,84 @@
+"""Helpers, and the expected figures, which come from a separate DOP853 integration at 1e-11."""
+
+import json
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+import crawler_env as ce
+
+ROOT = Path(__file__).parent.parent
+# epsilon: the triangle's shift under the linear and the quadratic bounce law
+TABLE = {
+    1.0: (0.1786885, 0.1841326),
+    0.5: (0.04665538, 0.04829647),
+    0.25: (0.01172089, 0.01213886),
+    0.125: (0.002933252, 0.003038179),
+    0.0625: (0.0007334947, 0.0007597531),
+    0.03125: (0.0001833849, 0.0001899512),
+}
+# (turn, forward, left), and the size of the largest multiplier
+GAITS = {
+    "triangle": ((0.0, 0.04665538, 0.0), 0.71636),
+    "tetrahedron": ((0.01150842, 0.00654517, -0.001219247), 0.74073),
+    "tetrahedron-straight": ((0.0, 0.0, -0.008616964), 0.7408),
+    "tetrahedron-spin": ((0.04195858, -5.550836e-05, -4.750657e-05), 0.74093),
+}
+_PROGRAMS = {
+    "crawler": "from crawler_env.cli.main import main; main()",
+    "crawler-validate": "from crawler_validation.cli import main; main()",
+}
+
+
+def command_line(program, *arguments):
+    return [sys.executable, "-c", _PROGRAMS[program], *map(str, arguments)]
+
+
+def call(program, *arguments, code=0, **options):
+    done = subprocess.run(
+        command_line(program, *arguments), capture_output=True, text=True, timeout=400, **options
+    )
+    assert "Traceback" not in done.stderr, done.stderr
+    assert done.returncode == code, done.stderr
+    return done
+
+
+def call_json(program, *arguments, **options):
+    return json.loads(call(program, *arguments, "--json", **options).stdout)
+
+
+def start(program, *arguments, **options):
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    return subprocess.Popen(command_line(program, *arguments), **pipes, **options)
+
+
+def wait_until(condition, seconds=120):
+    """The limit only turns a hang into a failure."""
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "gave up waiting"
+        time.sleep(0.02)
+    return result
+
+
+def lone_mass(height=0.0, **options):
+    return ce.Model([[0, 0, height]], **options)
+
+
+def random_body(seed, masses=5):
+    """A jumble with every link, standing partly in the ground, and with a random gait."""
+    random = np.random.default_rng(seed)
+    positions = random.uniform(-0.1, 1, (masses, 3)) + np.outer(np.arange(masses), (0.4, 0, 0))
+    pairs = np.transpose(np.triu_indices(masses, 1))
+    links = len(pairs)
+    return ce.Model(
+        positions,
+        pairs,
+        mass=random.uniform(0.5, 2, masses),
+        stiffness=random.uniform(5, 20, links),
+        damping=random.uniform(1, 5, links),
+        gait=ce.Gait(random.uniform(0, 1, links), random.uniform(0, 6, links), epsilon=0.1),
+    )

@@ -1,0 +1,139 @@
+import json
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from support import call, call_json, start, wait_until
+
+import crawler_env as ce
+from crawler_env.learn import load_policy, make_sb3_env, sinusoids
+from crawler_env.learn.playing import play_episode
+
+# What `crawler optimize` reaches with its defaults
+BEST_SINUSOID = {"Crawler2D-v0": 0.50, "Crawler3D-v0": 0.47}
+
+
+def score(policy, episodes, **changes):
+    with policy.make_env(**changes) as env:
+        played = [play_episode(policy, env, seed) for seed in range(episodes)]
+    assert {episode.end_reason for episode in played} == {"time limit"}
+    return np.mean([episode.reward / episode.steps for episode in played])
+
+
+@pytest.mark.parametrize("env_id", BEST_SINUSOID)
+def test_a_bundled_policy_is_fast_in_both_engines_and_at_a_finer_step(env_id):
+    policy = load_policy(env_id)
+    trained_on = score(policy, 20, engine="batch")
+    assert trained_on > 1.3 * BEST_SINUSOID[env_id]
+    assert score(policy, 20, engine="pybullet") == pytest.approx(trained_on, rel=0.02)
+    assert score(policy, 5, engine="batch", dt=0.0025) == pytest.approx(trained_on, rel=0.02)
+    assert policy.about["command"].startswith(f"crawler train {env_id}")
+
+
+def test_play_needs_no_pytorch(tmp_path):
+    program = (
+        "import sys; sys.modules['torch'] = None; from crawler_env.cli.main import main; main()"
+    )
+    arguments = [
+        "play",
+        "Crawler2D-v0",
+        "--steps",
+        "50",
+        "--episodes",
+        "2",
+        "--json",
+        "--out",
+        tmp_path / "run.npz",
+    ]
+    found = json.loads(subprocess.check_output([sys.executable, "-c", program, *arguments]))
+    path = ce.load_trajectory(tmp_path / "run.npz")
+    assert path.times[-1] == pytest.approx(5)
+    assert found["episodes"][0]["reward"] == pytest.approx(
+        10 * (path.poses[-1, 1] - path.poses[0, 1])
+    )
+
+
+def test_a_policy_can_be_scored_on_native_contact():
+    smooth, native = (
+        call_json("crawler", "play", "--steps", 50, "--contact", c) for c in ("smooth", "native")
+    )
+    assert native["contact"] == "native"
+    assert native["mean_reward"] != pytest.approx(smooth["mean_reward"], rel=0.05)
+
+
+def test_the_adapter_resets_in_the_same_step():
+    env = make_sb3_env("Crawler2D-v0", 4, max_episode_steps=3)
+    env.seed(0)
+    first = env.reset()
+    for _ in range(3):
+        observations, _, dones, infos = env.step(np.ones((4, 3), np.float32))
+    assert dones.all()
+    assert (infos[2]["TimeLimit.truncated"], infos[2]["episode"]["l"]) == (True, 3)
+    assert (
+        np.abs(observations - first).max()
+        < 0.2
+        < np.abs(infos[2]["terminal_observation"] - first[2]).max()
+    )
+
+
+def test_training_survives_ctrl_c_and_a_kill_and_then_crawls(tmp_path):
+    def steps_saved():
+        curve = tmp_path / "curve.csv"
+        return len(curve.read_text().splitlines()) - 1 if curve.exists() else 0
+
+    process = start(
+        "crawler",
+        "train",
+        "Crawler2D-v0",
+        "--num-envs",
+        128,
+        "--max-strain",
+        0.4,
+        "--out",
+        tmp_path,
+    )
+    wait_until(steps_saved)
+    process.send_signal(signal.SIGINT)
+    assert "--resume" in process.communicate(timeout=120)[1]
+    first = steps_saved()
+    process = start("crawler", "train", "--resume", "--out", tmp_path)
+    wait_until(lambda: steps_saved() > first)
+    process.kill()
+    process.communicate()
+    curve = (tmp_path / "curve.csv").read_text()
+    assert (
+        "checkpoint has 0.4"
+        in call(
+            "crawler", "train", "--resume", "--max-strain", 0.5, "--out", tmp_path, code=2
+        ).stderr
+    )
+    assert "--resume" in call("crawler", "train", "--out", tmp_path, code=2).stderr
+    total = 128 * 32 * (steps_saved() + 100)
+    found = call_json("crawler", "train", "--resume", "--steps", total, "--out", tmp_path)
+    assert found["steps"] == total
+    assert (tmp_path / "curve.csv").read_text().startswith(curve)
+    assert found["mean_reward"] > 0.05  # More than the published gait; doing nothing gives 0.
+    assert load_policy(tmp_path).settings["max_strain"] == 0.4
+    assert (tmp_path / "curve.png").exists()
+
+
+def test_the_best_sinusoid_does_what_its_score_says(monkeypatch, tetrahedron):
+    monkeypatch.setattr(sinusoids, "_SCOUTS", 192)
+    monkeypatch.setattr(sinusoids, "SCOUT_ROUNDS", 3)
+    model, rate = sinusoids.best_sinusoid(
+        tetrahedron, "turn", max_strain=0.15, generations=15, seed=0
+    )
+    assert np.abs(model.gait.epsilon * model.gait.amplitude).max() <= 0.15 + 1e-12
+    assert rate > 0.04195858 / 4  # The bundled spin gait, scaled from a swing of 0.3
+    crawl = ce.measure_shift(model)
+    assert crawl.phase_shift.turn / crawl.period == pytest.approx(
+        rate, rel=0.1
+    )  # The score includes the start.
+
+
+def test_optimize_writes_a_model_file(tmp_path):
+    found = call_json("crawler", "optimize", "--generations", 3, "--out", tmp_path / "best.toml")
+    assert found["mean_reward"] > 0.4
+    assert ce.load_model(tmp_path / "best.toml").gait.period == found["period"]
