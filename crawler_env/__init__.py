@@ -78,6 +78,8 @@ __all__ = [
 
 
 def __getattr__(name: str) -> object:
+    if name in ("analysis", "envs", "learn", "studies", "view"):
+        return import_module(f"{__name__}.{name}")
     for home, names in _HOMES.items():
         if name in names:
             globals()[name] = getattr(import_module(f"{__name__}.{home}"), name)

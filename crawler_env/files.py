@@ -2,13 +2,15 @@
 
 import codecs
 import json
+import locale
 import os
+import re
 import tempfile
 import uuid
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -95,10 +97,18 @@ def _decode(raw: bytes) -> str:
     if b"\0" in raw[:64]:  # UTF-16 with no mark: its ASCII characters have a zero byte.
         big_endian = raw[0:64:2].count(0) > raw[1:64:2].count(0)
         return raw.decode("utf-16-be" if big_endian else "utf-16-le", errors="replace")
-    try:
-        return raw.decode("utf-8")
-    except UnicodeDecodeError:  # Keys and numbers are ASCII in every code page.
-        return raw.decode("cp1252", errors="replace")
+    # Keys and numbers are ASCII in every code page, so a wrong guess can garble only a name. But in
+    # Japanese text half a character may be a backslash, which must not be taken for an escape.
+    japanese = ["cp932"] if re.search(rb"[\x81-\x9f\xe0-\xfc]\\", raw) else []
+    for encoding in ("utf-8", locale.getencoding(), *japanese):
+        with suppress(UnicodeDecodeError):
+            return raw.decode(encoding)
+    text = raw.decode("utf-8", errors="surrogateescape")  # Perhaps with a few bytes pasted in.
+    return re.sub("[\udc80-\udcff]", lambda byte: _western(ord(byte[0]) - 0xDC00), text)
+
+
+def _western(byte: int) -> str:
+    return bytes([byte]).decode("cp1252", errors="replace")
 
 
 def check_format(source: object, found: object, newest: int) -> None:

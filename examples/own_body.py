@@ -18,7 +18,7 @@ body = ce.Model(
 
 def control(time: float, positions: np.ndarray, velocities: np.ndarray) -> np.ndarray:
     """Rock from side to side, and lengthen the base while the rear foot is the deeper one."""
-    rock, lean = 0.1 * np.sin(4 * time), np.tanh(30 * (positions[1, 2] - positions[0, 2]))
+    rock, lean = 0.08 * np.sin(4 * time), np.tanh(10 * (positions[1, 2] - positions[0, 2]))
     return body.rest_length * (1 + np.array([0.2 * lean, 0, 0, 0, rock, -rock]))
 
 

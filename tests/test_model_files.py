@@ -78,3 +78,7 @@ def test_a_saved_model_loads_back_exactly(tmp_path_factory, seed, name):
     path = tmp_path_factory.mktemp("models") / "saved.toml"
     ce.save_model(model, path)
     assert ce.load_model(path) == model
+
+
+def test_a_japanese_code_page_is_not_taken_for_an_escape(tmp_path):
+    assert loaded(tmp_path, TEXT.replace('"triangle"', '"表"').encode("cp932")).name == "表"

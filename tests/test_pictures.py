@@ -116,7 +116,7 @@ def test_a_gif_holds_the_painted_frames_and_is_not_kept_in_memory(tmp_path, path
     view.save_video(path, tmp_path / "run.gif", speed=0.4)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 10 * 480 * 360 * 3
+    assert peak < 2**24 + 25 * 480 * 360 * 3  # The colour table, and work space; not 101 frames
     with Image.open(tmp_path / "run.gif") as gif:
         assert (gif.n_frames, gif.info["duration"], gif.info["loop"]) == (101, 50, 0)
         gif.seek(100)

@@ -114,19 +114,24 @@ def _best(forms: Complexes, targets: Floats, starts: list[Complexes]) -> Complex
         return np.asarray(np.linalg.eigh(forms[0])[1][:, -1])
     real = np.block([[forms.real, -forms.imag], [forms.imag, forms.real]])
     held, levels = np.array([*real[1:], np.eye(real.shape[1])]), np.append(targets, 1.0)
+
+    def cost(x: Floats) -> tuple[float, Floats]:
+        return float(-x @ real[0] @ x), -2 * real[0] @ x
+
     conditions: Any = {
         "type": "eq",
         "fun": lambda x: held @ x @ x - levels,
         "jac": lambda x: 2 * held @ x,
     }
+    options: Any = {"ftol": 1e-14, "maxiter": 1000}
     results = [
         minimize(
-            lambda x: (-x @ real[0] @ x, -2 * real[0] @ x),
+            cost,
             np.append(start.real, start.imag) / np.linalg.norm(start),
             jac=True,
             method="SLSQP",
             constraints=conditions,
-            options={"ftol": 1e-14, "maxiter": 1000},
+            options=options,
         )
         for start in starts
     ]

@@ -22,7 +22,7 @@ def models(
         if as_json:
             print_json(tomllib.loads(text))
         else:
-            print(text, end="")
+            typer.echo(text.encode(), nl=False)  # A model file is UTF-8, whatever the locale is.
         return
     rows = []
     for model in map(load_model, bundled_models()):

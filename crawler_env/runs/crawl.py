@@ -1,5 +1,6 @@
 """Settle, then follow the gait until its phase shift stops changing."""
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -9,7 +10,7 @@ from crawler_env import checks
 from crawler_env.checks import Bools, Floats
 from crawler_env.model.gait import SETTLING_TIME
 from crawler_env.model.model import Model
-from crawler_env.model.pose import PhaseShift, heading_mass, pose_of, shift_between
+from crawler_env.model.pose import PhaseShift, compose, heading_mass, pose_of, shift_between
 from crawler_env.model.reading import ModelLike, load_model
 from crawler_env.physics.stability import choose_dt, steps_in
 from crawler_env.runs.run import Run, make_engine
@@ -46,8 +47,17 @@ class Crawl:
 
     @property
     def speed(self) -> float:
-        shift = self.phase_shift if self.converged else self.mean_shift
-        return float(np.hypot(shift.forward, shift.left) / self.period)
+        """Of the last period, or else over stretches of WINDOW periods in the run's second half."""
+        later = self.shifts[-1:] if self.converged else self.shifts[self.periods // 2 :]
+        if not self.periods:
+            return math.nan
+        stretches = np.array_split(later, max(1, len(later) // WINDOW))
+        return float(sum(map(distance_covered, stretches)) / (len(later) * self.period))
+
+
+def distance_covered(shifts: Floats) -> Floats:
+    """From start to end of `shifts` (periods, ..., 3), whose mean cancels if the body tumbles."""
+    return np.asarray(np.linalg.norm(functools.reduce(compose, shifts)[..., 1:], axis=-1))
 
 
 def has_converged(shifts: Floats, size: float) -> Bools:

@@ -148,7 +148,9 @@ def _from_csv(source: Path) -> Trajectory:
     names, *rows = ([cell.strip(' "') for cell in line.split(separator)] for line in lines[top:])
     place = {name.lower(): index for index, name in enumerate(names)}
     abouts = [cell for row in rows for cell in row[place["metadata"] :][:1] if cell]
-    header = json.loads(urllib.parse.unquote(abouts[0] if abouts else ""))
+    if not abouts:
+        raise KeyError("the cell of the column metadata that holds the model")
+    header = json.loads(urllib.parse.unquote(abouts[0]))
     files.check_format(source, header["format"], FORMAT)
     model = parse_model(header["model"], str(source))
 

@@ -30,6 +30,16 @@ _GRID_REACH = 12  # Cells each way
 _PIECES_ON_TERRAIN = 3
 
 
+def palette() -> Floats:
+    """Up to 256 colours that cover every frame: each ink, and its blends with what lies behind."""
+    ramps = [(SOIL, BACKGROUND, 10), (1.03 * SOIL, BACKGROUND, 6), (0.7 * SOIL, SOIL, 18)]
+    ramps += [(GRID, SOIL, 5), (GRID, BACKGROUND, 6), (MASS, np.ones(3), 16), (INK, SOIL, 16)]
+    for ink in (SQUEEZED, STRETCHED):
+        ramps += [(RELAXED, ink, 12), (0.75 * RELAXED, 0.75 * ink, 12), (0.75 * ink, SOIL, 7)]
+    ramps += [(ink, SOIL, 6) for ink in (FORCE, TRAIL, GOAL)]
+    return np.vstack([np.linspace(*ramp) for ramp in ramps])
+
+
 class Look:
     """How one model is drawn, and the trail that it has left so far."""
 

@@ -10,7 +10,7 @@ from crawler_env.model.gait import SETTLING_TIME
 from crawler_env.model.pose import heading_mass, pose_of, shift_between
 from crawler_env.physics.blocks import merged_constants, own_constants
 from crawler_env.physics.stability import STEPS_PER_NOISE, STEPS_PER_PERIOD, StepBounds
-from crawler_env.runs.crawl import WINDOW, has_converged
+from crawler_env.runs.crawl import WINDOW, distance_covered, has_converged
 from crawler_env.studies.plan import SweepPlan
 
 RESULTS = ("turn", "forward", "left", "speed", "dt", "status")
@@ -60,8 +60,11 @@ def run_chunk(plan: SweepPlan, chunk: int, threads: int | None = None) -> Floats
             shifts = _last_shifts(engine, own, period[rows], settling, steps, plan.periods)
             converged, diverged = has_converged(shifts, model.size), engine.diverged
             shift = np.where(converged[:, None], shifts[-1], sum(shifts) / len(shifts))
-            shift[diverged] = np.nan
-            results[rows, :3], results[rows, 3] = shift, np.hypot(*shift.T[1:]) / period[rows]
+            stride = np.where(
+                converged, distance_covered(shifts[-1:]), distance_covered(shifts) / len(shifts)
+            )
+            results[rows, :3], results[rows, 3] = shift, stride / period[rows]
+            results[rows[diverged], :4] = np.nan
             results[rows, -1] = np.select(
                 [diverged, converged], [_DIVERGED, _CONVERGED], _UNSETTLED
             )

@@ -13,11 +13,12 @@ from PIL import GifImagePlugin, Image
 from crawler_env import checks, files
 from crawler_env.errors import InputError, missing_extra
 from crawler_env.runs.trajectory import Trajectory
+from crawler_env.scene import look
 from crawler_env.scene.painter import Frame, Painter, frame_size
 from crawler_env.scene.snapshot import Snapshot
 
 FPS = 20  # GIF counts time in hundredths of a second, so this must divide 100.
-_GIF_COLOURS = 96
+_UNSEEN = 255
 AddFrame = Callable[[Frame], None]
 
 
@@ -35,14 +36,25 @@ def checked_video_path(path: files.PathLike, width: int, height: int) -> Path:
 @contextmanager
 def _gif_writer(path: Path) -> Iterator[AddFrame]:
     """imageio's GIF writer holds every frame until the end, so this feeds its encoder, Pillow."""
+    # One palette for all frames: one for each would make the pale ground flicker.
+    palette = np.rint(255 * look.palette()).astype(np.int32)
+    nearest = np.full(2**24, _UNSEEN, np.uint8)
     with path.open("wb") as file:
 
         def add(frame: Frame) -> None:
-            image = Image.fromarray(frame).quantize(_GIF_COLOURS, Image.Quantize.MAXCOVERAGE)
+            codes = (
+                np.asarray(Image.fromarray(frame).convert("RGBA")).view("<u4")[..., 0] & 0xFFFFFF
+            )
+            new = np.unique(codes[nearest[codes] == _UNSEEN])
+            colours = new.view(np.uint8).reshape(-1, 4)[:, :3].astype(np.int32)
+            nearest[new] = ((palette**2).sum(axis=1) - 2 * colours @ palette.T).argmin(axis=1)
+            image = Image.fromarray(nearest[codes])
+            image.putpalette(palette.astype(np.uint8).tobytes())
             if file.tell() == 0:
-                file.writelines(GifImagePlugin.getheader(image, info={"loop": 0})[0])
-            chunks = GifImagePlugin.getdata(image, duration=1000 // FPS, include_color_table=True)
-            file.writelines(chunks)
+                file.writelines(
+                    GifImagePlugin.getheader(image, info={"loop": 0, "optimize": False})[0]
+                )
+            file.writelines(GifImagePlugin.getdata(image, duration=1000 // FPS))
 
         yield add
         file.write(b";")
