@@ -31,12 +31,9 @@ def test_table_row_in_pybullet(triangle, epsilon, law):
 
 @pytest.mark.parametrize("name", list(GAITS)[1:])
 def test_tetrahedron_gait_in_pybullet(name):
-    shift, expected = (
-        np.array(ce.measure_shift(name, dt=0.01).phase_shift),
-        np.array(GAITS[name][0]),
-    )
-    assert shift[0] == pytest.approx(expected[0], rel=2e-3, abs=1e-9)
-    assert np.linalg.norm(shift[1:] - expected[1:]) < 2e-3 * np.linalg.norm(expected[1:])
+    shift = ce.measure_shift(name, dt=0.01).phase_shift
+    # Each part on its own, however small. The zeros are exact by symmetry, up to rounding.
+    assert tuple(shift) == pytest.approx(GAITS[name][0], rel=2e-3, abs=1e-9)
 
 
 def test_worm_crawls_a_third_of_a_link_each_period():

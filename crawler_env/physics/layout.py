@@ -24,7 +24,7 @@ STIFFNESS, DAMPING, REST, NOMINAL, COS_PART, SIN_PART, STATE_LINK = range(7)
 
 # Work of a mass. The yields are 1 / (mass + dt/2 · damping), along the ground and across it.
 FORCE, ACCELERATION, SLIP_YIELD, BOUNCE_YIELD, NORMAL, HEIGHT, OUTSIDE = 0, 3, 6, 7, 8, 11, 12
-WORK_MASS = 15
+INNER, WORK_MASS = 15, 18  # INNER holds the first sweep's result.
 # Work of a link. USED is the rest length for this step's kick, and TARGET the one being held.
 DIRECTION, USED, TARGET, WORK_LINK = 0, 3, 4, 5
 

@@ -75,9 +75,9 @@ class StepBounds:
         return scaled("links.damping"), scaled("links.stiffness"), ground
 
     def stable(self, constants: Mapping[str, Floats]) -> Floats:
-        """The largest stable step for each crawler: dt · rate < 2 for dampers and for springs."""
+        """A stable step for each crawler: dt² (damping rate² + frequency²) < 4 is enough."""
         damping, springs, ground = self._rates(constants)
-        fastest = np.maximum(damping, np.sqrt(springs + ground))
+        fastest = np.hypot(damping, np.sqrt(springs + ground))
         return np.asarray(2 * _POSE_MARGIN / np.maximum(fastest, 1e-300))
 
     def accurate(self, constants: Mapping[str, Floats]) -> Floats:

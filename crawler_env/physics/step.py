@@ -3,9 +3,10 @@
 The stored velocity `u` trails the position by half a step, as it does in Bullet. With `f` the force
 at (x, u), `G` the ground's damping and `C` the links' damping:
 
-    D = M + dt/2 G        a = f / D        a -= dt/2 (C a) / D        u += dt a        x += dt u
+    D = M + dt/2 G      R = dt C / D      a = (1 - R/2 + R²/6) f / D      u += dt a      x += dt u
 
-That is second order, and the ground's damping sets no limit on dt.
+The series begins that of (1 - exp(-R)) / R, which gives a damper's exact decay. Each of its terms
+is one sweep over the links. The step is second order, and the ground's damping sets no limit on dt.
 """
 
 from typing import NamedTuple
@@ -179,30 +180,39 @@ def _add_ground_and_divide(state: Rows, work: Rows, body: Body, options: int) ->
 
 
 @inline
-def _correct_for_link_damping(state: Rows, work: Rows, body: Body, options: int) -> None:
-    """a -= dt/2 (C a) / D. Leaves the force rows at zero for the next step."""
+def _sweep(
+    state: Rows, work: Rows, body: Body, options: int, share: float, inner: int, outer: int
+) -> None:
+    """outer = f / D - share · R inner. Leaves the force rows at zero for the next sum."""
     for link in range(body.links):
         first, second = at.ends_of(body, link)
         direction = load(work, at.work_link(body, link) + at.DIRECTION)
         parting = minus(
-            load(work, at.work_mass(second) + at.ACCELERATION),
-            load(work, at.work_mass(first) + at.ACCELERATION),
+            load(work, at.work_mass(second) + inner), load(work, at.work_mass(first) + inner)
         )
         drag = state[at.state_link(body, link) + at.DAMPING] * dot(direction, parting)
         _pull(work, first, second, drag, direction)
-    law, half = law_in(state, options), 0.5 * state[at.DT]
-    zero = filled(half, 0.0)
+    law, span = law_in(state, options), share * state[at.DT]
+    zero = filled(span, 0.0)
     for mass in range(body.masses):
         scratch = at.work_mass(mass)
         change = scaled_apart(
-            half * work[scratch + at.SLIP_YIELD],
-            half * work[scratch + at.BOUNCE_YIELD],
+            span * work[scratch + at.SLIP_YIELD],
+            span * work[scratch + at.BOUNCE_YIELD],
             load(work, scratch + at.FORCE),
             contact_of(state, work, law, mass).normal,
             options,
         )
-        store(work, scratch + at.ACCELERATION, plus(load(work, scratch + at.ACCELERATION), change))
+        store(work, scratch + outer, plus(load(work, scratch + at.ACCELERATION), change))
         store(work, scratch + at.FORCE, (zero, zero, zero))
+
+
+@inline
+def _solve(state: Rows, work: Rows, body: Body, options: int) -> None:
+    """Horner's rule. Without the R² term, the small parts of a shift have thrice the error."""
+    _add_ground_and_divide(state, work, body, options)
+    _sweep(state, work, body, options, 1 / 3, at.ACCELERATION, at.INNER)
+    _sweep(state, work, body, options, 1 / 2, at.INNER, at.ACCELERATION)
 
 
 @routine
@@ -211,11 +221,9 @@ def accelerate(state: Rows, work: Rows, body: Body) -> None:
     _add_link_forces(state, work, body)
     if body.options & ~(QUADRATIC | PLANAR):
         survey(state, work, body)
-        _add_ground_and_divide(state, work, body, body.options)
-        _correct_for_link_damping(state, work, body, body.options)
+        _solve(state, work, body, body.options)
     else:  # The same code again, which the compiler strips of all that flat ground does not need.
-        _add_ground_and_divide(state, work, body, body.options & QUADRATIC)
-        _correct_for_link_damping(state, work, body, body.options & QUADRATIC)
+        _solve(state, work, body, body.options & QUADRATIC)
 
 
 @inline
