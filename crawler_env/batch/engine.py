@@ -108,6 +108,9 @@ class BatchEngine(Engine):
         shared = (blocks.state.array, blocks.graph, blocks.relief)
         run_together(kernel, min(threads, len(self._work)), self._work, *shared, *arguments)
 
+    def _count_steps(self, steps: int) -> None:
+        self._steps, self._measured_now = self._steps + steps, False
+
     def _advance(self, rest_lengths: ArrayLike | None, mode: int, steps: int) -> None:
         targets = self._blocks.constants["links.rest_length"]
         if rest_lengths is not None:
@@ -115,11 +118,10 @@ class BatchEngine(Engine):
             targets = checks.shaped("rest_lengths", rest_lengths, (links,), (self.count, links))
         # One array type, so that one compiled version serves.
         targets = np.require(np.atleast_2d(targets), requirements=["C", "W"])
-        self._measured_now = False
         longest = max(1, _WORK_BETWEEN_INTERRUPTS // self._work_per_step())
         for done in range(0, steps, longest):
             chunk = min(longest, steps - done)
-            self._steps += chunk
+            self._count_steps(chunk)
             self._run(advance_blocks, chunk, targets, mode, chunk)
 
     def _measured(self) -> Table:

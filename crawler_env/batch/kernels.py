@@ -3,9 +3,9 @@
 from crawler_env.checks import Floats, Ints
 from crawler_env.physics import layout as at
 from crawler_env.physics.compiler import kernel
-from crawler_env.physics.lanes import WIDTH, rows_of, set_lane
+from crawler_env.physics.lanes import rows_of
 from crawler_env.physics.queue import next_block
-from crawler_env.physics.step import GAIT, advance
+from crawler_env.physics.step import GAIT, advance, set_targets
 
 
 @kernel
@@ -27,10 +27,7 @@ def advance_blocks(
     body, scratch = at.body_of(graph, relief), rows_of(work, thread)
     block = next_block(queue, thread, len(states))
     while block >= 0:
-        for lane in range(0 if mode == GAIT else WIDTH):
-            crawler = min(block * WIDTH + lane, len(targets) - 1)
-            for link in range(body.links):
-                row = at.work_link(body, link) + at.TARGET
-                set_lane(scratch, row, lane, targets[crawler, link])
+        if mode != GAIT:
+            set_targets(scratch, body, targets, block)
         advance(rows_of(states, block), scratch, body, mode, steps)
         block = next_block(queue, thread, len(states))

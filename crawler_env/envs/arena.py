@@ -27,6 +27,7 @@ FAILURE_PENALTY = 10.0
 END_REASONS = np.array([None, "success", "collapsed", "diverged"], dtype=object)
 _SUCCESS, _COLLAPSED, _DIVERGED = 1, 2, 3
 _PAGE_ROWS = 64
+_NO_ACTIONS = np.zeros((1, 1))
 
 
 class Outcome(NamedTuple):
@@ -111,23 +112,25 @@ class Arena:
         self.goals[:, rows] = start.goals.T
         self.started = True
 
-    def observe(self) -> Observations:
-        """New observations. A crawler that has diverged repeats its last good one."""
+    def observe(self, actions: Floats | None = None) -> Observations:
+        """New observations, after `actions` if given. A diverged crawler repeats its last one."""
         observations = np.empty_like(self._last_observations)
         self._facts = np.empty_like(self._facts)
-        arrays = (self._scales, self.goals, self._facts, observations)
-        engine = self.engine
+        arrays = (self._scales, self.goals, self._facts, observations, self._last_observations)
+        engine, steps = self.engine, 0 if actions is None else self.steps_per_action
+        if steps and (self.hold is not None or not isinstance(engine, BatchEngine)):
+            self.act(actions)
+            steps = 0
         if isinstance(engine, BatchEngine):
-            engine._run(senses.observe_blocks, 4, self._scratch, arrays)
+            engine._count_steps(steps)
+            held = _NO_ACTIONS if actions is None else actions
+            engine._run(senses.observe_blocks, 4 + steps, self._scratch, arrays, held, steps)
         else:
             scratch, blocks = (engine._measured().array, *self._scratch[1:]), engine._blocks
             senses.observe_measured(
                 blocks.state.array, blocks.graph, blocks.relief, scratch, arrays
             )
         self._diverged = ~(self._facts[senses.TOP_SPEED_SQUARED] < senses.RUNAWAY_SPEED**2)
-        if self._diverged.any():
-            observations[self._diverged] = self._last_observations[self._diverged]
-        self._last_observations[:] = observations
         return observations
 
     def checked(self, actions: object, shape: tuple[int, ...]) -> Floats:
@@ -139,7 +142,7 @@ class Arena:
         array = checks.as_floats("action", actions)
         if array.shape != shape:
             raise InputError(f"action has shape {array.shape}; give it shape {shape}")
-        clipped = array.clip(-1.0, 1.0).reshape(self.count, -1)
+        clipped = array.clip(-1.0, 1.0, order="C").reshape(self.count, -1)
         if np.isnan(clipped.max()):
             place = "".join(f"[{index}]" for index in np.argwhere(np.isnan(array))[0])
             raise InputError(f"action{place} is NaN; use a number in [-1, 1]")
@@ -161,9 +164,10 @@ class Arena:
                     rest if self.count > 1 else rest[0], HELD, self.steps_per_action
                 )
 
-    def outcome(self, actions: Floats) -> Outcome:
-        """Observe and reward the action that was just taken."""
-        before, observations, after = self._facts, self.observe(), self._facts
+    def outcome(self, actions: Floats, *, taken: bool = False) -> Outcome:
+        """Take checked actions, unless `act` has `taken` them, and observe and reward them."""
+        before = self._facts
+        observations, after = self.observe(None if taken else actions), self._facts
         duration, diverged = self.settings.action_duration, self._diverged
         centre, facing = (slice(row, row + 2) for row in (senses.CENTRE, senses.FACING))
         if diverged.any():

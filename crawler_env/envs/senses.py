@@ -26,6 +26,7 @@ from crawler_env.physics.lanes import (
 from crawler_env.physics.layout import Body
 from crawler_env.physics.measure import measure
 from crawler_env.physics.queue import next_block
+from crawler_env.physics.step import HELD, advance, set_targets
 from crawler_env.physics.vectors import dot, load
 
 BOUND = 1000.0
@@ -38,6 +39,9 @@ CENTRE, FACING, NET_WORK, POSITIVE_WORK, SHORTEST, TOP_SPEED_SQUARED, FACTS = 0,
 _SIZE, _WEIGHT, _MAX_STRAIN, _GOAL_IS_POINT, _SHAPE = range(5)
 # A thread's output rows: the goal, the facts, then the observation.
 _GOAL, _FACTS, OUTPUT_HEADER = 0, 2, 2 + FACTS
+
+# The scales, goals and facts, then the observations and the last good ones.
+Arrays = tuple[Floats, Floats, Floats, NDArray[np.float32], NDArray[np.float32]]
 
 
 def observation_size(model: Model) -> int:
@@ -136,10 +140,10 @@ def _observe(
     out: Rows,
     body: Body,
     first: int,
-    arrays: tuple[Floats, Floats, Floats, NDArray[np.float32]],
+    arrays: Arrays,
 ) -> None:
     """Sense the crawlers from number `first` on, between lanes and the arrays of Python."""
-    scales, goals, facts, observations = arrays
+    scales, goals, facts, observations, last_good = arrays
     lanes = min(width_of(state), len(observations) - first)
     for lane in range(lanes):
         set_lane(out, _GOAL, lane, goals[0, first + lane])
@@ -150,8 +154,12 @@ def _observe(
     for lane in range(lanes):
         for fact in range(FACTS):
             facts[fact, first + lane] = get_lane(out, _FACTS + fact, lane)
+        if get_lane(out, _FACTS + TOP_SPEED_SQUARED, lane) < RUNAWAY_SPEED**2:
+            for entry in range(observations.shape[1]):
+                last_good[first + lane, entry] = get_lane(out, OUTPUT_HEADER + entry, lane)
+    for crawler in range(first, first + lanes):
         for entry in range(observations.shape[1]):
-            observations[first + lane, entry] = get_lane(out, OUTPUT_HEADER + entry, lane)
+            observations[np.uintp(crawler), entry] = last_good[np.uintp(crawler), entry]
 
 
 @kernel
@@ -163,15 +171,23 @@ def observe_blocks(
     graph: Ints,
     relief: Floats,
     scratch: tuple[Floats, Floats, Floats],
-    arrays: tuple[Floats, Floats, Floats, NDArray[np.float32]],
+    arrays: Arrays,
+    actions: Floats,
+    steps: int,
 ) -> None:
-    """Measure and sense each block while it is in the cache."""
-    body, memory = at.body_of(graph, relief), scratch[2]
+    """Hold `actions` for `steps` steps, measure and sense: all while a block is in the cache."""
+    body, memory, own = at.body_of(graph, relief), scratch[2], rows_of(work, thread)
     readings, out = rows_of(scratch[0], thread), rows_of(scratch[1], thread)
     block = next_block(queue, thread, len(states))
     while block >= 0:
         state = rows_of(states, block)
-        measure(state, rows_of(work, thread), readings, body)
+        if steps:
+            set_targets(own, body, actions, block)
+            for link in range(body.links):
+                row, nominal = at.work_link(body, link) + at.TARGET, at.state_link(body, link)
+                own[row] = (own[row] * arrays[0][_MAX_STRAIN] + 1.0) * state[nominal + at.NOMINAL]
+            advance(state, own, body, HELD, steps)
+        measure(state, own, readings, body)
         _observe(
             state, readings, rows_of(memory, block), out, body, block * width_of(state), arrays
         )
@@ -184,7 +200,7 @@ def observe_measured(
     graph: Ints,
     relief: Floats,
     scratch: tuple[Floats, Floats, Floats],
-    arrays: tuple[Floats, Floats, Floats, NDArray[np.float32]],
+    arrays: Arrays,
 ) -> None:
     """Sense a lone crawler whose readings are already in the scratch space."""
     readings, out = narrow_rows_of(scratch[0], 0), narrow_rows_of(scratch[1], 0)

@@ -68,7 +68,6 @@ class CrawlerEnv(gymnasium.Env[Observations, NDArray[np.float32]]):
         self, action: NDArray[np.float32]
     ) -> tuple[Observations, float, bool, bool, dict[str, Any]]:
         actions = self._arena.checked(action, (self.model.link_count,))
-        self._arena.act(actions)
         observations, rewards, terms, endings = self._arena.outcome(actions)
         info: dict[str, Any] = {name: float(values[0]) for name, values in terms.items()}
         if endings[0]:

@@ -98,18 +98,18 @@ class CrawlerVectorEnv(VectorEnv[Observations, NDArray[np.float32], NDArray[Any]
     ) -> tuple[Observations, Floats, Bools, Bools, dict[str, Any]]:
         arena = self._arena
         clipped = arena.checked(actions, (self.num_envs, self.model.link_count))
-        restarting = self._ended.any()
+        restarting = bool(self._ended.any())
         if restarting and self.autoreset_mode is AutoresetMode.DISABLED:
             raise InputError(
                 f"the episode of crawler {self._ended.argmax()} has ended, and autoreset is off; "
                 'call reset(options={"reset_mask": terminated | truncated})'
             )
-        arena.act(clipped)
         self._elapsed += 1
         acted = ~self._ended
-        if restarting:  # They took the step with the rest, and now it is undone.
+        if restarting:  # They take the step with the rest, and then it is undone.
+            arena.act(clipped)
             self._restart(~acted)
-        outcome = arena.outcome(clipped)
+        outcome = arena.outcome(clipped, taken=restarting)
         observations, rewards, _, endings = outcome
         if restarting:
             rewards[~acted], endings[~acted] = 0.0, 0

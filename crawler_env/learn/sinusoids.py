@@ -58,7 +58,7 @@ class _Judge:
         )
         for look in range(1, looks + 1):
             arena.act(None)
-            outcome = arena.outcome(idle)
+            outcome = arena.outcome(idle, taken=True)
             totals += np.where(running, outcome.rewards, 0.0)
             lengths[running & (outcome.rewards > 0) & (outcome.endings > 0)] = (
                 look  # Arrived early.

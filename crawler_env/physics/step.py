@@ -11,6 +11,9 @@ is one sweep over the links. The step is second order, and the ground's damping 
 
 from typing import NamedTuple
 
+import numpy as np
+
+from crawler_env.checks import Floats
 from crawler_env.physics import laws
 from crawler_env.physics import layout as at
 from crawler_env.physics.compiler import inline, routine
@@ -224,6 +227,15 @@ def accelerate(state: Rows, work: Rows, body: Body) -> None:
         _solve(state, work, body, body.options)
     else:  # The same code again, which the compiler strips of all that flat ground does not need.
         _solve(state, work, body, body.options & QUADRATIC)
+
+
+@inline
+def set_targets(work: Rows, body: Body, targets: Floats, block: int) -> None:
+    """Fill a block's lanes from `targets`, which is (crawlers or 1, links)."""
+    for lane in range(width_of(work)):
+        crawler = np.uintp(min(block * width_of(work) + lane, len(targets) - 1))
+        for link in range(body.links):
+            set_lane(work, at.work_link(body, link) + at.TARGET, lane, targets[crawler, link])
 
 
 @inline
