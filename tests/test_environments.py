@@ -301,3 +301,14 @@ def test_resets_leak_nothing():
     assert objects < 3000 / 2
     assert resident < 3000 * 1000  # Bytes; one leaked body takes ten times that.
     assert pybullet.getNumBodies(env.unwrapped.engine.client) == 4
+
+
+def test_the_actions_layout_in_memory_does_not_matter():
+    envs = gymnasium.make_vec("crawler_env:Crawler3D-v0", 9)
+    actions = np.random.default_rng(0).uniform(-1, 1, (9, 6))
+    results = []
+    for form in (actions, np.asfortranarray(actions), actions.repeat(2, axis=1)[:, ::2]):
+        envs.reset(seed=0)
+        results.append(envs.step(form)[0])
+    assert np.array_equal(results[0], results[1])
+    assert np.array_equal(results[0], results[2])

@@ -1,12 +1,14 @@
 """Both engines against closed forms, symmetry, the reference figures and each other."""
 
 import dataclasses
+import weakref
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import GAITS, TABLE, lone_mass, random_body
+from support import GAITS, TABLE, lone_mass, random_body, wait_until
 
 import crawler_env as ce
 from crawler_env.analysis import find_cycle
@@ -285,3 +287,39 @@ def test_the_hot_loop_is_vector_code():
     code = once.inspect_llvm(once.signatures[0])
     assert "llvm.sqrt.v8f64" in code
     assert code.count("fmul <8 x double>") > 50
+
+
+def test_short_calls_from_several_threads_finish_their_work_before_they_return():
+    """The callers share helper threads, and so meet late, busy and lingering ones."""
+    rest = np.random.default_rng(0).uniform(0.8, 1.2, (40, 2048, 6))
+
+    def history(threads):
+        batch = ce.BatchEngine("tetrahedron", 2048, threads=threads)
+        return [batch.step(lengths, 10) or batch.positions for lengths in rest]
+
+    with ThreadPoolExecutor(4) as pool:
+        alone, *shared = pool.map(history, (1, 2, 3, 3))
+    for positions in shared:
+        assert np.array_equal(positions, alone)
+
+
+def test_idle_helpers_keep_no_engine_alive():
+    batch = ce.BatchEngine("tetrahedron", 4096, threads=2)
+    batch.step(steps=10)
+    state = weakref.ref(batch._blocks.state.array)
+    del batch
+    assert wait_until(lambda: state() is None)
+
+
+def test_rest_lengths_may_be_any_kind_of_array(engine):
+    def after(rest_lengths):
+        one = (ce.BulletEngine if engine == "pybullet" else ce.BatchEngine)("triangle")
+        one.step(rest_lengths, 5)
+        return one.positions
+
+    rest = np.array([1.0, 2.0, 1.0])
+    for form in (rest.astype(">f8"), rest.astype("f4"), rest.repeat(2)[::2], [1, 2, 1]):
+        assert np.array_equal(after(form), after(rest))
+    for wrong in (rest[:, None], rest[:2], rest.tobytes(), 1.0):
+        with pytest.raises(ce.InputError, match="rest_lengths"):
+            after(wrong)

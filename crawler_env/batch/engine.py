@@ -116,8 +116,9 @@ class BatchEngine(Engine):
         if rest_lengths is not None:
             links = self.model.link_count
             targets = checks.shaped("rest_lengths", rest_lengths, (links,), (self.count, links))
-        # One array type, so that one compiled version serves.
-        targets = np.require(np.atleast_2d(targets), requirements=["C", "W"])
+        if not targets.flags.carray:  # One array type, so that one compiled version serves.
+            targets = targets.copy()
+        targets = np.atleast_2d(targets)
         longest = max(1, _WORK_BETWEEN_INTERRUPTS // self._work_per_step())
         for done in range(0, steps, longest):
             chunk = min(longest, steps - done)

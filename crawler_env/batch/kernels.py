@@ -4,13 +4,13 @@ from crawler_env.checks import Floats, Ints
 from crawler_env.physics import layout as at
 from crawler_env.physics.compiler import kernel
 from crawler_env.physics.lanes import rows_of
-from crawler_env.physics.queue import next_block
+from crawler_env.physics.queue import Queue, next_block
 from crawler_env.physics.step import GAIT, advance, set_targets
 
 
 @kernel
 def advance_blocks(
-    queue: Ints,
+    queue: Queue,
     thread: int,
     work: Floats,
     states: Floats,

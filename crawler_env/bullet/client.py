@@ -112,9 +112,10 @@ class Tag:
 
     def alive(self) -> bool:
         try:
-            return bool(pybullet.getUserData(self._id, self._client) == self._token)
+            found: bytes = pybullet.getUserData(self._id, self._client)
         except pybullet.error:
             return False
+        return found == self._token
 
     def remove(self) -> None:
         pybullet.removeUserData(self._id, self._client)

@@ -1,6 +1,6 @@
 """A crawler inside the user's own PyBullet world."""
 
-import struct
+import weakref
 from typing import Any, NoReturn, Self
 
 import numpy as np
@@ -16,6 +16,7 @@ from crawler_env.bullet.client import (
     require_body,
     require_connected,
 )
+from crawler_env.bullet.relay import make_relay
 from crawler_env.errors import InputError, diverged_error
 from crawler_env.model.reading import ModelLike, load_model
 from crawler_env.physics import layout as at
@@ -25,12 +26,9 @@ from crawler_env.physics.step import GAIT, HELD, SAMPLED
 from crawler_env.physics.table import Table
 
 _ZERO, _UPRIGHT = (0.0, 0.0, 0.0), (0.0, 0.0, 0.0, 1.0)
-_WORLD_FRAME = pybullet.WORLD_FRAME
 _NO_SPEED_LIMIT = 1e30
 _SHOWN_RADIUS = 0.06
-_get_pose, _get_velocity = pybullet.getBasePositionAndOrientation, pybullet.getBaseVelocity
-_push, _get_parameters = pybullet.applyExternalForce, pybullet.getPhysicsEngineParameters
-_pack_motion, _unpack_force = struct.Struct("6d").pack_into, struct.Struct("3d").unpack_from
+_get_parameters = pybullet.getPhysicsEngineParameters
 
 
 class CrawlerPlugin(Readable):
@@ -68,14 +66,6 @@ class CrawlerPlugin(Readable):
         self._work, self._readings = blocks.new_work(), blocks.new_readings()
         self.bodies = self._create_bodies(collision_radius, replaces)
         self._tags = [Tag(self.client, body) for body in self.bodies]
-        # Steps are short, so what they need is laid out beforehand: byte offsets into the wire.
-        self._sources = [
-            ((body, self.client), 8 * (self._where.motion + 6 * mass))
-            for mass, body in enumerate(self.bodies)
-        ]
-        self._sinks = [
-            (body, 8 * (self._where.forces + 3 * mass)) for mass, body in enumerate(self.bodies)
-        ]
         self._load(blocks)
         self.reset()
 
@@ -109,13 +99,13 @@ class CrawlerPlugin(Readable):
         """
         self._follow_world()
         self._aim(rest_lengths)
-        self._exert(HELD if held else SAMPLED)
+        self._relay(HELD if held else SAMPLED)
 
     def apply_gait(self) -> None:
         """Like `apply`, with the rest lengths of the model's gait."""
         self.model.require_gait()
         self._follow_world()
-        self._exert(GAIT)
+        self._relay(GAIT)
 
     def reset(
         self, positions: ArrayLike | None = None, velocities: ArrayLike | None = None
@@ -126,9 +116,11 @@ class CrawlerPlugin(Readable):
         pending = self._read()
         blocks.start(self._start if positions is None else positions, velocities)
         if pending:  # Applied forces survive a reset.
-            for body, offset in self._sinks:
-                x, y, z = _unpack_force(self._wire, offset)
-                _push(body, -1, (-x, -y, -z), _ZERO, _WORLD_FRAME, self.client)
+            forces = blocks.wire[where.forces : where.expected].reshape(-1, 3)
+            for body, force in zip(self.bodies, (-forces).tolist(), strict=True):
+                pybullet.applyExternalForce(
+                    body, -1, force, _ZERO, pybullet.WORLD_FRAME, self.client
+                )
         blocks.wire[where.motion :] = 0.0
         blocks.wire[exchange.PLANE_Y] = blocks.state.vectors(at.POSITION)[0, 0, 0, 1]
         self._load(blocks)
@@ -149,9 +141,10 @@ class CrawlerPlugin(Readable):
         """Take over `blocks`, and put the bodies in their state."""
         self._blocks, where, wire = blocks, self._where, blocks.wire
         self._arguments = (blocks.state.array, self._work, blocks.graph, blocks.relief, wire)
-        self._find_forces = bound(exchange.find_forces, self._arguments, HELD)
-        self._wire = wire.data
+        find_forces = bound(exchange.find_forces, self._arguments, HELD)
+        self._relay = make_relay(self.client, self.bodies, wire, find_forces, weakref.proxy(self))
         self._targets = wire[where.targets :]
+        self._target_memory = self._targets.data
         self._nominal = blocks.constants["links.rest_length"][0]
         self._note_gravity()
         rows = blocks.state.masses[0, 0]
@@ -190,32 +183,12 @@ class CrawlerPlugin(Readable):
                 )
 
     def _aim(self, rest_lengths: Any) -> None:
-        targets = self._targets
         if rest_lengths is None:
-            targets[...] = self._nominal
-        elif type(rest_lengths) is np.ndarray and rest_lengths.shape == targets.shape:
-            targets[...] = rest_lengths  # The kernel finds NaN faster than NumPy does.
-        else:
-            targets[:] = checks.shaped("rest_lengths", rest_lengths, targets.shape)
-
-    def _fetch(self) -> None:
-        pack, wire = _pack_motion, self._wire
-        try:
-            for who, offset in self._sources:
-                x, y, z = _get_pose(*who)[0]
-                u, v, w = _get_velocity(*who)[0]
-                pack(wire, offset, x, y, z, u, v, w)
-        except pybullet.error:
-            self._require_bodies()
-            raise
-
-    def _exert(self, mode: int) -> None:
-        self._fetch()
-        if status := self._find_forces(mode):
-            self._fail(status)
-        client, wire = self.client, self._wire
-        for body, offset in self._sinks:
-            _push(body, -1, _unpack_force(wire, offset), _ZERO, _WORLD_FRAME, client)
+            rest_lengths = self._nominal
+        try:  # The quickest copy, for float64 of the right shape alone. The kernel finds NaN.
+            self._target_memory[:] = rest_lengths
+        except (TypeError, ValueError, NotImplementedError, BufferError):
+            self._targets[:] = checks.shaped("rest_lengths", rest_lengths, self._targets.shape)
 
     def _fail(self, status: int) -> NoReturn:
         if status == exchange.BAD_TARGET:
@@ -227,7 +200,7 @@ class CrawlerPlugin(Readable):
         raise diverged_error(self.model.name, self.time)
 
     def _read(self) -> bool:
-        self._fetch()
+        self._relay(None)
         return exchange.read_motion(*self._arguments, self._readings.array)
 
     def _measured(self) -> Table:

@@ -12,7 +12,7 @@ from crawler_env.model.model import Model
 from crawler_env.physics import laws
 from crawler_env.physics import layout as at
 from crawler_env.physics.blocks import DIVERGED_SPEED, Blocks
-from crawler_env.physics.compiler import inline, kernel
+from crawler_env.physics.compiler import brief_kernel, inline, kernel
 from crawler_env.physics.lanes import Rows, narrow_rows_of
 from crawler_env.physics.layout import Body
 from crawler_env.physics.measure import measure
@@ -118,7 +118,7 @@ def _give_forces(state: Rows, work: Rows, wire: Floats, where: Sections, body: B
     return FINE
 
 
-@kernel
+@brief_kernel
 def find_forces(
     states: Floats, scratch: Floats, graph: Ints, relief: Floats, wire: Floats, mode: int
 ) -> int:

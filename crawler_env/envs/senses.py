@@ -25,7 +25,7 @@ from crawler_env.physics.lanes import (
 )
 from crawler_env.physics.layout import Body
 from crawler_env.physics.measure import measure
-from crawler_env.physics.queue import next_block
+from crawler_env.physics.queue import Queue, next_block
 from crawler_env.physics.step import HELD, advance, set_targets
 from crawler_env.physics.vectors import dot, load
 
@@ -164,7 +164,7 @@ def _observe(
 
 @kernel
 def observe_blocks(
-    queue: Ints,
+    queue: Queue,
     thread: int,
     work: Floats,
     states: Floats,

@@ -30,14 +30,20 @@ def routine(function: Function) -> Function:
     return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Function, *, nogil: bool = True) -> Function:
     """An entry point from Python: cached on disk, and run without the interpreter lock."""
+    options = _OPTIONS | {"nogil": nogil}
     # numba's cache watches only the kernel's own file, so its name must follow the helpers too.
     function.__qualname__ += f"_{_DIGEST}"
     try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+        return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # No folder for the cache can be written.
-        return cast(Function, numba.njit(**_OPTIONS)(function))
+        return cast(Function, numba.njit(**options)(function))
+
+
+def brief_kernel(function: Function) -> Function:
+    """A kernel that ends too soon to be worth releasing the interpreter lock."""
+    return kernel(function, nogil=False)
 
 
 def bound(function: Any, first: tuple[Any, ...], *examples: Any) -> Callable[..., Any]:

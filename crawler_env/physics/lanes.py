@@ -199,15 +199,6 @@ def _type_set_lane(_: Any, rows: Any, row: Any, lane: Any, value: Any) -> Any:
     return types.void(rows, types.intp, types.intp, types.float64), generate
 
 
-def _type_claim(_: Any, counters: Any, index: Any) -> Any:
-    def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        first = context.make_array(counters)(context, builder, values[0]).data
-        one = ir.IntType(64)(1)
-        return builder.atomic_rmw("add", builder.gep(first, [values[1]]), one, "monotonic")
-
-    return types.int64(counters, types.intp), generate
-
-
 rows_of = _rows_with(WIDTH)
 """`rows_of(array, block)` points into a float64 array of shape (blocks, rows, WIDTH)."""
 
@@ -226,9 +217,6 @@ prefetch: Callable[[Rows, int], None] = intrinsic(_type_prefetch)
 
 get_lane: Callable[[Rows, int, int], float] = intrinsic(_type_get_lane)
 set_lane: Callable[[Rows, int, int, float], None] = intrinsic(_type_set_lane)
-
-claim: Callable[[Any, int], int] = intrinsic(_type_claim)
-"""`claim(counters, index)` adds 1 to `counters[index]` atomically, and returns its old value."""
 
 _load, _store = intrinsic(_type_load), intrinsic(_type_store)
 overload(operator.getitem, jit_options={"forceinline": True})(

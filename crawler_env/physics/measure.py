@@ -6,7 +6,7 @@ from crawler_env.physics import layout as at
 from crawler_env.physics.compiler import inline, kernel, routine
 from crawler_env.physics.lanes import Rows, filled, rows_of, sqrt
 from crawler_env.physics.layout import Body
-from crawler_env.physics.queue import next_block
+from crawler_env.physics.queue import Queue, next_block
 from crawler_env.physics.step import accelerate, contact_of, law_in, scaled_apart, tangential_speed
 from crawler_env.physics.vectors import dot, load, minus, plus, store, times
 
@@ -72,7 +72,13 @@ def measure(state: Rows, work: Rows, readings: Rows, body: Body) -> None:
 
 @kernel
 def measure_blocks(
-    queue: Ints, thread: int, work: Floats, states: Floats, graph: Ints, relief: Floats, out: Floats
+    queue: Queue,
+    thread: int,
+    work: Floats,
+    states: Floats,
+    graph: Ints,
+    relief: Floats,
+    out: Floats,
 ) -> None:
     body = at.body_of(graph, relief)
     block = next_block(queue, thread, len(states))
