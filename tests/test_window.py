@@ -3,6 +3,7 @@
 import itertools
 import json
 import os
+import shutil
 import subprocess
 
 import gymnasium
@@ -24,6 +25,8 @@ SLIDER_RIGHT_END, FIRST_SLIDER, SLIDER_SPACING = 1158, 106, 44  # Pixels
 
 @pytest.fixture(scope="module")
 def screen():
+    if not (shutil.which("Xvfb") and shutil.which("xdotool")):
+        pytest.skip("needs the system packages xvfb and xdotool, which .ci/run installs")
     reader, writer = os.pipe()
     arguments = [
         "-displayfd",

@@ -21,7 +21,7 @@ def sweep(
         typer.Option(
             metavar="KEY=VALUES",
             help="Repeat for each constant: `epsilon=0.1:1:10`, "
-            "`ground.stiffness=1:100:9:log` or `period=1,2,4`.",
+            "`ground.stiffness=1:50:9:log` or `period=1,2,4`.",
         ),
     ] = None,
     samples: Annotated[

@@ -1,0 +1,50 @@
+"""Files that users stored in each format keep opening. Never regenerate tests/stored."""
+
+import shutil
+
+import numpy as np
+import pytest
+from support import ROOT, call_json
+
+import crawler_env as ce
+from crawler_env.learn import load_policy
+from crawler_env.studies import load_sweep, run_sweep
+
+FIRST = ROOT / "tests/stored/1"
+
+
+def test_a_model(triangle):
+    terrain = ce.Terrain(slope=(0.02, 0), bump_height=0.03, heights=[[0], [0.1]])
+    expected = triangle.replace(terrain=terrain, noise=ce.Noise(0.1, seed=7))
+    assert ce.load_model(FIRST / "model.toml") == expected
+
+
+@pytest.mark.parametrize("suffix", [".npz", ".csv"])
+def test_a_trajectory(suffix):
+    path = ce.load_trajectory(FIRST / f"trajectory{suffix}")
+    assert (path.model, path.dt, len(path)) == (ce.load_model(FIRST / "model.toml"), 0.01, 4)
+    # To the digits that are written here.
+    assert path.positions[-1, 2] == pytest.approx((0.0938155, 0, 0.6837725), abs=1e-7)
+    assert path.energy.actuator_work[-1] == pytest.approx(3.3813327, abs=1e-7)
+
+
+def test_a_sweep_opens_and_resumes(tmp_path):
+    folder = shutil.copytree(FIRST / "sweep", tmp_path / "sweep")
+    resumed = run_sweep("triangle", {"gait.epsilon": [0.25, 0.5]}, out=folder)
+    for sweep in (load_sweep(FIRST / "sweep"), resumed):
+        assert sweep["forward"] == pytest.approx((0.01172597, 0.04667676), abs=1e-8)
+        assert list(sweep["status"]) == ["converged"] * 2
+
+
+def test_a_policy(triangle):
+    policy = load_policy(FIRST / "training")
+    assert (policy.env_id, policy.settings["model"]) == ("Crawler2D-v0", triangle)
+    # Actions are float32.
+    assert policy(np.zeros(25)) == pytest.approx((0.1948131, 0.1485369, 0.0909742), abs=1e-6)
+
+
+def test_a_checkpoint_resumes(tmp_path):
+    folder = shutil.copytree(FIRST / "training", tmp_path / "training")
+    assert (
+        call_json("crawler", "train", "--resume", "--steps", 128, "--out", folder)["steps"] == 128
+    )
