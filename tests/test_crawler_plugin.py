@@ -1,5 +1,7 @@
 """Crawlers inside a user's own PyBullet world."""
 
+import sys
+
 import numpy as np
 import pybullet
 import pytest
@@ -103,3 +105,18 @@ def test_a_closed_engine_leaves_the_next_owner_of_its_id_alone():
     assert second.time == second.dt
     with pytest.raises(ce.InputError, match="closed"):
         first.step()
+
+
+def test_steps_leak_no_python_objects():
+    with ce.BulletEngine("tetrahedron") as engine:
+        engine.follow_gait(100)
+        before = sys.getallocatedblocks()
+        engine.follow_gait(2000)
+        # One lost float in each step would be 2,000.
+        assert sys.getallocatedblocks() - before < 500
+
+
+def test_a_wrapped_pybullet_that_replies_in_lists_gives_an_error_and_no_crash(client, monkeypatch):
+    monkeypatch.setattr(pybullet, "getBaseVelocity", lambda *_: [[0.0] * 3] * 2)
+    with pytest.raises(SystemError):
+        ce.CrawlerPlugin(client, "triangle")

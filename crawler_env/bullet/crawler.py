@@ -20,7 +20,6 @@ from crawler_env.bullet.relay import make_relay
 from crawler_env.errors import InputError, diverged_error
 from crawler_env.model.reading import ModelLike, load_model
 from crawler_env.physics import layout as at
-from crawler_env.physics.compiler import bound
 from crawler_env.physics.engine import Readable
 from crawler_env.physics.step import GAIT, HELD, SAMPLED
 from crawler_env.physics.table import Table
@@ -141,8 +140,7 @@ class CrawlerPlugin(Readable):
         """Take over `blocks`, and put the bodies in their state."""
         self._blocks, where, wire = blocks, self._where, blocks.wire
         self._arguments = (blocks.state.array, self._work, blocks.graph, blocks.relief, wire)
-        find_forces = bound(exchange.find_forces, self._arguments, HELD)
-        self._relay = make_relay(self.client, self.bodies, wire, find_forces, weakref.proxy(self))
+        self._relay = make_relay(self.client, self.bodies, self._arguments, weakref.proxy(self))
         self._targets = wire[where.targets :]
         self._target_memory = self._targets.data
         self._nominal = blocks.constants["links.rest_length"][0]
@@ -200,7 +198,7 @@ class CrawlerPlugin(Readable):
         raise diverged_error(self.model.name, self.time)
 
     def _read(self) -> bool:
-        self._relay(None)
+        self._relay(exchange.ONLY_READ)
         return exchange.read_motion(*self._arguments, self._readings.array)
 
     def _measured(self) -> Table:

@@ -15,12 +15,14 @@ from crawler_env.physics.blocks import DIVERGED_SPEED, Blocks
 from crawler_env.physics.compiler import brief_kernel, inline, kernel
 from crawler_env.physics.lanes import Rows, narrow_rows_of
 from crawler_env.physics.layout import Body
+from crawler_env.physics.lists import give_vectors, take_vectors
 from crawler_env.physics.measure import measure
 from crawler_env.physics.step import accelerate, drive, tick
 from crawler_env.physics.vectors import Vector, dot, minus, store, times
 
 WORLD_GRAVITY, PLANE_Y, HEADER = 0, 3, 4
 FINE, NOT_STEPPED, BAD_TARGET, DIVERGED = range(4)
+ONLY_READ = -1  # A mode beside those of the step
 
 
 class Sections(NamedTuple):
@@ -118,17 +120,10 @@ def _give_forces(state: Rows, work: Rows, wire: Floats, where: Sections, body: B
     return FINE
 
 
-@brief_kernel
-def find_forces(
-    states: Floats, scratch: Floats, graph: Ints, relief: Floats, wire: Floats, mode: int
+@inline
+def _find_forces(
+    state: Rows, work: Rows, wire: Floats, where: Sections, body: Body, mode: int
 ) -> int:
-    """Fill the wire's forces for one step, and return FINE or what is wrong."""
-    state, work, body = (
-        narrow_rows_of(states, 0),
-        narrow_rows_of(scratch, 0),
-        at.body_of(graph, relief),
-    )
-    where = _sections(body.masses)
     if _unchanged(wire, where):
         return NOT_STEPPED
     for link in range(body.links):
@@ -143,6 +138,32 @@ def find_forces(
         tick(state)
         for index in range(6 * body.masses):
             wire[where.applied_at + index] = wire[where.motion + index]
+    return status
+
+
+@brief_kernel
+def trade(
+    states: Floats,
+    scratch: Floats,
+    graph: Ints,
+    relief: Floats,
+    wire: Floats,
+    replies: int,
+    forces: int,
+    mode: int,
+) -> int:
+    """Take in each mass's pose and velocity, and give out its force for one step.
+
+    `replies` and `forces` are the ids of lists. Returns FINE or what is wrong.
+    """
+    body = at.body_of(graph, relief)
+    where = _sections(body.masses)
+    take_vectors(replies, 2 * body.masses, wire, where.motion)
+    if mode == ONLY_READ:
+        return FINE
+    state, work = narrow_rows_of(states, 0), narrow_rows_of(scratch, 0)
+    status = _find_forces(state, work, wire, where, body, mode)
+    give_vectors(forces, body.masses, wire, where.forces)
     return status
 
 

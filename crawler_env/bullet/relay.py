@@ -1,12 +1,11 @@
 """The PyBullet calls of a crawler's step, with as little Python between them as can be."""
 
-import struct
 from collections.abc import Callable, Sequence
-from typing import NoReturn, Protocol
+from typing import Any, NoReturn, Protocol
 
 from crawler_env.bullet import exchange
 from crawler_env.bullet.client import pybullet
-from crawler_env.checks import Floats
+from crawler_env.physics.compiler import bound
 
 
 class Owner(Protocol):
@@ -15,37 +14,35 @@ class Owner(Protocol):
 
 
 def make_relay(
-    client: int,
-    bodies: Sequence[int],
-    wire: Floats,
-    find_forces: Callable[[int], int],
-    owner: Owner,
-) -> Callable[[int | None], None]:
-    """A function that reads the bodies' motion into the wire. Given a mode, it applies forces too.
+    client: int, bodies: Sequence[int], arguments: tuple[Any, ...], owner: Owner
+) -> Callable[[int], None]:
+    """A function that reads the bodies' motion into the wire, and applies the forces of a mode.
 
     It is a closure because each attribute that a method would look up shows in a step's time.
     """
-    where, memory = exchange.sections(len(bodies)), wire.data
-    sources = [((body, client), 8 * (where.motion + 6 * mass)) for mass, body in enumerate(bodies)]
-    sinks = [(body, 8 * (where.forces + 3 * mass)) for mass, body in enumerate(bodies)]
     pose_of, velocity_of = pybullet.getBasePositionAndOrientation, pybullet.getBaseVelocity
-    push, frame = pybullet.applyExternalForce, pybullet.WORLD_FRAME
-    pack, unpack = struct.Struct("6d").pack_into, struct.Struct("3d").unpack_from
+    push, only_read = pybullet.applyExternalForce, exchange.ONLY_READ
+    sources = [(body, client) for body in bodies]
+    forces = [[0.0] * 3 for _ in bodies]
+    pushes = [
+        (body, -1, force, (0.0, 0.0, 0.0), pybullet.WORLD_FRAME, client)
+        for body, force in zip(bodies, forces, strict=True)
+    ]
+    trade = bound(exchange.trade, arguments, 0, 0, only_read)
 
-    def relay(mode: int | None) -> None:
+    def relay(mode: int) -> None:
+        replies = []
         try:
-            for who, offset in sources:
-                x, y, z = pose_of(*who)[0]
-                u, v, w = velocity_of(*who)[0]
-                pack(memory, offset, x, y, z, u, v, w)
+            for source in sources:
+                replies.append(pose_of(*source))
+                replies.append(velocity_of(*source))
         except pybullet.error:
             owner._require_bodies()
             raise
-        if mode is None:
-            return
-        if status := find_forces(mode):
+        if status := trade(id(replies), id(forces), mode):
             owner._fail(status)
-        for body, offset in sinks:
-            push(body, -1, unpack(memory, offset), (0.0, 0.0, 0.0), frame, client)
+        if mode != only_read:
+            for each in pushes:
+                push(*each)
 
     return relay
