@@ -11,7 +11,7 @@ import crawler_env as ce
 from crawler_env.learn import load_policy, make_sb3_env, sinusoids
 from crawler_env.learn.playing import play_episode
 
-# What `crawler optimize` reaches with its defaults
+# A little above what `crawler optimize` reaches
 BEST_SINUSOID = {"Crawler2D-v0": 0.50, "Crawler3D-v0": 0.47}
 
 
