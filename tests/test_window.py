@@ -20,7 +20,7 @@ from crawler_env.scene import look
 from crawler_env.scene.snapshot import snapshot_of
 from crawler_env.view import live
 
-SLIDER_RIGHT_END, FIRST_SLIDER, SLIDER_SPACING = 1158, 106, 44  # Pixels
+SLIDER_RIGHT_END, FIRST_SLIDER = 1158, 106  # Pixels
 
 
 @pytest.fixture(scope="module")

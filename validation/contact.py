@@ -27,7 +27,7 @@ MODELS = ("regularized", "coulomb", *KINDS)
 STEPPED = MODELS[:2]
 HARDENINGS = (1.0, 10.0, 100.0, 1000.0, 10000.0)
 REFINEMENTS = (1, 2, 4, 8)
-CHANGE = 0.01
+FACTORS = (0.99, 1.0, 1.01)
 _WINDOW, _LONGEST_CYCLE = 6, 4
 _TOLERANCE, _FLOOR = 1e-4, 1e-7
 _RECORDED_PERIODS, _SAMPLES_PER_PERIOD = 4, 100
@@ -205,7 +205,7 @@ def compare(
     for scaled in ("ground.stiffness", key):
         if not np.any(model.value(scaled)):
             raise InputError(f"{scaled} is 0, but the comparison scales it; give it another value")
-    changed = {f: model.with_values({key: f * model.value(key)}) for f in (1 - CHANGE, 1 + CHANGE)}
+    changed = {f: model.with_values({key: f * model.value(key)}) for f in FACTORS}
 
     def counted(body: Model, name: str, step: float | None, engine: str = "pybullet") -> Outcome:
         on_run()
@@ -221,13 +221,7 @@ def compare(
         for name in STEPPED
     }
     by_value = {
-        name: dict(
-            sorted(
-                (
-                    {f: counted(body, name, dt) for f, body in changed.items()} | {1.0: own[name]}
-                ).items()
-            )
-        )
+        name: {f: own[name] if f == 1 else counted(changed[f], name, dt) for f in FACTORS}
         for name in MODELS
     }
     by_hardness = {HARDENINGS[0]: own["regularized"]}

@@ -189,7 +189,8 @@ def continue_cycle(
         if point.unstable_count != points[-1].unstable_count:
             bifurcation, there = tracer.bifurcation(points[-1], point)
             bifurcations.append(bifurcation)
-            points += [there] * (there is not point)
+            if there is not point:
+                points.append(there)
         points.append(point)
         length, share = min(1.5 * length, longest), float(point.place[-1])
         on_point(tracer.value(share))

@@ -16,8 +16,8 @@ from crawler_env.analysis.rest import Complexes, find_rest_state
 from crawler_env.analysis.small_gaits import complex_amplitudes, linear_response
 from crawler_env.checks import Floats
 from crawler_env.errors import ConvergenceError, InputError
-from crawler_env.model.model import Model
-from crawler_env.model.pose import PhaseShift, compose, heading_mass, inverse, turned, wrapped
+from crawler_env.model.model import Model, link_lengths
+from crawler_env.model.pose import PhaseShift, compose, inverse, turned, wrapped
 from crawler_env.model.reading import ModelLike
 
 _MAX_ITERATIONS, _MAX_HALVINGS = 25, 4
@@ -110,7 +110,7 @@ class Cycle:
     def work(self) -> float:
         """The actuators' net work over the cycle, which the dampers take."""
         model, (times, positions, _) = self.model, self.orbit
-        lengths = np.linalg.norm(np.diff(positions[:-1, model.pairs], axis=2)[:, :, 0], axis=-1)
+        lengths = link_lengths("the cycle", positions[:-1], model.pairs)
         # A rest length's own part of the spring's tension does no net work around a loop.
         power = -(lengths * self._map.dynamics.rest_rates(times[:-1])) @ model.stiffness
         return float(power.mean() * self.period)
@@ -174,7 +174,7 @@ def find_cycle(
         reduction = Reduction(model)
         return _shoot(ReturnMap(model, reduction, periods), reduction.project(*start), tolerance)
     rest = find_rest_state(model)
-    reduction = Reduction(model, heading_mass(model, rest.positions))
+    reduction = rest._reduction
     return_map = ReturnMap(model, reduction, periods)
     swing = linear_response(rest, gait.period) @ complex_amplitudes(gait)
     linear = reduction.project(rest.positions + swing.real, -2 * np.pi / gait.period * swing.imag)

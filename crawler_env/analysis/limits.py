@@ -13,7 +13,7 @@ from crawler_env.analysis.reduction import Reduction, reconstruct
 from crawler_env.analysis.rest import find_rest_state
 from crawler_env.checks import Floats
 from crawler_env.errors import ConvergenceError, InputError
-from crawler_env.model.pose import PhaseShift, heading_mass, turned
+from crawler_env.model.pose import PhaseShift, turned
 from crawler_env.model.reading import ModelLike
 
 KINDS = ("mechanical", "stokes")
@@ -118,10 +118,7 @@ def stokes_shift(model: ModelLike, *, corrected: bool = False) -> PhaseShift:
     """The gait's settled shift under the first-order dynamics of `stokes_velocity`."""
     dynamics = _viscous(model)
     body, rest = dynamics.model, find_rest_state(dynamics.model)
-    reduction, period = (
-        Reduction(body, heading_mass(body, rest.positions)),
-        body.require_gait().period,
-    )
+    reduction, period = rest._reduction, body.require_gait().period
     points, residual = rest.positions.ravel(), np.inf
     for _ in range(_MAX_PERIODS):
         accuracy = float(np.clip(1e-3 * residual, 1e-12, 1e-7))

@@ -59,11 +59,6 @@ class Reduction:
         place = checks.shaped("pose", pose, (3,))
         return moved(positions, place), turned(velocities, place[0])
 
-    def body_velocity(self, positions: ArrayLike, velocities: ArrayLike) -> Floats:
-        """The rates of (turn, forward, left), in the body frame."""
-        points, speeds = np.split(self.standardised(self.flat(positions, velocities))[0], 2)
-        return self.widened(self.drift(points) @ speeds)
-
     def flat(self, positions: ArrayLike, velocities: ArrayLike | None) -> Floats:
         shape = self.model.positions.shape
         speeds = np.zeros(shape) if velocities is None else velocities

@@ -39,6 +39,7 @@ class RestState:
     damping: Floats = field(repr=False)
     spectrum: Complexes = field(repr=False)
     residual: float = field(repr=False)
+    _reduction: Reduction = field(repr=False)
 
     @property
     def heights(self) -> Floats:
@@ -78,7 +79,9 @@ def find_rest_state(model: ModelLike) -> RestState:
     verdict = _verdict(dynamics, points.reshape(-1, 3), curvature, spectrum)
     free = np.ix_(dynamics.free, dynamics.free)
     matrices = here.stiffness[free], curvature, here.damping[free]
-    return RestState(model, *verdict, points.reshape(-1, 3), *matrices, spectrum, residual)
+    return RestState(
+        model, *verdict, points.reshape(-1, 3), *matrices, spectrum, residual, reduction
+    )
 
 
 def _descend(dynamics: Dynamics) -> tuple[Floats, float]:

@@ -12,11 +12,10 @@ from numpy.typing import ArrayLike
 
 from crawler_env import checks
 from crawler_env.analysis.dynamics import Dynamics
-from crawler_env.analysis.reduction import Reduction
 from crawler_env.analysis.rest import Complexes, RestState, find_rest_state
 from crawler_env.errors import InputError
 from crawler_env.model.gait import Gait
-from crawler_env.model.pose import PhaseShift, heading_mass
+from crawler_env.model.pose import PhaseShift
 from crawler_env.model.reading import ModelLike
 
 
@@ -84,7 +83,7 @@ def shift_form(model: ModelLike, period: float | None = None) -> ShiftForm:
         gliding.stiffness[::3, 2::3].diagonal() / glide,
     )
 
-    reduction = Reduction(model, heading_mass(model, rest.positions))
+    reduction = rest._reduction
     directions = reduction.generators(rest.positions.ravel()).reshape(model.mass_count, 3, -1)
     drag = np.einsum("m,mag,mah->gh", grip, directions, directions)
     sliding = np.einsum("mag,mak->gmk", directions, velocity)

@@ -71,9 +71,7 @@ class BulletEngine(Engine):
         return self._plugin
 
     def _advance(self, rest_lengths: ArrayLike | None, mode: int, steps: int) -> None:
-        plugin = self._plugin
-        if not plugin._tags[0].alive():
-            self._open()
+        plugin = self._open()
         plugin._aim(rest_lengths)
         while steps:
             plugin._relay(mode)

@@ -183,10 +183,7 @@ class _Report:
         top = cycle.multipliers[0]
         facts: list[tuple[str, object]] = [
             ("shift", cycle.phase_shift.described(self._planar, 7)),
-            (
-                "stable",
-                f"{'yes' if cycle.stable else 'NO'}",
-            ),
+            ("stable", "yes" if cycle.stable else "NO"),
             ("largest multiplier", f"{_complex(top)}, of size {abs(top):.5g}"),
             ("speed", f"{cycle.speed:.5g}"),
             (

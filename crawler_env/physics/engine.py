@@ -108,9 +108,7 @@ class Engine(Readable):
         Pass `held=False` when you call this at every step with the present value of a smooth
         signal. That value then counts for this instant, and not for the step after it.
         """
-        if type(steps) is not int or steps < 0:  # Even a call shows in the time of one step.
-            steps = checks.whole("steps", steps)
-        self._advance(rest_lengths, HELD if held else SAMPLED, steps)
+        self._advance(rest_lengths, HELD if held else SAMPLED, checks.whole("steps", steps))
 
     def follow_gait(self, steps: int = 1) -> None:
         """Take `steps` steps of the model's gait, whose clock runs only during these calls."""

@@ -139,11 +139,11 @@ def _gather(
     """The table with every stored chunk in place, and the chunks that are absent or damaged."""
     table = np.empty((plan.count, len(plan.axes) + len(RESULTS)))
     missing = set(range(plan.chunks))
-    for chunk in range(plan.chunks) if folder else ():
+    if folder is None:
+        return table, sorted(missing)
+    for chunk in range(plan.chunks):
         with suppress(InputError, KeyError):
-            rows = files.read_archive(_chunk_path(folder or Path(), chunk), _CHUNK_KIND, FORMAT)[1][
-                "rows"
-            ]
+            rows = files.read_archive(_chunk_path(folder, chunk), _CHUNK_KIND, FORMAT)[1]["rows"]
             if rows.shape == table[plan.rows(chunk)].shape:
                 table[plan.rows(chunk)] = rows
                 missing.remove(chunk)
