@@ -101,6 +101,22 @@ def test_help_loads_nothing_heavy():
     assert not {"numpy", "numba", "pybullet", "gymnasium", "matplotlib", "torch"} & set(loaded)
 
 
+@pytest.mark.parametrize("variable", ["XDG_CACHE_HOME", "NUMBA_CACHE_DIR"])
+def test_kernels_are_cached_outside_the_package(tmp_path, monkeypatch, variable):
+    """Files that pip leaves in the package's folder would hide a later editable install."""
+    monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
+    monkeypatch.setenv(variable, str(tmp_path))
+    program = (
+        "import numba; from crawler_env.batch.kernels import advance_blocks as kernel;"
+        "print(kernel.stats.cache_path); print(numba.config.CACHE_DIR)"
+    )
+    cache, setting = subprocess.check_output(
+        [sys.executable, "-c", program], text=True
+    ).splitlines()
+    assert cache.startswith(str(tmp_path))
+    assert setting == (str(tmp_path) if variable == "NUMBA_CACHE_DIR" else "")
+
+
 # What each example must show, in words that it prints
 EXAMPLES = {
     "a1_on_smooth_ground": r"carry 122\.2 N of 122\.2 N\nmean depth 5\.0 mm\n"

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import platformdirs
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -16,6 +17,8 @@ _OPTIONS = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True, "_n
 
 _SOURCES = sorted(Path(__file__).parent.glob("*.py"))
 _DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:8]
+# Not beside the sources: pip leaves such files behind, where they hide a later editable install.
+_CACHE = platformdirs.user_cache_dir("crawler-env", appauthor=False)
 
 
 def inline(function: Function) -> Function:
@@ -35,10 +38,14 @@ def kernel(function: Function, *, nogil: bool = True) -> Function:
     options = _OPTIONS | {"nogil": nogil}
     # numba's cache watches only the kernel's own file, so its name must follow the helpers too.
     function.__qualname__ += f"_{_DIGEST}"
+    users_choice = numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = users_choice or _CACHE  # numba reads it here, once for each kernel.
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # No folder for the cache can be written.
         return cast(Function, numba.njit(**options)(function))
+    finally:
+        numba.config.CACHE_DIR = users_choice
 
 
 def brief_kernel(function: Function) -> Function:
