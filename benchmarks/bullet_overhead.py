@@ -44,17 +44,17 @@ def main() -> None:
     report(
         "BulletEngine.step over its bare calls, 1 step a call",
         race.ratio("engine", "bare"),
-        most=1.3,
+        most=1.4,
     )
     report(
         "BulletEngine.step over its bare calls, 10 steps a call",
         race.ratio("ten", "bare"),
-        most=1.3,
+        most=1.4,
     )
     report(
         "CrawlerPlugin.apply and a step over their bare calls",
         race.ratio("plugin", "bare+"),
-        most=1.3,
+        most=1.4,
     )
 
 

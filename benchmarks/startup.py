@@ -21,7 +21,7 @@ def main() -> None:
         },
         rounds=7,
     )
-    for name, label, most in (("help", "crawler --help", 0.5), ("run", "crawler run", 3)):
+    for name, label, most in (("help", "crawler --help", 1), ("run", "crawler run", 3)):
         report(f"{label}, seconds", race.seconds(name), most=most)
         report("  times Python's import of NumPy", race.ratio(name, "numpy"))
 

@@ -7,12 +7,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from crawler_env.registration import register_environments as _register_environments
+from crawler_env.version import VERSION as _VERSION
 
 if TYPE_CHECKING:
-    from crawler_env.batch.engine import BatchEngine
     from crawler_env.bullet.crawler import CrawlerPlugin
     from crawler_env.bullet.engine import BulletEngine
     from crawler_env.bullet.ground import GroundPlugin
+    from crawler_env.engines.batch import BatchEngine
     from crawler_env.errors import (
         ConvergenceError,
         CrawlerError,
@@ -31,10 +32,10 @@ if TYPE_CHECKING:
     from crawler_env.runs.simulate import simulate
     from crawler_env.runs.trajectory import Trajectory, load_trajectory
 
-__version__ = "0.1.0"
+__version__ = _VERSION
 
 _HOMES = {
-    "batch.engine": ["BatchEngine"],
+    "engines.batch": ["BatchEngine"],
     "bullet.crawler": ["CrawlerPlugin"],
     "bullet.engine": ["BulletEngine"],
     "bullet.ground": ["GroundPlugin"],

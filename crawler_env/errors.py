@@ -1,9 +1,6 @@
 """The errors that the library raises on purpose."""
 
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from crawler_env.runs.trajectory import Trajectory
+from typing import Any
 
 
 class CrawlerError(Exception):
@@ -17,13 +14,13 @@ class InputError(CrawlerError, ValueError):
 class DivergedError(CrawlerError, RuntimeError):
     """A simulation blew up. Commands exit with 1. From `simulate`, it carries the run so far."""
 
-    trajectory: "Trajectory | None" = None
+    trajectory: Any = None  # A Trajectory, or None
 
 
 class Interrupted(KeyboardInterrupt):
     """Ctrl-C during `simulate`. It carries the run so far."""
 
-    def __init__(self, trajectory: "Trajectory | None") -> None:
+    def __init__(self, trajectory: Any) -> None:
         super().__init__("this exception's `trajectory` holds what was recorded")
         self.trajectory = trajectory
 

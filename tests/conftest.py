@@ -44,3 +44,15 @@ def client():
 @pytest.fixture
 def plane(client):
     return pybullet.loadURDF("plane.urdf")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--no-skips", action="store_true", help="Count a skipped test as failed.")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    report = yield
+    if report.skipped and item.config.getoption("--no-skips"):
+        report.outcome, report.longrepr = "failed", f"not to be skipped: {report.longrepr[2]}"
+    return report

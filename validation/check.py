@@ -7,7 +7,7 @@ import numpy as np
 
 import crawler_env as ce
 from crawler_env.checks import Floats
-from crawler_env.physics.engine import Engine
+from crawler_env.engines.engine import Engine
 from crawler_env.physics.stability import choose_dt
 from crawler_env.runs.crawl import period_of
 

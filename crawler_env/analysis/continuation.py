@@ -73,7 +73,7 @@ class _Tracer:
         return self._first + share * self._span
 
     def _map(self, share: float) -> ReturnMap:
-        old = self._start._map
+        old = self._start.return_map
         return ReturnMap(
             old.model.with_values({self._key: self.value(share)}), old.reduction, old.periods
         )

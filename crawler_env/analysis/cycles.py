@@ -75,15 +75,15 @@ class Cycle:
     multipliers: Complexes = field(repr=False)
     reduced: Floats = field(repr=False)
     residual: float
-    _map: ReturnMap = field(repr=False)
+    return_map: ReturnMap = field(repr=False)
 
     @property
     def model(self) -> Model:
-        return self._map.model
+        return self.return_map.model
 
     @property
     def period(self) -> float:
-        return self._map.duration
+        return self.return_map.duration
 
     @property
     def stable(self) -> bool:
@@ -102,8 +102,10 @@ class Cycle:
 
     @cached_property
     def orbit(self) -> Orbit:
-        times = np.linspace(0, self.period, _SAMPLES_PER_PERIOD * self._map.periods + 1)
-        states = self._map.dynamics.flow(self._map.reduction.basis @ self.reduced, times, 1e-11)
+        times = np.linspace(0, self.period, _SAMPLES_PER_PERIOD * self.return_map.periods + 1)
+        states = self.return_map.dynamics.flow(
+            self.return_map.reduction.basis @ self.reduced, times, 1e-11
+        )
         return Orbit(times, *states.reshape(len(times), 2, -1, 3).swapaxes(0, 1))
 
     @property
@@ -112,7 +114,7 @@ class Cycle:
         model, (times, positions, _) = self.model, self.orbit
         lengths = link_lengths("the cycle", positions[:-1], model.pairs)
         # A rest length's own part of the spring's tension does no net work around a loop.
-        power = -(lengths * self._map.dynamics.rest_rates(times[:-1])) @ model.stiffness
+        power = -(lengths * self.return_map.dynamics.rest_rates(times[:-1])) @ model.stiffness
         return float(power.mean() * self.period)
 
     @property
@@ -123,7 +125,7 @@ class Cycle:
 
     def state(self, pose: ArrayLike = (0.0, 0.0, 0.0)) -> tuple[Floats, Floats]:
         """Positions and velocities at gait time 0, from which `simulate` stays on the cycle."""
-        return self._map.reduction.lift(self.reduced, pose)
+        return self.return_map.reduction.lift(self.reduced, pose)
 
     def world_shift(self, pose: ArrayLike) -> Floats:
         """h g h⁻¹: the motion of the world (turn about the origin, then x and y) that one trip
@@ -133,7 +135,7 @@ class Cycle:
 
     def reconstructed_shift(self) -> PhaseShift:
         """The shift again, from the reduced dynamics alone, by integrating the body velocity."""
-        reduction, dynamics = self._map.reduction, self._map.dynamics
+        reduction, dynamics = self.return_map.reduction, self.return_map.dynamics
 
         def reduced_field(reduced: Floats, time: float) -> tuple[Floats, Floats]:
             state = reduction.basis @ reduced
@@ -174,7 +176,7 @@ def find_cycle(
         reduction = Reduction(model)
         return _shoot(ReturnMap(model, reduction, periods), reduction.project(*start), tolerance)
     rest = find_rest_state(model)
-    reduction = rest._reduction
+    reduction = rest.reduction
     return_map = ReturnMap(model, reduction, periods)
     swing = linear_response(rest, gait.period) @ complex_amplitudes(gait)
     linear = reduction.project(rest.positions + swing.real, -2 * np.pi / gait.period * swing.imag)

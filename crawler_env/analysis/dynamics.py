@@ -11,10 +11,10 @@ import numpy as np
 from scipy.integrate import ODEintWarning, odeint
 
 from crawler_env.checks import Floats
+from crawler_env.compiled.compiler import bound
 from crawler_env.errors import ConvergenceError, InputError
 from crawler_env.model.model import Model
 from crawler_env.model.reading import ModelLike, load_model
-from crawler_env.physics.compiler import bound
 from crawler_env.physics.derivatives import linearise, variational_rates
 from crawler_env.physics.laws import law_of
 

@@ -118,7 +118,7 @@ def stokes_shift(model: ModelLike, *, corrected: bool = False) -> PhaseShift:
     """The gait's settled shift under the first-order dynamics of `stokes_velocity`."""
     dynamics = _viscous(model)
     body, rest = dynamics.model, find_rest_state(dynamics.model)
-    reduction, period = rest._reduction, body.require_gait().period
+    reduction, period = rest.reduction, body.require_gait().period
     points, residual = rest.positions.ravel(), np.inf
     for _ in range(_MAX_PERIODS):
         accuracy = float(np.clip(1e-3 * residual, 1e-12, 1e-7))

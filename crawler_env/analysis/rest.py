@@ -39,7 +39,7 @@ class RestState:
     damping: Floats = field(repr=False)
     spectrum: Complexes = field(repr=False)
     residual: float = field(repr=False)
-    _reduction: Reduction = field(repr=False)
+    reduction: Reduction = field(repr=False)
 
     @property
     def heights(self) -> Floats:

@@ -83,7 +83,7 @@ def shift_form(model: ModelLike, period: float | None = None) -> ShiftForm:
         gliding.stiffness[::3, 2::3].diagonal() / glide,
     )
 
-    reduction = rest._reduction
+    reduction = rest.reduction
     directions = reduction.generators(rest.positions.ravel()).reshape(model.mass_count, 3, -1)
     drag = np.einsum("m,mag,mah->gh", grip, directions, directions)
     sliding = np.einsum("mag,mak->gmk", directions, velocity)

@@ -11,10 +11,10 @@ from crawler_env import checks
 from crawler_env.bullet import collisions
 from crawler_env.bullet.client import Tag, pybullet, require_body
 from crawler_env.bullet.skeleton import BASE, Skeleton
+from crawler_env.compiled.compiler import bound
 from crawler_env.errors import DivergedError, InputError
 from crawler_env.model.ground import Ground
 from crawler_env.physics import feet
-from crawler_env.physics.compiler import bound
 from crawler_env.physics.laws import law_of
 from crawler_env.physics.own_law import OwnLaw, apply_own_law, stiffness_at
 

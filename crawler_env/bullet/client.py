@@ -101,6 +101,10 @@ def checked_step(parameters: dict[str, Any]) -> float:
     return float(parameters["fixedTimeStep"])
 
 
+def gravity_of(parameters: dict[str, Any]) -> list[float]:
+    return [parameters[f"gravityAcceleration{axis}"] for axis in "XYZ"]
+
+
 class Tag:
     """A mark that dies with its body. PyBullet reuses ids, so they prove nothing."""
 

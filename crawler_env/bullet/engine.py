@@ -7,19 +7,97 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crawler_env import checks
+from crawler_env.bullet.bodies import Bodies
 from crawler_env.bullet.client import Tag, connect_privately, pybullet
-from crawler_env.bullet.crawler import CrawlerPlugin
 from crawler_env.bullet.rigid import RigidGround, without_smooth_ground
+from crawler_env.checks import Floats, Ints
+from crawler_env.compiled.threads import Share
+from crawler_env.engines.blocks import Blocks
+from crawler_env.engines.core import Core, Reader
+from crawler_env.engines.engine import CONTACTS, Engine
+from crawler_env.engines.kernels import Job
+from crawler_env.engines.table import Table
 from crawler_env.errors import InputError
+from crawler_env.model.model import Model
 from crawler_env.model.reading import ModelLike, load_model
-from crawler_env.physics.engine import CONTACTS, Engine
 from crawler_env.physics.stability import choose_dt
-from crawler_env.physics.table import Table
 
 
 def _disconnect(client: int, tag: Tag) -> None:
     if tag.alive():  # If not, the id may by now be someone else's.
         pybullet.disconnect(client)
+
+
+class BulletCore(Core):
+    def __init__(self, model: Model, dt: float | None, native: bool) -> None:
+        self._model, self._native = model, native
+        self._simulated = without_smooth_ground(model) if native else model
+        self.dt = choose_dt(self._simulated, dt)
+        self._connect()
+
+    def _connect(self) -> None:
+        client = connect_privately()
+        pybullet.setTimeStep(self.dt, client)
+        self._rigid = RigidGround(client, self._model) if self._native else None
+        radius = self._rigid.radius if self._rigid else None
+        self.bodies = Bodies(client, self._simulated, self.dt, self._model.positions, radius)
+        if self._rigid:
+            self._rigid.carry(self.bodies.ids)
+        self._closer = weakref.finalize(self, _disconnect, client, self.bodies.tags[0])
+        self.blocks = self.bodies.blocks
+
+    def start(
+        self, positions: ArrayLike | None, velocities: ArrayLike | None, chosen: Ints | None = None
+    ) -> None:
+        self._open().reset(positions, velocities)
+        self.steps = 0
+        if self._rigid:
+            self._rigid.restart()
+
+    def advance(
+        self, rest_lengths: Floats | None, mode: int, steps: int, then: Reader | None = None
+    ) -> None:
+        bodies = self._open()
+        bodies.aim(rest_lengths)
+        while steps:
+            bodies.push(mode)
+            pybullet.stepSimulation(bodies.client)
+            self.steps += 1
+            steps -= 1
+        if then is not None:
+            blocks, spare = self.blocks, np.empty((1, then.spare_rows))
+            job = Job(
+                blocks.body, blocks.state.array, bodies.work, self.measured().array, spare, None
+            )
+            then.kernel(Share(0, 0, 1), job, then.arguments)
+
+    def measured(self) -> Table:
+        readings = self._open().measured()
+        if self._rigid:
+            self._rigid.add_contact_forces(readings)
+        return readings
+
+    def synced(self) -> Blocks:
+        self._open().read()
+        return self.blocks
+
+    def load(self, blocks: Any) -> None:
+        self._open().load(blocks)
+        self.blocks = blocks
+        if self._rigid:
+            self._rigid.restart(blocks.constants["ground.friction"].item())
+
+    def close(self) -> None:
+        self._closer()
+
+    def reopen(self) -> None:
+        if not self._closer.alive:
+            self._connect()
+
+    def _open(self) -> Bodies:
+        if not self.bodies.tags[0].alive():
+            raise InputError("the engine is closed, or its client was reset; make a new engine")
+        return self.bodies
 
 
 class BulletEngine(Engine):
@@ -30,70 +108,26 @@ class BulletEngine(Engine):
     """
 
     name = "pybullet"
+    core: BulletCore
 
     def __init__(
         self, model: ModelLike, dt: float | None = None, *, contact: str = "smooth"
     ) -> None:
         self.model = load_model(model)
         self.contact = checks.choice("contact", contact, CONTACTS)
-        native = contact == "native"
-        simulated = without_smooth_ground(self.model) if native else self.model
-        self.dt = choose_dt(simulated, dt)
-        self.client = connect_privately()
-        pybullet.setTimeStep(self.dt, self.client)
-        self._rigid = RigidGround(self.client, self.model) if native else None
-        radius = self._rigid.radius if self._rigid else None
-        self._plugin = CrawlerPlugin(self.client, simulated, collision_radius=radius)
-        self.bodies = self._plugin.bodies
-        if self._rigid:
-            self._rigid.carry(self.bodies)
-        self._closer = weakref.finalize(self, _disconnect, self.client, self._plugin._tags[0])
-        self._blocks = self._plugin._blocks
+        self.core = BulletCore(self.model, dt, native=contact == "native")
+        self.dt = self.core.dt
 
-    def reset(
-        self, positions: ArrayLike | None = None, velocities: ArrayLike | None = None
-    ) -> None:
-        self._open().reset(positions, velocities)
-        self._steps = 0
-        if self._rigid:
-            self._rigid.restart()
+    @property
+    def client(self) -> int:
+        return self.core.bodies.client
 
-    def close(self) -> None:
-        self._closer()
+    @property
+    def bodies(self) -> tuple[int, ...]:
+        return self.core.bodies.ids
 
-    def _reopen(self) -> None:
-        if not self._closer.alive:
-            BulletEngine.__init__(self, self.model, self.dt, contact=self.contact)
-
-    def _open(self) -> CrawlerPlugin:
-        if not self._plugin._tags[0].alive():
-            raise InputError("the engine is closed, or its client was reset; make a new engine")
-        return self._plugin
-
-    def _advance(self, rest_lengths: ArrayLike | None, mode: int, steps: int) -> None:
-        plugin = self._open()
-        plugin._aim(rest_lengths)
-        while steps:
-            plugin._relay(mode)
-            pybullet.stepSimulation(self.client)
-            self._steps += 1
-            steps -= 1
-
-    def _measured(self) -> Table:
-        readings = self._open()._measured()
-        if self._rigid:
-            self._rigid.add_contact_forces(readings)
-        return readings
-
-    def _synced(self) -> Any:
-        self._open()._read()
-        return self._blocks
-
-    def _load(self, blocks: Any) -> None:
-        self._open()._load(blocks)
-        self._blocks = blocks
-        if self._rigid:
-            self._rigid.restart(float(np.squeeze(blocks.constants["ground.friction"])))
+    def _checked(self, rest_lengths: Any) -> Any:
+        return rest_lengths  # `Bodies.aim` checks as it copies, which is far quicker.
 
     def __getstate__(self) -> tuple[Any, ...]:
         return self.model, self.dt, self.contact, self.get_state()

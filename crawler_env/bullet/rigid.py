@@ -3,10 +3,10 @@
 import numpy as np
 
 from crawler_env.bullet.client import pybullet
+from crawler_env.engines.table import Table
 from crawler_env.errors import InputError
 from crawler_env.model.model import Model
 from crawler_env.physics import layout as at
-from crawler_env.physics.table import Table
 
 # Bullet looks for contacts within 2% of a shape's size. Big spheres thus see the ground coming,
 # and stop at it instead of sinking in and being thrown back out.

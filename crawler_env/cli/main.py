@@ -4,9 +4,9 @@ from typing import Annotated
 
 import typer
 
-from crawler_env import __version__
 from crawler_env.cli import analyze, basin, models, optimize, play, run, sweep, train
 from crawler_env.cli.terminal import new_app, run_app
+from crawler_env.version import VERSION
 
 app = new_app("Spring-mass crawlers on a smooth ground. Start with `crawler run`.")
 for command in (
@@ -24,7 +24,7 @@ for command in (
 
 def _print_version(asked: bool) -> None:
     if asked:
-        print(f"crawler-env {__version__}")
+        print(f"crawler-env {VERSION}")
         raise typer.Exit
 
 

@@ -42,7 +42,6 @@ def play(
     """Run a trained policy and report its score. `--out` and `--plot` keep the first episode."""
     outputs, audience = Outputs(out, plot), Audience(gui, video, size, speed)
 
-    from crawler_env.envs.rendering import snapshot_with_goal
     from crawler_env.learn.playing import play_episode
     from crawler_env.learn.policy import load_policy
     from crawler_env.runs.recorder import Recorder
@@ -55,7 +54,7 @@ def play(
     total = episodes or (None if gui else 1)
     played: list[Episode] = []
     with trained.make_env(**changes) as env:
-        arena = env.get_wrapper_attr("_arena")
+        arena = env.get_wrapper_attr("arena")
         if arena.observation_size != len(trained.mean):
             raise InputError(
                 f"the policy was trained on {trained.settings['model']!r}, not on {arena.model!r}; "
@@ -76,7 +75,7 @@ def play(
 
         with (
             outputs.saved_from(run),
-            audience.watching(run, lambda: snapshot_with_goal(arena, 0), gait=False),
+            audience.watching(run, lambda: arena.snapshot(0), gait=False),
             terminal.progress("episodes", total) as advance,
         ):
             for index in itertools.count():

@@ -101,7 +101,7 @@ def _watched_crawl(session: "Run", audience: Audience, periods: int | None) -> "
 
 def _report(session: "Run", result: "Crawl", contact: str, as_json: bool) -> None:
     model, engine = session.model, session.engine.name
-    epsilon = session.engine._blocks.constants["gait.epsilon"].item() if model.gait else 0.0
+    epsilon = session.engine.core.blocks.constants["gait.epsilon"].item() if model.gait else 0.0
     if as_json:
         terminal.print_json(
             {

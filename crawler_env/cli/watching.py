@@ -51,7 +51,7 @@ class Audience:
         with ExitStack() as stack:
             live = None
             if self.gui:
-                from crawler_env.view.live import HINT, Live, WindowClosed
+                from crawler_env.scene.live import HINT, Live, WindowClosed
 
                 live = Live(run, snapshot, self._speed, gait)
                 stack.callback(live.close)

@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from crawler_env import checks
-from crawler_env.batch.engine import BatchEngine
 from crawler_env.checks import Bools, Floats
+from crawler_env.engines.core import Reader
 from crawler_env.envs import senses
+from crawler_env.envs.actions import fill_rest_lengths
 from crawler_env.envs.settings import Settings
 from crawler_env.envs.starts import Starts
 from crawler_env.envs.tasks import Transition, task_for
@@ -19,15 +20,13 @@ from crawler_env.errors import DivergedError, InputError
 from crawler_env.model.reading import load_model
 from crawler_env.physics.stability import StepBounds, choose_dt
 from crawler_env.physics.step import GAIT, HELD
-from crawler_env.physics.table import aligned_zeros
 from crawler_env.runs.run import make_engine
+from crawler_env.scene.snapshot import Snapshot, snapshot_of
 
 Observations = NDArray[np.float32]
 FAILURE_PENALTY = 10.0
 END_REASONS = np.array([None, "success", "collapsed", "diverged"], dtype=object)
 _SUCCESS, _COLLAPSED, _DIVERGED = 1, 2, 3
-_PAGE_ROWS = 64
-_NO_ACTIONS = np.zeros((1, 1))
 
 
 class Outcome(NamedTuple):
@@ -55,15 +54,7 @@ class Arena:
 
         self._scales = senses.scales_of(model, settings.max_strain, self.task.goal_is_point)
         self.observation_size = senses.observation_size(model)
-        blocks, width = self.engine._blocks, self.engine._blocks.state.width
-        workers = self.engine.threads if isinstance(self.engine, BatchEngine) else 1
-        self._scratch = (
-            aligned_zeros(workers, blocks.state.array.shape[1] + _PAGE_ROWS, width),
-            aligned_zeros(
-                workers, senses.OUTPUT_HEADER + self.observation_size + _PAGE_ROWS, width
-            ),
-            aligned_zeros(len(blocks.state.array), 2 * model.link_count, width),
-        )
+        self._memory = self.engine.core.blocks.new_rows(2 * model.link_count)
         self.goals = np.zeros((2, count))
         self._factors = np.ones((count, len(self._starts.factor_ranges)))
         self._facts = np.zeros((senses.FACTS, count))
@@ -103,11 +94,8 @@ class Arena:
                 for key, factor in zip(keys, self._factors.T, strict=True)
             }
             engine.set_constants(values)
-        if isinstance(engine, BatchEngine):
-            engine.reset(start.positions, start.velocities, mask=mask)
-        else:
-            engine.reset(start.positions[0], start.velocities[0])
-        engine._blocks.set_noise_streams(start.noise_streams, chosen)
+        engine.core.start(start.positions, start.velocities, chosen)
+        engine.core.blocks.set_noise_streams(start.noise_streams, chosen)
         self.goals = self.goals.copy()  # Transitions that a task kept stay as they were.
         self.goals[:, rows] = start.goals.T
         self.started = True
@@ -116,22 +104,25 @@ class Arena:
         """New observations, after `actions` if given. A diverged crawler repeats its last one."""
         observations = np.empty_like(self._last_observations)
         self._facts = np.empty_like(self._facts)
-        arrays = (self._scales, self.goals, self._facts, observations, self._last_observations)
-        engine, steps = self.engine, 0 if actions is None else self.steps_per_action
-        if steps and (self.hold is not None or not isinstance(engine, BatchEngine)):
-            self.act(actions)
-            steps = 0
-        if isinstance(engine, BatchEngine):
-            engine._count_steps(steps)
-            held = _NO_ACTIONS if actions is None else actions
-            engine._run(senses.observe_blocks, 4 + steps, self._scratch, arrays, held, steps)
+        arrays = senses.Senses(
+            self._scales,
+            self.goals,
+            self._memory,
+            self._facts,
+            observations,
+            self._last_observations,
+        )
+        reader = Reader(senses.observe_blocks, arrays, senses.OUTPUT_HEADER + self.observation_size)
+        if actions is None:
+            self._advance(None, HELD, 0, reader)
         else:
-            scratch, blocks = (engine._measured().array, *self._scratch[1:]), engine._blocks
-            senses.observe_measured(
-                blocks.state.array, blocks.graph, blocks.relief, scratch, arrays
-            )
+            self.act(actions, reader)
         self._diverged = ~(self._facts[senses.TOP_SPEED_SQUARED] < senses.RUNAWAY_SPEED**2)
         return observations
+
+    def snapshot(self, index: int) -> Snapshot:
+        goal = self.goals[:, index] * self.model.size if self.task.goal_is_point else None
+        return snapshot_of(self.engine, index, goal)
 
     def checked(self, actions: object, shape: tuple[int, ...]) -> Floats:
         """Actions as (count, links), clipped to [-1, 1]."""
@@ -148,21 +139,26 @@ class Arena:
             raise InputError(f"action{place} is NaN; use a number in [-1, 1]")
         return clipped
 
-    def act(self, actions: Floats | None) -> None:
-        """Hold checked actions for one action's time. None follows the gait instead."""
+    def act(self, actions: Floats, then: Reader | None = None) -> None:
+        """Hold checked actions for one action's time. Every action takes this way to the step."""
+        rest, nominal = (
+            np.empty_like(actions),
+            self.engine.core.blocks.constants["links.rest_length"],
+        )
+        fill_rest_lengths(actions, self._scales.max_strain, nominal, rest)
+        self._advance(rest if self.count > 1 else rest[0], HELD, self.steps_per_action, then)
+
+    def follow_gait(self) -> None:
+        """Follow the model's gait for one action's time."""
+        self._advance(None, GAIT, self.steps_per_action, None)
+
+    def _advance(self, rest: Floats | None, mode: int, steps: int, then: Reader | None) -> None:
         with suppress(DivergedError):  # `outcome` reports it.
-            if actions is None:
-                self.engine._advance(None, GAIT, self.steps_per_action)
+            if self.hold is None or rest is None:
+                self.engine.core.advance(rest, mode, steps, then)
                 return
-            rest = actions * self.settings.max_strain
-            rest += 1.0
-            rest *= self.engine._blocks.constants["links.rest_length"]
-            if self.hold is not None:
-                self.hold(rest[0], self.steps_per_action)
-            else:
-                self.engine._advance(
-                    rest if self.count > 1 else rest[0], HELD, self.steps_per_action
-                )
+            self.hold(rest, steps)
+        self.engine.core.advance(None, HELD, 0, then)
 
     def outcome(self, actions: Floats, *, taken: bool = False) -> Outcome:
         """Take checked actions, unless `act` has `taken` them, and observe and reward them."""

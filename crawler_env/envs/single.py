@@ -11,10 +11,12 @@ from gymnasium.wrappers import TimeLimit
 from numpy.typing import NDArray
 
 from crawler_env.envs.arena import END_REASONS, Arena, Observations
-from crawler_env.envs.rendering import RENDER_MODES, Renderer
 from crawler_env.envs.senses import BOUND
 from crawler_env.envs.settings import Settings
 from crawler_env.errors import InputError
+from crawler_env.scene.renderer import RENDER_MODES, Renderer
+
+_CLOCK = "_elapsed_steps"  # TimeLimit has no public way to its count.
 
 
 def spaces_of(arena: Arena) -> tuple[Any, Any]:
@@ -46,37 +48,37 @@ class CrawlerEnv(gymnasium.Env[Observations, NDArray[np.float32]]):
         **settings: Any,
     ) -> None:
         self._renderer = Renderer(render_mode, width, height)
-        self._arena = Arena(Settings.from_keywords(settings), engine, 1)
+        self.arena = Arena(Settings.from_keywords(settings), engine, 1)
         self.model, self.engine, self.render_mode = (
-            self._arena.model,
-            self._arena.engine,
+            self.arena.model,
+            self.arena.engine,
             render_mode,
         )
-        self.metadata = self._renderer.metadata(self._arena)
-        self.observation_space, self.action_space = spaces_of(self._arena)
+        self.metadata = self._renderer.metadata(self.arena.settings.action_duration)
+        self.observation_space, self.action_space = spaces_of(self.arena)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observations, dict[str, Any]]:
         super().reset(seed=seed)
-        self.engine._reopen()  # Checkers and wrappers close an environment, and then use it again.
-        self._arena.restart([self.np_random], options=options)
-        self._renderer.show(self._arena)
-        return self._arena.observe()[0], {}
+        self.engine.core.reopen()  # Checkers close an environment, and then use it again.
+        self.arena.restart([self.np_random], options=options)
+        self._renderer.show(self.model, self.arena.snapshot)
+        return self.arena.observe()[0], {}
 
     def step(
         self, action: NDArray[np.float32]
     ) -> tuple[Observations, float, bool, bool, dict[str, Any]]:
-        actions = self._arena.checked(action, (self.model.link_count,))
-        observations, rewards, terms, endings = self._arena.outcome(actions)
+        actions = self.arena.checked(action, (self.model.link_count,))
+        observations, rewards, terms, endings = self.arena.outcome(actions)
         info: dict[str, Any] = {name: float(values[0]) for name, values in terms.items()}
         if endings[0]:
             info["end_reason"] = END_REASONS[endings[0]]
-        self._renderer.show(self._arena)
+        self._renderer.show(self.model, self.arena.snapshot)
         return observations[0], float(rewards[0]), bool(endings[0]), False, info
 
     def render(self) -> Any:
-        return self._renderer.frame(self._arena, 0)
+        return self._renderer.frame(self.model, self.arena.snapshot, 0)
 
     def close(self) -> None:
         self._renderer.close()
@@ -84,12 +86,12 @@ class CrawlerEnv(gymnasium.Env[Observations, NDArray[np.float32]]):
 
     def get_state(self) -> dict[str, Any]:
         """A snapshot with the random generator. `save_state` adds the time limit's count."""
-        return {"arena": self._arena.get_state(), "generator": copy.deepcopy(self.np_random)}
+        return {"arena": self.arena.get_state(), "generator": copy.deepcopy(self.np_random)}
 
     def set_state(self, state: dict[str, Any]) -> Observations:
         """Go back to a snapshot, and return the observation there."""
         generator = copy.deepcopy(state_entry(state, "generator"))
-        observation: Observations = self._arena.set_state(state["arena"])[0]
+        observation: Observations = self.arena.set_state(state["arena"])[0]
         self.np_random = generator
         return observation
 
@@ -102,18 +104,18 @@ def _layers(env: Any) -> Iterator[Any]:
 
 def save_state(env: Any) -> dict[str, Any]:
     """A snapshot of an environment from `make` or `make_vec`, for exact replay in this version."""
-    clocks = [layer._elapsed_steps for layer in _layers(env) if isinstance(layer, TimeLimit)]
+    clocks = [vars(layer)[_CLOCK] for layer in _layers(env) if isinstance(layer, TimeLimit)]
     return {"environment": env.unwrapped.get_state(), "clocks": clocks}
 
 
 def restore_state(env: Any, state: dict[str, Any]) -> Observations:
     """Put `env`, or another with the same settings, back to `state`, and return the observation."""
     own = state_entry(state, "environment")
-    if not env.unwrapped._arena.started:
+    if not env.unwrapped.arena.started:
         env.reset()  # Wrappers expect one before the first step.
     observation: Observations = env.unwrapped.set_state(own)
     clocks = iter(state["clocks"])
     for layer in _layers(env):
         if isinstance(layer, TimeLimit):
-            vars(layer)["_elapsed_steps"] = next(clocks, 0)
+            vars(layer)[_CLOCK] = next(clocks, 0)
     return observation

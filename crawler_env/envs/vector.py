@@ -13,11 +13,11 @@ from numpy.typing import NDArray
 from crawler_env import checks
 from crawler_env.checks import Bools, Floats
 from crawler_env.envs.arena import END_REASONS, Arena, Observations, Outcome
-from crawler_env.envs.rendering import Renderer
 from crawler_env.envs.settings import Settings
 from crawler_env.envs.single import spaces_of, state_entry
 from crawler_env.errors import InputError
 from crawler_env.registration import EPISODE_STEPS
+from crawler_env.scene.renderer import Renderer
 
 _MODES = {name: mode for mode in AutoresetMode for name in (mode.value, mode.name.lower())}
 
@@ -56,10 +56,12 @@ class CrawlerVectorEnv(VectorEnv[Observations, NDArray[np.float32], NDArray[Any]
         self.render_indices = render_indices
         self._rendered()
         self._renderer = Renderer(render_mode, width, height)
-        self._arena = Arena(Settings.from_keywords(settings), engine, self.num_envs, threads)
-        self.model, self.engine = self._arena.model, self._arena.engine
-        self.metadata = self._renderer.metadata(self._arena) | {"autoreset_mode": autoreset_mode}
-        self.single_observation_space, self.single_action_space = spaces_of(self._arena)
+        self.arena = Arena(Settings.from_keywords(settings), engine, self.num_envs, threads)
+        self.model, self.engine = self.arena.model, self.arena.engine
+        self.metadata = self._renderer.metadata(self.arena.settings.action_duration) | {
+            "autoreset_mode": autoreset_mode
+        }
+        self.single_observation_space, self.single_action_space = spaces_of(self.arena)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._generators: dict[int, np.random.Generator] = {}
@@ -78,7 +80,7 @@ class CrawlerVectorEnv(VectorEnv[Observations, NDArray[np.float32], NDArray[Any]
             raise InputError(
                 f"reset_mask is {mask.dtype} {mask.shape}; use bool ({self.num_envs},)"
             )
-        if not (self._arena.started or mask.all()):
+        if not (self.arena.started or mask.all()):
             raise InputError("the first reset must be of every crawler; leave reset_mask out")
         if isinstance(seed, int | np.integer):
             super().reset(seed=int(seed))
@@ -91,12 +93,12 @@ class CrawlerVectorEnv(VectorEnv[Observations, NDArray[np.float32], NDArray[Any]
                 self._generators[index] = seeding.np_random(None if own is None else int(own))[0]
         self._restart(mask, options)
         self._show()
-        return self._arena.observe(), {}
+        return self.arena.observe(), {}
 
     def step(
         self, actions: NDArray[np.float32]
     ) -> tuple[Observations, Floats, Bools, Bools, dict[str, Any]]:
-        arena = self._arena
+        arena = self.arena
         clipped = arena.checked(actions, (self.num_envs, self.model.link_count))
         restarting = bool(self._ended.any())
         if restarting and self.autoreset_mode is AutoresetMode.DISABLED:
@@ -129,10 +131,17 @@ class CrawlerVectorEnv(VectorEnv[Observations, NDArray[np.float32], NDArray[Any]
         self._show()
         return observations, rewards, terminated, truncated, info
 
+    def stagger(self) -> None:
+        """Cut the present episodes short by evenly spread amounts, so that they end in turn."""
+        self._elapsed[:] = np.linspace(0, self._limit, self.num_envs, endpoint=False)
+
     def render(self) -> Any:
         if self.render_mode != "rgb_array":
             return None
-        return tuple(self._renderer.frame(self._arena, index) for index in self._rendered())
+        return tuple(
+            self._renderer.frame(self.model, self.arena.snapshot, index)
+            for index in self._rendered()
+        )
 
     def close_extras(self, **_: Any) -> None:
         self._renderer.close()
@@ -141,12 +150,12 @@ class CrawlerVectorEnv(VectorEnv[Observations, NDArray[np.float32], NDArray[Any]
         """A snapshot that includes the random generators and the time limits."""
         generators = {index: own.bit_generator.state for index, own in self._generators.items()}
         clocks = copy.deepcopy((self._elapsed, self._ended))
-        return {"arena": self._arena.get_state(), "generators": generators, "clocks": clocks}
+        return {"arena": self.arena.get_state(), "generators": generators, "clocks": clocks}
 
     def set_state(self, state: dict[str, Any]) -> Observations:
         """Go back to a snapshot, and return the observations there."""
         generators = state_entry(state, "generators")
-        observations = self._arena.set_state(state["arena"])
+        observations = self.arena.set_state(state["arena"])
         self._elapsed, self._ended = copy.deepcopy(state["clocks"])
         for index, saved in generators.items():
             if index not in self._generators:
@@ -156,7 +165,7 @@ class CrawlerVectorEnv(VectorEnv[Observations, NDArray[np.float32], NDArray[Any]
 
     def _restart(self, mask: Bools, options: dict[str, Any] | None = None) -> None:
         generators = [self._generators[index] for index in np.flatnonzero(mask).tolist()]
-        self._arena.restart(generators, None if mask.all() else mask, options)
+        self.arena.restart(generators, None if mask.all() else mask, options)
         self._elapsed[mask] = 0
         self._ended = self._ended & ~mask
 
@@ -166,7 +175,7 @@ class CrawlerVectorEnv(VectorEnv[Observations, NDArray[np.float32], NDArray[Any]
 
     def _show(self) -> None:
         if self.render_mode == "human":
-            self._renderer.show(self._arena, self._rendered()[0])
+            self._renderer.show(self.model, self.arena.snapshot, self._rendered()[0])
 
 
 def _info(outcome: Outcome, mask: Bools) -> dict[str, Any]:

@@ -27,7 +27,7 @@ class CrawlerVecEnv(VecEnv):
     def reset(self) -> Any:
         observations, _ = self.env.reset(seed=self._seeds, options=self._options[0])
         if self.stagger:
-            self.env._elapsed[:] = np.linspace(0, self.env._limit, self.num_envs, endpoint=False)
+            self.env.stagger()
         self._reset_seeds()
         self._reset_options()
         return observations

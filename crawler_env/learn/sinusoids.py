@@ -57,7 +57,7 @@ class _Judge:
             np.zeros((arena.count, arena.model.link_count)),
         )
         for look in range(1, looks + 1):
-            arena.act(None)
+            arena.follow_gait()
             outcome = arena.outcome(idle, taken=True)
             totals += np.where(running, outcome.rewards, 0.0)
             lengths[running & (outcome.rewards > 0) & (outcome.endings > 0)] = (

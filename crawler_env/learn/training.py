@@ -13,9 +13,9 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.vec_env import VecNormalize
 
 from crawler_env import files
-from crawler_env.learn import make_sb3_env
 from crawler_env.learn.plan import CHECKPOINT, CHECKPOINT_FORMAT, CHECKPOINT_KIND, ROLLOUT, Plan
 from crawler_env.learn.policy import CLIP, FILE_NAME, Policy
+from crawler_env.learn.sb3 import make_sb3_env
 
 _LEARNING_RATE = 1.5e-3
 _GAMMA = 0.99

@@ -1,14 +1,21 @@
 """The numbers of a model that sweeps, batches and continuation can vary, by model-file key."""
 
 import re
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple, Protocol
 
 from crawler_env import checks
 from crawler_env.checks import Sign
 from crawler_env.errors import InputError
 
-if TYPE_CHECKING:
-    from crawler_env.model.model import Model
+
+class Owner(Protocol):
+    """What a key needs to know of a model."""
+
+    @property
+    def mass_count(self) -> int: ...
+    @property
+    def link_count(self) -> int: ...
+    def require_gait(self) -> object: ...
 
 
 class Constant(NamedTuple):
@@ -26,7 +33,7 @@ class Constant(NamedTuple):
         table = self.key.rpartition(".")[0]
         return "" if table in ("masses", "links") else table
 
-    def length(self, model: "Model") -> int:
+    def length(self, model: Owner) -> int:
         return {"mass": model.mass_count, "link": model.link_count, "axis": 2, "": 1}[self.per]
 
 
@@ -62,7 +69,7 @@ def full_key(key: str) -> str:
     return f"gait.{key}" if key in ("epsilon", "period") else key
 
 
-def parse_key(key: str, model: "Model") -> tuple[Constant, int | None]:
+def parse_key(key: str, model: Owner) -> tuple[Constant, int | None]:
     """Split a key such as "gait.phase[2]" into its constant and its index, if it has one."""
     indexed = re.fullmatch(r"(.*)\[(\d{1,9})\]", str(key))
     constant = CONSTANTS[checks.choice("the constant", indexed[1] if indexed else key, CONSTANTS)]

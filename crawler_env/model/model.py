@@ -135,7 +135,7 @@ class Model:
     def value(self, key: str) -> Any:
         """The constant with this model-file key, such as "links.damping" or "gait.phase[2]"."""
         constant, index = parse_key(key, self)
-        value = getattr(self._owner(constant.owner), constant.field)
+        value = getattr(_holder(self, constant.owner), constant.field)
         return value if index is None else float(value[index])
 
     def with_values(self, values: Mapping[str, Any]) -> "Model":
@@ -143,7 +143,7 @@ class Model:
         model = self
         for key, value in values.items():
             constant, index = parse_key(key, model)
-            owner = model._owner(constant.owner)
+            owner = _holder(model, constant.owner)
             if index is not None:
                 entries = np.array(getattr(owner, constant.field))
                 entries[index] = checks.number(key, value)
@@ -151,12 +151,6 @@ class Model:
             changed = dataclasses.replace(owner, **{constant.field: value})
             model = model.replace(**{constant.owner: changed}) if constant.owner else changed
         return model
-
-    def _owner(self, name: str) -> Any:
-        if name == "gait":
-            return self.require_gait()
-        defaults = {"": self, "terrain": Terrain(), "noise": Noise(0.0)}
-        return getattr(self, name, None) or defaults[name]
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Model) and _same(self, other)
@@ -166,6 +160,13 @@ class Model:
 
     def __repr__(self) -> str:
         return f"Model({self.name!r}, {self.mass_count} masses, {self.link_count} links)"
+
+
+def _holder(model: Model, name: str) -> Any:
+    if name == "gait":
+        return model.require_gait()
+    defaults = {"": model, "terrain": Terrain(), "noise": Noise(0.0)}
+    return getattr(model, name, None) or defaults[name]
 
 
 def link_lengths(key: str, positions: Floats, pairs: Ints) -> Floats:

@@ -1,1 +1,1 @@
-"""Force laws and the time step: compiled, with no input or output."""
+"""Force laws, the time step and readings, as compiled code. docs/physics.md is the guide."""

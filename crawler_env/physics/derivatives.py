@@ -3,8 +3,8 @@
 import math
 
 from crawler_env.checks import Floats, Ints
+from crawler_env.compiled.compiler import inline, kernel
 from crawler_env.physics import laws
-from crawler_env.physics.compiler import inline, kernel
 from crawler_env.physics.laws import Law
 
 # Columns of a link's constants. The gait adds SWING · cos(frequency · time + PHASE) to NOMINAL.

@@ -10,10 +10,10 @@ so the law holds exactly. θ is 1/2, Bullet's whole-step velocity, unless that w
 """
 
 from crawler_env.checks import Floats, Ints
+from crawler_env.compiled.compiler import inline, kernel
+from crawler_env.compiled.vectors import Vector, dot, minus, plus, times, vector_in
 from crawler_env.physics import laws
-from crawler_env.physics.compiler import inline, kernel
 from crawler_env.physics.laws import Law
-from crawler_env.physics.vectors import Vector, dot, minus, plus, times
 
 # Columns of a link: pose and velocities of its centre of mass, now and at the call before.
 LINK_POSITION, LINK_TURN, LINK_VELOCITY, LINK_SPIN, LINK_NOW, LINK_COLUMNS = 0, 3, 7, 10, 13, 26
@@ -29,11 +29,6 @@ SPRING_LIMIT = 3.5
 
 
 @inline
-def _get(table: Floats, row: int, column: int) -> Vector:
-    return table[row, column], table[row, column + 1], table[row, column + 2]
-
-
-@inline
 def _set(table: Floats, row: int, column: int, vector: Vector) -> None:
     table[row, column], table[row, column + 1], table[row, column + 2] = vector
 
@@ -45,23 +40,25 @@ def _cross(a: Vector, b: Vector) -> Vector:
 
 @inline
 def _rotated(links: Floats, link: int, vector: Vector) -> Vector:
-    axis = _get(links, link, LINK_TURN)
+    axis = vector_in(links, link, LINK_TURN)
     twice = times(2.0, _cross(axis, vector))
     return plus(plus(vector, times(links[link, LINK_TURN + 3], twice)), _cross(axis, twice))
 
 
 @inline
 def _velocity_at(links: Floats, link: int, start: int, arm: Vector) -> Vector:
-    spin = _get(links, link, start + LINK_SPIN)
-    return plus(_get(links, link, start + LINK_VELOCITY), _cross(spin, arm))
+    spin = vector_in(links, link, start + LINK_SPIN)
+    return plus(vector_in(links, link, start + LINK_VELOCITY), _cross(spin, arm))
 
 
 @inline
 def _teleported(links: Floats, settings: Floats) -> bool:
     """Whether a link is far from where its velocity would have taken it."""
     for link in range(len(links)):
-        stride = times(settings[DT], _get(links, link, LINK_VELOCITY))
-        moved = minus(_get(links, link, LINK_POSITION), _get(links, link, LINK_NOW + LINK_POSITION))
+        stride = times(settings[DT], vector_in(links, link, LINK_VELOCITY))
+        moved = minus(
+            vector_in(links, link, LINK_POSITION), vector_in(links, link, LINK_NOW + LINK_POSITION)
+        )
         miss = minus(moved, stride)
         if dot(miss, miss) > dot(stride, stride) + settings[LEAP] ** 2:
             return True
@@ -90,8 +87,8 @@ def spring_allowance(stiffness: float, give: float, dt: float) -> tuple[float, f
 def _damping(law: Law, points: Floats, point: int, dt: float) -> Vector:
     """Solve for D, across the ground and along it."""
     depth, give = points[point, DEPTH], points[point, GIVE]
-    velocity, trend = _get(points, point, VELOCITY), _get(points, point, TREND)
-    last = _get(points, point, DAMPING)
+    velocity, trend = vector_in(points, point, VELOCITY), vector_in(points, point, TREND)
+    last = vector_in(points, point, DAMPING)
     normal_give, extra = spring_allowance(law.stiffness, give, dt)
     bounce = laws.bounce_coefficient(law, depth) + extra
     share = implicitness(bounce, normal_give)
@@ -131,9 +128,10 @@ def press(
     for point in range(len(points)):
         link = owners[point]
         arm = minus(
-            _rotated(links, link, _get(points, point, OFFSET)), (0.0, 0.0, points[point, RADIUS])
+            _rotated(links, link, vector_in(points, point, OFFSET)),
+            (0.0, 0.0, points[point, RADIUS]),
         )
-        place = plus(_get(links, link, LINK_POSITION), arm)
+        place = plus(vector_in(links, link, LINK_POSITION), arm)
         velocity = _velocity_at(links, link, 0, arm)
         change = minus(velocity, _velocity_at(links, link, LINK_NOW, arm))
         _set(points, point, PLACE, place)
@@ -143,7 +141,9 @@ def press(
         touching += points[point, DEPTH] > 0.0
     for point in range(len(points)):
         depth, damping = points[point, DEPTH], (0.0, 0.0, 0.0)
-        _set(points, point, DAMPING, times(known * (depth > 0.0), _get(points, point, DAMPING)))
+        _set(
+            points, point, DAMPING, times(known * (depth > 0.0), vector_in(points, point, DAMPING))
+        )
         if depth > 0.0:
             give = 0.0
             for other in range(len(points)):  # Gershgorin's bound, over the points that touch.

@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
+from crawler_env.compiled.compiler import inline
+from crawler_env.compiled.lanes import Real, maximum, minimum, sqrt
 from crawler_env.model.ground import Ground
-from crawler_env.physics.compiler import inline
-from crawler_env.physics.lanes import Real, maximum, minimum, sqrt
 
 # Bits of the options word, which is the same for every lane.
 QUADRATIC, COULOMB, SMOOTHED, PLANAR, UNEVEN, PUSHED, NOISY = (1 << bit for bit in range(7))

@@ -8,7 +8,7 @@ rows for each mass, then one for each link. A vector takes three rows.
 from typing import NamedTuple
 
 from crawler_env.checks import Floats, Ints
-from crawler_env.physics.compiler import inline
+from crawler_env.compiled.compiler import inline
 
 # State header. LAG is how far the stored velocity trails the position: 0 at a start, then dt/2.
 DT, LAG, TIME, GRAVITY = range(4)
@@ -36,9 +36,6 @@ READ_HEADER = 8
 READ_POSITION, READ_VELOCITY, CONTACT_FORCE, CLEARANCE, READ_MASS = 0, 3, 6, 9, 10
 LENGTH, READ_REST, READ_LINK = range(3)
 
-# The graph array: three counts, then each link's two masses.
-MASS_COUNT, LINK_COUNT, OPTIONS, GRAPH_HEADER = range(4)
-
 
 class Body(NamedTuple):
     """What all lanes share. `relief` holds the height map's spline coefficients."""
@@ -46,18 +43,13 @@ class Body(NamedTuple):
     masses: int
     links: int
     options: int
-    graph: Ints
+    pairs: Ints
     relief: Floats
 
 
 @inline
-def body_of(graph: Ints, relief: Floats) -> Body:
-    return Body(graph[MASS_COUNT], graph[LINK_COUNT], graph[OPTIONS], graph, relief)
-
-
-@inline
 def ends_of(body: Body, link: int) -> tuple[int, int]:
-    return body.graph[GRAPH_HEADER + 2 * link], body.graph[GRAPH_HEADER + 2 * link + 1]
+    return body.pairs[link, 0], body.pairs[link, 1]
 
 
 @inline
@@ -88,3 +80,7 @@ def read_mass(mass: int) -> int:
 @inline
 def read_link(body: Body, link: int) -> int:
     return read_mass(body.masses) + READ_LINK * link
+
+
+def reading_rows(body: Body) -> int:
+    return READ_HEADER + READ_MASS * body.masses + READ_LINK * body.links

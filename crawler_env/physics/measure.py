@@ -1,14 +1,12 @@
 """What a state implies: whole-step velocities, contact forces, energies and powers."""
 
-from crawler_env.checks import Floats, Ints
+from crawler_env.compiled.compiler import inline, routine
+from crawler_env.compiled.lanes import Rows, filled, sqrt
+from crawler_env.compiled.vectors import dot, load, minus, plus, store, times
 from crawler_env.physics import laws
 from crawler_env.physics import layout as at
-from crawler_env.physics.compiler import inline, kernel, routine
-from crawler_env.physics.lanes import Rows, filled, rows_of, sqrt
 from crawler_env.physics.layout import Body
-from crawler_env.physics.queue import Queue, next_block
 from crawler_env.physics.step import accelerate, contact_of, law_in, scaled_apart, tangential_speed
-from crawler_env.physics.vectors import dot, load, minus, plus, store, times
 
 
 @inline
@@ -68,20 +66,3 @@ def measure(state: Rows, work: Rows, readings: Rows, body: Body) -> None:
         readings[row] = filled(state[at.DT], 0.0)
     _measure_masses(state, work, readings, body)
     _measure_links(state, work, readings, body)
-
-
-@kernel
-def measure_blocks(
-    queue: Queue,
-    thread: int,
-    work: Floats,
-    states: Floats,
-    graph: Ints,
-    relief: Floats,
-    out: Floats,
-) -> None:
-    body = at.body_of(graph, relief)
-    block = next_block(queue, thread, len(states))
-    while block >= 0:
-        measure(rows_of(states, block), rows_of(work, thread), rows_of(out, block), body)
-        block = next_block(queue, thread, len(states))

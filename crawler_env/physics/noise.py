@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from crawler_env.physics.compiler import inline, routine
+from crawler_env.compiled.compiler import inline, routine
 
 _UNIT_VARIANCE = math.sqrt(12.0)
 

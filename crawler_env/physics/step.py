@@ -14,10 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from crawler_env.checks import Floats
-from crawler_env.physics import laws
-from crawler_env.physics import layout as at
-from crawler_env.physics.compiler import inline, routine
-from crawler_env.physics.lanes import (
+from crawler_env.compiled.compiler import inline, routine
+from crawler_env.compiled.lanes import (
     Real,
     Rows,
     filled,
@@ -27,11 +25,13 @@ from crawler_env.physics.lanes import (
     sqrt,
     width_of,
 )
+from crawler_env.compiled.vectors import Vector, dot, load, minus, plus, plus_times, store, times
+from crawler_env.physics import laws
+from crawler_env.physics import layout as at
 from crawler_env.physics.laws import COULOMB, NOISY, PLANAR, PUSHED, QUADRATIC, UNEVEN, Law
 from crawler_env.physics.layout import Body
 from crawler_env.physics.noise import random_signal
 from crawler_env.physics.terrain import surface
-from crawler_env.physics.vectors import Vector, dot, load, minus, plus, plus_times, store, times
 
 # What sets the rest lengths in a step. SAMPLED targets are values of a smooth signal.
 HELD, SAMPLED, GAIT = range(3)

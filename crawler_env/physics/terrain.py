@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crawler_env.checks import Floats
+from crawler_env.compiled.compiler import inline, kernel, routine
 from crawler_env.model.surroundings import Terrain
-from crawler_env.physics.compiler import inline, kernel, routine
 
 # Slope in x and y, bump height and wavelength, and the map's spacing.
 Shape = tuple[float, float, float, float, float]

@@ -106,7 +106,7 @@ class Crawling:
         return self.result()
 
     def _period(self) -> float:
-        constants = self._run.engine._blocks.constants
+        constants = self._run.engine.core.blocks.constants
         return float(constants["gait.period"][0, 0]) if self._run.model.gait else 1.0
 
     def _one_period(self) -> int:

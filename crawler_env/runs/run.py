@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 
 from crawler_env import checks
 from crawler_env.checks import Floats
+from crawler_env.engines.engine import CONTACTS, Engine
 from crawler_env.errors import DivergedError, InputError, Interrupted, diverged_error
 from crawler_env.model.model import Model
-from crawler_env.physics.engine import CONTACTS, Engine
 from crawler_env.physics.step import GAIT, HELD
 from crawler_env.runs.recorder import Recorder
 from crawler_env.runs.trajectory import Trajectory
@@ -39,7 +39,7 @@ def make_engine(
         return BulletEngine(model, dt, contact=contact)
     if contact == "native":
         raise InputError("native contact is PyBullet's own; use the engine pybullet")
-    from crawler_env.batch.engine import BatchEngine
+    from crawler_env.engines.batch import BatchEngine
 
     return BatchEngine(model, count, dt, threads=threads)
 
@@ -48,8 +48,10 @@ class Run:
     """Drives an engine with one crawler. `watchers` are called after every step."""
 
     def __init__(self, engine: Engine) -> None:
-        if engine._blocks.count != 1:
-            raise InputError(f"a run takes one crawler, not {engine._blocks.count}; use count=1")
+        if engine.core.blocks.count != 1:
+            raise InputError(
+                f"a run takes one crawler, not {engine.core.blocks.count}; use count=1"
+            )
         self.engine, self.model = engine, engine.model
         self.watchers: list[Callable[[Run], None]] = []
         self.recorder: Recorder | None = None
@@ -107,7 +109,7 @@ class Run:
         if self.model.gait is None:
             self.hold(None, steps)
         else:
-            self._advance(self.engine._blocks.gait_rest_lengths(), GAIT, steps)
+            self._advance(self.engine.core.blocks.gait_rest_lengths(), GAIT, steps)
 
     def follow(self, control: Control, steps: int, steps_per_action: int | None) -> None:
         """Let `control` act every `steps_per_action` steps, or else as a smooth signal."""
@@ -121,7 +123,7 @@ class Run:
         for _ in range(steps):
             self._take(rest, HELD, 1)
             rest = self._ask(control)
-            self.engine._assume_rest_lengths(rest)
+            self.engine.core.assume_rest_lengths(rest)
             self._observe()
 
     def _ask(self, control: Control) -> Floats:
@@ -146,7 +148,7 @@ class Run:
             self.on_progress(chunk * self.engine.dt)
 
     def _take(self, rest_lengths: Floats, mode: int, steps: int) -> None:
-        self.engine._advance(rest_lengths if mode == HELD else None, mode, steps)
+        self.engine.core.advance(rest_lengths if mode == HELD else None, mode, steps)
         self._step += steps
 
     def _observe(self) -> None:
@@ -156,8 +158,9 @@ class Run:
             watcher(self)
 
     def _readings(self) -> Floats:
-        return self.engine._measured().array[0, :, 0]
+        readings: Floats = self.engine.core.measured().lanes[0, 0]
+        return readings
 
     def _require_finite(self) -> None:
-        if self.engine._blocks.diverged()[0]:
+        if self.engine.core.blocks.diverged()[0]:
             raise diverged_error(self.model.name, self.time)

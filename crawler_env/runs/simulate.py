@@ -5,10 +5,10 @@ from contextlib import ExitStack
 from numpy.typing import ArrayLike
 
 from crawler_env import checks
+from crawler_env.engines.engine import Engine
 from crawler_env.errors import InputError
 from crawler_env.model.gait import SETTLING_TIME
 from crawler_env.model.reading import ModelLike, load_model
-from crawler_env.physics.engine import Engine
 from crawler_env.physics.stability import choose_dt, steps_in
 from crawler_env.runs.recorder import Recorder
 from crawler_env.runs.run import Control, Run, make_engine

@@ -1,1 +1,1 @@
-"""What a crawler looks like, and frames of it that need no display."""
+"""Everything that draws a crawler: frames, and the window with its controls."""

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from crawler_env.checks import Floats
+from crawler_env.engines.engine import Engine
 from crawler_env.physics import layout as at
-from crawler_env.physics.engine import Engine
 
 GOAL_RADIUS = 0.25  # Body sizes
 _FARTHEST = 1e9
@@ -28,10 +28,10 @@ class Snapshot(NamedTuple):
 
 
 def snapshot_of(engine: Engine, index: int = 0, goal: Floats | None = None) -> Snapshot:
-    readings = engine._measured()
+    readings = engine.core.measured()
     place = divmod(index, readings.width)
     return Snapshot(
-        float(engine._blocks.state.lanes[place][at.TIME]),
+        float(engine.core.blocks.state.lanes[place][at.TIME]),
         readings.vectors(at.READ_POSITION)[place].copy(),
         readings.vectors(at.CONTACT_FORCE)[place].copy(),
         readings.links[place][:, at.READ_REST].copy(),

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from crawler_env import checks
-from crawler_env.batch.engine import BatchEngine
 from crawler_env.checks import Bools, Floats, Ints
+from crawler_env.engines.batch import BatchEngine
 from crawler_env.errors import ConvergenceError, InputError
 from crawler_env.model.model import Model
 from crawler_env.model.pose import heading_mass, pose_of, turned

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from crawler_env.batch.engine import BatchEngine
 from crawler_env.checks import Floats
+from crawler_env.engines.batch import BatchEngine
+from crawler_env.engines.blocks import merged_constants, own_constants
 from crawler_env.model.gait import SETTLING_TIME
 from crawler_env.model.pose import heading_mass, pose_of, shift_between
-from crawler_env.physics.blocks import merged_constants, own_constants
 from crawler_env.physics.stability import STEPS_PER_NOISE, STEPS_PER_PERIOD, StepBounds
 from crawler_env.runs.crawl import WINDOW, distance_covered, has_converged
 from crawler_env.studies.plan import SweepPlan
@@ -80,7 +80,7 @@ def _last_shifts(
     periods: int,
 ) -> Floats:
     """(up to WINDOW, points, 3). Each point's own dt makes `steps` fill its period."""
-    blocks, toward = engine._blocks, heading_mass(engine.model)
+    blocks, toward = engine.core.blocks, heading_mass(engine.model)
     blocks.set_constants(values, SETTLING_TIME / settling)
     blocks.set_noise_streams(0)
     engine.reset()

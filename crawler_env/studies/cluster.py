@@ -9,21 +9,19 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
-import crawler_env
 from crawler_env.checks import Floats
 from crawler_env.errors import CrawlerError, InputError, missing_extra
 from crawler_env.studies.chunks import run_chunk
 from crawler_env.studies.plan import SweepPlan
+from crawler_env.version import VERSION
 
 _CONNECT_SECONDS, _WORKER_SECONDS = 3, 60
 _CHUNKS_PER_THREAD = 2
 
 
 def _work(plan: SweepPlan, chunk: int, version: str) -> Floats:
-    if version != crawler_env.__version__:
-        raise InputError(
-            f"a worker has crawler-env {crawler_env.__version__}; install {version} there"
-        )
+    if version != VERSION:
+        raise InputError(f"a worker has crawler-env {VERSION}; install {version} there")
     return run_chunk(plan, chunk, threads=1)  # Dask runs one task on each of a worker's threads.
 
 
@@ -67,9 +65,7 @@ def chunks_on(client: Any, plan: SweepPlan, chunks: Sequence[int]) -> Iterator[t
                 )
             while waiting and len(running) < _CHUNKS_PER_THREAD * max(threads, 1):
                 chunk = waiting.pop()
-                running[client.submit(_work, plan, chunk, crawler_env.__version__, pure=False)] = (
-                    chunk
-                )
+                running[client.submit(_work, plan, chunk, VERSION, pure=False)] = chunk
             deadline = time.monotonic() + 1
             while time.monotonic() < deadline and not any(future.done() for future in running):
                 time.sleep(0.01)

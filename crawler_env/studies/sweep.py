@@ -30,16 +30,16 @@ _MAX_PLAN_BYTES = 256 * 2**20
 class Sweep:
     """A row for each point. `sweep["speed"]` is a column, and `dict(sweep)` suits a data frame."""
 
-    _plan: SweepPlan = field(repr=False)
+    plan: SweepPlan = field(repr=False)
     _table: Floats = field(repr=False)
 
     @property
     def model(self) -> Model:
-        return self._plan.body
+        return self.plan.body
 
     @property
     def varied(self) -> list[str]:
-        return self._plan.keys
+        return self.plan.keys
 
     def keys(self) -> list[str]:
         return [*self.varied, *RESULTS]
@@ -58,8 +58,8 @@ class Sweep:
     def save_csv(self, path: files.PathLike) -> None:
         with files.atomic(path) as scratch, scratch.open("w", encoding="ascii", newline="") as file:
             file.write(",".join(self.keys()) + "\n")
-            for chunk in range(self._plan.chunks):
-                rows = self._table[self._plan.rows(chunk)].tolist()
+            for chunk in range(self.plan.chunks):
+                rows = self._table[self.plan.rows(chunk)].tolist()
                 lines = (
                     f"{','.join(map(repr, row[:-1]))},{STATUSES[int(row[-1])]}\n" for row in rows
                 )

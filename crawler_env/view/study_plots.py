@@ -42,7 +42,7 @@ def plot_basin(basin: "Basin", ax: Axes | None = None) -> Axes:
 
 def _cells(sweep: "Sweep", axis: int) -> tuple[Floats, bool]:
     """The edges of the cells along one constant, and whether its scale is logarithmic."""
-    plan = sweep._plan
+    plan = sweep.plan
     given = plan.axes[axis][1]
     if plan.samples is None:
         values = np.unique(given)

@@ -1,1 +1,0 @@
-"""Many crawlers at once: vector instructions across crawlers, threads across blocks."""

@@ -1,0 +1,1 @@
+"""How the project compiles: numba, its cache, vector lanes and threads. No physics."""

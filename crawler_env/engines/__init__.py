@@ -1,0 +1,1 @@
+"""The one way to step and read crawlers, and the batch engine."""

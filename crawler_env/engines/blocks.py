@@ -1,0 +1,205 @@
+"""Crawlers packed into blocks, and the way from Python to their rows."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from crawler_env import checks
+from crawler_env.checks import Bools, Floats, Ints
+from crawler_env.compiled.lanes import WIDTH
+from crawler_env.engines.table import Table, aligned_zeros
+from crawler_env.errors import InputError
+from crawler_env.model.constants import CONSTANTS, parse_key
+from crawler_env.model.model import Model, link_lengths
+from crawler_env.physics import laws
+from crawler_env.physics import layout as at
+from crawler_env.physics.stability import StepBounds
+from crawler_env.physics.terrain import relief_of
+
+DIVERGED_SPEED = 1e8
+_PAGE_ROWS = 64  # A gap that stops one core from prefetching the scratch space of another.
+
+_HEADER_ROWS = {
+    "gravity": at.GRAVITY,
+    "ground.stiffness": at.GROUND_STIFFNESS,
+    "ground.slip_damping": at.SLIP_DAMPING,
+    "ground.bounce_damping": at.BOUNCE_DAMPING,
+    "ground.friction": at.FRICTION,
+    "ground.slip_speed": at.SLIP_SPEED,
+    "ground.smoothing": at.SMOOTHING,
+    "terrain.slope": at.SLOPE_X,
+    "terrain.bump_height": at.BUMP_HEIGHT,
+    "terrain.bump_wavelength": at.BUMP_WAVELENGTH,
+    "noise.strength": at.NOISE_STRENGTH,
+    "noise.interval": at.NOISE_INTERVAL,
+}
+_LINK_ROWS = {
+    "links.stiffness": at.STIFFNESS,
+    "links.damping": at.DAMPING,
+    "links.rest_length": at.NOMINAL,
+}
+_SWITCHES = {
+    "ground.smoothing": laws.SMOOTHED,
+    "terrain.slope": laws.UNEVEN,
+    "terrain.bump_height": laws.UNEVEN,
+    "noise.strength": laws.NOISY,
+}
+
+
+def own_constants(model: Model) -> dict[str, Floats]:
+    return {
+        key: np.array(model.value(key), ndmin=2)
+        for key, constant in CONSTANTS.items()
+        if constant.owner != "gait" or model.gait
+    }
+
+
+def merged_constants(
+    model: Model, old_constants: Mapping[str, Floats], values: Mapping[str, ArrayLike], count: int
+) -> dict[str, Floats]:
+    """The constants of `count` crawlers as they would be with `values`, each checked."""
+    constants = dict(old_constants)
+    for key, value in values.items():
+        constant, index = parse_key(key, model)
+        entries = constant.length(model)
+        shapes: list[tuple[int, ...]] = [(), (count,)]
+        if constant.per and index is None:
+            shapes += [(1, entries), (count, entries)]
+        array = checks.shaped(key, value, *shapes, sign=constant.sign)
+        array = array if array.ndim == 2 else array.reshape(-1, 1)
+        old = constants[constant.key]
+        rows = len(array) if index is None else max(len(array), len(old))
+        new = np.empty((rows, entries))
+        if index is None:
+            new[:] = array
+        else:
+            new[:], new[:, index] = old, array[:, 0]
+        constants[constant.key] = new
+    if model.planar and constants["terrain.slope"][:, 1].any():
+        raise InputError("terrain.slope[1] must be 0 for a planar model; set terrain.slope[0]")
+    return constants
+
+
+class Blocks:
+    """The constants and motion of `count` crawlers that share one graph."""
+
+    def __init__(self, model: Model, count: int, dt: float, width: int = WIDTH) -> None:
+        self.model, self.count = model, count
+        self.bounds = StepBounds(model)
+        self.state = Table(model, count, width, (at.STATE_HEADER, at.STATE_MASS, at.STATE_LINK))
+        options = (
+            laws.law_of(model.ground).options
+            | laws.PLANAR * model.planar
+            | laws.UNEVEN * (model.terrain is not None)
+        )
+        self.body = at.Body(
+            model.mass_count,
+            model.link_count,
+            options,
+            model.pairs.copy(),
+            relief_of(model.terrain),
+        )
+        # Each is (1, entries) while all crawlers share it, and (count, entries) once they differ.
+        self.constants = own_constants(model)
+        self.dt = np.array([dt])
+        lanes = self.state.lanes
+        lanes[..., at.MAP_SPACING] = model.terrain.spacing if model.terrain else 1.0
+        lanes[..., at.NOISE_SEED] = model.noise.seed if model.noise else 0
+        self.set_noise_streams(np.arange(count))
+        self._write(self.constants)
+        self.start(None, None)
+
+    def new_scratch(self, threads: int, rows: int) -> Floats:
+        return aligned_zeros(threads, rows + _PAGE_ROWS, self.state.width)
+
+    def new_work(self, threads: int = 1) -> Floats:
+        rows = self.model.mass_count * at.WORK_MASS + self.model.link_count * at.WORK_LINK
+        return self.new_scratch(threads, rows)
+
+    def new_rows(self, rows: int) -> Floats:
+        """Zeros with this many rows for each block, for a reader's own memory of each crawler."""
+        return aligned_zeros(len(self.state.array), rows, self.state.width)
+
+    def new_readings(self) -> Table:
+        return Table(
+            self.model, self.count, self.state.width, (at.READ_HEADER, at.READ_MASS, at.READ_LINK)
+        )
+
+    def switch_on(self, option: int) -> None:
+        self.body = self.body._replace(options=self.body.options | option)
+
+    def set_noise_streams(self, streams: ArrayLike, chosen: Ints | None = None) -> None:
+        self.state.put(self.state.lanes[..., at.NOISE_STREAM], streams, chosen)
+
+    def set_constants(self, values: Mapping[str, ArrayLike], dt: ArrayLike | None = None) -> None:
+        """Change constants, and the step. If that step would be unstable, change nothing."""
+        constants = merged_constants(self.model, self.constants, values, self.count)
+        steps = self.dt if dt is None else np.atleast_1d(np.asarray(dt, float))
+        self.bounds.require_stable(steps, constants)
+        changed = {key: new for key, new in constants.items() if new is not self.constants[key]}
+        self.constants, self.dt = constants, steps
+        self._write(changed)
+
+    def _write(self, changed: Mapping[str, Floats]) -> None:
+        state, lanes = self.state, self.state.lanes
+        for key, values in changed.items():
+            if key in _HEADER_ROWS:
+                row = _HEADER_ROWS[key]
+                state.put(lanes[..., row : row + values.shape[1]], values)
+            elif key in _LINK_ROWS:
+                state.put(state.links[..., _LINK_ROWS[key]], values)
+            elif key == "masses.mass":
+                state.put(state.masses[..., at.MASS], values)
+            if key in _SWITCHES and values.any():
+                self.switch_on(_SWITCHES[key])
+        state.put(lanes[..., at.DT], self.dt)
+        if self.model.gait is not None:
+            swing = self.constants["gait.epsilon"] * self.constants["gait.amplitude"]
+            phase = self.constants["gait.phase"]
+            angle = 2 * np.pi * self.dt / self.constants["gait.period"][:, 0]
+            state.put(state.links[..., at.COS_PART], swing * np.cos(phase))
+            state.put(state.links[..., at.SIN_PART], -swing * np.sin(phase))
+            state.put(lanes[..., at.TICK_COS], np.cos(angle))
+            state.put(lanes[..., at.TICK_SIN], np.sin(angle))
+
+    def start(
+        self, positions: ArrayLike | None, velocities: ArrayLike | None, chosen: Ints | None = None
+    ) -> None:
+        """Put the `chosen` crawlers, or all, at time 0 with nominal rest lengths."""
+        model, state = self.model, self.state
+        one = (model.mass_count, 3)
+        shapes = (one, (self.count if chosen is None else len(chosen), *one))
+        points = model.positions if positions is None else positions
+        points = checks.shaped("positions", points, *shapes)
+        speeds = np.zeros(one) if velocities is None else velocities
+        speeds = checks.shaped("velocities", speeds, *shapes)
+        link_lengths("positions", points, model.pairs)
+        if model.planar and (np.ptp(points[..., 1], axis=-1).max(initial=0) > 1e-9 or
+                             np.abs(speeds[..., 1]).max(initial=0) > 1e-9):  # fmt: skip
+            raise InputError(
+                "the model is planar, so its masses need equal y and no y velocity; "
+                "use model.replace(planar=False) to leave the plane"
+            )
+        state.put(state.vectors(at.POSITION), points, chosen)
+        state.put(state.vectors(at.VELOCITY), speeds, chosen)
+        state.put(state.vectors(at.PUSH), 0.0, chosen)
+        nominal = self.constants["links.rest_length"]
+        each = chosen is not None and len(nominal) > 1
+        state.put(state.links[..., at.REST], nominal[chosen] if each else nominal, chosen)
+        for row, value in ((at.LAG, 0.0), (at.TIME, 0.0), (at.GAIT_COS, 1.0), (at.GAIT_SIN, 0.0)):
+            state.put(state.lanes[..., row], value, chosen)
+
+    def gait_rest_lengths(self) -> Floats:
+        """What the gait asks of the first crawler's links just now."""
+        links, header = self.state.links[0, 0], self.state.lanes[0, 0]
+        swing = (
+            links[:, at.COS_PART] * header[at.GAIT_COS]
+            + links[:, at.SIN_PART] * header[at.GAIT_SIN]
+        )
+        return np.asarray(links[:, at.NOMINAL] + swing)
+
+    def diverged(self) -> Bools:
+        """Which crawlers have blown up, as of the stored velocities."""
+        speeds = np.abs(self.state.vectors(at.VELOCITY)).max(axis=(2, 3))
+        return ~(self.state.get(speeds) < DIVERGED_SPEED)

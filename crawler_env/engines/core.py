@@ -1,0 +1,73 @@
+"""The one internal interface to an engine, which the layers above reach as `engine.core`.
+
+`Engine` checks what users pass, and shapes what they get back. A `Core` trusts its callers.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from numpy.typing import ArrayLike
+
+from crawler_env.checks import Floats, Ints
+from crawler_env.compiled.threads import Share
+from crawler_env.engines.blocks import Blocks
+from crawler_env.engines.kernels import Job
+from crawler_env.engines.table import Table
+from crawler_env.physics import layout as at
+
+
+class Reader(NamedTuple):
+    """Extends an engine with a kernel that reads each block while it is still in the cache.
+
+    `kernel(share, job, arguments)` calls `kernels.visit` for each block of its share. The engine
+    gives each thread `spare_rows` rows of scratch space.
+    """
+
+    kernel: Callable[[Share, Job, Any], None]
+    arguments: Any
+    spare_rows: int
+
+
+class Core(ABC):
+    """`blocks` has the constants at all times. For the motion in it, call `synced`."""
+
+    blocks: Blocks
+    steps: int = 0  # Since the last start of all crawlers
+
+    @abstractmethod
+    def start(
+        self, positions: ArrayLike | None, velocities: ArrayLike | None, chosen: Ints | None = None
+    ) -> None:
+        """Put the `chosen` crawlers, or all, at time 0."""
+
+    @abstractmethod
+    def advance(
+        self, rest_lengths: Floats | None, mode: int, steps: int, then: Reader | None = None
+    ) -> None:
+        """Take `steps` steps, perhaps none, in one of the step's modes, and `then` read.
+
+        `rest_lengths` is (links,) or (count, links). None means the nominal ones.
+        """
+
+    @abstractmethod
+    def measured(self) -> Table:
+        """The readings of the present state. The next call may overwrite them."""
+
+    @abstractmethod
+    def synced(self) -> Blocks:
+        """The blocks, with their motion up to date. After a change to them, call `load`."""
+
+    @abstractmethod
+    def load(self, blocks: Blocks) -> None:
+        """Take over these blocks as the present state."""
+
+    def assume_rest_lengths(self, rest_lengths: Floats) -> None:
+        """Take it that the rest lengths have smoothly reached these values by now."""
+        self.blocks.state.links[..., at.REST] = rest_lengths
+
+    def close(self) -> None:  # noqa: B027 - Arrays need no closing.
+        """Free what the engine holds. Closing twice is harmless."""
+
+    def reopen(self) -> None:  # noqa: B027
+        """Make a closed engine usable again, from its next start."""

@@ -1,0 +1,162 @@
+"""What every engine offers to users."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, Self
+
+from numpy.typing import ArrayLike
+
+from crawler_env import checks
+from crawler_env.checks import Floats
+from crawler_env.engines.blocks import Blocks
+from crawler_env.engines.core import Core
+from crawler_env.engines.table import Table
+from crawler_env.errors import InputError
+from crawler_env.model.model import Model
+from crawler_env.physics import layout as at
+from crawler_env.physics.step import GAIT, HELD, SAMPLED
+
+CONTACTS = ("smooth", "native")
+
+
+class Readable(ABC):
+    """Read-outs of crawlers. Each is a new array, with a leading axis over crawlers in a batch."""
+
+    model: Model
+
+    @abstractmethod
+    def _measured(self) -> Table:
+        """The readings of the present state."""
+
+    def _shaped(self, values: Floats) -> Floats:
+        first: Floats = values[0]
+        return first
+
+    def _mass_reading(self, row: int) -> Floats:
+        readings = self._measured()
+        return self._shaped(readings.get(readings.vectors(row)))
+
+    def _link_reading(self, row: int) -> Floats:
+        readings = self._measured()
+        return self._shaped(readings.get(readings.links[..., row]))
+
+    @property
+    def positions(self) -> Floats:
+        """(masses, 3)."""
+        return self._mass_reading(at.READ_POSITION)
+
+    @property
+    def velocities(self) -> Floats:
+        """(masses, 3), at the same instant as the positions."""
+        return self._mass_reading(at.READ_VELOCITY)
+
+    @property
+    def contact_forces(self) -> Floats:
+        """(masses, 3): the whole force of the ground on each mass."""
+        return self._mass_reading(at.CONTACT_FORCE)
+
+    @property
+    def lengths(self) -> Floats:
+        """(links,)."""
+        return self._link_reading(at.LENGTH)
+
+    @property
+    def rest_lengths(self) -> Floats:
+        """(links,): those that were last in force."""
+        return self._link_reading(at.READ_REST)
+
+
+class Engine(Readable):
+    """Steps crawlers through time. Use it in a `with` block, or call `close`."""
+
+    name: str
+    dt: float
+    core: Core  # For the package's own layers. It is not public.
+
+    def reset(
+        self, positions: ArrayLike | None = None, velocities: ArrayLike | None = None
+    ) -> None:
+        """Start again at time 0: by default, from the model's positions and at rest."""
+        self.core.start(positions, velocities)
+
+    def _measured(self) -> Table:
+        return self.core.measured()
+
+    def _checked(self, rest_lengths: ArrayLike | None) -> Floats | None:
+        if rest_lengths is None:
+            return None
+        links = self.model.link_count
+        return checks.shaped(
+            "rest_lengths", rest_lengths, (links,), (self.core.blocks.count, links)
+        )
+
+    @property
+    def time(self) -> float:
+        """The time since the last reset."""
+        return self.core.steps * self.dt
+
+    def step(
+        self, rest_lengths: ArrayLike | None = None, steps: int = 1, *, held: bool = True
+    ) -> None:
+        """Hold `rest_lengths` (links,) for `steps` steps. None means the nominal ones.
+
+        Pass `held=False` when you call this at every step with the present value of a smooth
+        signal. That value then counts for this instant, and not for the step after it.
+        """
+        mode = HELD if held else SAMPLED
+        self.core.advance(self._checked(rest_lengths), mode, checks.whole("steps", steps))
+
+    def follow_gait(self, steps: int = 1) -> None:
+        """Take `steps` steps of the model's gait, whose clock runs only during these calls."""
+        self.model.require_gait()
+        self.core.advance(None, GAIT, checks.whole("steps", steps))
+
+    def set_constants(self, values: Mapping[str, ArrayLike]) -> None:
+        """Change constants by model-file key, such as "ground.stiffness", and keep the motion.
+
+        A value is one number, or one for each crawler. A constant of masses or links also takes
+        (count, entries) or (1, entries). `model` stays as it was.
+        """
+        blocks = self.core.synced()
+        blocks.set_constants(values)
+        self.core.load(blocks)
+
+    def kick(self, velocity_change: ArrayLike) -> None:
+        """Add to the velocities at once: (3,) for the whole body, or shaped like `velocities`."""
+        blocks = self.core.synced()
+        one = (self.model.mass_count, 3)
+        change = checks.shaped("velocity_change", velocity_change, (3,), one, (blocks.count, *one))
+        velocities = blocks.state.vectors(at.VELOCITY)
+        allowed = (1.0, not self.model.planar, 1.0)
+        blocks.state.put(velocities, blocks.state.get(velocities) + change * allowed)
+        self.core.load(blocks)
+
+    def get_state(self) -> Any:
+        """An opaque snapshot, from which `set_state` replays exactly."""
+        return self.core.steps, copy.deepcopy(self.core.synced(), {id(self.model): self.model})
+
+    def set_state(self, state: Any) -> None:
+        match state:
+            case (int(steps), Blocks() as blocks) if (
+                type(blocks) is type(self.core.blocks)
+                and blocks.count == self.core.blocks.count
+                and blocks.dt[0] == self.dt
+                and blocks.model == self.core.blocks.model
+            ):
+                self.core.load(copy.deepcopy(blocks, {id(blocks.model): blocks.model}))
+                self.core.steps = steps
+            case _:
+                raise InputError(
+                    "state is not from `get_state` of an engine of this kind, model, count and dt"
+                )
+
+    def close(self) -> None:
+        """Free what the engine holds. Closing twice is harmless."""
+        self.core.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

@@ -1,0 +1,81 @@
+"""An array of blocks, and the way from Python to its rows."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from crawler_env.checks import Floats, Ints
+from crawler_env.errors import InputError
+from crawler_env.model.model import Model
+
+MAX_BYTES = 8 * 2**30
+_CACHE_LINE = 64
+
+
+def aligned_zeros(blocks: int, rows: int, width: int) -> Floats:
+    """Zeros for `rows_of`, which start on a cache line so that no row straddles two."""
+    size = blocks * rows * width
+    memory = np.zeros(size + _CACHE_LINE // 8)
+    start = -memory.ctypes.data % _CACHE_LINE // 8
+    return memory[start : start + size].reshape((blocks, rows, width)[: 2 if width == 1 else 3])
+
+
+class Table:
+    """Blocks of one kind, seen as views whose first two axes are the block and the lane.
+
+    `sizes` counts the rows of the header, of each mass and of each link.
+    """
+
+    def __init__(self, model: Model, count: int, width: int, sizes: tuple[int, int, int]) -> None:
+        self.count, self.width = count, width
+        self._header, per_mass, per_link = sizes
+        self._mass_shape = (model.mass_count, per_mass)
+        self._link_shape = (model.link_count, per_link)
+        self._links_start = self._header + model.mass_count * per_mass
+        rows = self._links_start + model.link_count * per_link
+        if 8 * rows * count > MAX_BYTES:
+            raise InputError(
+                f"{count:,} crawlers of this model need more than the limit of 8 GiB; "
+                f"use {MAX_BYTES // (8 * rows):,} or fewer"
+            )
+        self.array = aligned_zeros(-(-count // width), rows, width)
+
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        blocks, rows = saved["array"].shape[:2]
+        vars(self).update(saved, array=aligned_zeros(blocks, rows, saved["width"]))
+        self.array[:] = saved["array"]
+
+    @property
+    def lanes(self) -> Floats:
+        return self.array.reshape(len(self.array), -1, self.width).transpose(0, 2, 1)
+
+    @property
+    def masses(self) -> Floats:
+        rows = self.lanes[..., self._header : self._links_start]
+        return rows.reshape(len(rows), self.width, *self._mass_shape)
+
+    @property
+    def links(self) -> Floats:
+        rows = self.lanes[..., self._links_start :]
+        return rows.reshape(len(rows), self.width, *self._link_shape)
+
+    def vectors(self, row: int) -> Floats:
+        return self.masses[..., row : row + 3]
+
+    def get(self, view: Floats) -> Floats:
+        """A copy of a view, with one leading axis over crawlers."""
+        copy = np.array(view, order="C")
+        return copy.reshape(len(view) * self.width, *view.shape[2:])[: self.count]
+
+    def put(self, view: Floats, values: ArrayLike, chosen: Ints | None = None) -> None:
+        """Write to the `chosen` crawlers, or to all. Spare lanes copy the last crawler."""
+        if chosen is not None:
+            view[chosen // self.width, chosen % self.width] = values
+            return
+        array = np.asarray(values)
+        if array.ndim < view.ndim - 1 or len(array) == 1:
+            view[:] = array
+        else:
+            padded = np.concatenate([array, array[-1:].repeat(-self.count % self.width, axis=0)])
+            view[:] = padded.reshape(len(view), self.width, *array.shape[1:])

@@ -1,0 +1,16 @@
+"""The way to Stable-Baselines3, which loads it only when it is asked for."""
+
+from typing import Any
+
+from crawler_env.errors import missing_extra
+
+
+def make_sb3_env(env_id: str = "Crawler3D-v0", num_envs: int = 256, **settings: Any) -> Any:
+    """The native vector environment as a Stable-Baselines3 `VecEnv`, with episode statistics."""
+    try:
+        from stable_baselines3.common.vec_env import VecMonitor
+    except ImportError:
+        raise missing_extra("Training", "train") from None
+    from crawler_env.learn.adapter import CrawlerVecEnv
+
+    return VecMonitor(CrawlerVecEnv(env_id, num_envs, **settings))

@@ -1,0 +1,28 @@
+"""The rules of docs/architecture.md that the linters cannot hold."""
+
+import ast
+import graphlib
+
+import grimp
+from support import ROOT
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    """Imports inside functions and under TYPE_CHECKING count too."""
+    graph = grimp.build_graph("crawler_env", cache_dir=None)
+    imports = {name: graph.find_modules_directly_imported_by(name) for name in graph.modules}
+    order = list(graphlib.TopologicalSorter(imports).static_order())  # A circle is an error.
+    assert order.index("crawler_env.physics.laws") < order.index("crawler_env.envs.vector")
+
+
+def test_no_module_imports_a_private_name():
+    sources = [*(ROOT / "crawler_env").rglob("*.py"), *(ROOT / "validation").glob("*.py")]
+    private = [
+        f"{path.name}: {alias.name}"
+        for path in sources
+        for node in ast.walk(ast.parse(path.read_text("utf-8")))
+        if isinstance(node, ast.ImportFrom)
+        for alias in node.names
+        if alias.name.startswith("_")
+    ]
+    assert private == []

@@ -1,0 +1,28 @@
+"""Every example runs, and shows what it is there to show."""
+
+import re
+import subprocess
+import sys
+
+import pytest
+from support import ROOT
+
+EXAMPLES = {
+    "a1_on_smooth_ground": r"carry 122\.2 N of 122\.2 N\nmean depth 5\.0 mm\n"
+    r"trotting: [12]\.\d+ m forward, at a height of 0\.2",
+    "cube_slides_and_tips": r"stopped at 3\.4\d m, slid \(v²/2μg is 3\.44 m\)\n.*tipped",
+    "shared_world": r"from 4\.50 to [6-9]\.\d+\n.*nose is at 3\.[3-8]",
+    "own_body": r"moved -?0\.\d+.*\n.*imbalance",
+    "own_task": r"backward.* 0\.\d+",
+    "one_link_gait": r"holonomy: 0 forward\n.*holonomy: 0 forward\n.*dynamics: -0\.00499 forward",
+    "train_with_sb3": r"reward an action: 0\.\d+",
+}
+
+
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.stem
+)
+def test_example(path, tmp_path):
+    done = subprocess.run([sys.executable, path], capture_output=True, text=True, cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    assert re.search(EXAMPLES[path.stem], done.stdout), done.stdout
