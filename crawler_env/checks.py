@@ -4,6 +4,7 @@ import difflib
 import math
 import reprlib
 from collections.abc import Iterable
+from contextlib import suppress
 from numbers import Integral, Real
 from typing import Any, Literal
 
@@ -110,3 +111,10 @@ def choice(key: str, value: object, known: Iterable[str]) -> str:
     if not isinstance(value, str) or value not in names:
         raise InputError(f"{key} {reprlib.repr(value)} is unknown; {suggestion(value, names)}")
     return value
+
+
+def precision(dtype: Any) -> str:
+    """The name of a floating-point type, which may be given in any of NumPy's ways."""
+    with suppress(TypeError):
+        dtype = np.dtype(dtype).name
+    return choice("dtype", dtype, ("float64", "float32"))

@@ -116,7 +116,7 @@ def check_format(source: object, found: object, newest: int) -> None:
         newer = isinstance(found, int) and found > newest
         cure = "upgrade crawler-env" if newer else f"set format = {newest}"
         raise InputError(
-            f"{source}: format is {found!r}, but this version reads format {newest}; {cure}"
+            f"{source}: format is {found!r}, but this version reads up to format {newest}; {cure}"
         )
 
 

@@ -82,3 +82,21 @@ def random_body(seed, masses=5):
         damping=random.uniform(1, 5, links),
         gait=ce.Gait(random.uniform(0, 1, links), random.uniform(0, 6, links), epsilon=0.1),
     )
+
+
+def in_units(model, length=1.0, mass=1.0, time=1.0):
+    """The same crawler, with each of the three units worth this much."""
+    force, speed = mass * length / time**2, length / time
+    factors = {
+        "gravity": speed / time,
+        "masses.mass": mass,
+        "links.stiffness": force / length,
+        "links.damping": force / speed,
+        "links.rest_length": length,
+        "ground.stiffness": force / length,
+        "ground.slip_damping": force / length / speed,
+        "ground.bounce_damping": force / length / speed,
+        "ground.slip_speed": speed,
+    } | ({"gait.amplitude": length, "gait.period": time} if model.gait else {})
+    scaled = model.with_values({key: factor * model.value(key) for key, factor in factors.items()})
+    return scaled.replace(positions=length * model.positions)

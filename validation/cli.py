@@ -16,12 +16,13 @@ app = terminal.new_app("Check crawler-env against SciPy, the published results a
 def check(
     model: ModelArgument = "triangle",
     epsilon: Epsilon = None,
+    ground: terminal.GroundName = None,
     periods: Annotated[int, typer.Option(min=1, max=1000, help="Periods to compare.")] = 5,
     dt: Dt = None,
     as_json: AsJson = False,
 ) -> None:
     """Compare both engines with the SciPy reference. Exits with 1 if they disagree."""
-    body = terminal.chosen_model(model, epsilon)
+    body = terminal.chosen_model(model, epsilon, ground)
 
     from . import check as checker
 
@@ -121,7 +122,7 @@ def contact(
     plot: Plot = None,
     as_json: AsJson = False,
 ) -> None:
-    """Run one gait on the smooth ground and on three rigid ones, and compare them."""
+    """Run one gait on its own ground, a firm one and three rigid ones, and compare them."""
     from crawler_env import files
     from crawler_env.model.constants import full_key
 

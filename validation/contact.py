@@ -1,9 +1,9 @@
-"""One gait on four kinds of ground."""
+"""One gait on five kinds of ground."""
 
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from crawler_env.checks import Floats
 from crawler_env.errors import ConvergenceError, DivergedError, InputError
 from crawler_env.model.gait import SETTLING_TIME
+from crawler_env.model.ground import SLIP_LAWS
 from crawler_env.model.model import Model
 from crawler_env.model.pose import PhaseShift
 from crawler_env.physics.stability import choose_dt
@@ -23,8 +24,9 @@ from crawler_env.runs.trajectory import Trajectory
 from .hybrid import KINDS, Hybrid, require_plane
 from .reference import shift_of
 
-MODELS = ("regularized", "coulomb", *KINDS)
-STEPPED = MODELS[:2]
+MODELS = ("regularized", "coulomb", *KINDS, "firm")
+STEPPED = ("regularized", "coulomb", "firm")
+SINKAGES = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6)  # Of the body's size
 HARDENINGS = (1.0, 10.0, 100.0, 1000.0, 10000.0)
 REFINEMENTS = (1, 2, 4, 8)
 FACTORS = (0.99, 1.0, 1.01)
@@ -64,6 +66,8 @@ class Comparison:
     by_dt: dict[str, dict[float, Outcome]]
     by_value: dict[str, dict[float, Outcome]]  # By the factor on the constant `key`
     by_hardness: dict[float, Outcome]
+    by_sinkage: dict[str, dict[float, Outcome]]  # On firm ground, for each slip law
+    fine_native: Outcome  # At the firm ground's step
 
 
 class _Walker(NamedTuple):
@@ -188,7 +192,19 @@ def hardened(model: Model, factor: float) -> Model:
     return model.with_values({key: factor * model.value(key) for key in _GROUND_KEYS})
 
 
-RUN_COUNT = 3 * len(MODELS) + len(STEPPED) * (len(REFINEMENTS) - 1) + len(HARDENINGS) - 1
+def firmed(model: Model, sinkage: float, slip_law: str) -> Model:
+    """Viscous slip keeps the model's own ratio to the stiffness, as `rigid-viscous` does."""
+    firm, own = model.on_firm_ground(sinkage=sinkage * model.size).ground, model.ground
+    slip_damping = firm.stiffness * own.slip_damping / own.stiffness
+    return model.replace(ground=replace(firm, slip_law=slip_law, slip_damping=slip_damping))
+
+
+RUN_COUNT = (
+    len(FACTORS) * len(MODELS)
+    + len(STEPPED) * (len(REFINEMENTS) - 1)
+    + len(HARDENINGS)
+    + len(SLIP_LAWS) * len(SINKAGES)
+)
 
 
 def compare(
@@ -199,33 +215,47 @@ def compare(
     key: str = "gait.epsilon",
     on_run: Callable[[], None] = lambda: None,
 ) -> Comparison:
-    """Every model on its own, then with finer steps, a changed constant and a harder ground."""
+    """Every ground on its own, then with finer steps and a changed constant, and the two ways to
+    a rigid floor: a firm ground that sinks ever less, and the model's own with larger constants."""
     require_plane(model)
     dt = choose_dt(model, dt, dividing=model.require_gait().period)
     for scaled in ("ground.stiffness", key):
         if not np.any(model.value(scaled)):
             raise InputError(f"{scaled} is 0, but the comparison scales it; give it another value")
-    changed = {f: model.with_values({key: f * model.value(key)}) for f in FACTORS}
+    firm = model.on_firm_ground()
+    bodies = dict.fromkeys(MODELS, model) | {"firm": firm}
+    steps = dict.fromkeys(MODELS, dt) | {"firm": min(dt, choose_dt(firm))}
 
     def counted(body: Model, name: str, step: float | None, engine: str = "pybullet") -> Outcome:
         on_run()
-        return outcome_on(body, name, step, periods, engine)
+        return outcome_on(body, name, step, periods, "batch" if name == "firm" else engine)
+
+    def changed(name: str, factor: float) -> Outcome:
+        body = bodies[name].with_values({key: factor * bodies[name].value(key)})
+        return counted(body, name, steps[name])
 
     models = {}
     for name in MODELS:
         on_run()
-        models[name] = measure_on(model, name, dt, periods)
+        models[name] = measure_on(bodies[name], name, steps[name], periods)
     own = {name: each.outcome for name, each in models.items()}
     by_dt = {
-        name: {dt / n: own[name] if n == 1 else counted(model, name, dt / n) for n in REFINEMENTS}
+        name: {
+            steps[name] / n: own[name] if n == 1 else counted(bodies[name], name, steps[name] / n)
+            for n in REFINEMENTS
+        }
         for name in STEPPED
     }
     by_value = {
-        name: {f: own[name] if f == 1 else counted(changed[f], name, dt) for f in FACTORS}
-        for name in MODELS
+        name: {f: own[name] if f == 1 else changed(name, f) for f in FACTORS} for name in MODELS
     }
     by_hardness = {HARDENINGS[0]: own["regularized"]}
     for factor in HARDENINGS[1:]:
         hard = hardened(model, factor)
         by_hardness[factor] = counted(hard, "regularized", min(dt / 4, choose_dt(hard)), "batch")
-    return Comparison(model, key, models, by_dt, by_value, by_hardness)
+    by_sinkage = {
+        law: {share: counted(firmed(model, share, law), "firm", None) for share in SINKAGES}
+        for law in SLIP_LAWS
+    }
+    fine_native = counted(model, "coulomb", steps["firm"])
+    return Comparison(model, key, models, by_dt, by_value, by_hardness, by_sinkage, fine_native)

@@ -12,10 +12,10 @@ from crawler_env.model.pose import PhaseShift
 from crawler_env.view.plots import plot_footfalls
 from crawler_env.view.style import COLOURS, labelled, line_style, new_figure
 
-from .contact import MODELS, Comparison, Outcome
+from .contact import MODELS, REFINEMENTS, Comparison, Outcome
 
 _MEASURES = ("slip", "penetration", "energy", "footfalls", "seconds")
-_MARKERS = "os^D"
+_MARKERS = "os^Dv"
 
 
 def _main_part(comparison: Comparison) -> str:
@@ -24,6 +24,14 @@ def _main_part(comparison: Comparison) -> str:
     if shift is None or comparison.model.planar:
         return "forward"
     return PhaseShift._fields[int(np.argmax(np.abs(shift) * (comparison.model.size, 1, 1)))]
+
+
+def _limits(comparison: Comparison) -> dict[str, tuple[str, Outcome]]:
+    """For each slip law, the rigid ground that a firm one should tend to."""
+    return {
+        "coulomb": ("coulomb", comparison.fine_native),
+        "viscous": ("rigid-viscous", comparison.models["rigid-viscous"].outcome),
+    }
 
 
 def _part(outcome: Outcome, part: str) -> float:
@@ -47,6 +55,8 @@ def document(comparison: Comparison) -> dict[str, Any]:
         "varied": comparison.key,
         "models": models,
         "rigid_limit": series("hardening", comparison.by_hardness),
+        "firm_limit": {law: series("sinkage", each) for law, each in comparison.by_sinkage.items()},
+        "coulomb_at_firm_dt": comparison.fine_native,
     }
 
 
@@ -67,13 +77,13 @@ def print_tables(comparison: Comparison) -> None:
         [name, *(f"{round(getattr(each, name), 10):.3g}" for each in columns.values())]
         for name in _MEASURES
     ]
-    for dt in comparison.by_dt[MODELS[0]]:
-        rows.append(
-            [
-                f"{part} at dt {dt:.4g}",
-                *(cell(comparison.by_dt.get(name, {}).get(dt)) for name in columns),
-            ]
-        )
+    runs = [list(comparison.by_dt.get(name, {}).items()) for name in columns]
+    rows.append(["dt", *(f"{run[0][0]:.4g}" if run else "-" for run in runs)])
+    rows += [
+        [f"{part} at dt/{n}", *(cell(run[index][1] if run else None) for run in runs)]
+        for index, n in enumerate(REFINEMENTS)
+        if n > 1
+    ]
     for factor in comparison.by_value[MODELS[0]]:
         if factor != 1:
             rows.append(
@@ -84,12 +94,21 @@ def print_tables(comparison: Comparison) -> None:
             )
     title = f"{model.name} at epsilon {model.require_gait().epsilon:g}, for each period"
     terminal.print_table(["", *columns], rows, title)
+    print()
+    terminal.print_table(
+        ["sinkage", *(f"{share:g}" for share in comparison.by_sinkage["coulomb"]), "rigid"],
+        [
+            [f"{part}, {law} slip", *map(cell, comparison.by_sinkage[law].values()), cell(rigid)]
+            for law, (_, rigid) in _limits(comparison).items()
+        ],
+        "The firm ground, as it sinks ever less (in body sizes)",
+    )
     hardness = comparison.by_hardness
     print()
     terminal.print_table(
         ["ground times", *(f"{factor:g}" for factor in hardness), "rigid"],
         [[part, *map(cell, hardness.values()), cell(columns["rigid-viscous"].outcome)]],
-        "The smooth model, as its three ground constants grow together",
+        "The model's own ground, as its three constants grow together, which keeps its bounce",
     )
     print()
     terminal.print_facts(
@@ -117,12 +136,15 @@ def _draw_series(
 def figure(comparison: Comparison) -> Figure:
     model, part = comparison.model, _main_part(comparison)
     page = new_figure(
-        12, 9, f"{model.name} at epsilon {model.require_gait().epsilon:g}, on four grounds"
+        14, 9, f"{model.name} at epsilon {model.require_gait().epsilon:g}, on five grounds"
     )
     top, middle, bottom = np.ravel(
         page.subfigures(3, 1, squeeze=False, height_ratios=(1.1, 0.9, 1.5))
     )
-    sides, feet = top.subplots(1, 4, sharey=True), middle.subplots(1, 4, sharey=True)
+    sides, feet = (
+        top.subplots(1, len(MODELS), sharey=True),
+        middle.subplots(1, len(MODELS), sharey=True),
+    )
     for index, (name, each) in enumerate(comparison.models.items()):
         side = labelled(
             sides[index], "x, from where each foot starts", "" if index else "z of the feet"
@@ -147,11 +169,14 @@ def figure(comparison: Comparison) -> Figure:
         side.axhline(0, color="0.8", linewidth=1, zorder=0)
         side.locator_params(axis="x", nbins=4)
         plot_footfalls(path, feet[index]).set_ylabel("" if index else "mass (thickness: load)")
-    by_dt, by_value, by_hardness = bottom.subplots(1, 3)
+    by_sinkage, by_hardness, by_dt, by_value = bottom.subplots(1, 4)
+    labelled(by_sinkage, "firm ground: sinkage, in body sizes", f"shift a period, {part}")
+    by_sinkage.set_xscale("log")
+    by_sinkage.invert_xaxis()
     labelled(by_dt, "dt", f"{part}, less that at the finest dt").set_xscale("log")
     labelled(by_value, f"factor on {comparison.key}", f"{part}, less that at 1")
     labelled(
-        by_hardness, "factor on the three ground constants", f"shift a period, {part}"
+        by_hardness, "own ground: factor on its three constants", f"shift a period, {part}"
     ).set_xscale("log")
     for index, name in enumerate(MODELS):
         own = comparison.models[name].outcome
@@ -161,11 +186,13 @@ def figure(comparison: Comparison) -> Figure:
         _draw_series(by_value, index, comparison.by_value[name], part, _part(own, part))
         by_value.plot([], [], marker=_MARKERS[index], color=COLOURS[index], label=name)
     by_value.plot([], [], "o", color="0.3", markerfacecolor="w", label="mean; not periodic")
-    bottom.legend(loc="outside lower center", ncols=5, frameon=False)
+    bottom.legend(loc="outside lower center", ncols=6, frameon=False)
     by_value.set_xticks(list(comparison.by_value[MODELS[0]]))
-    steps = list(comparison.by_dt[MODELS[0]])
-    by_dt.set_xticks(steps, [f"{dt:.3g}" for dt in steps])
-    by_dt.minorticks_off()
+    for law, (name, limit) in _limits(comparison).items():
+        index = MODELS.index(name)
+        _draw_series(by_sinkage, MODELS.index("firm"), comparison.by_sinkage[law], part)
+        if np.isfinite(level := _part(limit, part)):
+            by_sinkage.axhline(level, color=COLOURS[index], linestyle="--", zorder=0)
     _draw_series(by_hardness, 0, comparison.by_hardness, part)
     if np.isfinite(rigid := _part(comparison.models["rigid-viscous"].outcome, part)):
         by_hardness.axhline(rigid, color=COLOURS[3], linestyle="--", zorder=0)

@@ -33,15 +33,20 @@ def ground_forces(
 ) -> tuple[Floats, Floats, Floats]:
     """The push, the slip force and the bounce force on points (points, 3)."""
     d = depths[:, None]
-    across = (velocities * normals).sum(axis=1, keepdims=True) * normals
-    along = velocities - across
+    rising = (velocities * normals).sum(axis=1, keepdims=True)
+    along = velocities - rising * normals
+    weight = d if ground.bounce_law == "linear" else d**2 / 2
+    load = push = ground.stiffness * d
+    bounce = -ground.bounce_damping * weight * rising
+    if not ground.pulls:
+        bounce = np.maximum(bounce, -push)
+        load = push + bounce
     if ground.slip_law == "coulomb":
         speed = np.sqrt((along**2).sum(axis=1, keepdims=True) + ground.slip_speed**2)
-        slip = -ground.friction * ground.stiffness * d * along / speed
+        slip = -ground.friction * load * along / speed
     else:
         slip = -ground.slip_damping * d * along
-    weight = d if ground.bounce_law == "linear" else d**2 / 2
-    return ground.stiffness * d * normals, slip, -ground.bounce_damping * weight * across
+    return push * normals, slip, bounce * normals
 
 
 class Landscape:

@@ -64,7 +64,7 @@ class Bodies:
 
     @property
     def time(self) -> float:
-        return float(self.blocks.state.lanes[0, 0, at.TIME])
+        return float(self.blocks.precise[0, 0, at.TIME])
 
     def reset(self, positions: ArrayLike | None, velocities: ArrayLike | None) -> None:
         self.require_present()
@@ -74,8 +74,7 @@ class Bodies:
         if pending:  # Applied forces survive a reset.
             for body, force in zip(self.ids, (-wire.forces).tolist(), strict=True):
                 _push(body, -1, force, _ZERO, _WORLD_FRAME, self.client)
-        for memory in (wire.applied_at, wire.forces, wire.expected, wire.last_outside):
-            memory[:] = 0.0
+        wire.memory[:] = 0.0
         wire.world[exchange.PLANE_Y] = blocks.state.vectors(at.POSITION)[0, 0, 0, 1]
         self.load(blocks)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from crawler_env.checks import Floats
 from crawler_env.compiled.compiler import brief_kernel, inline, kernel
-from crawler_env.compiled.lanes import Rows, rows_of
+from crawler_env.compiled.rows import Rows, rows_of
 from crawler_env.compiled.vectors import Vector, dot, minus, store, times, vector_in
 from crawler_env.engines.blocks import DIVERGED_SPEED, Blocks
 from crawler_env.model.model import Model
@@ -19,17 +19,18 @@ from crawler_env.physics.step import accelerate, drive, tick
 PLANE_Y = 3
 FINE, NOT_STEPPED, BAD_TARGET, DIVERGED = range(4)
 _POSITION, _VELOCITY = 0, 3  # Columns of the motion
+# The memory has the motion when forces were last applied, then the velocities that our forces alone
+# lead to, and the last outside force.
+_EXPECTED, _LAST_OUTSIDE, _MEMORY = 6, 9, 12
 
 
 class Wire(NamedTuple):
-    """What passes between Bullet and the step. Most have a row for each mass."""
+    """What passes between Bullet and the step."""
 
     world: Floats  # The world's gravity, then the y of a planar crawler's plane
-    motion: Floats  # Position and velocity, as read from Bullet
-    applied_at: Floats  # The motion when forces were last applied
+    motion: Floats  # Each mass's position and velocity, as read from Bullet
     forces: Floats
-    expected: Floats  # The velocities that our forces alone lead to
-    last_outside: Floats
+    memory: Floats
     targets: Floats
 
 
@@ -44,15 +45,13 @@ class WiredBlocks(Blocks):
     """One crawler's block, with its wire."""
 
     def __init__(self, model: Model, dt: float) -> None:
-        super().__init__(model, 1, dt, width=1)
+        super().__init__(model, 1, dt, narrow=True)
         self.switch_on(laws.PUSHED)
         self.wire = Wire(
             world=np.zeros(PLANE_Y + 1),
             motion=np.zeros((model.mass_count, 6)),
-            applied_at=np.zeros((model.mass_count, 6)),
             forces=np.zeros((model.mass_count, 3)),
-            expected=np.zeros((model.mass_count, 3)),
-            last_outside=np.zeros((model.mass_count, 3)),
+            memory=np.zeros((model.mass_count, _MEMORY)),
             targets=np.zeros(model.link_count),
         )
 
@@ -63,7 +62,7 @@ def _unchanged(wire: Wire) -> bool:
     moving = False
     for mass in range(len(wire.motion)):
         for column in range(6):
-            if wire.motion[mass, column] != wire.applied_at[mass, column]:
+            if wire.motion[mass, column] != wire.memory[mass, column]:
                 return False
             moving = moving or (column >= _VELOCITY and abs(wire.motion[mass, column]) > 1e-6)
     return moving
@@ -72,7 +71,9 @@ def _unchanged(wire: Wire) -> bool:
 @inline
 def _outside_force(state: Rows, wire: Wire, mass: int) -> Vector:
     """The force, other than ours, that acted on a mass in the last step."""
-    surplus = minus(vector_in(wire.motion, mass, _VELOCITY), vector_in(wire.expected, mass, 0))
+    surplus = minus(
+        vector_in(wire.motion, mass, _VELOCITY), vector_in(wire.memory, mass, _EXPECTED)
+    )
     inertia = state[at.state_mass(mass) + at.MASS] / state[at.DT]
     return times(inertia if state[at.LAG] > 0.0 else 0.0, surplus)
 
@@ -88,7 +89,10 @@ def _take_motion(state: Rows, wire: Wire, body: Body) -> None:
         own = at.state_mass(mass)
         store(state, own + at.POSITION, vector_in(wire.motion, mass, _POSITION))
         store(state, own + at.VELOCITY, vector_in(wire.motion, mass, _VELOCITY))
-        last, before = _outside_force(state, wire, mass), vector_in(wire.last_outside, mass, 0)
+        last, before = (
+            _outside_force(state, wire, mass),
+            vector_in(wire.memory, mass, _LAST_OUTSIDE),
+        )
         weaker = last if dot(last, last) < dot(before, before) else before
         store(state, own + at.PUSH, weaker if dot(last, before) > 0.0 else (0.0, 0.0, 0.0))
         if body.options & laws.PLANAR:
@@ -109,8 +113,8 @@ def _give_forces(state: Rows, work: Rows, wire: Wire, body: Body) -> int:
             if axis == 1 and body.options & laws.PLANAR:  # Return to the plane in one step.
                 ours = -(velocity + (wire.motion[index, axis] - wire.world[PLANE_Y]) / dt) / dt
             wire.forces[index, axis] = mass * (ours - wire.world[axis])
-            wire.expected[index, axis] = velocity + dt * ours
-            wire.last_outside[index, axis] = outside[axis]
+            wire.memory[index, _EXPECTED + axis] = velocity + dt * ours
+            wire.memory[index, _LAST_OUTSIDE + axis] = outside[axis]
             if not abs(velocity + dt * ours) < DIVERGED_SPEED:
                 return DIVERGED
     return FINE
@@ -135,7 +139,7 @@ def find_forces(crawler: Crawler, mode: int) -> int:
         tick(state)
         for mass in range(body.masses):
             for column in range(6):
-                wire.applied_at[mass, column] = wire.motion[mass, column]
+                wire.memory[mass, column] = wire.motion[mass, column]
     return status
 
 

@@ -63,8 +63,10 @@ class RigidGround:
         header[at.OUTSIDE_POWER] = 0.0
         for point in pybullet.getContactPoints(self._plane, physicsClientId=self._client):
             mass = self._masses[point[2]]
-            normal = -point[9] * np.array(point[7])  # The points list forces on the plane.
-            friction = -point[10] * np.array(point[11]) - point[12] * np.array(point[13])
+            # PyBullet turns the normal to suit the order of the bodies, but not the friction's two
+            # directions. They stay as in its own order, which has the mass first.
+            normal = -point[9] * np.array(point[7])
+            friction = point[10] * np.array(point[11]) + point[12] * np.array(point[13])
             forces[mass] += normal + friction
             header[at.BOUNCE_POWER] -= normal @ velocities[mass]
             header[at.SLIP_POWER] -= friction @ velocities[mass]

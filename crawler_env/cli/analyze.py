@@ -22,6 +22,7 @@ _FOLLOW, _DESIGN = "Following the cycle", "Designing a gait"
 def analyze(
     model: ModelArgument = "triangle",
     epsilon: Epsilon = None,
+    ground: terminal.GroundName = None,
     periods: Annotated[int, typer.Option(min=1, max=100, help="Periods in one cycle.")] = 1,
     limits: Annotated[
         bool, typer.Option("--limits", help="Add the Stokes limit and the holonomies.")
@@ -65,7 +66,7 @@ def analyze(
     from crawler_env import files
     from crawler_env.model.constants import full_key
 
-    body = terminal.chosen_model(model, epsilon)
+    body = terminal.chosen_model(model, epsilon, ground)
     if (vary is None) != (to is None):
         raise InputError("--vary and --to go together, as in --vary epsilon --to 1")
     if design is None and (direction, effort, out) != (None, None, None):

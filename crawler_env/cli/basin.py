@@ -13,6 +13,7 @@ from crawler_env.cli.terminal import AsJson, Dt, Epsilon, ModelArgument, Seed
 def basin(
     model: ModelArgument = "triangle",
     epsilon: Epsilon = None,
+    ground: terminal.GroundName = None,
     kicks: Annotated[int, typer.Option(help="How many crawlers to kick.")] = 4096,
     max_kick: Annotated[
         float | None,
@@ -32,7 +33,7 @@ def basin(
     """Kick thousands of crawlers off their gait, and count how many return to it."""
     from crawler_env import files
 
-    body = terminal.chosen_model(model, epsilon)
+    body = terminal.chosen_model(model, epsilon, ground)
     out, plot = (
         out and files.writable(out, (".csv",)),
         plot and files.writable(plot, files.FIGURE_SUFFIXES),

@@ -19,6 +19,7 @@ def optimize(
         typer.Option(metavar="FORWARD LEFT", help="Where the task goal leads, in body sizes."),
     ] = (3.0, 0.0),
     generations: Annotated[int, typer.Option(min=1, max=100_000)] = 60,
+    ground: terminal.GroundName = None,
     seed: Seed = 0,
     as_json: AsJson = False,
 ) -> None:
@@ -26,7 +27,7 @@ def optimize(
     from crawler_env import checks, files
     from crawler_env.model.writing import save_model
 
-    body, out = terminal.chosen_model(model), files.writable(out)
+    body, out = terminal.chosen_model(model, ground=ground), files.writable(out)
 
     from crawler_env.learn.sinusoids import SCOUT_ROUNDS, best_sinusoid
 

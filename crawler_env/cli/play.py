@@ -29,6 +29,7 @@ def play(
     ] = None,
     steps: Annotated[int, typer.Option(min=1, max=10**9, help="Actions in an episode.")] = 500,
     model: Annotated[str | None, typer.Option(help="Another body, with the same links.")] = None,
+    ground: terminal.GroundName = None,
     dt: Dt = None,
     seed: Seed = 0,
     out: Out = None,
@@ -49,8 +50,9 @@ def play(
 
     trained = load_policy(policy)
     changes: dict[str, Any] = {"engine": engine, "contact": contact, "max_episode_steps": steps}
-    changes |= {"dt": dt} if dt is not None else {}
-    changes |= {"model": terminal.chosen_model(model)} if model else {}
+    changes["model"] = terminal.chosen_model(model or trained.settings["model"], ground=ground)
+    if dt is not None or ground == "firm":  # The step of training would be too long there.
+        changes["dt"] = dt
     total = episodes or (None if gui else 1)
     played: list[Episode] = []
     with trained.make_env(**changes) as env:

@@ -19,6 +19,7 @@ def run(
     engine: EngineName = "pybullet",
     contact: Contact = "smooth",
     epsilon: Epsilon = None,
+    ground: terminal.GroundName = None,
     periods: Annotated[
         int | None,
         typer.Option(
@@ -38,7 +39,7 @@ def run(
     as_json: AsJson = False,
 ) -> None:
     """Let a crawler settle, follow its gait, and report its shift in each period."""
-    body = terminal.chosen_model(model, epsilon)
+    body = terminal.chosen_model(model, epsilon, ground)
     outputs, audience = Outputs(out, plot), Audience(gui, video, size, speed)
 
     from crawler_env.physics.stability import choose_dt
@@ -129,5 +130,6 @@ def _report(session: "Run", result: "Crawl", contact: str, as_json: bool) -> Non
         verdict = f"NO: the shift still changes after {result.periods} periods"
         facts.append(("mean shift", f"{result.mean_shift.described(model.planar)} (second half)"))
     facts += [("speed", f"{result.speed:.3g} a time unit"), ("converged", verdict)]
-    title = f"{model.name} on {engine}, {contact} ground, epsilon {epsilon:g}, dt {result.dt:.4g}"
+    kind = "firm" if contact == "smooth" and not model.ground.pulls else contact
+    title = f"{model.name} on {engine}, {kind} ground, epsilon {epsilon:g}, dt {result.dt:.4g}"
     terminal.print_facts(title, facts)

@@ -28,6 +28,7 @@ def sweep(
         int | None, typer.Option(help="Draw this many random points, with `KEY=LOW:HIGH`.")
     ] = None,
     epsilon: Epsilon = None,
+    ground: terminal.GroundName = None,
     periods: Annotated[int, typer.Option(help="Periods of each gait.")] = 60,
     dt: Annotated[
         float | None, typer.Option(help="The longest step. Default: each point's own.")
@@ -47,7 +48,7 @@ def sweep(
     """Measure the shift over a grid or a sample of constants, into a table and a heat map."""
     from crawler_env import checks
 
-    body = terminal.chosen_model(model, epsilon)
+    body = terminal.chosen_model(model, epsilon, ground)
     checks.choice("--show", show, ("speed", "forward", "left", "turn"))
     if not vary:
         raise InputError("nothing is varied; add, for example, --vary epsilon=0.1:1:10")

@@ -15,6 +15,7 @@ from crawler_env.errors import CrawlerError, InputError
 
 if TYPE_CHECKING:
     from crawler_env.model.model import Model
+    from crawler_env.model.reading import ModelLike
 
 ModelArgument = Annotated[
     str, typer.Argument(metavar="[MODEL]", help="A bundled name (see `crawler models`) or a file.")
@@ -24,6 +25,12 @@ Dt = Annotated[float | None, typer.Option(help="The time step. Default: a safe a
 EngineName = Annotated[str, typer.Option(metavar="pybullet|batch", help="What integrates.")]
 Contact = Annotated[
     str, typer.Option(metavar="smooth|native", help="The smooth ground, or PyBullet's rigid one.")
+]
+GroundName = Annotated[
+    str | None,
+    typer.Option(
+        metavar="own|firm", help="The model's own ground, or one that acts like a rigid floor."
+    ),
 ]
 Seed = Annotated[int, typer.Option(min=0, max=2**32 - 1, help="The random seed.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON document instead of text.")]
@@ -56,10 +63,15 @@ def run_app(app: typer.Typer) -> None:
         sys.exit(2 if isinstance(error, InputError) else 1)
 
 
-def chosen_model(source: str, epsilon: float | None = None) -> "Model":
+def chosen_model(
+    source: "ModelLike", epsilon: float | None = None, ground: str | None = None
+) -> "Model":
+    from crawler_env.checks import choice
     from crawler_env.model.reading import load_model
 
     model = load_model(source)
+    if ground is not None and choice("--ground", ground, ("own", "firm")) == "firm":
+        model = model.on_firm_ground()
     return model if epsilon is None else model.with_values({"gait.epsilon": epsilon})
 
 

@@ -44,6 +44,7 @@ def train(
     randomize: Annotated[
         float | None, typer.Option(help="Vary mass, stiffness and ground by this share.")
     ] = None,
+    ground: terminal.GroundName = None,
     dt: Dt = None,
     seed: Annotated[int | None, typer.Option(min=0, max=2**31, help="Default: 0.")] = None,
     resume: Annotated[bool, typer.Option("--resume", help="Go on from the checkpoint.")] = False,
@@ -56,7 +57,8 @@ def train(
     from crawler_env.learn.plan import CHECKPOINT, Plan
 
     asked = {"model": model, "task": task, "max_strain": max_strain, "energy_cost": energy_cost,
-             "randomize": randomize, "dt": dt, "num_envs": num_envs, "seed": seed}  # fmt: skip
+             "randomize": randomize, "ground": ground, "dt": dt,
+             "num_envs": num_envs, "seed": seed}  # fmt: skip
     given = {name: value for name, value in asked.items() if value is not None}
     out, saved = out.expanduser(), None
     if resume:
@@ -87,9 +89,9 @@ def _new_plan(env_id: str | None, given: dict[str, Any], steps: int | None) -> "
     env_id = environment_id(env_id or "Crawler3D-v0")
     words = given | ({"steps": steps} if steps else {})
     options = [word for k, v in words.items() for word in (f"--{k.replace('_', '-')}", str(v))]
-    chosen: dict[str, Any] = dict(
-        given, model=terminal.chosen_model(given.get("model", ENVIRONMENTS[env_id]))
-    )
+    chosen = dict(given)
+    source, ground = chosen.get("model", ENVIRONMENTS[env_id]), chosen.pop("ground", None)
+    chosen["model"] = terminal.chosen_model(source, ground=ground)
     num_envs, seed = chosen.pop("num_envs", 512), chosen.pop("seed", 0)
     settings = Settings(**chosen)
     Arena(settings, "batch", 1)  # Refuses a bad task or step before any folder is made.
@@ -100,8 +102,11 @@ def _require_same(plan: "Plan", env_id: str | None, given: dict[str, Any]) -> No
     from crawler_env.registration import environment_id
 
     stored = plan.settings | {"num_envs": plan.num_envs, "seed": plan.seed, "ENV": plan.env_id}
-    for name, value in (given | ({"ENV": environment_id(env_id)} if env_id else {})).items():
-        if (terminal.chosen_model(value) if name == "model" else value) != stored[name]:
+    asked = given | ({"ENV": environment_id(env_id)} if env_id else {})
+    source, ground = asked.get("model", stored["model"]), asked.pop("ground", None)
+    asked["model"] = terminal.chosen_model(source, ground=ground)
+    for name, value in asked.items():
+        if value != stored[name]:
             raise InputError(
                 f"{name} is {value}, but the checkpoint has {stored[name]}; leave it out to "
                 "resume, or train into another --out"

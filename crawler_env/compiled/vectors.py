@@ -2,7 +2,8 @@
 
 from crawler_env.checks import Floats
 from crawler_env.compiled.compiler import inline
-from crawler_env.compiled.lanes import Real, Rows, multiply_add
+from crawler_env.compiled.lanes import Real, multiply_add
+from crawler_env.compiled.rows import Rows
 
 Vector = tuple[Real, Real, Real]
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from crawler_env import checks
 from crawler_env.checks import Bools, Floats, Ints
@@ -104,6 +104,7 @@ class BatchEngine(Engine):
 
     A crawler's result does not depend on `count` or on `threads`, which defaults to every core.
     A crawler that blows up is marked in `diverged`, and leaves the others alone.
+    `dtype="float32"` computes in single precision, about twice as fast. Read-outs stay float64.
     """
 
     name = "batch"
@@ -115,13 +116,15 @@ class BatchEngine(Engine):
         dt: float | None = None,
         *,
         threads: int | None = None,
+        dtype: DTypeLike = "float64",
     ) -> None:
         self.model = load_model(model)
         self.count = checks.whole("count", count, 1)
         self.dt = choose_dt(self.model, dt)
         threads = min(available_cores(), MAX_THREADS) if threads is None else threads
         self.threads = checks.whole("threads", threads, 1, MAX_THREADS)
-        self.core = BatchCore(Blocks(self.model, self.count, self.dt), self.threads)
+        self.dtype = checks.precision(dtype)
+        self.core = BatchCore(Blocks(self.model, self.count, self.dt, self.dtype), self.threads)
 
     def reset(
         self,
@@ -151,8 +154,8 @@ class BatchEngine(Engine):
     @property
     def positions(self) -> Floats:
         """(count, masses, 3)."""
-        state = self.core.blocks.state
-        return state.get(state.vectors(at.POSITION))
+        blocks = self.core.blocks
+        return blocks.in_world(blocks.state.vectors(at.POSITION))
 
     @property
     def diverged(self) -> Bools:

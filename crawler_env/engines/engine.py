@@ -142,13 +142,15 @@ class Engine(Readable):
                 type(blocks) is type(self.core.blocks)
                 and blocks.count == self.core.blocks.count
                 and blocks.dt[0] == self.dt
+                and blocks.dtype == self.core.blocks.dtype
                 and blocks.model == self.core.blocks.model
             ):
                 self.core.load(copy.deepcopy(blocks, {id(blocks.model): blocks.model}))
                 self.core.steps = steps
             case _:
                 raise InputError(
-                    "state is not from `get_state` of an engine of this kind, model, count and dt"
+                    "state is not from `get_state` of an engine of this kind, model, count, dt "
+                    "and dtype"
                 )
 
     def close(self) -> None:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from crawler_env.checks import Floats
 from crawler_env.compiled.compiler import inline, kernel
-from crawler_env.compiled.lanes import Rows, rows_of
+from crawler_env.compiled.rows import Rows, rows_of
 from crawler_env.compiled.threads import Share
 from crawler_env.physics.layout import Body
 from crawler_env.physics.measure import measure

@@ -13,12 +13,13 @@ MAX_BYTES = 8 * 2**30
 _CACHE_LINE = 64
 
 
-def aligned_zeros(blocks: int, rows: int, width: int) -> Floats:
+def aligned_zeros(blocks: int, rows: int, width: int, dtype: str) -> Floats:
     """Zeros for `rows_of`, which start on a cache line so that no row straddles two."""
-    size = blocks * rows * width
-    memory = np.zeros(size + _CACHE_LINE // 8)
-    start = -memory.ctypes.data % _CACHE_LINE // 8
-    return memory[start : start + size].reshape((blocks, rows, width)[: 2 if width == 1 else 3])
+    size = blocks * rows * width * np.dtype(dtype).itemsize
+    memory = np.zeros(size + _CACHE_LINE, np.uint8)
+    start = -memory.ctypes.data % _CACHE_LINE
+    shape = (blocks, rows) if width == 1 else (blocks, rows, width)
+    return memory[start : start + size].view(dtype).reshape(shape)
 
 
 class Table:
@@ -27,28 +28,37 @@ class Table:
     `sizes` counts the rows of the header, of each mass and of each link.
     """
 
-    def __init__(self, model: Model, count: int, width: int, sizes: tuple[int, int, int]) -> None:
-        self.count, self.width = count, width
+    def __init__(
+        self, model: Model, count: int, width: int, dtype: str, sizes: tuple[int, int, int]
+    ) -> None:
+        self.count, self.width, self.dtype = count, width, dtype
         self._header, per_mass, per_link = sizes
         self._mass_shape = (model.mass_count, per_mass)
         self._link_shape = (model.link_count, per_link)
         self._links_start = self._header + model.mass_count * per_mass
         rows = self._links_start + model.link_count * per_link
-        if 8 * rows * count > MAX_BYTES:
+        bytes_each = np.dtype(dtype).itemsize * rows
+        if bytes_each * count > MAX_BYTES:
             raise InputError(
                 f"{count:,} crawlers of this model need more than the limit of 8 GiB; "
-                f"use {MAX_BYTES // (8 * rows):,} or fewer"
+                f"use {MAX_BYTES // bytes_each:,} or fewer"
             )
-        self.array = aligned_zeros(-(-count // width), rows, width)
+        self.array = aligned_zeros(-(-count // width), rows, width, dtype)
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         blocks, rows = saved["array"].shape[:2]
-        vars(self).update(saved, array=aligned_zeros(blocks, rows, saved["width"]))
+        vars(self).update(saved, array=aligned_zeros(blocks, rows, saved["width"], saved["dtype"]))
         self.array[:] = saved["array"]
 
     @property
     def lanes(self) -> Floats:
         return self.array.reshape(len(self.array), -1, self.width).transpose(0, 2, 1)
+
+    def precise(self, rows: int) -> Floats:
+        """Like `lanes`, for the float64 rows at the start of each block."""
+        start = self.array.reshape(len(self.array), -1)[:, : 2 * rows * self.width]
+        wide = start.view(np.float64)[:, : rows * self.width]
+        return wide.reshape(len(wide), rows, self.width).transpose(0, 2, 1)
 
     @property
     def masses(self) -> Floats:
@@ -64,8 +74,8 @@ class Table:
         return self.masses[..., row : row + 3]
 
     def get(self, view: Floats) -> Floats:
-        """A copy of a view, with one leading axis over crawlers."""
-        copy = np.array(view, order="C")
+        """A float64 copy of a view, with one leading axis over crawlers."""
+        copy = np.array(view, np.float64, order="C")
         return copy.reshape(len(view) * self.width, *view.shape[2:])[: self.count]
 
     def put(self, view: Floats, values: ArrayLike, chosen: Ints | None = None) -> None:

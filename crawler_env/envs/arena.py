@@ -6,7 +6,7 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from crawler_env import checks
 from crawler_env.checks import Bools, Floats
@@ -38,7 +38,12 @@ class Outcome(NamedTuple):
 
 class Arena:
     def __init__(
-        self, settings: Settings, engine: str, count: int, threads: int | None = None
+        self,
+        settings: Settings,
+        engine: str,
+        count: int,
+        threads: int | None = None,
+        dtype: DTypeLike = "float64",
     ) -> None:
         self.settings, self.count = settings, count
         self.model = model = load_model(settings.model)
@@ -48,7 +53,7 @@ class Arena:
         self._starts = Starts(model, self.task, settings)
         dt = self._choose_dt()
         self.steps_per_action = round(settings.action_duration / dt)
-        self.engine = make_engine(engine, model, dt, settings.contact, count, threads)
+        self.engine = make_engine(engine, model, dt, settings.contact, count, threads, dtype)
         # Whoever records or films an episode puts their own stepping here.
         self.hold: Callable[[Floats, int], None] | None = None
 

@@ -7,19 +7,8 @@ from numpy.typing import NDArray
 
 from crawler_env.checks import Floats
 from crawler_env.compiled.compiler import inline, kernel
-from crawler_env.compiled.lanes import (
-    Real,
-    Rows,
-    filled,
-    get_lane,
-    maximum,
-    minimum,
-    rows_of,
-    set_lane,
-    sqrt,
-    where_less,
-    width_of,
-)
+from crawler_env.compiled.lanes import Real, filled, maximum, minimum, sqrt, where_less
+from crawler_env.compiled.rows import Rows, get_lane, precise, rows_of, set_lane, width_of
 from crawler_env.compiled.threads import Share
 from crawler_env.compiled.vectors import dot, load
 from crawler_env.engines.kernels import Job, Visit, visit
@@ -151,14 +140,19 @@ def _observe(found: Visit, body: Body, block: int, senses: Senses) -> None:
     observations, last_good, first = senses.observations, senses.last_good, block * width_of(state)
     lanes = min(width_of(state), len(observations) - first)
     for lane in range(lanes):
-        set_lane(out, _GOAL, lane, goals[0, first + lane])
-        set_lane(out, _GOAL + 1, lane, goals[1, first + lane])
+        for axis in range(2):  # The kernel measures from each crawler's own origin.
+            origin = get_lane(precise(state), at.ORIGIN + axis, lane) / senses.scales.size
+            goal = goals[axis, first + lane] - senses.scales.goal_is_point * origin
+            set_lane(out, _GOAL + axis, lane, goal)
     _sense(state, found.readings, rows_of(senses.memory, block), out, body, senses.scales)
     for entry in range(observations.shape[1]):
         out[OUTPUT_HEADER + entry] = minimum(maximum(out[OUTPUT_HEADER + entry], -BOUND), BOUND)
     for lane in range(lanes):
         for fact in range(FACTS):
             facts[fact, first + lane] = get_lane(out, _FACTS + fact, lane)
+        for axis in range(2):
+            origin = get_lane(precise(state), at.ORIGIN + axis, lane)
+            facts[CENTRE + axis, first + lane] += origin / senses.scales.size
         if get_lane(out, _FACTS + TOP_SPEED_SQUARED, lane) < RUNAWAY_SPEED**2:
             for entry in range(observations.shape[1]):
                 last_good[first + lane, entry] = get_lane(out, OUTPUT_HEADER + entry, lane)

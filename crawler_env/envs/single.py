@@ -8,7 +8,7 @@ import gymnasium
 import numpy as np
 from gymnasium import spaces
 from gymnasium.wrappers import TimeLimit
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from crawler_env.envs.arena import END_REASONS, Arena, Observations
 from crawler_env.envs.senses import BOUND
@@ -42,13 +42,14 @@ class CrawlerEnv(gymnasium.Env[Observations, NDArray[np.float32]]):
         self,
         *,
         engine: str = "pybullet",
+        dtype: DTypeLike = "float64",
         render_mode: str | None = None,
         width: int = 480,
         height: int = 360,
         **settings: Any,
     ) -> None:
         self._renderer = Renderer(render_mode, width, height)
-        self.arena = Arena(Settings.from_keywords(settings), engine, 1)
+        self.arena = Arena(Settings.from_keywords(settings), engine, 1, dtype=dtype)
         self.model, self.engine, self.render_mode = (
             self.arena.model,
             self.arena.engine,

@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium.utils import seeding
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from crawler_env import checks
 from crawler_env.checks import Bools, Floats
@@ -35,6 +35,7 @@ class CrawlerVectorEnv(VectorEnv[Observations, NDArray[np.float32], NDArray[Any]
         max_episode_steps: int | None = EPISODE_STEPS,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         threads: int | None = None,
+        dtype: DTypeLike = "float64",
         engine: str = "batch",
         render_mode: str | None = None,
         render_indices: Sequence[int] = (0,),
@@ -56,7 +57,7 @@ class CrawlerVectorEnv(VectorEnv[Observations, NDArray[np.float32], NDArray[Any]
         self.render_indices = render_indices
         self._rendered()
         self._renderer = Renderer(render_mode, width, height)
-        self.arena = Arena(Settings.from_keywords(settings), engine, self.num_envs, threads)
+        self.arena = Arena(Settings.from_keywords(settings), engine, self.num_envs, threads, dtype)
         self.model, self.engine = self.arena.model, self.arena.engine
         self.metadata = self._renderer.metadata(self.arena.settings.action_duration) | {
             "autoreset_mode": autoreset_mode

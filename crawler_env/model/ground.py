@@ -22,6 +22,8 @@ class Ground:
     friction, slip_speed: `coulomb` slip resists with
         `friction · stiffness · d · v / sqrt(v² + slip_speed²)`. Native contact uses `friction` too.
     smoothing: rounds the corner of `d` within this distance of the surface.
+    pulls: whether bounce damping may outweigh the push, and hold a rising point back. If not, the
+        normal force stops at 0, and takes the place of `stiffness · d` in `coulomb` slip.
     """
 
     stiffness: float = 10.0
@@ -32,6 +34,7 @@ class Ground:
     friction: float = 1.0
     slip_speed: float = 1e-3
     smoothing: float = 0.0
+    pulls: bool = True
 
     def __post_init__(self) -> None:
         for name in ("stiffness", "slip_damping", "bounce_damping", "friction", "smoothing"):
@@ -41,6 +44,8 @@ class Ground:
         object.__setattr__(self, "slip_speed", speed)
         checks.choice("ground.bounce_law", self.bounce_law, BOUNCE_LAWS)
         checks.choice("ground.slip_law", self.slip_law, SLIP_LAWS)
+        if not isinstance(self.pulls, bool):
+            raise InputError(f"ground.pulls is {self.pulls!r}; use True or False")
 
     @classmethod
     def for_weight(

@@ -12,6 +12,7 @@ from crawler_env import checks
 from crawler_env.checks import Floats, Ints
 from crawler_env.errors import InputError
 from crawler_env.model.constants import parse_key
+from crawler_env.model.firm import firm_ground
 from crawler_env.model.gait import Gait
 from crawler_env.model.ground import Ground
 from crawler_env.model.surroundings import Noise, Terrain
@@ -131,6 +132,21 @@ class Model:
         for name in changes:
             checks.choice("the field", name, vars(self))
         return dataclasses.replace(self, **changes)
+
+    def on_firm_ground(
+        self, *, sinkage: float | None = None, friction: float | None = None
+    ) -> "Model":
+        """A copy on a ground that acts like a rigid floor with Coulomb friction, in any units.
+
+        sinkage: how far a mass of the mean weight sinks; by default, 1e-5 of the body's size.
+            The default `dt` follows its square root.
+        friction: by default, the model's `ground.friction`.
+        """
+        friction = self.ground.friction if friction is None else friction
+        period = self.gait.period if self.gait else None
+        return self.replace(
+            ground=firm_ground(self.mass, self.size, self.gravity, period, sinkage, friction)
+        )
 
     def value(self, key: str) -> Any:
         """The constant with this model-file key, such as "links.damping" or "gait.phase[2]"."""

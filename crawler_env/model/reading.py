@@ -17,7 +17,7 @@ from crawler_env.model.ground import Ground
 from crawler_env.model.model import Model
 from crawler_env.model.surroundings import Noise, Terrain
 
-FORMAT = 1
+FORMAT = 2
 MAX_FILE_BYTES = 32 * 2**20
 
 ModelLike = Model | files.PathLike
@@ -48,6 +48,7 @@ class _Ground(Struct):
     friction: _Number = UNSET
     slip_speed: _Number = UNSET
     smoothing: _Number = UNSET
+    pulls: bool | UnsetType = UNSET
 
 
 class _Gait(Struct):

@@ -9,7 +9,6 @@ import numpy as np
 from crawler_env import files
 from crawler_env.checks import Floats
 from crawler_env.model.model import Model, link_lengths
-from crawler_env.model.reading import FORMAT
 
 _COMMENTS = {
     "planar": "If true, motion stays in the xz plane.",
@@ -25,6 +24,7 @@ _COMMENTS = {
     "ground.bounce_law": '"linear", or "quadratic" for d^2/2 in place of d.',
     "ground.slip_law": '"viscous", or "coulomb" for friction * load above slip_speed.',
     "ground.smoothing": "Rounds the law's corner within this distance of the surface.",
+    "ground.pulls": "If false, the normal force stops at 0, and bounds Coulomb friction.",
     "gait.amplitude": "Link k's rest length gains\n"
     "epsilon * amplitude[k] * cos(2 pi t / period + phase[k]), with phase in radians.",
     "terrain.slope": "Rise per unit of x and of y.",
@@ -44,7 +44,7 @@ def model_text(model: Model) -> str:
     natural = np.array_equal(distances, model.rest_length)
     tables: dict[str, dict[str, Any]] = {
         "": {
-            "format": FORMAT,
+            "format": 1 if model.ground.pulls else 2,  # The oldest that can hold it
             "name": model.name,
             "planar": model.planar,
             "gravity": model.gravity,
@@ -60,6 +60,7 @@ def model_text(model: Model) -> str:
     for name in ("ground", "gait", "terrain", "noise"):
         if (part := getattr(model, name)) is not None:
             tables[name] = vars(part)
+    tables["ground"] = tables["ground"] | {"pulls": None if model.ground.pulls else False}
     lines = []
     for table, entries in tables.items():
         lines += ["", f"[{table}]"] if table else []

@@ -53,16 +53,28 @@ def _add_link(
 def _add_ground(law: Law, x: int, state: Floats, force: Floats, slopes: Floats) -> None:
     size, z = len(force), x + 2
     depth, sinking = laws.depth_of(law, -state[z]), -laws.depth_slope(law, -state[z])
-    speed = math.hypot(state[size + x], state[size + x + 1])
-    slip, bounce = laws.slip_coefficient(law, depth, speed), laws.bounce_coefficient(law, depth)
+    speed, rising = math.hypot(state[size + x], state[size + x + 1]), state[size + z]
+    normal = laws.normal_force(law, depth, rising)
     bounce_slope = law.bounce_damping * (depth if law.options & laws.QUADRATIC else 1.0)
-    force[z] += law.stiffness * depth - bounce * state[size + z]
-    slopes[z, z] += sinking * (law.stiffness - bounce_slope * state[size + z])
-    slopes[z, size + z] -= bounce
+    by_height = sinking * (law.stiffness - bounce_slope * rising)
+    by_rising = -laws.bounce_coefficient(law, depth)
+    load_by_height, load_by_rising = law.stiffness * sinking, 0.0
+    if law.options & laws.NO_PULL:
+        if normal == 0.0:
+            by_height = by_rising = 0.0
+        load_by_height, load_by_rising = by_height, by_rising
+    force[z] += normal
+    slopes[z, z] += by_height
+    slopes[z, size + z] += by_rising
+    # The slip coefficient is linear in the depth and in the load.
+    slip = laws.slip_coefficient(law, depth, laws.friction_load(law, depth, normal), speed)
+    slip_by_height = laws.slip_coefficient(law, sinking, load_by_height, speed)
+    slip_by_rising = laws.slip_coefficient(law, 0.0, load_by_rising, speed)
     easing = slip / (speed**2 + law.slip_speed**2) if law.options & laws.COULOMB else 0.0
     for a in range(x, z):
         force[a] -= slip * state[size + a]
-        slopes[a, z] -= laws.slip_coefficient(law, sinking, speed) * state[size + a]  # Linear in d.
+        slopes[a, z] -= slip_by_height * state[size + a]
+        slopes[a, size + z] -= slip_by_rising * state[size + a]
         slopes[a, size + a] -= slip
         for b in range(x, z):
             slopes[a, size + b] += easing * state[size + a] * state[size + b]

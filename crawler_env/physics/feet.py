@@ -95,14 +95,16 @@ def _damping(law: Law, points: Floats, point: int, dt: float) -> Vector:
     z = velocity[2] + share * (trend[2] - normal_give * last[2])
     bounce /= 1.0 + share * normal_give * bounce
     most_pull = max(law.stiffness * depth, laws.bounce_coefficient(law, depth) * velocity[2])
-    share = implicitness(laws.slip_coefficient(law, depth, 0.0), give)
+    across = max(-bounce * z, -(law.stiffness * depth if law.options & laws.NO_PULL else most_pull))
+    load = laws.friction_load(law, depth, law.stiffness * depth + across)
+    slip = laws.slip_coefficient(law, depth, load, 0.0)
+    share = implicitness(slip, give)
     x, y, _ = plus(velocity, times(share, minus(trend, times(give, last))))
-    speed = 0.0
     if law.options & laws.COULOMB:
-        speed = laws.coulomb_slip_speed(law, depth, (x * x + y * y) ** 0.5, share * give)
-    slip = laws.slip_coefficient(law, depth, speed)
+        grip = law.friction * load
+        slip = grip / laws.coulomb_pace(law, (x * x + y * y) ** 0.5, share * give * grip)
     slip /= 1.0 + share * give * slip
-    return -slip * x, -slip * y, max(-bounce * z, -most_pull)
+    return -slip * x, -slip * y, across
 
 
 @kernel

@@ -3,14 +3,14 @@
 from typing import NamedTuple
 
 from crawler_env.compiled.compiler import inline
-from crawler_env.compiled.lanes import Real, maximum, minimum, sqrt
+from crawler_env.compiled.lanes import TINY, Real, maximum, minimum, sqrt
 from crawler_env.model.ground import Ground
 
 # Bits of the options word, which is the same for every lane.
-QUADRATIC, COULOMB, SMOOTHED, PLANAR, UNEVEN, PUSHED, NOISY = (1 << bit for bit in range(7))
+QUADRATIC, COULOMB, SMOOTHED, NO_PULL = (1 << bit for bit in range(4))
+PLANAR, UNEVEN, BUMPY, PUSHED, NOISY = (1 << bit for bit in range(4, 9))
 
-_TINY = 1e-300
-_SLIP_ITERATIONS = 12
+_SLIP_ITERATIONS = 6
 
 
 class Law(NamedTuple):
@@ -30,6 +30,7 @@ def law_of(ground: Ground) -> Law:
         QUADRATIC * (ground.bounce_law == "quadratic")
         | COULOMB * (ground.slip_law == "coulomb")
         | SMOOTHED * (ground.smoothing > 0)
+        | NO_PULL * (not ground.pulls)
     )
     return Law(**{name: getattr(ground, name) for name in Law._fields[:-1]}, options=options)
 
@@ -42,7 +43,7 @@ def tension(stiffness: Real, damping: Real, stretch: Real, length_rate: Real) ->
 @inline
 def _across_band(law: Law, sunk: Real) -> Real:
     """Where `sunk` lies in the smoothing band: from -1 at its top to 1 at its bottom, clipped."""
-    return minimum(maximum(sunk / maximum(law.smoothing, _TINY), -1.0), 1.0)
+    return minimum(maximum(sunk / maximum(law.smoothing, TINY), -1.0), 1.0)
 
 
 @inline
@@ -91,25 +92,48 @@ def bounce_coefficient(law: Law, depth: Real) -> Real:
 
 
 @inline
-def slip_coefficient(law: Law, depth: Real, speed: Real) -> Real:
-    """Tangential force per unit of slip velocity. Only the Coulomb law reads `speed`."""
+def normal_force(law: Law, depth: Real, rising: Real) -> Real:
+    """The spring and the bounce damping together, on a point that moves out at this speed."""
+    force = law.stiffness * depth - bounce_coefficient(law, depth) * rising
+    return maximum(force, 0.0) if law.options & NO_PULL else force
+
+
+@inline
+def friction_load(law: Law, depth: Real, normal: Real) -> Real:
+    """What Coulomb friction is a share of: the whole normal force, if that never pulls."""
+    return maximum(normal, 0.0) if law.options & NO_PULL else law.stiffness * depth
+
+
+@inline
+def slip_coefficient(law: Law, depth: Real, load: Real, speed: Real) -> Real:
+    """Tangential force per unit of slip velocity. Only the Coulomb law reads `load` and `speed`."""
     if law.options & COULOMB:
-        grip = law.friction * law.stiffness * depth
-        return grip / sqrt(speed * speed + law.slip_speed * law.slip_speed)
+        return law.friction * load / sqrt(speed * speed + law.slip_speed * law.slip_speed)
     return law.slip_damping * depth
 
 
 @inline
-def coulomb_slip_speed(law: Law, depth: Real, free_speed: Real, mobility: Real) -> Real:
-    """The speed s that is left when Coulomb friction F(s) acts: s = free_speed - mobility · F(s).
+def nearer_pace(law: Law, pace: Real, free_speed: Real, brake: Real) -> Real:
+    """A Newton step toward the pace q = sqrt(s² + slip_speed²) that Coulomb friction leaves.
 
-    The equation is concave in s, so Newton's method climbs to it from below without overshoot.
+    The slip speed obeys s = free_speed - brake · s / q, so (slip_speed / q, free_speed / (q +
+    brake)) has length 1. The inverse of that length is nearly linear in q, and exactly so in a
+    stick or a slide. The floor keeps the friction within its cone.
     """
-    brake = mobility * law.friction * law.stiffness * depth
-    knee = law.slip_speed * law.slip_speed
-    speed = maximum(free_speed - brake, free_speed * law.slip_speed / (law.slip_speed + brake))
+    least = maximum(free_speed - brake, law.slip_speed)
+    pace = maximum(pace, least)
+    inverse = 1.0 / (pace * (pace + brake))
+    near, far = inverse * (pace + brake), inverse * pace
+    stick, slide = law.slip_speed * near, free_speed * far
+    square = stick * stick + slide * slide
+    slope = stick * stick * near + slide * slide * far
+    return maximum(pace + (sqrt(square) - 1.0) * (square / slope), least)
+
+
+@inline
+def coulomb_pace(law: Law, free_speed: Real, brake: Real) -> Real:
+    """The pace that `nearer_pace` tends to."""
+    pace = law.slip_speed
     for _ in range(_SLIP_ITERATIONS):
-        inverse = 1.0 / sqrt(speed * speed + knee)
-        excess = speed + brake * speed * inverse - free_speed
-        speed -= excess / (1.0 + brake * knee * inverse * inverse * inverse)
-    return speed
+        pace = nearer_pace(law, pace, free_speed, brake)
+    return pace

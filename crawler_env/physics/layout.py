@@ -10,23 +10,32 @@ from typing import NamedTuple
 from crawler_env.checks import Floats, Ints
 from crawler_env.compiled.compiler import inline
 
-# State header. LAG is how far the stored velocity trails the position: 0 at a start, then dt/2.
-DT, LAG, TIME, GRAVITY = range(4)
-GROUND_STIFFNESS, SLIP_DAMPING, BOUNCE_DAMPING, FRICTION, SLIP_SPEED, SMOOTHING = range(4, 10)
-GAIT_COS, GAIT_SIN, TICK_COS, TICK_SIN = range(10, 14)
-SLOPE_X, SLOPE_Y, BUMP_HEIGHT, BUMP_WAVELENGTH, MAP_SPACING = range(14, 19)
-NOISE_STRENGTH, NOISE_INTERVAL, NOISE_SEED, NOISE_STREAM = range(19, 23)
-STATE_HEADER = 23
+# State begins with rows that are float64 in any block: they add up small amounts, hold whole
+# numbers or meet large ones. Positions are measured from ORIGIN, which follows a float32 crawler.
+TIME, GAIT_COS, GAIT_SIN, TICK_COS, TICK_SIN, NOISE_SEED, NOISE_STREAM, NOISE_INTERVAL = range(8)
+SLOPE_X, SLOPE_Y, BUMP_WAVELENGTH, ORIGIN = range(8, 12)
+PRECISE_ROWS = 14
+# The rest of its header. LAG is how far the velocity trails the position: 0 at a start, then dt/2.
+DT, LAG, GRAVITY, BUMP_HEIGHT, NOISE_STRENGTH = range(2 * PRECISE_ROWS, 33)
+GROUND_STIFFNESS, SLIP_DAMPING, BOUNCE_DAMPING, FRICTION, SLIP_SPEED, SMOOTHING = range(33, 39)
+STATE_HEADER = 39
 # State of a mass. PUSH is an outside force.
 POSITION, VELOCITY, MASS, PUSH, STATE_MASS = 0, 3, 6, 7, 10
 # State of a link. REST is the rest length just before now; the gait adds COS_PART · cos + ...
 STIFFNESS, DAMPING, REST, NOMINAL, COS_PART, SIN_PART, STATE_LINK = range(7)
 
-# Work of a mass. The yields are 1 / (mass + dt/2 · damping), along the ground and across it.
-FORCE, ACCELERATION, SLIP_YIELD, BOUNCE_YIELD, NORMAL, HEIGHT, OUTSIDE = 0, 3, 6, 7, 8, 11, 12
-INNER, WORK_MASS = 15, 18  # INNER holds the first sweep's result.
-# Work of a link. USED is the rest length for this step's kick, and TARGET the one being held.
-DIRECTION, USED, TARGET, WORK_LINK = 0, 3, 4, 5
+# Work begins with float64 rows that say which random values it holds.
+DRAWN_SEED, DRAWN_STREAM, DRAWN_KNOT, WORK_HEADER = 0, 1, 2, 6
+# Work of a mass. FIRST is f / D, and INNER the first sweep's result. The ground's dampers along it
+# and across it each have a drag, and a yield of 1 / (mass + θ dt · drag). SPRING is its push.
+FIRST, INNER, ACCELERATION = 0, 3, 6
+SLIP_YIELD, BOUNCE_YIELD, SLIP_DRAG, BOUNCE_DRAG, SPRING = range(9, 14)
+# On uneven ground. SURFACE is a height and two slopes.
+SURFACE, NORMAL, SUNK, STRETCH = 14, 17, 20, 21
+OUTSIDE, NOISE_BEFORE, NOISE_AFTER, WORK_MASS = 22, 25, 28, 31
+# Work of a link. PULL is its tension, and the next row minus that. USED is the rest length for this
+# step's kick, and TARGET the one being held.
+DIRECTION, PULL, USED, TARGET, WORK_LINK = 0, 3, 5, 6, 7
 
 # Readings header: four energies, then four powers.
 KINETIC, GRAVITY_ENERGY, SPRING_ENERGY, GROUND_ENERGY = range(4)
@@ -38,13 +47,17 @@ LENGTH, READ_REST, READ_LINK = range(3)
 
 
 class Body(NamedTuple):
-    """What all lanes share. `relief` holds the height map's spline coefficients."""
+    """What all lanes share."""
 
     masses: int
     links: int
     options: int
     pairs: Ints
-    relief: Floats
+    ends: Ints  # 2 · link + side for each end of a link, sorted by mass
+    first_end: Ints  # Where each mass's run of `ends` begins, and where the last one stops
+    relief: Floats  # The height map's spline coefficients
+    spacing: float
+    cell: float  # The origin moves by this power of two
 
 
 @inline
@@ -64,7 +77,7 @@ def state_link(body: Body, link: int) -> int:
 
 @inline
 def work_mass(mass: int) -> int:
-    return WORK_MASS * mass
+    return WORK_HEADER + WORK_MASS * mass
 
 
 @inline

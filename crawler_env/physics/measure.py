@@ -1,12 +1,40 @@
 """What a state implies: whole-step velocities, contact forces, energies and powers."""
 
 from crawler_env.compiled.compiler import inline, routine
-from crawler_env.compiled.lanes import Rows, filled, sqrt
-from crawler_env.compiled.vectors import dot, load, minus, plus, store, times
+from crawler_env.compiled.lanes import TINY, Real, filled, maximum, minimum, sqrt, where_less
+from crawler_env.compiled.rows import Rows, precise
+from crawler_env.compiled.vectors import Vector, dot, load, minus, plus_times, store, times
 from crawler_env.physics import laws
 from crawler_env.physics import layout as at
+from crawler_env.physics.contact import contact_of, joined, law_in, split
+from crawler_env.physics.laws import Law
 from crawler_env.physics.layout import Body
-from crawler_env.physics.step import accelerate, contact_of, law_in, scaled_apart, tangential_speed
+from crawler_env.physics.step import accelerate
+
+
+@inline
+def _ground_force(
+    state: Rows, work: Rows, law: Law, index: int, normal: Vector
+) -> tuple[Vector, Real]:
+    """The force that the step applies, along the ground and across it.
+
+    Under a stuck foot, the law at the read-out velocity would be far from it.
+    """
+    own, scratch = at.state_mass(index), at.work_mass(index)
+    mass, started = state[own + at.MASS], state[at.LAG] / (0.5 * state[at.DT])
+    sliding, rising = split(load(state, own + at.VELOCITY), normal, law.options)
+    gliding, lifting = split(load(work, scratch + at.ACCELERATION), normal, law.options)
+    slip, bounce = work[scratch + at.SLIP_DRAG], work[scratch + at.BOUNCE_DRAG]
+    slip_inertia = where_less(0.0, slip, 1.0 / work[scratch + at.SLIP_YIELD] - mass, 0.0)
+    bounce_inertia = where_less(0.0, bounce, 1.0 / work[scratch + at.BOUNCE_YIELD] - mass, 0.0)
+    along = plus_times(times(-slip, sliding), -started * slip_inertia, gliding)
+    across = work[scratch + at.SPRING] - bounce * rising - started * bounce_inertia * lifting
+    if law.options & laws.NO_PULL:  # The links' sweeps leave these bounds off by order dt².
+        across = maximum(across, 0.0)
+        if law.options & laws.COULOMB:
+            room = law.friction * across / maximum(sqrt(dot(along, along)), TINY)
+            along = times(minimum(room, 1.0), along)
+    return along, across
 
 
 @inline
@@ -15,22 +43,20 @@ def _measure_masses(state: Rows, work: Rows, readings: Rows, body: Body) -> None
     for index in range(body.masses):
         own, scratch, out = at.state_mass(index), at.work_mass(index), at.read_mass(index)
         mass, position = state[own + at.MASS], load(state, own + at.POSITION)
-        catch_up = times(state[at.LAG], load(work, scratch + at.ACCELERATION))
-        velocity = plus(load(state, own + at.VELOCITY), catch_up)
-        sunk, depth, normal = contact_of(state, work, law, index)
-        slip_speed, sink_speed = tangential_speed(velocity, normal), dot(velocity, normal)
-        slip = laws.slip_coefficient(law, depth, slip_speed)
-        bounce = laws.bounce_coefficient(law, depth)
-        drag = scaled_apart(slip, bounce, velocity, normal, body.options)
+        acceleration = load(work, scratch + at.ACCELERATION)
+        velocity = plus_times(load(state, own + at.VELOCITY), state[at.LAG], acceleration)
+        sunk, _, _, normal = contact_of(state, work, law, index)
+        along, across = _ground_force(state, work, law, index, normal)
         store(readings, out + at.READ_POSITION, position)
         store(readings, out + at.READ_VELOCITY, velocity)
-        store(readings, out + at.CONTACT_FORCE, minus(times(law.stiffness * depth, normal), drag))
+        store(readings, out + at.CONTACT_FORCE, joined(along, across, normal, body.options))
         readings[out + at.CLEARANCE] = -sunk
+        height = position[2] + precise(state)[at.ORIGIN + 2]
         readings[at.KINETIC] += 0.5 * mass * dot(velocity, velocity)
-        readings[at.GRAVITY_ENERGY] += mass * state[at.GRAVITY] * position[2]
+        readings[at.GRAVITY_ENERGY] += mass * state[at.GRAVITY] * height
         readings[at.GROUND_ENERGY] += laws.ground_potential(law, sunk)
-        readings[at.SLIP_POWER] += slip * slip_speed * slip_speed
-        readings[at.BOUNCE_POWER] += bounce * sink_speed * sink_speed
+        readings[at.SLIP_POWER] -= dot(along, velocity)
+        readings[at.BOUNCE_POWER] += (work[scratch + at.SPRING] - across) * dot(normal, velocity)
         if body.options & (laws.PUSHED | laws.NOISY):
             readings[at.OUTSIDE_POWER] += dot(load(work, scratch + at.OUTSIDE), velocity)
 

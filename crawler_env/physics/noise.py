@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from crawler_env.compiled.compiler import inline, routine
+from crawler_env.compiled.compiler import inline
 
 _UNIT_VARIANCE = math.sqrt(12.0)
 
@@ -19,15 +19,7 @@ def _mixed(state: np.uint64, word: float) -> np.uint64:
 
 
 @inline
-def _knot_value(source: np.uint64, knot: float) -> float:
-    return _UNIT_VARIANCE * (float(_mixed(source, knot) >> np.uint64(11)) * 2.0**-53 - 0.5)
-
-
-@routine
-def random_signal(seed: float, stream: float, component: float, intervals: float) -> float:
-    """The signal after this many intervals. At whole numbers it has mean 0 and variance 1."""
-    source = _mixed(_mixed(_mixed(np.uint64(0), seed), stream), component)
-    knot = float(math.floor(intervals))
-    share = intervals - knot
-    before, after = _knot_value(source, knot), _knot_value(source, knot + 1.0)
-    return before + (after - before) * share * share * (3.0 - 2.0 * share)
+def knot_value(seed: float, stream: float, component: float, knot: float) -> float:
+    """The signal after a whole number of intervals. It has mean 0 and variance 1."""
+    bits = _mixed(_mixed(_mixed(_mixed(np.uint64(0), seed), stream), component), knot)
+    return _UNIT_VARIANCE * (float(bits >> np.uint64(11)) * 2.0**-53 - 0.5)

@@ -1,7 +1,7 @@
 """Which time steps a model can take."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from crawler_env import checks
 from crawler_env.checks import Floats
 from crawler_env.errors import InputError
-from crawler_env.model.model import Model
+from crawler_env.model.model import Model, link_lengths
 
 LARGEST_DEFAULT_DT = 0.01
 STEPS_PER_PERIOD, STEPS_PER_NOISE = 100, 5
@@ -42,6 +42,18 @@ def _fastest_mode(model: Model, coefficients: Floats) -> float:
     return rate
 
 
+def _sideways_mode(model: Model, stiffness: Floats) -> float:
+    """A bound on that eigenvalue for links that resist equally in every direction."""
+    first, second = model.pairs.T
+    rates = np.bincount(model.pairs.ravel(), stiffness.repeat(2), model.mass_count) / model.mass
+    if not model.link_count:
+        return 0.0
+    # Gershgorin's bound, on the masses' own rates made symmetric.
+    shared = stiffness / np.sqrt(model.mass[first] * model.mass[second])
+    discs = rates + np.bincount(model.pairs.ravel(), shared.repeat(2), model.mass_count)
+    return float(min(discs.max(), (rates[first] + rates[second]).max()))
+
+
 class StepBounds:
     """Stable and accurate steps for a model, also with other constants for each crawler.
 
@@ -54,6 +66,8 @@ class StepBounds:
             key: _fastest_mode(model, model.value(key))
             for key in ("links.stiffness", "links.damping")
         }
+        self._sideways = _sideways_mode(model, model.stiffness)
+        self._lengths = link_lengths("masses.positions", model.positions, model.pairs)
 
     def _rates(self, constants: Mapping[str, Floats]) -> tuple[Any, Any, Any]:
         """The links' top damping rate, and the links' and the ground's top squared frequencies."""
@@ -62,17 +76,24 @@ class StepBounds:
         def given(key: str) -> Floats:
             return constants[key] if key in constants else np.atleast_2d(model.value(key))
 
-        def scaled(key: str) -> Any:
+        def scaled(key: str, mode: float, find: Callable[[Model, Floats], float]) -> Any:
             base, values = model.value(key), given(key)
             if key not in constants or not model.link_count:
-                return self._modes[key] * lighter
+                return mode * lighter
             if base.all():
-                return self._modes[key] * lighter * (values / base).max(axis=1)
-            return _fastest_mode(model, np.ones_like(base)) * lighter * values.max(axis=1)
+                return mode * lighter * (values / base).max(axis=1)
+            return find(model, np.ones_like(base)) * lighter * values.max(axis=1)
 
         lighter = (model.mass / given("masses.mass")).max(axis=1)
         ground = given("ground.stiffness")[:, 0] / given("masses.mass").min(axis=1)
-        return scaled("links.damping"), scaled("links.stiffness"), ground
+        springs, damping = (scaled(key, mode, _fastest_mode) for key, mode in self._modes.items())
+        # A taut link also resists sideways, by its strain times its stiffness. Any strain, even of
+        # a squeezed strut, may end up as the tension of another link.
+        strain = np.abs(1 - given("links.rest_length") / self._lengths).max(axis=1, initial=0)
+        if strain.any():
+            sideways = scaled("links.stiffness", self._sideways, _sideways_mode)
+            springs = springs + np.minimum(strain, 1) * np.maximum(sideways - springs, 0)
+        return damping, springs, ground
 
     def stable(self, constants: Mapping[str, Floats]) -> Floats:
         """A stable step for each crawler: dt² (damping rate² + frequency²) < 4 is enough."""
@@ -84,7 +105,9 @@ class StepBounds:
         """A step for each crawler that resolves its dampers, and its springs 30 times a swing."""
         damping, springs, ground = self._rates(constants)
         fastest = np.maximum(damping / 0.6, np.sqrt(springs + ground) / 0.2)
-        return np.asarray(1 / np.maximum(fastest, 1 / LARGEST_DEFAULT_DT))
+        # A ground that never pulls is meant to be firm, and then sets the scale of time itself.
+        firm = (ground > 0) & (not self._model.ground.pulls)
+        return np.asarray(1 / np.maximum(fastest, np.where(firm, 0.0, 1 / LARGEST_DEFAULT_DT)))
 
     def require_stable(self, dt: Floats | float, constants: Mapping[str, Floats]) -> None:
         steps, limits = np.broadcast_arrays(dt, self.stable(constants))

@@ -3,135 +3,50 @@
 The stored velocity `u` trails the position by half a step, as it does in Bullet. With `f` the force
 at (x, u), `G` the ground's damping and `C` the links' damping:
 
-    D = M + dt/2 G      R = dt C / D      a = (1 - R/2 + R²/6) f / D      u += dt a      x += dt u
+    D = M + θ dt G      R = dt C / D      a = (1 - R/2 + R²/6) f / D      u += dt a      x += dt u
 
 The series begins that of (1 - exp(-R)) / R, which gives a damper's exact decay. Each of its terms
-is one sweep over the links. The step is second order, and the ground's damping sets no limit on dt.
+is one sweep over the links. `contact` chooses θ. The step is second order, and the ground's damping
+sets no limit on dt.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 
 from crawler_env.checks import Floats
 from crawler_env.compiled.compiler import inline, routine
-from crawler_env.compiled.lanes import (
-    Real,
-    Rows,
-    filled,
-    get_lane,
-    prefetch,
-    set_lane,
-    sqrt,
-    width_of,
-)
+from crawler_env.compiled.lanes import Real, filled, multiply_add, sqrt
+from crawler_env.compiled.rows import Rows, bits_of, precise, prefetch, set_lane, width_of
 from crawler_env.compiled.vectors import Vector, dot, load, minus, plus, plus_times, store, times
-from crawler_env.physics import laws
+from crawler_env.physics import contact, laws
 from crawler_env.physics import layout as at
-from crawler_env.physics.laws import COULOMB, NOISY, PLANAR, PUSHED, QUADRATIC, UNEVEN, Law
+from crawler_env.physics.contact import joined, split
+from crawler_env.physics.laws import COULOMB, NO_PULL, NOISY, PLANAR, PUSHED, QUADRATIC, UNEVEN
 from crawler_env.physics.layout import Body
-from crawler_env.physics.noise import random_signal
-from crawler_env.physics.terrain import surface
+from crawler_env.physics.surroundings import add_outside_forces, follow_with_origin, survey
 
 # What sets the rest lengths in a step. SAMPLED targets are values of a smooth signal.
 HELD, SAMPLED, GAIT = range(3)
 _ROWS_AHEAD = 16
 
 
-class Contact(NamedTuple):
-    sunk: Real
-    depth: Real
-    normal: Vector
+@inline
+def _set_pull(work: Rows, scratch: int, tension: Real) -> None:
+    work[scratch + at.PULL], work[scratch + at.PULL + 1] = tension, -tension
 
 
 @inline
-def law_in(state: Rows, options: int) -> Law:
-    return Law(
-        state[at.GROUND_STIFFNESS],
-        state[at.SLIP_DAMPING],
-        state[at.BOUNCE_DAMPING],
-        state[at.FRICTION],
-        state[at.SLIP_SPEED],
-        state[at.SMOOTHING],
-        options,
-    )
+def _with_pulls(work: Rows, body: Body, mass: int, force: Vector) -> Vector:
+    """`force`, plus the pull of each link on this mass."""
+    for index in range(body.first_end[mass], body.first_end[mass + 1]):
+        end = body.ends[np.uintp(index)]
+        scratch = at.work_link(body, end >> 1)
+        pull = work[scratch + at.PULL + (end & 1)]
+        force = plus_times(force, pull, load(work, scratch + at.DIRECTION))
+    return force
 
 
 @inline
-def contact_of(state: Rows, work: Rows, law: Law, mass: int) -> Contact:
-    """How a mass meets the ground, once `survey` has run.
-
-    On uneven ground the potential depends on the vertical gap, scaled by the mean slope's cosine.
-    Its force is then conservative, lies along the local normal, and is exact on a plane.
-    """
-    height = state[at.state_mass(mass) + at.POSITION + 2]
-    if not law.options & UNEVEN:
-        zero = filled(height, 0.0)
-        return Contact(-height, laws.depth_of(law, -height), (zero, zero, zero + 1.0))
-    slope_x, slope_y = state[at.SLOPE_X], state[at.SLOPE_Y]
-    cosine = 1.0 / sqrt(1.0 + slope_x * slope_x + slope_y * slope_y)
-    upward = load(work, at.work_mass(mass) + at.NORMAL)
-    steepness = sqrt(dot(upward, upward))
-    sunk = (work[at.work_mass(mass) + at.HEIGHT] - height) * cosine
-    depth = laws.depth_of(law, sunk) * cosine * steepness
-    return Contact(sunk, depth, times(1.0 / steepness, upward))
-
-
-@inline
-def scaled_apart(along: Real, across: Real, vector: Vector, normal: Vector, options: int) -> Vector:
-    """`vector`, with its part along the ground and its part across it scaled separately."""
-    if not options & UNEVEN:
-        return along * vector[0], along * vector[1], across * vector[2]
-    return plus(times(along, vector), times((across - along) * dot(normal, vector), normal))
-
-
-@inline
-def tangential_speed(vector: Vector, normal: Vector) -> Real:
-    along = minus(vector, times(dot(vector, normal), normal))
-    return sqrt(dot(along, along))
-
-
-@routine
-def survey(state: Rows, work: Rows, body: Body) -> None:
-    """Find the terrain under each mass and the outside force on it, lane by lane."""
-    spatial = not body.options & PLANAR
-    for mass in range(body.masses):
-        own, scratch = at.state_mass(mass), at.work_mass(mass)
-        store(work, scratch + at.OUTSIDE, load(state, own + at.PUSH))
-        for lane in range(width_of(state) if body.options & UNEVEN else 0):
-            shape = (
-                get_lane(state, at.SLOPE_X, lane),
-                get_lane(state, at.SLOPE_Y, lane),
-                get_lane(state, at.BUMP_HEIGHT, lane),
-                get_lane(state, at.BUMP_WAVELENGTH, lane),
-                get_lane(state, at.MAP_SPACING, lane),
-            )
-            x, y = get_lane(state, own, lane), get_lane(state, own + 1, lane)
-            height, rise_x, rise_y = surface(shape, body.relief, x, y)
-            set_lane(work, scratch + at.HEIGHT, lane, height)
-            set_lane(work, scratch + at.NORMAL, lane, -rise_x)
-            set_lane(work, scratch + at.NORMAL + 1, lane, -rise_y if spatial else 0.0)
-            set_lane(work, scratch + at.NORMAL + 2, lane, 1.0)
-        for lane in range(width_of(state) if body.options & NOISY else 0):
-            seed = get_lane(state, at.NOISE_SEED, lane)
-            stream = get_lane(state, at.NOISE_STREAM, lane)
-            intervals = get_lane(state, at.TIME, lane) / get_lane(state, at.NOISE_INTERVAL, lane)
-            for axis in range(0, 3, 1 if spatial else 2):
-                signal = random_signal(seed, stream, 3.0 * mass + axis, intervals)
-                row = scratch + at.OUTSIDE + axis
-                force = get_lane(state, at.NOISE_STRENGTH, lane) * signal
-                set_lane(work, row, lane, get_lane(work, row, lane) + force)
-
-
-@inline
-def _pull(work: Rows, first: int, second: int, tension: Real, direction: Vector) -> None:
-    one, other = at.work_mass(first) + at.FORCE, at.work_mass(second) + at.FORCE
-    store(work, one, plus_times(load(work, one), tension, direction))
-    store(work, other, plus_times(load(work, other), -tension, direction))
-
-
-@inline
-def _add_link_forces(state: Rows, work: Rows, body: Body) -> None:
+def _find_tensions(state: Rows, work: Rows, body: Body) -> None:
     for link in range(body.links):
         first, second = at.ends_of(body, link)
         one, other = at.state_mass(first), at.state_mass(second)
@@ -147,85 +62,93 @@ def _add_link_forces(state: Rows, work: Rows, body: Body) -> None:
             dot(direction, parting),
         )
         store(work, scratch + at.DIRECTION, direction)
-        _pull(work, first, second, tension, direction)
+        _set_pull(work, scratch, tension)
 
 
 @inline
 def _add_ground_and_divide(state: Rows, work: Rows, body: Body, options: int) -> None:
-    """a = f / D. Leaves the force rows at zero for the next sum."""
-    law, half = law_in(state, options), 0.5 * state[at.DT]
-    zero = filled(half, 0.0)
+    """f / D, across the ground and then along it."""
+    law, dt = contact.law_in(state, options), state[at.DT]
+    zero, kick = filled(dt, 0.0), state[at.LAG] + 0.5 * dt
     for index in range(body.masses):
         own, scratch = at.state_mass(index), at.work_mass(index)
-        mass, velocity = state[own + at.MASS], load(state, own + at.VELOCITY)
-        _, depth, normal = contact_of(state, work, law, index)
-        force = load(work, scratch + at.FORCE)
-        force = (force[0], force[1], force[2] - mass * state[at.GRAVITY])
+        mass, touch = state[own + at.MASS], contact.contact_of(state, work, law, index)
+        force = _with_pulls(work, body, index, (zero, zero, -mass * state[at.GRAVITY]))
         if options & (PUSHED | NOISY):
             force = plus(force, load(work, scratch + at.OUTSIDE))
-        if options & UNEVEN:
-            force = plus(force, times(law.stiffness * depth, normal))
-        else:
-            force = (force[0], force[1], force[2] + law.stiffness * depth)
-        speed = zero
+        sliding, rising = split(load(state, own + at.VELOCITY), touch.normal, options)
+        along, across = split(force, touch.normal, options)
+
+        push = law.stiffness * touch.depth
+        bounce = contact.viscous_damper(laws.bounce_coefficient(law, touch.depth), mass, dt)
+        if options & NO_PULL:
+            bounce = contact.without_pull(bounce, push, mass, rising, across)
+        bounce_yield = 1.0 / (mass + bounce.inertia)
+        lifting = (across + push - bounce.drag * rising) * bounce_yield
+        next_rise = dt * multiply_add(kick, lifting, rising)
+        if contact.may_leave(law, touch, next_rise):
+            reach = dt * kick * bounce_yield
+            spared = contact.push_to_spare(law, touch, dt * rising, next_rise, reach)
+            push, lifting = push - spared, lifting - spared * bounce_yield
+
         if options & COULOMB:
-            free_speed = tangential_speed(plus(velocity, times(half / mass, force)), normal)
-            speed = laws.coulomb_slip_speed(law, depth, free_speed, half / mass)
-        slip, bounce = laws.slip_coefficient(law, depth, speed), laws.bounce_coefficient(law, depth)
-        force = minus(force, scaled_apart(slip, bounce, velocity, normal, options))
-        slip_mass, bounce_mass = mass + half * slip, mass + half * bounce
-        inverse = 1.0 / (slip_mass * bounce_mass)  # One division serves both.
-        slip_yield, bounce_yield = inverse * bounce_mass, inverse * slip_mass
+            pressure = laws.friction_load(law, touch.depth, mass * lifting - across)
+            slip = contact.coulomb_damper(law, pressure, mass, dt, sliding, along)
+        else:
+            slip = contact.viscous_damper(law.slip_damping * touch.depth, mass, dt)
+        slip_yield = 1.0 / (mass + slip.inertia)
+        gliding = times(slip_yield, plus_times(along, -slip.drag, sliding))
+
+        store(work, scratch + at.FIRST, joined(gliding, lifting, touch.normal, options))
         work[scratch + at.SLIP_YIELD], work[scratch + at.BOUNCE_YIELD] = slip_yield, bounce_yield
-        acceleration = scaled_apart(slip_yield, bounce_yield, force, normal, options)
-        store(work, scratch + at.ACCELERATION, acceleration)
-        store(work, scratch + at.FORCE, (zero, zero, zero))
+        work[scratch + at.SLIP_DRAG], work[scratch + at.BOUNCE_DRAG] = slip.drag, bounce.drag
+        work[scratch + at.SPRING] = push
 
 
 @inline
 def _sweep(
     state: Rows, work: Rows, body: Body, options: int, share: float, inner: int, outer: int
 ) -> None:
-    """outer = f / D - share · R inner. Leaves the force rows at zero for the next sum."""
+    """outer = f / D - share · R inner."""
+    span = share * state[at.DT]
+    zero = filled(span, 0.0)
     for link in range(body.links):
         first, second = at.ends_of(body, link)
-        direction = load(work, at.work_link(body, link) + at.DIRECTION)
+        scratch = at.work_link(body, link)
         parting = minus(
             load(work, at.work_mass(second) + inner), load(work, at.work_mass(first) + inner)
         )
-        drag = state[at.state_link(body, link) + at.DAMPING] * dot(direction, parting)
-        _pull(work, first, second, drag, direction)
-    law, span = law_in(state, options), share * state[at.DT]
-    zero = filled(span, 0.0)
+        damping = span * state[at.state_link(body, link) + at.DAMPING]
+        _set_pull(work, scratch, damping * dot(load(work, scratch + at.DIRECTION), parting))
     for mass in range(body.masses):
-        scratch = at.work_mass(mass)
-        change = scaled_apart(
-            span * work[scratch + at.SLIP_YIELD],
-            span * work[scratch + at.BOUNCE_YIELD],
-            load(work, scratch + at.FORCE),
-            contact_of(state, work, law, mass).normal,
-            options,
-        )
-        store(work, scratch + outer, plus(load(work, scratch + at.ACCELERATION), change))
-        store(work, scratch + at.FORCE, (zero, zero, zero))
+        scratch, normal = at.work_mass(mass), contact.normal_at(work, mass, options)
+        along, across = split(_with_pulls(work, body, mass, (zero, zero, zero)), normal, options)
+        along = times(work[scratch + at.SLIP_YIELD], along)
+        change = joined(along, work[scratch + at.BOUNCE_YIELD] * across, normal, options)
+        store(work, scratch + outer, plus(load(work, scratch + at.FIRST), change))
 
 
 @inline
 def _solve(state: Rows, work: Rows, body: Body, options: int) -> None:
     """Horner's rule. Without the R² term, the small parts of a shift have thrice the error."""
     _add_ground_and_divide(state, work, body, options)
-    _sweep(state, work, body, options, 1 / 3, at.ACCELERATION, at.INNER)
+    _sweep(state, work, body, options, 1 / 3, at.FIRST, at.INNER)
     _sweep(state, work, body, options, 1 / 2, at.INNER, at.ACCELERATION)
 
 
 @routine
 def accelerate(state: Rows, work: Rows, body: Body) -> None:
     """Fill the work block's accelerations, from the state and the rest lengths in use."""
-    _add_link_forces(state, work, body)
-    if body.options & ~(QUADRATIC | PLANAR):
+    _find_tensions(state, work, body)
+    if body.options & (PUSHED | NOISY):
+        add_outside_forces(state, work, body)
+    # The same code three times, which the compiler strips of all that the options rule out.
+    if body.options & UNEVEN:
         survey(state, work, body)
-        _solve(state, work, body, body.options)
-    else:  # The same code again, which the compiler strips of all that flat ground does not need.
+        _solve(state, work, body, body.options | UNEVEN)
+    elif body.options & ~(QUADRATIC | PLANAR):
+        _solve(state, work, body, body.options & ~UNEVEN)
+    else:
         _solve(state, work, body, body.options & QUADRATIC)
 
 
@@ -239,9 +162,8 @@ def set_targets(work: Rows, body: Body, targets: Floats, block: int) -> None:
 
 
 @inline
-def _gait_rest(state: Rows, link_row: int) -> Real:
-    swing = state[link_row + at.COS_PART] * state[at.GAIT_COS]
-    swing += state[link_row + at.SIN_PART] * state[at.GAIT_SIN]
+def _gait_rest(state: Rows, link_row: int, cos: Real, sin: Real) -> Real:
+    swing = state[link_row + at.COS_PART] * cos + state[link_row + at.SIN_PART] * sin
     return state[link_row + at.NOMINAL] + swing
 
 
@@ -252,24 +174,25 @@ def drive(state: Rows, work: Rows, body: Body, mode: int) -> None:
     A kick spans the half steps before and after now, so a jump in a rest length enters as the mean
     of its two sides. Taking either side alone would make the step first order.
     """
-    lag = state[at.LAG]
+    lag, clock = state[at.LAG], precise(state)
+    cos, sin = clock[at.GAIT_COS], clock[at.GAIT_SIN]
     old_share = lag / (lag + 0.5 * state[at.DT])
     if mode == SAMPLED:
         old_share = filled(lag, 0.0)
     for link in range(body.links):
         own, scratch = at.state_link(body, link), at.work_link(body, link)
-        new = _gait_rest(state, own) if mode == GAIT else work[scratch + at.TARGET]
+        new = _gait_rest(state, own, cos, sin) if mode == GAIT else work[scratch + at.TARGET]
         work[scratch + at.USED] = new + old_share * (state[own + at.REST] - new)
         state[own + at.REST] = new
     if mode == GAIT:
         # Turning a unit vector avoids a cosine for each lane, and keeps the phase continuous
         # when the period changes. Rounding moves its length by about 1e-16 a step.
-        cos, sin = state[at.GAIT_COS], state[at.GAIT_SIN]
-        state[at.GAIT_COS] = cos * state[at.TICK_COS] - sin * state[at.TICK_SIN]
-        state[at.GAIT_SIN] = sin * state[at.TICK_COS] + cos * state[at.TICK_SIN]
+        tick_cos, tick_sin = clock[at.TICK_COS], clock[at.TICK_SIN]
+        cos, sin = cos * tick_cos - sin * tick_sin, sin * tick_cos + cos * tick_sin
+        clock[at.GAIT_COS], clock[at.GAIT_SIN] = cos, sin
         for link in range(body.links):
             own = at.state_link(body, link)
-            state[own + at.REST] = _gait_rest(state, own)
+            state[own + at.REST] = _gait_rest(state, own, cos, sin)
 
 
 @inline
@@ -278,7 +201,7 @@ def tick(state: Rows) -> Real:
     half = 0.5 * state[at.DT]
     kick = state[at.LAG] + half
     state[at.LAG] = half
-    state[at.TIME] += state[at.DT]
+    precise(state)[at.TIME] += state[at.DT]
     return kick
 
 
@@ -300,3 +223,5 @@ def advance(state: Rows, work: Rows, body: Body, mode: int, steps: int) -> None:
             store(
                 state, own + at.POSITION, plus_times(load(state, own + at.POSITION), dt, velocity)
             )
+        if bits_of(state) < 64:
+            follow_with_origin(state, body)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from crawler_env import checks
 from crawler_env.checks import Floats
@@ -31,17 +31,20 @@ def make_engine(
     contact: str = "smooth",
     count: int = 1,
     threads: int | None = None,
+    dtype: DTypeLike = "float64",
 ) -> Engine:
     checks.choice("contact", contact, CONTACTS)
     if checks.choice("engine", name, ENGINES) == "pybullet":
         from crawler_env.bullet.engine import BulletEngine
 
+        if checks.precision(dtype) != "float64":
+            raise InputError("PyBullet computes in float64; for float32, use the engine batch")
         return BulletEngine(model, dt, contact=contact)
     if contact == "native":
         raise InputError("native contact is PyBullet's own; use the engine pybullet")
     from crawler_env.engines.batch import BatchEngine
 
-    return BatchEngine(model, count, dt, threads=threads)
+    return BatchEngine(model, count, dt, threads=threads, dtype=dtype)
 
 
 class Run:
@@ -158,8 +161,8 @@ class Run:
             watcher(self)
 
     def _readings(self) -> Floats:
-        readings: Floats = self.engine.core.measured().lanes[0, 0]
-        return readings
+        core = self.engine.core
+        return core.blocks.readings_of(core.measured(), 0)
 
     def _require_finite(self) -> None:
         if self.engine.core.blocks.diverged()[0]:

@@ -28,12 +28,12 @@ class Snapshot(NamedTuple):
 
 
 def snapshot_of(engine: Engine, index: int = 0, goal: Floats | None = None) -> Snapshot:
-    readings = engine.core.measured()
+    blocks, readings = engine.core.blocks, engine.core.measured()
     place = divmod(index, readings.width)
     return Snapshot(
-        float(engine.core.blocks.state.lanes[place][at.TIME]),
-        readings.vectors(at.READ_POSITION)[place].copy(),
-        readings.vectors(at.CONTACT_FORCE)[place].copy(),
-        readings.links[place][:, at.READ_REST].copy(),
+        float(blocks.precise[place][at.TIME]),
+        readings.vectors(at.READ_POSITION)[place] + blocks.origins[place],
+        readings.vectors(at.CONTACT_FORCE)[place].astype(float),
+        readings.links[place][:, at.READ_REST].astype(float),
         goal,
     )

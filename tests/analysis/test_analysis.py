@@ -17,6 +17,7 @@ GROUNDS = [
     ce.Ground(),
     ce.Ground(bounce_law="quadratic", smoothing=0.3),
     ce.Ground(slip_law="coulomb", slip_speed=0.2),
+    ce.Ground(bounce_damping=40, slip_law="coulomb", slip_speed=0.2, pulls=False),
 ]
 REST = {
     "triangle": (
@@ -418,3 +419,11 @@ def test_analyze_command(tmp_path):
     assert analysis.find_cycle(tmp_path / "turn.toml").phase_shift.turn == pytest.approx(
         turner["cycle"]["phase_shift"]["turn"]
     )
+
+
+def test_the_cycle_on_firm_ground_is_the_engines(triangle):
+    """Here friction follows the whole normal force, and feet lift."""
+    firm = triangle.on_firm_ground(sinkage=1e-3)
+    cycle, crawl = analysis.find_cycle(firm), ce.measure_shift(firm, engine="batch", dt=5e-4)
+    assert cycle.stable
+    assert cycle.phase_shift.forward == pytest.approx(crawl.phase_shift.forward, rel=2e-3)

@@ -57,6 +57,7 @@ def test_a_printed_model_is_a_file_to_edit(tmp_path):
         ("run --periods 1000000000 --out missing/run.npz", "cannot write in the folder"),
         ("run --periods 1000000000 --out run.npz", "--record-every"),
         ("run --engine batch --contact native", "use the engine pybullet"),
+        ("run --ground frim", "did you mean 'firm'"),
         ("run --gui", "--video"),
         ("run --video run.avi", ".gif or .mp4"),
         ("run --video run.mp4 --size 333x200", "even"),
@@ -114,3 +115,9 @@ def test_kernels_are_cached_outside_the_package(tmp_path, monkeypatch, variable)
     ).splitlines()
     assert cache.startswith(str(tmp_path))
     assert setting == (str(tmp_path) if variable == "NUMBA_CACHE_DIR" else "")
+
+
+def test_one_flag_gives_the_shift_on_a_rigid_floor():
+    found = call_json("crawler", "run", "--ground", "firm", "--engine", "batch")
+    assert (found["converged"], found["dt"]) == (True, 5e-4)
+    assert found["phase_shift"]["forward"] == pytest.approx(-0.1872, rel=0.01)  # Native contact's

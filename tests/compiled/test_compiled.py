@@ -10,7 +10,7 @@ from support import wait_until
 
 import crawler_env as ce
 from crawler_env.compiled.cores import available_cores
-from crawler_env.compiled.lanes import rows_of
+from crawler_env.compiled.rows import rows_of
 
 
 def test_the_hot_loop_is_vector_code():

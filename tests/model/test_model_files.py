@@ -36,7 +36,7 @@ def test_any_editors_file_reads_like_a_clean_one(tmp_path, triangle, encoding, l
         ("[1, 0, 0]", "[1, 1, 0]", "planar"),
         ("[1, 2]", "[1, 3]", r"links.pairs\[0\] names mass 3.*0 to 2"),
         ("[1, 2]", "[1, 1]", "to itself"),
-        ("format = 1", "format = 2", "upgrade"),
+        ("format = 1", "format = 3", "upgrade"),
         ("format = 1", "", "format is missing"),
         ('"linear"', '"liner"', "did you mean 'linear'"),
         ("period = 1.0", "period = 0", "gait.period is 0"),
@@ -82,3 +82,11 @@ def test_a_saved_model_loads_back_exactly(tmp_path_factory, seed, name):
 
 def test_a_japanese_code_page_is_not_taken_for_an_escape(tmp_path):
     assert loaded(tmp_path, TEXT.replace('"triangle"', '"表"').encode("cp932")).name == "表"
+
+
+def test_only_a_file_that_needs_format_2_has_it(tmp_path, triangle):
+    for model, version in ((triangle, 1), (triangle.on_firm_ground(), 2)):
+        ce.save_model(model, tmp_path / "model.toml")
+        text = (tmp_path / "model.toml").read_text()
+        assert (f"format = {version}" in text, "pulls =" in text) == (True, version == 2)
+        assert ce.load_model(tmp_path / "model.toml") == model

@@ -22,6 +22,7 @@ VARIANTS = {
     "noise": {"noise": ce.Noise(0.3, seed=5)},
     "smoothed": {"ground": ce.Ground(smoothing=0.2, bounce_law="quadratic")},
     "coulomb": {"ground": ce.Ground(slip_law="coulomb", friction=0.5, slip_speed=0.05)},
+    "no pull": {"ground": ce.Ground(10, 10, 60, "linear", "coulomb", 0.5, 0.05, pulls=False)},
 }
 
 
@@ -83,7 +84,7 @@ def test_the_figures_command_draws_four_figures(tmp_path):
 def test_the_contact_command_finds_the_rigid_limit(tmp_path):
     found = call_json("crawler-validate", "contact", "--epsilon", 0.1, "--plot", tmp_path / "c.png")
     shifts = {name: each["phase_shift"]["forward"] for name, each in found["models"].items()}
-    assert list(shifts) == ["regularized", "coulomb", "no-slip", "rigid-viscous"]
+    assert list(shifts) == ["regularized", "coulomb", "no-slip", "rigid-viscous", "firm"]
     assert shifts["rigid-viscous"] == pytest.approx(RIGID, rel=1e-3)
     hardening = {each["hardening"]: each["phase_shift"]["forward"] for each in found["rigid_limit"]}
     assert hardening == pytest.approx(HARDENING, rel=1e-3)
@@ -91,6 +92,18 @@ def test_the_contact_command_finds_the_rigid_limit(tmp_path):
     assert (stuck["footfalls"], stuck["slip"], stuck["penetration"]) == (0, 0, 0)
     assert abs(shifts["no-slip"]) < 1e-7  # The top mass's swing has died down to this.
     assert (tmp_path / "c.png").exists()
+
+
+def test_a_firm_ground_nears_the_rigid_one_as_it_sinks_less(triangle):
+    rigid = contact.outcome_on(triangle, "rigid-viscous").phase_shift.forward
+    outcomes = [
+        contact.outcome_on(contact.firmed(triangle, share, "viscous"), "firm", engine="batch")
+        for share in (1e-3, 1e-4, 1e-5)
+    ]
+    assert [outcome.repeats_after for outcome in outcomes] == [1, 1, 1]
+    errors = np.abs([outcome.phase_shift.forward / rigid - 1 for outcome in outcomes])
+    assert (errors[1:] < errors[:-1] / 2).all()
+    assert errors[-1] < 0.01
 
 
 def test_a_hard_smooth_ground_is_reported_to_have_no_periodic_gait(triangle):
