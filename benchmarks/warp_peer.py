@@ -21,11 +21,7 @@ def warp_stepper(rest: np.ndarray, dt: float, steps: int, dtype: str) -> Callabl
     ground, pairs = model.ground, list(itertools.combinations(range(4), 2))
     assert model.pairs.tolist() == list(map(list, pairs))
     real = getattr(wp, dtype)
-    point, six, four = (
-        wp.types.vector(3, real),
-        wp.types.vector(6, real),
-        wp.types.matrix((4, 3), real),
-    )
+    point = wp.vec3d if dtype == "float64" else wp.vec3f
     # With unit masses, each constant times dt gives a change of velocity.
     spring, damper, fall = (
         real(dt * value) for value in (model.stiffness[0], model.damping[0], model.gravity)
@@ -35,42 +31,55 @@ def warp_stepper(rest: np.ndarray, dt: float, steps: int, dtype: str) -> Callabl
     )
     step = real(dt)
 
-    @wp.kernel(
-        module="unique",
-        enable_backward=False,
-        module_options={"fast_math": True, "optimization_level": 3},
-    )
-    def hold(
-        positions: wp.array(dtype=four),
-        velocities: wp.array(dtype=four),
-        lengths: wp.array(dtype=six),
-    ):
-        body = wp.tid()
-        x, v, unstretched = positions[body], velocities[body], lengths[body] * spring
-        for _ in range(steps):
-            kicked = four()
-            for mass in range(4):
-                depth = wp.max(-x[mass, 2], real(0.0))
-                kept = real(1.0) - slip * depth
-                upward = v[mass, 2] + depth * (push - bounce * v[mass, 2]) - fall
-                kicked[mass] = point(kept * v[mass, 0], kept * v[mass, 1], upward)
-            for link in range(6):
-                one, other = wp.static(pairs[link][0]), wp.static(pairs[link][1])
-                span = x[other] - x[one]
-                nearness = real(1.0) / wp.length(span)
-                drag = damper * nearness * wp.dot(span, v[other] - v[one])
-                impulse = span * (spring + nearness * (drag - unstretched[link]))
-                kicked[one] = kicked[one] + impulse
-                kicked[other] = kicked[other] - impulse
-            v = kicked
-            x = x + kicked * step
-        positions[body] = x
-        velocities[body] = v
+    @wp.func
+    def on_ground(x: point, v: point):
+        depth = wp.max(-x[2], real(0.0))
+        kept = real(1.0) - slip * depth
+        return point(kept * v[0], kept * v[1], v[2] - fall + depth * (push - bounce * v[2]))
 
-    start = np.tile(model.positions, (len(rest), 1, 1))
+    @wp.func
+    def impulse(span: point, parting: point, relief: real):
+        nearness = real(1.0) / wp.length(span)
+        return span * (spring + nearness * (damper * nearness * wp.dot(span, parting) - relief))
+
+    options = {"fast_math": True, "optimization_level": 3}
+
+    @wp.kernel(module="unique", enable_backward=False, module_options=options)
+    def hold(
+        x: wp.array2d(dtype=point), v: wp.array2d(dtype=point), relief: wp.array2d(dtype=real)
+    ):
+        n = wp.tid()
+        # The corners a to d stay in registers for all the steps.
+        a, b, c, d = point(x[n, 0]), point(x[n, 1]), point(x[n, 2]), point(x[n, 3])
+        va, vb, vc, vd = point(v[n, 0]), point(v[n, 1]), point(v[n, 2]), point(v[n, 3])
+        for _ in range(steps):
+            ab = impulse(b - a, vb - va, relief[n, 0])
+            ac = impulse(c - a, vc - va, relief[n, 1])
+            ad = impulse(d - a, vd - va, relief[n, 2])
+            bc = impulse(c - b, vc - vb, relief[n, 3])
+            bd = impulse(d - b, vd - vb, relief[n, 4])
+            cd = impulse(d - c, vd - vc, relief[n, 5])
+            va = on_ground(a, va) + (ab + ac + ad)
+            vb = on_ground(b, vb) + (bc + bd - ab)
+            vc = on_ground(c, vc) + (cd - ac - bc)
+            vd = on_ground(d, vd) - (ad + bd + cd)
+            a = a + va * step
+            b = b + vb * step
+            c = c + vc * step
+            d = d + vd * step
+        x[n, 0] = a
+        x[n, 1] = b
+        x[n, 2] = c
+        x[n, 3] = d
+        v[n, 0] = va
+        v[n, 1] = vb
+        v[n, 2] = vc
+        v[n, 3] = vd
+
+    start, reliefs = np.tile(model.positions, (len(rest), 1, 1)), dt * model.stiffness * rest
     arrays = [
         wp.array(values.astype(dtype), dtype=kind, device="cpu")
-        for values, kind in ((start, four), (0 * start, four), (rest, six))
+        for values, kind in ((start, point), (0 * start, point), (reliefs, real))
     ]
     launch = wp.launch(hold, len(rest), arrays, device="cpu", record_cmd=True)
 
