@@ -48,3 +48,9 @@ def test_a_checkpoint_resumes(tmp_path):
     assert (
         call_json("crawler", "train", "--resume", "--steps", 128, "--out", folder)["steps"] == 128
     )
+
+
+def test_a_model_of_format_2(triangle):
+    ground = ce.load_model(FIRST.with_name("2") / "model.toml").ground
+    assert (ground.pulls, ground.slip_law, ground.friction) == (False, "coulomb", 0.8)
+    assert (ground.stiffness, ground.bounce_damping) == pytest.approx((1e5, 5e6))

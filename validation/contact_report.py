@@ -189,6 +189,9 @@ def figure(comparison: Comparison) -> Figure:
     bottom.legend(loc="outside lower center", ncols=6, frameon=False)
     by_value.set_xticks(list(comparison.by_value[MODELS[0]]))
     for law, (name, limit) in _limits(comparison).items():
+        softest = next(iter(comparison.by_sinkage[law].items()))
+        place = (softest[0], _part(softest[1], part))
+        by_sinkage.annotate(f"{law} slip", place, (8, 6), textcoords="offset points")
         index = MODELS.index(name)
         _draw_series(by_sinkage, MODELS.index("firm"), comparison.by_sinkage[law], part)
         if np.isfinite(level := _part(limit, part)):

@@ -72,7 +72,8 @@ def shift_form(model: ModelLike, period: float | None = None) -> ShiftForm:
     period = checks.number("period", period, "positive")
     motion = linear_response(rest, period)
     velocity = 2j * np.pi / period * motion
-    # Each foot's slip coefficient at rest, and its growth with height, from a very slow glide.
+    # Each foot's slip coefficient at rest, from a very slow glide, and its growth with height and
+    # with upward speed. The second is there only where friction follows the whole normal force.
     glide = 1e-9 * model.ground.slip_speed
     unlinked = Dynamics(model.replace(stiffness=0.0, damping=0.0), driven=False)
     gliding, still = (
@@ -87,7 +88,9 @@ def shift_form(model: ModelLike, period: float | None = None) -> ShiftForm:
     directions = reduction.generators(rest.positions.ravel()).reshape(model.mass_count, 3, -1)
     drag = np.einsum("m,mag,mah->gh", grip, directions, directions)
     sliding = np.einsum("mag,mak->gmk", directions, velocity)
-    forcing = np.einsum("m,mj,gmk->gjk", grip_slope, motion[:, 2].conj(), sliding)
+    grip_rate = gliding.damping[::3, 2::3].diagonal() / glide
+    swing = grip_slope[:, None] * motion[:, 2] + grip_rate[:, None] * velocity[:, 2]
+    forcing = np.einsum("mj,gmk->gjk", swing.conj(), sliding)
     if reduction.toward is not None:  # The lever arm of the slip force swings too.
         forcing[0] += (grip * motion[:, 0].conj().T) @ velocity[:, 1]
         forcing[0] -= (grip * motion[:, 1].conj().T) @ velocity[:, 0]

@@ -22,7 +22,6 @@ VARIANTS = {
     "noise": {"noise": ce.Noise(0.3, seed=5)},
     "smoothed": {"ground": ce.Ground(smoothing=0.2, bounce_law="quadratic")},
     "coulomb": {"ground": ce.Ground(slip_law="coulomb", friction=0.5, slip_speed=0.05)},
-    "no pull": {"ground": ce.Ground(10, 10, 60, "linear", "coulomb", 0.5, 0.05, pulls=False)},
 }
 
 
@@ -45,6 +44,13 @@ def test_both_engines_follow_the_reference_at_second_order(tetrahedron, variant)
     orders = [finding.value for finding in findings if finding.quantity.startswith("order")]
     assert len(orders) == 4
     assert min(orders) >= 1.9
+
+
+def test_a_ground_that_never_pulls_follows_the_reference_too(tetrahedron):
+    """Twelve times the usual bounce damping makes it want to pull, and needs half the step."""
+    ground = ce.Ground(10, 10, 60, "linear", "coulomb", 0.5, 0.05, pulls=False)
+    findings = check.check(tetrahedron.replace(ground=ground), dt=0.005, periods=3)
+    assert [finding for finding in findings if not finding.passed] == []
 
 
 @pytest.mark.parametrize("model", ["triangle", "worm", random_body(3), lone_mass(0.5)], ids=str)
