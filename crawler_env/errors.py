@@ -11,6 +11,10 @@ class InputError(CrawlerError, ValueError):
     """A value, a file or a PyBullet client cannot be used. Commands exit with 2."""
 
 
+class UnknownKeyword(InputError, TypeError):
+    """Some libraries try keywords out, and look for Python's own error and its wording."""
+
+
 class DivergedError(CrawlerError, RuntimeError):
     """A simulation blew up. Commands exit with 1. From `simulate`, it carries the run so far."""
 

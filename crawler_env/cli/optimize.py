@@ -6,14 +6,21 @@ from typing import Annotated
 import typer
 
 from crawler_env.cli import terminal
-from crawler_env.cli.terminal import AsJson, ModelArgument, Seed
+from crawler_env.cli.terminal import AsJson, Seed
+from crawler_env.registration import ENVIRONMENTS
 
 
 def optimize(
-    model: ModelArgument = "triangle",
-    task: Annotated[str, typer.Option(metavar="forward|turn|goal")] = "forward",
+    model: Annotated[
+        str,
+        typer.Argument(metavar="[MODEL]", help="A bundled name, a file, or an environment's id."),
+    ] = "triangle",
+    task: Annotated[str, typer.Option(metavar="forward|turn|goal|velocity")] = "forward",
     out: Annotated[Path, typer.Option(help="The model file to write.")] = Path("optimized.toml"),
-    max_strain: Annotated[float, typer.Option(help="The widest swing of a rest length.")] = 0.5,
+    max_strain: Annotated[
+        float | None,
+        typer.Option(help="The widest swing of a rest length. Default: 0.5, or the id's."),
+    ] = None,
     goal: Annotated[
         tuple[float, float],
         typer.Option(metavar="FORWARD LEFT", help="Where the task goal leads, in body sizes."),
@@ -27,7 +34,10 @@ def optimize(
     from crawler_env import checks, files
     from crawler_env.model.writing import save_model
 
-    body, out = terminal.chosen_model(model, ground=ground), files.writable(out)
+    terminal.find_tasks_here(task)
+    settings = {"max_strain": 0.5} | ENVIRONMENTS.get(model, {"model": model})
+    body, out = terminal.chosen_model(settings.pop("model"), ground=ground), files.writable(out)
+    usual_strain = settings.pop("max_strain")
 
     from crawler_env.learn.sinusoids import SCOUT_ROUNDS, best_sinusoid
 
@@ -35,7 +45,8 @@ def optimize(
         best, score = best_sinusoid(
             body,
             task,
-            max_strain=max_strain,
+            max_strain=usual_strain if max_strain is None else max_strain,
+            others=settings,
             generations=generations,
             seed=seed,
             goal=checks.numbers("goal", goal) if task == "goal" else None,

@@ -10,6 +10,7 @@ from crawler_env.cli.outputs import Out, Outputs, Plot
 from crawler_env.cli.terminal import AsJson, Contact, Dt, EngineName, Seed
 from crawler_env.cli.watching import Audience, Gui, Size, Speed, Video
 from crawler_env.errors import InputError
+from crawler_env.registration import EPISODE_STEPS
 
 if TYPE_CHECKING:
     from crawler_env.learn.playing import Episode
@@ -18,16 +19,20 @@ if TYPE_CHECKING:
 def play(
     policy: Annotated[
         str,
-        typer.Argument(
-            help="A policy file, a folder of `crawler train`, or Crawler2D-v0 or Crawler3D-v0."
-        ),
+        typer.Argument(help="A policy file, a folder of `crawler train`, or an environment's id."),
     ] = "Crawler3D-v0",
     engine: EngineName = "pybullet",
     contact: Contact = "smooth",
     episodes: Annotated[
         int | None, typer.Option(min=1, max=10**6, help="Default: 1, or no end with --gui.")
     ] = None,
-    steps: Annotated[int, typer.Option(min=1, max=10**9, help="Actions in an episode.")] = 500,
+    steps: Annotated[
+        int | None,
+        typer.Option(min=1, max=10**9, help="Actions in an episode. Default: as trained."),
+    ] = None,
+    task: Annotated[
+        str | None, typer.Option(help="Another task, or your own again as module:Class.")
+    ] = None,
     model: Annotated[str | None, typer.Option(help="Another body, with the same links.")] = None,
     ground: terminal.GroundName = None,
     dt: Dt = None,
@@ -49,8 +54,11 @@ def play(
     from crawler_env.runs.run import Restart, Run
 
     trained = load_policy(policy)
+    terminal.find_tasks_here(task)
+    steps = steps or trained.settings.get("max_episode_steps") or EPISODE_STEPS
     changes: dict[str, Any] = {"engine": engine, "contact": contact, "max_episode_steps": steps}
     changes["model"] = terminal.chosen_model(model or trained.settings["model"], ground=ground)
+    changes |= {name: value for name, value in (("task", task), ("ground", ground)) if value}
     if dt is not None or ground == "firm":  # The step of training would be too long there.
         changes["dt"] = dt
     total = episodes or (None if gui else 1)
@@ -60,7 +68,7 @@ def play(
         if arena.observation_size != len(trained.mean):
             raise InputError(
                 f"the policy was trained on {trained.settings['model']!r}, not on {arena.model!r}; "
-                "use a body with the same masses and links"
+                "use a body with the same masses and links, and the terrain and task of training"
             )
         run, recorder = Run(arena.engine), Recorder(arena.model)
         if outputs.need_record:

@@ -7,6 +7,7 @@ import signal
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -73,6 +74,12 @@ def chosen_model(
     if ground is not None and choice("--ground", ground, ("own", "firm")) == "firm":
         model = model.on_firm_ground()
     return model if epsilon is None else model.with_values({"gait.epsilon": epsilon})
+
+
+def find_tasks_here(task: str | None) -> None:
+    """Let `--task module:Class` find a module in the working folder."""
+    if task is not None and ":" in task:
+        sys.path.append(str(Path.cwd()))
 
 
 def plain(text: object) -> str:

@@ -1,7 +1,6 @@
 """`crawler train`."""
 
-import dataclasses
-import importlib.util
+import shlex
 import signal
 import time
 from pathlib import Path
@@ -10,113 +9,103 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from crawler_env.cli import terminal
-from crawler_env.cli.terminal import AsJson, Dt
-from crawler_env.errors import InputError, missing_extra
+from crawler_env.cli.terminal import AsJson
+from crawler_env.errors import InputError
+from crawler_env.registration import ENVIRONMENTS
 
 if TYPE_CHECKING:
-    from crawler_env.learn.plan import Plan
     from crawler_env.learn.training import Trainer
 
-_DEFAULT_STEPS = 10_000_000
 _SCORED_EPISODES = 20
+# Every other option goes to the plan, under its own name.
+_OWN_OPTIONS = ("env_id", "out", "minutes", "resume", "threads", "dtype", "as_json")
+
+
+def _setting(text: str, *flags: str, **more: Any) -> Any:
+    return typer.Option(*flags, help=text, rich_help_panel="The environment", **more)
+
+
+def _tuning(text: str) -> Any:
+    return typer.Option(help=text, rich_help_panel="PPO")
 
 
 def train(
     env_id: Annotated[
-        str | None, typer.Argument(metavar="[ENV]", help="Crawler2D-v0, or Crawler3D-v0 (default).")
+        str | None,
+        typer.Argument(metavar="[ENV]", help=f"{', '.join(ENVIRONMENTS)}. Default: Crawler3D-v0."),
     ] = None,
     out: Annotated[Path, typer.Option(help="The folder for the policy and curve.")] = Path(
         "trained"
     ),
-    model: Annotated[str | None, typer.Option(help="Another body: a name or a file.")] = None,
-    task: Annotated[
-        str | None, typer.Option(metavar="forward|turn|goal", help="Default: forward.")
-    ] = None,
-    steps: Annotated[
-        int | None, typer.Option(min=1, help=f"Actions in all. Default: {_DEFAULT_STEPS:,}.")
-    ] = None,
+    steps: Annotated[int | None, typer.Option(min=1, help="Actions in all.")] = None,
     minutes: Annotated[float | None, typer.Option(min=0, help="Stop after this long.")] = None,
-    num_envs: Annotated[
-        int | None, typer.Option(min=1, max=65_536, help="Crawlers. Default: 512.")
-    ] = None,
-    max_strain: Annotated[float | None, typer.Option(help="Default: 0.5.")] = None,
-    energy_cost: Annotated[float | None, typer.Option(help="The price of actuator power.")] = None,
-    randomize: Annotated[
-        float | None, typer.Option(help="Vary mass, stiffness and ground by this share.")
-    ] = None,
-    ground: terminal.GroundName = None,
-    dt: Dt = None,
     seed: Annotated[int | None, typer.Option(min=0, max=2**31, help="Default: 0.")] = None,
     resume: Annotated[bool, typer.Option("--resume", help="Go on from the checkpoint.")] = False,
+    threads: Annotated[int | None, typer.Option(min=1, help="Default: every core.")] = None,
+    dtype: Annotated[
+        str, typer.Option(metavar="float32|float64", help="Of the physics.")
+    ] = "float32",
     as_json: AsJson = False,
+    model: Annotated[str | None, _setting("Another body: a name or a file.")] = None,
+    task: Annotated[
+        str | None, _setting("forward, turn, goal, velocity, or your own as module:Class.")
+    ] = None,
+    ground: Annotated[str | None, _setting("Default: firm in v1.", metavar="own|firm")] = None,
+    max_strain: Annotated[float | None, _setting("The widest change of a rest length.")] = None,
+    action_duration: Annotated[float | None, _setting("How long an action is held.")] = None,
+    max_episode_steps: Annotated[int | None, _setting("Actions in an episode.", min=1)] = None,
+    dt: Annotated[float | None, _setting("The time step.")] = None,
+    energy_cost: Annotated[float | None, _setting("The price of actuator power.")] = None,
+    reset_noise: Annotated[float | None, _setting("The largest starting velocity.")] = None,
+    randomize: Annotated[
+        list[str] | None,
+        _setting("A spread such as 0.2, or repeat KEY=SPREAD or KEY=LOW:HIGH.", metavar="SPREAD"),
+    ] = None,
+    end_on_inversion: Annotated[
+        bool | None, _setting("End where the body turns inside out. Default: in v1.")
+    ] = None,
+    num_envs: Annotated[int | None, _tuning("Crawlers. Default: 512.")] = None,
+    rollout: Annotated[int | None, _tuning("Actions of each crawler between updates.")] = None,
+    epochs: Annotated[int | None, _tuning("Passes over each rollout.")] = None,
+    minibatches: Annotated[int | None, _tuning("Updates in each pass.")] = None,
+    learning_rate: Annotated[float | None, _tuning("At first. It falls to nearly 0.")] = None,
+    gamma: Annotated[float | None, _tuning("The discount for each action.")] = None,
+    gae_lambda: Annotated[float | None, _tuning("The reach of advantage estimates.")] = None,
+    clip: Annotated[float | None, _tuning("How far an update may change a chance.")] = None,
+    entropy: Annotated[float | None, _tuning("The first bonus for exploring.")] = None,
+    hidden: Annotated[int | None, _tuning("The width of both hidden layers.")] = None,
 ) -> None:
-    """Train a policy with PPO on the batch engine. Needs the `train` extra."""
-    if importlib.util.find_spec("stable_baselines3") is None:
-        raise missing_extra("`crawler train`", "train")
-    from crawler_env import files
-    from crawler_env.learn.plan import CHECKPOINT, Plan
-
-    asked = {"model": model, "task": task, "max_strain": max_strain, "energy_cost": energy_cost,
-             "randomize": randomize, "ground": ground, "dt": dt,
-             "num_envs": num_envs, "seed": seed}  # fmt: skip
-    given = {name: value for name, value in asked.items() if value is not None}
-    out, saved = out.expanduser(), None
-    if resume:
-        plan, *saved = Plan.from_checkpoint(out)
-        _require_same(plan, env_id, given)
-        plan = dataclasses.replace(plan, steps=steps or plan.steps)
-    elif (out / CHECKPOINT).exists():
-        raise InputError(f"{out} already holds a training run; add --resume, or change --out")
-    else:
-        plan = _new_plan(env_id, given, steps)
-    files.writable_folder(out)
+    """Train a policy with PPO on the batch engine. Defaults follow the environment."""
+    asked = {k: v for k, v in locals().items() if v is not None and k not in _OWN_OPTIONS}
+    if asked.pop("randomize", None):
+        asked["randomize"] = _spreads(randomize or [])
+    terminal.find_tasks_here(task)
 
     from crawler_env.learn.training import Trainer
 
-    trainer = Trainer(plan, out)
-    if saved:
-        trainer.restore(*saved)
+    trainer = Trainer(env_id, asked, out, resume, threads, dtype)
     interrupted = _train(trainer, minutes)
-    _report(trainer, out, as_json, interrupted)
+    _report(trainer, out.expanduser(), as_json, interrupted)
 
 
-def _new_plan(env_id: str | None, given: dict[str, Any], steps: int | None) -> "Plan":
-    from crawler_env.envs.arena import Arena
-    from crawler_env.envs.settings import Settings
-    from crawler_env.learn.plan import Plan
-    from crawler_env.registration import ENVIRONMENTS, environment_id
-
-    env_id = environment_id(env_id or "Crawler3D-v0")
-    words = given | ({"steps": steps} if steps else {})
-    options = [word for k, v in words.items() for word in (f"--{k.replace('_', '-')}", str(v))]
-    chosen = dict(given)
-    source, ground = chosen.get("model", ENVIRONMENTS[env_id]), chosen.pop("ground", None)
-    chosen["model"] = terminal.chosen_model(source, ground=ground)
-    num_envs, seed = chosen.pop("num_envs", 512), chosen.pop("seed", 0)
-    settings = Settings(**chosen)
-    Arena(settings, "batch", 1)  # Refuses a bad task or step before any folder is made.
-    return Plan(env_id, vars(settings), steps or _DEFAULT_STEPS, num_envs, seed, options)
-
-
-def _require_same(plan: "Plan", env_id: str | None, given: dict[str, Any]) -> None:
-    from crawler_env.registration import environment_id
-
-    stored = plan.settings | {"num_envs": plan.num_envs, "seed": plan.seed, "ENV": plan.env_id}
-    asked = given | ({"ENV": environment_id(env_id)} if env_id else {})
-    source, ground = asked.get("model", stored["model"]), asked.pop("ground", None)
-    asked["model"] = terminal.chosen_model(source, ground=ground)
-    for name, value in asked.items():
-        if value != stored[name]:
-            raise InputError(
-                f"{name} is {value}, but the checkpoint has {stored[name]}; leave it out to "
-                "resume, or train into another --out"
-            )
+def _spreads(texts: list[str]) -> float | dict[str, Any]:
+    try:
+        if not any("=" in text for text in texts):
+            return float(texts[-1])
+        ends = {
+            key.strip(): list(map(float, value.split(":")))
+            for key, value in (text.split("=") for text in texts)
+        }
+    except ValueError:
+        raise InputError(
+            f"--randomize {' '.join(texts)!r} cannot be read; give one spread such as 0.2, or "
+            "KEY=SPREAD or KEY=LOW:HIGH for each constant"
+        ) from None
+    return {key: value[0] if len(value) == 1 else value for key, value in ends.items()}
 
 
 def _train(trainer: "Trainer", minutes: float | None) -> bool:
     """Train, and return whether Ctrl-C ended it. The signal waits for the update in progress."""
-    from crawler_env.learn.plan import ROLLOUT
-
     signals: list[int] = []
     deadline = time.monotonic() + 60 * (float("inf") if minutes is None else minutes)
     handlers = {
@@ -126,7 +115,7 @@ def _train(trainer: "Trainer", minutes: float | None) -> bool:
     try:
         with terminal.progress("steps", trainer.plan.steps) as advance:
             advance(trainer.steps)
-            size = trainer.plan.num_envs * ROLLOUT
+            size = trainer.plan.num_envs * trainer.plan.tuning.rollout
             trainer.train(
                 lambda point: advance(size, f"reward {point.mean_reward:.3f} an action"),
                 lambda: bool(signals) or time.monotonic() > deadline,
@@ -138,27 +127,23 @@ def _train(trainer: "Trainer", minutes: float | None) -> bool:
 
 
 def _report(trainer: "Trainer", out: Path, as_json: bool, interrupted: bool) -> None:
-    import shlex
-
-    from crawler_env.learn.playing import play_episode
+    from crawler_env.learn.playing import mean_reward
     from crawler_env.view.style import COLOURS, labelled, new_figure, save_figure
 
-    plan, curve = trainer.plan, trainer.curve
-    figure = new_figure(7, 4, f"{plan.settings['model'].name}, task {plan.settings['task']}")
+    plan, curve, task = trainer.plan, trainer.curve, trainer.plan.settings["task"]
+    own_task = ["--task", task] if ":" in task else []
+    figure = new_figure(7, 4, f"{plan.settings['model'].name}, task {task}")
     axes = labelled(
         figure.subplots(), "million actions", "mean reward of an action, while exploring"
     )
     axes.plot([p.steps / 1e6 for p in curve], [p.mean_reward for p in curve], color=COLOURS[0])
     save_figure(figure, out / "curve.png")
     if trainer.steps < plan.steps:
-        resume = shlex.join(["crawler", "train", "--resume", "--out", str(out)])
+        resume = shlex.join(["crawler", "train", "--resume", "--out", str(out), *own_task])
         terminal.say(f"Stopped at {trainer.steps:,} of {plan.steps:,} steps. Go on with: {resume}")
     if interrupted:
         raise KeyboardInterrupt
-    policy = trainer.policy()
-    with policy.make_env(engine="batch") as env:
-        episodes = [play_episode(policy, env, seed) for seed in range(_SCORED_EPISODES)]
-    score = sum(e.reward for e in episodes) / sum(e.steps for e in episodes)
+    score = mean_reward(trainer.policy(), _SCORED_EPISODES)
     seconds = curve[-1].seconds if curve else 0.0
     if as_json:
         terminal.print_json(
@@ -169,6 +154,6 @@ def _report(trainer: "Trainer", out: Path, as_json: bool, interrupted: bool) -> 
     facts = [
         ("reward an action", f"{score:.4g}, over {_SCORED_EPISODES} episodes"),
         ("learning curve", out / "curve.png"),
-        ("watch it", shlex.join(["crawler", "play", str(out), "--gui"])),
+        ("watch it", shlex.join(["crawler", "play", str(out), *own_task, "--gui"])),
     ]
     terminal.print_facts(f"{plan.env_id}: {trainer.steps:,} steps in {seconds:.0f} s", facts)

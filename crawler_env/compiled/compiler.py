@@ -25,7 +25,10 @@ _CACHE = platformdirs.user_cache_dir("crawler-env", appauthor=False)
 def _digest(own_folder: Path) -> str:
     folders = (own_folder, *(_PACKAGE / name for name in _SHARED_FOLDERS))
     sources = [path.read_bytes() for folder in folders for path in sorted(folder.glob("*.py"))]
-    return hashlib.sha256(b"".join(sources)).hexdigest()[:8]
+    compiled = [
+        source for source in sources if b"numba" in source or b"compiled.compiler" in source
+    ]
+    return hashlib.sha256(b"".join(compiled)).hexdigest()[:8]
 
 
 def inline(function: Function) -> Function:

@@ -50,3 +50,8 @@ def plus_times(a: Vector, factor: Real, b: Vector) -> Vector:
         multiply_add(factor, b[1], a[1]),
         multiply_add(factor, b[2], a[2]),
     )
+
+
+@inline
+def cross(a: Vector, b: Vector) -> Vector:
+    return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]

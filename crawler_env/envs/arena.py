@@ -1,38 +1,41 @@
 """Episodes for one crawler or for many: the part that both environments share."""
 
 import copy
+import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
+from gymnasium.error import ResetNeeded
 from numpy.typing import DTypeLike, NDArray
 
 from crawler_env import checks
 from crawler_env.checks import Bools, Floats
-from crawler_env.engines.core import Reader
 from crawler_env.envs import senses
 from crawler_env.envs.actions import fill_rest_lengths
+from crawler_env.envs.observer import Observations, Observer
 from crawler_env.envs.settings import Settings
 from crawler_env.envs.starts import Starts
-from crawler_env.envs.tasks import Transition, task_for
+from crawler_env.envs.tasks import Task, Transition, task_for
 from crawler_env.errors import DivergedError, InputError
-from crawler_env.model.reading import load_model
-from crawler_env.physics.stability import StepBounds, choose_dt
+from crawler_env.physics.stability import StepBounds, choose_dt, steps_in
 from crawler_env.physics.step import GAIT, HELD
 from crawler_env.runs.run import make_engine
 from crawler_env.scene.snapshot import Snapshot, snapshot_of
 
-Observations = NDArray[np.float32]
 FAILURE_PENALTY = 10.0
-END_REASONS = np.array([None, "success", "collapsed", "diverged"], dtype=object)
-_SUCCESS, _COLLAPSED, _DIVERGED = 1, 2, 3
+COLLAPSED_SHARE = 0.1
+END_REASONS = np.array([None, "success", "collapsed", "diverged", "inverted"], dtype=object)
+_SUCCESS, _COLLAPSED, _DIVERGED, _INVERTED = 1, 2, 3, 4
+_OWN_TERMS = ("energy", "failure")
+_TEMPOS_BETWEEN_LOOKS = 0.05  # For a task that pays for rotation
 
 
 class Outcome(NamedTuple):
     observations: Observations
     rewards: Floats
-    info: dict[str, Floats]
+    info: dict[str, NDArray[Any]]
     endings: NDArray[np.int8]  # Indices into END_REASONS; 0 where the episode goes on
 
 
@@ -46,39 +49,38 @@ class Arena:
         dtype: DTypeLike = "float64",
     ) -> None:
         self.settings, self.count = settings, count
-        self.model = model = load_model(settings.model)
+        self.model = model = settings.body()
         if not model.link_count:
             raise InputError(f"the model {model.name!r} has no links to act on; add some")
         self.task = task_for(settings.task, model)
+        self._time_unit = settings.time_unit(model)
+        self.action_duration = settings.action_duration or 0.1 * self._time_unit
         self._starts = Starts(model, self.task, settings)
         dt = self._choose_dt()
-        self.steps_per_action = round(settings.action_duration / dt)
+        self.steps_per_action = round(self.action_duration / dt)
+        looks = steps_in(self.action_duration, _TEMPOS_BETWEEN_LOOKS * model.tempo)
+        looks = min(looks, self.steps_per_action) if self.task.pays_for_rotation else 1
+        self._stretches = [
+            len(part) for part in np.array_split(range(self.steps_per_action), looks)
+        ]
         self.engine = make_engine(engine, model, dt, settings.contact, count, threads, dtype)
         # Whoever records or films an episode puts their own stepping here.
         self.hold: Callable[[Floats, int], None] | None = None
-
-        self._scales = senses.scales_of(model, settings.max_strain, self.task.goal_is_point)
-        self.observation_size = senses.observation_size(model)
-        self._memory = self.engine.core.blocks.new_rows(2 * model.link_count)
-        self.goals = np.zeros((2, count))
+        self._observer = Observer(self.engine, self.task, settings)
+        self.observation_size = self._observer.size
         self._factors = np.ones((count, len(self._starts.factor_ranges)))
-        self._facts = np.zeros((senses.FACTS, count))
-        self._last_observations = np.zeros((count, self.observation_size), dtype=np.float32)
         self.started = False
 
     def _choose_dt(self) -> float:
         """A step that divides an action, and suits the stiffest and lightest random crawler."""
-        model, settings = self.model, self.settings
-        harshest = {
-            key: model.value(key) * (low if key.startswith("masses.") else high)
-            for key, (low, high) in self._starts.factor_ranges.items()
-        }
-        ungaited = model.with_values(harshest).replace(gait=None)
-        if settings.dt is None and harshest:  # Keep the usual step while it stays well stable.
-            usual = choose_dt(model.replace(gait=None), dividing=settings.action_duration)
-            if usual < 0.6 * StepBounds(ungaited).stable({})[0]:
+        harshest, dt = self._starts.harshest(self.model), self.settings.dt
+        if (
+            dt is None and self._starts.factor_ranges
+        ):  # Keep the usual step while it is well stable.
+            usual = choose_dt(self.model.replace(gait=None), dividing=self.action_duration)
+            if usual < 0.6 * StepBounds(harshest).stable({})[0]:
                 return usual
-        return choose_dt(ungaited, settings.dt, dividing=settings.action_duration)
+        return choose_dt(harshest, dt, dividing=self.action_duration)
 
     def restart(
         self,
@@ -90,125 +92,128 @@ class Arena:
         start = self._starts.draw(generators, options or {})
         chosen = None if mask is None else np.flatnonzero(mask)
         rows = slice(None) if chosen is None else chosen
-        engine = self.engine
         if self._factors.size:
             self._factors[rows] = start.factors
-            keys = self._starts.factor_ranges
-            values = {
-                key: np.multiply.outer(factor, self.model.value(key))
-                for key, factor in zip(keys, self._factors.T, strict=True)
-            }
-            engine.set_constants(values)
-        engine.core.start(start.positions, start.velocities, chosen)
-        engine.core.blocks.set_noise_streams(start.noise_streams, chosen)
-        self.goals = self.goals.copy()  # Transitions that a task kept stay as they were.
-        self.goals[:, rows] = start.goals.T
+            self.engine.set_constants(self._starts.constants(self._factors))
+        self.engine.core.start(start.positions, start.velocities, chosen)
+        self.engine.core.blocks.set_noise_streams(start.noise_streams, chosen)
+        self._observer.restart(rows, start)
         self.started = True
 
-    def observe(self, actions: Floats | None = None) -> Observations:
-        """New observations, after `actions` if given. A diverged crawler repeats its last one."""
-        observations = np.empty_like(self._last_observations)
-        self._facts = np.empty_like(self._facts)
-        arrays = senses.Senses(
-            self._scales,
-            self.goals,
-            self._memory,
-            self._facts,
-            observations,
-            self._last_observations,
-        )
-        reader = Reader(senses.observe_blocks, arrays, senses.OUTPUT_HEADER + self.observation_size)
-        if actions is None:
-            self._advance(None, HELD, 0, reader)
-        else:
-            self.act(actions, reader)
-        self._diverged = ~(self._facts[senses.TOP_SPEED_SQUARED] < senses.RUNAWAY_SPEED**2)
-        return observations
+    def constants(self) -> dict[str, Floats]:
+        """The randomised constants, which info carries from version 1 on."""
+        return self._starts.constants(self._factors) if self.settings.version else {}
+
+    def observe(self) -> Observations:
+        """The observations now. A diverged crawler repeats its last one."""
+        self._advance(None, HELD, 0)
+        return self._observer.finished()
 
     def snapshot(self, index: int) -> Snapshot:
-        goal = self.goals[:, index] * self.model.size if self.task.goal_is_point else None
-        return snapshot_of(self.engine, index, goal)
+        goal = self._observer.goals[:, index] * self.model.size
+        return snapshot_of(self.engine, index, goal if self.task.goal_is_point else None)
 
     def checked(self, actions: object, shape: tuple[int, ...]) -> Floats:
         """Actions as (count, links), clipped to [-1, 1]."""
         if not self.started:
-            from gymnasium.error import ResetNeeded
-
             raise ResetNeeded("the environment has no episode yet; call reset first")
         array = checks.as_floats("action", actions)
         if array.shape != shape:
             raise InputError(f"action has shape {array.shape}; give it shape {shape}")
         clipped = array.clip(-1.0, 1.0, order="C").reshape(self.count, -1)
-        if np.isnan(clipped.max()):
+        if math.isnan(clipped.max()):
             place = "".join(f"[{index}]" for index in np.argwhere(np.isnan(array))[0])
             raise InputError(f"action{place} is NaN; use a number in [-1, 1]")
         return clipped
 
-    def act(self, actions: Floats, then: Reader | None = None) -> None:
-        """Hold checked actions for one action's time. Every action takes this way to the step."""
-        rest, nominal = (
-            np.empty_like(actions),
-            self.engine.core.blocks.constants["links.rest_length"],
-        )
-        fill_rest_lengths(actions, self._scales.max_strain, nominal, rest)
-        self._advance(rest if self.count > 1 else rest[0], HELD, self.steps_per_action, then)
+    def act(self, actions: Floats | None) -> Outcome:
+        """Hold checked actions for one action's time, and reward them. None follows the gait."""
+        observer, rest = self._observer, None
+        if actions is not None:
+            rest, nominal = (
+                np.empty_like(actions),
+                self.engine.core.blocks.constants["links.rest_length"],
+            )
+            fill_rest_lengths(actions, float(self.settings.max_strain), nominal, rest)
+            rest = rest if self.count > 1 else rest[0]
+        before = observer.facts
+        for index, steps in enumerate(self._stretches):
+            so_far = observer.facts[senses.SINCE_LAST_LOOK]
+            self._advance(rest, GAIT if rest is None else HELD, steps)
+            if index:
+                observer.facts[senses.SINCE_LAST_LOOK] += so_far
+        observer.undo_divergence(before)
+        if actions is None:
+            actions = np.zeros((self.count, self.model.link_count))
+        return self._rewarded(actions, before, observer.facts)
 
-    def follow_gait(self) -> None:
-        """Follow the model's gait for one action's time."""
-        self._advance(None, GAIT, self.steps_per_action, None)
-
-    def _advance(self, rest: Floats | None, mode: int, steps: int, then: Reader | None) -> None:
-        with suppress(DivergedError):  # `outcome` reports it.
+    def _advance(self, rest: Floats | None, mode: int, steps: int) -> None:
+        core, reader = self.engine.core, self._observer.reader(steps * self.engine.dt)
+        with suppress(DivergedError):  # The outcome reports it.
             if self.hold is None or rest is None:
-                self.engine.core.advance(rest, mode, steps, then)
+                core.advance(rest, mode, steps, reader)
                 return
             self.hold(rest, steps)
-        self.engine.core.advance(None, HELD, 0, then)
+        core.advance(None, HELD, 0, reader)
 
-    def outcome(self, actions: Floats, *, taken: bool = False) -> Outcome:
-        """Take checked actions, unless `act` has `taken` them, and observe and reward them."""
-        before = self._facts
-        observations, after = self.observe(None if taken else actions), self._facts
-        duration, diverged = self.settings.action_duration, self._diverged
+    def _rewarded(self, actions: Floats, before: Floats, after: Floats) -> Outcome:
+        observer, task, duration = self._observer, self.task, self.action_duration
+        observations, diverged = observer.finished(), observer.diverged
         centre, facing = (slice(row, row + 2) for row in (senses.CENTRE, senses.FACING))
-        if diverged.any():
-            after[:, diverged] = before[:, diverged]
-            after[senses.NET_WORK : senses.POSITIVE_WORK + 1, diverged] = 0.0
         step = Transition(
             duration,
             before[centre].T,
             after[centre].T,
             before[facing].T,
             after[facing].T,
-            self.goals.T,
+            observer.goals.T,
             actions,
             observations,
+            after[senses.TURN],
+            self._time_unit,
+            observer.state,
         )
-        failed = diverged | (after[senses.SHORTEST] < senses.COLLAPSED_SHARE)
-        endings = np.array(self.task.succeeded(step), dtype=np.int8) * np.int8(_SUCCESS)
-        terms = {
-            name: checks.shaped(f"the task's reward {name!r}", term, (self.count,))
-            for name, term in self.task.rewards(step).items()
-        }
+        collapsed, inverted = (
+            after[senses.SHORTEST] < COLLAPSED_SHARE,
+            after[senses.LEAST_VOLUME] < 0,
+        )
+        failed = diverged | collapsed | inverted
+        endings = np.array(task.succeeded(step), dtype=np.int8) * np.int8(_SUCCESS)
+        terms = {}
+        for name, term in task.rewards(step).items():
+            if name in _OWN_TERMS:
+                raise InputError(
+                    f"the task's reward {name!r} clashes with a built-in term; name it "
+                    f"{f'own_{name}'!r}, for example"
+                )
+            term = checks.as_floats(f"the task's reward {name!r}", term)
+            if term.shape == failed.shape and failed.any():
+                term = np.where(failed, 0.0, term)
+            terms[name] = checks.shaped(f"the task's reward {name!r}", term, (self.count,))
         if failed.any():
-            terms = {name: np.where(failed, 0.0, term) for name, term in terms.items()}
-            endings[failed], endings[diverged] = _COLLAPSED, _DIVERGED
+            endings[inverted], endings[collapsed], endings[diverged] = (
+                _INVERTED,
+                _COLLAPSED,
+                _DIVERGED,
+            )
         terms["energy"] = after[senses.POSITIVE_WORK] * (-self.settings.energy_cost / duration)
-        terms["failure"] = np.where(failed, -FAILURE_PENALTY, 0.0)
-        info = {f"reward_{name}": term for name, term in terms.items()}
+        terms["failure"] = np.where(failed, -FAILURE_PENALTY / self._time_unit, 0.0)
+        info: dict[str, NDArray[Any]] = {f"reward_{name}": term for name, term in terms.items()}
         rewards = sum(info.values(), np.zeros(self.count))
         info["actuator_work"] = after[senses.NET_WORK].copy()
-        return Outcome(observations, rewards, info, endings)
+        if type(task).succeeded is not Task.succeeded:
+            info["is_success"] = endings == _SUCCESS
+        return Outcome(observations, rewards, info | self.constants(), endings)
 
     def get_state(self) -> dict[str, Any]:
-        own = ("goals", "_factors", "_last_observations", "started")
-        return {"engine": self.engine.get_state()} | {
-            key: copy.copy(vars(self)[key]) for key in own
+        return {
+            "engine": self.engine.get_state(),
+            "observer": self._observer.get_state(),
+            "own": copy.deepcopy((self._factors, self.started)),
         }
 
     def set_state(self, state: Mapping[str, Any]) -> Observations:
         self.engine.set_state(state["engine"])
-        vars(self).update(
-            {key: copy.copy(value) for key, value in state.items() if key != "engine"}
-        )
+        self._observer.set_state(state["observer"])
+        self._factors, self.started = copy.deepcopy(state["own"])
         return self.observe()

@@ -5,111 +5,135 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from crawler_env.checks import Floats
+from crawler_env.checks import Floats, Ints
 from crawler_env.compiled.compiler import inline, kernel
-from crawler_env.compiled.lanes import Real, filled, maximum, minimum, sqrt, where_less
+from crawler_env.compiled.lanes import Real, filled, maximum, minimum, where_less
 from crawler_env.compiled.rows import Rows, get_lane, precise, rows_of, set_lane, width_of
 from crawler_env.compiled.threads import Share
 from crawler_env.compiled.vectors import dot, load
 from crawler_env.engines.kernels import Job, Visit, visit
+from crawler_env.envs import heading
+from crawler_env.envs.heading import Direction, position_of
+from crawler_env.envs.inversion import least_volume
 from crawler_env.model.model import Model
-from crawler_env.model.pose import heading_mass, pose_of, turned
 from crawler_env.physics import laws
 from crawler_env.physics import layout as at
 from crawler_env.physics.layout import Body
 
 BOUND = 1000.0
-COLLAPSED_SHARE = 0.1
-RUNAWAY_SPEED = 100.0  # Body sizes in a time unit
 
-# Facts about each crawler, in float64. A health of NaN counts as diverged.
-CENTRE, FACING, NET_WORK, POSITIVE_WORK, SHORTEST, TOP_SPEED_SQUARED, FACTS = 0, 2, 4, 5, 6, 7, 8
-# A thread's output rows: the goal, the facts, then the observation.
-_GOAL, _FACTS, OUTPUT_HEADER = 0, 2, 2 + FACTS
+# Facts about each crawler, in float64. FACING is the body's direction, and FRAME the observation's.
+# FRESH is 1 from a start until the first look. TURN and the works are since the look before.
+FACING, FRAME, FRESH, CENTRE, TURN, NET_WORK, POSITIVE_WORK = 0, 2, 4, 5, 7, 8, 9
+# A speed of NaN counts as diverged.
+SHORTEST, LEAST_VOLUME, TOP_SPEED_SQUARED, FACTS = range(10, 14)
+SINCE_LAST_LOOK = slice(TURN, POSITIVE_WORK + 1)
+# A thread's spare rows: the facts, the goal, then the observation.
+_GOAL, OUTPUT_HEADER = FACTS, FACTS + 2
 
 
 class Scales(NamedTuple):
+    version: int
     size: float
+    speed: float  # The unit of an observed velocity
+    runaway: float  # The speed from which a crawler counts as diverged
     weight: float
     max_strain: float
     goal_is_point: float  # 1 or 0
     shape: Floats  # (masses, 2): the body at rest, seen from above, in its own frame
+    cells: Ints  # Those that may not turn inside out
 
 
 class Senses(NamedTuple):
     scales: Scales
     goals: Floats  # (2, count)
-    memory: Floats  # Blocks with each link's length and rest length at the call before
-    facts: Floats  # (FACTS, count)
+    swivel: float  # How far the frame may turn toward the goal: the tangent of half that angle
+    lengths: Floats  # Blocks with each link's length and rest length at the look before
+    arms: Floats  # The same for `heading.turn_since`
+    facts_before: Floats  # (FACTS, count)
+    facts: Floats
     observations: NDArray[np.float32]
     last_good: NDArray[np.float32]
 
 
-def observation_size(model: Model) -> int:
-    horizontal = 1 if model.planar else 2
-    return (3 * horizontal + 3) * model.mass_count + 2 * model.link_count + horizontal
-
-
-def scales_of(model: Model, max_strain: float, goal_is_point: bool) -> Scales:
-    pose = pose_of(model.positions, heading_mass(model))
-    shape = turned(model.positions[:, :2] - pose[1:], -pose[0]) / model.size
-    weight = float(model.mass.sum() * model.gravity) or 1.0
-    return Scales(model.size, weight, float(max_strain), float(goal_is_point), shape)
+def observation_size(model: Model, version: int) -> int:
+    horizontal, vectors = 1 if model.planar else 2, 2 if version else 3
+    return vectors * (horizontal + 1) * model.mass_count + 2 * model.link_count + horizontal
 
 
 @inline
-def _frame(readings: Rows, body: Body, scales: Scales) -> tuple[Real, Real, Real, Real]:
-    """The centre, and the cosine and sine of the turn that best fits the rest shape to the body.
-
-    Unlike the direction of one link, this stays smooth while the body tumbles.
-    """
-    x = y = cos = sin = filled(readings[0], 0.0)
-    for mass in range(body.masses):
-        here = load(readings, at.read_mass(mass) + at.READ_POSITION)
-        x, y = x + here[0], y + here[1]
-    x, y = x * (1.0 / body.masses), y * (1.0 / body.masses)
-    for mass in range(0 if body.options & laws.PLANAR else body.masses):
-        here = load(readings, at.read_mass(mass) + at.READ_POSITION)
-        ahead, aside = scales.shape[mass, 0], scales.shape[mass, 1]
-        cos += ahead * (here[0] - x) + aside * (here[1] - y)
-        sin += ahead * (here[1] - y) - aside * (here[0] - x)
-    fit, least = sqrt(cos * cos + sin * sin), 1e-9 * scales.size
-    return x, y, where_less(fit, least, 1.0, cos / fit), where_less(fit, least, 0.0, sin / fit)
-
-
-@inline
-def _put_turned(out: Rows, row: int, x: Real, y: Real, cos: Real, sin: Real, body: Body) -> int:
-    out[row] = cos * x + sin * y
+def _put_turned(out: Rows, row: int, x: Real, y: Real, frame: Direction, body: Body) -> int:
+    out[row] = frame[0] * x + frame[1] * y
     if body.options & laws.PLANAR:
         return row + 1
-    out[row + 1] = cos * y - sin * x
+    out[row + 1] = frame[0] * y - frame[1] * x
     return row + 2
 
 
 @inline
-def _sense(
-    state: Rows, readings: Rows, memory: Rows, out: Rows, body: Body, scales: Scales
-) -> None:
-    """Fill `out`. `memory` has each link's length and rest length at the call before."""
-    x, y, cos, sin = _frame(readings, body, scales)
-    per_size, per_weight = 1.0 / scales.size, 1.0 / scales.weight
-    row, zero = OUTPUT_HEADER, filled(x, 0.0)
-    top_speed = net_work = positive_work = zero
-    shortest = zero + 1.0
+def _orient(
+    found: Visit, arms: Rows, body: Body, senses: Senses, centre: Direction, goal: Direction
+) -> Direction:
+    """Bring the turn, the facing and the frame up to date, and return the frame."""
+    out, scales = found.spare, senses.scales
+    fresh, zero = out[FRESH], filled(out[0], 0.0)
+    facing = frame = (zero + 1.0, zero)
+    turn = zero
+    if not body.options & laws.PLANAR:
+        turn = heading.turn_since(found.state, found.readings, arms, body, scales.size)
+        turn = where_less(0.0, fresh, zero, turn)
+        if scales.version == 0:
+            facing = frame = heading.fitted(found.readings, body, scales.shape, centre, scales.size)
+        else:
+            facing = heading.turned((out[FACING], out[FACING + 1]), turn)
+            aimed = heading.toward((out[FRAME], out[FRAME + 1]), goal, zero + senses.swivel)
+            wanted = (
+                out[_GOAL] * out[_GOAL] + out[_GOAL + 1] * out[_GOAL + 1] + scales.goal_is_point
+            )
+            frame = (
+                where_less(0.0, wanted, aimed[0], facing[0]),
+                where_less(0.0, wanted, aimed[1], facing[1]),
+            )
+    out[FACING], out[FACING + 1], out[FRAME], out[FRAME + 1] = facing + frame
+    out[TURN], out[FRESH] = turn, zero
+    return frame
+
+
+@inline
+def _sense_masses(
+    found: Visit, body: Body, scales: Scales, centre: Direction, frame: Direction
+) -> int:
+    """Returns the next free row."""
+    readings, out, per_size = found.readings, found.spare, 1.0 / scales.size
+    row, top_speed = OUTPUT_HEADER, filled(out[0], 0.0)
+    axes = (frame[0] * per_size, frame[1] * per_size)
     for mass in range(body.masses):
-        own = at.read_mass(mass)
-        here = load(readings, own + at.READ_POSITION)
-        row = _put_turned(out, row, here[0] - x, here[1] - y, cos * per_size, sin * per_size, body)
-        out[row] = readings[own + at.CLEARANCE] * per_size
+        here = position_of(readings, mass)
+        row = _put_turned(out, row, here[0] - centre[0], here[1] - centre[1], axes, body)
+        clearance = readings[at.read_mass(mass) + at.CLEARANCE] * per_size
+        # How deep a foot sinks would tell its load, and a rigid floor has no such depth.
+        out[row] = maximum(clearance, 0.0) if scales.version else clearance
         row += 1
-    for source, scale in ((at.READ_VELOCITY, per_size), (at.CONTACT_FORCE, per_weight)):
+    for part in range(1 if scales.version else 2):
+        source = at.CONTACT_FORCE if part else at.READ_VELOCITY
+        scale = 1.0 / (scales.weight if part else scales.speed)
+        axes = (frame[0] * scale, frame[1] * scale)
         for mass in range(body.masses):
             vector = load(readings, at.read_mass(mass) + source)
-            row = _put_turned(out, row, vector[0], vector[1], cos * scale, sin * scale, body)
+            row = _put_turned(out, row, vector[0], vector[1], axes, body)
             out[row] = vector[2] * scale
             row += 1
-            if source == at.READ_VELOCITY:
+            if not part:
                 top_speed = maximum(dot(vector, vector), top_speed) + 0.0 * top_speed  # Keeps NaN.
+    out[TOP_SPEED_SQUARED] = top_speed
+    return row
+
+
+@inline
+def _sense_links(found: Visit, memory: Rows, body: Body, scales: Scales, row: int) -> None:
+    state, readings, out = found
+    net_work = positive_work = filled(out[0], 0.0)
+    shortest = net_work + 1.0
     for link in range(body.links):
         own, reading = at.state_link(body, link), at.read_link(body, link)
         length, rest = readings[reading + at.LENGTH], readings[reading + at.READ_REST]
@@ -124,41 +148,59 @@ def _sense(
         )
         net_work, positive_work = net_work + work, positive_work + maximum(work, 0.0)
         memory[2 * link], memory[2 * link + 1] = length, rest
-    x, y = x * per_size, y * per_size
-    point = scales.goal_is_point
-    goal_x, goal_y = out[_GOAL] - point * x, out[_GOAL + 1] - point * y
-    _put_turned(out, row + 2 * body.links, goal_x, goal_y, cos, sin, body)
-    facts = (x, y, cos, sin, net_work, positive_work, shortest, top_speed * (per_size * per_size))
-    for index in range(FACTS):
-        out[_FACTS + index] = facts[index]
+    out[NET_WORK], out[POSITIVE_WORK], out[SHORTEST] = net_work, positive_work, shortest
+
+
+@inline
+def _sense(found: Visit, body: Body, block: int, senses: Senses) -> None:
+    out, scales = found.spare, senses.scales
+    x = y = filled(out[0], 0.0)
+    for mass in range(body.masses):
+        here = position_of(found.readings, mass)
+        x, y = x + here[0], y + here[1]
+    centre = (x * (1.0 / body.masses), y * (1.0 / body.masses))
+    out[CENTRE], out[CENTRE + 1] = centre[0] * (1.0 / scales.size), centre[1] * (1.0 / scales.size)
+    goal = (
+        out[_GOAL] - scales.goal_is_point * out[CENTRE],
+        out[_GOAL + 1] - scales.goal_is_point * out[CENTRE + 1],
+    )
+    frame = _orient(found, rows_of(senses.arms, block), body, senses, centre, goal)
+    row = _sense_masses(found, body, scales, centre, frame)
+    _sense_links(found, rows_of(senses.lengths, block), body, scales, row)
+    _put_turned(out, row + 2 * body.links, goal[0], goal[1], frame, body)
+    out[LEAST_VOLUME] = least_volume(found.readings, scales.cells, scales.size)
 
 
 @inline
 def _observe(found: Visit, body: Body, block: int, senses: Senses) -> None:
     """Sense one block's crawlers, between lanes and the arrays of Python."""
-    state, out, goals, facts = found.state, found.spare, senses.goals, senses.facts
-    observations, last_good, first = senses.observations, senses.last_good, block * width_of(state)
-    lanes = min(width_of(state), len(observations) - first)
+    out, scales, facts, last_good = found.spare, senses.scales, senses.facts, senses.last_good
+    first, entries = block * width_of(out), last_good.shape[1]
+    lanes = min(width_of(out), len(last_good) - first)
     for lane in range(lanes):
+        for fact in range(FRESH + 1):
+            set_lane(out, fact, lane, senses.facts_before[fact, first + lane])
         for axis in range(2):  # The kernel measures from each crawler's own origin.
-            origin = get_lane(precise(state), at.ORIGIN + axis, lane) / senses.scales.size
-            goal = goals[axis, first + lane] - senses.scales.goal_is_point * origin
+            origin = get_lane(precise(found.state), at.ORIGIN + axis, lane) / scales.size
+            goal = senses.goals[axis, first + lane] - scales.goal_is_point * origin
             set_lane(out, _GOAL + axis, lane, goal)
-    _sense(state, found.readings, rows_of(senses.memory, block), out, body, senses.scales)
-    for entry in range(observations.shape[1]):
+    _sense(found, body, block, senses)
+    for entry in range(entries):
         out[OUTPUT_HEADER + entry] = minimum(maximum(out[OUTPUT_HEADER + entry], -BOUND), BOUND)
     for lane in range(lanes):
+        crawler = np.uintp(first + lane)
         for fact in range(FACTS):
-            facts[fact, first + lane] = get_lane(out, _FACTS + fact, lane)
+            facts[fact, crawler] = get_lane(out, fact, lane)
         for axis in range(2):
-            origin = get_lane(precise(state), at.ORIGIN + axis, lane)
-            facts[CENTRE + axis, first + lane] += origin / senses.scales.size
-        if get_lane(out, _FACTS + TOP_SPEED_SQUARED, lane) < RUNAWAY_SPEED**2:
-            for entry in range(observations.shape[1]):
-                last_good[first + lane, entry] = get_lane(out, OUTPUT_HEADER + entry, lane)
-    for crawler in range(first, first + lanes):
-        for entry in range(observations.shape[1]):
-            observations[np.uintp(crawler), entry] = last_good[np.uintp(crawler), entry]
+            origin = get_lane(precise(found.state), at.ORIGIN + axis, lane)
+            facts[CENTRE + axis, crawler] += origin / scales.size
+        if facts[TOP_SPEED_SQUARED, crawler] < scales.runaway**2:
+            for entry in range(entries):
+                last_good[crawler, entry] = get_lane(out, OUTPUT_HEADER + entry, lane)
+    for lane in range(lanes):
+        crawler = np.uintp(first + lane)
+        for entry in range(entries):
+            senses.observations[crawler, entry] = last_good[crawler, entry]
 
 
 @kernel

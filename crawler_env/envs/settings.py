@@ -7,19 +7,31 @@ from typing import Any, Self
 
 from crawler_env import checks
 from crawler_env.envs.tasks import Task
-from crawler_env.errors import InputError
+from crawler_env.errors import InputError, UnknownKeyword
 from crawler_env.model.constants import parse_key
 from crawler_env.model.model import Model
-from crawler_env.model.reading import ModelLike
+from crawler_env.model.reading import ModelLike, load_model
 
 Spread = float | tuple[float, float]
+# For each version. On firm ground, friction is the one constant of the ground that matters.
 USUALLY_RANDOMIZED = (
-    "masses.mass",
-    "links.stiffness",
-    "ground.stiffness",
-    "ground.slip_damping",
-    "ground.bounce_damping",
+    (
+        "masses.mass",
+        "links.stiffness",
+        "ground.stiffness",
+        "ground.slip_damping",
+        "ground.bounce_damping",
+    ),
+    ("masses.mass", "links.stiffness", "links.damping", "ground.friction"),
 )
+_TRAINING_SINKAGE = 1.25e-4  # Of the body's size. It allows 50 steps for an action.
+
+
+def on_training_ground(model: Model) -> Model:
+    """On a firm ground that is quick to step, unless the model has a firm one of its own."""
+    if not model.ground.pulls:
+        return model
+    return model.on_firm_ground(sinkage=_TRAINING_SINKAGE * model.size)
 
 
 @dataclass(frozen=True)
@@ -29,31 +41,53 @@ class Settings:
     model: ModelLike = "tetrahedron"
     task: str | Task = "forward"
     max_strain: float = 0.5
-    action_duration: float = 0.1
+    action_duration: float | None = None
     dt: float | None = None
     energy_cost: float = 0.0
     reset_noise: float = 0.02
     randomize: float | Mapping[str, Spread] | None = None
     contact: str = "smooth"
+    ground: str = "own"
+    end_on_inversion: bool = False
+    version: int = 0
 
     def __post_init__(self) -> None:
         if checks.number("max_strain", self.max_strain, "positive") > 1:
             raise InputError(f"max_strain is {self.max_strain}; use at most 1, a rest length of 0")
-        checks.number("action_duration", self.action_duration, "positive")
+        if self.action_duration is not None:
+            checks.number("action_duration", self.action_duration, "positive")
         checks.number("energy_cost", self.energy_cost, "non-negative")
         checks.number("reset_noise", self.reset_noise, "non-negative")
+        checks.choice("ground", self.ground, ("own", "firm"))
+        checks.whole("version", self.version, 0, 1)
+        if not isinstance(self.end_on_inversion, bool):
+            raise InputError(f"end_on_inversion is {self.end_on_inversion!r}; use True or False")
 
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any]) -> Self:
+        known = [field.name for field in fields(cls)]
         for name in keywords:
-            checks.choice("the setting", name, [field.name for field in fields(cls)])
+            if name not in known:
+                raise UnknownKeyword(
+                    f"the environment got an unexpected keyword argument {name!r}; "
+                    + checks.suggestion(name, known)
+                )
         return cls(**keywords)
+
+    def body(self) -> Model:
+        model = load_model(self.model)
+        return on_training_ground(model) if self.ground == "firm" else model
+
+    def time_unit(self, model: Model) -> float:
+        """The scale of default times, observed velocities and fixed rewards."""
+        return model.tempo if self.version else 1.0
 
     def factor_ranges(self, model: Model) -> dict[str, tuple[float, float]]:
         """For each randomised constant, the least and the greatest factor on the model's value."""
         spreads = self.randomize or {}
         if not isinstance(spreads, Mapping):
-            spreads = dict.fromkeys(USUALLY_RANDOMIZED, checks.number("randomize", spreads))
+            keys = USUALLY_RANDOMIZED[self.version]
+            spreads = dict.fromkeys(keys, checks.number("randomize", spreads))
         ranges = {}
         for key, spread in spreads.items():
             parse_key(key, model)

@@ -10,7 +10,9 @@ from gymnasium import spaces
 from gymnasium.wrappers import TimeLimit
 from numpy.typing import DTypeLike, NDArray
 
-from crawler_env.envs.arena import END_REASONS, Arena, Observations
+from crawler_env.envs.arena import END_REASONS, Arena
+from crawler_env.envs.conversion import let_text_through
+from crawler_env.envs.observer import Observations
 from crawler_env.envs.senses import BOUND
 from crawler_env.envs.settings import Settings
 from crawler_env.errors import InputError
@@ -33,6 +35,10 @@ def state_entry(state: Any, key: str) -> Any:
     return state[key]
 
 
+def _own(info: dict[str, NDArray[Any]]) -> dict[str, Any]:
+    return {name: each.item() if each.ndim == 1 else each[0] for name, each in info.items()}
+
+
 class CrawlerEnv(gymnasium.Env[Observations, NDArray[np.float32]]):
     """A crawler whose actions set its rest lengths. docs/environments.md specifies it."""
 
@@ -48,6 +54,7 @@ class CrawlerEnv(gymnasium.Env[Observations, NDArray[np.float32]]):
         height: int = 360,
         **settings: Any,
     ) -> None:
+        let_text_through()
         self._renderer = Renderer(render_mode, width, height)
         self.arena = Arena(Settings.from_keywords(settings), engine, 1, dtype=dtype)
         self.model, self.engine, self.render_mode = (
@@ -55,7 +62,7 @@ class CrawlerEnv(gymnasium.Env[Observations, NDArray[np.float32]]):
             self.arena.engine,
             render_mode,
         )
-        self.metadata = self._renderer.metadata(self.arena.settings.action_duration)
+        self.metadata = self._renderer.metadata(self.arena.action_duration)
         self.observation_space, self.action_space = spaces_of(self.arena)
 
     def reset(
@@ -65,14 +72,14 @@ class CrawlerEnv(gymnasium.Env[Observations, NDArray[np.float32]]):
         self.engine.core.reopen()  # Checkers close an environment, and then use it again.
         self.arena.restart([self.np_random], options=options)
         self._renderer.show(self.model, self.arena.snapshot)
-        return self.arena.observe()[0], {}
+        return self.arena.observe()[0], _own(self.arena.constants())
 
     def step(
         self, action: NDArray[np.float32]
     ) -> tuple[Observations, float, bool, bool, dict[str, Any]]:
         actions = self.arena.checked(action, (self.model.link_count,))
-        observations, rewards, terms, endings = self.arena.outcome(actions)
-        info: dict[str, Any] = {name: float(values[0]) for name, values in terms.items()}
+        observations, rewards, terms, endings = self.arena.act(actions)
+        info = _own(terms)
         if endings[0]:
             info["end_reason"] = END_REASONS[endings[0]]
         self._renderer.show(self.model, self.arena.snapshot)

@@ -12,20 +12,24 @@ from numpy.typing import DTypeLike, NDArray
 
 from crawler_env import checks
 from crawler_env.checks import Bools, Floats
-from crawler_env.envs.arena import END_REASONS, Arena, Observations, Outcome
+from crawler_env.envs.arena import END_REASONS, Arena
+from crawler_env.envs.conversion import let_text_through
+from crawler_env.envs.observer import Observations
 from crawler_env.envs.settings import Settings
 from crawler_env.envs.single import spaces_of, state_entry
 from crawler_env.errors import InputError
 from crawler_env.registration import EPISODE_STEPS
 from crawler_env.scene.renderer import Renderer
 
+_GROUPS = 25
 _MODES = {name: mode for mode in AutoresetMode for name in (mode.value, mode.name.lower())}
 
 
 class CrawlerVectorEnv(VectorEnv[Observations, NDArray[np.float32], NDArray[Any]]):
     """Behaves as a `SyncVectorEnv` of `CrawlerEnv`s with a time limit would, only faster.
 
-    `render` returns a frame for each crawler in `render_indices`, which you may change at any time.
+    `render` returns a frame for each crawler, or for those in `render_indices`, which you may
+    change at any time.
     """
 
     def __init__(
@@ -38,7 +42,7 @@ class CrawlerVectorEnv(VectorEnv[Observations, NDArray[np.float32], NDArray[Any]
         dtype: DTypeLike = "float64",
         engine: str = "batch",
         render_mode: str | None = None,
-        render_indices: Sequence[int] = (0,),
+        render_indices: Sequence[int] | None = None,
         width: int = 480,
         height: int = 360,
         **settings: Any,
@@ -56,10 +60,11 @@ class CrawlerVectorEnv(VectorEnv[Observations, NDArray[np.float32], NDArray[Any]
         self.autoreset_mode, self.render_mode = autoreset_mode, render_mode
         self.render_indices = render_indices
         self._rendered()
+        let_text_through()
         self._renderer = Renderer(render_mode, width, height)
         self.arena = Arena(Settings.from_keywords(settings), engine, self.num_envs, threads, dtype)
         self.model, self.engine = self.arena.model, self.arena.engine
-        self.metadata = self._renderer.metadata(self.arena.settings.action_duration) | {
+        self.metadata = self._renderer.metadata(self.arena.action_duration) | {
             "autoreset_mode": autoreset_mode
         }
         self.single_observation_space, self.single_action_space = spaces_of(self.arena)
@@ -94,7 +99,7 @@ class CrawlerVectorEnv(VectorEnv[Observations, NDArray[np.float32], NDArray[Any]
                 self._generators[index] = seeding.np_random(None if own is None else int(own))[0]
         self._restart(mask, options)
         self._show()
-        return self.arena.observe(), {}
+        return self.arena.observe(), _info(self.arena.constants(), mask)
 
     def step(
         self, actions: NDArray[np.float32]
@@ -108,37 +113,39 @@ class CrawlerVectorEnv(VectorEnv[Observations, NDArray[np.float32], NDArray[Any]
                 'call reset(options={"reset_mask": terminated | truncated})'
             )
         self._elapsed += 1
-        acted = ~self._ended
-        if restarting:  # They take the step with the rest, and then it is undone.
-            arena.act(clipped)
-            self._restart(~acted)
-        outcome = arena.outcome(clipped, taken=restarting)
-        observations, rewards, _, endings = outcome
+        waiting = self._ended  # They take the step with the rest, and then it is undone.
+        observations, rewards, terms, endings = arena.act(clipped)
         if restarting:
-            rewards[~acted], endings[~acted] = 0.0, 0
+            rewards[waiting], endings[waiting], self._elapsed[waiting] = 0.0, 0, 0
         terminated, truncated = endings > 0, self._elapsed >= self._limit
-        self._ended = terminated | truncated
-        if self.autoreset_mode is AutoresetMode.SAME_STEP and self._ended.any():
-            ended = self._ended.copy()
-            final = np.full(self.num_envs, None, dtype=object)
-            for index in np.flatnonzero(ended):
-                final[index] = observations[index].copy()
-            info = _info(outcome, ~ended) | {"final_obs": final, "_final_obs": ended.copy()}
-            info |= {"final_info": _info(outcome, ended), "_final_info": ended.copy()}
-            self._restart(ended)
-            observations = arena.observe()
-        else:
-            info = _info(outcome, acted)
+        self._ended = ended = terminated | truncated
+        fresh = ended.copy() if self.autoreset_mode is AutoresetMode.SAME_STEP else waiting
+        info = _info(terms, ~fresh, endings)
+        if fresh.any():
+            if self.autoreset_mode is AutoresetMode.SAME_STEP:
+                final = np.full(self.num_envs, None, dtype=object)
+                for index in np.flatnonzero(ended):
+                    final[index] = observations[index].copy()
+                info |= {"final_obs": final, "_final_obs": ended.copy()}
+                info |= {"final_info": _info(terms, ended, endings), "_final_info": ended.copy()}
+            self._restart(fresh)
+            observations = np.where(fresh[:, None], arena.observe(), observations)
+            info |= _info(arena.constants(), np.ones_like(fresh))
         self._show()
         return observations, rewards, terminated, truncated, info
 
     def stagger(self) -> None:
         """Cut the present episodes short by evenly spread amounts, so that they end in turn."""
-        self._elapsed[:] = np.linspace(0, self._limit, self.num_envs, endpoint=False)
+        if self._limit < np.inf:  # In groups, since many resets at once cost little more than one.
+            self._elapsed[:] = np.arange(self.num_envs) % _GROUPS * self._limit // _GROUPS
 
     def render(self) -> Any:
         if self.render_mode != "rgb_array":
             return None
+        if self.render_indices is None:
+            return self._renderer.frames(
+                self.model, list(map(self.arena.snapshot, self._rendered()))
+            )
         return tuple(
             self._renderer.frame(self.model, self.arena.snapshot, index)
             for index in self._rendered()
@@ -171,6 +178,8 @@ class CrawlerVectorEnv(VectorEnv[Observations, NDArray[np.float32], NDArray[Any]
         self._ended = self._ended & ~mask
 
     def _rendered(self) -> list[int]:
+        if self.render_indices is None:
+            return list(range(self.num_envs))
         last = self.num_envs - 1
         return [checks.whole("a render index", index, 0, last) for index in self.render_indices]
 
@@ -179,15 +188,17 @@ class CrawlerVectorEnv(VectorEnv[Observations, NDArray[np.float32], NDArray[Any]
             self._renderer.show(self.model, self.arena.snapshot, self._rendered()[0])
 
 
-def _info(outcome: Outcome, mask: Bools) -> dict[str, Any]:
+def _info(
+    entries: dict[str, NDArray[Any]], mask: Bools, endings: NDArray[np.int8] | None = None
+) -> dict[str, Any]:
     """Gymnasium's vector info for the crawlers in `mask`: each key with its `_key` mask."""
     info: dict[str, Any] = {}
     everyone = mask.all()
-    for name, values in outcome.info.items() if mask.any() else ():
-        info[name], info[f"_{name}"] = (
-            values if everyone else np.where(mask, values, 0.0),
-            mask.copy(),
-        )
-    if outcome.endings.any() and (endings := outcome.endings * mask).any():
-        info["end_reason"], info["_end_reason"] = END_REASONS[endings], endings > 0
+    for name, values in entries.items() if mask.any() else ():
+        if not everyone:
+            values = values.copy()
+            values[~mask] = 0
+        info[name], info[f"_{name}"] = values, mask.copy()
+    if endings is not None and endings.any() and (own := endings * mask).any():
+        info["end_reason"], info["_end_reason"] = END_REASONS[own], own > 0
     return info

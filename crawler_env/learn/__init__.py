@@ -1,6 +1,7 @@
-"""Trained policies, and training. Only `make_sb3_env` needs the `train` extra."""
+"""Training, and trained policies. Only `make_sb3_env` needs PyTorch, from the `train` extra."""
 
 from crawler_env.learn.policy import Policy, load_policy
 from crawler_env.learn.sb3 import make_sb3_env
+from crawler_env.learn.training import train
 
-__all__ = ["Policy", "load_policy", "make_sb3_env"]
+__all__ = ["Policy", "load_policy", "make_sb3_env", "train"]

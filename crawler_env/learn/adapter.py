@@ -17,17 +17,21 @@ class CrawlerVecEnv(VecEnv):
     than the physics does. `last_info` has the step's whole vector info instead."""
 
     def __init__(self, env_id: str, num_envs: int, **settings: Any) -> None:
-        settings = {"model": ENVIRONMENTS[environment_id(env_id)]} | settings
+        settings = ENVIRONMENTS[environment_id(env_id)] | {"render_indices": (0,)} | settings
         self.env = CrawlerVectorEnv(num_envs, autoreset_mode=AutoresetMode.SAME_STEP, **settings)
         self.last_info: dict[str, Any] = {}
-        # Cut the first episodes short, so that every rollout holds early and late states alike.
-        self.stagger = False
         super().__init__(num_envs, self.env.single_observation_space, self.env.single_action_space)
+        self.metadata = self.metadata | {"render_fps": self.env.metadata["render_fps"]}
 
     def reset(self) -> Any:
-        observations, _ = self.env.reset(seed=self._seeds, options=self._options[0])
-        if self.stagger:
-            self.env.stagger()
+        observations = self.env.reset(seed=self._seeds)[0]
+        for names in {tuple(each) for each in self._options if each}:  # Those alike go together.
+            mask = np.array([tuple(each) == names for each in self._options])
+            chosen = [self._options[index] for index in np.flatnonzero(mask)]
+            options: dict[str, Any] = {name: [each[name] for each in chosen] for name in names}
+            observations = self.env.reset(seed=self._seeds, options=options | {"reset_mask": mask})[
+                0
+            ]
         self._reset_seeds()
         self._reset_options()
         return observations

@@ -1,17 +1,25 @@
-"""What a training run is asked to do. It needs no PyTorch, so bad input is refused quickly."""
+"""What a training run is asked to do."""
 
+import dataclasses
 import shlex
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, Self
 
-from crawler_env import files
+from crawler_env import checks
+from crawler_env.envs.settings import Settings
+from crawler_env.envs.tasks import name_of
 from crawler_env.errors import InputError
-from crawler_env.model.reading import parse_model
-from crawler_env.model.writing import model_text
+from crawler_env.learn.policy import packed_settings, require_task
+from crawler_env.learn.ppo import Tuning
+from crawler_env.model.reading import load_model, parse_model
+from crawler_env.registration import ENVIRONMENTS, environment_id
 
-CHECKPOINT, CHECKPOINT_KIND, CHECKPOINT_FORMAT = "checkpoint.npz", "checkpoint", 1
-ROLLOUT = 32  # Actions of each crawler between updates
+# On soft ground a hop is easy to find, and rolling takes longer and more careful learning.
+SOFT_TUNING = Tuning(rollout=32, epochs=4, learning_rate=1.5e-3, gamma=0.99, gae_lambda=0.95)
+DEFAULT_STEPS = {"Crawler2D-v1": 6_000_000, "Crawler3D-v1": 6_000_000, "Worm-v1": 3_000_000}
+_SOFT_STEPS, _DEFAULT_ENVS, _MOST_ENVS = 10_000_000, 512, 65_536
+_TUNING_NAMES = [field.name for field in dataclasses.fields(Tuning)]
 
 
 @dataclass(frozen=True)
@@ -21,7 +29,43 @@ class Plan:
     steps: int
     num_envs: int
     seed: int
-    options: list[str]  # As the user gave them, but for the folder
+    options: list[str]  # What was asked for, as flags
+    tuning: Tuning = SOFT_TUNING
+
+    @classmethod
+    def checked(cls, env_id: str, asked: Mapping[str, Any]) -> Self:
+        """`asked` has any of this class's numbers, the tuning and the environment's settings."""
+        env_id, rest = environment_id(env_id), dict(asked)
+        steps = checks.whole("steps", rest.pop("steps", DEFAULT_STEPS.get(env_id, _SOFT_STEPS)), 1)
+        num_envs = checks.whole("num_envs", rest.pop("num_envs", _DEFAULT_ENVS), 1, _MOST_ENVS)
+        seed = checks.whole("seed", rest.pop("seed", 0))
+        changes = {name: rest.pop(name) for name in _TUNING_NAMES if name in rest}
+        tuning = dataclasses.replace(
+            Tuning() if env_id in DEFAULT_STEPS else SOFT_TUNING, **changes
+        )
+        limit = {name: rest.pop(name) for name in ["max_episode_steps"] if name in rest}
+        settings = Settings.from_keywords(ENVIRONMENTS[env_id] | rest)
+        stored = vars(settings) | limit | {"model": settings.body()}
+        return cls(env_id, stored, steps, num_envs, seed, list(_flags(asked)), tuning)
+
+    def resumed(self, env_id: str | None, asked: Mapping[str, Any]) -> Self:
+        """The stored plan, perhaps with more steps. Anything else that is asked for must agree."""
+        require_task(self.settings, asked, "the checkpoint")
+        stored = vars(Settings()) | self.settings | vars(self.tuning) | vars(self)
+        given = dict(asked) | ({"env_id": environment_id(env_id)} if env_id else {})
+        steps = checks.whole("steps", given.pop("steps", self.steps), 1)
+        if "model" in given:
+            given["model"] = Settings(load_model(given["model"]), ground=stored["ground"]).body()
+        if "task" in given:
+            given["task"] = name_of(given["task"])
+        for name, value in given.items():
+            if value != stored.get(name):
+                raise InputError(
+                    f"{name} is {value}, but the checkpoint has {stored.get(name)}; leave it out "
+                    "to resume, or train into another --out"
+                )
+        task = {"task": asked["task"]} if "task" in asked else {}
+        return dataclasses.replace(self, steps=steps, settings=self.settings | task)
 
     @property
     def command(self) -> str:
@@ -29,15 +73,25 @@ class Plan:
 
     def packed(self) -> dict[str, Any]:
         return vars(self) | {
-            "settings": self.settings | {"model": model_text(self.settings["model"])}
+            "settings": packed_settings(self.settings),
+            "tuning": vars(self.tuning),
         }
 
     @classmethod
-    def from_checkpoint(cls, folder: Path) -> tuple[Self, dict[str, Any], dict[str, Any]]:
-        path = folder / CHECKPOINT
-        if not path.exists():
-            raise InputError(f"{folder} holds no checkpoint; leave --resume out, or change --out")
-        header, arrays = files.read_archive(path, CHECKPOINT_KIND, CHECKPOINT_FORMAT)
-        packed = header["plan"]
-        model = parse_model(packed["settings"]["model"], str(path))
-        return cls(**packed | {"settings": packed["settings"] | {"model": model}}), header, arrays
+    def unpacked(cls, packed: dict[str, Any], source: str) -> Self:
+        settings = packed["settings"] | {"model": parse_model(packed["settings"]["model"], source)}
+        tuning = Tuning(**packed["tuning"]) if "tuning" in packed else SOFT_TUNING
+        return cls(**packed | {"settings": settings, "tuning": tuning})
+
+
+def _flags(asked: Mapping[str, Any]) -> Iterator[str]:
+    for name, value in asked.items():
+        flag = name.replace("_", "-")
+        if isinstance(value, bool):
+            yield f"--{flag}" if value else f"--no-{flag}"
+        elif name == "randomize" and isinstance(value, Mapping):
+            for key, spread in value.items():
+                ends = spread if isinstance(spread, list | tuple) else [spread]
+                yield from ("--randomize", f"{key}={':'.join(map(str, ends))}")
+        else:
+            yield from (f"--{flag}", name_of(value) if name == "task" else str(value))

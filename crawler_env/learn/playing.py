@@ -4,7 +4,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import gymnasium
+import numpy as np
 
+from crawler_env.envs.vector import CrawlerVectorEnv
 from crawler_env.learn.policy import Policy
 
 
@@ -28,3 +30,15 @@ def play_episode(
         total, steps = total + float(reward), steps + 1
         if terminated or truncated:
             return Episode(total, steps, info.get("end_reason", "time limit"))
+
+
+def mean_reward(policy: Policy, episodes: int) -> float:
+    """The reward of an action, over episodes from seed 0 on that run side by side in one batch."""
+    envs = CrawlerVectorEnv(episodes, **policy.settings)
+    observations, playing = envs.reset(seed=0)[0], np.ones(episodes, dtype=bool)
+    total = steps = 0.0
+    while playing.any():
+        observations, rewards, terminated, truncated, _ = envs.step(policy(observations))
+        total, steps = total + rewards[playing].sum(), steps + playing.sum()
+        playing &= ~(terminated | truncated)
+    return float(total / steps)

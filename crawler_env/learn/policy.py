@@ -1,5 +1,7 @@
 """A trained policy as plain arrays, with the environment that it was trained in."""
 
+import tomllib
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -10,12 +12,13 @@ from numpy.typing import ArrayLike, NDArray
 
 from crawler_env import checks, files
 from crawler_env.checks import Floats
+from crawler_env.envs.tasks import name_of
 from crawler_env.errors import InputError
-from crawler_env.model.reading import bundled_file, parse_model
+from crawler_env.model.reading import bundled_file, load_model, parse_model
 from crawler_env.model.writing import model_text
 from crawler_env.registration import ENVIRONMENTS, environment_id
 
-FORMAT = 1
+FORMAT = 2  # Its settings may have more keys than in format 1, and name a task of the user's.
 KIND = "policy"
 FILE_NAME = "policy.npz"
 CLIP = 10.0
@@ -49,19 +52,41 @@ class Policy:
         return (signal @ weights + bias).clip(-1.0, 1.0).astype(np.float32)
 
     def make_env(self, **changes: Any) -> gymnasium.Env[Any, Any]:
-        """The environment of training, on PyBullet unless `changes` say otherwise."""
-        return gymnasium.make(self.env_id, **self.settings | changes)
+        """The environment of training, on PyBullet unless `changes` say otherwise.
+
+        A task of your own must be given again as `task=`, since a file never imports code.
+        """
+        require_task(self.settings, changes, "the policy")
+        settings = self.settings | changes
+        # As plain data, so that the environment's spec can be written as JSON.
+        settings["model"] = tomllib.loads(model_text(load_model(settings["model"])))
+        return gymnasium.make(self.env_id, **settings)
 
     def save(self, path: files.PathLike) -> None:
         files.write_archive(path, KIND, FORMAT, *self.packed())
 
     def packed(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        settings = self.settings | {"model": model_text(self.settings["model"])}
+        settings = packed_settings(self.settings)
         arrays = {"mean": self.mean, "scale": self.scale}
         for index, (weights, bias) in enumerate(self.layers):
             arrays |= {f"weights{index}": weights, f"bias{index}": bias}
         header = {"env_id": self.env_id, "settings": settings, "layers": len(self.layers)}
         return header | {"about": self.about}, arrays
+
+
+def packed_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
+    packed = dict(settings, model=model_text(load_model(settings["model"])))
+    return packed | ({"task": name_of(settings["task"])} if "task" in settings else {})
+
+
+def require_task(stored: Mapping[str, Any], asked: Mapping[str, Any], owner: str) -> None:
+    """Refuse to go on with the name of a class that only a file has given."""
+    task = stored.get("task", "")
+    if isinstance(task, str) and ":" in task and "task" not in asked:
+        raise InputError(
+            f"{owner} is for the task {task!r}, and a file never imports code; if you trust that "
+            "name, give it again with --task, or task="
+        )
 
 
 def load_policy(source: files.PathLike) -> Policy:

@@ -10,7 +10,7 @@ def make_sb3_env(env_id: str = "Crawler3D-v0", num_envs: int = 256, **settings: 
     try:
         from stable_baselines3.common.vec_env import VecMonitor
     except ImportError:
-        raise missing_extra("Training", "train") from None
+        raise missing_extra("Stable-Baselines3's adapter", "train") from None
     from crawler_env.learn.adapter import CrawlerVecEnv
 
     return VecMonitor(CrawlerVecEnv(env_id, num_envs, **settings))

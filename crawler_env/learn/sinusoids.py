@@ -1,8 +1,8 @@
 """The best sinusoidal gait for a task, by CMA-ES on the batch engine."""
 
 import warnings
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -42,7 +42,8 @@ class _Judge:
     """Scores gaits by the environment's own task, starts and episode ends."""
 
     def __init__(self, settings: Settings, gaits: int, starts: int, goal: Floats | None) -> None:
-        self._arena, self._starts = Arena(settings, "batch", gaits * starts), starts
+        dtype = "float32" if settings.version and not settings.body().terrain else "float64"
+        self._arena, self._starts = Arena(settings, "batch", gaits * starts, dtype=dtype), starts
         self._options = {} if goal is None else {"goal": goal}
 
     def __call__(self, genes: Floats, seed: int) -> Floats:
@@ -52,13 +53,9 @@ class _Judge:
         arena.observe()
         looks = round(EPISODE_TIME / _LOOK_EVERY)
         totals, lengths = np.zeros(arena.count), np.full(arena.count, looks)
-        running, idle = (
-            np.ones(arena.count, dtype=bool),
-            np.zeros((arena.count, arena.model.link_count)),
-        )
+        running = np.ones(arena.count, dtype=bool)
         for look in range(1, looks + 1):
-            arena.follow_gait()
-            outcome = arena.outcome(idle, taken=True)
+            outcome = arena.act(None)
             totals += np.where(running, outcome.rewards, 0.0)
             lengths[running & (outcome.rewards > 0) & (outcome.endings > 0)] = (
                 look  # Arrived early.
@@ -112,15 +109,21 @@ def best_sinusoid(
     generations: int,
     seed: int,
     goal: Floats | None = None,
+    others: Mapping[str, Any] | None = None,
     on_generation: Callable[[float], None] = lambda _: None,
 ) -> Optimum:
-    """Several searches run side by side in one batch, since the landscape has many peaks."""
+    """Several searches run side by side in one batch, since the landscape has many peaks.
+
+    `others` are more settings of the environment.
+    """
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         import cma
 
     gaited = model.replace(gait=Gait(1.0, epsilon=max_strain))
-    settings = Settings(gaited, task, max_strain=max_strain, action_duration=_LOOK_EVERY)
+    settings = Settings(
+        gaited, task, max_strain=max_strain, action_duration=_LOOK_EVERY, **others or {}
+    )
     judge = _Judge(settings, _SEARCHES * _POPULATION, _STARTS, goal)
     random = np.random.default_rng(seed)
     options = {

@@ -1,142 +1,199 @@
-"""PPO on the batch engine, with checkpoints of plain arrays."""
+"""Training on the batch engine: rollouts, updates and the files that they leave."""
 
 import time
-from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
-from stable_baselines3 import PPO
-from stable_baselines3.common.callbacks import BaseCallback
-from stable_baselines3.common.vec_env import VecNormalize
+from threadpoolctl import threadpool_limits
 
 from crawler_env import files
-from crawler_env.learn.plan import CHECKPOINT, CHECKPOINT_FORMAT, CHECKPOINT_KIND, ROLLOUT, Plan
+from crawler_env.envs.vector import CrawlerVectorEnv
+from crawler_env.errors import DivergedError, InputError
+from crawler_env.learn import checkpoints, ppo
+from crawler_env.learn.checkpoints import Checkpoint, Point
+from crawler_env.learn.network import Array
+from crawler_env.learn.plan import Plan
 from crawler_env.learn.policy import CLIP, FILE_NAME, Policy
-from crawler_env.learn.sb3 import make_sb3_env
 
-_LEARNING_RATE = 1.5e-3
-_GAMMA = 0.99
-# Without this bonus the triangle often settles for hopping, before it has found how to roll.
-_ENTROPY_BONUS = 0.03
-_MINIBATCHES = 8
 _SECONDS_BETWEEN_CHECKPOINTS = 10.0
-_STATISTICS = ("mean", "var", "count")
 
 
-@dataclass
-class Point:
-    """One rollout on the learning curve. The reward includes the noise of exploration."""
+def train(
+    env_id: str,
+    *,
+    out: files.PathLike | None = None,
+    resume: bool = False,
+    threads: int | None = None,
+    dtype: str = "float32",
+    on_rollout: Callable[[Point], None] = lambda _point: None,
+    **options: Any,
+) -> Policy:
+    """Train a policy with PPO. The result depends on the seed, and not on `threads`.
 
-    steps: int
-    seconds: float
-    mean_reward: float
+    options: `steps`, `num_envs`, `seed`, and the settings of PPO and of the environment.
+    out: a folder for the policy, the curve and a checkpoint, from which `resume` goes on.
+    on_rollout: gets the `steps`, the `seconds` and the `mean_reward` after each update.
+    """
+    trainer = Trainer(env_id, options, out, resume, threads, dtype)
+    trainer.train(on_rollout)
+    return trainer.policy()
 
 
 class Trainer:
-    def __init__(self, plan: Plan, folder: Path) -> None:
-        self.plan, self._folder = plan, folder
-        self.curve: list[Point] = []
-        # With networks this small, a second thread costs more than it gives.
-        torch.set_num_threads(1)
-        crawlers = make_sb3_env(plan.env_id, plan.num_envs, threads=1, **plan.settings)
-        crawlers.venv.stagger = True
-        self._env = VecNormalize(crawlers, clip_obs=CLIP, gamma=_GAMMA)
-        self._ppo = PPO(
-            "MlpPolicy",
-            self._env,
-            learning_rate=lambda _: _LEARNING_RATE * max(0.02, 1 - self.steps / plan.steps),
-            n_steps=ROLLOUT,
-            batch_size=plan.num_envs * ROLLOUT // _MINIBATCHES,
-            n_epochs=4,
-            gamma=_GAMMA,
-            policy_kwargs={"net_arch": [64, 64], "log_std_init": -0.3},
-            seed=plan.seed,
-            device="cpu",
+    """Checks everything when it is made, before it makes any folder."""
+
+    def __init__(
+        self,
+        env_id: str | None,
+        options: Mapping[str, Any],
+        out: files.PathLike | None = None,
+        resume: bool = False,
+        threads: int | None = None,
+        dtype: str = "float32",
+    ) -> None:
+        self._folder = None if out is None else Path(out).expanduser()
+        saved = self._found_in_folder(resume)
+        self.curve = saved.curve if saved else []
+        self.plan = plan = (
+            saved.plan.resumed(env_id, options)
+            if saved
+            else Plan.checked(env_id or "Crawler3D-v0", options)
         )
+        self._env = env = CrawlerVectorEnv(
+            plan.num_envs, autoreset_mode="same_step", threads=threads, dtype=dtype, **plan.settings
+        )
+        sizes = env.arena.observation_size, env.model.link_count
+        self._learner = ppo.Learner(*sizes, plan.tuning, plan.seed, env.engine.threads)  # type: ignore[attr-defined]
+        if saved:
+            self._restore(saved.arrays)
+        if self._folder is not None:
+            files.writable_folder(self._folder)
+        # A resumed run starts its episodes afresh, from seeds that it has not used yet.
+        self._random = np.random.default_rng([plan.seed, 0, self.steps])
+        self._observations = env.reset(seed=int(self._random.integers(2**62)))[0]
+        env.stagger()  # So that every rollout holds early and late states alike.
+        self._discounted = np.zeros(plan.num_envs)
+
+    def _found_in_folder(self, resume: bool) -> Checkpoint | None:
+        folder = self._folder
+        if folder is None:
+            if resume:
+                raise InputError("there is no folder to resume from; pass it as `out`")
+            return None
+        if resume:
+            return checkpoints.load_checkpoint(folder)
+        if (folder / checkpoints.FILE_NAME).exists():
+            raise InputError(
+                f"{folder} already holds a training run; add --resume, or change --out"
+            )
+        if (folder / FILE_NAME).exists():
+            raise InputError(f"{folder} already holds a policy; change --out")
+        return None
 
     @property
     def steps(self) -> int:
         return self.curve[-1].steps if self.curve else 0
 
-    def train(self, on_rollout: Callable[[Point], None], should_stop: Callable[[], bool]) -> None:
-        """Train up to the plan's steps. A stop waits for the update, so the state is whole."""
+    def train(
+        self, on_rollout: Callable[[Point], None], should_stop: Callable[[], bool] = lambda: False
+    ) -> None:
+        """Train up to the plan's steps. However it ends, the last good state is saved."""
         started = time.monotonic() - (self.curve[-1].seconds if self.curve else 0.0)
-        saved, meter = time.monotonic(), _RewardMeter(self._env)
-        size = self.plan.num_envs * ROLLOUT
-        while self.steps < self.plan.steps and not should_stop():
-            self._ppo.ent_coef = _ENTROPY_BONUS * max(0.0, 1 - 2 * self.steps / self.plan.steps)
-            self._ppo.learn(size, meter, log_interval=None, reset_num_timesteps=False)  # type: ignore[arg-type]
-            self.curve.append(
-                Point(self.steps + size, time.monotonic() - started, meter.take_mean())
+        saved, good = -np.inf, self._copy()
+        try:
+            # The matrices are too small for BLAS's own threads, which would fight with ours.
+            with threadpool_limits(1, "blas"):
+                while self.steps < self.plan.steps and not should_stop():
+                    steps, reward = self._learn()
+                    good = self._copy()
+                    self.curve.append(Point(self.steps + steps, time.monotonic() - started, reward))
+                    if time.monotonic() > saved + _SECONDS_BETWEEN_CHECKPOINTS:
+                        self._save()
+                        saved = time.monotonic()
+                    on_rollout(self.curve[-1])
+        finally:
+            self._restore(good)
+            self._save()
+
+    def _learn(self) -> tuple[int, float]:
+        """One rollout and its update. Returns the count of actions, and their mean reward."""
+        learner, progress = self._learner, self.steps / self.plan.steps
+        with np.errstate(over="ignore", invalid="ignore"):  # The update reports these.
+            batch, seen, reward = self._roll_out()
+            learner.observations.add(seen)
+        if not learner.update(batch, progress, self._random):
+            kept = f" The last good policy is in {self._folder}." if self._folder else ""
+            raise DivergedError(
+                f"the loss turned NaN after {self.steps:,} steps; use a smaller learning rate, or "
+                f"smaller rewards.{kept}"
             )
-            if len(self.curve) == 1 or time.monotonic() > saved + _SECONDS_BETWEEN_CHECKPOINTS:
-                self.save()
-                saved = time.monotonic()
-            on_rollout(self.curve[-1])
-        self.save()
+        return len(seen), reward
+
+    def _roll_out(self) -> tuple[ppo.Batch, Array, float]:
+        """A batch to learn from, the observations in it, and its mean reward."""
+        learner, tuning, actor = self._learner, self.plan.tuning, self._learner.actor
+        shape = (tuning.rollout, self.plan.num_envs)
+        noise = self._random.standard_normal((*shape, len(actor.spare)), np.float32)
+        actions, seen, inputs = noise * np.exp(actor.spare), [], []
+        rewards, discounted, ended = np.empty(shape), np.empty(shape), np.empty(shape, bool)
+        unfinished = np.zeros(shape, np.float32)  # The worth of episodes that ran out of time
+        for step in range(tuning.rollout):
+            seen.append(self._observations)
+            inputs.append(learner.normalised(self._observations))
+            actions[step] += actor.forward(inputs[-1])[-1]
+            self._observations, rewards[step], failed, timed_out, info = self._env.step(
+                actions[step]
+            )
+            ended[step], discounted[step] = (
+                failed | timed_out,
+                tuning.gamma * self._discounted + rewards[step],
+            )
+            self._discounted = discounted[step] * ~ended[step]
+            if (cut := timed_out & ~failed).any():
+                last = learner.normalised(np.stack(info["final_obs"][cut]))
+                unfinished[step, cut] = learner.critic.forward(last)[-1][:, 0]
+        everything = np.stack([*inputs, learner.normalised(self._observations)])
+        learner.returns.add(discounted.ravel())
+        scaled = (
+            (rewards / np.sqrt(learner.returns.var + 1e-8)).clip(-CLIP, CLIP).astype(np.float32)
+        )
+        values = learner.values(everything)
+        advantages = ppo.advantages_of(scaled + tuning.gamma * unfinished, values, ended, tuning)
+        batch = ppo.Batch(
+            everything[:-1].reshape(rewards.size, -1),
+            actions.reshape(rewards.size, -1),
+            ppo.log_chance(noise.reshape(rewards.size, -1), actor.spare),
+            advantages.ravel(),
+            (advantages + values[:-1]).ravel(),
+        )
+        return batch, np.concatenate(seen), float(rewards.mean())
 
     def policy(self) -> Policy:
-        network: Any = self._ppo.policy
-        linear = [*network.mlp_extractor.policy_net[::2], network.action_net]
-        layers = [
-            (part.weight.detach().numpy().T.copy(), part.bias.detach().numpy().copy())
-            for part in linear
-        ]
-        seen: Any = self._env.obs_rms
-        about = {"command": self.plan.command, "steps": self.steps, "seed": self.plan.seed}
-        scale = np.sqrt(seen.var + self._env.epsilon)
-        return Policy(self.plan.env_id, self.plan.settings, seen.mean.copy(), scale, layers, about)
+        learner, plan = self._learner, self.plan
+        layers = [(weights.copy(), bias.copy()) for weights, bias in learner.actor.layers]
+        about = {"command": plan.command, "steps": self.steps, "seed": plan.seed}
+        mean = learner.observations.mean.copy()
+        return Policy(plan.env_id, plan.settings, mean, learner.scale, layers, about)
 
-    def _normalisers(self) -> dict[str, Any]:
-        return {"observations": self._env.obs_rms, "returns": self._env.ret_rms}
+    def _copy(self) -> dict[str, Array]:
+        return {name: array.copy() for name, array in self._learner.arrays().items()}
 
-    def save(self) -> None:
-        network = self._ppo.policy
-        arrays: dict[str, Any] = {f"net/{k}": v.numpy() for k, v in network.state_dict().items()}
-        for index, moments in network.optimizer.state_dict()["state"].items():
-            arrays |= {f"adam/{index}/{name}": value.numpy() for name, value in moments.items()}
-        for owner, normaliser in self._normalisers().items():
-            arrays |= {f"{owner}/{name}": getattr(normaliser, name) for name in _STATISTICS}
-        header = {"plan": self.plan.packed(), "curve": [asdict(point) for point in self.curve]}
-        files.write_archive(
-            self._folder / CHECKPOINT, CHECKPOINT_KIND, CHECKPOINT_FORMAT, header, arrays
-        )
+    def _restore(self, arrays: dict[str, Array]) -> None:
+        for name, own in self._learner.arrays().items():
+            found = arrays.get(name, own if name.endswith(("moments", "updates")) else None)
+            if found is None or found.shape != own.shape:
+                raise InputError(
+                    f"the checkpoint's {name} do not fit this task and body; train into "
+                    " another --out"
+                )
+            own[...] = found
+
+    def _save(self) -> None:
+        if self._folder is None:
+            return
+        Checkpoint(self.plan, self.curve, self._learner.arrays()).save(self._folder)
         self.policy().save(self._folder / FILE_NAME)
-        rows = [
-            f"{point.steps},{point.seconds:.1f},{point.mean_reward:.5f}\n" for point in self.curve
-        ]
+        rows = [f"{p.steps},{p.seconds:.1f},{p.mean_reward:.5f}\n" for p in self.curve]
         files.write_text(self._folder / "curve.csv", "steps,seconds,mean_reward\n" + "".join(rows))
-
-    def restore(self, header: dict[str, Any], arrays: dict[str, Any]) -> None:
-        """Take up a checkpoint. The episodes start afresh, from seeds that were not used yet."""
-        network = self._ppo.policy
-        network.load_state_dict({k: torch.tensor(arrays[f"net/{k}"]) for k in network.state_dict()})
-        optimizer = network.optimizer.state_dict()
-        for key, value in arrays.items():
-            if key.startswith("adam/"):
-                _, index, name = key.split("/")
-                optimizer["state"].setdefault(int(index), {})[name] = torch.tensor(value)
-        network.optimizer.load_state_dict(optimizer)
-        for owner, normaliser in self._normalisers().items():
-            for name in _STATISTICS:
-                setattr(normaliser, name, arrays[f"{owner}/{name}"][()])
-        self.curve = [Point(**point) for point in header["curve"]]
-        self._ppo.set_random_seed((self.plan.seed + self.steps) % 2**32)
-
-
-class _RewardMeter(BaseCallback):
-    def __init__(self, env: VecNormalize) -> None:
-        super().__init__()
-        self._env = env
-        self._means: list[float] = []
-
-    def _on_step(self) -> bool:
-        self._means.append(float(self._env.old_reward.mean()))
-        return True
-
-    def take_mean(self) -> float:
-        mean, self._means = float(np.mean(self._means)), []
-        return mean

@@ -115,6 +115,12 @@ class Model:
         """The mean rest length: the body's unit of length."""
         return float(self.rest_length.mean()) if self.link_count else 1.0
 
+    @property
+    def tempo(self) -> float:
+        """The body's unit of time, to one digit: sqrt(size / gravity), or else its springs'."""
+        rate = self.gravity / self.size or self.stiffness.sum() / self.mass.sum()
+        return float(f"{rate**-0.5:.0e}") if rate else 1.0
+
     def require_gait(self) -> Gait:
         if self.gait is None:
             raise InputError(

@@ -20,7 +20,7 @@ from crawler_env.model.surroundings import Noise, Terrain
 FORMAT = 2
 MAX_FILE_BYTES = 32 * 2**20
 
-ModelLike = Model | files.PathLike
+ModelLike = Model | files.PathLike | dict[str, Any]
 
 # The schema holds types alone. Defaults and ranges belong to the classes that Python users call.
 _Number = float | UnsetType
@@ -108,9 +108,15 @@ def bundled_models() -> list[str]:
 
 
 def load_model(source: ModelLike) -> Model:
-    """The model with this bundled name, or in this TOML file. A `Model` is returned as it is."""
+    """The model with this bundled name, or in this TOML file. A `Model` is returned as it is.
+
+    A dict has a file's contents, as `crawler models --json` prints them.
+    """
     if isinstance(source, Model):
         return source
+    if isinstance(source, dict):
+        files.check_format("the model", source.get("format"), FORMAT)
+        return _build(source, "crawler")
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"model is {source!r}; use a Model, a bundled name or a file's path")
     bundled = source in bundled_models()

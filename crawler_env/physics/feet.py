@@ -11,7 +11,7 @@ so the law holds exactly. θ is 1/2, Bullet's whole-step velocity, unless that w
 
 from crawler_env.checks import Floats, Ints
 from crawler_env.compiled.compiler import inline, kernel
-from crawler_env.compiled.vectors import Vector, dot, minus, plus, times, vector_in
+from crawler_env.compiled.vectors import Vector, cross, dot, minus, plus, times, vector_in
 from crawler_env.physics import laws
 from crawler_env.physics.laws import Law
 
@@ -34,21 +34,16 @@ def _set(table: Floats, row: int, column: int, vector: Vector) -> None:
 
 
 @inline
-def _cross(a: Vector, b: Vector) -> Vector:
-    return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
-
-
-@inline
 def _rotated(links: Floats, link: int, vector: Vector) -> Vector:
     axis = vector_in(links, link, LINK_TURN)
-    twice = times(2.0, _cross(axis, vector))
-    return plus(plus(vector, times(links[link, LINK_TURN + 3], twice)), _cross(axis, twice))
+    twice = times(2.0, cross(axis, vector))
+    return plus(plus(vector, times(links[link, LINK_TURN + 3], twice)), cross(axis, twice))
 
 
 @inline
 def _velocity_at(links: Floats, link: int, start: int, arm: Vector) -> Vector:
     spin = vector_in(links, link, start + LINK_SPIN)
-    return plus(vector_in(links, link, start + LINK_VELOCITY), _cross(spin, arm))
+    return plus(vector_in(links, link, start + LINK_VELOCITY), cross(spin, arm))
 
 
 @inline

@@ -53,11 +53,18 @@ def ground_height(terrain: Terrain | None, x: ArrayLike, y: ArrayLike) -> Floats
     if terrain is None:
         return np.zeros(xs.shape)
     wave = 2 * np.pi / terrain.bump_wavelength
-    heights = np.array(terrain.slope[0] * xs + terrain.slope[1] * ys, order="C")
+    heights: Floats = terrain.slope[0] * xs + terrain.slope[1] * ys
     heights += terrain.bump_height * np.sin(wave * xs) * np.cos(wave * ys)
-    if terrain.heights is not None:
-        rows, columns = xs.ravel() / terrain.spacing, ys.ravel() / terrain.spacing
-        _add_map(relief_of(terrain), rows, columns, heights.reshape(-1))
+    return heights + map_height(relief_of(terrain), xs / terrain.spacing, ys / terrain.spacing)
+
+
+def map_height(relief: Floats, rows: Floats, columns: Floats) -> Floats:
+    """The height map's own part, at places that are counted in its spacings."""
+    heights = np.zeros(np.shape(rows))
+    if relief.size:
+        _add_map(
+            relief.astype(float, copy=False), rows.flatten(), columns.flatten(), heights.reshape(-1)
+        )
     return heights
 
 

@@ -1,6 +1,7 @@
 """Frames and the live window, for both environments."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any
 
 from crawler_env import checks
@@ -14,6 +15,20 @@ if TYPE_CHECKING:
 
 SnapshotOf = Callable[[int], Snapshot]
 RENDER_MODES = ["human", "rgb_array"]
+
+
+class Frames(Sequence[Any]):
+    """Frames of one instant, each painted when it is first used. A batch may have thousands."""
+
+    def __init__(self, count: int, paint: Callable[[int], Any]) -> None:
+        self._indices, self._paint = range(count), cache(paint)
+
+    def __len__(self) -> int:
+        return len(self._indices)
+
+    def __getitem__(self, index: Any) -> Any:
+        chosen = self._indices[index]
+        return tuple(map(self._paint, chosen)) if isinstance(chosen, range) else self._paint(chosen)
 
 
 class Renderer:
@@ -45,6 +60,9 @@ class Renderer:
 
             self._painters[index] = Painter(model, *self._size)
         return self._painters[index].paint(snapshot_of(index))
+
+    def frames(self, model: Model, snapshots: list[Snapshot]) -> "Frames":
+        return Frames(len(snapshots), partial(self.frame, model, snapshots.__getitem__))
 
     def show(self, model: Model, snapshot_of: SnapshotOf, index: int = 0) -> None:
         if self._mode != "human":

@@ -1,0 +1,62 @@
+"""Whether a triangle (planar) or a tetrahedron of links has turned inside out."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from crawler_env.checks import Ints
+from crawler_env.compiled.compiler import inline
+from crawler_env.compiled.lanes import Real, filled, minimum
+from crawler_env.compiled.rows import Rows
+from crawler_env.compiled.vectors import cross, dot, minus, times
+from crawler_env.envs.heading import position_of
+from crawler_env.errors import InputError
+from crawler_env.model.model import Model
+
+_MOST_CELLS = 200_000
+_FLAT = 1e-3  # Of the product of three edges. A cell that is flatter at rest has no inside.
+
+
+def _cliques(later: list[set[int]], chosen: list[int], size: int) -> Iterator[list[int]]:
+    if len(chosen) == size:
+        yield chosen
+        return
+    common = set.intersection(*(later[mass] for mass in chosen)) if chosen else range(len(later))
+    for mass in sorted(common):
+        yield from _cliques(later, [*chosen, mass], size)
+
+
+def cells_of(model: Model) -> Ints:
+    """(cells, 3 or 4): masses that are all linked, in an order that gives a positive volume."""
+    later: list[set[int]] = [set() for _ in range(model.mass_count)]
+    for first, second in np.sort(model.pairs).tolist():
+        later[first].add(second)
+    corners = 3 if model.planar else 4
+    found = list(itertools.islice(_cliques(later, [], corners), _MOST_CELLS + 1))
+    if len(found) > _MOST_CELLS:
+        raise InputError(
+            f"the model {model.name!r} has over {_MOST_CELLS:,} cells of links to watch; "
+            "set end_on_inversion=False"
+        )
+    cells = np.array(found, np.int64).reshape(-1, corners)
+    points = model.positions[:, ::2] if model.planar else model.positions
+    edges = points[cells[:, 1:]] - points[cells[:, :1]]
+    volumes = np.linalg.det(edges)
+    cells[volumes < 0, :2] = cells[volumes < 0, 1::-1]
+    return cells[np.abs(volumes) > _FLAT * np.linalg.norm(edges, axis=2).prod(axis=1)]
+
+
+@inline
+def least_volume(readings: Rows, cells: Ints, size: float) -> Real:
+    """It is below 0 where a cell is inside out."""
+    least = filled(readings[0], 1.0)
+    for cell in range(len(cells)):
+        corner = position_of(readings, cells[cell, 0])
+        first = times(1.0 / size, minus(position_of(readings, cells[cell, 1]), corner))
+        face = cross(first, minus(position_of(readings, cells[cell, 2]), corner))
+        if cells.shape[1] == 3:
+            least = minimum(least, -face[1])
+        else:
+            least = minimum(least, dot(face, minus(position_of(readings, cells[cell, 3]), corner)))
+    return least

@@ -1,0 +1,95 @@
+"""A small tanh network with its gradient, Adam, and running statistics."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from crawler_env.learn.activation import activate, pass_back
+
+Array = NDArray[Any]
+Layers = list[tuple[Array, Array]]
+_DECAYS, _ADAM_FLOOR, _LONGEST_GRADIENT = (0.9, 0.999), 1e-5, 0.5
+
+
+class Network:
+    """All its numbers lie in `values`: each layer's weights and bias, then `spare` free ones."""
+
+    def __init__(self, sizes: Sequence[int], spare: int = 0, dtype: type = np.float32) -> None:
+        self._shapes = list(itertools.pairwise(sizes))
+        count = sum((inputs + 1) * outputs for inputs, outputs in self._shapes) + spare
+        self.values: Array = np.zeros(count, dtype)
+        self.layers, self.spare = self.parts(self.values)
+        self.moments: Array = np.zeros((2, count), dtype)  # Adam's
+        self.updates: Array = np.zeros((), np.int64)
+
+    def parts(self, flat: Array) -> tuple[Layers, Array]:
+        """Views into any array that is laid out like `values`."""
+        layers = []
+        for inputs, outputs in self._shapes:
+            weights, bias, flat = np.split(flat, [inputs * outputs, (inputs + 1) * outputs])
+            layers.append((weights.reshape(inputs, outputs), bias))
+        return layers, flat
+
+    def randomise(self, random: np.random.Generator, last_gain: float) -> None:
+        """Orthogonal weights, which keep a signal's size from layer to layer."""
+        for index, (weights, _) in enumerate(self.layers, 1):
+            left, _, right = np.linalg.svd(random.normal(size=weights.shape), full_matrices=False)
+            weights[:] = left @ right * (last_gain if index == len(self.layers) else np.sqrt(2))
+
+    def forward(self, inputs: Array) -> list[Array]:
+        """The signal at each layer, from the inputs to the outputs."""
+        signals = [inputs]
+        for index, (weights, bias) in enumerate(self.layers, 1):
+            signal = signals[-1] @ weights
+            if index == len(self.layers):
+                signal += bias
+            else:
+                activate(signal, bias)
+            signals.append(signal)
+        return signals
+
+    def backward(self, signals: list[Array], by_output: Array, by_spare: Any = 0.0) -> Array:
+        """The gradient of a loss, laid out like `values`."""
+        gradient = np.empty_like(self.values)
+        layers, spare = self.parts(gradient)
+        spare[:], slope, ones = by_spare, by_output, np.ones(len(by_output), gradient.dtype)
+        for index in reversed(range(len(layers))):
+            signal = signals[index]
+            np.matmul(signal.T, slope, out=layers[index][0])
+            np.matmul(ones, slope, out=layers[index][1])
+            if index:
+                slope = np.dot(slope, self.layers[index][0].T)
+                pass_back(slope.reshape(-1), signal.reshape(-1))
+        return gradient
+
+    def descend(self, gradient: Array, rate: float) -> None:
+        """One step of Adam, along a gradient of bounded length."""
+        gradient = gradient * min(1.0, _LONGEST_GRADIENT / (float(np.linalg.norm(gradient)) + 1e-6))
+        self.updates += 1
+        estimates = []
+        for moment, decay, new in zip(self.moments, _DECAYS, (gradient, gradient**2), strict=True):
+            moment += (1 - decay) * (new - moment)
+            estimates.append(moment / (1 - decay ** int(self.updates)))
+        self.values -= rate * estimates[0] / (np.sqrt(estimates[1]) + _ADAM_FLOOR)
+
+    def arrays(self) -> dict[str, Array]:
+        return {"values": self.values, "moments": self.moments, "updates": self.updates}
+
+
+class Statistics:
+    """The mean and the variance of all rows so far."""
+
+    def __init__(self, *shape: int) -> None:
+        self.mean, self.var, self.count = np.zeros(shape), np.ones(shape), np.full((), 1e-4)
+
+    def add(self, rows: Array) -> None:
+        share, gap = len(rows) / (self.count + len(rows)), rows.mean(axis=0) - self.mean
+        self.mean += share * gap
+        self.var += share * (rows.var(axis=0) - self.var + (1 - share) * gap**2)
+        self.count += len(rows)
+
+    def arrays(self) -> dict[str, Array]:
+        return {"mean": self.mean, "var": self.var, "count": self.count}

@@ -1,0 +1,169 @@
+"""Proximal policy optimisation (Schulman and others, 2017): its settings, losses and update."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from crawler_env import checks
+from crawler_env.compiled.threads import Share, share_out
+from crawler_env.errors import InputError
+from crawler_env.learn.network import Array, Network, Statistics
+from crawler_env.learn.policy import CLIP
+
+_FIRST_LOG_SPREAD = -0.3
+# An entry that hardly varies must not be blown up: a policy would learn to read its noise.
+_LEAST_VARIANCE = 1e-4
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """See docs/training.md for each."""
+
+    rollout: int = 16
+    epochs: int = 2
+    minibatches: int = 8
+    learning_rate: float = 3e-3
+    gamma: float = 0.98
+    gae_lambda: float = 0.9
+    clip: float = 0.2
+    entropy: float = 0.03
+    hidden: int = 64
+
+    def __post_init__(self) -> None:
+        for name in ("rollout", "epochs", "minibatches", "hidden"):
+            checks.whole(name, getattr(self, name), 1, 4096)
+        for name in ("learning_rate", "clip"):
+            checks.number(name, getattr(self, name), "positive")
+        for name in ("gamma", "gae_lambda", "entropy"):
+            if checks.number(name, getattr(self, name), "non-negative") > 1:
+                raise InputError(f"{name} is {getattr(self, name)}; use a number from 0 to 1")
+
+
+class Batch(NamedTuple):
+    """A row for each action that was taken."""
+
+    inputs: Array
+    actions: Array
+    log_chances: Array
+    advantages: Array
+    returns: Array
+
+
+def log_chance(noise: Array, log_spread: Array) -> Array:
+    """Of actions that lie `noise` spreads from their means, but for a constant."""
+    return np.asarray(-0.5 * np.einsum("na,na->n", noise, noise) - log_spread.sum())
+
+
+def actor_loss(actor: Network, batch: Batch, clip: float, entropy: float) -> tuple[float, Array]:
+    """The clipped loss, less the entropy bonus, and its gradient. `spare` is the log spread."""
+    signals, sharpness = actor.forward(batch.inputs), np.exp(-actor.spare)
+    noise = (batch.actions - signals[-1]) * sharpness
+    ratios = np.exp(log_chance(noise, actor.spare) - batch.log_chances)
+    advantages = (batch.advantages - batch.advantages.mean()) / (batch.advantages.std() + 1e-8)
+    gains, capped = ratios * advantages, ratios.clip(1 - clip, 1 + clip) * advantages
+    by_log_chance = np.where(gains <= capped, -gains, 0) / len(gains)
+    by_mean = by_log_chance[:, None] * noise * sharpness
+    by_log_spread = by_log_chance @ (noise**2 - 1) - entropy
+    loss = -np.minimum(gains, capped).mean() - entropy * actor.spare.sum()
+    return float(loss), actor.backward(signals, by_mean, by_log_spread)
+
+
+def critic_loss(critic: Network, inputs: Array, returns: Array) -> tuple[float, Array]:
+    signals = critic.forward(inputs)
+    errors = signals[-1] - returns[:, None]
+    return float(np.mean(errors**2) / 2), critic.backward(signals, errors / len(errors))
+
+
+def advantages_of(rewards: Array, values: Array, ended: Array, tuning: Tuning) -> Array:
+    """Generalised advantage estimates (steps, crawlers). `values` has one more step."""
+    advantages, later = np.empty_like(rewards), 0.0
+    for step in reversed(range(len(rewards))):
+        discount = tuning.gamma * ~ended[step]
+        surprise = rewards[step] + discount * values[step + 1] - values[step]
+        advantages[step] = later = surprise + discount * tuning.gae_lambda * later
+    return advantages
+
+
+class Learner:
+    """An actor and a critic. They share nothing, so each can learn on a core of its own."""
+
+    def __init__(self, inputs: int, actions: int, tuning: Tuning, seed: int, threads: int) -> None:
+        self._tuning, self._threads = tuning, min(threads, 2)
+        self.actor = Network((inputs, tuning.hidden, tuning.hidden, actions), spare=actions)
+        self.critic = Network((inputs, tuning.hidden, tuning.hidden, 1))
+        random = np.random.default_rng([seed, 1])
+        self.actor.randomise(random, 0.01)
+        self.critic.randomise(random, 1.0)
+        self.actor.spare[:] = _FIRST_LOG_SPREAD
+        self.observations, self.returns = Statistics(inputs), Statistics()
+
+    @property
+    def scale(self) -> Array:
+        return np.sqrt(self.observations.var + _LEAST_VARIANCE)
+
+    def normalised(self, observations: Array) -> Array:
+        inputs: Array = observations - self.observations.mean.astype(np.float32)
+        inputs /= self.scale.astype(np.float32)
+        return inputs.clip(-CLIP, CLIP, out=inputs)
+
+    def values(self, inputs: Array) -> Array:
+        """(steps, crawlers), of inputs (steps, crawlers, entries)."""
+        values = np.empty(inputs.shape[:2], np.float32)
+
+        def fill(share: Share) -> None:
+            for step in range(share.first, share.end):
+                values[step] = self.critic.forward(inputs[step])[-1][:, 0]
+
+        share_out(fill, len(inputs), self._threads)
+        return values
+
+    def update(self, batch: Batch, progress: float, random: np.random.Generator) -> bool:
+        """Learn from a batch, `progress` of the way through. Returns whether all stayed finite.
+
+        The rate falls to nearly 0 by the end, and the entropy bonus to 0 by half way.
+        """
+        tuning, size = self._tuning, len(batch.inputs)
+        rate = tuning.learning_rate * max(0.02, 1 - progress)
+        entropy = tuning.entropy * max(0.0, 1 - 2 * progress)
+        minibatches = [
+            rows
+            for _ in range(tuning.epochs)
+            for rows in np.array_split(random.permutation(size), min(tuning.minibatches, size))
+        ]
+
+        def of_actor(rows: Array) -> tuple[float, Array]:
+            part = Batch(*(column.take(rows, axis=0) for column in batch))
+            return actor_loss(self.actor, part, tuning.clip, entropy)
+
+        def of_critic(rows: Array) -> tuple[float, Array]:
+            return critic_loss(self.critic, batch.inputs.take(rows, axis=0), batch.returns[rows])
+
+        pupils: list[tuple[Network, Callable[[Array], tuple[float, Array]]]]
+        pupils, losses = [(self.actor, of_actor), (self.critic, of_critic)], []
+
+        def teach(share: Share) -> None:
+            with np.errstate(all="ignore"):
+                for network, loss_of in pupils[share.first : share.end]:
+                    for rows in minibatches:
+                        loss, gradient = loss_of(rows)
+                        network.descend(gradient, rate)
+                        losses.append(loss)
+
+        share_out(teach, len(pupils), self._threads)
+        return all(np.isfinite(each).all() for each in (losses, *self.arrays().values()))
+
+    def arrays(self) -> dict[str, Array]:
+        """Its whole state, as the arrays themselves."""
+        parts: dict[str, Network | Statistics] = {
+            "actor": self.actor,
+            "critic": self.critic,
+            "observations": self.observations,
+            "returns": self.returns,
+        }
+        return {
+            f"{owner}/{name}": array
+            for owner, part in parts.items()
+            for name, array in part.arrays().items()
+        }
