@@ -12,7 +12,7 @@ class Backward(Task):
         return {"backward": speed, "effort": -0.001 * (step.action**2).sum(axis=1)}
 
 
-envs = gymnasium.make_vec("crawler_env:Crawler2D-v0", num_envs=1000, task=Backward())
+envs = gymnasium.make_vec("crawler_env:Crawler2D-v1", num_envs=1000, task=Backward())
 envs.reset(seed=0)
 phases = np.random.default_rng(0).uniform(0, 2 * np.pi, envs.action_space.shape)
 speeds = [envs.step(np.cos(0.3 * step + phases))[4]["reward_backward"] for step in range(200)]

@@ -1,5 +1,6 @@
 """Helpers, and the expected figures, which come from a separate DOP853 integration at 1e-11."""
 
+import itertools
 import json
 import subprocess
 import sys
@@ -100,3 +101,23 @@ def in_units(model, length=1.0, mass=1.0, time=1.0):
     } | ({"gait.amplitude": length, "gait.period": time} if model.gait else {})
     scaled = model.with_values({key: factor * model.value(key) for key, factor in factors.items()})
     return scaled.replace(positions=length * model.positions)
+
+
+def turned_inside_out(model, positions):
+    """For positions (..., masses, 3): whether any triangle (planar) or tetrahedron of links has."""
+    links, axes = (
+        {frozenset(pair) for pair in model.pairs.tolist()},
+        slice(None, None, 1 + model.planar),
+    )
+    cells = np.array(
+        [
+            cell
+            for cell in itertools.combinations(range(model.mass_count), 4 - model.planar)
+            if all(frozenset(pair) in links for pair in itertools.combinations(cell, 2))
+        ]
+    )
+    now, first = (
+        np.linalg.det((points[..., cells[:, 1:], :] - points[..., cells[:, :1], :])[..., axes])
+        for points in (positions, model.positions)
+    )
+    return (now * first < 0).any(axis=-1)

@@ -7,7 +7,7 @@ import pytest
 from support import ROOT, call_json
 
 import crawler_env as ce
-from crawler_env.learn import load_policy
+from crawler_env.learn import load_policy, train
 from crawler_env.studies import load_sweep, run_sweep
 
 FIRST = ROOT / "tests/stored/1"
@@ -54,3 +54,17 @@ def test_a_model_of_format_2(triangle):
     ground = ce.load_model(FIRST.with_name("2") / "model.toml").ground
     assert (ground.pulls, ground.slip_law, ground.friction) == (False, "coulomb", 0.8)
     assert (ground.stiffness, ground.bounce_damping) == pytest.approx((1e5, 5e6))
+
+
+def test_a_checkpoint_of_format_2_resumes(tmp_path):
+    folder = shutil.copytree(FIRST.with_name("2") / "training", tmp_path / "training")
+    stored = load_policy(folder)
+    assert (stored.env_id, stored.settings["task"], stored.about["steps"]) == (
+        "Crawler2D-v1",
+        "velocity",
+        64,
+    )
+    np.testing.assert_array_equal(
+        train("Crawler2D-v1", out=folder, resume=True).layers[0][0], stored.layers[0][0]
+    )
+    assert train("Crawler2D-v1", out=folder, resume=True, steps=128).about["steps"] == 128

@@ -36,7 +36,8 @@ def optimize(
 
     terminal.find_tasks_here(task)
     settings = {"max_strain": 0.5} | ENVIRONMENTS.get(model, {"model": model})
-    body, out = terminal.chosen_model(settings.pop("model"), ground=ground), files.writable(out)
+    body, out = terminal.chosen_model(settings.pop("model")), files.writable(out)
+    settings |= {"ground": ground} if ground else {}
     usual_strain = settings.pop("max_strain")
 
     from crawler_env.learn.sinusoids import SCOUT_ROUNDS, best_sinusoid

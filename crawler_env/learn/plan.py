@@ -17,7 +17,7 @@ from crawler_env.registration import ENVIRONMENTS, environment_id
 
 # On soft ground a hop is easy to find, and rolling takes longer and more careful learning.
 SOFT_TUNING = Tuning(rollout=32, epochs=4, learning_rate=1.5e-3, gamma=0.99, gae_lambda=0.95)
-DEFAULT_STEPS = {"Crawler2D-v1": 6_000_000, "Crawler3D-v1": 6_000_000, "Worm-v1": 3_000_000}
+DEFAULT_STEPS = {"Crawler2D-v1": 4_000_000, "Crawler3D-v1": 4_000_000, "Worm-v1": 2_000_000}
 _SOFT_STEPS, _DEFAULT_ENVS, _MOST_ENVS = 10_000_000, 512, 65_536
 _TUNING_NAMES = [field.name for field in dataclasses.fields(Tuning)]
 

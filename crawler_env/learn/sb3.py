@@ -13,4 +13,6 @@ def make_sb3_env(env_id: str = "Crawler3D-v0", num_envs: int = 256, **settings: 
         raise missing_extra("Stable-Baselines3's adapter", "train") from None
     from crawler_env.learn.adapter import CrawlerVecEnv
 
-    return VecMonitor(CrawlerVecEnv(env_id, num_envs, **settings))
+    monitor = VecMonitor(CrawlerVecEnv(env_id, num_envs, **settings))
+    monitor.metadata = monitor.venv.metadata
+    return monitor

@@ -42,7 +42,8 @@ class _Judge:
     """Scores gaits by the environment's own task, starts and episode ends."""
 
     def __init__(self, settings: Settings, gaits: int, starts: int, goal: Floats | None) -> None:
-        dtype = "float32" if settings.version and not settings.body().terrain else "float64"
+        body = settings.body()  # Firm ground takes many more steps, so speed counts for more there.
+        dtype = "float64" if body.ground.pulls or body.terrain else "float32"
         self._arena, self._starts = Arena(settings, "batch", gaits * starts, dtype=dtype), starts
         self._options = {} if goal is None else {"goal": goal}
 
@@ -151,5 +152,6 @@ def best_sinusoid(
     scores = _Judge(settings, len(finalists), _FINAL_STARTS, goal)(np.array(finalists), seed)
     best = _gait_constants(finalists[scores.argmax()][None], model)
     return Optimum(
-        gaited.with_values({key: value[0] for key, value in best.items()}), float(scores.max())
+        settings.body().with_values({key: value[0] for key, value in best.items()}),
+        float(scores.max()),
     )

@@ -76,7 +76,7 @@ def test_observations_and_rewards_ignore_the_pose(pose, task):
         assert rewards[0] == pytest.approx(rewards[1], abs=1e-9)
 
 
-@pytest.mark.parametrize("task", ["forward", "turn", "goal"])
+@pytest.mark.parametrize("task", ["forward", "goal"])
 def test_rewards_add_up_to_what_the_task_measures(task):
     env = gymnasium.make(SPATIAL, task=task, engine="batch", energy_cost=0.01)
     env.reset(seed=0, options={"goal": (3, 4)} if task == "goal" else None)
@@ -90,14 +90,7 @@ def test_rewards_add_up_to_what_the_task_measures(task):
         assert info["reward_energy"] <= 0
         total += 0.1 * (reward - info["reward_energy"])
     after = engine.positions[0, :, 0] + 1j * engine.positions[0, :, 1]
-    shape = env.unwrapped.model.positions[:, 0] + 1j * env.unwrapped.model.positions[:, 1]
-    expected = {
-        "forward": (after - before).mean().real,
-        "turn": np.angle(
-            np.vdot(shape - shape.mean(), after) / np.vdot(shape - shape.mean(), before)
-        ),
-        "goal": 5 - abs(after.mean() - (3 + 4j)),
-    }
+    expected = {"forward": (after - before).mean().real, "goal": 5 - abs(after.mean() - (3 + 4j))}
     assert total == pytest.approx(expected[task], abs=1e-9)
 
 

@@ -9,10 +9,11 @@ from support import call, call_json, start, wait_until
 
 import crawler_env as ce
 from crawler_env.learn import load_policy, make_sb3_env, sinusoids
-from crawler_env.learn.playing import play_episode
+from crawler_env.learn.playing import mean_reward, play_episode
 
 # A little above what `crawler optimize` reaches
 BEST_SINUSOID = {"Crawler2D-v0": 0.50, "Crawler3D-v0": 0.47}
+BEST_ON_FIRM_GROUND = {"Crawler2D-v1": 1.15, "Crawler3D-v1": 1.0, "Worm-v1": 1.25}
 
 
 def score(policy, episodes, **changes):
@@ -30,6 +31,17 @@ def test_a_bundled_policy_is_fast_in_both_engines_and_at_a_finer_step(env_id):
     assert score(policy, 20, engine="pybullet") == pytest.approx(trained_on, rel=0.02)
     assert score(policy, 5, engine="batch", dt=0.0025) == pytest.approx(trained_on, rel=0.02)
     assert policy.about["command"].startswith(f"crawler train {env_id}")
+
+
+@pytest.mark.parametrize("env_id", BEST_ON_FIRM_GROUND)
+def test_a_bundled_v1_policy_carries_over_to_a_rigid_floor(env_id):
+    """docs/training.md has 20 whole episodes of each, which take minutes on native contact."""
+    policy, short = load_policy(env_id), {"max_episode_steps": 200}
+    trained_on = score(policy, 2, engine="batch", **short)
+    assert trained_on > 1.2 * BEST_ON_FIRM_GROUND[env_id]
+    assert score(policy, 2, contact="native", **short) > 0.9 * trained_on
+    assert score(policy, 2, engine="batch", dt=0.0005, **short) > 0.9 * trained_on
+    assert mean_reward(policy, 20) > trained_on  # Whole episodes lose less by their start.
 
 
 def test_play_needs_no_pytorch(tmp_path):
