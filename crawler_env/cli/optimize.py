@@ -1,7 +1,7 @@
 """`crawler optimize`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -35,7 +35,7 @@ def optimize(
     from crawler_env.model.writing import save_model
 
     terminal.find_tasks_here(task)
-    settings = {"max_strain": 0.5} | ENVIRONMENTS.get(model, {"model": model})
+    settings: dict[str, Any] = {"max_strain": 0.5} | ENVIRONMENTS.get(model, {"model": model})
     body, out = terminal.chosen_model(settings.pop("model")), files.writable(out)
     settings |= {"ground": ground} if ground else {}
     usual_strain = settings.pop("max_strain")

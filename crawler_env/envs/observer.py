@@ -13,7 +13,7 @@ from crawler_env.engines.core import Reader
 from crawler_env.engines.engine import Engine
 from crawler_env.envs import senses
 from crawler_env.envs.inversion import cells_of
-from crawler_env.envs.scan import scan, scan_points
+from crawler_env.envs.scan import Scanner
 from crawler_env.envs.settings import Settings
 from crawler_env.envs.starts import Start
 from crawler_env.envs.tasks import State, Task
@@ -50,8 +50,7 @@ class Observer:
         own = senses.observation_size(model, settings.version)
         self._last_good = np.zeros((blocks.count, own), dtype=np.float32)
         self._sensed, self._looks = self._last_good, 0
-        scans = settings.version and model.terrain is not None
-        self._scan_points = scan_points(model) if scans else None
+        self._scan = Scanner(model, model.terrain) if settings.version and model.terrain else None
         self.size = 0
         with np.errstate(all="ignore"):  # The task meets a state that no episode has yet.
             self.size = self.finished().shape[1]
@@ -108,11 +107,9 @@ class Observer:
     def finished(self) -> Observations:
         """The last look's observations, with the scan of the terrain and what the task adds."""
         parts, count = [], len(self._sensed)
-        if self._scan_points is not None:
-            state = self.state
-            parts.append(
-                scan(self._engine.core.blocks, self._scan_points, state.centre, state.frame)
-            )
+        if self._scan is not None:
+            state, constants = self.state, self._engine.core.blocks.constants
+            parts.append(self._scan(constants, state.centre, state.frame))
         if type(self._task).observations is not Task.observations:
             own = checks.as_floats("the task's observations", self._task.observations(self.state))
             entries = self.size - self._sensed.shape[1] - sum(part.shape[1] for part in parts)

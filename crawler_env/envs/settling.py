@@ -16,6 +16,7 @@ from crawler_env.runs.run import Run, make_engine
 # Times are in tempos, and speeds in body sizes a tempo.
 _FLAT_TIME, _LONGEST_TIME, _TIME_BETWEEN_LOOKS, _RESTING_SPEED = 30.0, 60.0, 2.0, 1e-3
 _SHARE_OF_STABLE_STEP = 0.5
+_DRIVES = ("gait.", "noise.")
 _GRIPS = {"ground.slip_damping": 1e4, "ground.friction": 10.0}
 
 
@@ -52,7 +53,7 @@ def laid_on_terrain(model: Model, positions: Floats) -> Floats:
 
 
 class Settler:
-    """Lets bodies with constants and places of their own come to rest. Each is on its own in it."""
+    """Lets bodies with constants and places of their own come to rest. None affects another."""
 
     def __init__(self, model: Model, harshest: Model, tempo: float) -> None:
         self._model, self._tempo = model.replace(noise=None, gait=None), tempo
@@ -68,7 +69,9 @@ class Settler:
             self._engines[room] = BatchEngine(model, room, self._dt)
         engine, rows = self._engines[room], np.arange(room).clip(max=count - 1)
         constants = {key: model.value(key) for key in _GRIPS if model.terrain is not None}
-        constants |= {key: value[rows] for key, value in values.items()}
+        constants |= {
+            key: value[rows] for key, value in values.items() if not key.startswith(_DRIVES)
+        }
         engine.set_constants(
             {key: value * (_GRIPS.get(key, 1) if grip else 1) for key, value in constants.items()}
         )

@@ -15,10 +15,10 @@ from crawler_env.learn.ppo import Tuning
 from crawler_env.model.reading import load_model, parse_model
 from crawler_env.registration import ENVIRONMENTS, environment_id
 
-# On soft ground a hop is easy to find, and rolling takes longer and more careful learning.
-SOFT_TUNING = Tuning(rollout=32, epochs=4, learning_rate=1.5e-3, gamma=0.99, gae_lambda=0.95)
-DEFAULT_STEPS = {"Crawler2D-v1": 4_000_000, "Crawler3D-v1": 4_000_000, "Worm-v1": 2_000_000}
-_SOFT_STEPS, _DEFAULT_ENVS, _MOST_ENVS = 10_000_000, 512, 65_536
+# For each version. On soft ground a hop is easy to find, and rolling takes far more exploring.
+_TUNINGS = (Tuning(gamma=0.99, entropy=0.25), Tuning())
+_FORMAT_1_TUNING = Tuning(rollout=32, epochs=4, learning_rate=1.5e-3, gamma=0.99, gae_lambda=0.95)
+_STEPS, _WORM_STEPS, _DEFAULT_ENVS, _MOST_ENVS = 4_000_000, 2_000_000, 512, 65_536
 _TUNING_NAMES = [field.name for field in dataclasses.fields(Tuning)]
 
 
@@ -30,21 +30,20 @@ class Plan:
     num_envs: int
     seed: int
     options: list[str]  # What was asked for, as flags
-    tuning: Tuning = SOFT_TUNING
+    tuning: Tuning
 
     @classmethod
     def checked(cls, env_id: str, asked: Mapping[str, Any]) -> Self:
         """`asked` has any of this class's numbers, the tuning and the environment's settings."""
         env_id, rest = environment_id(env_id), dict(asked)
-        steps = checks.whole("steps", rest.pop("steps", DEFAULT_STEPS.get(env_id, _SOFT_STEPS)), 1)
+        usual_steps = _WORM_STEPS if env_id == "Worm-v1" else _STEPS
+        steps = checks.whole("steps", rest.pop("steps", usual_steps), 1)
         num_envs = checks.whole("num_envs", rest.pop("num_envs", _DEFAULT_ENVS), 1, _MOST_ENVS)
         seed = checks.whole("seed", rest.pop("seed", 0))
         changes = {name: rest.pop(name) for name in _TUNING_NAMES if name in rest}
-        tuning = dataclasses.replace(
-            Tuning() if env_id in DEFAULT_STEPS else SOFT_TUNING, **changes
-        )
         limit = {name: rest.pop(name) for name in ["max_episode_steps"] if name in rest}
         settings = Settings.from_keywords(ENVIRONMENTS[env_id] | rest)
+        tuning = dataclasses.replace(_TUNINGS[settings.version], **changes)
         stored = vars(settings) | limit | {"model": settings.body()}
         return cls(env_id, stored, steps, num_envs, seed, list(_flags(asked)), tuning)
 
@@ -80,8 +79,9 @@ class Plan:
     @classmethod
     def unpacked(cls, packed: dict[str, Any], source: str) -> Self:
         settings = packed["settings"] | {"model": parse_model(packed["settings"]["model"], source)}
-        tuning = Tuning(**packed["tuning"]) if "tuning" in packed else SOFT_TUNING
-        return cls(**packed | {"settings": settings, "tuning": tuning})
+        tuning = Tuning(**packed["tuning"]) if "tuning" in packed else _FORMAT_1_TUNING
+        fields: dict[str, Any] = packed | {"settings": settings, "tuning": tuning}
+        return cls(**fields)
 
 
 def _flags(asked: Mapping[str, Any]) -> Iterator[str]:

@@ -60,7 +60,8 @@ class Policy:
         settings = self.settings | changes
         # As plain data, so that the environment's spec can be written as JSON.
         settings["model"] = tomllib.loads(model_text(load_model(settings["model"])))
-        return gymnasium.make(self.env_id, **settings)
+        # By its spec, since for an id Gymnasium advises a newer version, which would not fit.
+        return gymnasium.make(gymnasium.spec(environment_id(self.env_id)), **settings)
 
     def save(self, path: files.PathLike) -> None:
         files.write_archive(path, KIND, FORMAT, *self.packed())

@@ -152,7 +152,7 @@ class Learner:
                         losses.append(loss)
 
         share_out(teach, len(pupils), self._threads)
-        return all(np.isfinite(each).all() for each in (losses, *self.arrays().values()))
+        return all(np.isfinite(each).all() for each in (np.array(losses), *self.arrays().values()))
 
     def arrays(self) -> dict[str, Array]:
         """Its whole state, as the arrays themselves."""

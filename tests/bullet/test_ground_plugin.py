@@ -354,3 +354,13 @@ def test_a_users_bad_law_is_refused(client, law, message):
     pybullet.resetBaseVelocity(body, (0.1, 0, 0))
     with pytest.raises(ce.InputError, match=message):
         run(ce.GroundPlugin(client, law).attach(body, **points), 1)
+
+
+def test_a_law_that_never_pulls_lets_a_rising_point_go(client, plane):
+    ball = pybullet.createMultiBody(1, basePosition=(0, 0, -0.01))
+    pybullet.resetBaseVelocity(ball, (1, 0, 1))
+    law = ce.Ground(500, 0, 5000, slip_law="coulomb", pulls=False)
+    ground = ce.GroundPlugin(client, law).attach(ball)
+    ground.apply()
+    assert ground.depths[0] == pytest.approx(0.01)
+    assert ground.forces.tolist() == [[0, 0, 0]]

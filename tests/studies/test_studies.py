@@ -223,3 +223,10 @@ def test_the_stated_confidence_holds_on_a_known_basin(triangle):
 def test_a_gait_with_no_cycle_has_no_basin(triangle):
     with pytest.raises(ce.ConvergenceError, match="does not repeat"):
         sample_basin(triangle.with_values({"gait.epsilon": 0.9, "gait.period": 4}), 10)
+
+
+def test_a_sweep_on_firm_ground_chooses_its_own_step(triangle):
+    firm = triangle.on_firm_ground()
+    sweep = run_sweep(firm, {"ground.friction": [0.5, 1.0]}, periods=30)
+    assert sweep["forward"][1] == pytest.approx(-0.1872, rel=0.01)  # Native contact's
+    assert sweep["dt"].max() < 6.4e-4
