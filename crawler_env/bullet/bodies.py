@@ -19,6 +19,7 @@ from crawler_env.physics import layout as at
 _ZERO, _UPRIGHT = (0.0, 0.0, 0.0), (0.0, 0.0, 0.0, 1.0)
 _NO_SPEED_LIMIT = 1e30
 _SHOWN_RADIUS = 0.06
+_MOTION = struct.Struct("6d")  # A row of the wire's motion. Packing is the quickest way to fill it.
 _WORLD_FRAME, _push = pybullet.WORLD_FRAME, pybullet.applyExternalForce
 
 
@@ -41,7 +42,7 @@ class Bodies:
         self.ids = self._create(radius, floor)
         self.tags = [Tag(client, body) for body in self.ids]
         self._masses = np.zeros(model.mass_count)
-        self._pack_motion = struct.Struct(f"{6 * model.mass_count}d").pack_into
+        self._motion_rows = [(body, mass * _MOTION.size) for mass, body in enumerate(self.ids)]
         self._world_gravity = np.zeros(3)
         self.load(blocks)
         self.reset(None, None)
@@ -139,16 +140,15 @@ class Bodies:
 
     def _fetch_motion(self) -> None:
         pose_of, velocity_of = pybullet.getBasePositionAndOrientation, pybullet.getBaseVelocity
-        client = self.client
-        motion: list[float] = []
+        client, motion = self.client, self._motion
         try:
-            for body in self.ids:
-                motion += pose_of(body, client)[0]
-                motion += velocity_of(body, client)[0]
+            for body, start in self._motion_rows:
+                x, y, z = pose_of(body, client)[0]
+                vx, vy, vz = velocity_of(body, client)[0]
+                _MOTION.pack_into(motion, start, x, y, z, vx, vy, vz)
         except pybullet.error:
             self.require_present()
             raise
-        self._pack_motion(self._motion, 0, *motion)
 
     def _fail(self, status: int) -> NoReturn:
         if status == exchange.BAD_TARGET:

@@ -10,7 +10,7 @@ from crawler_env import checks
 from crawler_env.bullet.bodies import Bodies
 from crawler_env.bullet.client import Tag, connect_privately, pybullet
 from crawler_env.bullet.rigid import RigidGround, without_smooth_ground
-from crawler_env.checks import Floats, Ints
+from crawler_env.checks import Ints
 from crawler_env.compiled.threads import Share
 from crawler_env.engines.blocks import Blocks
 from crawler_env.engines.core import Core, Reader
@@ -44,7 +44,7 @@ class BulletCore(Core):
         if self._rigid:
             self._rigid.carry(self.bodies.ids)
         self._closer = weakref.finalize(self, _disconnect, client, self.bodies.tags[0])
-        self.blocks = self.bodies.blocks
+        self.blocks, self._alive = self.bodies.blocks, self.bodies.tags[0].alive
 
     def start(
         self, positions: ArrayLike | None, velocities: ArrayLike | None, chosen: Ints | None = None
@@ -55,9 +55,9 @@ class BulletCore(Core):
             self._rigid.restart()
 
     def advance(
-        self, rest_lengths: Floats | None, mode: int, steps: int, then: Reader | None = None
+        self, rest_lengths: ArrayLike | None, mode: int, steps: int, then: Reader | None = None
     ) -> None:
-        bodies = self._open()
+        bodies = self.bodies if self._alive() else self._open()
         bodies.aim(rest_lengths)
         while steps:
             bodies.push(mode)
@@ -95,7 +95,7 @@ class BulletCore(Core):
             self._connect()
 
     def _open(self) -> Bodies:
-        if not self.bodies.tags[0].alive():
+        if not self._alive():
             raise InputError("the engine is closed, or its client was reset; make a new engine")
         return self.bodies
 
@@ -125,9 +125,6 @@ class BulletEngine(Engine):
     @property
     def bodies(self) -> tuple[int, ...]:
         return self.core.bodies.ids
-
-    def _checked(self, rest_lengths: Any) -> Any:
-        return rest_lengths  # `Bodies.aim` checks as it copies, which is far quicker.
 
     def __getstate__(self) -> tuple[Any, ...]:
         return self.model, self.dt, self.contact, self.get_state()

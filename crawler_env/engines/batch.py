@@ -44,11 +44,13 @@ class BatchCore(Core):
             self.steps = 0
 
     def advance(
-        self, rest_lengths: Floats | None, mode: int, steps: int, then: Reader | None = None
+        self, rest_lengths: ArrayLike | None, mode: int, steps: int, then: Reader | None = None
     ) -> None:
-        targets = (
-            self.blocks.constants["links.rest_length"] if rest_lengths is None else rest_lengths
-        )
+        blocks = self.blocks
+        targets = blocks.constants["links.rest_length"]
+        if rest_lengths is not None:
+            shapes = (blocks.body.links,), (blocks.count, blocks.body.links)
+            targets = checks.shaped("rest_lengths", rest_lengths, *shapes)
         if not targets.flags.carray:  # One array type, so that one compiled version serves.
             targets = targets.copy()
         targets = np.atleast_2d(targets)

@@ -1,6 +1,6 @@
 """The one internal interface to an engine, which the layers above reach as `engine.core`.
 
-`Engine` checks what users pass, and shapes what they get back. A `Core` trusts its callers.
+`Engine` has what users call, and shapes what they get back. A `Core` works on blocks.
 """
 
 from abc import ABC, abstractmethod
@@ -43,7 +43,7 @@ class Core(ABC):
 
     @abstractmethod
     def advance(
-        self, rest_lengths: Floats | None, mode: int, steps: int, then: Reader | None = None
+        self, rest_lengths: ArrayLike | None, mode: int, steps: int, then: Reader | None = None
     ) -> None:
         """Take `steps` steps, perhaps none, in one of the step's modes, and `then` read.
 

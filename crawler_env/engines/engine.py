@@ -83,14 +83,6 @@ class Engine(Readable):
     def _measured(self) -> Table:
         return self.core.measured()
 
-    def _checked(self, rest_lengths: ArrayLike | None) -> Floats | None:
-        if rest_lengths is None:
-            return None
-        links = self.model.link_count
-        return checks.shaped(
-            "rest_lengths", rest_lengths, (links,), (self.core.blocks.count, links)
-        )
-
     @property
     def time(self) -> float:
         """The time since the last reset."""
@@ -104,8 +96,7 @@ class Engine(Readable):
         Pass `held=False` when you call this at every step with the present value of a smooth
         signal. That value then counts for this instant, and not for the step after it.
         """
-        mode = HELD if held else SAMPLED
-        self.core.advance(self._checked(rest_lengths), mode, checks.whole("steps", steps))
+        self.core.advance(rest_lengths, HELD if held else SAMPLED, checks.whole("steps", steps))
 
     def follow_gait(self, steps: int = 1) -> None:
         """Take `steps` steps of the model's gait, whose clock runs only during these calls."""

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from crawler_env.checks import Ints
+from crawler_env.checks import Bools, Ints
 from crawler_env.compiled.compiler import inline
 from crawler_env.compiled.lanes import Real, filled, minimum
 from crawler_env.compiled.rows import Rows
@@ -39,12 +39,13 @@ def cells_of(model: Model) -> Ints:
             f"the model {model.name!r} has over {_MOST_CELLS:,} cells of links to watch; "
             "set end_on_inversion=False"
         )
-    cells = np.array(found, np.int64).reshape(-1, corners)
+    cells: Ints = np.array(found, np.int64).reshape(-1, corners)
     points = model.positions[:, ::2] if model.planar else model.positions
     edges = points[cells[:, 1:]] - points[cells[:, :1]]
     volumes = np.linalg.det(edges)
     cells[volumes < 0, :2] = cells[volumes < 0, 1::-1]
-    return cells[np.abs(volumes) > _FLAT * np.linalg.norm(edges, axis=2).prod(axis=1)]
+    solid: Bools = np.abs(volumes) > _FLAT * np.linalg.norm(edges, axis=2).prod(axis=1)
+    return cells[solid]
 
 
 @inline

@@ -15,8 +15,8 @@ from crawler_env.learn.ppo import Tuning
 from crawler_env.model.reading import load_model, parse_model
 from crawler_env.registration import ENVIRONMENTS, environment_id
 
-# For each version. On soft ground a hop is easy to find, and rolling takes far more exploring.
-_TUNINGS = (Tuning(gamma=0.99, entropy=0.25), Tuning())
+# The soft triangle soon finds a hop, and needs far more exploring to find how to roll.
+_TUNINGS = {"Crawler2D-v0": Tuning(gamma=0.99, entropy=0.25)}
 _FORMAT_1_TUNING = Tuning(rollout=32, epochs=4, learning_rate=1.5e-3, gamma=0.99, gae_lambda=0.95)
 _STEPS, _WORM_STEPS, _DEFAULT_ENVS, _MOST_ENVS = 4_000_000, 2_000_000, 512, 65_536
 _TUNING_NAMES = [field.name for field in dataclasses.fields(Tuning)]
@@ -43,7 +43,7 @@ class Plan:
         changes = {name: rest.pop(name) for name in _TUNING_NAMES if name in rest}
         limit = {name: rest.pop(name) for name in ["max_episode_steps"] if name in rest}
         settings = Settings.from_keywords(ENVIRONMENTS[env_id] | rest)
-        tuning = dataclasses.replace(_TUNINGS[settings.version], **changes)
+        tuning = dataclasses.replace(_TUNINGS.get(env_id, Tuning()), **changes)
         stored = vars(settings) | limit | {"model": settings.body()}
         return cls(env_id, stored, steps, num_envs, seed, list(_flags(asked)), tuning)
 
