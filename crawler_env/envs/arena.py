@@ -106,7 +106,9 @@ class Arena:
 
     def observe(self) -> Observations:
         """The observations now. A diverged crawler repeats its last one."""
+        before = self._observer.facts
         self._advance(None, HELD, 0)
+        self._observer.undo_divergence(before)
         return self._observer.finished()
 
     def snapshot(self, index: int) -> Snapshot:

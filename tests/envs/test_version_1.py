@@ -243,6 +243,16 @@ def test_a_task_sees_the_motion_and_adds_observations(engine):
         step.positions  # noqa: B018
 
 
+def test_a_task_never_meets_the_numbers_of_a_diverged_crawler():
+    envs = gymnasium.make_vec(SPATIAL, 2, task=Frames((0, 0)))
+    envs.reset(seed=0)
+    for crawler in (0, 1, 0):  # Each blows up in the step in which the other starts again.
+        envs.engine.kick(1e200 * (np.arange(2) == crawler)[:, None, None] * np.ones((4, 3)))
+        observations, _, ended, *_ = envs.step(np.zeros((2, 6)))
+        assert ended.tolist() == [crawler == 0, crawler == 1]
+        assert observations in envs.observation_space
+
+
 def test_a_saved_state_keeps_the_frame():
     env, other = (gymnasium.make_vec(SPATIAL, 3, task="turn") for _ in range(2))
     env.reset(seed=0)
