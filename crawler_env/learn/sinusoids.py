@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from crawler_env.checks import Floats
+from crawler_env.checks import Bools, Floats
 from crawler_env.envs.arena import Arena
 from crawler_env.envs.settings import Settings
+from crawler_env.envs.tasks import Turn
 from crawler_env.model.gait import Gait
 from crawler_env.model.model import Model
 
@@ -38,6 +39,29 @@ def _gait_constants(genes: Floats, model: Model) -> dict[str, Floats]:
     }
 
 
+class _Winding:
+    """How far the links have turned, as seen from above.
+
+    A mass that circles has angular momentum while its body stays put, and a search finds that.
+    """
+
+    def __init__(self, arena: Arena) -> None:
+        self._arena = arena
+        self._spans = self._seen()
+        self._angles = np.zeros(self._spans.shape)
+
+    def _seen(self) -> Any:
+        places, pairs = self._arena.engine.positions @ (1, 1j, 0), self._arena.model.pairs
+        return places[:, pairs[:, 1]] - places[:, pairs[:, 0]]
+
+    def look(self, running: Bools) -> None:
+        last, self._spans = self._spans, self._seen()
+        self._angles[running] += np.nan_to_num(np.angle(self._spans * last.conj()))[running]
+
+    def angle(self) -> Floats:
+        return np.asarray(np.median(self._angles, axis=1))
+
+
 class _Judge:
     """Scores gaits by the environment's own task, starts and episode ends."""
 
@@ -55,13 +79,18 @@ class _Judge:
         looks = round(EPISODE_TIME / _LOOK_EVERY)
         totals, lengths = np.zeros(arena.count), np.full(arena.count, looks)
         running = np.ones(arena.count, dtype=bool)
+        winding = _Winding(arena) if isinstance(arena.task, Turn) else None
         for look in range(1, looks + 1):
             outcome = arena.act(None)
             totals += np.where(running, outcome.rewards, 0.0)
             lengths[running & (outcome.rewards > 0) & (outcome.endings > 0)] = (
                 look  # Arrived early.
             )
+            if winding is not None:
+                winding.look(running)
             running &= outcome.endings == 0
+        if winding is not None:
+            totals = np.minimum(totals, winding.angle() / arena.action_duration)
         return np.asarray((totals / lengths).reshape(-1, self._starts).mean(axis=1))
 
 
