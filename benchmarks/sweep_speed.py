@@ -26,6 +26,7 @@ def main() -> None:
     race = Race(rivals, rounds=5)
     report("10,000 gaits of 60 periods, seconds", race.seconds("sweep"))
     report("  share of the bare engine's rate", race.ratio("bare", "sweep"), least=0.5)
+    sweep(10 * GAITS)  # Python's own table of strings grows once, by 2 MB.
     usage = []
     for gaits in (GAITS, 10 * GAITS):
         tracemalloc.start()

@@ -7,7 +7,7 @@ from crawler_env.compiled.compiler import inline, kernel
 from crawler_env.compiled.rows import Rows, rows_of
 from crawler_env.compiled.threads import Share
 from crawler_env.physics.layout import Body
-from crawler_env.physics.measure import measure
+from crawler_env.physics.measure import measure, measure_motion
 from crawler_env.physics.step import GAIT, advance, set_targets
 
 
@@ -34,7 +34,7 @@ class Job(NamedTuple):
 
 
 class Visit(NamedTuple):
-    """One block, stepped and measured."""
+    """One block, stepped and measured. Its readings need not have the energies."""
 
     state: Rows
     readings: Rows
@@ -53,7 +53,7 @@ def _step_block(state: Rows, work: Rows, body: Body, order: Order, block: int) -
 def _carry_out(order: Order | None, found: Visit, work: Rows, body: Body, block: int) -> None:
     if order is not None:  # numba drops this branch only if it tests an argument.
         _step_block(found.state, work, body, order, block)
-        measure(found.state, work, found.readings, body)
+        measure_motion(found.state, work, found.readings, body)
 
 
 @inline

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from crawler_env.checks import Floats, Ints
 from crawler_env.compiled.compiler import inline, kernel
 from crawler_env.compiled.lanes import Real, filled, maximum, minimum, where_less
-from crawler_env.compiled.rows import Rows, get_lane, precise, rows_of, set_lane, width_of
+from crawler_env.compiled.rows import Rows, bits_of, get_lane, precise, rows_of, set_lane, width_of
 from crawler_env.compiled.threads import Share
 from crawler_env.compiled.vectors import dot, load
 from crawler_env.engines.kernels import Job, Visit, visit
@@ -177,9 +177,10 @@ def _observe(found: Visit, body: Body, block: int, senses: Senses) -> None:
     out, scales, facts, last_good = found.spare, senses.scales, senses.facts, senses.last_good
     first, entries = block * width_of(out), last_good.shape[1]
     lanes = min(width_of(out), len(last_good) - first)
+    for fact in range(FRESH + 1):  # Row by row: a column's entries would evict each other.
+        for lane in range(lanes):
+            set_lane(out, fact, lane, senses.facts_before[fact, np.uintp(first + lane)])
     for lane in range(lanes):
-        for fact in range(FRESH + 1):
-            set_lane(out, fact, lane, senses.facts_before[fact, first + lane])
         for axis in range(2):  # The kernel measures from each crawler's own origin.
             origin = get_lane(precise(found.state), at.ORIGIN + axis, lane) / scales.size
             goal = senses.goals[axis, first + lane] - scales.goal_is_point * origin
@@ -187,14 +188,15 @@ def _observe(found: Visit, body: Body, block: int, senses: Senses) -> None:
     _sense(found, body, block, senses)
     for entry in range(entries):
         out[OUTPUT_HEADER + entry] = minimum(maximum(out[OUTPUT_HEADER + entry], -BOUND), BOUND)
+    for fact in range(FACTS):
+        for lane in range(lanes):
+            facts[fact, np.uintp(first + lane)] = get_lane(out, fact, lane)
     for lane in range(lanes):
         crawler = np.uintp(first + lane)
-        for fact in range(FACTS):
-            facts[fact, crawler] = get_lane(out, fact, lane)
-        for axis in range(2):
+        for axis in range(2 if bits_of(out) < 64 else 0):
             origin = get_lane(precise(found.state), at.ORIGIN + axis, lane)
             facts[CENTRE + axis, crawler] += origin / scales.size
-        if facts[TOP_SPEED_SQUARED, crawler] < scales.runaway**2:
+        if get_lane(out, TOP_SPEED_SQUARED, lane) < scales.runaway**2:
             for entry in range(entries):
                 last_good[crawler, entry] = get_lane(out, OUTPUT_HEADER + entry, lane)
     for lane in range(lanes):

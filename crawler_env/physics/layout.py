@@ -34,8 +34,8 @@ SLIP_YIELD, BOUNCE_YIELD, SLIP_DRAG, BOUNCE_DRAG, SPRING = range(9, 14)
 SURFACE, NORMAL, SUNK, STRETCH = 14, 17, 20, 21
 OUTSIDE, NOISE_BEFORE, NOISE_AFTER, WORK_MASS = 22, 25, 28, 31
 # Work of a link. PULL is its tension, and the next row minus that. USED is the rest length for this
-# step's kick, and TARGET the one being held.
-DIRECTION, PULL, USED, TARGET, WORK_LINK = 0, 3, 5, 6, 7
+# step's kick, and TARGET the one being held. SPAN is its length.
+DIRECTION, PULL, USED, TARGET, SPAN, WORK_LINK = 0, 3, 5, 6, 7, 8
 
 # Readings header: four energies, then four powers.
 KINETIC, GRAVITY_ENERGY, SPRING_ENERGY, GROUND_ENERGY = range(4)

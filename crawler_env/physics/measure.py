@@ -6,7 +6,7 @@ from crawler_env.compiled.rows import Rows, precise
 from crawler_env.compiled.vectors import Vector, dot, load, minus, plus_times, store, times
 from crawler_env.physics import laws
 from crawler_env.physics import layout as at
-from crawler_env.physics.contact import contact_of, joined, law_in, split
+from crawler_env.physics.contact import contact_of, joined, law_in, normal_at, split
 from crawler_env.physics.laws import Law
 from crawler_env.physics.layout import Body
 from crawler_env.physics.step import accelerate
@@ -38,23 +38,45 @@ def _ground_force(
 
 
 @inline
-def _measure_masses(state: Rows, work: Rows, readings: Rows, body: Body) -> None:
-    law = law_in(state, body.options)
+def _read_masses(state: Rows, work: Rows, readings: Rows, body: Body, options: int) -> None:
+    law = law_in(state, options)
     for index in range(body.masses):
         own, scratch, out = at.state_mass(index), at.work_mass(index), at.read_mass(index)
-        mass, position = state[own + at.MASS], load(state, own + at.POSITION)
         acceleration = load(work, scratch + at.ACCELERATION)
         velocity = plus_times(load(state, own + at.VELOCITY), state[at.LAG], acceleration)
         sunk, _, _, normal = contact_of(state, work, law, index)
         along, across = _ground_force(state, work, law, index, normal)
-        store(readings, out + at.READ_POSITION, position)
+        store(readings, out + at.READ_POSITION, load(state, own + at.POSITION))
         store(readings, out + at.READ_VELOCITY, velocity)
-        store(readings, out + at.CONTACT_FORCE, joined(along, across, normal, body.options))
+        store(readings, out + at.CONTACT_FORCE, joined(along, across, normal, options))
         readings[out + at.CLEARANCE] = -sunk
-        height = position[2] + precise(state)[at.ORIGIN + 2]
+
+
+@routine
+def measure_motion(state: Rows, work: Rows, readings: Rows, body: Body) -> None:
+    """Fill a readings block, all but its header. The state stays as it is."""
+    for link in range(body.links):
+        work[at.work_link(body, link) + at.USED] = state[at.state_link(body, link) + at.REST]
+    accelerate(state, work, body)
+    _read_masses(state, work, readings, body, body.options)
+    for link in range(body.links):
+        out = at.read_link(body, link)
+        readings[out + at.LENGTH] = work[at.work_link(body, link) + at.SPAN]
+        readings[out + at.READ_REST] = state[at.state_link(body, link) + at.REST]
+
+
+@inline
+def _add_mass_energies(state: Rows, work: Rows, readings: Rows, body: Body) -> None:
+    law = law_in(state, body.options)
+    for index in range(body.masses):
+        scratch, out = at.work_mass(index), at.read_mass(index)
+        mass, normal = state[at.state_mass(index) + at.MASS], normal_at(work, index, body.options)
+        velocity = load(readings, out + at.READ_VELOCITY)
+        along, across = split(load(readings, out + at.CONTACT_FORCE), normal, body.options)
+        height = readings[out + at.READ_POSITION + 2] + precise(state)[at.ORIGIN + 2]
         readings[at.KINETIC] += 0.5 * mass * dot(velocity, velocity)
         readings[at.GRAVITY_ENERGY] += mass * state[at.GRAVITY] * height
-        readings[at.GROUND_ENERGY] += laws.ground_potential(law, sunk)
+        readings[at.GROUND_ENERGY] += laws.ground_potential(law, -readings[out + at.CLEARANCE])
         readings[at.SLIP_POWER] -= dot(along, velocity)
         readings[at.BOUNCE_POWER] += (work[scratch + at.SPRING] - across) * dot(normal, velocity)
         if body.options & (laws.PUSHED | laws.NOISY):
@@ -62,33 +84,25 @@ def _measure_masses(state: Rows, work: Rows, readings: Rows, body: Body) -> None
 
 
 @inline
-def _measure_links(state: Rows, work: Rows, readings: Rows, body: Body) -> None:
+def _add_link_energies(state: Rows, work: Rows, readings: Rows, body: Body) -> None:
     for link in range(body.links):
         first, second = at.ends_of(body, link)
         one, other = at.read_mass(first), at.read_mass(second)
         own, out = at.state_link(body, link), at.read_link(body, link)
-        span = minus(
-            load(readings, other + at.READ_POSITION), load(readings, one + at.READ_POSITION)
-        )
         parting = minus(
             load(readings, other + at.READ_VELOCITY), load(readings, one + at.READ_VELOCITY)
         )
-        length = sqrt(dot(span, span))
         rate = dot(load(work, at.work_link(body, link) + at.DIRECTION), parting)
-        stretch = length - state[own + at.REST]
-        readings[out + at.LENGTH] = length
-        readings[out + at.READ_REST] = state[own + at.REST]
+        stretch = readings[out + at.LENGTH] - readings[out + at.READ_REST]
         readings[at.SPRING_ENERGY] += 0.5 * state[own + at.STIFFNESS] * stretch * stretch
         readings[at.LINK_POWER] += state[own + at.DAMPING] * rate * rate
 
 
 @routine
 def measure(state: Rows, work: Rows, readings: Rows, body: Body) -> None:
-    """Fill a readings block. The state stays as it is."""
-    for link in range(body.links):
-        work[at.work_link(body, link) + at.USED] = state[at.state_link(body, link) + at.REST]
-    accelerate(state, work, body)
+    """Fill a whole readings block, with the energies and the powers."""
+    measure_motion(state, work, readings, body)
     for row in range(at.READ_HEADER):
         readings[row] = filled(state[at.DT], 0.0)
-    _measure_masses(state, work, readings, body)
-    _measure_links(state, work, readings, body)
+    _add_mass_energies(state, work, readings, body)
+    _add_link_energies(state, work, readings, body)

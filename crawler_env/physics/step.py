@@ -62,6 +62,7 @@ def _find_tensions(state: Rows, work: Rows, body: Body) -> None:
             dot(direction, parting),
         )
         store(work, scratch + at.DIRECTION, direction)
+        work[scratch + at.SPAN] = length
         _set_pull(work, scratch, tension)
 
 
