@@ -1,218 +1,296 @@
 """The contact points of one body on the smooth ground."""
 
 import struct
-from collections.abc import Iterable
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from crawler_env import checks
-from crawler_env.bullet import collisions
-from crawler_env.bullet.client import Tag, pybullet, require_body
+from crawler_env.bullet import loads, sizing
+from crawler_env.bullet import skeleton as items
+from crawler_env.bullet.client import Tag, contact_points_of, pybullet
+from crawler_env.bullet.collisions import Passage
+from crawler_env.bullet.floors import Floor
 from crawler_env.bullet.skeleton import BASE, Skeleton
 from crawler_env.compiled.compiler import bound
 from crawler_env.errors import DivergedError, InputError
 from crawler_env.model.ground import Ground
-from crawler_env.physics import feet
 from crawler_env.physics.laws import law_of
-from crawler_env.physics.own_law import OwnLaw, apply_own_law, stiffness_at
+from crawler_env.robots import contact, own_law, tables
+from crawler_env.robots.own_law import OwnLaw
+from crawler_env.robots.tables import Table
 
-MAX_POINTS = 256
-_STEPS_BETWEEN_SURVEYS = 1000
 # An alternating acceleration, far below any other error, that makes each step leave a trace.
 _DITHER = 1e-9
-_WORLD_FRAME, _push = pybullet.WORLD_FRAME, pybullet.applyExternalForce
-_pack_link, _unpack = struct.Struct("13d").pack_into, struct.Struct("3d").unpack_from
+_MOST_FRICTION = 10.0  # Bullet's own cap
+_NOTABLE_SHARE = 0.01  # Of the weight
+_WORLD, _push, _twist = (
+    pybullet.WORLD_FRAME,
+    pybullet.applyExternalForce,
+    pybullet.applyExternalTorque,
+)
+_unpack_pushes, _PUSH_BYTES = struct.Struct("10d").iter_unpack, 80
+
+
+@dataclass
+class Plan:
+    """What the user has asked for. With no `law`, a firm one has this `sinkage`."""
+
+    law: Ground | OwnLaw | None
+    floor: Floor
+    shapes: list[Table] = field(default_factory=list)  # Each is the points of one convex piece.
+    from_shapes: bool = False  # The links' own friction counts too.
+    sinkage: float = 0.0
+    mobility: float = 0.0  # That of the lightest point given by hand
 
 
 class Attachment:
-    """All the points on one body. They share one table, because they move each other."""
+    """All the points on one body. They share one rig, because they move each other."""
 
-    def __init__(self, skeleton: Skeleton, law: Ground | OwnLaw, height: float, dt: float) -> None:
-        self.skeleton, self._law = skeleton, law
+    def __init__(self, skeleton: Skeleton, plan: Plan) -> None:
+        self.skeleton, self.plan = skeleton, plan
         self._client, self._body = skeleton.client, skeleton.body
-        self._own_law = None if isinstance(law, Ground) else law
-        self._settings = np.zeros(feet.SETTINGS)
-        self._settings[[feet.DT, feet.HEIGHT]] = dt, height
-        self._settings[-1] = feet.OWN_LAW
-        if isinstance(law, Ground):
-            self._settings[feet.LAW :] = law_of(law)
-        self._point_links: list[int] = []
-        self._floors: dict[int, int] = {}
-        self.points = np.zeros((0, feet.POINT_COLUMNS))
-        self.tag: Tag | None = None
-        self._dither = 0.0
-
-    def add(self, links: Any, radius: ArrayLike, offsets: ArrayLike, floor: int | None) -> None:
-        """Add points. If anything is wrong, nothing changes."""
-        skeleton, client, body = self.skeleton, self._client, self._body
-        single = isinstance(links, str) or not isinstance(links, Iterable)
-        indices = [skeleton.link_index(link) for link in ([links] if single else links)]
-        spots = np.atleast_2d(checks.numbers("offsets", offsets))
-        if spots.ndim != 2 or spots.shape[1] != 3:
-            raise InputError(f"offsets has shape {spots.shape}; give [x, y, z], or a list of them")
-        owners = [link for link in indices for _ in spots]
-        checks.whole(
-            "the count of points", len(owners) + len(self.points), len(self.points) + 1, MAX_POINTS
-        )
-        new = np.zeros((len(owners), feet.POINT_COLUMNS))
-        new[:, : feet.RADIUS] = np.vstack(
-            [skeleton.in_inertial_frame(link, spots) for link in indices]
-        )
-        new[:, feet.RADIUS] = checks.one_each("radius", radius, len(new), "point", "non-negative")
-        owners, points = self._point_links + owners, np.vstack([self.points, new])
-        shapes = np.column_stack([owners, points[:, : feet.PLACE]])
-        if len(np.unique(shapes, axis=0)) < len(shapes):
-            raise InputError(f"body {body} would have the same contact point twice; attach it once")
-        if floor is not None:
-            if require_body(client, floor, "the floor") == body:
-                raise InputError(f"replaces is {floor}, the body itself; give the floor's id")
-            if any(self._floors.get(link, floor) != floor for link in indices):
-                raise InputError("a link can replace one floor only; detach the body first")
-        mobility = skeleton.mobility(owners, points[:, : feet.RADIUS], points[:, feet.RADIUS])
-        for point, link in enumerate(owners):
-            if not mobility[point, :, point].any():
-                raise InputError(
-                    f"link {link} ({skeleton.names[link + 1]}) of body {body} cannot move; attach "
-                    "a link that has mass and is not fixed to the world"
-                )
-            if isinstance(self._law, Ground):
-                self._require_soft(self._law.stiffness, mobility[point, 2, point, 2])
-        if floor is not None:
-            for link in indices:
-                collisions.pass_through(client, body, link, floor)
-                self._floors[link] = floor
-        # Forces do not wake a sleeping body.
+        self.tag = Tag(self._client, self._body)
+        self.passages: list[Passage] = []
+        self._said: set[str] = set()
+        self._gravity = self._dither = self._stiffness = self._deepest = 0.0
+        self._applied = False
+        # Forces do not wake a sleeping body, and it sleeps through one more step after this.
         awake = pybullet.ACTIVATION_STATE_DISABLE_SLEEPING | pybullet.ACTIVATION_STATE_WAKE_UP
-        pybullet.changeDynamics(body, BASE, activationState=awake, physicsClientId=client)
-        self.tag = self.tag or Tag(client, body)
-        self._lay_out(owners, points)
+        pybullet.changeDynamics(
+            self._body, BASE, activationState=awake, physicsClientId=self._client
+        )
+        touching = contact_points_of(self._body, -1, -2, -2, self._client)
+        self._may_sleep = any(point[loads.FORCE] for point in touching)
 
-    def _lay_out(self, point_links: list[int], points: Any) -> None:
-        """Steps are short, so what they need is prepared: byte offsets into the tables."""
-        self._point_links, self.points = point_links, points
-        links = sorted(set(point_links))
-        self._has_base, self._jointed = links[0] == BASE, [link for link in links if link != BASE]
-        self._links = np.zeros((len(links), feet.LINK_COLUMNS))
-        self._coupling = np.zeros((len(points), len(points)))
-        tables = (self._links, points, np.searchsorted(links, point_links), self._coupling)
-        self._press = bound(feet.press, (*tables, self._settings), False)
-        self._link_bytes, self._point_bytes = self._links.data, points.data
-        self._link_starts = [
-            8 * feet.LINK_COLUMNS * row for row in range(self._has_base, len(links))
-        ]
-        self._sinks = [
-            (
-                link,
-                8 * (feet.POINT_COLUMNS * row + feet.FORCE),
-                8 * (feet.POINT_COLUMNS * row + feet.PLACE),
+    def lay_out(self) -> None:
+        """Build the rig from the plan. `follow_world` must come next."""
+        plan, skeleton = self.plan, self.skeleton
+        shapes = np.array(
+            [_bounds(points, plan.from_shapes) for points in plan.shapes], tables.SHAPE
+        )
+        shapes["end"] = np.cumsum([len(points) for points in plan.shapes])
+        shapes["start"][1:] = shapes["end"][:-1]
+        points = np.zeros(shapes["end"][-1], tables.POINT)
+        points[:] = np.concatenate(plan.shapes)
+        rig = tables.new_rig(skeleton.links, skeleton.freedoms, shapes, points, plan.floor.relief)
+        skeleton.follow(rig)
+        sizing.measure_levers(rig)
+        self.size = sizing.size_of(rig)
+        rig.settings["leap"] = 1e-3 * (1.0 + self.size)
+        self._jointed = bool((points["link"] > 0).any())
+        self._dynamics: list[Any] = []
+        self._floor_dynamics: Any = None
+        self._use(rig)
+
+    def _use(self, rig: tables.Rig) -> None:
+        """Steps are short, so what they need is prepared."""
+        self.rig, self._setting = rig, rig.settings[0]
+        self._readings, self._pushes = rig.readings.data, rig.pushes.data.cast("B")
+        law = self.plan.law
+        self._own_law = law if callable(law) else None
+        self._press = bound(contact.press, (rig,), False)
+        if self._own_law is not None:
+            self._press = partial(own_law.press, self._own_law, rig)
+        self._loaded = False
+        self.follow_floor()
+
+    def follow_floor(self) -> None:
+        floor = self.plan.floor
+        if floor.map is not None and floor.relief is not self.rig.relief:
+            self._use(self.rig._replace(relief=floor.relief))
+        floor.describe_in(self.rig.settings)
+        self._setting["floor_thickness"] = max(floor.thickness, self.size / 4)
+
+    def follow_world(self, gravity: list[float], dt: float) -> None:
+        """`dt` is the world's own substep."""
+        self._setting["gravity"], self._world_dt = gravity, dt
+        self._gravity = float(np.linalg.norm(gravity)) or self._gravity
+        self._dynamics, self._deepest = [], 0.0
+        self._follow_dynamics()
+
+    def _follow_dynamics(self) -> None:
+        plan, dynamics = self.plan, self.skeleton.dynamics()
+        floor = None
+        if plan.from_shapes:
+            floor = pybullet.getDynamicsInfo(plan.floor.body, plan.floor.link, self._client)
+        if dynamics == self._dynamics and floor == self._floor_dynamics:
+            return
+        rig, law = self.rig, plan.law
+        self.skeleton.weigh(rig.links, dynamics)
+        moving = [self.skeleton.moves(link) for link in self.skeleton.indices]
+        self._setting["mass"] = rig.links["mass"][moving].sum()
+        if not self._setting["mass"]:
+            raise InputError(f"body {self._body} has no mass; give it one, or detach it")
+        law = sizing.law_for(rig, self._gravity, plan.sinkage, self.size) if law is None else law
+        *constants, self._setting["options"] = (
+            law_of(law) if isinstance(law, Ground) else own_law.NO_LAW
+        )
+        self._setting["law"] = constants
+        if isinstance(law, Ground):
+            rig.links["friction"] = law.friction
+            self._set_stiffness(law.stiffness)
+            if floor is not None:
+                self._combine_friction(dynamics, floor)
+        elif not self._deepest:
+            self._set_stiffness(0.0)
+        self._dynamics, self._floor_dynamics = dynamics, floor
+
+    def _combine_friction(self, dynamics: list[Any], floor: Any) -> None:
+        """As Bullet does."""
+        links, own = self.rig.links, np.array([each[items.FRICTION] for each in dynamics])
+        if self.plan.law is None:
+            links["friction"] = np.minimum(own * floor[items.FRICTION], _MOST_FRICTION)
+        for name, item in (("rolling", items.ROLLING), ("spinning", items.SPINNING)):
+            given = np.array([each[item] for each in dynamics])
+            combined = given * floor[items.FRICTION] + own * floor[item]
+            links[name] = np.minimum(combined, _MOST_FRICTION)
+
+    def _set_stiffness(self, stiffness: float) -> None:
+        sizing.require_soft(self._body, stiffness, self.plan.mobility, self._world_dt)
+        substeps = sizing.substeps_needed(self.rig, stiffness, self._world_dt)
+        if substeps > sizing.MOST_SUBSTEPS:
+            excess = 1.1 * (substeps / sizing.MOST_SUBSTEPS) ** 2
+            cure = f"a stiffness of {stiffness / excess:.2g} or less"
+            if self.plan.law is None:
+                cure = f"a sinkage of {self.plan.sinkage * excess:.2g} or more"
+            raise InputError(
+                f"the ground is too stiff for body {self._body}: it needs {substeps:,} substeps, "
+                f"and the limit is {sizing.MOST_SUBSTEPS}; use {cure}, or a smaller time step"
             )
-            for row, link in enumerate(point_links)
-        ]
-        self.forget()
+        self.substeps = substeps
 
-    def forget(self, dt: float | None = None) -> None:
+    def forget(self) -> None:
         """Drop all memory of past steps."""
-        self._settings[feet.FRESH] = 1.0
-        self._settings[feet.DT] = dt or self._settings[feet.DT]
-        self._until_survey = self._most_touching = 0
-        self._deepest_checked = 0.0
+        self._setting["fresh"], self._dither = True, 0.0
+        self.rig.points["force"], self.rig.points["sunk"] = 0.0, -np.inf
+
+    def use_step(self, dt: float) -> None:
+        if dt != self._setting["dt"]:
+            self._setting["dt"], self._setting["fresh"] = dt, True
 
     def release(self) -> None:
-        if self.tag is not None and self.tag.alive():
+        alive = self.tag.alive()
+        for passage in self.passages if pybullet.isConnected(self._client) else ():
+            passage.close(bodies_remain=alive)
+        if alive:
             self.tag.remove()
-            for link in self._floors:
-                collisions.collide_as_usual(self._client, self._body, link)
 
-    def compute(self) -> None:
-        """Read the links, and find the forces."""
-        body, client, wire = self._body, self._client, self._link_bytes
-        if self._has_base:
-            position, turn = pybullet.getBasePositionAndOrientation(body, client)
-            velocity, spin = pybullet.getBaseVelocity(body, client)
-            _pack_link(wire, 0, *position, *turn, *velocity, *spin)
-        if self._jointed:
-            # Forward kinematics also refreshes the poses that applyExternalForce uses.
-            states = pybullet.getLinkStates(body, self._jointed, 1, 1, client)
-            for start, state in zip(self._link_starts, states):  # noqa: B905 - `strict` is slow.
-                _pack_link(wire, start, *state[0], *state[1], *state[6], *state[7])
-        self._until_survey -= 1
-        if self._until_survey < 0:
-            self._survey()
-        touching = self._press(False)
-        if touching < 0:
-            touching = self._after_doubt(touching)
+    def read(self, *, dynamics: bool = True) -> None:
+        if dynamics:
+            self._follow_dynamics()
+        self.skeleton.read(self._readings)
+        contacts = contact_points_of(self._body, -1, -2, -2, self._client)
+        if contacts or self._loaded:
+            self._meet(contacts)
+
+    def _meet(self, contacts: Any) -> None:
+        if self._loaded:
+            self.rig.links["carried"] = 0.0
+        if self._setting["fresh"]:  # These are from before the reset.
+            contacts = ()
+        contacts = [
+            each for each in contacts if each[loads.FORCE] and each[loads.OTHER] != self._body
+        ]
+        self._setting["loaded"] = self._loaded = bool(contacts) and loads.add_loads(
+            self._client, self._body, contacts, self._gravity, self.rig.links["carried"]
+        )
+        if contacts and "native" not in self._said:
+            self._notice_native_support([each for each in contacts if self._is_floor(each)])
+
+    def _is_floor(self, point: Any) -> bool:
+        floor, other = self.plan.floor, point[loads.OTHER]
+        if other == floor.body or floor.map is not None:
+            return bool(other == floor.body)
+        gap = abs((point[loads.PLACE + 1] - floor.origin) @ floor.normal)
+        static = not pybullet.getDynamicsInfo(other, BASE, self._client)[items.MASS]
+        return bool(static and gap < 1e-3 * self.size and point[loads.NORMAL] @ floor.normal > 0.99)
+
+    def _notice_native_support(self, points: list[Any]) -> None:
+        weight = self._setting["mass"] * self._gravity
+        if sum(point[loads.FORCE] for point in points) > _NOTABLE_SHARE * weight:
+            links = sorted({point[loads.LINK] for point in points})
+            names = ", ".join(f"{link} ({self.skeleton.names[link + 1]})" for link in links)
+            self.warn_once(
+                "native",
+                f"native contact with the floor carries a part of body {self._body}, at link "
+                f"{names}; use GroundPlugin.under for the whole robot, or attach those links with "
+                f"replaces={points[0][loads.OTHER]}",
+            )
+
+    def warn_once(self, kind: str, message: str) -> None:
+        if kind not in self._said:
+            self._said.add(kind)
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+
+    def solve(self, *, applying: bool) -> None:
+        """Find the pushes. `applying` means that the user will take the step."""
+        count = self._press(self._applied)
+        if count < 0:
+            count = self._after_doubt(count)
+        self._count, self._applied = count, applying
         if self._own_law is not None:
-            self._use_own_law(self._own_law)
-        if touching > self._most_touching:
-            self._most_touching = touching
-            self._survey()
-
-    def exert(self) -> None:
-        body, client, wire = self._body, self._client, self._point_bytes
-        nudge = self._dither = -self._dither
-        for link, force_at, place_at in self._sinks:
-            x, y, z = _unpack(wire, force_at)
-            if nudge or z or x or y:
-                _push(
-                    body,
-                    link,
-                    (x + nudge, y, z + nudge),
-                    _unpack(wire, place_at),
-                    _WORLD_FRAME,
-                    client,
-                )
-                nudge = 0.0
+            self._check_own_law(self._own_law)
 
     def _after_doubt(self, status: int) -> int:
-        if status == feet.NOT_FINITE:
+        if status == contact.NOT_FINITE:
             raise DivergedError(f"body {self._body} has diverged; use a smaller time step")
-        speed = np.abs(self._links[:, feet.LINK_VELOCITY : feet.LINK_NOW]).max()
-        if speed > 1e-6 or self.skeleton.is_free():  # A body that is held can truly stand still.
+        speed = np.abs(self.rig.freedoms["speed"]).max()
+        # A body that is held can truly stand still.
+        if not self._may_sleep and (speed > 1e-6 or self.skeleton.is_free()):
             raise InputError(
-                "apply was called twice for one step; call pybullet.stepSimulation in between, or "
-                "GroundPlugin.reset after you put a body back where it was"
+                "the ground's forces were applied twice for one step; after apply, call "
+                "pybullet.stepSimulation, or GroundPlugin.reset if you put a body back where it was"
             )
-        return int(self._press(True))
+        self._may_sleep = False
+        return int(self._press(False))
 
-    def _survey(self) -> None:
-        """Measure how heavy the points feel, and check the spring against that."""
-        points = self.points
-        if not np.isfinite(self._links).all():
-            return
-        mobility = self.skeleton.mobility(
-            self._point_links, points[:, : feet.RADIUS], points[:, feet.RADIUS]
-        )
-        self._coupling[:] = np.linalg.norm(mobility, 2, axis=(1, 3))
-        self._settings[feet.LEAP] = 1e-3 + 0.01 * np.abs(points[:, : feet.PLACE]).max()
-        sign = 1.0 if self._settings[feet.FRESH] else np.sign(self._dither)
-        self._dither = float(sign * _DITHER / self._coupling[0, 0])
-        depths = points[:, feet.DEPTH] * (1 - self._settings[feet.FRESH])
-        if len(touching := np.flatnonzero(depths)):
-            law = self._law
-            stiffness = (
-                law.stiffness if isinstance(law, Ground) else stiffness_at(law, depths.max())
-            )
-            vertical = mobility[:, 2, :, 2][np.ix_(touching, touching)]
-            self._require_soft(stiffness, np.linalg.eigvalsh(vertical)[-1])
-        self._until_survey = _STEPS_BETWEEN_SURVEYS
+    def _check_own_law(self, law: OwnLaw) -> None:
+        deepest = self.rig.points["sunk"].max()
+        if deepest > 1.2 * self._deepest:  # A law may harden with depth.
+            self._set_stiffness(max(own_law.stiffness_at(law, deepest), 0.0))
+            self._deepest = deepest
 
-    def _require_soft(self, stiffness: float, mobility: float) -> None:
-        dt = self._settings[feet.DT]
-        if (excess := stiffness * mobility * dt**2 / feet.SPRING_LIMIT) > 1:
-            self._until_survey = self._most_touching = 0  # So that the next call fails too.
-            raise InputError(
-                f"stiffness {stiffness:.4g} is too stiff for the step {dt:.4g}: a contact point of "
-                f"body {self._body} has an effective mass of only {1 / mobility:.3g}. Use a "
-                f"stiffness of {0.7 * stiffness / excess:.2g} or less ({excess / 0.7:.2g} times "
-                f"the sinkage), or a step of {0.8 * dt / excess**0.5:.2g} or less"
+    def exert(self) -> None:
+        body, client, nudge = self._body, self._client, 0.0
+        if self._applied:
+            nudge = self._dither = -self._dither or _DITHER * float(self._setting["mass"])
+        if self._count and self._jointed:  # This refreshes the poses that the forces act from.
+            pybullet.getLinkState(body, 0, 0, 1, client)
+        for link, x, y, z, a, b, c, roll, pitch, yaw in _unpack_pushes(
+            self._pushes[: self._count * _PUSH_BYTES]
+        ):
+            _push(body, int(link), (x + nudge, y, z + nudge), (a, b, c), _WORLD, client)
+            if roll or pitch or yaw:
+                _twist(body, int(link), (roll, pitch, yaw), _WORLD, client)
+            nudge = 0.0
+        if nudge:
+            _push(body, BASE, (nudge, 0.0, nudge), self.rig.readings[0, :3], _WORLD, client)
+        if self.plan.from_shapes and self._setting["strayed"]:
+            self.warn_once(
+                "edge",
+                f"body {body} has gone past the edge of the floor {self.plan.floor.body}, whose "
+                "sides and edges carry nothing; use a wider floor",
             )
 
-    def _use_own_law(self, law: OwnLaw) -> None:
-        deepest = self.points[:, feet.DEPTH].max()
-        if deepest > 1.2 * self._deepest_checked:  # A law may harden with depth.
-            self._deepest_checked, self._most_touching = deepest, 0
-        for row in self.points:
-            if row[feet.DEPTH] > 0:
-                apply_own_law(law, row, float(self._settings[feet.DT]))
+    def get_state(self) -> dict[str, Any]:
+        state: dict[str, Any] = {"dither": self._dither, "dt": float(self._setting["dt"])}
+        for table, names in tables.MEMORY.items():
+            state |= {f"{table}.{name}": getattr(self.rig, table)[name].copy() for name in names}
+        return state
+
+    def set_state(self, state: Mapping[str, Any]) -> None:
+        self._dither, self._setting["dt"], self._applied = state["dither"], state["dt"], False
+        for table, names in tables.MEMORY.items():
+            for name in names:
+                getattr(self.rig, table)[name] = state[f"{table}.{name}"]
+
+
+def _bounds(points: Table, may_skip: bool) -> tuple[Any, ...]:
+    """A row of SHAPE."""
+    centre = (points["offset"].min(axis=0) + points["offset"].max(axis=0)) / 2
+    reach = np.linalg.norm(points["offset"] - centre, axis=1) + points["rim"] + points["radius"]
+    return points["link"][0], 0, 0, centre, reach.max() if may_skip else np.inf, False

@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crawler_env import checks
-from crawler_env.bullet import collisions, exchange
+from crawler_env.bullet import exchange
 from crawler_env.bullet.client import Tag, pybullet, require_connected
+from crawler_env.bullet.collisions import Passage
 from crawler_env.checks import Floats
 from crawler_env.compiled.compiler import bound
 from crawler_env.engines.table import Table
@@ -39,7 +40,10 @@ class Bodies:
         blocks = exchange.WiredBlocks(model, dt)
         blocks.bounds.require_stable(blocks.dt, {})
         self.work, self._readings = blocks.new_work(), blocks.new_readings()
-        self.ids = self._create(radius, floor)
+        self.ids = self._create(radius)
+        self.passage = None
+        if radius is not None and floor is not None:
+            self.passage = Passage(client, floor, {body: [-1] for body in self.ids}, ours=True)
         self.tags = [Tag(client, body) for body in self.ids]
         self._masses = np.zeros(model.mass_count)
         self._motion_rows = [(body, mass * _MOTION.size) for mass, body in enumerate(self.ids)]
@@ -47,7 +51,7 @@ class Bodies:
         self.load(blocks)
         self.reset(None, None)
 
-    def _create(self, radius: float | None, floor: int | None) -> tuple[int, ...]:
+    def _create(self, radius: float | None) -> tuple[int, ...]:
         here = {"physicsClientId": self.client}
         shape = look = -1
         if radius is not None:
@@ -59,8 +63,6 @@ class Bodies:
         for body in bodies:
             pybullet.changeDynamics(body, -1, linearDamping=0, angularDamping=0, **here)
             pybullet.changeDynamics(body, -1, maxJointVelocity=_NO_SPEED_LIMIT, **here)
-            if radius is not None and floor is not None:
-                collisions.pass_through(self.client, body, -1, floor)
         return bodies
 
     @property

@@ -43,6 +43,9 @@ def silenced(descriptor: int) -> Iterator[None]:
 with silenced(2):  # The import prints a banner.
     import pybullet as pybullet
 
+# The originals, which `SmoothGround` hides from an environment while that runs.
+step_simulation, contact_points_of = pybullet.stepSimulation, pybullet.getContactPoints
+
 
 def connect_privately(method: int = pybullet.DIRECT) -> int:
     """A new client that is never number 0, where calls with no `physicsClientId` would land."""
@@ -86,17 +89,22 @@ def require_body(client: int, body: Any, role: str = "body") -> int:
     return int(body)
 
 
-def checked_step(parameters: dict[str, Any]) -> float:
-    """The client's time step, if forces applied before a step act over exactly that step."""
+def substeps_of(parameters: dict[str, Any]) -> int:
+    """The client's own count of substeps, if it is stepped by hand."""
     if parameters["useRealTimeSimulation"]:
         raise InputError(
             "the client is in real-time mode, which drops external forces; call "
             "setRealTimeSimulation(0) and step it yourself"
         )
-    if parameters["numSubSteps"] > 1:
+    return max(1, int(parameters["numSubSteps"]))
+
+
+def checked_step(parameters: dict[str, Any], other_cure: str = "") -> float:
+    """The client's time step, if forces applied before a step act over exactly that step."""
+    if substeps_of(parameters) > 1:
         raise InputError(
             f"the client has numSubSteps={parameters['numSubSteps']}, which holds a stale "
-            "force over the substeps; set numSubSteps=0 and use a smaller time step"
+            f"force over the substeps; {other_cure}set numSubSteps=0 and use a smaller time step"
         )
     return float(parameters["fixedTimeStep"])
 

@@ -1,47 +1,121 @@
 """The smooth ground under any body in the user's own PyBullet world."""
 
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from crawler_env import checks
-from crawler_env.bullet.attachment import Attachment
-from crawler_env.bullet.client import checked_step, client_id, pybullet, require_connected
-from crawler_env.bullet.skeleton import BASE, Skeleton
+from crawler_env.bullet import fitting, readouts, sizing
+from crawler_env.bullet.attachment import Attachment, Plan
+from crawler_env.bullet.client import (
+    checked_step,
+    client_id,
+    gravity_of,
+    pybullet,
+    require_body,
+    require_connected,
+    step_simulation,
+    substeps_of,
+)
+from crawler_env.bullet.collisions import Passage
+from crawler_env.bullet.fitting import Links
+from crawler_env.bullet.floors import UP, BodyFloor, Floor, UnknownFloor, is_level_under
+from crawler_env.bullet.skeleton import BASE
+from crawler_env.bullet.substeps import Substeps
 from crawler_env.checks import Floats
 from crawler_env.errors import InputError
 from crawler_env.model.ground import Ground
-from crawler_env.physics import feet
-from crawler_env.physics.own_law import OwnLaw
+from crawler_env.robots.own_law import OwnLaw
 
+STATE_FORMAT = 1
 _get_parameters = pybullet.getPhysicsEngineParameters
 
 
 class GroundPlugin:
-    """A smooth ground at z = `height`. Attach bodies, and call `apply` before each step.
+    """A smooth ground for bodies in your own world. Make one with `under`, and call `step`.
 
-    `law` is a `Ground`, or your own `law(depth, velocity)`, which gets one point's depth (above 0)
-    and velocity (3,), and returns the force (3,) on it.
+    For points of your own choice, make one with a `law`, and `attach` bodies. `law` is a `Ground`,
+    or your own `law(depth, velocity)`, which gets one point's depth (above 0) and velocity (3,),
+    and returns the force (3,) on it, with z along the floor's normal. The ground is the floor that
+    it `replaces`, or else level at z = `height`, which is 0 by default.
 
-    Read-outs are from the last `apply`. They have a row for each point: by body, then in the order
+    Read-outs are from the last step. They have a row for each point: by body, then in the order
     of attaching. Leaving a `with` block detaches every body.
     """
 
-    def __init__(self, client: Any, law: Ground | OwnLaw, *, height: float = 0.0) -> None:
-        self.client, self._height = client_id(client), checks.number("height", height)
+    def __init__(self, client: Any, law: Ground | OwnLaw, *, height: float | None = None) -> None:
+        self.client = client_id(client)
+        self._height = None if height is None else checks.number("height", height)
         if isinstance(law, type) or not (isinstance(law, Ground) or callable(law)):
             raise InputError(f"law is {law!r}; pass a Ground, or a function of (depth, velocity)")
-        self._law = law
+        self._law: Ground | OwnLaw | None = law
         self._attached: dict[int, Attachment] = {}
+        self._floors: dict[int, Floor] = {}
+        self._substeps, self._motors_run = Substeps(self.client), False
         self._parameters: dict[str, Any] = {}
         self._follow_world()
+
+    @classmethod
+    def under(
+        cls,
+        client: Any,
+        robot: int | Iterable[int],
+        floor: int,
+        *,
+        sinkage: float | None = None,
+        links: Links | None = None,
+        law: Ground | OwnLaw | None = None,
+    ) -> Self:
+        """Replace the native contact between `floor` and a robot, or several, by a firm ground.
+
+        sinkage: how deep the robot stands on four points. By default 2 mm at 240 Hz, in metres.
+        links: those that get the smooth ground, by index or name. By default, all.
+        law: takes the place of the firm ground's, and of the links' sliding friction.
+        """
+        if sinkage is not None:
+            sinkage = checks.number("sinkage", sinkage, "positive")
+            if law is not None:
+                raise InputError("both sinkage and law are given; the law sets its own sinkage")
+        plugin = cls(client, Ground() if law is None else law)
+        plugin._law = law
+        robots = (
+            list(robot) if isinstance(robot, Iterable) and not isinstance(robot, str) else [robot]
+        )
+        if not robots:
+            raise InputError(f"robot is {robot!r}; give a body's id, or several")
+        try:
+            for body in robots:
+                plugin._put_under(body, floor, sinkage, links)
+        except BaseException:
+            plugin.detach()
+            raise
+        return plugin
+
+    def _put_under(self, body: Any, floor: Any, sinkage: float | None, links: Links | None) -> None:
+        skeleton = fitting.robot_skeleton(self.client, body)
+        if require_body(self.client, floor, "the floor") == body or body in self._attached:
+            raise InputError(f"body {body} is given twice; give the robot's id, then the floor's")
+        gravity = float(np.linalg.norm(gravity_of(self._parameters)))
+        if self._law is None and not gravity:
+            raise InputError(
+                "the world has no gravity, but the ground is sized by the robot's weight; call "
+                "setGravity first, or give a law"
+            )
+        shapes = fitting.points_from_shapes(skeleton, links)
+        plan = Plan(self._law, self._body_floor(floor, bounded=True), shapes, from_shapes=True)
+        self._attached[skeleton.body] = attachment = Attachment(skeleton, plan)
+        attachment.lay_out()
+        plan.sinkage = sinkage or sizing.usual_sinkage(gravity, self._dt, attachment.size)
+        attachment.follow_world(gravity_of(self._parameters), self._dt)
+        self._pass_through(attachment, shapes, floor)
 
     def attach(
         self,
         body: int,
-        links: int | str | Iterable[int | str] = BASE,
+        links: Links = BASE,
         *,
         radius: ArrayLike = 0.0,
         offsets: ArrayLike = (0.0, 0.0, 0.0),
@@ -55,13 +129,77 @@ class GroundPlugin:
         """
         require_connected(self.client)
         self._follow_world()
-        skeleton = Skeleton(self.client, body)
-        attachment = self._attached.get(skeleton.body)
-        if attachment is None or not (attachment.tag and attachment.tag.alive()):
-            attachment = Attachment(skeleton, self._law, self._height, self._dt)
-        attachment.add(links, radius, offsets, replaces)
+        skeleton = fitting.robot_skeleton(self.client, body)
+        if skeleton.body in self._attached and not self._attached[skeleton.body].tag.alive():
+            self._attached.pop(skeleton.body).release()
+        known = self._attached.get(skeleton.body)
+        if known is None and self._law is None:
+            raise InputError(f"body {body} has no law on this ground; give `under` all the robots")
+        earlier = known.plan.shapes if known else []
+        shapes, mobility = fitting.points_by_hand(skeleton, links, radius, offsets, earlier)
+        if known and known.plan.from_shapes:
+            mobility = 0.0
+        if isinstance(self._law, Ground):
+            sizing.require_soft(skeleton.body, self._law.stiffness, mobility, self._dt)
+        floor = self._floor_for(skeleton.body, replaces, known.plan.floor if known else None)
+        attachment = known or Attachment(skeleton, Plan(self._law, floor))
+        plan = attachment.plan
+        plan.floor, plan.shapes, plan.mobility = (
+            floor,
+            earlier + shapes,
+            max(plan.mobility, mobility),
+        )
         self._attached[skeleton.body] = attachment
+        attachment.lay_out()
+        attachment.follow_world(gravity_of(self._parameters), self._dt)
+        if replaces is not None:
+            self._pass_through(attachment, shapes, replaces)
         return self
+
+    def _pass_through(self, attachment: Attachment, shapes: list[Any], floor: int) -> None:
+        links = {attachment.skeleton.body: fitting.solid_links(attachment.skeleton, shapes)}
+        attachment.passages.append(Passage(self.client, floor, links))
+
+    def _body_floor(self, body: int, *, bounded: bool) -> Floor:
+        known = self._floors.get(body)
+        if not (isinstance(known, BodyFloor) and known.tag.alive()):
+            gravity = np.array(gravity_of(self._parameters))
+            up = -gravity if gravity.any() else UP
+            self._floors[body] = BodyFloor(self.client, body, up, bounded=bounded)
+        return self._floors[body]
+
+    def _floor_for(self, body: int, replaces: int | None, known: Floor | None) -> Floor:
+        level = Floor(self._height or 0.0)
+        if replaces is None:
+            return known or level
+        if require_body(self.client, replaces, "the floor") == body:
+            raise InputError(f"replaces is {replaces}, the body itself; give the floor's id")
+        level.body = replaces
+        try:
+            floor = self._body_floor(replaces, bounded=False)
+        except UnknownFloor:
+            place = pybullet.getBasePositionAndOrientation(body, self.client)[0]
+            if self._height is None and not is_level_under(self.client, replaces, place, 0.0):
+                raise
+            floor = level
+        if self._height is not None:
+            if (top := floor.level()) is None:
+                raise InputError(
+                    f"height is given, but the floor {replaces} is not level; leave it out"
+                )
+            if abs(top - self._height) > 2e-3:  # Twice Bullet's margin
+                message = f"height is {self._height:g}, but the floor {replaces} is at {top:g}"
+                warnings.warn(message, RuntimeWarning, stacklevel=3)
+            floor = level
+        if known and known.body not in (-1, replaces):
+            if (
+                known.level() is None
+                or not np.isclose(known.level() or 0, floor.level() or 0)
+                or floor.level() is None
+            ):
+                raise InputError(f"body {body} is on the floor {known.body}; detach it first")
+            return known
+        return floor
 
     def detach(self, body: int | None = None) -> None:
         """Give native contact back to `body`, or to all. The body may already be removed."""
@@ -69,61 +207,178 @@ class GroundPlugin:
             raise InputError(f"body {body!r} is not attached; these are: {list(self._attached)}")
         for each in list(self._attached) if body is None else [body]:
             self._attached.pop(each).release()
+        if not self._attached:
+            self._substeps.release()
+            while self._floors:
+                self._floors.popitem()[1].release()
+
+    def step(self) -> None:
+        """Take the place of `stepSimulation`, with substeps where the world or the law has them.
+
+        The forces and torques that you have applied hold over the whole step.
+        """
+        attached = self._read()
+        own = self._own_substeps
+        count = own * self._substeps_for_law()
+        for attachment in attached:
+            attachment.use_step(self._dt * own / count)
+        if count == 1:
+            self._exert(applying=False)
+            step_simulation(self.client)
+            return
+        with self._substeps.split(self._parameters, self._dt * own / count) as pushed:
+            try:
+                for body, attachment in self._attached.items():
+                    attachment.rig.freedoms["pending"] = (
+                        pushed[body].pending if body in pushed else 0
+                    )
+                for index in range(count):
+                    for attachment in attached if index else ():
+                        attachment.read(dynamics=False)
+                    for mover in pushed.values():
+                        mover.push()
+                    self._exert(applying=False)
+                    step_simulation(self.client)
+            finally:
+                for attachment in attached:
+                    attachment.rig.freedoms["pending"] = 0.0
+
+    def _substeps_for_law(self) -> int:
+        neediest = max(self._attached.values(), key=lambda attachment: attachment.substeps)
+        if neediest.substeps == 1:
+            return 1
+        self._motors_run = self._motors_run or self._substeps.motors_run()
+        if not self._motors_run:
+            return neediest.substeps
+        neediest.warn_once(
+            "coarse",
+            f"{self._shortfall(neediest)} PyBullet's motors would grow stronger in substeps, so none "
+            f"are added. Set numSubSteps={neediest.substeps * self._own_substeps} before you "
+            "command the motors, or use a softer ground",
+        )
+        return 1
+
+    def _shortfall(self, attachment: Attachment) -> str:
+        return (
+            f"a step of {self._dt:.3g} is too coarse for the ground under body "
+            f"{attachment.skeleton.body}: contact stays stable, but impacts depart from the law."
+        )
 
     def apply(self) -> None:
         """Apply the ground's forces for the next `stepSimulation`."""
+        attached = self._read()
+        if self._own_substeps > 1:
+            checked_step(self._parameters, "call GroundPlugin.step in place of apply, or ")
+        for attachment in attached:
+            attachment.use_step(self._dt)
+            if attachment.substeps > 1:
+                cure = (
+                    f"Call GroundPlugin.step, or use a step of {self._dt / attachment.substeps:.3g}"
+                )
+                attachment.warn_once("coarse", f"{self._shortfall(attachment)} {cure}")
+        self._exert(applying=True)
+
+    def _read(self) -> Iterable[Attachment]:
         attached = self._attached
         for body, attachment in attached.items():
-            if not attachment.tag.alive():  # type: ignore[union-attr]
+            if not attachment.tag.alive():
                 require_connected(self.client)
+                attachment.release()
                 raise InputError(f"body {body} was removed from the world; call detach({body})")
         if not attached:
             require_connected(self.client)
             raise InputError("no body is attached; call attach first")
         self._follow_world()
+        for floor in self._floors.values():
+            if floor.has_moved():
+                self._follow_floors()
         for attachment in attached.values():
-            attachment.compute()
-        for attachment in attached.values():  # Only now, so that an error leaves no force behind.
+            attachment.read()
+        return attached.values()
+
+    def _exert(self, *, applying: bool) -> None:
+        for attachment in self._attached.values():
+            attachment.solve(applying=applying)
+        for attachment in self._attached.values():  # Only now, so that an error leaves no force.
             attachment.exert()
 
-    def reset(self) -> None:
-        """Forget the last step. After you reset a body, this makes its episodes repeat exactly."""
+    def _follow_floors(self) -> None:
         for attachment in self._attached.values():
-            attachment.forget()
-
-    @property
-    def points(self) -> Floats:
-        """(points, 3): where the forces act, in the world."""
-        return self._columns(feet.PLACE, 3)
-
-    @property
-    def depths(self) -> Floats:
-        """(points,): 0 above the ground."""
-        return self._columns(feet.DEPTH, 1)[:, 0]
-
-    @property
-    def forces(self) -> Floats:
-        """(points, 3): the forces that were applied, on the world's axes."""
-        return self._columns(feet.FORCE, 3)
-
-    @property
-    def slip_speeds(self) -> Floats:
-        """(points,): the speed along the ground, and 0 above it."""
-        speeds: Floats = np.hypot(*self._columns(feet.VELOCITY, 2).T) * (self.depths > 0)
-        return speeds
-
-    def _columns(self, start: int, count: int) -> Floats:
-        tables = [each.points[:, start : start + count] for each in self._attached.values()]
-        return np.concatenate([np.empty((0, count)), *tables])
+            attachment.follow_floor()
 
     def _follow_world(self) -> None:
         parameters = _get_parameters(self.client)
         if parameters != self._parameters:
-            self._dt = checked_step(parameters)
-            if self._dt != self._parameters.get("fixedTimeStep"):
-                for attachment in self._attached.values():
-                    attachment.forget(self._dt)
+            self._own_substeps = substeps_of(parameters)
+            self._dt = parameters["fixedTimeStep"] / self._own_substeps
+            for attachment in self._attached.values():
+                attachment.follow_world(gravity_of(parameters), self._dt)
             self._parameters = parameters
+
+    def reset(self) -> None:
+        """Forget the last step. After you reset a body, this makes its episodes repeat exactly.
+
+        It also reads a heightfield again, if its heights have changed.
+        """
+        for floor in self._floors.values():
+            if floor.has_new_heights():
+                self._follow_floors()
+        for attachment in self._attached.values():
+            attachment.forget()
+
+    def get_state(self) -> dict[str, Any]:
+        """What the plugin remembers of past steps. Take it together with `saveState`."""
+        bodies = {body: each.get_state() for body, each in self._attached.items()}
+        return {"format": STATE_FORMAT, "bodies": bodies}
+
+    def set_state(self, state: Mapping[str, Any]) -> None:
+        """Go back to a state from `get_state`, together with `restoreState`."""
+
+        def layout(whole: Any) -> Any:
+            bodies = whole["bodies"].items()
+            shapes = {body: {key: np.shape(own[key]) for key in own} for body, own in bodies}
+            return whole["format"], shapes
+
+        try:
+            fits = layout(state) == layout(self.get_state())
+        except (TypeError, KeyError, AttributeError, IndexError):
+            fits = False
+        if not fits:
+            raise InputError(
+                "the state does not fit this ground; use one from get_state, with the same bodies "
+                "and points attached"
+            )
+        for body, attachment in self._attached.items():
+            attachment.set_state(state["bodies"][body])
+
+    def contact_points(
+        self, robot: int | None = None, link: int | str | None = None
+    ) -> tuple[tuple[Any, ...], ...]:
+        """The last step's contacts, as `getContactPoints(robot, floor, link)` lays them out."""
+        if robot is not None and robot not in self._attached:
+            raise InputError(f"body {robot!r} is not attached; these are: {list(self._attached)}")
+        chosen = self._attached.values() if robot is None else [self._attached[robot]]
+        return tuple(point for each in chosen for point in readouts.contact_points(each, link))
+
+    @property
+    def points(self) -> Floats:
+        """(points, 3): where the forces act, in the world."""
+        return readouts.places(self._attached.values())
+
+    @property
+    def depths(self) -> Floats:
+        """(points,): 0 above the ground."""
+        return readouts.depths(self._attached.values())
+
+    @property
+    def forces(self) -> Floats:
+        """(points, 3): the forces that were applied, on the world's axes."""
+        return readouts.forces(self._attached.values())
+
+    @property
+    def slip_speeds(self) -> Floats:
+        """(points,): the speed along the ground, and 0 above it."""
+        return readouts.slip_speeds(self._attached.values())
 
     def __enter__(self) -> Self:
         return self

@@ -1,24 +1,32 @@
-"""A loaded body's links, and how easily forces move points on them.
+"""A loaded body's links and joints, as the tables of `robots`, and the reading of their motion."""
 
-PyBullet's own mass matrix and Jacobians do not take every joint type, so these are built here.
-"""
-
+import struct
+from itertools import repeat
 from numbers import Integral
 from typing import Any
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from crawler_env import checks
 from crawler_env.bullet.client import pybullet, require_body
 from crawler_env.checks import Floats
 from crawler_env.errors import InputError
+from crawler_env.robots import tables
+from crawler_env.robots.linkage import follow_readings
+from crawler_env.robots.tables import FIXED, FLOATING, NONE, PRISMATIC, REVOLUTE, SPHERICAL, Rig
 
 BASE = -1
-_MULTIBODY = 2  # getDynamicsInfo's body type
-
-
-def _matrix(quaternion: Any) -> Floats:
-    return np.reshape(pybullet.getMatrixFromQuaternion(quaternion), (3, 3))
+# Items of getDynamicsInfo
+MASS, FRICTION, INERTIA, ROLLING, SPINNING, BODY_TYPE, MARGIN = 0, 1, 2, 6, 7, 10, 11
+MULTIBODY, SOFT_BODY = 2, 3
+_KINDS = {
+    pybullet.JOINT_FIXED: FIXED,
+    pybullet.JOINT_REVOLUTE: REVOLUTE,
+    pybullet.JOINT_PRISMATIC: PRISMATIC,
+    pybullet.JOINT_SPHERICAL: SPHERICAL,
+}
+_pack_floating, _pack_hinge, _pack_ball = (struct.Struct(f"{n}d").pack_into for n in (13, 3, 10))
 
 
 class Skeleton:
@@ -26,18 +34,109 @@ class Skeleton:
 
     def __init__(self, client: int, body: Any) -> None:
         self.client, self.body = client, require_body(client, body)
-        if pybullet.getDynamicsInfo(self.body, BASE, client)[10] != _MULTIBODY:
-            raise InputError(
-                f"body {body} is in maximal coordinates, or is soft; load it with "
-                "useMaximalCoordinates=False"
-            )
         count = pybullet.getNumJoints(self.body, client)
         self._joints = [pybullet.getJointInfo(self.body, link, client) for link in range(count)]
         names = [pybullet.getBodyInfo(self.body, client)[0], *(joint[12] for joint in self._joints)]
         self.names = [name.decode(errors="replace") for name in names]
-        self._carried_by = np.eye(count + 1, dtype=bool)  # [link, each link from it to the base]
-        for link, joint in enumerate(self._joints):
-            self._carried_by[link + 1] |= self._carried_by[joint[16] + 1]
+        self.indices = range(BASE, count)
+        self.links = links = np.zeros(count + 1, tables.LINK)
+        links["kind"][1:] = [_KINDS.get(joint[2], FLOATING) for joint in self._joints]
+        links["parent"] = [NONE, *(joint[16] + 1 for joint in self._joints)]
+        sizes = [tables.READINGS_OF[kind] for kind in links["kind"]]
+        links["reading"] = np.cumsum(sizes) - sizes
+        self.hinges, self.balls, self.floating = (
+            [link for link in range(count) if links["kind"][link + 1] in kinds]
+            for kinds in ((REVOLUTE, PRISMATIC), (SPHERICAL,), (FLOATING,))
+        )
+        self._hinge_bytes, self._ball_bytes, self._floating_bytes = (
+            [8 * int(links["reading"][link + 1]) for link in group]
+            for group in (self.hinges, self.balls, self.floating)
+        )
+        self.freedoms = self._number_freedoms()
+        self._measure_joints()
+        self.weigh(links, self.dynamics())
+
+    def _number_freedoms(self) -> tables.Table:
+        rows: list[tuple[int, int, float, float]] = []
+        for row, link in enumerate(self.links):
+            inner = NONE if link["kind"] == FLOATING else self.links["last_freedom"][link["parent"]]
+            link["first_freedom"], limits = len(rows), (-np.inf, np.inf)
+            if row - 1 in self.hinges and self._joints[row - 1][8] < self._joints[row - 1][9]:
+                limits = self._joints[row - 1][8:10]
+            for _ in range(tables.FREEDOMS_OF[link["kind"]]):
+                rows.append((row, inner, *limits))
+                inner = len(rows) - 1
+            link["last_freedom"] = inner
+        freedoms = np.zeros(len(rows), tables.FREEDOM)
+        for name, column in zip(
+            ("link", "inner", "lower", "upper"), np.transpose(rows), strict=True
+        ):
+            freedoms[name] = column
+        return freedoms
+
+    def poses(self) -> list[tuple[Floats, Rotation]]:
+        """Of each link's inertial frame."""
+        states = [pybullet.getBasePositionAndOrientation(self.body, self.client)]
+        if self._joints:
+            states += pybullet.getLinkStates(self.body, self.indices[1:], 0, 1, self.client)
+        return [(np.array(state[0]), Rotation.from_quat(state[1])) for state in states]
+
+    def _measure_joints(self) -> None:
+        """From the present poses, which are more precise than the frames in `getJointInfo`."""
+        poses = self.poses()
+        for index, (joint, link) in enumerate(zip(self._joints, self.links[1:], strict=True)):
+            (centre, turn), (parent_centre, parent_turn) = poses[index + 1], poses[link["parent"]]
+            link["axis"], link["reach"] = joint[13], -self.in_inertial_frame(index, np.zeros(3))
+            pivot, bend = centre - turn.apply(link["reach"]), Rotation.identity()
+            position = pybullet.getJointStateMultiDof(self.body, index, self.client)[0]
+            if link["kind"] == PRISMATIC:
+                pivot -= turn.apply(link["axis"]) * position[0]
+            elif link["kind"] == REVOLUTE:
+                bend = Rotation.from_rotvec(link["axis"] * position[0])
+            elif link["kind"] == SPHERICAL:
+                bend = Rotation.from_quat(position)
+            link["pivot"] = parent_turn.inv().apply(pivot - parent_centre)
+            link["rest_turn"] = (parent_turn.inv() * turn * bend.inv()).as_quat()
+
+    def dynamics(self) -> list[Any]:
+        calls = repeat(self.body), self.indices, repeat(self.client)
+        return list(map(pybullet.getDynamicsInfo, *calls))
+
+    def weigh(self, links: tables.Table, dynamics: list[Any]) -> None:
+        links["mass"], links["inertia"] = ([each[k] for each in dynamics] for k in (MASS, INERTIA))
+
+    def moves(self, link: int) -> bool:
+        """Whether anything but fixed joints lies between this link and a base of no mass."""
+        return bool(self.links["mass"][0] > 0 or self.links["last_freedom"][link + 1] >= 6)
+
+    def bare_rig(self) -> Rig:
+        """One with no contact points."""
+        shapes, points = np.zeros(0, tables.SHAPE), np.zeros(0, tables.POINT)
+        return tables.new_rig(self.links, self.freedoms, shapes, points, np.zeros((0, 0)))
+
+    def read(self, readings: memoryview) -> None:
+        """Fill a rig's readings. Packing their bytes is the quickest way."""
+        body, client = self.body, self.client
+        position, turn = pybullet.getBasePositionAndOrientation(body, client)
+        velocity, spin = pybullet.getBaseVelocity(body, client)
+        _pack_floating(readings, 0, *position, *turn, *velocity, *spin)
+        if self.hinges:
+            states = pybullet.getJointStates(body, self.hinges, client)
+            for start, (angle, speed, _, motor) in zip(self._hinge_bytes, states):  # noqa: B905 - `strict` is slow.
+                _pack_hinge(readings, start, angle, speed, motor)
+        if self.balls:
+            states = pybullet.getJointStatesMultiDof(body, self.balls, client)
+            for start, (turn, spin, _, motor) in zip(self._ball_bytes, states, strict=True):
+                _pack_ball(readings, start, *turn, *spin, *motor)
+        if self.floating:
+            states = pybullet.getLinkStates(body, self.floating, 1, 1, client)
+            for start, state in zip(self._floating_bytes, states, strict=True):
+                _pack_floating(readings, start, *state[0], *state[1], *state[6], *state[7])
+
+    def follow(self, rig: Rig) -> None:
+        """Bring a rig's links and its mass matrix up to date."""
+        self.read(rig.readings.data)
+        follow_readings(rig)
 
     def link_index(self, link: Any) -> int:
         """The index of a link that is given by index, by name or by its joint's name."""
@@ -46,19 +145,18 @@ class Skeleton:
             return self.names.index(link) - 1
         if isinstance(link, str) and link in joints:
             return joints.index(link)
-        if (
-            isinstance(link, Integral)
-            and not isinstance(link, bool)
-            and BASE <= int(link) < len(joints)
-        ):
+        if isinstance(link, Integral) and not isinstance(link, bool) and link in self.indices:
             return int(link)
         guess = checks.suggestion(link, self.names).partition("Choose")[0]
         known = ", ".join(f"{index} {name}" for index, name in enumerate(self.names, BASE))
         raise InputError(f"body {self.body} has no link {link!r}; {guess}Its links are: {known}")
 
+    def described(self, link: int) -> str:
+        return f"link {link} ({self.names[link + 1]}) of body {self.body}"
+
     def in_inertial_frame(self, link: int, offsets: Floats) -> Floats:
         origin, turn = pybullet.getDynamicsInfo(self.body, link, self.client)[3:5]
-        return np.asarray((offsets - origin) @ _matrix(turn))
+        return np.asarray(Rotation.from_quat(turn).inv().apply(offsets - origin))
 
     def is_free(self) -> bool:
         """Whether nothing fixes the body to the world, so that any force changes its motion."""
@@ -70,50 +168,18 @@ class Skeleton:
                 pybullet.getConstraintUniqueId(index, client), client
             )[0:3:2]
         }
-        return self.body not in held and pybullet.getDynamicsInfo(self.body, BASE, client)[0] > 0
+        return self.body not in held and self.moves(BASE)
 
     def mobility(self, links: list[int], offsets: Floats, radii: Floats) -> Floats:
         """(points, 3, points, 3): a point's acceleration for a unit force at another, with every
         joint loose. The points are the bottoms of spheres at `offsets` in the inertial frames."""
-        body, client, rows = self.body, self.client, np.array(links) + 1
-        states = [pybullet.getBasePositionAndOrientation(body, client)]
-        if self._joints:
-            states += pybullet.getLinkStates(body, range(len(self._joints)), 0, 1, client)
-        centres = np.array([state[0] for state in states])
-        frames = np.array([_matrix(state[1]) for state in states])
-        dynamics = [pybullet.getDynamicsInfo(body, row - 1, client) for row in range(len(states))]
-        masses, inertias = (np.array([entry[k] for entry in dynamics]) for k in (0, 2))
-
-        # Each freedom is a link that it carries, a spin, and the velocity that it gives the origin.
-        origin, axes, still = centres[0].copy(), np.eye(3), np.zeros(3)
-        centres -= origin
-        freedoms = [(0, still, axis) for axis in axes] if masses[0] > 0 else []
-        freedoms += [(0, axis, still) for axis in axes] if masses[0] > 0 else []
-        for row, joint in enumerate(self._joints, 1):
-            own, anchor = [frames[row] @ joint[13]], states[row][4] - origin
-            spins, slides = {
-                pybullet.JOINT_REVOLUTE: (own, []),
-                pybullet.JOINT_PRISMATIC: ([], own),
-                pybullet.JOINT_SPHERICAL: (list(axes), []),
-                pybullet.JOINT_FIXED: ([], []),
-            }.get(joint[2], (list(axes), list(axes)))
-            freedoms += [(row, axis, anchor) for axis in spins]
-            freedoms += [(row, still, axis) for axis in slides]
-        if not freedoms:
-            return np.zeros((len(rows), 3, len(rows), 3))
-        carriers, spin, second = (np.array(column) for column in zip(*freedoms, strict=True))
-        slide = np.where(spin.any(axis=1, keepdims=True), np.cross(second, spin), second)
-        moves = self._carried_by[:, carriers, None]
-
-        def velocities(places: Floats, owners: Any) -> Floats:
-            each = moves[owners] * (slide + np.cross(spin, places[:, None]))
-            return np.asarray(each.swapaxes(1, 2).reshape(-1, len(freedoms)))
-
-        linear = velocities(centres, slice(None))
-        angular = ((moves * spin) @ frames).swapaxes(1, 2).reshape(-1, len(freedoms))
-        matrix = (linear.T * masses.repeat(3)) @ linear + (angular.T * inertias.ravel()) @ angular
-        places = centres[rows] + np.einsum("pab,pb->pa", frames[rows], offsets)
-        places[:, 2] -= radii
-        jacobian = velocities(places, rows)
-        mobility = jacobian @ np.linalg.pinv(matrix, hermitian=True) @ jacobian.T
-        return np.asarray(mobility.reshape(len(rows), 3, len(rows), 3))
+        rig = self.bare_rig()
+        self.follow(rig)
+        owners = rig.links[np.array(links) + 1]
+        places = owners["position"] + Rotation.from_quat(owners["turn"]).apply(np.array(offsets))
+        places -= rig.links["position"][0] + np.outer(radii, (0, 0, 1))
+        given = rig.freedoms["slide"] + np.cross(rig.freedoms["spin"], places[:, None])
+        moved = tables.moved_by(rig)[np.array(links) + 1]
+        jacobian = (moved[..., None] * given).swapaxes(1, 2).reshape(-1, len(rig.freedoms))
+        mobility = jacobian @ np.linalg.pinv(rig.inertia, hermitian=True) @ jacobian.T
+        return np.asarray(mobility.reshape(len(links), 3, len(links), 3))

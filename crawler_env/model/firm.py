@@ -41,7 +41,11 @@ def firm_ground(
             f"{'period' if period else 'time'} of {span:.3g}; "
             f"use sinkage = {1.1 * least:.2g} or more"
         )
-    stiffness = weight / sinkage
+    return firm_law(weight / sinkage, speed, friction)
+
+
+def firm_law(stiffness: float, speed: float, friction: float) -> Ground:
+    """For a body whose typical speed, sqrt(gravity · size), is `speed`."""
     return Ground(
         stiffness,
         slip_damping=stiffness / speed,

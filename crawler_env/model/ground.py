@@ -61,8 +61,8 @@ class Ground:
     ) -> Self:
         """A Coulomb ground on which `weight` (a force), shared by `points`, sinks by `sinkage`.
 
-        `damping_ratio` is that of the body's bounce at that depth; more makes feet stick as they
-        lift. A sinkage that a step of `dt` cannot resolve is refused. `GroundPlugin.attach` also
+        It never pulls. `damping_ratio` is that of the body's bounce at that depth.
+        A sinkage that a step of `dt` cannot resolve is refused. `GroundPlugin.attach` also
         checks each foot's own, smaller, mass.
         """
         weight = checks.number("weight", weight, "positive")
@@ -79,4 +79,4 @@ class Ground:
         stiffness = load / sinkage
         ratio = checks.number("damping_ratio", damping_ratio, "non-negative")
         damping = 2 * ratio * math.sqrt(stiffness * load / gravity) / sinkage
-        return cls(stiffness, damping, damping, slip_law="coulomb", friction=friction)
+        return cls(stiffness, damping, damping, slip_law="coulomb", friction=friction, pulls=False)

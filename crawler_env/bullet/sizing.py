@@ -1,0 +1,75 @@
+"""A ground law that suits a robot, and the step that a law needs."""
+
+import math
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from crawler_env.errors import InputError
+from crawler_env.model.firm import firm_law
+from crawler_env.model.ground import Ground
+from crawler_env.robots import tables
+from crawler_env.robots.tables import Rig
+
+_BEARING_POINTS = 4
+# In units of gravity · dt², the sinkage is 1 / (ω dt)² for the robot's bounce on the ground.
+_USUAL_SINKAGE, _LEAST_USUAL_SINKAGE = 12.0, 4.0
+_SMALL_SINKAGE = 0.01  # Of a small body's size
+_RADIANS_IN_A_STEP = 0.55  # Up to here, restitution is within 2% of the law's.
+MOST_SUBSTEPS = 100
+# Beyond this stiffness · dt² / mass, a foot that something unseen holds would chatter.
+_FOOT_LIMIT = 3.5
+
+
+def _centres(rig: Rig) -> np.ndarray:
+    owners = rig.links[rig.points["link"]]
+    return np.asarray(
+        owners["position"] + Rotation.from_quat(owners["turn"]).apply(rig.points["offset"])
+    )
+
+
+def size_of(rig: Rig) -> float:
+    """The width of a sphere around the points, as the rig stands."""
+    centres = _centres(rig)
+    spread = np.linalg.norm(centres - (centres.min(axis=0) + centres.max(axis=0)) / 2, axis=1)
+    return 2 * float((spread + rig.points["radius"] + rig.points["rim"]).max())
+
+
+def measure_levers(rig: Rig) -> None:
+    """Set each link's radius and each freedom's lever, as the rig stands."""
+    links, freedoms, points = rig.links, rig.freedoms, rig.points
+    reach = np.linalg.norm(points["offset"], axis=1) + points["radius"] + points["rim"]
+    links["radius"] = 0.0
+    np.maximum.at(links["radius"], points["link"], reach)
+    places = links["position"] - links["position"][0]
+    given = freedoms["slide"] + np.cross(freedoms["spin"], places[:, None])
+    turning = np.linalg.norm(freedoms["spin"], axis=1)
+    levers = np.linalg.norm(given, axis=2) + np.outer(links["radius"], turning)
+    freedoms["lever"] = (tables.moved_by(rig) * levers).max(axis=0)
+
+
+def usual_sinkage(gravity: float, dt: float, size: float) -> float:
+    fall = gravity * dt**2
+    return min(_USUAL_SINKAGE * fall, max(_SMALL_SINKAGE * size, _LEAST_USUAL_SINKAGE * fall))
+
+
+def law_for(rig: Rig, gravity: float, sinkage: float, size: float) -> Ground:
+    load = float(rig.settings["mass"][0]) * gravity / min(_BEARING_POINTS, len(rig.points))
+    return firm_law(load / sinkage, math.sqrt(gravity * size), friction=1.0)
+
+
+def substeps_needed(rig: Rig, stiffness: float, dt: float) -> int:
+    """For the whole robot's bounce to be resolved."""
+    bearing = stiffness * min(_BEARING_POINTS, len(rig.points))
+    return max(1, math.ceil(math.sqrt(bearing / rig.settings["mass"][0]) * dt / _RADIANS_IN_A_STEP))
+
+
+def require_soft(body: int, stiffness: float, mobility: float, dt: float) -> None:
+    if (excess := stiffness * mobility * dt**2 / _FOOT_LIMIT) > 1:
+        raise InputError(
+            f"stiffness {stiffness:.4g} is too stiff for the step {dt:.4g}: a contact point of "
+            f"body {body} has an effective mass of only {1 / mobility:.3g}. Use a "
+            f"stiffness of {0.7 * stiffness / excess:.2g} or less ({excess / 0.7:.2g} times "
+            f"the sinkage), a step of {0.8 * dt / excess**0.5:.2g} or less, or "
+            "GroundPlugin.under, which takes substeps"
+        )

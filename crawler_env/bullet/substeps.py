@@ -1,0 +1,128 @@
+"""One step of the world as several, with the user's forces held over all of them.
+
+`stepSimulation` clears the forces and torques that the user has applied, and PyBullet has no getter
+for them. So they are measured. Two instants are simulated, with the constraint solver off: the
+first has the user's forces and the second has not.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from crawler_env.bullet.client import Tag, body_ids, pybullet, step_simulation
+from crawler_env.bullet.skeleton import BASE, BODY_TYPE, SOFT_BODY, Skeleton
+from crawler_env.checks import Floats
+
+_INSTANT = 1e-7  # Of a substep. Rounding then leaves an acceleration of about 1e-6.
+_WORLD = pybullet.WORLD_FRAME
+
+
+class Mover:
+    """Any body of the world."""
+
+    def __init__(self, client: int, body: int) -> None:
+        self.skeleton, self.tag = Skeleton(client, body), Tag(client, body)
+        self._rig = self.skeleton.bare_rig()
+        self.pending = np.zeros(len(self._rig.freedoms))
+        first = self._rig.links["first_freedom"]
+        self._hinges = first[np.array(self.skeleton.hinges, int) + 1]
+        self._balls, self._floating = (
+            [(link, first[link + 1]) for link in links]
+            for links in (self.skeleton.balls, [BASE, *self.skeleton.floating])
+        )
+
+    def can_move(self) -> bool:
+        skeleton = self.skeleton
+        if len(self.pending) > 6:
+            return True
+        return bool(pybullet.getDynamicsInfo(skeleton.body, BASE, skeleton.client)[0] > 0)
+
+    def speeds(self) -> Floats:
+        self.skeleton.follow(self._rig)
+        return np.array(self._rig.freedoms["speed"])
+
+    def has_motors(self) -> bool:
+        self.skeleton.follow(self._rig)
+        return bool(self._rig.freedoms["motor"].any())
+
+    def infer(self, speeds: list[Floats], instant: float) -> None:
+        gain = (speeds[1] - speeds[0]) - (speeds[2] - speeds[1])
+        self.pending[:] = 0.0
+        if np.abs(gain).max() > 1e-14 * np.abs(speeds).max() + 1e-7 * instant:
+            self.skeleton.weigh(self._rig.links, self.skeleton.dynamics())
+            self.skeleton.follow(self._rig)
+            self.pending[:] = self._rig.inertia @ gain / instant
+
+    def push(self) -> None:
+        body, client, forces = self.skeleton.body, self.skeleton.client, self.pending.tolist()
+        here, torque = {"physicsClientId": client}, pybullet.TORQUE_CONTROL
+        for link, first in self._floating:
+            if link == BASE:
+                centre = pybullet.getBasePositionAndOrientation(body, client)[0]
+            else:
+                centre = pybullet.getLinkState(body, link, 0, 1, client)[0]
+            pybullet.applyExternalForce(
+                body, link, forces[first : first + 3], centre, _WORLD, client
+            )
+            pybullet.applyExternalTorque(body, link, forces[first + 3 : first + 6], _WORLD, client)
+        if len(self._hinges):
+            torques = self.pending[self._hinges].tolist()
+            pybullet.setJointMotorControlArray(
+                body, self.skeleton.hinges, torque, forces=torques, **here
+            )
+        for link, first in self._balls:
+            own = forces[first : first + 3]
+            pybullet.setJointMotorControlMultiDof(body, link, torque, force=own, **here)
+
+
+class Substeps:
+    def __init__(self, client: int) -> None:
+        self._client = client
+        self._known: dict[int, Mover] = {}
+
+    def _movers(self) -> list[Mover]:
+        known, client = {}, self._client
+        for body in body_ids(client):
+            if body in self._known and self._known[body].tag.alive():
+                known[body] = self._known[body]
+            elif pybullet.getDynamicsInfo(body, BASE, client)[BODY_TYPE] != SOFT_BODY:
+                known[body] = Mover(client, body)
+        self._known = known
+        return [mover for mover in known.values() if mover.can_move()]
+
+    def motors_run(self) -> bool:
+        """Whether a motor anywhere in the world has pushed in the last step."""
+        return any(mover.has_motors() for mover in self._movers())
+
+    @contextmanager
+    def split(self, parameters: dict[str, Any], dt: float) -> Iterator[dict[int, Mover]]:
+        """Within this, the world's step is `dt`. It gives the bodies that the user has pushed."""
+        movers, client, instant = self._movers(), self._client, _INSTANT * dt
+        own = {
+            key: parameters[key] for key in ("fixedTimeStep", "numSubSteps", "numSolverIterations")
+        }
+
+        def use(**changes: float) -> None:
+            pybullet.setPhysicsEngineParameter(**own | changes, physicsClientId=client)
+
+        try:
+            use(fixedTimeStep=instant, numSubSteps=0, numSolverIterations=0)
+            speeds = [[mover.speeds()] for mover in movers]
+            for _ in range(2):
+                step_simulation(client)
+                for mover, so_far in zip(movers, speeds, strict=True):
+                    so_far.append(mover.speeds())
+            for mover, three in zip(movers, speeds, strict=True):
+                mover.infer(three, instant)
+            use(fixedTimeStep=dt, numSubSteps=0)
+            yield {mover.skeleton.body: mover for mover in movers if mover.pending.any()}
+        finally:
+            use()
+
+    def release(self) -> None:
+        for mover in self._known.values():
+            if mover.tag.alive():
+                mover.tag.remove()
+        self._known = {}

@@ -1,0 +1,1 @@
+"""The smooth ground under rigid links, whose dynamics belong to another simulator."""

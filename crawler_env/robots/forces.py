@@ -1,0 +1,188 @@
+"""The ground's law over one step, solved for all of a robot's points together.
+
+Bullet's step is v' = v + dt F / m and x' = x + dt v'. The law acts on the mean depth along the path
+from the last position to the next, and on the velocity u = v + θ (v' - v):
+
+    F = law(∫ depth dx / (x' - x_last), u)
+
+The spring's work is then exactly what its potential loses, however stiff it is, and damping only
+takes energy. θ is 1/2, which is second order, unless damping would then turn a motion back.
+"""
+
+from crawler_env.compiled.compiler import inline, kernel, routine
+from crawler_env.physics import laws
+from crawler_env.physics.laws import Law
+from crawler_env.robots.algebra import inner_product, length, three
+from crawler_env.robots.tables import Record, Rig
+from crawler_env.robots.touch import law_in
+
+SLIP, NORMAL, ROLL, TWIST = range(4)  # In a point's `give`
+_SWEEPS, _NEWTON_STEPS = 200, 40
+_TOLERANCE = 1e-8  # Of the speed that gravity, or the largest force, gives in a step
+
+
+@kernel
+def mean_depth(law: Law, start: float, end: float) -> float:
+    """Along a straight path between two places that are sunk by these amounts."""
+    if abs(end - start) <= 1e-4 * (abs(start) + law.smoothing):  # The quotient would lose digits.
+        return float(laws.depth_of(law, 0.5 * (start + end)))
+    unit = Law(1.0, 0.0, 0.0, 0.0, 0.0, law.smoothing, law.options)
+    stored = laws.ground_potential(unit, end) - laws.ground_potential(unit, start)
+    return float(stored / (end - start))
+
+
+@kernel
+def implicitness(damping: float, give: float) -> float:
+    """θ, for a damping coefficient and the change of velocity that a unit force makes."""
+    return 1.0 - 1.0 / max(damping * give, 2.0)
+
+
+@inline
+def depth_in_step(law: Law, point: Record, dt: float, rising: float) -> float:
+    return mean_depth(law, point.sunk_before, point.sunk_ahead - dt * rising)
+
+
+@inline
+def coming_velocity(rig: Rig, slot: int, axis: int) -> float:
+    now = rig.points[rig.active[slot]].velocity[axis]
+    return float(now + inner_product(rig.rows[slot, axis], rig.impulse))
+
+
+@inline
+def _blended(point: Record, axis: int, share: float, coming: float) -> float:
+    return float(point.velocity[axis] + share * (coming - point.velocity[axis]))
+
+
+@routine
+def _normal_law(law: Law, point: Record, dt: float, rising: float) -> float:
+    depth = depth_in_step(law, point, dt, rising)
+    return float(laws.normal_force(law, depth, _blended(point, 2, point.bounce_share, rising)))
+
+
+@routine
+def _normal_force(law: Law, point: Record, dt: float, unloaded: float) -> float:
+    """Solve F = law(unloaded + give · F) by Newton's method, within a shrinking bracket."""
+    give, high = point.give[NORMAL], _normal_law(law, point, dt, unloaded)
+    if not high or not give:
+        return high
+    low = 0.0
+    if high < 0.0:  # A pull cannot be more than what stops the point.
+        stopping = _blended(point, 2, point.bounce_share, unloaded) / (point.bounce_share * give)
+        low, high = -stopping, 0.0
+    force = min(max(point.force[2], low), high)
+    for _ in range(_NEWTON_STEPS):
+        asked = _normal_law(law, point, dt, unloaded + give * force)
+        low, high = (force, high) if asked > force else (low, force)
+        probe = 1e-6 * (abs(force) + abs(asked)) + 1e-300
+        slope = (asked - _normal_law(law, point, dt, unloaded + give * (force + probe))) / probe
+        step = (asked - force) / (1.0 + max(slope, 0.0))
+        if abs(step) <= 1e-7 * abs(force):
+            return float(force + step)
+        force = force + step if low < force + step <= high else 0.5 * (low + high)
+    return float(force)
+
+
+@routine
+def set_force(rig: Rig, slot: int, axis: int, force: float) -> float:
+    """Returns the square of the change that it makes in the impulse."""
+    point, row, square = rig.points[rig.active[slot]], rig.rows[slot, axis], 0.0
+    more = rig.settings[0].dt * (force - point.force[axis])
+    point.force[axis] = force
+    for index in range(len(row)):
+        rig.impulse[index] += more * row[index]
+        square += row[index] * row[index]
+    return float(more * more * square)
+
+
+@inline
+def _unresisted(rig: Rig, slot: int, axis: int, give: float) -> float:
+    """u along an axis, with the point's own force along it taken away."""
+    point = rig.points[rig.active[slot]]
+    coming = coming_velocity(rig, slot, axis) - give * point.force[axis]
+    return _blended(point, axis, point.slip_share, coming)
+
+
+@routine
+def _resist(
+    rig: Rig, slot: int, axes: tuple[int, int], give: float, law: Law, depth: float, load: float
+) -> float:
+    """Friction on the axes from the first to the second, which share one bound on their give."""
+    first, last = axes
+    x = _unresisted(rig, slot, first, give)
+    y = _unresisted(rig, slot, last, give) if last != first else 0.0
+    reach = rig.points[rig.active[slot]].slip_share * give
+    drag = laws.slip_coefficient(law, depth, load, 0.0)
+    if law.options & laws.COULOMB:
+        grip = law.friction * load
+        drag = grip / laws.coulomb_pace(law, (x * x + y * y) ** 0.5, reach * grip)
+    drag /= 1.0 + reach * drag
+    square = set_force(rig, slot, first, -drag * x)
+    return square + set_force(rig, slot, last, -drag * y) if last != first else square
+
+
+@inline
+def _with_friction(law: Law, friction: float, slip_speed: float, options: int) -> Law:
+    return Law(0.0, law.slip_damping, 0.0, friction, slip_speed, 0.0, options)
+
+
+@routine
+def _relax(rig: Rig, slot: int) -> float:
+    """Solve for one point's force, with the others as they are."""
+    setting, point = rig.settings[0], rig.points[rig.active[slot]]
+    law, link, give = law_in(setting), rig.links[point.link], point.give
+    unloaded = coming_velocity(rig, slot, 2) - give[NORMAL] * point.force[2]
+    normal = _normal_force(law, point, setting.dt, unloaded)
+    square = set_force(rig, slot, 2, normal)
+    depth = depth_in_step(law, point, setting.dt, unloaded + give[NORMAL] * normal)
+    load = laws.friction_load(law, depth, normal)
+    sliding = _with_friction(law, link.friction, law.slip_speed, law.options)
+    square += _resist(rig, slot, (0, 1), give[SLIP], sliding, depth, load)
+    if link.rolling or link.spinning:
+        creep = law.slip_speed / link.radius
+        rolling = _with_friction(law, link.rolling, creep, laws.COULOMB)
+        spinning = _with_friction(law, link.spinning, creep, laws.COULOMB)
+        square += _resist(rig, slot, (3, 4), give[ROLL], rolling, depth, load)
+        square += _resist(rig, slot, (5, 5), give[TWIST], spinning, depth, load)
+    return square
+
+
+@routine
+def choose_implicitness(rig: Rig) -> None:
+    setting = rig.settings[0]
+    law, slip_give, normal_give = law_in(setting), 0.0, 0.0
+    for slot in range(setting.active_count):  # No motion of them all gives more than the sum.
+        slip_give += rig.points[rig.active[slot]].give[SLIP]
+        normal_give += rig.points[rig.active[slot]].give[NORMAL]
+    for slot in range(setting.active_count):
+        point = rig.points[rig.active[slot]]
+        sliding = _with_friction(law, rig.links[point.link].friction, law.slip_speed, law.options)
+        drag = laws.slip_coefficient(sliding, point.deepest, law.stiffness * point.deepest, 0.0)
+        point.slip_share = implicitness(drag, slip_give)
+        point.bounce_share = implicitness(laws.bounce_coefficient(law, point.deepest), normal_give)
+
+
+@routine
+def solve_forces(rig: Rig) -> None:
+    """Gauss and Seidel's method, from the last step's forces."""
+    setting = rig.settings[0]
+    least = setting.mass * (setting.dt * length(three(setting.gravity))) ** 2
+    scale = least + inner_product(rig.impulse, rig.impulse)
+    for _ in range(_SWEEPS):
+        square = 0.0
+        for slot in range(setting.active_count):
+            square += _relax(rig, slot)
+        if square <= _TOLERANCE**2 * scale:
+            return
+
+
+@kernel
+def friction_gives_energy(rig: Rig) -> bool:
+    """Friction that stops a slip which an impact has reversed can. With θ = 1/2 it never does."""
+    setting, power = rig.settings[0], 0.0
+    for slot in range(setting.active_count):
+        point = rig.points[rig.active[slot]]
+        for axis in range(2):
+            power += point.force[axis] * _blended(
+                point, axis, 0.5, coming_velocity(rig, slot, axis)
+            )
+    return bool(power > 1e-3 * setting.mass * setting.dt * length(three(setting.gravity)) ** 2)

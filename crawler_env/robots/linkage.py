@@ -1,0 +1,159 @@
+"""A tree of rigid links: their motion, the mass matrix, and the forces that need no contact."""
+
+import math
+
+from crawler_env.compiled.compiler import inline, kernel, routine
+from crawler_env.compiled.vectors import Vector, cross, dot, minus, plus, times
+from crawler_env.robots.algebra import (
+    ZERO,
+    add_to,
+    composed,
+    four,
+    put,
+    rotated,
+    three,
+    undone,
+    unit_vector,
+)
+from crawler_env.robots.tables import FLOATING, NONE, PRISMATIC, REVOLUTE, SPHERICAL, Record, Rig
+
+
+@inline
+def from_base(rig: Rig, place: Vector) -> Vector:
+    return minus(place, three(rig.links[0].position))
+
+
+@inline
+def velocity_given(freedom: Record, place: Vector) -> Vector:
+    """What a unit of this freedom's speed gives a place, which is counted from the base."""
+    return plus(three(freedom.slide), cross(three(freedom.spin), place))
+
+
+@routine
+def swerve_at(link: Record, arm: Vector) -> Vector:
+    spin = three(link.spin)
+    turning = plus(cross(three(link.spin_swerve), arm), cross(spin, cross(spin, arm)))
+    return plus(three(link.swerve), turning)
+
+
+@routine
+def _set_freedom(freedom: Record, spin: Vector, slide: Vector, speed: float, motor: float) -> None:
+    put(freedom.spin, spin)
+    put(freedom.slide, slide)
+    freedom.speed, freedom.motor = speed, motor
+
+
+@routine
+def _place_floating(rig: Rig, link: Record) -> None:
+    read = rig.readings[0, link.reading :]
+    put(link.position, three(read))
+    put(link.turn, four(read, 3))
+    put(link.velocity, three(read, 7))
+    put(link.spin, three(read, 10))
+    centre = from_base(rig, three(link.position))
+    for index in range(3):
+        axis = times(1.0 * (link.mass > 0.0), unit_vector(index))  # No mass means fixed.
+        first = link.first_freedom + index
+        _set_freedom(rig.freedoms[first], ZERO, axis, read[7 + index], 0.0)
+        _set_freedom(rig.freedoms[first + 3], axis, cross(centre, axis), read[10 + index], 0.0)
+
+
+@routine
+def _place_jointed(rig: Rig, link: Record) -> None:
+    parent, read = rig.links[link.parent], rig.readings[0, link.reading :]
+    turn = composed(four(parent.turn), four(link.rest_turn))
+    to_pivot, axis = rotated(four(parent.turn), three(link.pivot)), rotated(turn, three(link.axis))
+    pivot = from_base(rig, plus(three(parent.position), to_pivot))
+    turning = sliding = ZERO
+    if link.kind == REVOLUTE:
+        x, y, z = times(math.sin(0.5 * read[0]), axis)
+        turn, turning = composed((x, y, z, math.cos(0.5 * read[0])), turn), times(read[1], axis)
+        _set_freedom(rig.freedoms[link.first_freedom], axis, cross(pivot, axis), read[1], read[2])
+        rig.freedoms[link.first_freedom].position = read[0]
+    elif link.kind == PRISMATIC:
+        to_pivot, sliding = plus(to_pivot, times(read[0], axis)), times(read[1], axis)
+        _set_freedom(rig.freedoms[link.first_freedom], ZERO, axis, read[1], read[2])
+        rig.freedoms[link.first_freedom].position = read[0]
+    elif link.kind == SPHERICAL:
+        turn = composed(turn, four(read))
+        turning = rotated(turn, three(read, 4))
+        for index in range(3):
+            freedom = rig.freedoms[link.first_freedom + index]
+            axis = rotated(turn, unit_vector(index))
+            _set_freedom(freedom, axis, cross(pivot, axis), read[4 + index], read[7 + index])
+    reach, carrying = rotated(turn, three(link.reach)), three(parent.spin)
+    put(link.turn, turn)
+    put(link.position, plus(three(parent.position), plus(to_pivot, reach)))
+    put(link.spin, plus(carrying, turning))
+    put(link.velocity, plus(plus(three(parent.velocity), sliding), cross(carrying, to_pivot)))
+    add_to(link.velocity, cross(three(link.spin), reach))
+    put(link.spin_swerve, plus(three(parent.spin_swerve), cross(carrying, turning)))
+    put(link.swerve, plus(swerve_at(parent, to_pivot), times(2.0, cross(carrying, sliding))))
+    put(link.swerve, swerve_at(link, reach))
+
+
+@routine
+def _times_inertia(link: Record, vector: Vector) -> Vector:
+    x, y, z = rotated(undone(four(link.turn)), vector)
+    return rotated(four(link.turn), (x * link.inertia[0], y * link.inertia[1], z * link.inertia[2]))
+
+
+@routine
+def _start_totals(rig: Rig, link: Record) -> None:
+    centre, spin = from_base(rig, three(link.position)), three(link.spin)
+    link.total_mass = link.mass
+    put(link.total_moment, times(link.mass, centre))
+    for index in range(3):
+        axis = unit_vector(index)
+        orbit = times(link.mass, cross(centre, cross(axis, centre)))
+        put(link.total_inertia[index], plus(_times_inertia(link, axis), orbit))
+    force = times(link.mass, minus(three(rig.settings[0].gravity), three(link.swerve)))
+    resisted = plus(
+        _times_inertia(link, three(link.spin_swerve)), cross(spin, _times_inertia(link, spin))
+    )
+    put(link.total_force, force)
+    put(link.total_torque, minus(cross(centre, force), resisted))
+
+
+@routine
+def _add_totals(link: Record, parent: Record) -> None:
+    parent.total_mass += link.total_mass
+    add_to(parent.total_moment, three(link.total_moment))
+    add_to(parent.total_force, three(link.total_force))
+    add_to(parent.total_torque, three(link.total_torque))
+    for index in range(3):
+        add_to(parent.total_inertia[index], three(link.total_inertia[index]))
+
+
+@routine
+def _fill_row(rig: Rig, row: int) -> None:
+    freedom = rig.freedoms[row]
+    link, spin, slide = rig.links[freedom.link], three(freedom.spin), three(freedom.slide)
+    moment, inertia = three(link.total_moment), link.total_inertia
+    momentum = plus(times(link.total_mass, slide), cross(spin, moment))
+    own = dot(three(inertia[0]), spin), dot(three(inertia[1]), spin), dot(three(inertia[2]), spin)
+    angular = plus(own, cross(moment, slide))
+    freedom.passive = dot(slide, three(link.total_force)) + dot(spin, three(link.total_torque))
+    column = row
+    while column != NONE:
+        inner = rig.freedoms[column]
+        entry = dot(three(inner.spin), angular) + dot(three(inner.slide), momentum)
+        rig.inertia[row, column] = rig.inertia[column, row] = entry
+        column = inner.inner
+
+
+@kernel
+def follow_readings(rig: Rig) -> None:
+    """Place the links, and sum the mass matrix over composite bodies."""
+    links = rig.links
+    for index in range(len(links)):
+        if links[index].kind == FLOATING:
+            _place_floating(rig, links[index])
+        else:
+            _place_jointed(rig, links[index])
+        _start_totals(rig, links[index])
+    for index in range(len(links) - 1, 0, -1):
+        if links[index].kind != FLOATING:
+            _add_totals(links[index], links[links[index].parent])
+    for row in range(len(rig.freedoms)):
+        _fill_row(rig, row)
