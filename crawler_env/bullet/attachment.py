@@ -32,6 +32,7 @@ _WORLD, _push, _twist = (
     pybullet.applyExternalForce,
     pybullet.applyExternalTorque,
 )
+_dynamics_of = pybullet.getDynamicsInfo
 _unpack_pushes, _PUSH_BYTES = struct.Struct("10d").iter_unpack, 80
 
 
@@ -41,7 +42,7 @@ class Plan:
 
     law: Ground | OwnLaw | None
     floor: Floor
-    shapes: list[Table] = field(default_factory=list)  # Each is the points of one convex piece.
+    shapes: list[Table] = field(default_factory=list)  # Each has neighbouring points of one link.
     from_shapes: bool = False  # The links' own friction counts too.
     sinkage: float = 0.0
     mobility: float = 0.0  # That of the lightest point given by hand
@@ -82,7 +83,7 @@ class Attachment:
         self.size = sizing.size_of(rig)
         rig.settings["leap"] = 1e-3 * (1.0 + self.size)
         self._jointed = bool((points["link"] > 0).any())
-        self._dynamics: list[Any] = []
+        self._dynamics: list[Any] = [None]
         self._floor_dynamics: Any = None
         self._use(rig)
 
@@ -95,7 +96,7 @@ class Attachment:
         self._press = bound(contact.press, (rig,), False)
         if self._own_law is not None:
             self._press = partial(own_law.press, self._own_law, rig)
-        self._loaded = False
+        self._loaded, self._count = False, 0
         self.follow_floor()
 
     def follow_floor(self) -> None:
@@ -109,7 +110,7 @@ class Attachment:
         """`dt` is the world's own substep."""
         self._setting["gravity"], self._world_dt = gravity, dt
         self._gravity = float(np.linalg.norm(gravity)) or self._gravity
-        self._dynamics, self._deepest = [], 0.0
+        self._dynamics, self._deepest = [None], 0.0
         self._follow_dynamics()
 
     def _follow_dynamics(self) -> None:
@@ -165,7 +166,7 @@ class Attachment:
 
     def forget(self) -> None:
         """Drop all memory of past steps."""
-        self._setting["fresh"], self._dither = True, 0.0
+        self._setting["fresh"], self._setting["resting"], self._dither = True, False, 0.0
         self.rig.points["force"], self.rig.points["sunk"] = 0.0, -np.inf
 
     def use_step(self, dt: float) -> None:
@@ -180,12 +181,25 @@ class Attachment:
             self.tag.remove()
 
     def read(self, *, dynamics: bool = True) -> None:
-        if dynamics:
+        if dynamics and self._may_have_changed():
             self._follow_dynamics()
         self.skeleton.read(self._readings)
         contacts = contact_points_of(self._body, -1, -2, -2, self._client)
         if contacts or self._loaded:
             self._meet(contacts)
+
+    def _may_have_changed(self) -> bool:
+        """A robot at rest feels a change only at the links that bear it, or by starting to move."""
+        if not self._setting["resting"]:
+            return True
+        body, client, known, floor = self._body, self._client, self._dynamics, self.plan.floor
+        if self.plan.from_shapes:
+            if _dynamics_of(floor.body, floor.link, client) != self._floor_dynamics:
+                return True
+            for link, *_ in _unpack_pushes(self._pushes[: self._count * _PUSH_BYTES]):
+                if _dynamics_of(body, int(link), client) != known[int(link) + 1]:
+                    return True
+        return bool(_dynamics_of(body, BASE, client) != known[0])
 
     def _meet(self, contacts: Any) -> None:
         if self._loaded:
@@ -284,6 +298,7 @@ class Attachment:
 
     def set_state(self, state: Mapping[str, Any]) -> None:
         self._dither, self._setting["dt"], self._applied = state["dither"], state["dt"], False
+        self._setting["resting"] = False
         for table, names in tables.MEMORY.items():
             for name in names:
                 getattr(self.rig, table)[name] = state[f"{table}.{name}"]

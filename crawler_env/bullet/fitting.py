@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from crawler_env import checks
 from crawler_env.bullet.client import pybullet
-from crawler_env.bullet.shapes import gauge, points_of
+from crawler_env.bullet.shapes import gauge, in_clusters, points_of
 from crawler_env.bullet.skeleton import BASE, BODY_TYPE, MULTIBODY, Skeleton
 from crawler_env.errors import InputError
 from crawler_env.robots import tables
@@ -66,7 +66,7 @@ def points_by_hand(
 
 
 def points_from_shapes(skeleton: Skeleton, links: Links | None) -> list[Table]:
-    """A table for each convex piece of these links, or of all that can move."""
+    """Tables of neighbouring points, on these links or on all that can move."""
     chosen = list(filter(skeleton.moves, skeleton.indices))
     if links is not None:
         chosen = list(dict.fromkeys(_indices(skeleton, links)))
@@ -81,7 +81,8 @@ def points_from_shapes(skeleton: Skeleton, links: Links | None) -> list[Table]:
                     f"{skeleton.described(link)} has no convex collision shape; give it one, leave "
                     "it out of `links`, or give it points with `attach`"
                 )
-            found += [points_of(link, piece) for piece in pieces]
+            for piece in pieces:
+                found += in_clusters(points_of(link, piece))
     if not found:
         raise InputError(
             f"body {skeleton.body} has no link that can move and has a collision shape; give the "

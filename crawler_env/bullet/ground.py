@@ -252,9 +252,9 @@ class GroundPlugin:
             return neediest.substeps
         neediest.warn_once(
             "coarse",
-            f"{self._shortfall(neediest)} PyBullet's motors would grow stronger in substeps, so none "
-            f"are added. Set numSubSteps={neediest.substeps * self._own_substeps} before you "
-            "command the motors, or use a softer ground",
+            f"{self._shortfall(neediest)} PyBullet's motors would grow stronger in substeps, so "
+            f"none are added. Set numSubSteps={neediest.substeps * self._own_substeps} before "
+            "you command the motors, or use a softer ground",
         )
         return 1
 

@@ -1,13 +1,13 @@
 """A link's collision shapes, as contact points.
 
-`getCollisionShapeData` misreads the capsules of MJCF files, and can crash on them. So the shapes are
-measured instead, by laying a plane against them from many sides. Each convex piece turns out to be
-some corners, rounded by a radius: one corner for a sphere, two for a capsule, eight for a box.
+`getCollisionShapeData` misreads the capsules of MJCF files, and can crash on them. So the shapes
+are measured instead, by laying a plane against them from many sides. Each convex piece turns out to
+be some corners, rounded by a radius: one corner for a sphere, two for a capsule, eight for a box.
 """
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import ConvexHull
@@ -17,16 +17,19 @@ from crawler_env.bullet.skeleton import MARGIN, Skeleton
 from crawler_env.checks import Floats
 from crawler_env.robots import tables
 
-_FIRST_SIDES, _ROUNDS, _SIDES_IN_A_ROUND = 48, 12, 400
-_TOLERANCE = 1e-3  # Of a piece's size: how far a corner that is left out may stick out
+_FIRST_SIDES, _ROUNDS, _SIDES_IN_A_ROUND = 48, 12, 1000
+_TOLERANCE = 1e-3  # Of a link's size: how far a corner that is left out may stick out
+_CLUSTER = 16
 _NUDGE = 1e-4
 _LEAST_RIM_CORNERS = 24  # PyBullet makes a URDF's cylinder from 32.
+_WIDEST_GAP = np.radians(35)
 _BEARINGS = ((1.0, 0.0), (0.0, 1.0), (-1.0, 0.0), (0.0, -1.0))
 
 
 class Piece(NamedTuple):
     corners: Floats  # In the link's inertial frame
     radius: float
+    rims: tuple[Floats, Floats, float] | None  # A cylinder's two centres, its axis and its radius
 
 
 class Gauge:
@@ -71,7 +74,7 @@ class Gauge:
     def has_shape(self, link: int) -> bool:
         margin = pybullet.getDynamicsInfo(self._skeleton.body, link, self._skeleton.client)[MARGIN]
         return (
-            len(self._farthest(link, np.eye(3)[:1])) > 0 or self._extent(link) > 4 * margin + 1e-6
+            len(self._farthest(link, np.eye(3)[:1])) > 0 or self._extent(link) > 8 * margin + 1e-6
         )
 
     def pieces(self, link: int) -> list[Piece]:
@@ -81,16 +84,23 @@ class Gauge:
         if not len(places):
             return []
         radii = self._roundings(link, sides[::7])
-        for _ in range(_ROUNDS):
-            corners = [_distinct(each - r * sides) for each, r in zip(places, radii, strict=True)]
-            faces = _untried_faces(corners, sides)
+        found = places - radii[:, None, None] * sides
+        close = _TOLERANCE * np.linalg.norm(np.ptp(places, axis=(0, 1)))
+        hulls = [_Hull(each, close) for each in found]
+        for _ in range(_ROUNDS):  # A corner may still hide behind each face.
+            faces = _untried(np.vstack([hull.faces[:, :3] for hull in hulls]), sides)
             if not len(faces):
                 break
             sides = np.vstack([sides, faces])
-            places = np.hstack([places, self._farthest(link, faces)])
-        return [Piece(each, radius) for each, radius in zip(corners, radii, strict=True)]
+            found = np.hstack([found, self._farthest(link, faces) - radii[:, None, None] * faces])
+            for hull, each in zip(hulls, found, strict=True):
+                hull.grow(each)
+        return [
+            Piece(hull.corners, float(radius), _rims(_distinct(each, close / 10)))
+            for hull, radius, each in zip(hulls, radii, found, strict=True)
+        ]
 
-    def _roundings(self, link: int, sides: Floats) -> list[float]:
+    def _roundings(self, link: int, sides: Floats) -> Floats:
         """The least radius of curvature, from how the farthest point follows the side."""
         first = np.cross(sides, (0.36, 0.48, 0.8))
         first /= np.linalg.norm(first, axis=1, keepdims=True)
@@ -100,7 +110,7 @@ class Gauge:
         moves = np.array([self._farthest(link, each) - here for each in nudged]) / _NUDGE
         curvatures = np.einsum("apsx,bsx->psab", moves, tangents)
         radii = np.median(np.linalg.eigvalsh(curvatures)[..., 0], axis=1)
-        return [float(f"{max(radius, 0):.6g}") if radius > 1e-7 else 0.0 for radius in radii]
+        return np.array([float(f"{radius:.6g}") if radius > 1e-7 else 0.0 for radius in radii])
 
 
 @contextmanager
@@ -121,11 +131,7 @@ def _spread_sides() -> Floats:
     return np.column_stack([around.real, around.imag, heights])
 
 
-def _distinct(places: Floats) -> Floats:
-    """The corners that the hull needs, to within the tolerance."""
-    close = max(
-        _TOLERANCE * np.linalg.norm(np.ptp(places, axis=0)), 1e-5 * np.abs(places).max(), 1e-6
-    )
+def _distinct(places: Floats, close: float) -> Floats:
     kept, gaps = [0], np.linalg.norm(places - places[0], axis=1)
     while gaps.max() > close:
         kept.append(int(gaps.argmax()))
@@ -133,27 +139,39 @@ def _distinct(places: Floats) -> Floats:
     return places[kept]
 
 
-def _normals(corners: Floats) -> Floats:
-    """Of the hull's faces. Joggling lets it be flat."""
-    return ConvexHull(corners, qhull_options="QJ Pp").equations[:, :3]
+def _faces(corners: Floats) -> Floats:
+    """The hull's normals and offsets. Joggling lets it be flat."""
+    if len(corners) < 4:
+        return np.empty((0, 4))
+    return ConvexHull(corners, qhull_options="QJ Pp").equations
 
 
-def _untried_faces(pieces: list[Floats], tried: Floats) -> Floats:
-    """The sides that the hulls face, where a corner may still hide."""
-    faces = np.vstack([np.empty((0, 3)), *(_normals(each) for each in pieces if len(each) > 3)])
-    near = np.cos(2 * _TOLERANCE**0.5)  # An arc this wide bulges by the tolerance.
-    chosen: list[Any] = []
-    for face in faces[(faces @ tried.T).max(axis=1) < near]:
-        if len(chosen) < _SIDES_IN_A_ROUND and not (chosen and (chosen @ face).max() >= near):
-            chosen.append(face)
-    return np.reshape(chosen, (-1, 3))
+class _Hull:
+    """Takes in only those corners that stick out by more than `close`."""
+
+    def __init__(self, places: Floats, close: float) -> None:
+        self._close, self.corners = close, _distinct(places, close / 10)
+        self.faces = _faces(self.corners)
+
+    def grow(self, places: Floats) -> None:
+        if len(self.faces):
+            beyond = places @ self.faces[:, :3].T + self.faces[:, 3]
+            new = places[np.unique(beyond.argmax(axis=0)[beyond.max(axis=0) > self._close])]
+            self.corners = _distinct(np.vstack([self.corners, new]), self._close / 10)
+            self.faces = _faces(self.corners) if len(new) else self.faces
+
+
+def _untried(faces: Floats, tried: Floats) -> Floats:
+    faces = faces[np.unique(faces.round(4), axis=0, return_index=True)[1]]
+    faces = faces[(faces @ tried.T).max(axis=1) < np.cos(_TOLERANCE)]
+    return faces[:: 1 + len(faces) // _SIDES_IN_A_ROUND]
 
 
 def _rims(corners: Floats) -> tuple[Floats, Floats, float] | None:
-    """The two centres, the axis and the radius, if the corners are those of a cylinder."""
+    """None unless the corners are those of a cylinder."""
     if len(corners) < 2 * _LEAST_RIM_CORNERS:
         return None
-    close, normals = 1e-4 * np.linalg.norm(np.ptp(corners, axis=0)), _normals(corners)
+    close, normals = 1e-4 * np.linalg.norm(np.ptp(corners, axis=0)), _faces(corners)[:, :3]
     heights = corners @ normals.T
     on_caps = np.minimum(heights - heights.min(axis=0), heights.max(axis=0) - heights).max(axis=0)
     if on_caps.min() > close:
@@ -167,7 +185,7 @@ def _rims(corners: Floats) -> tuple[Floats, Floats, float] | None:
     spokes = flat - complex(x, y)
     for rim in (spokes[ends], spokes[~ends]):
         angles = np.sort(np.angle(rim))
-        if np.diff(angles, append=angles[0] + 2 * np.pi).max() > 2.01 * np.pi / _LEAST_RIM_CORNERS:
+        if np.diff(angles, append=angles[0] + 2 * np.pi).max() > _WIDEST_GAP:
             return None
     if np.ptp(np.abs(spokes)) > close:
         return None
@@ -176,7 +194,7 @@ def _rims(corners: Floats) -> tuple[Floats, Floats, float] | None:
 
 
 def points_of(link: int, piece: Piece) -> tables.Table:
-    rims = _rims(piece.corners)
+    rims = piece.rims
     points = np.zeros(len(piece.corners) if rims is None else 2 * len(_BEARINGS), tables.POINT)
     points["link"], points["radius"] = link + 1, piece.radius
     if rims is None:
@@ -185,3 +203,12 @@ def points_of(link: int, piece: Piece) -> tables.Table:
         centres, points["axis"], points["rim"] = rims
         points["offset"], points["bearing"] = centres.repeat(len(_BEARINGS), axis=0), 2 * _BEARINGS
     return points
+
+
+def in_clusters(points: tables.Table) -> list[tables.Table]:
+    """Neighbours together, so that a step can skip most of a mesh at one glance."""
+    if len(points) <= _CLUSTER:
+        return [points]
+    places = points["offset"]
+    halves = np.array_split(np.argsort(places[:, np.ptp(places, axis=0).argmax()]), 2)
+    return [cluster for half in halves for cluster in in_clusters(points[half])]

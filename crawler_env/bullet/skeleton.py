@@ -92,7 +92,9 @@ class Skeleton:
             if link["kind"] == PRISMATIC:
                 pivot -= turn.apply(link["axis"]) * position[0]
             elif link["kind"] == REVOLUTE:
-                bend = Rotation.from_rotvec(link["axis"] * position[0])
+                bend = Rotation.from_rotvec(
+                    link["axis"] / np.linalg.norm(link["axis"]) * position[0]
+                )
             elif link["kind"] == SPHERICAL:
                 bend = Rotation.from_quat(position)
             link["pivot"] = parent_turn.inv().apply(pivot - parent_centre)

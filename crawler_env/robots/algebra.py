@@ -1,11 +1,16 @@
 """Small vectors, quaternions (x, y, z, w) and Cholesky factors, with no allocation."""
 
+from numpy import uintp as unsigned
+
 from crawler_env.checks import Floats
-from crawler_env.compiled.compiler import inline, routine
+from crawler_env.compiled.compiler import inline
+from crawler_env.compiled.lanes import sqrt
 from crawler_env.compiled.vectors import Vector, cross, dot, plus, times
+from crawler_env.robots.tables import NONE, Table
 
 Turn = tuple[float, float, float, float]
 ZERO = (0.0, 0.0, 0.0)
+_ROUNDING = 1e-12
 
 
 @inline
@@ -20,8 +25,9 @@ def four(array: Floats, start: int = 0) -> Turn:
 
 @inline
 def put(array: Floats, values: tuple[float, ...], start: int = 0) -> None:
-    for index in range(len(values)):
-        array[start + index] = values[index]
+    array[start], array[start + 1], array[start + 2] = values[:3]
+    if len(values) > 3:
+        array[start + 3] = values[-1]
 
 
 @inline
@@ -31,7 +37,7 @@ def add_to(array: Floats, vector: Vector, start: int = 0) -> None:
 
 @inline
 def length(vector: Vector) -> float:
-    return float(dot(vector, vector) ** 0.5)
+    return sqrt(dot(vector, vector))
 
 
 @inline
@@ -39,10 +45,20 @@ def unit_vector(axis: int) -> Vector:
     return 1.0 * (axis == 0), 1.0 * (axis == 1), 1.0 * (axis == 2)
 
 
-@routine
+@inline
 def rotated(turn: Turn, vector: Vector) -> Vector:
     twice = times(2.0, cross(turn[:3], vector))
     return plus(plus(vector, times(turn[3], twice)), cross(turn[:3], twice))
+
+
+@inline
+def matrix_of(turn: Turn) -> tuple[Vector, Vector, Vector]:
+    x, y, z, w = turn
+    return (
+        (1 - 2 * (y * y + z * z), 2 * (x * y - z * w), 2 * (x * z + y * w)),
+        (2 * (x * y + z * w), 1 - 2 * (x * x + z * z), 2 * (y * z - x * w)),
+        (2 * (x * z - y * w), 2 * (y * z + x * w), 1 - 2 * (x * x + y * y)),
+    )
 
 
 @inline
@@ -50,14 +66,14 @@ def undone(turn: Turn) -> Turn:
     return -turn[0], -turn[1], -turn[2], turn[3]
 
 
-@routine
+@inline
 def composed(outer: Turn, inner: Turn) -> Turn:
     a, b = outer[:3], inner[:3]
     x, y, z = plus(plus(times(outer[3], b), times(inner[3], a)), cross(a, b))
     return x, y, z, outer[3] * inner[3] - dot(a, b)
 
 
-@routine
+@inline
 def inner_product(a: Floats, b: Floats) -> float:
     total = 0.0
     for index in range(len(a)):
@@ -65,37 +81,41 @@ def inner_product(a: Floats, b: Floats) -> float:
     return total
 
 
-@routine
-def factorise(matrix: Floats) -> None:
-    """Replace the lower triangle by L, with L Lᵀ = matrix, and its diagonal by 1 / L's.
+@inline
+def factorise(matrix: Floats, freedoms: Table) -> None:
+    """Replace the lower triangle by L, with Lᵀ L = matrix, and its diagonal by 1 / L's.
 
-    A freedom with no inertia gets 0 there. It cannot move, as in Bullet.
+    A row has entries only along its chain of inner freedoms, and working inward keeps it so. A
+    freedom with no inertia gets 0 on the diagonal. It cannot move, as in Bullet.
     """
-    for row in range(len(matrix)):
-        for column in range(row + 1):
-            rest = matrix[row, column]
-            for index in range(column):
-                rest -= matrix[row, index] * matrix[column, index]
-            if column < row:
-                matrix[row, column] = rest * matrix[column, column]
-            else:
-                matrix[row, row] = 1.0 / rest**0.5 if rest > 1e-12 * matrix[row, row] else 0.0
+    for row in range(len(matrix) - 1, -1, -1):
+        has_inertia = matrix[row, row] > _ROUNDING * freedoms[row].inertia
+        matrix[row, row] = inverse = 1.0 / sqrt(matrix[row, row]) if has_inertia else 0.0
+        outer = freedoms[row].inner
+        while outer != NONE:
+            column, share = outer, matrix[row, outer] * inverse * inverse
+            while column != NONE:
+                matrix[unsigned(outer), unsigned(column)] -= share * matrix[row, unsigned(column)]
+                column = freedoms[unsigned(column)].inner
+            matrix[row, outer] *= inverse
+            outer = freedoms[outer].inner
 
 
-@routine
+@inline
 def divide(factor: Floats, vector: Floats) -> None:
-    """vector ← L⁻¹ vector"""
+    """vector ← L⁻ᵀ vector. For an impulse, half its square is then the energy."""
+    for row in range(len(vector) - 1, -1, -1):
+        if vector[row]:
+            vector[row] = value = vector[row] * factor[row, row]
+            for column in range(row):
+                vector[column] -= factor[row, column] * value
+
+
+@inline
+def divide_again(factor: Floats, vector: Floats) -> None:
+    """vector ← L⁻¹ vector. After `divide`, that gives the acceleration."""
     for row in range(len(vector)):
         rest = vector[row]
         for column in range(row):
             rest -= factor[row, column] * vector[column]
         vector[row] = rest * factor[row, row]
-
-
-@routine
-def divide_transposed(factor: Floats, vector: Floats) -> None:
-    """vector ← L⁻ᵀ vector"""
-    for row in range(len(vector) - 1, -1, -1):
-        vector[row] *= factor[row, row]
-        for column in range(row):
-            vector[column] -= factor[row, column] * vector[row]

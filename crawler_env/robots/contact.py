@@ -9,7 +9,7 @@ from crawler_env.robots.algebra import (
     ZERO,
     add_to,
     divide,
-    divide_transposed,
+    divide_again,
     inner_product,
     put,
     three,
@@ -45,7 +45,7 @@ def _activate(rig: Rig, rise_known: bool) -> bool:
     return bool(setting.active_count > before)
 
 
-@routine
+@inline
 def _added_rise(rig: Rig, point: Record) -> float:
     place, added = from_base(rig, three(point.place)), ZERO
     index = rig.links[point.link].last_freedom
@@ -62,7 +62,7 @@ def _largest_eigenvalue(a: Floats, b: Floats) -> float:
     return float(0.5 * (aa + bb) + (0.25 * (aa - bb) ** 2 + ab * ab) ** 0.5)
 
 
-@routine
+@inline
 def _fill_rows(rig: Rig, slot: int) -> None:
     point, rows, dt = rig.points[rig.active[slot]], rig.rows[slot], rig.settings[0].dt
     link, place = rig.links[point.link], from_base(rig, three(point.place))
@@ -119,7 +119,7 @@ def revise_problem(rig: Rig, last_round: bool) -> bool:
     """Whether the solution makes more points touch or a joint yield, so that it must be redone."""
     for index in range(len(rig.change)):
         rig.change[index] = rig.impulse[index]
-    divide_transposed(rig.factor, rig.change)
+    divide_again(rig.factor, rig.change)
     return not last_round and (forecast.let_joints_yield(rig) | _activate(rig, True))
 
 

@@ -53,13 +53,13 @@ def _blended(point: Record, axis: int, share: float, coming: float) -> float:
     return float(point.velocity[axis] + share * (coming - point.velocity[axis]))
 
 
-@routine
+@inline
 def _normal_law(law: Law, point: Record, dt: float, rising: float) -> float:
     depth = depth_in_step(law, point, dt, rising)
     return float(laws.normal_force(law, depth, _blended(point, 2, point.bounce_share, rising)))
 
 
-@routine
+@inline
 def _normal_force(law: Law, point: Record, dt: float, unloaded: float) -> float:
     """Solve F = law(unloaded + give · F) by Newton's method, within a shrinking bracket."""
     give, high = point.give[NORMAL], _normal_law(law, point, dt, unloaded)
@@ -82,7 +82,7 @@ def _normal_force(law: Law, point: Record, dt: float, unloaded: float) -> float:
     return float(force)
 
 
-@routine
+@inline
 def set_force(rig: Rig, slot: int, axis: int, force: float) -> float:
     """Returns the square of the change that it makes in the impulse."""
     point, row, square = rig.points[rig.active[slot]], rig.rows[slot, axis], 0.0
@@ -102,7 +102,7 @@ def _unresisted(rig: Rig, slot: int, axis: int, give: float) -> float:
     return _blended(point, axis, point.slip_share, coming)
 
 
-@routine
+@inline
 def _resist(
     rig: Rig, slot: int, axes: tuple[int, int], give: float, law: Law, depth: float, load: float
 ) -> float:
@@ -125,7 +125,7 @@ def _with_friction(law: Law, friction: float, slip_speed: float, options: int) -
     return Law(0.0, law.slip_damping, 0.0, friction, slip_speed, 0.0, options)
 
 
-@routine
+@inline
 def _relax(rig: Rig, slot: int) -> float:
     """Solve for one point's force, with the others as they are."""
     setting, point = rig.settings[0], rig.points[rig.active[slot]]

@@ -11,7 +11,7 @@ from crawler_env.compiled.compiler import inline, routine
 from crawler_env.compiled.vectors import dot, minus, times
 from crawler_env.robots.algebra import (
     divide,
-    divide_transposed,
+    divide_again,
     factorise,
     inner_product,
     three,
@@ -29,7 +29,7 @@ _BELIEF = 1.5
 _STEADY = 1e-7  # A change of speed that is only rounding
 
 
-@routine
+@inline
 def has_leapt(rig: Rig) -> bool:
     """Whether a link is far from where its velocity would have taken it."""
     setting = rig.settings[0]
@@ -41,7 +41,7 @@ def has_leapt(rig: Rig) -> bool:
     return False
 
 
-@routine
+@inline
 def _forget(rig: Rig) -> None:
     rig.settings[0].surprise, rig.settings[0].loaded = 0.0, False
     for freedom in rig.freedoms:
@@ -50,7 +50,7 @@ def _forget(rig: Rig) -> None:
         freedom.strength = math.inf
 
 
-@routine
+@inline
 def _learn(rig: Rig) -> None:
     """Take a surprise for a lasting force only if the step before had one too, or if the ground's
     own push can explain it. A blow, or a velocity that the user set, does not come again."""
@@ -61,12 +61,12 @@ def _learn(rig: Rig) -> None:
         miss[row] = inner_product(rig.inertia[row], jolt) - freedom.motor + freedom.expected_motor
         for column in range(row + 1):
             rig.factor[row, column] = rig.inertia[row, column]
-    factorise(rig.factor)
+    factorise(rig.factor, rig.freedoms)
     for row in range(len(freedoms)):
         jolt[row] = miss[row]
     divide(rig.factor, jolt)
     setting.surprise = inner_product(jolt, jolt) ** 0.5
-    divide_transposed(rig.factor, jolt)
+    divide_again(rig.factor, jolt)
     share = setting.allowance / setting.surprise if setting.surprise > setting.allowance else 1.0
     for row, freedom in enumerate(freedoms):
         freedom.unexplained += share * miss[row]
@@ -75,7 +75,7 @@ def _learn(rig: Rig) -> None:
         freedom.change = change
 
 
-@routine
+@inline
 def _judge_motor(freedom: Record) -> None:
     """A motor that gives exactly the same force while its joint changes speed has no more."""
     effort = abs(freedom.motor)
@@ -98,7 +98,7 @@ def _held_inertia(setting: Record, freedom: Record) -> float:
     return float(_HELD_MASSES * mass * freedom.lever**2)
 
 
-@routine
+@inline
 def _choose_hold(setting: Record, freedom: Record) -> None:
     _judge_motor(freedom)
     yielding = freedom.least == freedom.most
@@ -157,7 +157,7 @@ def forecast_without_ground(rig: Rig) -> None:
         for column in range(len(rig.freedoms) if setting.loaded else 0):
             rig.impulse[row] += rig.carried[row, column] * rig.freedoms[column].change
             rig.factor[row, column] += rig.carried[row, column]
-    factorise(rig.factor)
+    factorise(rig.factor, rig.freedoms)
     divide(rig.factor, rig.impulse)
 
 

@@ -2,17 +2,18 @@
 
 import math
 
-from crawler_env.compiled.compiler import inline, kernel, routine
-from crawler_env.compiled.vectors import Vector, cross, dot, minus, plus, times
+from crawler_env.compiled.compiler import inline, kernel
+from crawler_env.compiled.vectors import Vector, cross, dot, minus, plus, plus_times, times
 from crawler_env.robots.algebra import (
     ZERO,
     add_to,
     composed,
     four,
+    length,
+    matrix_of,
     put,
     rotated,
     three,
-    undone,
     unit_vector,
 )
 from crawler_env.robots.tables import FLOATING, NONE, PRISMATIC, REVOLUTE, SPHERICAL, Record, Rig
@@ -29,21 +30,21 @@ def velocity_given(freedom: Record, place: Vector) -> Vector:
     return plus(three(freedom.slide), cross(three(freedom.spin), place))
 
 
-@routine
+@inline
 def swerve_at(link: Record, arm: Vector) -> Vector:
     spin = three(link.spin)
     turning = plus(cross(three(link.spin_swerve), arm), cross(spin, cross(spin, arm)))
     return plus(three(link.swerve), turning)
 
 
-@routine
+@inline
 def _set_freedom(freedom: Record, spin: Vector, slide: Vector, speed: float, motor: float) -> None:
     put(freedom.spin, spin)
     put(freedom.slide, slide)
     freedom.speed, freedom.motor = speed, motor
 
 
-@routine
+@inline
 def _place_floating(rig: Rig, link: Record) -> None:
     read = rig.readings[0, link.reading :]
     put(link.position, three(read))
@@ -58,15 +59,16 @@ def _place_floating(rig: Rig, link: Record) -> None:
         _set_freedom(rig.freedoms[first + 3], axis, cross(centre, axis), read[10 + index], 0.0)
 
 
-@routine
+@inline
 def _place_jointed(rig: Rig, link: Record) -> None:
-    parent, read = rig.links[link.parent], rig.readings[0, link.reading :]
+    parent, read = rig.links[link.parent], rig.readings[0][link.reading :]
     turn = composed(four(parent.turn), four(link.rest_turn))
     to_pivot, axis = rotated(four(parent.turn), three(link.pivot)), rotated(turn, three(link.axis))
     pivot = from_base(rig, plus(three(parent.position), to_pivot))
     turning = sliding = ZERO
     if link.kind == REVOLUTE:
-        x, y, z = times(math.sin(0.5 * read[0]), axis)
+        # An MJCF axis need not have length 1. Bullet's spin then has that length, but not its turn.
+        x, y, z = times(math.sin(0.5 * read[0]) / length(axis), axis)
         turn, turning = composed((x, y, z, math.cos(0.5 * read[0])), turn), times(read[1], axis)
         _set_freedom(rig.freedoms[link.first_freedom], axis, cross(pivot, axis), read[1], read[2])
         rig.freedoms[link.first_freedom].position = read[0]
@@ -92,30 +94,38 @@ def _place_jointed(rig: Rig, link: Record) -> None:
     put(link.swerve, swerve_at(link, reach))
 
 
-@routine
-def _times_inertia(link: Record, vector: Vector) -> Vector:
-    x, y, z = rotated(undone(four(link.turn)), vector)
-    return rotated(four(link.turn), (x * link.inertia[0], y * link.inertia[1], z * link.inertia[2]))
+@inline
+def _times(rows: tuple[Vector, Vector, Vector], vector: Vector) -> Vector:
+    return dot(rows[0], vector), dot(rows[1], vector), dot(rows[2], vector)
 
 
-@routine
+@inline
+def _inertia_in_world(link: Record) -> tuple[Vector, Vector, Vector]:
+    (a, b, c), (i, j, k) = matrix_of(four(link.turn)), three(link.inertia)
+    rows = (
+        (a[0] * i, a[1] * j, a[2] * k),
+        (b[0] * i, b[1] * j, b[2] * k),
+        (c[0] * i, c[1] * j, c[2] * k),
+    )
+    return _times(rows, a), _times(rows, b), _times(rows, c)
+
+
+@inline
 def _start_totals(rig: Rig, link: Record) -> None:
     centre, spin = from_base(rig, three(link.position)), three(link.spin)
+    inertia, moment = _inertia_in_world(link), times(link.mass, centre)
     link.total_mass = link.mass
-    put(link.total_moment, times(link.mass, centre))
+    put(link.total_moment, moment)
     for index in range(3):
-        axis = unit_vector(index)
-        orbit = times(link.mass, cross(centre, cross(axis, centre)))
-        put(link.total_inertia[index], plus(_times_inertia(link, axis), orbit))
+        put(link.total_inertia[index], plus_times(inertia[index], -centre[index], moment))
+        link.total_inertia[index, index] += dot(moment, centre)
     force = times(link.mass, minus(three(rig.settings[0].gravity), three(link.swerve)))
-    resisted = plus(
-        _times_inertia(link, three(link.spin_swerve)), cross(spin, _times_inertia(link, spin))
-    )
+    resisted = plus(_times(inertia, three(link.spin_swerve)), cross(spin, _times(inertia, spin)))
     put(link.total_force, force)
     put(link.total_torque, minus(cross(centre, force), resisted))
 
 
-@routine
+@inline
 def _add_totals(link: Record, parent: Record) -> None:
     parent.total_mass += link.total_mass
     add_to(parent.total_moment, three(link.total_moment))
@@ -125,13 +135,13 @@ def _add_totals(link: Record, parent: Record) -> None:
         add_to(parent.total_inertia[index], three(link.total_inertia[index]))
 
 
-@routine
+@inline
 def _fill_row(rig: Rig, row: int) -> None:
     freedom = rig.freedoms[row]
     link, spin, slide = rig.links[freedom.link], three(freedom.spin), three(freedom.slide)
     moment, inertia = three(link.total_moment), link.total_inertia
     momentum = plus(times(link.total_mass, slide), cross(spin, moment))
-    own = dot(three(inertia[0]), spin), dot(three(inertia[1]), spin), dot(three(inertia[2]), spin)
+    own = _times((three(inertia[0]), three(inertia[1]), three(inertia[2])), spin)
     angular = plus(own, cross(moment, slide))
     freedom.passive = dot(slide, three(link.total_force)) + dot(spin, three(link.total_torque))
     column = row
@@ -140,6 +150,7 @@ def _fill_row(rig: Rig, row: int) -> None:
         entry = dot(three(inner.spin), angular) + dot(three(inner.slide), momentum)
         rig.inertia[row, column] = rig.inertia[column, row] = entry
         column = inner.inner
+    freedom.inertia = rig.inertia[row, row]
 
 
 @kernel

@@ -72,7 +72,7 @@ class _Problem:
         return np.asarray(step if step @ residual < 0 else -residual)
 
     def _along(self, impulse: Floats, step: Floats) -> Floats:
-        """Stop where the residual turns, since a whole step can jump over friction's narrow stick."""
+        """Stop where the residual turns: a whole step can jump over friction's narrow stick."""
         from scipy.optimize import brentq
 
         def slope(share: float) -> float:

@@ -13,6 +13,7 @@ from crawler_env.robots.algebra import four, length, put, rotated, three, undone
 from crawler_env.robots.linkage import swerve_at
 from crawler_env.robots.tables import Record, Rig
 
+_RESTING = 0.05  # Of the speed that gravity gives in a step
 _REFINEMENTS = 2  # On a height map, the nearest place and the normal there depend on each other.
 
 
@@ -27,7 +28,7 @@ def _on_floor(setting: Record, place: Vector) -> Vector:
     return rotated(undone(four(setting.floor_turn)), minus(place, three(setting.floor_position)))
 
 
-@routine
+@inline
 def _clearance(rig: Rig, place: Vector) -> tuple[float, Vector]:
     """The distance from the floor's tangent plane below this place, and that plane's normal."""
     setting = rig.settings[0]
@@ -43,7 +44,7 @@ def _clearance(rig: Rig, place: Vector) -> tuple[float, Vector]:
     return z, rotated(four(setting.floor_turn), normal)
 
 
-@routine
+@inline
 def _tangent(normal: Vector) -> Vector:
     """The x axis laid into the plane, or the y axis if that is too steep."""
     axis = (1.0, 0.0, 0.0) if abs(normal[0]) < 0.9 else (0.0, 1.0, 0.0)
@@ -51,7 +52,7 @@ def _tangent(normal: Vector) -> Vector:
     return times(1.0 / length(along), along)
 
 
-@routine
+@inline
 def _lowest(point: Record, link: Record, centre: Vector, normal: Vector) -> Vector:
     if point.rim:
         axis = rotated(four(link.turn), three(point.axis))
@@ -62,7 +63,7 @@ def _lowest(point: Record, link: Record, centre: Vector, normal: Vector) -> Vect
     return minus(centre, times(point.radius, normal))
 
 
-@routine
+@inline
 def _locate(rig: Rig, point: Record) -> Vector:
     """Set the point's place, axes, depth and velocity. Returns the arm to its centre."""
     link = rig.links[point.link]
@@ -83,7 +84,7 @@ def _locate(rig: Rig, point: Record) -> Vector:
     return arm
 
 
-@routine
+@inline
 def _check_edges(setting: Record, point: Record) -> None:
     """A point may enter the floor through its top only."""
     x, y, _ = _on_floor(setting, three(point.place))
@@ -95,7 +96,7 @@ def _check_edges(setting: Record, point: Record) -> None:
         point.sunk = -math.inf
 
 
-@routine
+@inline
 def _follow(rig: Rig, point: Record) -> None:
     setting = rig.settings[0]
     arm = _locate(rig, point)
@@ -110,7 +111,7 @@ def _follow(rig: Rig, point: Record) -> None:
     point.last_sunk = point.sunk
 
 
-@routine
+@inline
 def _lift(point: Record) -> None:
     point.sunk = point.last_sunk = -math.inf
     point.astray = point.active = False
@@ -125,8 +126,10 @@ def find_near_points(rig: Rig) -> None:
         fastest = max(
             fastest, length(three(link.velocity)) + link.radius * length(three(link.spin))
         )
+    fall = setting.dt * length(three(setting.gravity))
+    setting.resting = fastest < _RESTING * fall
     # An impact at one point can double the speed of another.
-    travel = 2.0 * setting.dt * (fastest + setting.dt * length(three(setting.gravity)))
+    travel = 2.0 * setting.dt * (fastest + fall)
     travel += law_in(setting).smoothing
     for shape in rig.shapes:
         link = rig.links[shape.link]
