@@ -145,5 +145,43 @@ def contact(
         terminal.say(f"Wrote {plot}.")
 
 
+@app.command()
+def plugin(
+    rate: Annotated[float, typer.Option(min=30, max=10_000, help="Steps a second.")] = 240,
+    as_json: AsJson = False,
+) -> None:
+    """Test the ground plugin and native contact against closed forms. Exits with 1 on a miss."""
+    from crawler_env import checks
+
+    from .textbook import CASES, TOLERANCE, contact_table
+
+    dt = 1 / checks.number("--rate", rate)
+    with terminal.progress("tests", len(CASES)) as advance:
+        rows = contact_table(dt, advance)
+    missed = [row.test for row in rows if not row.passed]
+    if as_json:
+        terminal.print_json({"rate": rate, "passed": not missed, "rows": rows})
+    else:
+
+        def shown(value: float, exact: float) -> str:
+            return f"{value:.4g} ({value / exact - 1:+.1%})" if exact else f"{value:.2g}"
+
+        terminal.print_table(
+            ["test", "exact", "smooth", "native"],
+            [
+                [
+                    row.test,
+                    f"{row.exact:.4g}",
+                    *(shown(v, row.exact) for v in (row.smooth, row.native)),
+                ]
+                for row in rows
+            ],
+            f"Contact against closed forms, at {rate:g} Hz",
+        )
+    if missed:
+        terminal.say(f"Off by more than {TOLERANCE:.0%}: {'; '.join(missed)}. Try a higher --rate.")
+        raise typer.Exit(1)
+
+
 def main() -> None:
     terminal.run_app(app)

@@ -26,6 +26,7 @@ from crawler_env.robots.tables import Table
 # An alternating acceleration, far below any other error, that makes each step leave a trace.
 _DITHER = 1e-9
 _MOST_FRICTION = 10.0  # Bullet's own cap
+_NOTABLE_OVERLOAD = 10.0
 _NOTABLE_SHARE = 0.01  # Of the weight
 _WORLD, _push, _twist = (
     pybullet.WORLD_FRAME,
@@ -212,8 +213,22 @@ class Attachment:
         self._setting["loaded"] = self._loaded = bool(contacts) and loads.add_loads(
             self._client, self._body, contacts, self._gravity, self.rig.links["carried"]
         )
+        if self._loaded and self._setting["resting"] and self.plan.law is None:
+            self._notice_overload()
         if contacts and "native" not in self._said:
             self._notice_native_support([each for each in contacts if self._is_floor(each)])
+
+    def _notice_overload(self) -> None:
+        depth, usual = (
+            self.rig.points["sunk"].max(),
+            sizing.usual_sinkage(self._gravity, self._world_dt, self.size),
+        )
+        if depth > _NOTABLE_OVERLOAD * max(usual, self.plan.sinkage):
+            self.warn_once(
+                "overload",
+                f"a load sinks body {self._body} by {depth:.2g}, because the "
+                f"ground is sized by its own weight; use sinkage={self.plan.sinkage * usual / depth:.2g}",
+            )
 
     def _is_floor(self, point: Any) -> bool:
         floor, other = self.plan.floor, point[loads.OTHER]
