@@ -25,7 +25,8 @@ _TRUST = 1.3
 # A held joint counts as this many times the robot's mass. More would leave no room for the give
 # of a motor that Bullet's solver has not finished with.
 _HELD_MASSES = 2.0
-_BELIEF = 1.5
+_BELIEF, _FADING = 1.5, 0.98
+_BASE_FREEDOMS = 6
 _STEADY = 1e-7  # A change of speed that is only rounding
 
 
@@ -47,7 +48,22 @@ def _forget(rig: Rig) -> None:
     for freedom in rig.freedoms:
         freedom.change = freedom.trend = freedom.unexplained = freedom.stop = 0.0
         freedom.motor = freedom.last_motor = freedom.strongest = 0.0
+        freedom.lateness = freedom.stride = freedom.reaction = 0.0
+        freedom.reactions = freedom.strides = 0.0
         freedom.strength = math.inf
+
+
+@inline
+def _learn_reaction(freedom: Record, miss: float, share: float, dt: float) -> None:
+    """A torque that the user computes from the joint's speed, as a PD controller does, stops a
+    slip as well. Unforeseen, the two together would overshoot and chatter. So fit its gain."""
+    changed = miss + freedom.reaction - freedom.lateness
+    freedom.reactions = _FADING * freedom.reactions + changed * freedom.stride
+    freedom.strides = _FADING * freedom.strides + freedom.stride**2
+    gain = -freedom.reactions / (freedom.strides + _STEADY**2)
+    freedom.stride, freedom.lateness = freedom.speed - freedom.last_speed, (1.0 - share) * miss
+    freedom.reaction = -min(max(gain, 0.0), 2.0 * freedom.inertia / dt) * freedom.stride
+    freedom.unexplained += freedom.reaction
 
 
 @inline
@@ -70,6 +86,8 @@ def _learn(rig: Rig) -> None:
     share = setting.allowance / setting.surprise if setting.surprise > setting.allowance else 1.0
     for row, freedom in enumerate(freedoms):
         freedom.unexplained += share * miss[row]
+        if row >= _BASE_FREEDOMS:
+            _learn_reaction(freedom, miss[row], share, setting.dt)
         change = freedom.speed - freedom.last_speed - (1.0 - share) * setting.dt * jolt[row]
         freedom.trend = min(max(change, min(freedom.change, 0.0)), max(freedom.change, 0.0))
         freedom.change = change

@@ -78,6 +78,11 @@ FREEDOM = _record(
     change=float,  # Of the speed in the last step, less any jolt
     trend=float,  # The part of that which the step before had too
     unexplained=float,  # The force that nothing here accounts for
+    lateness=float,  # How much of the last surprise was not believed
+    stride=float,  # The speed's whole change in the step before the last
+    reactions=float,  # Fading sums of that times the force's next change, and of its square
+    strides=float,
+    reaction=float,  # The change in the user's force that they foretell
     last_motor=float,
     expected_motor=float,
     strongest=float,  # The most that the motor has given
@@ -168,6 +173,7 @@ MEMORY = {
     "freedoms": (
         *("last_speed", "expected_speed", "change", "unexplained", "last_motor"),
         *("expected_motor", "strongest", "strength", "stop"),
+        *("lateness", "stride", "reactions", "strides", "reaction"),
     ),
     "shapes": ("near",),
     "points": ("last_sunk", "astray", "force"),
