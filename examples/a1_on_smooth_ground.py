@@ -41,8 +41,7 @@ def joint_angles(now: float, effort: float) -> list[float]:
 for joint, angle in zip(joints, joint_angles(0, 0), strict=True):
     pybullet.resetJointState(robot, joint, angle)
 
-ground = ce.GroundPlugin(client, ce.Ground.for_weight(weight, sinkage=0.005, dt=DT))
-ground.attach(robot, ["FR_toe", "FL_toe", "RR_toe", "RL_toe"], radius=0.02, replaces=plane)
+ground = ce.GroundPlugin.under(client, robot, plane)
 
 
 def run(seconds: float, trotting: bool) -> None:
@@ -56,15 +55,14 @@ def run(seconds: float, trotting: bool) -> None:
             forces=[33.5] * 12,
             positionGains=[0.3] * 12,
         )
-        ground.apply()
-        pybullet.stepSimulation(client)
+        ground.step()
         if WATCH:
             time.sleep(DT)
 
 
 run(2, trotting=False)
 print(f"standing: the feet carry {ground.forces[:, 2].sum():.1f} N of {weight:.1f} N")
-print(f"mean depth {1000 * ground.depths.mean():.1f} mm")
+print(f"they sink by {1000 * ground.depths.max():.1f} mm")
 run(6, trotting=True)
 x, _, z = pybullet.getBasePositionAndOrientation(robot)[0]
 print(f"trotting: {x:.2f} m forward, at a height of {z:.2f} m")

@@ -1,14 +1,11 @@
 """A thrown cube slides to a stop on slippery ground, and tips over on grippy ground."""
 
-import itertools
-
 import pybullet
 import pybullet_data
 
 import crawler_env as ce
 
 DT, SPEED = 1 / 240, 4.5
-CORNERS = list(itertools.product((-0.5, 0.5), repeat=3))
 
 client = pybullet.connect(pybullet.DIRECT)
 pybullet.setAdditionalSearchPath(pybullet_data.getDataPath())
@@ -16,14 +13,12 @@ pybullet.setGravity(0, 0, -9.81)
 plane = pybullet.loadURDF("plane.urdf")
 
 for friction in (0.3, 2.0):
-    cube = pybullet.loadURDF("cube.urdf", (0, 0, 0.495))
-    pybullet.changeDynamics(cube, -1, linearDamping=0, angularDamping=0)
+    cube = pybullet.loadURDF("cube.urdf", (0, 0, 0.498))
+    pybullet.changeDynamics(cube, -1, lateralFriction=friction, linearDamping=0, angularDamping=0)
     pybullet.resetBaseVelocity(cube, (SPEED, 0, 0))
-    law = ce.Ground.for_weight(9.81, sinkage=0.005, dt=DT, friction=friction)
-    with ce.GroundPlugin(client, law).attach(cube, offsets=CORNERS, replaces=plane) as ground:
+    with ce.GroundPlugin.under(client, cube, plane) as ground:
         for _ in range(round(5 / DT)):
-            ground.apply()
-            pybullet.stepSimulation(client)
+            ground.step()
     position, turn = pybullet.getBasePositionAndOrientation(cube)
     upright = pybullet.getMatrixFromQuaternion(turn)[8] > 0.9
     slide = f"slid (v²/2μg is {SPEED**2 / (2 * friction * 9.81):.2f} m)"

@@ -1,7 +1,6 @@
 """The contact points of one body on the smooth ground."""
 
 import struct
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
@@ -14,20 +13,21 @@ from crawler_env.bullet import skeleton as items
 from crawler_env.bullet.client import Tag, contact_points_of, pybullet
 from crawler_env.bullet.collisions import Passage
 from crawler_env.bullet.floors import Floor
+from crawler_env.bullet.notices import Notices
 from crawler_env.bullet.skeleton import BASE, Skeleton
+from crawler_env.checks import Floats
 from crawler_env.compiled.compiler import bound
 from crawler_env.errors import DivergedError, InputError
 from crawler_env.model.ground import Ground
 from crawler_env.physics.laws import law_of
 from crawler_env.robots import contact, own_law, tables
+from crawler_env.robots.linkage import follow_readings
 from crawler_env.robots.own_law import OwnLaw
 from crawler_env.robots.tables import Table
 
 # An alternating acceleration, far below any other error, that makes each step leave a trace.
 _DITHER = 1e-9
 _MOST_FRICTION = 10.0  # Bullet's own cap
-_NOTABLE_OVERLOAD = 10.0
-_NOTABLE_SHARE = 0.01  # Of the weight
 _WORLD, _push, _twist = (
     pybullet.WORLD_FRAME,
     pybullet.applyExternalForce,
@@ -57,9 +57,10 @@ class Attachment:
         self._client, self._body = skeleton.client, skeleton.body
         self.tag = Tag(self._client, self._body)
         self.passages: list[Passage] = []
-        self._said: set[str] = set()
+        self.notices = Notices(skeleton)
         self._gravity = self._dither = self._stiffness = self._deepest = 0.0
         self._applied = False
+        self._restored_motors: Floats | None = None
         # Forces do not wake a sleeping body, and it sleeps through one more step after this.
         awake = pybullet.ACTIVATION_STATE_DISABLE_SLEEPING | pybullet.ACTIVATION_STATE_WAKE_UP
         pybullet.changeDynamics(
@@ -81,6 +82,8 @@ class Attachment:
         rig = tables.new_rig(skeleton.links, skeleton.freedoms, shapes, points, plan.floor.relief)
         skeleton.follow(rig)
         sizing.measure_levers(rig)
+        sizing.measure_lightness(rig)
+        self._first_readings = rig.readings[0].copy()
         self.size = sizing.size_of(rig)
         rig.settings["leap"] = 1e-3 * (1.0 + self.size)
         self._jointed = bool((points["link"] > 0).any())
@@ -122,7 +125,13 @@ class Attachment:
         if dynamics == self._dynamics and floor == self._floor_dynamics:
             return
         rig, law = self.rig, plan.law
+        masses = rig.links[["mass", "inertia"]].copy()
         self.skeleton.weigh(rig.links, dynamics)
+        if not np.array_equal(rig.links[["mass", "inertia"]], masses):
+            now, rig.readings[0] = rig.readings[0].copy(), self._first_readings
+            follow_readings(rig)  # In one pose for all time, so that episodes repeat
+            sizing.measure_lightness(rig)
+            rig.readings[0] = now
         moving = [self.skeleton.moves(link) for link in self.skeleton.indices]
         self._setting["mass"] = rig.links["mass"][moving].sum()
         if not self._setting["mass"]:
@@ -185,6 +194,9 @@ class Attachment:
         if dynamics and self._may_have_changed():
             self._follow_dynamics()
         self.skeleton.read(self._readings)
+        if self._restored_motors is not None:
+            self.rig.readings[0, self.skeleton.motor_readings] = self._restored_motors
+            self._restored_motors = None
         contacts = contact_points_of(self._body, -1, -2, -2, self._client)
         if contacts or self._loaded:
             self._meet(contacts)
@@ -214,46 +226,11 @@ class Attachment:
             self._client, self._body, contacts, self._gravity, self.rig.links["carried"]
         )
         if self._loaded and self._setting["resting"] and self.plan.law is None:
-            self._notice_overload()
-        if contacts and "native" not in self._said:
-            self._notice_native_support([each for each in contacts if self._is_floor(each)])
-
-    def _notice_overload(self) -> None:
-        depth, usual = (
-            self.rig.points["sunk"].max(),
-            sizing.usual_sinkage(self._gravity, self._world_dt, self.size),
-        )
-        if depth > _NOTABLE_OVERLOAD * max(usual, self.plan.sinkage):
-            self.warn_once(
-                "overload",
-                f"a load sinks body {self._body} by {depth:.2g}, because the "
-                f"ground is sized by its own weight; use sinkage={self.plan.sinkage * usual / depth:.2g}",
-            )
-
-    def _is_floor(self, point: Any) -> bool:
-        floor, other = self.plan.floor, point[loads.OTHER]
-        if other == floor.body or floor.map is not None:
-            return bool(other == floor.body)
-        gap = abs((point[loads.PLACE + 1] - floor.origin) @ floor.normal)
-        static = not pybullet.getDynamicsInfo(other, BASE, self._client)[items.MASS]
-        return bool(static and gap < 1e-3 * self.size and point[loads.NORMAL] @ floor.normal > 0.99)
-
-    def _notice_native_support(self, points: list[Any]) -> None:
-        weight = self._setting["mass"] * self._gravity
-        if sum(point[loads.FORCE] for point in points) > _NOTABLE_SHARE * weight:
-            links = sorted({point[loads.LINK] for point in points})
-            names = ", ".join(f"{link} ({self.skeleton.names[link + 1]})" for link in links)
-            self.warn_once(
-                "native",
-                f"native contact with the floor carries a part of body {self._body}, at link "
-                f"{names}; use GroundPlugin.under for the whole robot, or attach those links with "
-                f"replaces={points[0][loads.OTHER]}",
-            )
-
-    def warn_once(self, kind: str, message: str) -> None:
-        if kind not in self._said:
-            self._said.add(kind)
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
+            usual = sizing.usual_sinkage(self._gravity, self._world_dt, self.size)
+            self.notices.overload(self.rig.points["sunk"].max(), self.plan.sinkage, usual)
+        if contacts:
+            weight = self._setting["mass"] * self._gravity
+            self.notices.native_support(contacts, self.plan.floor, weight, self.size)
 
     def solve(self, *, applying: bool) -> None:
         """Find the pushes. `applying` means that the user will take the step."""
@@ -299,21 +276,22 @@ class Attachment:
         if nudge:
             _push(body, BASE, (nudge, 0.0, nudge), self.rig.readings[0, :3], _WORLD, client)
         if self.plan.from_shapes and self._setting["strayed"]:
-            self.warn_once(
-                "edge",
-                f"body {body} has gone past the edge of the floor {self.plan.floor.body}, whose "
-                "sides and edges carry nothing; use a wider floor",
-            )
+            self.notices.past_edge(self.plan.floor)
 
     def get_state(self) -> dict[str, Any]:
         state: dict[str, Any] = {"dither": self._dither, "dt": float(self._setting["dt"])}
+        now = np.empty_like(self.rig.readings[0])
+        self.skeleton.read(now.data)
+        # `restoreState` leaves the motors' reported forces as they are.
+        restored = self._restored_motors
+        state["motors"] = now[self.skeleton.motor_readings] if restored is None else restored.copy()
         for table, names in tables.MEMORY.items():
             state |= {f"{table}.{name}": getattr(self.rig, table)[name].copy() for name in names}
         return state
 
     def set_state(self, state: Mapping[str, Any]) -> None:
         self._dither, self._setting["dt"], self._applied = state["dither"], state["dt"], False
-        self._setting["resting"] = False
+        self._setting["resting"], self._restored_motors = False, np.array(state["motors"])
         for table, names in tables.MEMORY.items():
             for name in names:
                 getattr(self.rig, table)[name] = state[f"{table}.{name}"]

@@ -30,7 +30,7 @@ def _with_usual_filter(client: int, body: int, links: list[int], groups: int) ->
     """
     boxes = np.array([pybullet.getAABB(body, link, client) for link in links])
     low, high = boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)
-    centre, radius = (low + high) / 2, np.linalg.norm(high - low)
+    centre, radius = (low + high) / 2, float(np.linalg.norm(high - low))
     if groups == _STATIC:  # A floor is wide, and may have many triangles.
         radius = (high - low).min() + 0.01
         if radius > 1e9:

@@ -69,17 +69,6 @@ class Floor:
             settings["map_corner"], settings["map_spacing"] = self.map.corner, self.map.spacing
             settings["map_steepness"] = np.hypot(1, 1.5 * self.map.steepest)  # A spline overshoots.
 
-    def has_moved(self) -> bool:
-        """Follow the floor's body, and return whether that changed anything."""
-        return False
-
-    def has_new_heights(self) -> bool:
-        """The same for its heights, which takes longer."""
-        return False
-
-    def release(self) -> None:
-        """Stop following."""
-
 
 class BodyFloor(Floor):
     """A static body's surface. Unless `bounded`, a box's top goes on for ever."""
@@ -152,6 +141,7 @@ class BodyFloor(Floor):
             self.half, self.thickness = lengths[[first, second]] / 2, float(lengths[top])
 
     def has_moved(self) -> bool:
+        """Follow the body's pose, and return whether it has changed."""
         if not self.tag.alive():
             if self._bounded:
                 raise InputError(f"the floor {self.body} was removed; call `under` with a new one")
@@ -166,6 +156,7 @@ class BodyFloor(Floor):
         return True
 
     def has_new_heights(self) -> bool:
+        """The same for its heights, which takes longer."""
         if self.map is None or not self.tag.alive():
             return False
         if not heightfield.has_changed(self._client, self.body, self.link, self.map):
@@ -177,14 +168,3 @@ class BodyFloor(Floor):
     def release(self) -> None:
         if self.tag.alive():
             self.tag.remove()
-
-
-def is_level_under(client: int, floor: int, place: Any, height: float) -> bool:
-    """Whether a floor of any make has a level face at this height, below this place."""
-    reach = 1e-2 * (1 + abs(height))
-    ends = [(*place[:2], height + step) for step in (reach, -reach)]
-    for number in range(8):  # The body itself may be in the way.
-        hit = pybullet.rayTest(*ends, reportHitNumber=number, physicsClientId=client)[0]
-        if hit[0] == floor:
-            return bool(hit[4][2] > 0.999)
-    return False

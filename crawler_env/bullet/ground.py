@@ -1,6 +1,5 @@
 """The smooth ground under any body in the user's own PyBullet world."""
 
-import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
@@ -22,7 +21,7 @@ from crawler_env.bullet.client import (
 )
 from crawler_env.bullet.collisions import Passage
 from crawler_env.bullet.fitting import Links
-from crawler_env.bullet.floors import UP, BodyFloor, Floor, UnknownFloor, is_level_under
+from crawler_env.bullet.floor_choice import Floors
 from crawler_env.bullet.skeleton import BASE
 from crawler_env.bullet.substeps import Substeps
 from crawler_env.checks import Floats
@@ -48,12 +47,13 @@ class GroundPlugin:
 
     def __init__(self, client: Any, law: Ground | OwnLaw, *, height: float | None = None) -> None:
         self.client = client_id(client)
-        self._height = None if height is None else checks.number("height", height)
         if isinstance(law, type) or not (isinstance(law, Ground) or callable(law)):
             raise InputError(f"law is {law!r}; pass a Ground, or a function of (depth, velocity)")
         self._law: Ground | OwnLaw | None = law
         self._attached: dict[int, Attachment] = {}
-        self._floors: dict[int, Floor] = {}
+        self._floors = Floors(
+            self.client, None if height is None else checks.number("height", height)
+        )
         self._substeps, self._motors_run = Substeps(self.client), False
         self._parameters: dict[str, Any] = {}
         self._follow_world()
@@ -105,7 +105,7 @@ class GroundPlugin:
                 "setGravity first, or give a law"
             )
         shapes = fitting.points_from_shapes(skeleton, links)
-        plan = Plan(self._law, self._body_floor(floor, bounded=True), shapes, from_shapes=True)
+        plan = Plan(self._law, self._floors.read(floor, bounded=True), shapes, from_shapes=True)
         self._attached[skeleton.body] = attachment = Attachment(skeleton, plan)
         attachment.lay_out()
         plan.sinkage = sinkage or sizing.usual_sinkage(gravity, self._dt, attachment.size)
@@ -141,7 +141,7 @@ class GroundPlugin:
             mobility = 0.0
         if isinstance(self._law, Ground):
             sizing.require_soft(skeleton.body, self._law.stiffness, mobility, self._dt)
-        floor = self._floor_for(skeleton.body, replaces, known.plan.floor if known else None)
+        floor = self._floors.chosen(skeleton.body, replaces, known.plan.floor if known else None)
         attachment = known or Attachment(skeleton, Plan(self._law, floor))
         plan = attachment.plan
         plan.floor, plan.shapes, plan.mobility = (
@@ -160,47 +160,6 @@ class GroundPlugin:
         links = {attachment.skeleton.body: fitting.solid_links(attachment.skeleton, shapes)}
         attachment.passages.append(Passage(self.client, floor, links))
 
-    def _body_floor(self, body: int, *, bounded: bool) -> Floor:
-        known = self._floors.get(body)
-        if not (isinstance(known, BodyFloor) and known.tag.alive()):
-            gravity = np.array(gravity_of(self._parameters))
-            up = -gravity if gravity.any() else UP
-            self._floors[body] = BodyFloor(self.client, body, up, bounded=bounded)
-        return self._floors[body]
-
-    def _floor_for(self, body: int, replaces: int | None, known: Floor | None) -> Floor:
-        level = Floor(self._height or 0.0)
-        if replaces is None:
-            return known or level
-        if require_body(self.client, replaces, "the floor") == body:
-            raise InputError(f"replaces is {replaces}, the body itself; give the floor's id")
-        level.body = replaces
-        try:
-            floor = self._body_floor(replaces, bounded=False)
-        except UnknownFloor:
-            place = pybullet.getBasePositionAndOrientation(body, self.client)[0]
-            if self._height is None and not is_level_under(self.client, replaces, place, 0.0):
-                raise
-            floor = level
-        if self._height is not None:
-            if (top := floor.level()) is None:
-                raise InputError(
-                    f"height is given, but the floor {replaces} is not level; leave it out"
-                )
-            if abs(top - self._height) > 2e-3:  # Twice Bullet's margin
-                message = f"height is {self._height:g}, but the floor {replaces} is at {top:g}"
-                warnings.warn(message, RuntimeWarning, stacklevel=3)
-            floor = level
-        if known and known.body not in (-1, replaces):
-            if (
-                known.level() is None
-                or not np.isclose(known.level() or 0, floor.level() or 0)
-                or floor.level() is None
-            ):
-                raise InputError(f"body {body} is on the floor {known.body}; detach it first")
-            return known
-        return floor
-
     def detach(self, body: int | None = None) -> None:
         """Give native contact back to `body`, or to all. The body may already be removed."""
         if body is not None and body not in self._attached:
@@ -209,8 +168,7 @@ class GroundPlugin:
             self._attached.pop(each).release()
         if not self._attached:
             self._substeps.release()
-            while self._floors:
-                self._floors.popitem()[1].release()
+            self._floors.release()
 
     def step(self) -> None:
         """Take the place of `stepSimulation`, with substeps where the world or the law has them.
@@ -250,7 +208,7 @@ class GroundPlugin:
         self._motors_run = self._motors_run or self._substeps.motors_run()
         if not self._motors_run:
             return neediest.substeps
-        neediest.warn_once(
+        neediest.notices.once(
             "coarse",
             f"{self._shortfall(neediest)} PyBullet's motors would grow stronger in substeps, so "
             f"none are added. Set numSubSteps={neediest.substeps * self._own_substeps} before "
@@ -261,7 +219,7 @@ class GroundPlugin:
     def _shortfall(self, attachment: Attachment) -> str:
         return (
             f"a step of {self._dt:.3g} is too coarse for the ground under body "
-            f"{attachment.skeleton.body}: contact stays stable, but impacts depart from the law."
+            f"{attachment.skeleton.body}: impacts depart from the law, and a load may chatter."
         )
 
     def apply(self) -> None:
@@ -275,7 +233,7 @@ class GroundPlugin:
                 cure = (
                     f"Call GroundPlugin.step, or use a step of {self._dt / attachment.substeps:.3g}"
                 )
-                attachment.warn_once("coarse", f"{self._shortfall(attachment)} {cure}")
+                attachment.notices.once("coarse", f"{self._shortfall(attachment)} {cure}")
         self._exert(applying=True)
 
     def _read(self) -> Iterable[Attachment]:
@@ -289,7 +247,7 @@ class GroundPlugin:
             require_connected(self.client)
             raise InputError("no body is attached; call attach first")
         self._follow_world()
-        for floor in self._floors.values():
+        for floor in self._floors.followed.values():
             if floor.has_moved():
                 self._follow_floors()
         for attachment in attached.values():
@@ -320,7 +278,7 @@ class GroundPlugin:
 
         It also reads a heightfield again, if its heights have changed.
         """
-        for floor in self._floors.values():
+        for floor in self._floors.followed.values():
             if floor.has_new_heights():
                 self._follow_floors()
         for attachment in self._attached.values():

@@ -164,7 +164,7 @@ class _Hull:
 def _untried(faces: Floats, tried: Floats) -> Floats:
     faces = faces[np.unique(faces.round(4), axis=0, return_index=True)[1]]
     faces = faces[(faces @ tried.T).max(axis=1) < np.cos(_TOLERANCE)]
-    return faces[:: 1 + len(faces) // _SIDES_IN_A_ROUND]
+    return np.asarray(faces[:: 1 + len(faces) // _SIDES_IN_A_ROUND])
 
 
 def _rims(corners: Floats) -> tuple[Floats, Floats, float] | None:

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from crawler_env.checks import Floats
 from crawler_env.errors import InputError
 from crawler_env.model.firm import firm_law
 from crawler_env.model.ground import Ground
@@ -15,13 +16,13 @@ _BEARING_POINTS = 4
 # In units of gravity · dt², the sinkage is 1 / (ω dt)² for the robot's bounce on the ground.
 _USUAL_SINKAGE, _LEAST_USUAL_SINKAGE = 12.0, 4.0
 _SMALL_SINKAGE = 0.01  # Of a small body's size
-_RADIANS_IN_A_STEP = 0.55  # Up to here, restitution is within 2% of the law's.
+_RADIANS_IN_A_STEP = 0.55  # A bounce then lasts six steps, and follows the law.
 MOST_SUBSTEPS = 100
 # Beyond this stiffness · dt² / mass, a foot that something unseen holds would chatter.
 _FOOT_LIMIT = 3.5
 
 
-def _centres(rig: Rig) -> np.ndarray:
+def _centres(rig: Rig) -> Floats:
     owners = rig.links[rig.points["link"]]
     return np.asarray(
         owners["position"] + Rotation.from_quat(owners["turn"]).apply(rig.points["offset"])
@@ -73,3 +74,7 @@ def require_soft(body: int, stiffness: float, mobility: float, dt: float) -> Non
             f"the sinkage), a step of {0.8 * dt / excess**0.5:.2g} or less, or "
             "GroundPlugin.under, which takes substeps"
         )
+
+
+def measure_lightness(rig: Rig) -> None:
+    rig.freedoms["lightness"] = np.linalg.pinv(rig.inertia, hermitian=True).diagonal().clip(min=0)

@@ -52,6 +52,10 @@ class Skeleton:
             [8 * int(links["reading"][link + 1]) for link in group]
             for group in (self.hinges, self.balls, self.floating)
         )
+        self.motor_readings = [start // 8 + 2 for start in self._hinge_bytes]
+        self.motor_readings += [
+            start // 8 + item for start in self._ball_bytes for item in (7, 8, 9)
+        ]
         self.freedoms = self._number_freedoms()
         self._measure_joints()
         self.weigh(links, self.dynamics())

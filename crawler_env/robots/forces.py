@@ -13,22 +13,13 @@ from crawler_env.compiled.compiler import inline, kernel, routine
 from crawler_env.physics import laws
 from crawler_env.physics.laws import Law
 from crawler_env.robots.algebra import inner_product, length, three
+from crawler_env.robots.ledger import mean_depth, with_remedy
 from crawler_env.robots.tables import Record, Rig
 from crawler_env.robots.touch import law_in
 
 SLIP, NORMAL, ROLL, TWIST = range(4)  # In a point's `give`
 _SWEEPS, _NEWTON_STEPS = 50, 40
 _TOLERANCE = 1e-6  # Of the change of velocity in a step, or of that which gravity would make
-
-
-@kernel
-def mean_depth(law: Law, start: float, end: float) -> float:
-    """Along a straight path between two places that are sunk by these amounts."""
-    if abs(end - start) <= 1e-4 * (abs(start) + law.smoothing):  # The quotient would lose digits.
-        return float(laws.depth_of(law, 0.5 * (start + end)))
-    unit = Law(1.0, 0.0, 0.0, 0.0, 0.0, law.smoothing, law.options)
-    stored = laws.ground_potential(unit, end) - laws.ground_potential(unit, start)
-    return float(stored / (end - start))
 
 
 @kernel
@@ -129,7 +120,7 @@ def _with_friction(law: Law, friction: float, slip_speed: float, options: int) -
 def _relax(rig: Rig, slot: int) -> float:
     """Solve for one point's force, with the others as they are."""
     setting, point = rig.settings[0], rig.points[rig.active[slot]]
-    law, link, give = law_in(setting), rig.links[point.link], point.give
+    law, link, give = with_remedy(setting, law_in(setting)), rig.links[point.link], point.give
     unloaded = coming_velocity(rig, slot, 2) - give[NORMAL] * point.force[2]
     normal = _normal_force(law, point, setting.dt, unloaded)
     square = set_force(rig, slot, 2, normal)
@@ -149,7 +140,7 @@ def _relax(rig: Rig, slot: int) -> float:
 @routine
 def choose_implicitness(rig: Rig) -> None:
     setting = rig.settings[0]
-    law, slip_give, normal_give = law_in(setting), 0.0, 0.0
+    law, slip_give, normal_give = with_remedy(setting, law_in(setting)), 0.0, 0.0
     for slot in range(setting.active_count):  # No motion of them all gives more than the sum.
         slip_give += rig.points[rig.active[slot]].give[SLIP]
         normal_give += rig.points[rig.active[slot]].give[NORMAL]

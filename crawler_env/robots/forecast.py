@@ -25,6 +25,9 @@ _TRUST = 1.3
 # A held joint counts as this many times the robot's mass. More would leave no room for the give
 # of a motor that Bullet's solver has not finished with.
 _HELD_MASSES = 2.0
+# Bullet clips each speed at 100 before it holds the joints, and the clipped momentum is lost. So a
+# joint may bear no force that would give it more than this in a step, if it were loose.
+_SAFE_SPEED = 70.0
 _BELIEF, _FADING = 1.5, 0.98
 _BASE_FREEDOMS = 6
 _STEADY = 1e-7  # A change of speed that is only rounding
@@ -49,7 +52,7 @@ def _forget(rig: Rig) -> None:
         freedom.change = freedom.trend = freedom.unexplained = freedom.stop = 0.0
         freedom.motor = freedom.last_motor = freedom.strongest = 0.0
         freedom.lateness = freedom.stride = freedom.reaction = 0.0
-        freedom.reactions = freedom.strides = 0.0
+        freedom.reactions = freedom.strides = freedom.liveliest = 0.0
         freedom.strength = math.inf
 
 
@@ -62,7 +65,9 @@ def _learn_reaction(freedom: Record, miss: float, share: float, dt: float) -> No
     freedom.strides = _FADING * freedom.strides + freedom.stride**2
     gain = -freedom.reactions / (freedom.strides + _STEADY**2)
     freedom.stride, freedom.lateness = freedom.speed - freedom.last_speed, (1.0 - share) * miss
-    freedom.reaction = -min(max(gain, 0.0), 2.0 * freedom.inertia / dt) * freedom.stride
+    freedom.liveliest = max(_FADING * freedom.liveliest, abs(changed))
+    reaction = -min(max(gain, 0.0), 2.0 * freedom.inertia / dt) * freedom.stride
+    freedom.reaction = min(max(reaction, -2.0 * freedom.liveliest), 2.0 * freedom.liveliest)
     freedom.unexplained += freedom.reaction
 
 
@@ -100,7 +105,8 @@ def _judge_motor(freedom: Record) -> None:
     freedom.strongest = max(freedom.strongest, effort)
     if effort > freedom.strength:
         freedom.strength = math.inf
-    if effort and effort == abs(freedom.last_motor) and abs(freedom.change) > _STEADY:
+    gives_way = abs(freedom.speed - freedom.last_speed) > _STEADY
+    if effort and effort == abs(freedom.last_motor) and gives_way:
         freedom.strength = effort
     freedom.least = freedom.most = freedom.motor
     if 0.0 < effort < freedom.strength:
@@ -120,13 +126,17 @@ def _held_inertia(setting: Record, freedom: Record) -> float:
 def _choose_hold(setting: Record, freedom: Record) -> None:
     _judge_motor(freedom)
     yielding = freedom.least == freedom.most
-    if freedom.position <= freedom.lower:
+    freedom.stopped = (freedom.position <= freedom.lower) - (freedom.position >= freedom.upper)
+    freedom.stop *= abs(freedom.stopped)
+    if freedom.stopped * freedom.unexplained > 0.0:  # That is the limit's force.
+        freedom.stop, freedom.unexplained = freedom.stop + freedom.unexplained, 0.0
+    if freedom.stopped > 0:
         freedom.most, freedom.target = math.inf, 0.0 if yielding else max(freedom.target, 0.0)
-    elif freedom.position >= freedom.upper:
+    elif freedom.stopped < 0:
         freedom.least, freedom.target = -math.inf, 0.0 if yielding else min(freedom.target, 0.0)
-    else:
-        freedom.stop = 0.0
     freedom.hold = freedom.motor + freedom.stop
+    bearable = max(_SAFE_SPEED / (setting.dt * freedom.lightness), abs(freedom.motor))
+    freedom.least, freedom.most = max(freedom.least, -bearable), min(freedom.most, bearable)
     freedom.armature = _held_inertia(setting, freedom) if freedom.least < freedom.most else 0.0
 
 
@@ -209,11 +219,7 @@ def remember_forecast(rig: Rig) -> None:
         if setting.loaded:
             freedom.unexplained -= inner_product(rig.carried[row], news)
         hold = _hold_needed(rig, row)
-        beyond = hold - freedom.motor
-        if freedom.most == math.inf:
-            freedom.stop = max(beyond, 0.0)
-        elif freedom.least == -math.inf:
-            freedom.stop = min(beyond, 0.0)
+        freedom.stop = freedom.stopped * max(freedom.stopped * (hold - freedom.motor), 0.0)
         freedom.expected_motor, freedom.last_motor = hold - freedom.stop, freedom.motor
         freedom.last_speed, freedom.expected_speed = freedom.speed, freedom.speed + rig.change[row]
     setting.allowance = _BELIEF * (setting.surprise + max(square, 0.0) ** 0.5)

@@ -11,6 +11,7 @@ from crawler_env.errors import InputError
 from crawler_env.model.ground import Ground
 from crawler_env.physics.laws import law_of
 from crawler_env.robots import contact, forces
+from crawler_env.robots.ledger import mean_depth
 from crawler_env.robots.tables import Rig
 
 OwnLaw = Callable[[float, Floats], ArrayLike]
@@ -56,9 +57,7 @@ class _Problem:
         paths = zip(
             self._points["sunk_before"], ends, self._now + self.shares * changes, strict=True
         )
-        return np.array(
-            [_called(self._law, forces.mean_depth(NO_LAW, a, b), u) for a, b, u in paths]
-        )
+        return np.array([_called(self._law, mean_depth(NO_LAW, a, b), u) for a, b, u in paths])
 
     def _residual(self, impulse: Floats) -> Floats:
         return impulse - self._free - self._impulse_of(self._forces(self._rows @ impulse))

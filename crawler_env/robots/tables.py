@@ -64,6 +64,7 @@ FREEDOM = _record(
     lower=float,
     upper=float,
     lever=float,  # How far a unit of it moves the farthest point that it carries
+    lightness=float,  # Its acceleration for a unit force, with every other freedom loose
     spin=_VECTOR,  # What a unit of speed gives its link: a spin,
     slide=_VECTOR,  # and a velocity at the base's centre
     position=float,
@@ -82,6 +83,7 @@ FREEDOM = _record(
     stride=float,  # The speed's whole change in the step before the last
     reactions=float,  # Fading sums of that times the force's next change, and of its square
     strides=float,
+    liveliest=float,  # The largest recent change of that force
     reaction=float,  # The change in the user's force that they foretell
     last_motor=float,
     expected_motor=float,
@@ -92,6 +94,7 @@ FREEDOM = _record(
     hold=float,
     least=float,
     most=float,
+    stopped=int,  # 1 at its lower limit, -1 at its upper one
     target=float,  # The speed that they try to keep
     armature=float,  # The inertia that stands for them, or 0 while they yield
 )
@@ -143,6 +146,8 @@ SETTING = _record(
     strayed=bool,
     surprise=float,  # The size of the last step's unexplained change of force
     allowance=float,  # How much of the next one to believe
+    surplus=float,  # Energy that wrong forecasts have made, and damping has not yet taken
+    stored=float,  # In the ground's spring
     active_count=int,
 )
 
@@ -168,15 +173,25 @@ class Rig(NamedTuple):
 
 
 MEMORY = {
-    "settings": ("fresh", "allowance"),
+    "settings": ("fresh", "allowance", "surplus"),
     "links": ("last_position",),
     "freedoms": (
         *("last_speed", "expected_speed", "change", "unexplained", "last_motor"),
         *("expected_motor", "strongest", "strength", "stop"),
-        *("lateness", "stride", "reactions", "strides", "reaction"),
+        *("lateness", "stride", "reactions", "strides", "liveliest", "reaction"),
     ),
     "shapes": ("near",),
-    "points": ("last_sunk", "astray", "force"),
+    "points": (
+        "last_sunk",
+        "astray",
+        "force",
+        "active",
+        "sunk",
+        "sunk_before",
+        "place",
+        "axes",
+        "velocity",
+    ),
 }
 
 

@@ -10,6 +10,7 @@ from crawler_env.compiled.vectors import Vector, cross, dot, minus, plus, times
 from crawler_env.physics.laws import Law, depth_of
 from crawler_env.physics.terrain import mapped
 from crawler_env.robots.algebra import four, length, put, rotated, three, undone
+from crawler_env.robots.ledger import close_ledger, enter_last_step
 from crawler_env.robots.linkage import swerve_at
 from crawler_env.robots.tables import Record, Rig
 
@@ -101,6 +102,7 @@ def _follow(rig: Rig, point: Record) -> None:
     setting = rig.settings[0]
     arm = _locate(rig, point)
     _check_edges(setting, point)
+    enter_last_step(setting, law_in(setting), point)
     point.sunk_ahead = point.sunk
     if not point.rim:  # A rim's lowest point does not go round with it.
         swerve = dot(three(point.axes[2]), swerve_at(rig.links[point.link], arm))
@@ -131,6 +133,7 @@ def find_near_points(rig: Rig) -> None:
     # An impact at one point can double the speed of another.
     travel = 2.0 * setting.dt * (fastest + fall)
     travel += law_in(setting).smoothing
+    setting.stored = 0.0
     for shape in rig.shapes:
         link = rig.links[shape.link]
         centre = plus(three(link.position), rotated(four(link.turn), three(shape.centre)))
@@ -141,6 +144,7 @@ def find_near_points(rig: Rig) -> None:
             if near:
                 _follow(rig, rig.points[index])
         shape.near = near
+    close_ledger(setting)
 
 
 @kernel

@@ -10,6 +10,8 @@ import crawler_env as ce
 from crawler_env.bullet.skeleton import Skeleton
 from crawler_validation.rigid_body import Motion, rigid_body_motion
 
+# These points and laws are given by hand, and some earn the warnings that are tested elsewhere.
+pytestmark = pytest.mark.filterwarnings("ignore:native contact", "ignore:a step of")
 DT = 1 / 240
 PLAIN = ce.Ground(stiffness=1e4, slip_damping=1e4, bounce_damping=1e4)
 CORNERS = np.array(list(itertools.product((-0.5, 0.5), repeat=3)))

@@ -189,3 +189,15 @@ def test_rigid_grounds_refuse_bumps(triangle):
     ):
         with pytest.raises(ce.InputError, match="bumps"):
             attempt()
+
+
+def test_the_plugin_meets_the_closed_forms():
+    found = call_json("crawler-validate", "plugin")
+    rows = {row["test"]: row for row in found["rows"]}
+    assert found["passed"]
+    assert sum(bool(row["exact"]) for row in rows.values()) == 9
+    for row in rows.values():
+        if row["exact"]:  # The limit is 5%. Both are first order, and 0.7% off at most.
+            assert [row["smooth"], row["native"]] == pytest.approx([row["exact"]] * 2, rel=0.01)
+    assert rows["restitution"]["exact"] == pytest.approx(0.748435, abs=1e-6)
+    assert rows["that stack's speed after 4 s, mm/s"]["smooth"] < 0.01

@@ -1,0 +1,504 @@
+"""`GroundPlugin.under` and `step`, on robots and on bodies of every shape."""
+
+import itertools
+import pickle
+
+import numpy as np
+import pybullet
+import pytest
+import worlds
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+from scipy.spatial.transform import Rotation
+from worlds import DT, GRAVITY, a1, box, position_of, run, solid, velocity_of, weight_of
+
+import crawler_env as ce
+from crawler_env.bullet.skeleton import Skeleton
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore:a step of")
+under = ce.GroundPlugin.under
+ROBOTS = {
+    "a1": a1,
+    "laikago": lambda: worlds.quadruped("laikago/laikago_toes_zup.urdf", 0.53, [0, 0, -0.7], 100),
+    "cheetah": lambda: worlds.quadruped("mini_cheetah/mini_cheetah.urdf", 0.33, [0, -0.8, 1.6], 30),
+    "humanoid": worlds.humanoid,
+    "husky": lambda: pybullet.loadURDF("husky/husky.urdf", (0, 0, 0.1)),
+    "racecar": lambda: pybullet.loadURDF("racecar/racecar.urdf", (0, 0, 0.05)),
+    "duck": lambda: pybullet.loadURDF("duck_vhacd.urdf", (0, 0, 0.03), worlds.UPRIGHT),
+}
+
+
+def new_world():
+    pybullet.resetSimulation()
+    pybullet.setGravity(0, 0, -GRAVITY)
+
+
+def turn_of(body):
+    return Rotation.from_quat(pybullet.getBasePositionAndOrientation(body)[1])
+
+
+@pytest.mark.parametrize("kind", ["flat", "slope", "heightfield"])
+@pytest.mark.parametrize("name", ROBOTS)
+def test_it_stands_wherever_it_does_on_native_contact(client, name, kind):
+    upright = []
+    for smooth in (False, True):
+        new_world()
+        floor, robot = worlds.floor_of(kind), ROBOTS[name]()
+        ground, up = smooth and under(client, robot, floor), turn_of(robot).inv().apply((0, 0, 1))
+        run(ground, 4)
+        upright.append(turn_of(robot).apply(up)[2] > 0.9)
+    assert upright[1] >= upright[0]
+    assert upright[0] or name == "humanoid"  # It has no balance, and topples on uneven ground.
+    carried = []
+    run(ground, 1, lambda: carried.append(ground.forces[:, 2].sum()))
+    assert np.mean(carried) == pytest.approx(weight_of(robot), rel=0.01)
+    assert not pybullet.getContactPoints(robot, floor)
+
+
+@pytest.mark.parametrize(
+    ("name", "wheels", "rate"), [("husky", [2, 3, 4, 5], 5), ("racecar", [2, 3, 5, 7], 20)]
+)
+def test_a_car_drives_straight_as_far_as_on_native_contact(client, name, wheels, rate):
+    ends = []
+    for smooth in (False, True):
+        new_world()
+        floor, car = worlds.floor_of("flat"), ROBOTS[name]()
+        ground = smooth and under(client, car, floor)
+        pybullet.setJointMotorControlArray(
+            car, wheels, pybullet.VELOCITY_CONTROL, targetVelocities=[rate] * 4, forces=[20] * 4
+        )
+        run(ground, 4)
+        ends.append(position_of(car))
+    assert ends[1][0] == pytest.approx(ends[0][0], rel=0.05)
+    assert ends[1][0] > 3
+    assert abs(ends[1][1]) < 0.01 * ends[1][0]
+
+
+@pytest.mark.parametrize("file", ["a1/a1.urdf", "humanoid/humanoid.urdf", "mjcf/humanoid.xml"])
+def test_links_move_as_pybullet_has_them(client, file):
+    random = np.random.default_rng(0)
+    body = pybullet.loadMJCF(file)[-1] if "mjcf" in file else pybullet.loadURDF(file)
+
+    def shake():
+        for joint in worlds.joints_of(body):
+            pybullet.resetJointState(body, joint, *random.normal(size=2))
+        for joint in worlds.joints_of(body, pybullet.JOINT_SPHERICAL):
+            turn = Rotation.random(rng=random).as_quat()
+            pybullet.resetJointStateMultiDof(body, joint, turn, random.normal(size=3))
+        pybullet.resetBaseVelocity(body, *random.normal(size=(2, 3)))
+
+    shake()
+    skeleton = Skeleton(client, body)
+    shake()
+    rig = skeleton.bare_rig()
+    skeleton.follow(rig)
+    states = pybullet.getLinkStates(body, range(pybullet.getNumJoints(body)), 1, 1)
+    for name, item in (("position", 0), ("velocity", 6), ("spin", 7)):
+        np.testing.assert_allclose(rig.links[name][1:], [s[item] for s in states], atol=1e-12)
+
+
+def any_solid(kind, sizes, position, turn, mass=1.0):
+    corners = np.random.default_rng(1).uniform(-1, 1, (14, 3)) * sizes
+    size = {
+        "sphere": {"radius": sizes[0]},
+        "box": {"halfExtents": list(sizes)},
+        "capsule": {"radius": sizes[0], "height": 2 * sizes[1]},
+        "cylinder": {"radius": sizes[0], "height": 2 * sizes[1]},
+        "mesh": {"vertices": corners.tolist()},
+    }[kind]
+    return solid(kind, position, mass, turn, **size)
+
+
+KINDS = ["sphere", "box", "capsule", "cylinder", "mesh"]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_lowest_point_is_that_of_the_collision_shape(client, kind):
+    floor = pybullet.loadURDF("plane_implicit.urdf")
+    body = any_solid(kind, (0.3, 0.1, 0.2), (0, 0, 1), (0, 0, 0, 1))
+    ground = under(client, body, floor)
+    for turn in Rotation.random(12, rng=0).as_quat():
+        pybullet.resetBasePositionAndOrientation(body, (0, 0, 0), turn)
+        native = min(pybullet.getClosestPoints(body, floor, 1), key=lambda point: point[8])
+        ground.step()
+        ours = min(ground.contact_points(body), key=lambda point: point[8])
+        # A leaning cylinder touches at its rim. Corners within 0.1% of the size may be left out.
+        assert ours[8] == pytest.approx(native[8], abs=1e-3 if kind == "mesh" else 1e-5)
+        if kind != "mesh":
+            np.testing.assert_allclose(ours[5], native[5], atol=1e-5)
+
+
+def energy_and_drift(body, dt):
+    """The energy that Bullet's step keeps in free flight, and what its gyroscopic term adds."""
+    mass, _, inertia = pybullet.getDynamicsInfo(body, -1)[:3]
+    velocity, spin = velocity_of(body), turn_of(body).inv().apply(pybullet.getBaseVelocity(body)[1])
+    height = position_of(body)[2] - dt * velocity[2] / 2
+    energy = mass * (velocity @ velocity / 2 + GRAVITY * height) + inertia @ spin**2 / 2
+    return energy, DT * dt * (np.cross(spin, inertia * spin) ** 2 / inertia).sum() / 2
+
+
+@settings(max_examples=60, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(
+    kind=st.sampled_from(KINDS),
+    sizes=st.tuples(*[st.floats(0.05, 0.3)] * 3),
+    drop=st.floats(0.01, 2),
+    angles=st.tuples(*[st.floats(0, 3)] * 3),
+    sinkage=st.sampled_from([1e-2, 1e-3, 2e-4, 5e-5]),
+    damping=st.sampled_from([0, 0.1, 2, 50]),
+    friction=st.sampled_from([0, 0.3, 2]),
+    stepping=st.booleans(),
+)
+def test_no_dropped_body_gains_energy(
+    client, kind, sizes, drop, angles, sinkage, damping, friction, stepping
+):
+    new_world()
+    floor, stiffness = worlds.floor_of("flat"), GRAVITY / 4 / sinkage
+    body = any_solid(kind, sizes, (0, 0, 0.6 + drop), pybullet.getQuaternionFromEuler(angles))
+    law = ce.Ground(
+        stiffness, 0, damping * stiffness, slip_law="coulomb", friction=friction, pulls=False
+    )
+    ground = under(client, body, floor, law=law)
+    dt = DT / (ground._attached[body].substeps if stepping else 1)
+    start = allowed = energy_and_drift(body, dt)[0]
+    # With no loss at all, Bullet's first-order rotation lets the energy wander both ways.
+    slack = 1e-6 if damping else 5e-3
+    for _ in range(360):
+        energy, drift = energy_and_drift(body, dt)
+        assert energy <= allowed + slack * start
+        allowed += drift
+        ground.step() if stepping else (ground.apply(), pybullet.stepSimulation())
+        forces = ground.forces
+        assert (np.hypot(*forces[:, :2].T) <= (friction + 1e-9) * forces[:, 2]).all()
+        assert (forces[:, 2] >= 0).all()
+
+
+@pytest.mark.parametrize(("force", "seed"), [(0, 2), (0.5, 0), (10, 4)])
+def test_the_ground_gives_a_crashing_robot_next_to_nothing_back(client, plane, force, seed):
+    """Its knees hit their limits, and its motors yield."""
+    robot = a1(1.0, force)
+    pybullet.resetBaseVelocity(robot, (1, 0, 0), np.random.default_rng(seed).normal(0, 0.5, 3))
+    ground, work, least = under(client, robot, plane), 0.0, 0.0
+
+    def velocities(points):
+        found = []
+        for _, _, _, link, _, place, *_ in points:
+            state = pybullet.getLinkState(robot, max(link, 0), 1, 1)  # Link 0 is fixed to the base.
+            found.append(state[6] + np.cross(state[7], np.subtract(place, state[0])))
+        return found
+
+    for _ in range(480):
+        saved = pybullet.saveState(), ground.get_state()
+        ground.step()
+        points = ground.contact_points(robot)
+        after = velocities(points)
+        pybullet.restoreState(saved[0])
+        for point, *ends in zip(points, velocities(points), after, strict=True):
+            force = np.array([point[9], point[10], point[12]]) @ [point[7], point[11], point[13]]
+            work += DT * force @ np.mean(ends, axis=0)
+        least = min(least, work)
+        assert work - least < 4  # Joules, of 126. The spring itself holds about one.
+        pybullet.removeState(saved[0])
+        ground.set_state(saved[1])
+        ground.step()
+    assert work < -10
+
+
+def on_one_foot(foot_mass):
+    """10 kg in all, on a slider that a motor holds."""
+    none, upright = [(0, 0, 0)], [(0, 0, 0, 1)]
+    body = pybullet.createMultiBody(
+        10 - foot_mass,
+        basePosition=(0, 0, 0.317),
+        linkMasses=[foot_mass],
+        linkCollisionShapeIndices=[pybullet.createCollisionShape(pybullet.GEOM_SPHERE, 0.02)],
+        linkVisualShapeIndices=[-1],
+        linkPositions=[(0, 0, -0.3)],
+        linkOrientations=upright,
+        linkInertialFramePositions=none,
+        linkInertialFrameOrientations=upright,
+        linkParentIndices=[0],
+        linkJointTypes=[pybullet.JOINT_PRISMATIC],
+        linkJointAxis=[(0, 0, 1)],
+    )
+    pybullet.changeDynamics(body, -1, localInertiaDiagonal=(1, 1, 1), linearDamping=0)
+    pybullet.setJointMotorControl2(body, 0, pybullet.POSITION_CONTROL, 0, force=1e4)
+    return body
+
+
+@pytest.mark.parametrize("drop", [0.01, 0.3])
+@pytest.mark.parametrize("sinkage", [0.005, 0.001])
+@pytest.mark.parametrize("foot_mass", [1, 0.1])
+def test_a_held_foot_on_a_lossless_ground_gains_no_height(client, plane, foot_mass, sinkage, drop):
+    body, heights = on_one_foot(foot_mass), []
+    law = ce.Ground.for_weight(98.1, sinkage, DT, points=1, damping_ratio=0)
+    pybullet.resetBasePositionAndOrientation(body, (0, 0, 0.32 + drop), (0, 0, 0, 1))
+    run(under(client, body, plane, law=law), 4, lambda: heights.append(position_of(body)[2] - 0.32))
+    assert 0.5 * drop < max(heights[np.argmax(np.array(heights) < 0) :]) < drop
+
+
+def damping_ratio(ground, body):
+    speeds = []
+    run(ground, 1, lambda: speeds.append(velocity_of(body)[2]))
+    v = np.array(speeds)
+    tops = v[1:-1][(v[1:-1] > v[:-2]) & (v[1:-1] >= v[2:]) & (v[1:-1] > 0)]
+    decrement = np.log(tops[1] / tops[2])
+    return decrement / np.hypot(2 * np.pi, decrement)
+
+
+@pytest.mark.parametrize("foot_mass", [5, 0.1, 0.02])
+def test_a_held_foot_gets_the_laws_damping(client, plane, foot_mass):
+    body, law = on_one_foot(foot_mass), ce.Ground.for_weight(98.1, 0.005, DT, points=1)
+    run(ground := under(client, body, plane, law=law), 3)
+    pybullet.resetBaseVelocity(body, (0, 0, 0.05))
+    # The peaks are sampled at 0.18 radians a step.
+    assert damping_ratio(ground, body) == pytest.approx(0.2, rel=0.05)
+
+
+@pytest.mark.parametrize("stepping", [True, False])
+def test_a_box_under_a_hundred_times_its_mass_gets_the_laws_damping(client, plane, stepping):
+    body, _ = box((0, 0, 0.085)), box((0, 0, 0.275), 0.09, 100)
+    ground = under(client, body, plane, law=ce.Ground.for_weight(101 * GRAVITY, 0.02, DT))
+    if not stepping:
+        ground.step = lambda: (ground.apply(), pybullet.stepSimulation())
+    assert damping_ratio(ground, body) == pytest.approx(0.2, rel=0.1)  # The load counts by 80%.
+    run(ground, 4)
+    assert np.abs(velocity_of(body)).max() < 1e-5
+
+
+def test_a_load_that_sinks_the_body_is_named_with_a_sinkage_that_holds(client, plane):
+    body, _ = box(), box((0, 0, 0.29), 0.09, 30)
+    with (
+        pytest.warns(RuntimeWarning, match="a load sinks") as said,
+        under(client, body, plane) as g,
+    ):
+        run(g, 8)
+    ground = under(client, body, plane, sinkage=float(str(said[0].message).split("=")[1]))
+    run(ground, 5)
+    assert ground.depths.max() < 3e-3
+
+
+def test_held_feet_creep_as_the_law_says(client, plane):
+    robot = a1(0.3)
+    ground = under(client, robot, plane, law=ce.Ground.for_weight(122, 0.005, DT))
+    run(ground, 1.5)
+    start, push = pybullet.getLinkState(robot, 5, 0, 1)[0][0], (0.3 * weight_of(robot), 0, 0)
+    run(ground, 2, lambda: pybullet.applyExternalForce(robot, -1, push, (0, 0, 0), 1))
+    # v / sqrt(v² + 1e-6) = 0.3 gives 0.63 mm. The toe also rolls, as the robot leans.
+    assert 0.6e-3 < pybullet.getLinkState(robot, 5, 0, 1)[0][0] - start < 1.3e-3
+
+
+@pytest.mark.parametrize("gain", [0.4, 1.2])
+def test_a_robot_under_the_users_own_pd_torques_stands_still(client, plane, gain):
+    robot, speeds = a1(0.31, force=0), []
+
+    def control():
+        angles, rates = np.array([s[:2] for s in pybullet.getJointStates(robot, joints)]).T
+        torques = 50 * (worlds.A1_STANCE - angles) - gain * rates
+        pybullet.setJointMotorControlArray(robot, joints, pybullet.TORQUE_CONTROL, forces=torques)
+        speeds.append(np.abs(rates).max())
+
+    joints = worlds.A1_JOINTS
+    run(under(client, robot, plane), 4, control)
+    assert max(speeds[-100:]) < 0.2  # It sways at 0.1 on native contact, and chatter is above 5.
+
+
+@pytest.mark.parametrize("kind", ["rolling", "spinning"])
+def test_rolling_and_spinning_friction_brake_a_ball_as_they_should(client, plane, kind):
+    ball, length = solid("sphere", (0, 0, 0.1), radius=0.1), 0.002
+    ground = under(client, ball, plane)
+    run(ground, 0.5)
+    pybullet.changeDynamics(ball, -1, **{f"{kind}Friction": length})
+    rolls = kind == "rolling"
+    pybullet.resetBaseVelocity(ball, (rolls, 0, 0), (0, 10 * rolls, 10 * (not rolls)))
+    run(ground, 1)
+    inertia = 0.4 * 0.1**2 + rolls * 0.1**2  # About the contact, if it rolls
+    lost = 10 - np.linalg.norm(pybullet.getBaseVelocity(ball)[1])
+    assert lost == pytest.approx(length * GRAVITY / inertia, rel=0.01)  # It slips a little.
+
+
+@pytest.mark.parametrize("whose", ["robot", "floor"])
+def test_a_changed_friction_acts_in_the_next_step(client, whose):
+    floor, robot = worlds.floor_of("slope"), a1()
+    ground = under(client, robot, floor)
+    run(ground, 4)
+    for body, link in [(floor, -1)] if whose == "floor" else itertools.product([robot], range(21)):
+        pybullet.changeDynamics(body, link, lateralFriction=0)
+    ground.step()
+    assert [(point[10], point[12]) for point in ground.contact_points()] == [(0, 0)] * 4
+
+
+@pytest.mark.parametrize("by_hand", [False, True])
+def test_a_changed_mass_leaves_no_chatter(client, plane, by_hand):
+    body, law = box(), ce.Ground.for_weight(GRAVITY, 0.005, DT)
+    corners = list(itertools.product((-0.1, 0.1), repeat=3))
+    ground = ce.GroundPlugin(client, law) if by_hand else under(client, body, plane)
+    if by_hand:
+        ground.attach(body, offsets=corners, replaces=plane)
+    run(ground, 2)
+    pybullet.changeDynamics(body, -1, mass=0.2)
+    run(ground, 2)
+    assert np.abs(pybullet.getBaseVelocity(body)).max() < 1e-5
+    assert ground.depths.max() == pytest.approx(1e-3 if by_hand else 12 * GRAVITY * DT**2, rel=1e-3)
+
+
+def test_contact_points_are_laid_out_as_pybullets(client):
+    found = []
+    for smooth in (False, True):
+        new_world()
+        floor, ball = worlds.floor_of("slope"), solid("sphere", (0, 0, 0.102), radius=0.1)
+        ground = smooth and under(client, ball, floor, sinkage=7e-4)
+        run(ground, 0.5)
+        (point,) = ground.contact_points(ball, -1) if smooth else pybullet.getContactPoints(ball)
+        friction = point[10] * np.array(point[11]) + point[12] * np.array(point[13])
+        friction *= 1 if smooth else -1  # PyBullet gives that on the floor here, which came first.
+        found.append((point, np.hstack([*point[:9], point[9] / GRAVITY, friction / GRAVITY])))
+    assert list(map(type, found[1][0])) == list(map(type, found[0][0]))
+    np.testing.assert_allclose(found[1][1], found[0][1], atol=2e-3)  # The sinkage and its settling
+
+
+def test_contact_points_take_a_links_name(client, plane):
+    robot = a1()
+    ground = under(client, robot, plane)
+    assert ground.contact_points(robot) == ()
+    run(ground, 2)
+    assert [point[3] for point in ground.contact_points(robot)] == [5, 10, 15, 20]
+    assert [point[3] for point in ground.contact_points(robot, "RL_toe")] == [20]
+    with pytest.raises(ce.InputError, match="body 0 is not attached"):
+        ground.contact_points(plane)
+
+
+@pytest.mark.parametrize("substeps", [0, 3])
+def test_a_saved_state_replays_exactly(client, plane, substeps):
+    pybullet.setPhysicsEngineParameter(numSubSteps=substeps)
+    robot, cube = a1(), box((1, 0, 0.12))
+    ground = under(client, [robot, cube], plane)
+    for body in (robot, cube):
+        pybullet.resetBaseVelocity(body, (1, 0.3, -0.5), (0, 2, 1))
+    run(ground, 0.15)
+    saved, own, ends = pybullet.saveState(), pickle.dumps(ground.get_state()), []
+    for _ in range(2):
+        run(ground, 0.5)
+        ends.append([position_of(robot), position_of(cube)])
+        pybullet.restoreState(saved)
+        ground.set_state(pickle.loads(own))
+    np.testing.assert_allclose(*ends, atol=1e-9)  # Bullet's own restoring rounds.
+    ground.detach(cube)
+    for wrong in (pickle.loads(own), {}, None):
+        with pytest.raises(ce.InputError, match="does not fit"):
+            ground.set_state(wrong)
+
+
+@pytest.mark.parametrize(("own", "sinkage"), [(4, None), (0, 1e-5), (2, 1e-5)])
+def test_the_users_forces_hold_over_the_substeps(client, plane, own, sinkage):
+    ends = []
+    for smooth in (False, True):
+        new_world()
+        pybullet.setPhysicsEngineParameter(numSubSteps=own)
+        floor, robot, other = worlds.floor_of("flat"), a1(9, force=0), worlds.humanoid()
+        pybullet.resetBasePositionAndOrientation(other, (3, 0, 9), (0, 0, 0, 1))
+        for joint in worlds.joints_of(other, pybullet.JOINT_SPHERICAL):
+            pybullet.setJointMotorControlMultiDof(other, joint, 2, (0, 0, 0, 1), force=(0, 0, 0))
+        for joint in worlds.joints_of(other):
+            pybullet.setJointMotorControl2(other, joint, pybullet.VELOCITY_CONTROL, force=0)
+            pybullet.resetJointState(
+                other, joint, np.mean(pybullet.getJointInfo(other, joint)[8:10])
+            )
+        rigid = pybullet.loadURDF("cube.urdf", (6, 0, 9), useMaximalCoordinates=True)
+        ground = smooth and under(client, robot, floor, sinkage=sinkage)
+        before = pybullet.getPhysicsEngineParameters()
+        pybullet.setJointMotorControl2(robot, 4, pybullet.TORQUE_CONTROL, force=0.5)
+        pybullet.applyExternalForce(robot, 10, (3, 2, 1), (0, 0, 0), pybullet.LINK_FRAME)
+        pybullet.setJointMotorControlMultiDof(other, 3, pybullet.TORQUE_CONTROL, force=(1, 2, 3))
+        pybullet.applyExternalTorque(rigid, -1, (1, 2, 3), pybullet.WORLD_FRAME)
+        run(ground, DT)
+        assert pybullet.getPhysicsEngineParameters() == before
+        speeds = [state[1] for state in pybullet.getJointStates(robot, worlds.A1_JOINTS)]
+        shoulder = pybullet.getJointStateMultiDof(other, 3)[1]
+        bases = [np.ravel(pybullet.getBaseVelocity(body)) for body in (robot, other, rigid)]
+        ends.append(np.hstack([speeds, shoulder, *bases]))
+    assert np.abs(ends[0]).max() > 0.3
+    np.testing.assert_allclose(*ends, atol=2e-3)  # The bodies turn a little within the step.
+
+
+def test_a_stiff_ground_leaves_the_motors_as_strong_as_they_were(client, plane):
+    robot = a1(force=1.0)  # Too weak to stand
+    with pytest.warns(RuntimeWarning, match="numSubSteps=") as said:
+        run(ground := under(client, robot, plane, sinkage=1e-5), 2)
+    assert len(said) == 1
+    assert position_of(robot)[2] < 0.15
+    assert ground.forces[:, 2].sum() == pytest.approx(weight_of(robot), rel=0.05)  # It still sags.
+
+
+def test_apply_warns_once_of_a_step_that_is_too_coarse(client, plane):
+    ground = under(client, box(), plane, sinkage=1e-4)
+    with pytest.warns(RuntimeWarning, match="too coarse.*GroundPlugin.step") as said:
+        for _ in range(10):
+            ground.apply()
+            pybullet.stepSimulation()
+    assert len(said) == 1
+
+
+def test_a_step_after_apply_is_refused(client, plane):
+    ground = under(client, box(), plane)
+    ground.apply()
+    with pytest.raises(ce.InputError, match="twice"):
+        ground.step()
+
+
+def test_native_contact_that_carries_the_robot_is_named(client, plane):
+    ground = under(client, ROBOTS["cheetah"](), plane, links=[3, 7, 11, 15])
+    with pytest.warns(RuntimeWarning, match=r"native contact.*2 \(shank_fr\)") as said:
+        run(ground, 1)
+    assert len(said) == 1
+
+
+def test_a_sleeping_body_wakes(client, plane):
+    ball = pybullet.loadURDF("sphere2.urdf", (0, 0, 0.5), flags=pybullet.URDF_ENABLE_SLEEPING)
+    run(None, 6)
+    ground = under(client, ball, plane, sinkage=0.01)
+    for _ in range(720):
+        ground.apply()
+        pybullet.stepSimulation()
+    assert ground.depths[0] == pytest.approx(0.01, rel=1e-3)
+
+
+def test_the_ant_whose_shapes_crash_pybullet_gets_its_capsules(client, plane):
+    ant = pybullet.loadMJCF("mjcf/ant.xml")[0]
+    ground = under(client, ant, plane)
+    run(ground, 4)
+    assert len(ground.points) == 1 + 12 * 2
+    assert ground.forces[:, 2].sum() == pytest.approx(weight_of(ant), rel=0.01)
+
+
+def concave():
+    corners, faces = [(0, 0, 0), (1, 0, 0), (0, 1, 0), (0, 0, 1)], [0, 1, 2, 0, 1, 3, 0, 2, 3]
+    return solid("mesh", (0, 0, 2), vertices=corners, indices=faces)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (lambda: {"robot": concave()}, r"link -1 \(.*\) of body 2 has no convex"),
+        (lambda: {"robot": 0, "floor": 1}, "robot's id before the floor's"),
+        (lambda: {"robot": [1, 1]}, "given twice"),
+        (lambda: {"robot": []}, "give a body's id"),
+        (lambda: {"robot": "a1"}, "body 'a1' is not in client"),
+        (lambda: {"floor": 7}, "the floor 7"),
+        (lambda: {"floor": box((5, 0, 1))}, "floor 2 .* can move"),
+        (lambda: {"floor": solid("sphere", (0, 0, -5), 0, radius=5)}, "is not flat"),
+        (lambda: {"floor": pybullet.loadURDF("tray/traybox.urdf", (4, 0, 0))}, "has 5 shapes"),
+        (lambda: {"links": "FR_to"}, "did you mean 'FR_toe'"),
+        (lambda: {"sinkage": -1}, "sinkage is -1"),
+        (lambda: {"sinkage": 1e-12}, r"substeps.*a sinkage of 6.2e-08 or more"),
+        (lambda: {"sinkage": 1, "law": ce.Ground()}, "both sinkage and law"),
+        (lambda: pybullet.setGravity(0, 0, 0) or {}, "no gravity"),
+    ],
+)
+def test_bad_input_is_refused_and_changes_nothing(client, plane, arguments, message):
+    robot = a1()
+    with pytest.raises(ce.InputError, match=message):
+        under(client, **{"robot": robot, "floor": plane} | arguments())
+    assert pybullet.getNumUserData(robot) == 0
+    pybullet.setGravity(0, 0, -GRAVITY)
+    run(None, 0.5)
+    assert pybullet.getContactPoints(robot, plane)
