@@ -21,11 +21,22 @@ _ZERO, _UPRIGHT = (0.0, 0.0, 0.0), (0.0, 0.0, 0.0, 1.0)
 _NO_SPEED_LIMIT = 1e30
 _SHOWN_RADIUS = 0.06
 _MOTION = struct.Struct("6d")  # A row of the wire's motion. Packing is the quickest way to fill it.
+_OVERWHELMING = 2.0**120  # Adding it rounds away any force below 1e19.
+_MASS, _INERTIA = 0, 2  # Items of `getDynamicsInfo`
+_SPHERE_INERTIA = 0.4  # Of mass · radius²
+NOT_STEPPED = (
+    "the crawler is just as it was when forces were last applied; call pybullet.stepSimulation "
+    "first. If restoreState undid that one step, also call set_state, with what get_state gave "
+    "at saveState"
+)
 _WORLD_FRAME, _push = pybullet.WORLD_FRAME, pybullet.applyExternalForce
 
 
 class Bodies:
-    """One body for each mass. With a `radius` they are spheres, which pass through `floor`."""
+    """One body for each mass. With a `radius` they are spheres, which pass through `floor`.
+
+    `restoreState` is followed as far back as `recorded_steps`.
+    """
 
     def __init__(
         self,
@@ -35,6 +46,7 @@ class Bodies:
         start: Floats,
         radius: float | None = None,
         floor: int | None = None,
+        recorded_steps: int = 0,
     ) -> None:
         self.client, self.model, self._start = client, model, start
         blocks = exchange.WiredBlocks(model, dt)
@@ -45,8 +57,12 @@ class Bodies:
         if radius is not None and floor is not None:
             self.passage = Passage(client, floor, {body: [-1] for body in self.ids}, ours=True)
         self.tags = [Tag(client, body) for body in self.ids]
-        self._masses = np.zeros(model.mass_count)
-        self._motion_rows = [(body, mass * _MOTION.size) for mass, body in enumerate(self.ids)]
+        self._radius, self._watch = radius or 0.0, exchange.new_watch(model, recorded_steps)
+        self._dynamics: list[tuple[Any, ...]] = []  # As of the last look
+        self._centres = [_ZERO] * model.mass_count
+        self._motion_rows = [
+            (mass, body, mass * _MOTION.size) for mass, body in enumerate(self.ids)
+        ]
         self._world_gravity = np.zeros(3)
         self.load(blocks)
         self.reset(None, None)
@@ -70,34 +86,86 @@ class Bodies:
         return float(self.blocks.precise[0, 0, at.TIME])
 
     def reset(self, positions: ArrayLike | None, velocities: ArrayLike | None) -> None:
-        self.require_present()
-        blocks, wire = self.blocks, self.blocks.wire
-        pending = self.read()
+        blocks = self.synced()
         blocks.start(self._start if positions is None else positions, velocities)
-        if pending:  # Applied forces survive a reset.
-            for body, force in zip(self.ids, (-wire.forces).tolist(), strict=True):
-                _push(body, -1, force, _ZERO, _WORLD_FRAME, self.client)
-        wire.memory[:] = 0.0
-        wire.world[exchange.PLANE_Y] = blocks.state.vectors(at.POSITION)[0, 0, 0, 1]
+        blocks.wire.memory[:] = 0.0
+        blocks.wire.world[exchange.PLANE_Y] = blocks.state.vectors(at.POSITION)[0, 0, 0, 1]
+        self.restore(blocks)
+
+    def restore(self, blocks: exchange.WiredBlocks) -> None:
+        """Like `load`, and drop the forces that await a step, whoever applied them."""
         self.load(blocks)
+        # Only a step of the whole world clears forces, and they cannot be read. But they are a sum
+        # of floats, and (force + huge) - huge is exactly 0.
+        for body in self.ids:
+            for huge in ((_OVERWHELMING,) * 3, (-_OVERWHELMING,) * 3):
+                _push(body, -1, huge, _ZERO, pybullet.LINK_FRAME, self.client)
+                pybullet.applyExternalTorque(body, -1, huge, pybullet.LINK_FRAME, self.client)
+        self._fetch_motion()
+        exchange.mark_placed(self._crawler)
 
     def load(self, blocks: exchange.WiredBlocks) -> None:
         """Take over `blocks`, and put the bodies in their state."""
+        self.require_present()
         self.blocks, wire = blocks, blocks.wire
-        self._crawler = exchange.Crawler(blocks.body, blocks.state.array, self.work, wire)
-        self._find_forces = bound(exchange.find_forces, (self._crawler,), 0)
+        self._crawler = exchange.Crawler(
+            blocks.body, blocks.state.array, self.work, wire, self._watch
+        )
+        self._find_forces = bound(exchange.find_forces, (self._crawler,), 0, False)
         self._motion, self._forces, self._targets = wire.motion.data, wire.forces, wire.targets.data
         self._nominal = blocks.constants["links.rest_length"][0]
         self.cancel_gravity(self._world_gravity)
-        rows = blocks.state.masses[0, 0]
-        for index in np.flatnonzero(rows[:, at.MASS] != self._masses):
-            # With no inertia a sphere cannot roll. Setting the mass alone would bring it back.
-            for change in ({"mass": rows[index, at.MASS]}, {"localInertiaDiagonal": _ZERO}):
-                pybullet.changeDynamics(self.ids[index], -1, physicsClientId=self.client, **change)
-        self._masses = rows[:, at.MASS].copy()
-        for body, motion in zip(self.ids, rows[:, :6].tolist(), strict=True):
-            pybullet.resetBasePositionAndOrientation(body, motion[:3], _UPRIGHT, self.client)
-            pybullet.resetBaseVelocity(body, motion[3:], _ZERO, self.client)
+        for body, row in zip(self.ids, blocks.state.masses[0, 0].tolist(), strict=True):
+            if pybullet.getDynamicsInfo(body, -1, self.client)[_MASS] != row[at.MASS]:
+                pybullet.changeDynamics(body, -1, mass=row[at.MASS], physicsClientId=self.client)
+            self._place(body, row[:6])
+        self._keep_from_rolling()
+
+    def _place(self, body: int, motion: list[float]) -> None:
+        pybullet.resetBasePositionAndOrientation(body, motion[:3], _UPRIGHT, self.client)
+        pybullet.resetBaseVelocity(body, motion[3:], _ZERO, self.client)
+
+    def _read_dynamics(self) -> list[tuple[Any, ...]]:
+        return [pybullet.getDynamicsInfo(body, -1, self.client) for body in self.ids]
+
+    def _keep_from_rolling(self) -> None:
+        """Setting a sphere's mass gives it an inertia unasked. Any other inertia is the user's."""
+        dynamics, here = self._read_dynamics(), {"physicsClientId": self.client}
+        for body, own in zip(self.ids, dynamics, strict=True):
+            solid = _SPHERE_INERTIA * own[_MASS] * self._radius**2
+            if any(own[_INERTIA]) and np.allclose(own[_INERTIA], solid, atol=0.0):
+                pybullet.changeDynamics(body, -1, localInertiaDiagonal=_ZERO, **here)
+                pybullet.resetBaseVelocity(body, angularVelocity=_ZERO, **here)
+        self._dynamics = self._read_dynamics()
+
+    def _follow_dynamics(self) -> None:
+        """Take over what `changeDynamics` has done."""
+        self.require_present()
+        dynamics = self._read_dynamics()
+        if dynamics == self._dynamics:
+            return
+        old = self.blocks.state.masses[0, 0, :, at.MASS].copy()
+        new = np.array([own[_MASS] for own in dynamics])
+        if changed := np.flatnonzero(new != old).tolist():
+            self._take_masses(new, changed)
+        for index in changed:
+            if exchange.take_back_excess(self._crawler, index, old[index], new[index]):
+                self._place(self.ids[index], self.blocks.wire.motion[index].tolist())
+        self._keep_from_rolling()
+        self._fetch_motion()
+
+    def _take_masses(self, masses: Floats, changed: list[int]) -> None:
+        try:
+            self.blocks.set_constants({"masses.mass": masses[None]})
+        except InputError as error:
+            index = min(changed, key=lambda index: masses[index])
+            cure = "give it a larger mass"
+            if masses[index] == 0:
+                cure = "give it a mass above 0, and pin it with createConstraint"
+            raise InputError(
+                f"changeDynamics gave body {self.ids[index]} mass={masses[index]:g}, which the "
+                f"crawler cannot follow; {cure} ({error})"
+            ) from None
 
     def cancel_gravity(self, world_gravity: ArrayLike) -> None:
         """The crawler feels its model's gravity, so our forces must undo the world's."""
@@ -116,16 +184,29 @@ class Bodies:
     def push(self, mode: int) -> None:
         """Apply the forces for the next `stepSimulation`, in one of the step's modes."""
         self._fetch_motion()
-        if status := self._find_forces(mode):
+        status = self._find_forces(mode, False)
+        if status == exchange.LOOK_FIRST:
+            self._follow_dynamics()
+            status = self._find_forces(mode, True)
+        if status:
             self._fail(status)
-        client = self.client
-        for body, force in zip(self.ids, self._forces.tolist()):  # noqa: B905 - `strict` is slow.
-            _push(body, -1, force, _ZERO, _WORLD_FRAME, client)
+        client, centres, forces = self.client, self._centres, self._forces.tolist()
+        for mass, body, _ in self._motion_rows:
+            _push(body, -1, forces[mass], centres[mass], _WORLD_FRAME, client)
 
     def read(self) -> bool:
         """Bring the blocks and readings up to date. Returns whether our forces await a step."""
         self._fetch_motion()
         return exchange.read_motion(self._crawler, self._readings.array)
+
+    def synced(self) -> exchange.WiredBlocks:
+        """The blocks, with the bodies' present motion and masses."""
+        self.require_present()
+        self.read()
+        if self._read_dynamics() != self._dynamics:
+            self._follow_dynamics()
+            self.read()
+        return self.blocks
 
     def measured(self) -> Table:
         self.read()
@@ -137,15 +218,15 @@ class Bodies:
                 require_connected(self.client)
                 raise InputError(
                     f"mass {mass} (body {self.ids[mass]}) was removed from the world; "
-                    "make a new CrawlerPlugin"
+                    "make a new CrawlerPlugin or engine"
                 )
 
     def _fetch_motion(self) -> None:
         pose_of, velocity_of = pybullet.getBasePositionAndOrientation, pybullet.getBaseVelocity
-        client, motion = self.client, self._motion
+        client, motion, centres = self.client, self._motion, self._centres
         try:
-            for body, start in self._motion_rows:
-                x, y, z = pose_of(body, client)[0]
+            for mass, body, start in self._motion_rows:
+                x, y, z = centres[mass] = pose_of(body, client)[0]
                 vx, vy, vz = velocity_of(body, client)[0]
                 _MOTION.pack_into(motion, start, x, y, z, vx, vy, vz)
         except pybullet.error:
@@ -156,7 +237,5 @@ class Bodies:
         if status == exchange.BAD_TARGET:
             checks.numbers("rest_lengths", self.blocks.wire.targets)
         if status == exchange.NOT_STEPPED:
-            raise InputError(
-                "forces were applied twice for one step; call pybullet.stepSimulation in between"
-            )
+            raise InputError(f"forces were applied twice for one step: {NOT_STEPPED}")
         raise diverged_error(self.model.name, self.time)

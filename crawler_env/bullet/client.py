@@ -114,20 +114,43 @@ def gravity_of(parameters: dict[str, Any]) -> list[float]:
 
 
 class Tag:
-    """A mark that dies with its body. PyBullet reuses ids, so they prove nothing."""
+    """A mark that dies with its body. PyBullet reuses ids, so they prove nothing.
+
+    Only the body's own list of user data counts: a look-up by id or key may find a dead entry.
+    """
 
     def __init__(self, client: int, body: int) -> None:
-        self._client = client
-        self._token = uuid.uuid4().hex.encode()
-        key = f"crawler-env {self._token.decode()}"
-        self._id = pybullet.addUserData(body, key, self._token.decode(), physicsClientId=client)
+        self._client, self._body = client, body
+        self._key = f"crawler-env {uuid.uuid4().hex}".encode()
+        self._id = pybullet.addUserData(body, self._key.decode(), "tag", physicsClientId=client)
+        self._place: int | None = 0  # In the body's list. None once the tag is dead.
 
     def alive(self) -> bool:
-        try:
-            found: bytes = pybullet.getUserData(self._id, self._client)
-        except pybullet.error:
+        body, client, place = self._body, self._client, self._place
+        if place is None:
             return False
-        return found == self._token
+        try:
+            # The count comes first, since PyBullet crashes on a place just past the end.
+            if (
+                place < pybullet.getNumUserData(body, client)
+                and pybullet.getUserDataInfo(body, place, client)[1] == self._key
+            ):
+                return True
+            self._place = self._find()
+            if self._place is None:  # `syncBodyInfo` empties the lists, and this refills them.
+                pybullet.syncUserData(physicsClientId=client)
+                self._place = self._find()
+        except pybullet.error:
+            self._place = None
+        return self._place is not None
+
+    def _find(self) -> int | None:
+        for place in range(pybullet.getNumUserData(self._body, self._client)):
+            if pybullet.getUserDataInfo(self._body, place, self._client)[1] == self._key:
+                return place
+        return None
 
     def remove(self) -> None:
-        pybullet.removeUserData(self._id, self._client)
+        if self.alive():
+            pybullet.removeUserData(self._id, self._client)
+            self._place = None

@@ -1,17 +1,22 @@
 """A crawler inside the user's own PyBullet world."""
 
+import copy
+from contextlib import suppress
 from typing import Any, Self
 
 from numpy.typing import ArrayLike
 
 from crawler_env import checks
-from crawler_env.bullet.bodies import Bodies
+from crawler_env.bullet.bodies import NOT_STEPPED, Bodies
 from crawler_env.bullet.client import checked_step, client_id, gravity_of, pybullet, require_body
+from crawler_env.bullet.exchange import WiredBlocks
 from crawler_env.engines.engine import Readable
 from crawler_env.engines.table import Table
+from crawler_env.errors import InputError
 from crawler_env.model.reading import ModelLike, load_model
 from crawler_env.physics.step import GAIT, HELD, SAMPLED
 
+_RECORDED_STEPS = 20_000
 _get_parameters = pybullet.getPhysicsEngineParameters
 
 
@@ -20,6 +25,7 @@ class CrawlerPlugin(Readable):
 
     PyBullet integrates, so other forces on `bodies` have their effect. No setting of the world
     changes: the crawler follows its time step, and feels the model's gravity instead of its own.
+    It also follows `changeDynamics` on `bodies`, and `restoreState` to a recent step.
 
     offset: moves the model's positions.
     collision_radius: makes the masses spheres that touch other bodies. By default they touch none.
@@ -36,6 +42,7 @@ class CrawlerPlugin(Readable):
         replaces: int | None = None,
     ) -> None:
         self.client, self.model = client_id(client), load_model(model)
+        self._connection = client  # A `BulletClient` disconnects when it is dropped.
         start = self.model.positions + checks.shaped("offset", offset, (3,))
         if collision_radius is not None:
             collision_radius = checks.number("collision_radius", collision_radius, "positive")
@@ -43,13 +50,17 @@ class CrawlerPlugin(Readable):
             require_body(self.client, replaces, "the floor")
         self._parameters = _get_parameters(self.client)
         dt = checked_step(self._parameters)
-        self._masses = Bodies(self.client, self.model, dt, start, collision_radius, replaces)
+        self._masses = Bodies(
+            self.client, self.model, dt, start, collision_radius, replaces, _RECORDED_STEPS
+        )
         self._masses.cancel_gravity(gravity_of(self._parameters))
         self.bodies = self._masses.ids
 
     @property
     def time(self) -> float:
         """The time for which forces have been applied since the last reset."""
+        with suppress(InputError):  # A removed crawler keeps its last time.
+            self._measured()  # `restoreState` may have turned the clock back.
         return self._masses.time
 
     def apply(self, rest_lengths: ArrayLike | None = None, *, held: bool = True) -> None:
@@ -71,8 +82,30 @@ class CrawlerPlugin(Readable):
     def reset(
         self, positions: ArrayLike | None = None, velocities: ArrayLike | None = None
     ) -> None:
-        """Start again: by default, from the first positions and at rest."""
+        """Start again: by default, from the first positions and at rest.
+
+        Forces on `bodies` that await a step are dropped. What `changeDynamics` has set stays.
+        """
         self._masses.reset(positions, velocities)
+
+    def get_state(self) -> Any:
+        """An opaque snapshot of the crawler alone, from which `set_state` replays exactly."""
+        blocks = self._masses.synced()
+        if self._masses.read():
+            raise InputError(f"get_state is for the time between steps, but {NOT_STEPPED}")
+        return copy.deepcopy(blocks, {id(self.model): self.model})
+
+    def set_state(self, state: Any) -> None:
+        """Go back to a state from `get_state`, and drop the forces on `bodies`."""
+        if not isinstance(state, WiredBlocks) or state.model != self.model:
+            raise InputError(
+                f"state is a {type(state).__name__} that does not fit this crawler; use one from "
+                "get_state of a CrawlerPlugin with the same model"
+            )
+        self._masses.require_present()
+        blocks = copy.deepcopy(state, {id(state.model): state.model})
+        blocks.set_constants({}, self._masses.blocks.dt)
+        self._masses.restore(blocks)
 
     def remove(self) -> None:
         """Take the crawler out of the world. Removing twice is harmless."""
@@ -98,4 +131,5 @@ class CrawlerPlugin(Readable):
             self._parameters = parameters
 
     def _measured(self) -> Table:
+        self._masses.require_present()
         return self._masses.measured()

@@ -78,11 +78,14 @@ class BulletCore(Core):
         return readings
 
     def synced(self) -> Blocks:
-        self._open().read()
-        return self.blocks
+        return self._open().synced()
 
     def load(self, blocks: Any) -> None:
-        self._open().load(blocks)
+        bodies = self._open()
+        if blocks is bodies.blocks:  # A kick or new constants, which leave the user's forces alone
+            bodies.load(blocks)
+        else:
+            bodies.restore(blocks)
         self.blocks = blocks
         if self._rigid:
             self._rigid.restart(blocks.constants["ground.friction"].item())

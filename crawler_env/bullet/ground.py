@@ -47,6 +47,7 @@ class GroundPlugin:
 
     def __init__(self, client: Any, law: Ground | OwnLaw, *, height: float | None = None) -> None:
         self.client = client_id(client)
+        self._connection = client  # A `BulletClient` disconnects when it is dropped.
         if isinstance(law, type) or not (isinstance(law, Ground) or callable(law)):
             raise InputError(f"law is {law!r}; pass a Ground, or a function of (depth, velocity)")
         self._law: Ground | OwnLaw | None = law
