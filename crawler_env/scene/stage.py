@@ -8,6 +8,7 @@ import os
 import pickle
 import sys
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor, wait
 
 import numpy as np
 
@@ -17,11 +18,12 @@ from crawler_env.model.model import Model
 from crawler_env.scene import look
 from crawler_env.scene.look import Look
 from crawler_env.scene.snapshot import GOAL_RADIUS, Snapshot
-from crawler_env.scene.window import Events, Slider
+from crawler_env.scene.window import READY, Events, Slider
 
 _UPRIGHT, _ORIGIN = (0.0, 0.0, 0.0, 1.0), (0.0, 0.0, 0.0)
 _WIDTH, _HEIGHT = 1200, 760
 _TRAIL_LINES = 60
+_IDLE = 0.05  # Seconds without a snapshot, after which the window redraws by itself
 _KEYS = {
     ord(" "): "pause",
     ord("n"): "step",
@@ -117,6 +119,7 @@ class Stage:
         self._ground_centre = np.full(2, np.inf)
         self._lay_ground(model.positions.mean(axis=0))
         pybullet.configureDebugVisualizer(pybullet.COV_ENABLE_RENDERING, 1)
+        self._redrawing = True
 
     def _lay_ground(self, focus: Floats) -> None:
         """A see-through surface and a grid, so that sunken feet stay visible."""
@@ -145,6 +148,25 @@ class Stage:
             pybullet.removeBody(body)
 
     def show(self, snapshot: Snapshot) -> None:
+        """Draw one whole frame. PyBullet's drawing thread stands still while the scene changes."""
+        if self._redrawing:
+            self._draw_and_stop()
+        if snapshot.drawable:
+            self._arrange(snapshot)
+        self._draw_and_stop()
+
+    def keep_redrawing(self) -> None:
+        """Until the next `show`. The window heeds the mouse and the keys only when it draws."""
+        if not self._redrawing:
+            pybullet.configureDebugVisualizer(pybullet.COV_ENABLE_SINGLE_STEP_RENDERING, 0)
+            self._redrawing = True
+
+    def _draw_and_stop(self) -> None:
+        # Switching COV_ENABLE_RENDERING off instead can leave a frame half drawn.
+        pybullet.configureDebugVisualizer(pybullet.COV_ENABLE_SINGLE_STEP_RENDERING, 1)
+        self._redrawing = False
+
+    def _arrange(self, snapshot: Snapshot) -> None:
         own = self._look
         own.follow(snapshot)
         focus = own.focus(snapshot.positions)
@@ -193,7 +215,7 @@ class Stage:
                 lens @ view, (2 * margin / width - 1, 1 - 2 * down / height, 0.98, 1)
             )
             label = (text or " ", (spot[:3] / spot[3]).tolist(), look.INK.tolist(), 1.1)
-            if label != self._texts[item]:  # Each change of a text waits for a frame.
+            if label != self._texts[item]:  # Each change waits for the drawing thread.
                 pybullet.addUserDebugText(*label, replaceItemUniqueId=item)
                 self._texts[item] = label
 
@@ -214,14 +236,19 @@ class Stage:
 
 def main() -> None:
     replies = os.fdopen(os.dup(1), "wb")
-    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # PyBullet's C code chatters there.
+    for stream in (1, 2):  # PyBullet's C code chatters there.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
+    replies.write(READY)
+    replies.flush()
+    reader = ThreadPoolExecutor(1)  # Windows cannot wait on a pipe with a time limit.
     stage = Stage(*pickle.load(sys.stdin.buffer))
     while (events := stage.events()) is not None:
         pickle.dump(events, replies)
         replies.flush()
-        snapshot = pickle.load(sys.stdin.buffer)
-        if snapshot.drawable:
-            stage.show(snapshot)
+        snapshot = reader.submit(pickle.load, sys.stdin.buffer)
+        if not wait([snapshot], _IDLE).done:
+            stage.keep_redrawing()
+        stage.show(snapshot.result())
 
 
 if __name__ == "__main__":

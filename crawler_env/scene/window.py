@@ -24,6 +24,17 @@ _USE_VIDEO = 'write a video instead, with --video run.gif or render_mode="rgb_ar
 _LONGEST_LAG = 0.5  # Seconds. A run that falls further behind does not rush to catch up.
 _open_windows: weakref.WeakSet["Window"] = weakref.WeakSet()
 
+READY = b"crawler-env: replies follow\n"  # Start-up hooks may print before it.
+_START = """
+import sys
+home, *sys.path[:] = sys.argv[1:]
+import importlib.machinery, importlib.util, runpy
+spec = importlib.machinery.PathFinder.find_spec("crawler_env", [home])
+sys.modules[spec.name] = package = importlib.util.module_from_spec(spec)
+spec.loader.exec_module(package)
+runpy.run_module("crawler_env.scene.stage", run_name="__main__")
+"""
+
 
 class Slider(NamedTuple):
     low: float
@@ -63,6 +74,20 @@ def _stop(process: subprocess.Popen[bytes], owner: int) -> None:
             pass
 
 
+def _stage_command() -> list[str]:
+    """A Python with this very copy of the package, and this process's order of imports."""
+    script = getattr(sys.modules.get("__main__"), "__file__", None)
+    own = {"", "."}
+    with suppress(OSError):  # The working folder may have been deleted.
+        own |= {str(Path.cwd()), str(Path(script).resolve().parent) if script else ""}
+    folders = [entry for entry in sys.path if isinstance(entry, str)]
+    # The user's own folders go last: a file there must not stand in for a module.
+    folders.sort(key=lambda folder: folder in own)
+    flags = {"-P": True, "-E": sys.flags.ignore_environment, "-s": sys.flags.no_user_site}
+    options = [flag for flag, wanted in flags.items() if wanted]
+    return [sys.executable, *options, "-c", _START, str(Path(__file__).parents[2]), *folders]
+
+
 class Window:
     """Shows snapshots of one crawler, and reports what the user does."""
 
@@ -73,17 +98,15 @@ class Window:
             raise InputError(f"this process already has a window; close that one, or {_USE_VIDEO}")
         if not display_named():
             raise InputError(f"there is no display for a window; set DISPLAY, or {_USE_VIDEO}")
-        # -P: a file in the user's folder must not stand in for a module.
-        search_path = [str(Path(__file__).parents[2]), *filter(None, [os.getenv("PYTHONPATH")])]
         self._process = subprocess.Popen(
-            [sys.executable, "-P", "-m", "crawler_env.scene.stage"],
+            _stage_command(),
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            stderr=subprocess.DEVNULL,
-            env=os.environ | {"PYTHONPATH": os.pathsep.join(search_path)},
+            stderr=subprocess.STDOUT,
             start_new_session=True,  # Ctrl-C is for the run, which then closes the window.
         )
         self._closer = weakref.finalize(self, _stop, self._process, os.getpid())
+        self._await_start()
         if self._ask((model, dict(sliders or {}), hint)) is None:
             raise InputError(
                 f"cannot open an OpenGL window on the display {os.getenv('DISPLAY', '')!r}; "
@@ -108,6 +131,18 @@ class Window:
 
     def close(self) -> None:
         self._closer()
+
+    def _await_start(self) -> None:
+        last_words = "no message"
+        for line in self._process.stdout or ():
+            if line.endswith(READY):
+                return
+            last_words = line.decode(errors="replace").strip() or last_words
+        self.close()
+        raise InputError(
+            f"the window's process did not start ({last_words}); "
+            f"repair the installation of {sys.executable}, or {_USE_VIDEO}"
+        )
 
     def _ask(self, message: object) -> Any:
         inward, outward = self._process.stdin, self._process.stdout

@@ -5,6 +5,8 @@ import json
 import os
 import shutil
 import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import gymnasium
 import numpy as np
@@ -16,7 +18,7 @@ import crawler_env as ce
 from crawler_env.runs.recorder import Recorder
 from crawler_env.runs.run import Restart, Run
 from crawler_env.scene import live, look
-from crawler_env.scene.snapshot import snapshot_of
+from crawler_env.scene.snapshot import Snapshot, snapshot_of
 from crawler_env.scene.window import Window
 
 SLIDER_RIGHT_END, FIRST_SLIDER = 1158, 106  # Pixels
@@ -173,3 +175,80 @@ def test_human_mode_draws_and_a_second_window_is_refused(display):
 def test_a_display_that_cannot_be_opened_is_an_ordinary_error(display, monkeypatch):
     monkeypatch.setenv("DISPLAY", "no display at all")
     assert "--video" in call("crawler", "run", "--gui", code=2).stderr
+
+
+def test_every_frame_shows_one_instant(display):
+    """The body jumps between two poses, so a mixed or half-drawn frame is like neither."""
+    model = ce.load_model("tetrahedron")
+    forces = np.tile([0.0, 0.0, 1.0], (model.mass_count, 1))
+    lifts = np.outer(np.arange(model.mass_count) % 2, (0, 0, 0.4 * model.size))
+    poses = [
+        Snapshot(0.0, model.positions + sign * lifts, forces, model.rest_length) for sign in (1, -1)
+    ]
+    window = Window(model)
+
+    def screen():
+        return hash(ImageGrab.grab(xdisplay=display).tobytes())
+
+    try:
+        whole, seen = set(), set()
+        for pose in poses:
+            for _ in range(2):
+                window.show(pose)
+            whole.add(screen())
+        with ThreadPoolExecutor(1) as pool:
+            showing = pool.submit(lambda: [window.show(pose) for pose in 8 * poses])
+            while not showing.done():
+                seen.add(screen())
+    finally:
+        window.close()
+    assert len(whole) == 2
+    assert seen == whole
+
+
+def test_the_mouse_zooms_while_no_frames_arrive(display):
+    window = Window(ce.load_model("tetrahedron"))
+    try:
+        for _ in range(2):
+            window.show(snapshot_of(ce.BatchEngine("tetrahedron")))
+        before = wait_until(lambda: shown(display, look.RELAXED))
+        xdotool("mousemove", 600, 500, "click", "--repeat", 10, "--delay", 10, 5)
+        wait_until(lambda: shown(display, look.RELAXED) != before)
+    finally:
+        window.close()
+
+
+OPENING = """
+import crawler_env as ce
+from crawler_env.scene.window import Window
+model = ce.load_model("triangle")
+{}
+Window(model).close()
+"""
+
+
+def run_script(folder, first="", last="", **variables):
+    (folder / "script.py").write_text(first + OPENING.format(last))
+    options = {"capture_output": True, "text": True, "timeout": 120, "env": os.environ | variables}
+    return subprocess.run([sys.executable, "script.py"], cwd=folder, **options)
+
+
+def test_the_window_opens_whatever_surrounds_the_package(display, tmp_path):
+    """A hook that prints, a backport beside the package, and user files named like modules."""
+    hooks, site = tmp_path / "hooks", tmp_path / "site"
+    hooks.mkdir()
+    (hooks / "sitecustomize.py").write_text("print('Site ready', end='', flush=True)")
+    shutil.copytree(ce.__path__[0], site / "crawler_env")
+    for path in (site / "enum.py", tmp_path / "runpy.py", tmp_path / "pybullet.py"):
+        path.write_text("raise ImportError('the wrong module')")
+    first = f"import sys; own = sys.path.pop(0); sys.path.append({str(site)!r})"
+    last = f"assert ce.__file__.startswith({str(site)!r}); sys.path.insert(0, own)"
+    done = run_script(tmp_path, first, last, PYTHONPATH=str(hooks))
+    assert done.returncode == 0, done.stderr
+
+
+def test_a_process_that_cannot_start_is_not_blamed_on_the_display(display, tmp_path, monkeypatch):
+    (tmp_path / "numpy.py").write_text("raise ImportError('a broken NumPy')")
+    monkeypatch.syspath_prepend(tmp_path)
+    with pytest.raises(ce.InputError, match=r"did not start \(ImportError: a broken NumPy\)"):
+        Window(ce.load_model("triangle"))
