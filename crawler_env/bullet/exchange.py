@@ -27,7 +27,7 @@ _PLACED, _APPLIED, _STEPPED = range(3)
 _PHASE, _STEPS_TO_LOOK, _RECORDED = range(3)  # The watch's counters
 # Asking Bullet for the masses at every step would cost a seventh more. A wrong mass shows in the
 # next velocity, unless the force on it is zero, so between surprises a rare look is enough.
-_STEPS_BETWEEN_LOOKS = 16
+_STEPS_BETWEEN_LOOKS = 100
 _ROUNDING = 1e-12
 # A record has the state's clock, the lag, the plane's y, the rest lengths, and then the memory's
 # forecast for each mass.
