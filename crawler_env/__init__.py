@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from crawler_env.model.reading import bundled_models, load_model
     from crawler_env.model.surroundings import Noise, Terrain
     from crawler_env.model.writing import save_model
-    from crawler_env.runs.crawl import measure_shift
+    from crawler_env.runs.accuracy import measure_shift
     from crawler_env.runs.simulate import simulate
     from crawler_env.runs.trajectory import Trajectory, load_trajectory
 
@@ -47,7 +47,7 @@ _HOMES = {
     "model.reading": ["bundled_models", "load_model"],
     "model.surroundings": ["Noise", "Terrain"],
     "model.writing": ["save_model"],
-    "runs.crawl": ["measure_shift"],
+    "runs.accuracy": ["measure_shift"],
     "runs.simulate": ["simulate"],
     "runs.trajectory": ["Trajectory", "load_trajectory"],
 }

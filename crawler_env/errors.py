@@ -21,6 +21,10 @@ class DivergedError(CrawlerError, RuntimeError):
     trajectory: Any = None  # A Trajectory, or None
 
 
+class WriteError(CrawlerError, OSError):
+    """A file could not be written, and what was there before is as it was. Commands exit with 1."""
+
+
 class Interrupted(KeyboardInterrupt):
     """Ctrl-C during `simulate`. It carries the run so far."""
 

@@ -3,30 +3,38 @@
 import codecs
 import json
 import locale
+import math
 import os
 import re
+import shutil
 import tempfile
 import uuid
 import zipfile
-import zlib
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from crawler_env.errors import InputError
+from crawler_env.errors import InputError, WriteError
 
 PathLike = str | os.PathLike[str]
 MAX_ARCHIVE_BYTES = 8 * 2**30
 FIGURE_SUFFIXES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 
 
+def expanded(path: PathLike) -> Path:
+    """With a home folder in place of a leading ~, or as typed if no user has that name."""
+    if not isinstance(path, str | os.PathLike) or "\0" in str(path):
+        raise InputError(f"the path is {path!r}; give a file's name")
+    return Path(os.path.expanduser(path))  # noqa: PTH111 - Path's own raises for a stranger.
+
+
 def writable(path: PathLike, suffixes: Sequence[str] = ()) -> Path:
     """Check, before any long work, that `path` can be written."""
-    target = Path(path).expanduser()
+    target = expanded(path)
     if suffixes and target.suffix.lower() not in suffixes:
         raise InputError(f"{target}: end the name with {' or '.join(suffixes)}")
     try:
@@ -34,6 +42,8 @@ def writable(path: PathLike, suffixes: Sequence[str] = ()) -> Path:
             raise InputError(f"{target} is a folder; give a file name")
         if target.exists() and not target.is_file():
             raise InputError(f"{target} is not an ordinary file; give another name")
+        if target.exists() and not os.access(target, os.W_OK):
+            raise InputError(f"{target} is read-only; allow writing to it, or give another name")
         tempfile.TemporaryFile(dir=target.parent).close()
     except OSError as error:
         raise InputError(
@@ -44,7 +54,7 @@ def writable(path: PathLike, suffixes: Sequence[str] = ()) -> Path:
 
 
 def writable_folder(path: PathLike) -> Path:
-    folder = Path(path).expanduser()
+    folder = expanded(path)
     try:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
@@ -56,15 +66,51 @@ def writable_folder(path: PathLike) -> Path:
 
 
 @contextmanager
+def claimed(folder: Path) -> Iterator[None]:
+    """Make the folder, and keep other commands out of it. The lock dies with its process."""
+    writable_folder(folder)
+    with ExitStack() as stack:
+        # Windows, and some network drives, cannot lock a folder.
+        with suppress(ImportError, OSError):
+            import fcntl
+
+            descriptor = os.open(folder, os.O_RDONLY)
+            stack.callback(os.close, descriptor)
+            try:
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise InputError(
+                    f"another command is writing in {folder}; wait for it, or choose another folder"
+                ) from None
+        yield
+
+
+@contextmanager
 def atomic(path: PathLike) -> Iterator[Path]:
     """Yield a scratch path, which replaces `path` only if the block ends well."""
     target = writable(path).resolve()
     scratch = target.with_name(f".partial-{uuid.uuid4().hex[:12]}{target.suffix.lower()}")
+    replacing = target.exists()
     try:
+        scratch.touch(0o600 if replacing else 0o666)
         yield scratch
         with scratch.open("r+b") as written:
             os.fsync(written.fileno())
+        if replacing:
+            with suppress(OSError, AttributeError):  # Not every system or user may.
+                shutil.copymode(target, scratch)
+                os.chown(scratch, target.stat().st_uid, target.stat().st_gid)
         scratch.replace(target)
+    except WriteError:
+        raise
+    except OSError as error:
+        kept = ", and the earlier file is as it was" if replacing else ""
+        failure = WriteError(
+            f"{path} could not be written ({error.strerror or error}){kept}; make room, or choose "
+            "another place"
+        )
+        failure.errno = error.errno
+        raise failure from None
     finally:
         scratch.unlink(missing_ok=True)
 
@@ -79,7 +125,9 @@ def read_text(path: Path, max_bytes: int) -> str:
     try:
         size = path.stat().st_size
         with path.open("rb") as file:
-            raw = b"" if size > max_bytes else file.read(size or max_bytes + 1)
+            raw = b"" if size > max_bytes else file.read(size)
+            while not size and len(raw) <= max_bytes and (more := file.read(2**24)):  # A pipe
+                raw += more
     except OSError as error:
         raise InputError(f"{path}: cannot read it ({error.strerror}); check the path") from None
     if max(size, len(raw)) > max_bytes:
@@ -129,20 +177,46 @@ def write_archive(
         np.savez(file, header=np.array(text), **arrays)
 
 
+def _stored_array(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> NDArray[Any]:
+    npy = np.lib.format
+    with archive.open(entry) as file:
+        first = npy.read_magic(file) == (1, 0)
+        shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(file)
+        # NumPy would allocate whatever the header claims, and reading to the end checks the CRC.
+        if math.prod(shape) * dtype.itemsize != entry.file_size - file.tell():
+            raise ValueError(f"{entry.filename} is not as long as it says")
+        file.seek(0)
+        return npy.read_array(file, allow_pickle=False)
+
+
+def archive_kind(path: Path) -> object:
+    """What one of our archives holds, or None for any other file."""
+    with suppress(Exception), zipfile.ZipFile(path) as archive:
+        return json.loads(str(_stored_array(archive, archive.getinfo("header.npy"))))["kind"]
+    return None
+
+
 def read_archive(
     path: PathLike, kind: str, newest: int
 ) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
     try:
-        with zipfile.ZipFile(path) as archive:
-            unpacked = sum(entry.file_size for entry in archive.infolist())
-        if unpacked > MAX_ARCHIVE_BYTES:
-            raise ValueError("it unpacks to more than 8 GiB")
-        with np.load(path, allow_pickle=False) as stored:
-            arrays = dict(stored)
-        header = dict(json.loads(str(arrays.pop("header"))))
+        file = Path(path).open("rb")  # noqa: SIM115 - Only this call's errors are the path's.
     except OSError as error:
         raise InputError(f"{path}: cannot read it ({error.strerror}); check the path") from None
-    except (zipfile.BadZipFile, zlib.error, ValueError, TypeError, KeyError, EOFError) as error:
+    try:
+        with file, zipfile.ZipFile(file) as archive:
+            entries = archive.infolist()
+            if sum(entry.file_size for entry in entries) > MAX_ARCHIVE_BYTES:
+                raise ValueError("it unpacks to more than 8 GiB")
+            arrays = {
+                entry.filename.removesuffix(".npy"): _stored_array(archive, entry)
+                for entry in entries
+                if entry.filename.endswith(".npy")
+            }
+        header = dict(json.loads(str(arrays.pop("header"))))
+    except MemoryError:
+        raise InputError(f"{path} does not fit in the memory that is free") from None
+    except Exception as error:  # The parsers of zip and of NumPy's header raise a dozen kinds.
         raise InputError(f"{path} is damaged, or is not a crawler-env {kind} ({error})") from None
     if header.get("kind") != kind:
         raise InputError(f"{path} holds a {header.get('kind')}; give a {kind} file")

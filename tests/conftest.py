@@ -4,13 +4,20 @@ import matplotlib
 import pybullet
 import pybullet_data
 import pytest
-from hypothesis import settings
+from hypothesis import Phase, settings
 
 import crawler_env as ce
 
 matplotlib.use("Agg")
 os.environ.pop("DISPLAY", None)  # Only the window tests get a screen, and it is their own.
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
+settings.register_profile(
+    "seeded",
+    phases=[Phase.generate],
+    derandomize=True,
+    deadline=None,
+    max_examples=20,
+    database=None,
+)
 settings.load_profile("seeded")
 
 

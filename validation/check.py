@@ -31,6 +31,9 @@ _PATH_LIMIT, _SHIFT_LIMIT, _ENERGY_LIMIT = 5e-3, 2e-3, 1e-2
 _SHIFT_FLOOR = 1e-2
 # A wrong force leaves an error that dt does not shrink, and a wrong step one that shrinks like dt.
 _LEAST_ORDER = 1.8
+# Touchdowns fall between steps, which makes the order of a very small error ragged. A wrong force
+# or a first-order step still cannot reach the lower bar.
+_FAR_INSIDE, _LEAST_RAGGED_ORDER = 0.1, 1.3
 _ENGINES_LIMIT = 1e-9
 
 
@@ -79,11 +82,11 @@ def check(
         (gait, held), (fine_gait, fine_held) = runs(make, dt), runs(make, dt / _REFINEMENT)
         for quantity, value, limit in _errors(gait, truth):
             findings.append(Finding(name, quantity, value, limit, value <= limit))
-        for quantity, order in (
+        for quantity, (order, least) in (
             ("order, gait", _order(gait, fine_gait, truth)),
             ("order, held actions", _order(held, fine_held, held_truth)),
         ):
-            findings.append(Finding(name, quantity, order, _LEAST_ORDER, order >= _LEAST_ORDER))
+            findings.append(Finding(name, quantity, order, least, order >= least))
         paths.append(gait.positions)
         on_progress()
     if len(paths) > 1:
@@ -112,9 +115,12 @@ def _errors(run: ce.Trajectory, truth: ce.Trajectory) -> list[tuple[str, float, 
     ]
 
 
-def _order(coarse: ce.Trajectory, fine: ce.Trajectory, truth: ce.Trajectory) -> float:
-    """The observed order of convergence; infinite if there is no error to observe."""
+def _order(coarse: ce.Trajectory, fine: ce.Trajectory, truth: ce.Trajectory) -> tuple[float, float]:
+    """The observed order, which is infinite if there is no error, and the least that passes."""
     errors = [np.sqrt(np.mean((run.positions - truth.positions) ** 2)) for run in (coarse, fine)]
     if errors[1] < _EXACT * truth.model.size / _REFINEMENT**2:
-        return np.inf
-    return float(np.log(errors[0] / errors[1]) / np.log(_REFINEMENT))
+        return np.inf, _LEAST_ORDER
+    travel = np.abs(truth.positions - truth.positions[0]).max()
+    small = np.abs(fine.positions - truth.positions).max() < _FAR_INSIDE * _PATH_LIMIT * travel
+    order = float(np.log(errors[0] / errors[1]) / np.log(_REFINEMENT))
+    return order, _LEAST_RAGGED_ORDER if small else _LEAST_ORDER

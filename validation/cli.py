@@ -1,12 +1,13 @@
 """The `crawler-validate` command."""
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from crawler_env.cli import terminal
-from crawler_env.cli.outputs import Plot
+from crawler_env.cli.outputs import Outputs, Plot
 from crawler_env.cli.terminal import AsJson, Dt, EngineName, Epsilon, ModelArgument
 
 app = terminal.new_app("Check crawler-env against SciPy, the published results and rigid contact.")
@@ -96,16 +97,15 @@ def figures(
     checks.choice("engine", engine, ENGINES)
     folder = files.writable_folder(out)
 
-    from crawler_env.view.style import save_figure
-
     from .figures import FIGURES
 
     paths = {name: folder / f"{name}.png" for name in FIGURES}
-    for name, draw in FIGURES.items():
-        save_figure(draw(engine), paths[name])
-        terminal.say(f"Wrote {paths[name]}.")
-    if as_json:
-        terminal.print_json({"figures": paths})
+    with Outputs() as outputs, files.claimed(folder):
+        for name, draw in FIGURES.items():
+            if not outputs.interrupted:
+                outputs.draw(paths[name], partial(draw, engine))
+        if as_json:
+            terminal.print_json({"figures": paths})
 
 
 @app.command()
@@ -123,13 +123,11 @@ def contact(
     as_json: AsJson = False,
 ) -> None:
     """Run one gait on its own ground, a firm one and three rigid ones, and compare them."""
-    from crawler_env import files
     from crawler_env.model.constants import full_key
 
     body = terminal.chosen_model(model, epsilon)
-    plot = plot and files.writable(plot, files.FIGURE_SUFFIXES)
-
-    from crawler_env.view.style import save_figure
+    outputs = Outputs(model)
+    plot = outputs.claim_figure(plot)
 
     from . import contact_report
     from .contact import RUN_COUNT, compare
@@ -140,9 +138,8 @@ def contact(
         terminal.print_json(contact_report.document(comparison))
     else:
         contact_report.print_tables(comparison)
-    if plot is not None:
-        save_figure(contact_report.figure(comparison), plot)
-        terminal.say(f"Wrote {plot}.")
+    with outputs:
+        outputs.draw(plot, lambda: contact_report.figure(comparison))
 
 
 @app.command()

@@ -163,6 +163,7 @@ def continue_cycle(
     step: float = 0.05,
     max_points: int = 400,
     on_point: Callable[[float], None] = lambda _value: None,
+    should_stop: Callable[[], bool] = lambda: False,
 ) -> Branch:
     """Follow a cycle, or a model's, as the constant `key` goes from its present value to `stop`.
 
@@ -178,6 +179,9 @@ def continue_cycle(
     points, bifurcations = [tracer.correct(place, along, along)], []
     length, complete, ending = longest, False, f"it stopped at the limit of {max_points} points"
     while len(points) < max_points and not complete:
+        if should_stop():
+            ending = "it was interrupted"
+            break
         try:
             point = tracer.step(points[-1], length)
         except ConvergenceError as error:

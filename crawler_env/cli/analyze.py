@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from crawler_env.cli import terminal
-from crawler_env.cli.outputs import Plot
+from crawler_env.cli.outputs import Force, Outputs, Plot
+from crawler_env.cli.signals import uninterrupted
 from crawler_env.cli.terminal import AsJson, Epsilon, ModelArgument
 from crawler_env.errors import ConvergenceError, InputError
 
@@ -60,10 +61,10 @@ def analyze(
         Path | None, typer.Option(help="The model file to write.", rich_help_panel=_DESIGN)
     ] = None,
     plot: Plot = None,
+    force: Force = False,
     as_json: AsJson = False,
 ) -> None:
     """Find the rest state and the gait's limit cycle, follow that cycle, or design a gait."""
-    from crawler_env import files
     from crawler_env.model.constants import full_key
 
     body = terminal.chosen_model(model, epsilon, ground)
@@ -71,7 +72,8 @@ def analyze(
         raise InputError("--vary and --to go together, as in --vary epsilon --to 1")
     if design is None and (direction, effort, out) != (None, None, None):
         raise InputError("--direction, --effort and --out are for a design; add --design")
-    out, plot = out and files.writable(out), plot and files.writable(plot, files.FIGURE_SUFFIXES)
+    outputs = Outputs(model, force=force)
+    out, plot = outputs.claim(out), outputs.claim_figure(plot)
     if design is None and (vary or limits or plot):
         body.require_gait()
     if vary is not None and design is None:
@@ -81,7 +83,7 @@ def analyze(
     from crawler_env.model.writing import save_model
 
     report = _Report(as_json, body)
-    try:
+    with outputs, report:
         rest = analysis.find_rest_state(body)
         report.rest(rest)
         if design is not None:
@@ -89,9 +91,7 @@ def analyze(
                 body, design, direction=math.radians(direction or 0), effort=effort
             ).model
             report.design(body)
-            if out is not None:
-                save_model(body, out)
-                terminal.say(f"Wrote {out}.")
+            outputs.write(out, lambda path: save_model(body, path))
         if body.gait is None or not (rest.attracts or vary or limits or plot):
             terminal.say(f"No cycle: there is no {'stable rest state' if body.gait else '[gait]'}.")
             return
@@ -99,30 +99,31 @@ def analyze(
         report.cycle(cycle, analysis.shift_form(body)(body.gait) if rest.attracts else None)
         branch = None
         if vary is not None and to is not None:
-            with terminal.progress("cycles") as advance:
+            with (
+                outputs.interruptible(),
+                uninterrupted("Finishing this cycle first.") as signalled,
+                terminal.progress("cycles") as advance,
+            ):
                 branch = analysis.continue_cycle(
-                    cycle, vary, to, on_point=lambda v: advance(1, f"at {v:.4g}")
+                    cycle,
+                    vary,
+                    to,
+                    on_point=lambda v: advance(1, f"at {v:.4g}"),
+                    should_stop=signalled,
                 )
+            if branch is None:
+                return
             report.branch(branch)
         if plot is not None:
             from crawler_env.view.analysis_plots import branch_figure, cycle_figure
-            from crawler_env.view.style import save_figure
 
-            save_figure(branch_figure(branch) if branch else cycle_figure(cycle), plot)
-            terminal.say(f"Wrote {plot}.")
+            outputs.draw(plot, lambda: branch_figure(branch) if branch else cycle_figure(cycle))
+        if outputs.interrupted:
+            return
         if limits:
             report.limits(cycle)
         if branch is not None and not branch.complete:
             raise ConvergenceError(f"the branch did not reach {to:g}: {branch.ending}")
-    except ConvergenceError as error:
-        report.document["error"] = str(error)
-        raise
-    except BaseException:
-        report.as_json = False
-        raise
-    finally:
-        if report.as_json:
-            terminal.print_json(report.document)
 
 
 def _listed(values: Any) -> str:
@@ -140,6 +141,15 @@ class _Report:
     def __init__(self, as_json: bool, model: "Model") -> None:
         self.as_json, self._planar = as_json, model.planar
         self.document: dict[str, Any] = {"model": model.name, "rest_state": None, "cycle": None}
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, _kind: object, error: BaseException | None, _trace: object) -> None:
+        if isinstance(error, ConvergenceError):
+            self.document["error"] = str(error)
+        if self.as_json and (error is None or isinstance(error, ConvergenceError)):
+            terminal.print_json(self.document)
 
     def _add(
         self, key: str, data: dict[str, Any], title: str, facts: list[tuple[str, object]]

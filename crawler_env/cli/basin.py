@@ -1,13 +1,16 @@
 """`crawler basin`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from crawler_env.cli import terminal
-from crawler_env.cli.outputs import Plot
+from crawler_env.cli.outputs import Force, Outputs, Plot
 from crawler_env.cli.terminal import AsJson, Dt, Epsilon, ModelArgument, Seed
+
+if TYPE_CHECKING:
+    from crawler_env.studies.basin import Basin
 
 
 def basin(
@@ -28,38 +31,49 @@ def basin(
         Path | None, typer.Option(help="Save each kick's size and outcome, as .csv.")
     ] = None,
     plot: Plot = None,
+    force: Force = False,
     as_json: AsJson = False,
 ) -> None:
     """Kick thousands of crawlers off their gait, and count how many return to it."""
     from crawler_env import files
 
     body = terminal.chosen_model(model, epsilon, ground)
-    out, plot = (
-        out and files.writable(out, (".csv",)),
-        plot and files.writable(plot, files.FIGURE_SUFFIXES),
-    )
+    outputs = Outputs(model, force=force)
+    out, plot = outputs.claim(out, (".csv",)), outputs.claim_figure(plot)
 
-    from crawler_env.studies.basin import CONFIDENCE, OUTCOMES, sample_basin
+    from crawler_env.studies.basin import growing_basin
 
-    with terminal.progress("kicks", kicks) as advance:
-        found = sample_basin(
-            body, kicks, max_kick=max_kick, periods=periods, dt=dt, seed=seed, on_progress=advance
-        )
+    found = None
+    with outputs:
+        with outputs.interruptible(), terminal.progress("kicks", kicks) as advance:
+            for more in growing_basin(body, kicks, max_kick, periods, dt, seed):
+                advance(len(more.sizes) - (len(found.sizes) if found else 0))
+                found = more
+        if found is not None:
+            outputs.write(out, lambda path: files.write_text(path, _table(found)))
+            outputs.draw(plot, lambda: _figure(found))
+            _report(found, as_json)
+
+
+def _table(found: "Basin") -> str:
+    rows = zip(found.sizes.tolist(), found.outcomes, strict=True)
+    return "size,outcome\n" + "".join(f"{size!r},{name}\n" for size, name in rows)
+
+
+def _figure(found: "Basin") -> Any:
+    from crawler_env.view.study_plots import plot_basin
+    from crawler_env.view.style import new_figure
+
+    figure = new_figure(8, 4.2, f"{found.model.name}: {len(found.sizes):,} random kicks")
+    plot_basin(found, figure.subplots())
+    return figure
+
+
+def _report(found: "Basin", as_json: bool) -> None:
+    from crawler_env.studies.basin import CONFIDENCE, OUTCOMES
+
+    body, kicks = found.model, len(found.sizes)
     counts = {name: int((found.outcomes == name).sum()) for name in OUTCOMES}
-    if out is not None:
-        rows = zip(found.sizes.tolist(), found.outcomes, strict=True)
-        files.write_text(
-            out, "size,outcome\n" + "".join(f"{size!r},{name}\n" for size, name in rows)
-        )
-        terminal.say(f"Wrote {out}.")
-    if plot is not None:
-        from crawler_env.view.study_plots import plot_basin
-        from crawler_env.view.style import new_figure, save_figure
-
-        figure = new_figure(8, 4.2, f"{body.name}: {kicks:,} random kicks")
-        plot_basin(found, figure.subplots())
-        save_figure(figure, plot)
-        terminal.say(f"Wrote {plot}.")
     if as_json:
         terminal.print_json(
             {"model": body.name, "kicks": kicks, "max_kick": found.max_kick, "outcomes": counts,

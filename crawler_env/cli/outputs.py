@@ -1,56 +1,155 @@
-"""The files that `crawler run` and `crawler play` leave behind."""
+"""The one way by which commands write their files."""
 
-from collections.abc import Iterator
+import os
+import sys
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import typer
 
+from crawler_env.cli.signals import uninterrupted
 from crawler_env.cli.terminal import say
+from crawler_env.errors import InputError, WriteError
 
 if TYPE_CHECKING:
     from crawler_env.runs.run import Run
 
 Out = Annotated[Path | None, typer.Option(help="Save the trajectory, as .npz or .csv.")]
 Plot = Annotated[Path | None, typer.Option(help="Save a figure, as .png, .svg or .pdf.")]
+RecordEvery = Annotated[int, typer.Option(min=1, help="Keep every n-th step.")]
+Force = Annotated[
+    bool, typer.Option("--force", help="Let an output replace the input, or a trained policy.")
+]
 
 
-@dataclass
+def _same_file(first: Path, second: Path) -> bool:
+    try:
+        return first.samefile(second)
+    except (OSError, ValueError):
+        return os.path.realpath(first) == os.path.realpath(second)
+
+
 class Outputs:
-    """Checks its paths when it is made, so that a bad one costs no run."""
+    """Checks paths before the work, so that a bad one costs no run.
 
-    out: Path | None
-    plot: Path | None
+    Within its `with` block, a failed write or Ctrl-C waits: the command goes on to write what it
+    can and to print its result, and ends with that error afterwards.
+    """
 
-    def __post_init__(self) -> None:
+    def __init__(self, *inputs: str | Path | None, force: bool = False) -> None:
         from crawler_env import files
-        from crawler_env.runs.trajectory import SUFFIXES
+        from crawler_env.model.reading import bundled_models
 
-        self.out = self.out and files.writable(self.out, SUFFIXES)
-        self.plot = self.plot and files.writable(self.plot, files.FIGURE_SUFFIXES)
+        given = (each for each in inputs if each is not None and each not in bundled_models())
+        self._inputs, self._force = list(map(files.expanded, given)), force
+        self._claimed: list[Path] = []
+        self._failures: list[WriteError] = []
+        self.interrupted = False
 
-    @property
-    def need_record(self) -> bool:
-        return bool(self.out or self.plot)
+    def claim(self, path: Path | None, suffixes: Sequence[str] = ()) -> Path | None:
+        from crawler_env import files
+
+        if path is None:
+            return None
+        target = files.writable(path, suffixes)
+        if any(_same_file(target, other) for other in self._claimed):
+            raise InputError(f"{target} is given for two outputs; choose another name for one")
+        if not self._force and target.exists():
+            if any(_same_file(target, source) for source in self._inputs):
+                raise InputError(
+                    f"{target} is this command's input; choose another name, or add --force"
+                )
+            if (kind := files.archive_kind(target)) in ("policy", "checkpoint"):
+                raise InputError(
+                    f"{target} holds a trained {kind}; choose another name, or add --force"
+                )
+        self._claimed.append(target)
+        return target
+
+    def claim_figure(self, path: Path | None) -> Path | None:
+        from crawler_env import files
+
+        return self.claim(path, files.FIGURE_SUFFIXES)
 
     @contextmanager
-    def saved_from(self, run: "Run") -> Iterator[None]:
-        """Write the files when the block ends, also on Ctrl-C or divergence."""
+    def attempt(self) -> Iterator[None]:
+        try:
+            yield
+        except WriteError as failure:
+            self._failures.append(failure)
+
+    @contextmanager
+    def interruptible(self) -> Iterator[None]:
+        """Ctrl-C ends only this block, so that the command can keep what it has so far."""
         try:
             yield
         except KeyboardInterrupt:
-            say(f"Interrupted at t = {run.time:.6g}.")
-            raise
-        finally:
-            trajectory = run.trajectory()
-            if trajectory and self.out:
-                trajectory.save(self.out)
-                say(f"Wrote {self.out} ({len(trajectory):,} samples).")
-            if trajectory and self.plot:
-                from crawler_env.view.plots import overview
-                from crawler_env.view.style import save_figure
+            self.interrupted = True
 
-                save_figure(overview(trajectory), self.plot)
-                say(f"Wrote {self.plot}.")
+    def write(self, path: Path | None, save: Callable[[Path], Any], note: str | None = "") -> None:
+        """With a `note` of None, success goes unsaid."""
+        if path is None:
+            return
+        with self.interruptible(), uninterrupted(f"Finishing {path} first."), self.attempt():
+            try:
+                save(path)
+            except InputError as error:  # The place has changed since it was claimed.
+                raise WriteError(str(error)) from None
+            if note is not None:
+                say(f"Wrote {path}{note}.")
+
+    def draw(self, path: Path | None, figure: Callable[[], Any], note: str | None = "") -> None:
+        def save(target: Path) -> None:
+            from crawler_env.view.style import save_figure
+
+            save_figure(figure(), target)
+
+        self.write(path, save, note)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        for failure in self._failures:
+            say(f"Error: {failure}")
+        if kind is None and self._failures:
+            sys.exit(1)
+        if kind is None and self.interrupted:
+            raise KeyboardInterrupt
+
+
+class Record:
+    """The trajectory and the figure of `crawler run` and `crawler play`."""
+
+    def __init__(self, outputs: Outputs, out: Path | None, plot: Path | None) -> None:
+        from crawler_env.runs.trajectory import SUFFIXES
+
+        self._outputs = outputs
+        self._out, self._plot = outputs.claim(out, SUFFIXES), outputs.claim_figure(plot)
+        self.wanted = bool(out or plot)
+
+    @contextmanager
+    def kept_from(self, run: "Run") -> Iterator[None]:
+        """Write the files when the block ends, also on Ctrl-C or divergence."""
+        outputs = self._outputs
+        try:
+            with outputs.interruptible():
+                yield
+        finally:
+            with outputs.interruptible(), uninterrupted("Finishing the files first."):
+                if outputs.interrupted:
+                    say(f"Interrupted at t = {run.time:.6g}.")
+                self._write(run)
+
+    def _write(self, run: "Run") -> None:
+        def figure() -> Any:
+            from crawler_env.view.plots import overview
+
+            return overview(trajectory)
+
+        if found := run.trajectory():
+            trajectory = found
+            self._outputs.write(self._out, trajectory.save, f" ({len(trajectory):,} samples)")
+            self._outputs.draw(self._plot, figure)

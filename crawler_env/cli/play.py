@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from crawler_env.cli import terminal
-from crawler_env.cli.outputs import Out, Outputs, Plot
+from crawler_env.cli.outputs import Force, Out, Outputs, Plot, Record, RecordEvery
 from crawler_env.cli.terminal import AsJson, Contact, Dt, EngineName, Seed
 from crawler_env.cli.watching import Audience, Gui, Size, Speed, Video
 from crawler_env.errors import InputError
@@ -39,14 +39,17 @@ def play(
     seed: Seed = 0,
     out: Out = None,
     plot: Plot = None,
+    record_every: RecordEvery = 1,
     gui: Gui = False,
     video: Video = None,
     size: Size = "480x360",
     speed: Speed = 1.0,
+    force: Force = False,
     as_json: AsJson = False,
 ) -> None:
     """Run a trained policy and report its score. `--out` and `--plot` keep the first episode."""
-    outputs, audience = Outputs(out, plot), Audience(gui, video, size, speed)
+    outputs = Outputs(policy, model, force=force)
+    record, audience = Record(outputs, out, plot), Audience(outputs, gui, video, size, speed)
 
     from crawler_env.learn.playing import play_episode
     from crawler_env.learn.policy import load_policy
@@ -63,28 +66,28 @@ def play(
         changes["dt"] = dt
     total = episodes or (None if gui else 1)
     played: list[Episode] = []
-    with trained.make_env(**changes) as env:
+    with outputs, trained.make_env(**changes) as env:
         arena = env.get_wrapper_attr("arena")
         if arena.observation_size != len(trained.mean):
             raise InputError(
                 f"the policy was trained on {trained.settings['model']!r}, not on {arena.model!r}; "
                 "use a body with the same masses and links, and the terrain and task of training"
             )
-        run, recorder = Run(arena.engine), Recorder(arena.model)
-        if outputs.need_record:
+        run, recorder = Run(arena.engine), Recorder(arena.model, record_every)
+        if record.wanted:
             recorder.require_room(steps * arena.steps_per_action)
-        if outputs.need_record or audience.present:
+        if record.wanted or audience.present:
             arena.hold = run.hold
 
         def after_reset() -> None:
             run.start_clock()
             if audience.slider_values():
                 arena.engine.set_constants(audience.slider_values())
-            if outputs.need_record and recorder.steps < 0:
+            if record.wanted and recorder.steps < 0:
                 run.record(recorder)
 
         with (
-            outputs.saved_from(run),
+            record.kept_from(run),
             audience.watching(run, lambda: arena.snapshot(0), gait=False),
             terminal.progress("episodes", total) as advance,
         ):
@@ -97,7 +100,7 @@ def play(
                 run.stop_recording()
                 if len(played) == total:
                     break
-    _report(trained.env_id, played, engine, contact, as_json)
+        _report(trained.env_id, played, engine, contact, as_json)
 
 
 def _report(env_id: str, played: list["Episode"], engine: str, contact: str, as_json: bool) -> None:
@@ -112,7 +115,7 @@ def _report(env_id: str, played: list["Episode"], engine: str, contact: str, as_
              "mean_return": fmean(returns), "episodes": played}
         )  # fmt: skip
     elif not played:
-        terminal.say("The window was closed before an episode ended.")
+        terminal.say("The run ended before an episode did.")
     else:
         endings = Counter(episode.end_reason for episode in played)
         spread = f" ± {pstdev(returns):.3g}" if len(played) > 1 else ""

@@ -1,16 +1,18 @@
 """`crawler run`."""
 
+import math
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from crawler_env.cli import terminal
-from crawler_env.cli.outputs import Out, Outputs, Plot
+from crawler_env.cli.outputs import Force, Out, Outputs, Plot, Record, RecordEvery
 from crawler_env.cli.terminal import AsJson, Contact, Dt, EngineName, Epsilon, ModelArgument
 from crawler_env.cli.watching import Audience, Gui, Size, Speed, Video
+from crawler_env.errors import InputError
 
 if TYPE_CHECKING:
-    from crawler_env.runs.crawl import Crawl
+    from crawler_env.runs.crawl import Crawl, Crawling
     from crawler_env.runs.run import Run
 
 
@@ -29,54 +31,79 @@ def run(
         ),
     ] = None,
     dt: Dt = None,
+    tolerance: Annotated[
+        float | None,
+        typer.Option(help="Refine dt until the shift's relative error is within this."),
+    ] = None,
     out: Out = None,
     plot: Plot = None,
-    record_every: Annotated[int, typer.Option(min=1, help="Keep every n-th step.")] = 1,
+    record_every: RecordEvery = 1,
     gui: Gui = False,
     video: Video = None,
     size: Size = "480x360",
     speed: Speed = 1.0,
+    force: Force = False,
     as_json: AsJson = False,
 ) -> None:
     """Let a crawler settle, follow its gait, and report its shift in each period."""
     body = terminal.chosen_model(model, epsilon, ground)
-    outputs, audience = Outputs(out, plot), Audience(gui, video, size, speed)
+    outputs = Outputs(model, force=force)
+    record, audience = Record(outputs, out, plot), Audience(outputs, gui, video, size, speed)
 
     from crawler_env.physics.stability import choose_dt
-    from crawler_env.runs import crawl
+    from crawler_env.runs import accuracy, crawl
+    from crawler_env.runs.convergence import WINDOW
     from crawler_env.runs.recorder import Recorder
     from crawler_env.runs.run import Run, make_engine
 
+    if tolerance is not None:
+        accuracy.checked_tolerance(tolerance, periods)
+        if gui:
+            raise InputError("--tolerance needs a run that ends by itself; leave --gui out")
     period = crawl.period_of(body)
     step = choose_dt(body, dt, dividing=period)
     if dt is not None and step < dt * (1 - 1e-9):
         terminal.say(f"Using dt = {step:.6g}, so that a whole number of steps fills a period.")
     if body.gait is None:
         terminal.say("The model has no [gait], so nothing drives it.")
-    with make_engine(engine, body, step, contact) as stepper:
+    with outputs, make_engine(engine, body, step, contact) as stepper:
         session = Run(stepper)
+        crawling = crawl.Crawling(session)
         settling = crawl.settling_steps(step)
         session.start_clock(settling)
-        if outputs.need_record:
+        if record.wanted:
             recorder = Recorder(body, record_every)
             per_period = round(period / step)
-            recorder.require_room(settling + (periods or 2 * crawl.WINDOW) * per_period)
+            recorder.require_room(settling + (periods or 2 * WINDOW) * per_period)
             session.record(recorder)
         total = None if periods is None else (settling * step + periods * period)
-        with outputs.saved_from(session), terminal.progress("time", total) as advance:
+        with record.kept_from(session), terminal.progress("time", total) as advance:
             session.on_progress = advance
             session.hold(None, settling)
-            result = _watched_crawl(session, audience, periods)
-    _report(session, result, contact, as_json)
+            _watched_crawl(session, crawling, audience, periods)
+        result, reason = crawling.result(), ""
+        if result.periods and not outputs.interrupted:
+            with outputs.interruptible(), terminal.progress("time, for the error") as advance:
+                steered = body.with_values(audience.slider_values())
+                assessor = accuracy.Assessor(steered, engine, contact, advance)
+                end = accuracy.Ending(result, *crawling.last_state)
+                for better in assessor.refinements(end, tolerance or math.inf):
+                    result, reason = better
+        if result.dt != step and (record.wanted or video):
+            terminal.say(f"The files show the first run, at dt = {step:.6g}.")
+        _report(session, result, contact, as_json)
+        if tolerance is not None and reason:
+            raise accuracy.missed(tolerance, result, reason)
 
 
-def _watched_crawl(session: "Run", audience: Audience, periods: int | None) -> "Crawl":
+def _watched_crawl(
+    session: "Run", crawling: "Crawling", audience: Audience, periods: int | None
+) -> None:
     from crawler_env.model.pose import PhaseShift
-    from crawler_env.runs.crawl import Crawling
     from crawler_env.runs.run import Restart
     from crawler_env.scene.snapshot import Snapshot, snapshot_of
 
-    engine, crawling = session.engine, Crawling(session)
+    engine = session.engine
     settled, settling_time = engine.get_state(), engine.time
 
     def snapshot() -> Snapshot:
@@ -91,13 +118,13 @@ def _watched_crawl(session: "Run", audience: Audience, periods: int | None) -> "
     with audience.watching(session, snapshot, gait=True):
         while True:
             try:
-                return crawling.crawl(periods, endless=audience.gui)
+                crawling.crawl(periods, endless=audience.gui)
+                return
             except Restart:
                 with session.intervention():
                     engine.set_state(settled)
                     engine.set_constants(audience.slider_values())
                 crawling.shifts.clear()
-    return crawling.result()
 
 
 def _report(session: "Run", result: "Crawl", contact: str, as_json: bool) -> None:
@@ -117,19 +144,36 @@ def _report(session: "Run", result: "Crawl", contact: str, as_json: bool) -> Non
                 "phase_shift": result.phase_shift,
                 "mean_shift": result.mean_shift,
                 "speed": result.speed,
+                "error": result.error,
+                "error_from": {"dt": result.step_error, "transient": result.transient_error},
             }
         )
         return
     if not result.periods:
-        terminal.say("The window was closed before a period ended.")
+        terminal.say("The run ended before a period did.")
         return
-    facts = [("shift a period", result.phase_shift.described(model.planar))]
+    facts = [
+        (
+            "shift a period",
+            result.phase_shift.described_within(result.error, model.size, model.planar),
+        )
+    ]
+    facts.append(("error", _error_of(result)))
     if result.converged:
         verdict = f"yes, after {result.periods} periods"
     else:
-        verdict = f"NO: the shift still changes after {result.periods} periods"
+        verdict = f"NO: the motion does not repeat after {result.periods} periods"
         facts.append(("mean shift", f"{result.mean_shift.described(model.planar)} (second half)"))
     facts += [("speed", f"{result.speed:.3g} a time unit"), ("converged", verdict)]
     kind = "firm" if contact == "smooth" and not model.ground.pulls else contact
     title = f"{model.name} on {engine}, {kind} ground, epsilon {epsilon:g}, dt {result.dt:.4g}"
     terminal.print_facts(title, facts)
+
+
+def _error_of(result: "Crawl") -> str:
+    if math.isnan(result.error):
+        return "not estimated"
+    if math.isnan(result.step_error):
+        return f"{result.error:.1e} of the shift or more: it keeps changing by that much"
+    parts = f"{result.step_error:.1e} from dt, and {result.transient_error:.1e} from the transient"
+    return f"{result.error:.1e} of the shift: {parts}"

@@ -2,13 +2,17 @@
 
 import math
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from crawler_env.cli import terminal
+from crawler_env.cli.outputs import Outputs
 from crawler_env.cli.terminal import AsJson, Epsilon, ModelArgument, Seed
 from crawler_env.errors import InputError
+
+if TYPE_CHECKING:
+    from crawler_env.studies.sweep import Sweep
 
 _GRID_FORMS = "KEY=LOW:HIGH:COUNT, KEY=LOW:HIGH:COUNT:log or KEY=A,B,C"
 _SAMPLE_FORMS = "KEY=LOW:HIGH or KEY=LOW:HIGH:log"
@@ -46,7 +50,7 @@ def sweep(
     as_json: AsJson = False,
 ) -> None:
     """Measure the shift over a grid or a sample of constants, into a table and a heat map."""
-    from crawler_env import checks
+    from crawler_env import checks, files
 
     body = terminal.chosen_model(model, epsilon, ground)
     checks.choice("--show", show, ("speed", "forward", "left", "turn"))
@@ -56,12 +60,9 @@ def sweep(
     if len(axes) < len(vary):
         raise InputError("--vary names a constant twice; name each once")
 
-    import numpy as np
-
-    from crawler_env.studies.chunks import STATUSES
     from crawler_env.studies.sweep import TABLE_FILE, run_sweep
 
-    out, count = out.expanduser(), samples or math.prod(map(len, axes.values()))
+    out, count = files.expanded(out), samples or math.prod(map(len, axes.values()))
     try:
         with terminal.progress("points", count) as advance:
             found = run_sweep(
@@ -80,12 +81,22 @@ def sweep(
         raise
 
     from crawler_env.view.study_plots import plot_sweep
-    from crawler_env.view.style import new_figure, save_figure
+    from crawler_env.view.style import new_figure
 
     figure = new_figure(7.5, 5, f"{body.name}: {count:,} gaits of {periods} periods")
     plot_sweep(found, figure.subplots(), quantity=show)
     paths = {"table": out / TABLE_FILE, "heat_map": out / f"{show}.png"}
-    save_figure(figure, paths["heat_map"])
+    with Outputs() as outputs:
+        outputs.draw(paths["heat_map"], lambda: figure, None)
+        _report(found, paths, as_json)
+
+
+def _report(found: "Sweep", paths: dict[str, Path], as_json: bool) -> None:
+    import numpy as np
+
+    from crawler_env.studies.chunks import STATUSES
+
+    body, count = found.model, len(found)
     status = found["status"]
     statuses = {name: int((status == name).sum()) for name in STATUSES}
     best = int(np.argmax(np.where(status == STATUSES[0], found["speed"], -1.0)))

@@ -3,15 +3,15 @@
 import json
 import math
 import os
-import signal
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from crawler_env.cli.signals import interrupt_on_every_signal
 from crawler_env.errors import CrawlerError, InputError
 
 if TYPE_CHECKING:
@@ -53,7 +53,7 @@ def new_app(description: str) -> typer.Typer:
 
 def run_app(app: typer.Typer) -> None:
     """Exit with 2 for bad input, 1 for a failure and 130 for Ctrl-C, without a traceback."""
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # Keep the results on a kill too.
+    interrupt_on_every_signal()
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
@@ -68,9 +68,12 @@ def chosen_model(
     source: "ModelLike", epsilon: float | None = None, ground: str | None = None
 ) -> "Model":
     from crawler_env.checks import choice
+    from crawler_env.model.notes import notes_on
     from crawler_env.model.reading import load_model
 
     model = load_model(source)
+    for note in notes_on(model):
+        say(f"Note: {note}")
     if ground is not None and choice("--ground", ground, ("own", "firm")) == "firm":
         model = model.on_firm_ground()
     return model if epsilon is None else model.with_values({"gait.epsilon": epsilon})
@@ -83,13 +86,14 @@ def find_tasks_here(task: str | None) -> None:
 
 
 def plain(text: object) -> str:
-    """Text in which control characters cannot steer the terminal."""
-    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in str(text))
+    """Text in which control characters cannot steer the terminal, or begin a line."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
 
 
 def say(message: str) -> None:
     """A message on standard error, which leaves standard output to results."""
-    print(plain(message), file=sys.stderr, flush=True)
+    with suppress(OSError):  # The terminal may have closed, and the files must still be written.
+        print(plain(message), file=sys.stderr, flush=True)
 
 
 def print_json(document: Any) -> None:
@@ -185,4 +189,5 @@ def progress(label: str, total: float | None = None) -> Iterator[Callable[..., N
         yield advance
     finally:
         if bar.live.is_started:
-            bar.stop()
+            with suppress(OSError):
+                bar.stop()

@@ -1,7 +1,6 @@
 """`crawler train`."""
 
 import shlex
-import signal
 import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -9,6 +8,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from crawler_env.cli import terminal
+from crawler_env.cli.outputs import Outputs
+from crawler_env.cli.signals import uninterrupted
 from crawler_env.cli.terminal import AsJson
 from crawler_env.errors import InputError
 from crawler_env.registration import ENVIRONMENTS
@@ -81,11 +82,14 @@ def train(
         asked["randomize"] = _spreads(randomize or [])
     terminal.find_tasks_here(task)
 
+    from crawler_env import files
     from crawler_env.learn.training import Trainer
 
     trainer = Trainer(env_id, asked, out, resume, threads, dtype)
-    interrupted = _train(trainer, minutes)
-    _report(trainer, out.expanduser(), as_json, interrupted)
+    with Outputs() as outputs:
+        with outputs.interruptible(), outputs.attempt():
+            _train(trainer, minutes)
+        _report(trainer, files.expanded(out), as_json, outputs)
 
 
 def _spreads(texts: list[str]) -> float | dict[str, Any]:
@@ -104,31 +108,23 @@ def _spreads(texts: list[str]) -> float | dict[str, Any]:
     return {key: value[0] if len(value) == 1 else value for key, value in ends.items()}
 
 
-def _train(trainer: "Trainer", minutes: float | None) -> bool:
-    """Train, and return whether Ctrl-C ended it. The signal waits for the update in progress."""
-    signals: list[int] = []
+def _train(trainer: "Trainer", minutes: float | None) -> None:
     deadline = time.monotonic() + 60 * (float("inf") if minutes is None else minutes)
-    handlers = {
-        number: signal.signal(number, lambda caught, _: signals.append(caught))
-        for number in (signal.SIGINT, signal.SIGTERM)
-    }
-    try:
-        with terminal.progress("steps", trainer.plan.steps) as advance:
-            advance(trainer.steps)
-            size = trainer.plan.num_envs * trainer.plan.tuning.rollout
-            trainer.train(
-                lambda point: advance(size, f"reward {point.mean_reward:.3f} an action"),
-                lambda: bool(signals) or time.monotonic() > deadline,
-            )
-    finally:
-        for number, handler in handlers.items():
-            signal.signal(number, handler)
-    return bool(signals)
+    size = trainer.plan.num_envs * trainer.plan.tuning.rollout
+    with (
+        uninterrupted("Finishing this update first.") as signalled,
+        terminal.progress("steps", trainer.plan.steps) as advance,
+    ):
+        advance(trainer.steps)
+        trainer.train(
+            lambda point: advance(size, f"reward {point.mean_reward:.3f} an action"),
+            lambda: signalled() or time.monotonic() > deadline,
+        )
 
 
-def _report(trainer: "Trainer", out: Path, as_json: bool, interrupted: bool) -> None:
+def _report(trainer: "Trainer", out: Path, as_json: bool, outputs: Outputs) -> None:
     from crawler_env.learn.playing import mean_reward
-    from crawler_env.view.style import COLOURS, labelled, new_figure, save_figure
+    from crawler_env.view.style import COLOURS, labelled, new_figure
 
     plan, curve, task = trainer.plan, trainer.curve, trainer.plan.settings["task"]
     own_task = ["--task", task] if ":" in task else []
@@ -137,12 +133,12 @@ def _report(trainer: "Trainer", out: Path, as_json: bool, interrupted: bool) -> 
         figure.subplots(), "million actions", "mean reward of an action, while exploring"
     )
     axes.plot([p.steps / 1e6 for p in curve], [p.mean_reward for p in curve], color=COLOURS[0])
-    save_figure(figure, out / "curve.png")
+    outputs.draw(out / "curve.png", lambda: figure, None)
     if trainer.steps < plan.steps:
         resume = shlex.join(["crawler", "train", "--resume", "--out", str(out), *own_task])
         terminal.say(f"Stopped at {trainer.steps:,} of {plan.steps:,} steps. Go on with: {resume}")
-    if interrupted:
-        raise KeyboardInterrupt
+    if outputs.interrupted:
+        return
     score = mean_reward(trainer.policy(), _SCORED_EPISODES)
     seconds = curve[-1].seconds if curve else 0.0
     if as_json:

@@ -9,12 +9,14 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from crawler_env.cli.outputs import Outputs
 from crawler_env.cli.terminal import say
 from crawler_env.errors import InputError
 
 if TYPE_CHECKING:
     from crawler_env.runs.run import Run
     from crawler_env.scene.snapshot import Snapshot
+    from crawler_env.view.video import Film
 
 Gui = Annotated[bool, typer.Option("--gui", help="Watch and steer it in PyBullet's window.")]
 Video = Annotated[Path | None, typer.Option(help="Save a video, as .gif or .mp4.")]
@@ -25,19 +27,22 @@ Speed = Annotated[float, typer.Option(help="Time units a second, in the window a
 class Audience:
     """Checks its options when it is made, so that a bad one costs no run."""
 
-    def __init__(self, gui: bool, video: Path | None, size: str, speed: float) -> None:
+    def __init__(
+        self, outputs: Outputs, gui: bool, video: Path | None, size: str, speed: float
+    ) -> None:
         if not 0.01 <= speed <= 1000:
             raise InputError(f"--speed is {speed}; use a number from 0.01 to 1000")
         sides = re.fullmatch(r"\s*(\d{1,9})\s*[xX×]\s*(\d{1,9})\s*", size)
         if sides is None:
             raise InputError(f"--size is {size!r}; give a width and a height, such as 640x480")
         self.gui, self._video, self._speed = gui, video, speed
+        self._outputs = outputs
         self._size = int(sides[1]), int(sides[2])
         self.slider_values: Callable[[], dict[str, float]] = dict
         if video is not None:
             from crawler_env.view.video import checked_video_path
 
-            self._video = checked_video_path(video, *self._size)
+            self._video = outputs.claim(checked_video_path(video, *self._size))
 
     @property
     def present(self) -> bool:
@@ -58,14 +63,7 @@ class Audience:
                 self.slider_values = lambda: live.changes
                 say(f"In the window, {HINT}   ctrl + drag: orbit")
             if self._video is not None:
-                from crawler_env.scene.painter import Painter
-                from crawler_env.view.video import Film, filming
-
-                painter = Painter(run.model, *self._size)
-                films: list[Film] = []
-                stack.callback(lambda: self._report(sum(film.frames for film in films)))
-                film = stack.enter_context(filming(self._video, painter, self._speed))
-                films.append(film)
+                film = stack.enter_context(self._filming(self._video, run))
                 steps = itertools.count()
                 run.watchers.append(lambda _: film.shoot(next(steps) * run.engine.dt, snapshot))
             if live is not None:
@@ -73,6 +71,16 @@ class Audience:
                 stack.enter_context(suppress(WindowClosed))
             yield
 
-    def _report(self, frames: int) -> None:
-        if frames and self._video is not None and self._video.exists():
-            say(f"Wrote {self._video} ({frames:,} frames).")
+    @contextmanager
+    def _filming(self, path: Path, run: "Run") -> Iterator["Film"]:
+        from crawler_env.view.video import filming
+
+        stack = ExitStack()
+        film = stack.enter_context(filming(path, run.model, self._size, self._speed))
+        try:
+            yield film
+        finally:
+            if film.frames or film.failure:
+                self._outputs.write(path, lambda _: stack.close(), f" ({film.frames:,} frames)")
+            else:
+                stack.__exit__(KeyboardInterrupt, KeyboardInterrupt(), None)  # Leaves no file.

@@ -9,7 +9,13 @@ from typing import Any, TypeVar, cast
 import numba
 import platformdirs
 
+from crawler_env.compiled.cache import ForgivingCache, NoCache
+from crawler_env.errors import InputError
+
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+if numba.config.DISABLE_JIT:
+    raise InputError("NUMBA_DISABLE_JIT is set, but the kernels run only compiled; unset it")
 
 # No fast-math: every operation rounds as written, so results never depend on how calls are split.
 # No reference counts: threads would fight over them in the hot loops. So kernels cannot allocate.
@@ -51,11 +57,14 @@ def kernel(function: Function, *, nogil: bool = True) -> Function:
     users_choice = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = users_choice or _CACHE  # numba reads it here, once for each kernel.
     try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
+        keeper: Any = ForgivingCache(function)
     except RuntimeError:  # No folder for the cache can be written.
-        return cast(Function, numba.njit(**options)(function))
+        keeper = NoCache(numba.config.CACHE_DIR)
     finally:
         numba.config.CACHE_DIR = users_choice
+    dispatcher = numba.njit(**options)(function)
+    dispatcher._cache = keeper  # noqa: SLF001 - numba has no option for another cache.
+    return cast(Function, dispatcher)
 
 
 def brief_kernel(function: Function) -> Function:

@@ -1,5 +1,6 @@
 """A trained policy as plain arrays, with the environment that it was trained in."""
 
+import os
 import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -92,17 +93,20 @@ def require_task(stored: Mapping[str, Any], asked: Mapping[str, Any], owner: str
 
 def load_policy(source: files.PathLike) -> Policy:
     """A policy file, a folder of `crawler train`, or a bundled policy by its environment's id."""
-    path = Path(source).expanduser()
+    path = _policy_path(source)
+    return unpacked(str(path), *files.read_archive(path, KIND, FORMAT))
+
+
+def _policy_path(source: files.PathLike) -> Path:
+    path = files.expanded(source)
     if str(source).removeprefix("crawler_env:") in ENVIRONMENTS:
-        path = bundled_file(f"{environment_id(str(source))}.npz")
-    elif path.is_dir():
-        path /= FILE_NAME
-    elif not path.exists():
+        return bundled_file(f"{environment_id(str(source))}.npz")
+    if not os.path.exists(path):  # noqa: PTH110 - Path.exists raises on a name that is too long.
         raise InputError(
             f"{source}: no such file or bundled policy; check the path, or name a bundled one: "
             f"{checks.suggestion(source, ENVIRONMENTS)}"
         )
-    return unpacked(str(path), *files.read_archive(path, KIND, FORMAT))
+    return path / FILE_NAME if path.is_dir() else path
 
 
 def unpacked(source: str, header: dict[str, Any], arrays: dict[str, Any]) -> Policy:
@@ -114,9 +118,11 @@ def unpacked(source: str, header: dict[str, Any], arrays: dict[str, Any]) -> Pol
         layers = [(values[f"weights{i}"], values[f"bias{i}"]) for i in range(header["layers"])]
         env_id = environment_id(header["env_id"])
         policy = Policy(env_id, settings, values["mean"], values["scale"], layers, header["about"])
-        policy(policy.mean)
+        checks.shaped(f"{source}: scale", policy.scale, policy.mean.shape, sign="positive")
+        if policy(policy.mean).shape != (settings["model"].link_count,):
+            raise ValueError("its last layer does not fit its body")
     except InputError:
         raise
-    except (KeyError, TypeError, ValueError, IndexError) as error:
+    except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
         raise InputError(f"{source} is damaged ({error!r}); train or copy it again") from None
     return policy

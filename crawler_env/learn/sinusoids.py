@@ -71,10 +71,15 @@ class _Judge:
         self._arena, self._starts = Arena(settings, "batch", gaits * starts, dtype=dtype), starts
         self._options = {} if goal is None else {"goal": goal}
 
-    def __call__(self, genes: Floats, seed: int) -> Floats:
+    def __call__(self, genes: Floats, seed: int, same_starts: bool = False) -> Floats:
         arena = self._arena
         arena.engine.set_constants(_gait_constants(genes.repeat(self._starts, axis=0), arena.model))
-        arena.restart([np.random.default_rng(seed)] * arena.count, options=self._options)
+        generators = [np.random.default_rng(seed)] * arena.count
+        if same_starts:
+            generators = [
+                np.random.default_rng([seed, k % self._starts]) for k in range(arena.count)
+            ]
+        arena.restart(generators, options=self._options)
         arena.observe()
         looks = round(EPISODE_TIME / _LOOK_EVERY)
         totals, lengths = np.zeros(arena.count), np.full(arena.count, looks)
@@ -94,10 +99,31 @@ class _Judge:
         return np.asarray((totals / lengths).reshape(-1, self._starts).mean(axis=1))
 
 
+class _Champion:
+    """The best gait so far, always by the same starts: so its score can only rise."""
+
+    def __init__(self, settings: Settings, goal: Floats | None, seed: int) -> None:
+        self._settings, self._goal, self._seed = settings, goal, seed
+        self._judges: dict[int, _Judge] = {}
+        self.best: Optimum | None = None
+
+    def challenged_by(self, genes: Floats) -> Optimum:
+        settings, count = self._settings, len(genes)
+        if count not in self._judges:
+            self._judges[count] = _Judge(settings, count, _FINAL_STARTS, self._goal)
+        scores = self._judges[count](genes, self._seed, same_starts=True)
+        if self.best is None or scores.max() > self.best.score:
+            body = settings.body()
+            constants = _gait_constants(genes[[scores.argmax()]], body)
+            gait = {key: value[0] for key, value in constants.items()}
+            self.best = Optimum(body.with_values(gait), float(scores.max()))
+        return self.best
+
+
 def _scout(
     settings: Settings, links: int, goal: Floats | None, random: np.random.Generator
-) -> Iterator[tuple[Floats, float]]:
-    """After each round of random gaits, yield the best genes so far in order, and the top score.
+) -> Iterator[Floats]:
+    """After each round of random gaits, yield the best genes so far in order.
 
     The fastest gaits roll in step with the drive, on peaks too narrow for CMA-ES to stumble on.
     """
@@ -116,7 +142,7 @@ def _scout(
         shortlist = np.vstack([best, parents])[:_SHORTLIST]
         scores = careful(shortlist, int(random.integers(2**32)))
         best = shortlist[np.argsort(-scores)[: 2 * _SEARCHES]]
-        yield best, float(scores.max())
+        yield best
 
 
 def _mutated(genes: Floats, random: np.random.Generator) -> Floats:
@@ -140,11 +166,11 @@ def best_sinusoid(
     seed: int,
     goal: Floats | None = None,
     others: Mapping[str, Any] | None = None,
-    on_generation: Callable[[float], None] = lambda _: None,
+    on_round: Callable[[Optimum], None] = lambda _: None,
 ) -> Optimum:
     """Several searches run side by side in one batch, since the landscape has many peaks.
 
-    `others` are more settings of the environment.
+    `others` are more settings of the environment. `on_round` gets the best so far.
     """
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -162,11 +188,11 @@ def best_sinusoid(
         "seed": np.nan,  # Leaves NumPy's global generator alone.
         "randn": lambda *shape: random.standard_normal(shape),
     }
-    for scouted, top in _scout(settings, model.link_count, goal, random):
+    champion = _Champion(settings, goal, seed)
+    for scouted in _scout(settings, model.link_count, goal, random):
         origins = scouted[:_SEARCHES]
-        on_generation(top)
+        on_round(champion.challenged_by(origins[:1]))
     searches = [cma.CMAEvolutionStrategy(origin, _FIRST_SPREAD, options) for origin in origins]
-    finalists = []
     for generation in range(generations):
         broods = [search.ask() for search in searches]
         genes = np.concatenate(broods)
@@ -175,12 +201,8 @@ def best_sinusoid(
         costs = (_BOUND_PENALTY * (beyond**2).sum(axis=1) - scores).reshape(_SEARCHES, -1)
         for search, brood, cost in zip(searches, broods, costs, strict=True):
             search.tell(brood, cost.tolist())
+        challengers = [genes[scores.argmax()]]
         if generation % 10 == 0 or generation == generations - 1:
-            finalists += [genes[scores.argmax()], *(search.mean.copy() for search in searches)]
-        on_generation(float(scores.max()))
-    scores = _Judge(settings, len(finalists), _FINAL_STARTS, goal)(np.array(finalists), seed)
-    best = _gait_constants(finalists[scores.argmax()][None], model)
-    return Optimum(
-        settings.body().with_values({key: value[0] for key, value in best.items()}),
-        float(scores.max()),
-    )
+            challengers += [search.mean for search in searches]
+        on_round(best := champion.challenged_by(np.array(challengers)))
+    return best

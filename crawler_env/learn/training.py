@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Mapping
-from pathlib import Path
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -53,7 +53,7 @@ class Trainer:
         threads: int | None = None,
         dtype: str = "float32",
     ) -> None:
-        self._folder = None if out is None else Path(out).expanduser()
+        self._folder = None if out is None else files.expanded(out)
         saved = self._found_in_folder(resume)
         self.curve = saved.curve if saved else []
         self.plan = plan = (
@@ -68,6 +68,7 @@ class Trainer:
         self._learner = ppo.Learner(*sizes, plan.tuning, plan.seed, env.engine.threads)  # type: ignore[attr-defined]
         if saved:
             self._restore(saved.arrays)
+        self._resuming = resume
         if self._folder is not None:
             files.writable_folder(self._folder)
         # A resumed run starts its episodes afresh, from seeds that it has not used yet.
@@ -100,6 +101,14 @@ class Trainer:
         self, on_rollout: Callable[[Point], None], should_stop: Callable[[], bool] = lambda: False
     ) -> None:
         """Train up to the plan's steps. However it ends, the last good state is saved."""
+        with files.claimed(self._folder) if self._folder else nullcontext():
+            found = self._found_in_folder(self._resuming)  # Another run may have come in between.
+            if found and len(found.curve) != len(self.curve):
+                raise InputError(f"another command has trained in {self._folder}; resume again")
+            self._resuming = self._folder is not None
+            self._train(on_rollout, should_stop)
+
+    def _train(self, on_rollout: Callable[[Point], None], should_stop: Callable[[], bool]) -> None:
         started = time.monotonic() - (self.curve[-1].seconds if self.curve else 0.0)
         saved, good = -np.inf, self._copy()
         try:
@@ -186,7 +195,7 @@ class Trainer:
             if found is None or found.shape != own.shape:
                 raise InputError(
                     f"the checkpoint's {name} do not fit this task and body; train into "
-                    " another --out"
+                    "another --out"
                 )
             own[...] = found
 

@@ -27,6 +27,25 @@ class PhaseShift(NamedTuple):
         turn, forward, left = (f"{part:.{digits}g}" if abs(part) > 1e-9 else "0" for part in self)
         return f"{forward} forward" + ("" if planar else f", {left} left, {turn} rad turn")
 
+    def described_within(self, error: float, size: float, planar: bool = False) -> str:
+        """To the digits that hold, for an `error` that is relative to the whole shift."""
+        doubt = error * float(np.linalg.norm([self.turn * size, self.forward, self.left]))
+        if not doubt > 0:
+            return self.described(planar)
+        turn, forward, left = (
+            _rounded(part, doubt / scale) for part, scale in zip(self, (size, 1, 1), strict=True)
+        )
+        if not any(map(float, (turn, forward, left))):
+            return self.described(planar, 1)
+        return f"{forward} forward" + ("" if planar else f", {left} left, {turn} rad turn")
+
+
+def _rounded(value: float, doubt: float) -> str:
+    """The last digit is off by one at most."""
+    decimals = min(int(np.floor(-np.log10(doubt))), 15)
+    rounded = round(value, decimals) if abs(value) > 1e-9 else 0
+    return f"{rounded:.{max(decimals, 0)}f}" if rounded else "0"
+
 
 def heading_mass(model: Model, positions: Floats | None = None) -> int | None:
     """The mass that the heading points to from mass 0: mass 1, or else the first that is not

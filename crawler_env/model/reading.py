@@ -20,6 +20,11 @@ from crawler_env.model.surroundings import Noise, Terrain
 FORMAT = 2
 MAX_FILE_BYTES = 32 * 2**20
 
+# tomllib's time and memory grow with the square of a dotted key's parts.
+_ENDLESS_KEY = re.compile(
+    r"""\.(?:[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+\.){100}"""
+)
+
 ModelLike = Model | files.PathLike | dict[str, Any]
 
 # The schema holds types alone. Defaults and ranges belong to the classes that Python users call.
@@ -120,7 +125,7 @@ def load_model(source: ModelLike) -> Model:
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"model is {source!r}; use a Model, a bundled name or a file's path")
     bundled = source in bundled_models()
-    path = bundled_file(f"{source}.toml") if bundled else Path(source).expanduser()
+    path = bundled_file(f"{source}.toml") if bundled else files.expanded(source)
     if not os.path.exists(path):  # noqa: PTH110 - Path.exists raises on a name that is too long.
         raise InputError(
             f"{source}: no such file or bundled model; check the path, or name a bundled one: "
@@ -130,6 +135,8 @@ def load_model(source: ModelLike) -> Model:
 
 
 def parse_model(text: str, source: str, default_name: str = "crawler") -> Model:
+    if _ENDLESS_KEY.search(text):
+        raise InputError(f"{source}: a key has over a hundred parts; a model's have at most two")
     try:
         document = tomllib.loads(text)
     except (ValueError, RecursionError) as error:

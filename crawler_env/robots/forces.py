@@ -18,7 +18,7 @@ from crawler_env.robots.tables import Record, Rig
 from crawler_env.robots.touch import law_in
 
 SLIP, NORMAL, ROLL, TWIST = range(4)  # In a point's `give`
-_SWEEPS, _NEWTON_STEPS = 50, 40
+_SWEEPS, _NEWTON_STEPS = 100, 40
 _TOLERANCE = 1e-6  # Of the change of velocity in a step, or of that which gravity would make
 
 

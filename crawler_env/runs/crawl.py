@@ -1,4 +1,4 @@
-"""Settle, then follow the gait until its phase shift stops changing."""
+"""Settle, then follow the gait until it repeats itself."""
 
 import functools
 import math
@@ -6,29 +6,44 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from crawler_env import checks
-from crawler_env.checks import Bools, Floats
+from crawler_env.checks import Floats
+from crawler_env.errors import InputError
 from crawler_env.model.gait import SETTLING_TIME
 from crawler_env.model.model import Model
 from crawler_env.model.pose import PhaseShift, compose, heading_mass, pose_of, shift_between
-from crawler_env.model.reading import ModelLike, load_model
-from crawler_env.physics.stability import choose_dt, steps_in
-from crawler_env.runs.run import Run, make_engine
+from crawler_env.physics.stability import steps_in
+from crawler_env.runs.convergence import (
+    SHIFT_TOLERANCE,
+    WINDOW,
+    reduced_states,
+    shift_repeats,
+    state_repeats,
+)
+from crawler_env.runs.run import Run
 
 MAX_PERIODS = 500
-WINDOW = 8
-_TOLERANCE, _FLOOR = 1e-5, 1e-10
+_MOST_SETTLING_STEPS = 10**9
 _UNKNOWN = PhaseShift(math.nan, math.nan, math.nan)
 
 
 @dataclass(frozen=True, eq=False)
 class Crawl:
-    """`shifts` is (periods, 3): turn, forward and left in each period."""
+    """`shifts` is (periods, 3): turn, forward and left in each period.
+
+    The errors are relative to the last shift, and NaN where they have not been estimated.
+    """
 
     shifts: Floats
     converged: bool
     period: float
     dt: float
+    step_error: float = math.nan
+    transient_error: float = math.nan
+
+    @property
+    def error(self) -> float:
+        """A gait that never repeats has no error from `dt` apart from its scatter."""
+        return self.transient_error + (0.0 if math.isnan(self.step_error) else self.step_error)
 
     @property
     def periods(self) -> int:
@@ -60,45 +75,50 @@ def distance_covered(shifts: Floats) -> Floats:
     return np.asarray(np.linalg.norm(functools.reduce(compose, shifts)[..., 1:], axis=-1))
 
 
-def has_converged(shifts: Floats, size: float) -> Bools:
-    """Whether the last WINDOW of `shifts` (periods, ..., 3) agree to five digits."""
-    recent = shifts[-WINDOW:] * np.array([1.0, 1 / size, 1 / size])
-    spread = np.linalg.norm(np.ptp(recent, axis=0), axis=-1)
-    limit = _TOLERANCE * np.linalg.norm(recent[-1], axis=-1) + _FLOOR
-    return np.asarray((spread <= limit) & (len(recent) == WINDOW))
-
-
 def period_of(model: Model) -> float:
     return model.gait.period if model.gait else 1.0
 
 
-def settling_steps(dt: float) -> int:
-    return steps_in(SETTLING_TIME, dt)
+def settling_steps(dt: float, time: float = SETTLING_TIME) -> int:
+    steps = steps_in(time, dt)
+    if steps > _MOST_SETTLING_STEPS:
+        raise InputError(
+            f"settling for {time:g} time units would take {steps:.3g} steps of {dt:.3g}, and the "
+            f"limit is {_MOST_SETTLING_STEPS:,}; use a longer period, a softer model or a larger dt"
+        )
+    return steps
 
 
 class Crawling:
     """Follows the gait period by period, and keeps the shifts even if a watcher stops the run."""
 
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: Run, tolerance: float = SHIFT_TOLERANCE) -> None:
         self._run, self._toward = run, heading_mass(run.model)
+        self._tolerance, self._repeats = tolerance, False
         self.shifts: list[Floats] = []
 
     @property
     def converged(self) -> bool:
+        if not (self.shifts and self._repeats):
+            return False
         recent = np.array(self.shifts[-WINDOW:])
-        return bool(self.shifts) and bool(has_converged(recent, self._run.model.size))
+        return bool(shift_repeats(recent, self._run.model, self._period(), self._tolerance))
 
     def result(self) -> Crawl:
         shifts = np.array(self.shifts).reshape(-1, 3)
         return Crawl(shifts, self.converged, self._period(), self._run.engine.dt)
 
     def crawl(self, periods: int | None, *, endless: bool = False) -> Crawl:
-        """Go on for `periods`, or until the shift has converged, or with no end."""
+        """Go on for `periods`, or until the gait has converged, or with no end."""
         run = self._run
         pose = pose_of(run.positions, self._toward)
+        state = reduced_states(run.engine, self._period())
         while len(self.shifts) < (periods or (math.inf if endless else MAX_PERIODS)):
             steps = self._one_period()
             pose, previous = pose_of(run.positions, self._toward), pose
+            state, before = reduced_states(run.engine, self._period()), state
+            self._repeats = bool(state_repeats(before, state, run.model, self._period())[0])
+            self.last_state = run.positions, run.engine.velocities.reshape(-1, 3)
             self.shifts.append(shift_between(previous, pose))
             out_of_room = run.recorder and run.recorder.steps + steps > run.recorder.capacity
             if periods is None and (out_of_room or (self.converged and not endless)):
@@ -117,24 +137,3 @@ class Crawling:
             taken += steps
             run.follow_gait(steps)
         return taken
-
-
-def measure_shift(
-    model: ModelLike,
-    *,
-    engine: str = "pybullet",
-    dt: float | None = None,
-    periods: int | None = None,
-    contact: str = "smooth",
-) -> Crawl:
-    """Settle, then crawl for `periods`, or until the phase shift has converged (500 at most).
-
-    `dt` shrinks just enough to divide the period.
-    """
-    model = load_model(model)
-    periods = None if periods is None else checks.whole("periods", periods, 1)
-    dt = choose_dt(model, dt, dividing=period_of(model))
-    with make_engine(engine, model, dt, contact) as stepper:
-        run = Run(stepper)
-        run.hold(None, settling_steps(dt))
-        return Crawling(run).crawl(periods)

@@ -14,6 +14,26 @@ _CHUNK_NUMBERS = 2**18
 _NO_SAMPLE, _INTERVENTION = -1, -2
 
 
+class _Shelves:
+    """Arrays that grow in place, so that a trajectory needs no second copy of them."""
+
+    def __init__(self, fields: list[Floats]) -> None:
+        self._arrays, self._lent = [np.array(field) for field in fields], False
+
+    def put(self, start: int, fields: list[Floats]) -> int:
+        end = start + len(fields[0])
+        if self._lent:
+            self._arrays, self._lent = [array.copy() for array in self._arrays], False
+        for array, field in zip(self._arrays, fields, strict=True):
+            array.resize((end, *array.shape[1:]), refcheck=False)
+            array[start:] = field
+        return end
+
+    def lend(self) -> list[Floats]:
+        self._lent = True
+        return self._arrays
+
+
 class Recorder:
     """Takes the readings of every step, and keeps every `every`-th and the last.
 
@@ -29,7 +49,7 @@ class Recorder:
         self._chunk = np.empty((max(4, _CHUNK_NUMBERS // width), 2 + width))
         self._filled = 0
         self._totals = np.zeros(5)
-        self._kept: list[Floats] = []
+        self._kept, self._count = _Shelves(self._fields(np.empty((0, 7 + width)))), 0
         self._last = np.empty((0, 7 + width))
         self.steps = -1
 
@@ -62,14 +82,15 @@ class Recorder:
 
     def _next_row(self) -> Floats:
         if self._filled == len(self._chunk):
-            self._kept, self._last, self._totals = self._booked()
-            self._chunk[0], self._filled = self._chunk[-1], 1
-            self._chunk[0, 1] = _NO_SAMPLE
+            booked, chunk = self._booked(), np.empty_like(self._chunk)
+            chunk[0], chunk[0, 1] = self._chunk[-1], _NO_SAMPLE
+            # At once, so that Ctrl-C never finds a chunk booked twice.
+            self._count, self._last, self._totals, self._chunk, self._filled = *booked, chunk, 1
         row: Floats = self._chunk[self._filled]
         return row
 
-    def _booked(self) -> tuple[list[Floats], Floats, Floats]:
-        """The kept rows, the last sample and the totals, with the chunk taken into account."""
+    def _booked(self) -> tuple[int, Floats, Floats]:
+        """The count of kept rows, the last sample and the totals, once the chunk is booked."""
         rows = self._chunk[: self._filled]
         steps, readings = rows[:, 1], rows[:, 2:]
         links = readings[:, self._links_start :]
@@ -84,24 +105,26 @@ class Recorder:
         totals = np.vstack([self._totals, np.column_stack([flows, work])]).cumsum(axis=0)
         samples = np.hstack([rows, totals])[steps >= 0]
         kept = samples[samples[:, 1] % self._every == 0]
-        return [*self._kept, kept], samples[-1:] if len(samples) else self._last, totals[-1]
+        count = self._kept.put(self._count, self._fields(kept))
+        return count, samples[-1:] if len(samples) else self._last, totals[-1]
 
-    def trajectory(self, engine: str, dt: float) -> Trajectory:
-        with np.errstate(all="ignore"):  # A diverged run ends in huge numbers, which are cut off.
-            kept, last, _ = self._booked()
-        rows = np.vstack([*kept, last[last[:, 1] % self._every != 0]])
+    def _fields(self, rows: Floats) -> list[Floats]:
+        """Those of a trajectory, up to the first row that is not finite."""
         rows = rows[np.logical_and.accumulate(np.isfinite(rows).all(axis=1))]
         readings, totals = rows[:, 2:-5], rows[:, -5:]
         masses = readings[:, at.READ_HEADER : self._links_start].reshape(
-            len(rows), -1, at.READ_MASS
+            len(rows), self._model.mass_count, at.READ_MASS
         )
-        positions, velocities, forces = (
-            masses[..., row : row + 3].copy()
-            for row in (at.READ_POSITION, at.READ_VELOCITY, at.CONTACT_FORCE)
-        )
-        rest = readings[:, self._links_start + at.READ_REST :: at.READ_LINK].copy()
-        ledger = Ledger(*readings[:, : at.LINK_POWER].T.copy(), *totals.T.copy())
-        times = rows[:, 0].copy()
+        starts = (at.READ_POSITION, at.READ_VELOCITY, at.CONTACT_FORCE)
+        vectors = [masses[..., row : row + 3] for row in starts]
+        rest = readings[:, self._links_start + at.READ_REST :: at.READ_LINK]
+        return [rows[:, 0], *vectors, rest, *readings[:, : at.LINK_POWER].T, *totals.T]
+
+    def trajectory(self, engine: str, dt: float) -> Trajectory:
+        with np.errstate(all="ignore"):  # A diverged run ends in huge numbers, which are cut off.
+            count, last, _ = self._booked()
+        self._kept.put(count, self._fields(last[last[:, 1] % self._every != 0]))
+        times, positions, velocities, forces, rest, *books = self._kept.lend()
         return Trajectory(
-            self._model, engine, dt, times, positions, velocities, forces, rest, ledger
+            self._model, engine, dt, times, positions, velocities, forces, rest, Ledger(*books)
         )

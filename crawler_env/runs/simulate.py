@@ -10,6 +10,7 @@ from crawler_env.errors import InputError
 from crawler_env.model.gait import SETTLING_TIME
 from crawler_env.model.reading import ModelLike, load_model
 from crawler_env.physics.stability import choose_dt, steps_in
+from crawler_env.runs.crawl import settling_steps
 from crawler_env.runs.recorder import Recorder
 from crawler_env.runs.run import Control, Run, make_engine
 from crawler_env.runs.trajectory import Trajectory
@@ -66,7 +67,7 @@ def simulate(
                 f"hold {hold:g} is no whole number of steps of {engine.dt:g}; "
                 f"use dt = {hold / steps_per_action!r}"
             )
-        steps, settling = steps_in(duration, engine.dt), steps_in(settle, engine.dt)
+        steps, settling = steps_in(duration, engine.dt), settling_steps(engine.dt, settle)
         recorder = Recorder(model, record_every)
         recorder.require_room(steps + settling * record_settling)
         run = Run(engine)

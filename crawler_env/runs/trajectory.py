@@ -2,7 +2,6 @@
 
 import csv
 import json
-import urllib.parse
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
@@ -10,13 +9,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from crawler_env import files
+from crawler_env import checks, files
 from crawler_env.checks import Floats
 from crawler_env.errors import InputError
 from crawler_env.model.model import Model
 from crawler_env.model.pose import PhaseShift, heading_mass, pose_of, shift_between
 from crawler_env.model.reading import parse_model
 from crawler_env.model.writing import model_text
+from crawler_env.runs.table_file import StoredTable, write_table
 
 FORMAT = 1
 SUFFIXES = (".npz", ".csv")
@@ -103,29 +103,24 @@ class Trajectory:
         if target.suffix.lower() == ".npz":
             files.write_archive(target, _KIND, FORMAT, header, arrays)
             return
-        # The header rides in one cell, encoded so that the file stays a plain table for any tool.
-        about = urllib.parse.quote(json.dumps({"kind": _KIND, "format": FORMAT, **header}))
-        with files.atomic(target) as scratch, scratch.open("w", encoding="ascii") as file:
-            names = [name for group in _columns(self.model).values() for name in group]
-            file.write(",".join([*names, "metadata"]) + "\n")
-            for row in np.hstack([array.reshape(len(self), -1) for array in arrays.values()]):
-                file.write(f"{','.join(map(repr, row.tolist()))},{about}\n")
-                about = ""
+        names = [name for group in _columns(self.model).values() for name in group]
+        about = json.dumps({"kind": _KIND, "format": FORMAT, **header})
+        write_table(target, names, list(arrays.values()), about)
 
 
 def load_trajectory(path: files.PathLike) -> Trajectory:
     """Read a file that `Trajectory.save` or `crawler run --out` wrote."""
-    source = Path(path).expanduser()
+    source = files.expanded(path)
     try:
         if source.suffix.lower() == ".csv":
             return _from_csv(source)
         header, arrays = files.read_archive(source, _KIND, FORMAT)
-        return _assembled(header, parse_model(header["model"], str(source)), arrays)
+        return _assembled(source, header, parse_model(header["model"], str(source)), arrays)
     except InputError:
         raise
     except KeyError as error:
         raise InputError(f"{source} lacks {error}; give a whole crawler-env trajectory") from None
-    except (ValueError, TypeError, AttributeError, csv.Error) as error:
+    except (ValueError, TypeError, AttributeError, RecursionError, csv.Error) as error:
         raise InputError(f"{source} is damaged ({error}); save the trajectory again") from None
 
 
@@ -138,46 +133,41 @@ def _columns(model: Model) -> dict[str, list[str]]:
 
 
 def _from_csv(source: Path) -> Trajectory:
-    lines = files.read_text(source, files.MAX_ARCHIVE_BYTES).split("\n")
-    lines = [line for line in lines if line.strip(',;\t "')]
-    top = next((index for index, line in enumerate(lines) if "metadata" in line.lower()), None)
-    if top is None:
-        raise KeyError("the column metadata")
-    # Spreadsheets in many countries write semicolons, and then decimal commas.
-    separator = max(",;\t", key=lines[top].count)
-    names, *rows = ([cell.strip(' "') for cell in line.split(separator)] for line in lines[top:])
-    place = {name.lower(): index for index, name in enumerate(names)}
-    abouts = [cell for row in rows for cell in row[place["metadata"] :][:1] if cell]
-    if not abouts:
-        raise KeyError("the cell of the column metadata that holds the model")
-    header = json.loads(urllib.parse.unquote(abouts[0]))
+    stored = StoredTable(source)
+    header = json.loads(stored.about())
     files.check_format(source, header["format"], FORMAT)
     model = parse_model(header["model"], str(source))
-
-    def cell(row: int, name: str) -> float:
-        text = rows[row][place[name]] if place[name] < len(rows[row]) else ""
-        try:
-            return float(text.replace(",", ".").replace("−", "-"))
-        except ValueError:
-            raise InputError(
-                f"{source}: {name} in row {row + 1} is {text!r}; use a number"
-            ) from None
-
-    arrays = {
-        key: np.array([[cell(row, name) for name in group] for row in range(len(rows))])
-        for key, group in _columns(model).items()
-    }
-    return _assembled(header, model, arrays)
+    groups = _columns(model)
+    table = stored.numbers([name for group in groups.values() for name in group])
+    if (np.diff(table[:, 0]) < 0).any():  # Someone has sorted the rows.
+        table = table[np.argsort(table[:, 0])]
+    parts = np.hsplit(table, np.cumsum([len(group) for group in groups.values()])[:-1])
+    return _assembled(source, header, model, dict(zip(groups, parts, strict=True)))
 
 
-def _assembled(header: dict[str, Any], model: Model, arrays: dict[str, NDArray[Any]]) -> Trajectory:
+def _assembled(
+    source: Path, header: dict[str, Any], model: Model, arrays: dict[str, NDArray[Any]]
+) -> Trajectory:
     samples = len(arrays["times"])
+
+    def field_of(name: str, *shape: int) -> Floats:
+        values = checks.as_floats(f"{source}: {name}", arrays[name])
+        return np.ascontiguousarray(values).reshape(samples, *shape)
+
+    times = checks.numbers(f"{source}: time", field_of("times"))
+    if not samples:
+        raise InputError(f"{source} holds no samples; save the trajectory again")
+    for index in np.flatnonzero(np.diff(times) <= 0):
+        raise InputError(
+            f"{source}: the time {times[index + 1]:g} follows {times[index]:g}; keep each row "
+            "once, in the order of time and with all its digits"
+        )
     return Trajectory(
         model=model,
         engine=str(header["engine"]),
-        dt=float(header["dt"]),
-        times=arrays["times"].reshape(samples),
-        rest_lengths=arrays["rest_lengths"].reshape(samples, model.link_count),
-        energy=Ledger(*(arrays[name].reshape(samples) for name in LEDGER_NAMES)),
-        **{name: arrays[name].reshape(samples, model.mass_count, 3) for name in _VECTOR_PREFIXES},
+        dt=checks.number(f"{source}: dt", header["dt"]),
+        times=times,
+        rest_lengths=field_of("rest_lengths", model.link_count),
+        energy=Ledger(*map(field_of, LEDGER_NAMES)),
+        **{name: field_of(name, model.mass_count, 3) for name in _VECTOR_PREFIXES},
     )

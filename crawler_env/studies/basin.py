@@ -1,7 +1,7 @@
 """How hard a crawler can be kicked and still return to its gait."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -13,17 +13,17 @@ from crawler_env.checks import Bools, Floats, Ints
 from crawler_env.engines.batch import BatchEngine
 from crawler_env.errors import ConvergenceError, InputError
 from crawler_env.model.model import Model
-from crawler_env.model.pose import heading_mass, pose_of, turned
 from crawler_env.model.reading import ModelLike, load_model
 from crawler_env.physics.stability import choose_dt
+from crawler_env.runs.convergence import reduced_states, state_repeats
 from crawler_env.runs.crawl import MAX_PERIODS, settling_steps
 
 OUTCOMES = ("same gait", "another face down", "other")
 MAX_KICKS = 1_000_000
 CONFIDENCE = 0.95
 _Z = 1.96  # The normal quantile of that confidence, on both sides
-_PHASES, _CHUNK = 10, 4096
-_SETTLED, _SAME = 1e-6, 1e-3  # Body sizes
+_PHASES, _DRAWN_AT_ONCE, _HERD = 10, 4096, 512
+_SAME = 1e-3  # Body sizes
 
 
 class Shares(NamedTuple):
@@ -78,7 +78,7 @@ class _Herd:
     """Crawlers that are compared, without their poses, after each whole period."""
 
     def __init__(self, model: Model, count: int, dt: float) -> None:
-        self.engine, self._toward = BatchEngine(model, count, dt), heading_mass(model)
+        self.engine = BatchEngine(model, count, dt)
         self._period = model.require_gait().period
         self._marks = np.linspace(0, round(self._period / dt), _PHASES + 1).round().astype(int)
 
@@ -87,12 +87,11 @@ class _Herd:
             at_each_phase(phase)
             self.engine.follow_gait(steps)
 
+    def kick(self, changes: Floats, phases: Ints) -> None:
+        self.period(lambda phase: self.engine.kick(changes * (phases == phase)))
+
     def shapes(self) -> Floats:
-        positions = self.engine.positions
-        pose = pose_of(positions, self._toward)
-        positions[..., :2] -= pose[:, None, 1:]
-        both = np.hstack([positions, self.engine.velocities * self._period / (2 * np.pi)])
-        return turned(both, -pose[:, :1]).reshape(len(both), -1) / self.engine.model.size
+        return reduced_states(self.engine, self._period)
 
     def settle(self, most_periods: int, home: Floats | None = None) -> Bools:
         """Crawl until every crawler repeats itself or is `home`. Returns which of them do so."""
@@ -100,7 +99,8 @@ class _Herd:
         for _ in range(most_periods):
             self.engine.follow_gait(int(self._marks[-1]))
             previous, shapes = shapes, self.shapes()
-            done = ~(np.abs(shapes - previous).max(axis=1) > _SETTLED)
+            done = state_repeats(previous, shapes, self.engine.model, self._period)
+            done |= self.engine.diverged
             if home is not None:
                 done |= np.abs(shapes - home).max(axis=1) < _SAME / 10
             if done.all():
@@ -129,6 +129,17 @@ def sample_basin(
     Kicks have uniform sizes up to `max_kick`, by default 3 sqrt(gravity · body size), uniform
     directions among all the masses' velocities, and one of ten times in the period.
     """
+    done = 0
+    for basin in growing_basin(model, kicks, max_kick, periods, dt, seed):
+        on_progress(len(basin.sizes) - done)
+        done = len(basin.sizes)
+    return basin
+
+
+def growing_basin(
+    model: ModelLike, kicks: int, max_kick: float | None, periods: int, dt: float | None, seed: int
+) -> Iterator[Basin]:
+    """The basin from the kicks so far, after each herd."""
     model = load_model(model)
     if model.terrain is not None or model.noise is not None:
         raise InputError("with terrain or noise no gait repeats exactly; remove those tables")
@@ -146,26 +157,31 @@ def sample_basin(
         )
     own_feet, home = original.feet(), original.shapes()
     random = np.random.default_rng(checks.whole("seed", seed))
-    sizes, outcomes = max_kick * (1 - random.random(kicks)), []
-    for start in range(0, kicks, _CHUNK):
-        own = sizes[start : start + _CHUNK]
-        herd = _Herd(model, len(own), dt)
+    sizes, done = max_kick * (1 - random.random(kicks)), 0
+    outcomes = np.empty(kicks, np.array(OUTCOMES).dtype)
+    for changes, phases in _kicks(model, sizes, random):
+        herd = _Herd(model, len(changes), dt)
         herd.engine.reset(original.engine.positions[0], original.engine.velocities[0])
         with np.errstate(all="ignore"):  # A crawler that diverges counts as "other".
-            _kick(herd, own, random)
+            herd.kick(changes, phases)
             settled = herd.settle(periods, home) & ~herd.engine.diverged
             same = np.abs(herd.shapes() - home).max(axis=1) < _SAME
             feet = herd.feet()
         flipped = settled & (feet != own_feet).any(axis=1) & ~feet.all(axis=1)
-        outcomes.append(np.select([same, flipped], OUTCOMES[:2], OUTCOMES[2]))
-        on_progress(len(own))
-    return Basin(model, max_kick, sizes, np.concatenate(outcomes))
+        start, done = done, done + len(changes)
+        outcomes[start:done] = np.select([same, flipped], OUTCOMES[:2], OUTCOMES[2])
+        yield Basin(model, max_kick, sizes[:done], outcomes[:done])
 
 
-def _kick(herd: _Herd, sizes: Floats, random: np.random.Generator) -> None:
-    model = herd.engine.model
-    changes = random.normal(size=(len(sizes), model.mass_count, 3)) * (1, not model.planar, 1)
-    changes *= (sizes / np.linalg.norm(changes, axis=(1, 2)))[:, None, None]
-    changes *= np.sqrt(model.mass.sum() / model.mass)[:, None]
-    phases = random.integers(_PHASES, size=(len(sizes), 1, 1))
-    herd.period(lambda phase: herd.engine.kick(changes * (phases == phase)))
+def _kicks(
+    model: Model, sizes: Floats, random: np.random.Generator
+) -> Iterator[tuple[Floats, Ints]]:
+    """For each herd, the changes of velocity and the phases at which they come."""
+    for first in range(0, len(sizes), _DRAWN_AT_ONCE):
+        own = sizes[first : first + _DRAWN_AT_ONCE]
+        changes = random.normal(size=(len(own), model.mass_count, 3)) * (1, not model.planar, 1)
+        changes *= (own / np.linalg.norm(changes, axis=(1, 2)))[:, None, None]
+        changes *= np.sqrt(model.mass.sum() / model.mass)[:, None]
+        phases = random.integers(_PHASES, size=(len(own), 1, 1))
+        for start in range(0, len(own), _HERD):
+            yield changes[start : start + _HERD], phases[start : start + _HERD]

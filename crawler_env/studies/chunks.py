@@ -4,13 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from crawler_env.checks import Floats
+from crawler_env.checks import Bools, Floats
 from crawler_env.engines.batch import BatchEngine
 from crawler_env.engines.blocks import merged_constants, own_constants
 from crawler_env.model.gait import SETTLING_TIME
 from crawler_env.model.pose import heading_mass, pose_of, shift_between
 from crawler_env.physics.stability import STEPS_PER_NOISE, STEPS_PER_PERIOD, StepBounds
-from crawler_env.runs.crawl import WINDOW, distance_covered, has_converged
+from crawler_env.runs.convergence import WINDOW, reduced_states, shift_repeats, state_repeats
+from crawler_env.runs.crawl import distance_covered
 from crawler_env.studies.plan import SweepPlan
 
 RESULTS = ("turn", "forward", "left", "speed", "dt", "status")
@@ -57,8 +58,9 @@ def run_chunk(plan: SweepPlan, chunk: int, threads: int | None = None) -> Floats
             )
             own = {key: column[rows] for key, column in values.items()}
             settling, steps = map(int, pair)
-            shifts = _last_shifts(engine, own, period[rows], settling, steps, plan.periods)
-            converged, diverged = has_converged(shifts, model.size), engine.diverged
+            shifts, repeats = _last_shifts(engine, own, period[rows], settling, steps, plan.periods)
+            converged = repeats & shift_repeats(shifts, model, period[rows])
+            diverged = engine.diverged
             shift = np.where(converged[:, None], shifts[-1], sum(shifts) / len(shifts))
             stride = np.where(
                 converged, distance_covered(shifts[-1:]), distance_covered(shifts) / len(shifts)
@@ -78,8 +80,11 @@ def _last_shifts(
     settling: int,
     steps: int,
     periods: int,
-) -> Floats:
-    """(up to WINDOW, points, 3). Each point's own dt makes `steps` fill its period."""
+) -> tuple[Floats, Bools]:
+    """(up to WINDOW, points, 3), and whether each state repeats.
+
+    Each point's own dt makes `steps` fill its period.
+    """
     blocks, toward = engine.core.blocks, heading_mass(engine.model)
     blocks.set_constants(values, SETTLING_TIME / settling)
     blocks.set_noise_streams(0)
@@ -89,7 +94,10 @@ def _last_shifts(
     watched = min(WINDOW, periods)
     engine.follow_gait((periods - watched) * steps)
     poses = [pose_of(engine.positions, toward)]
-    for _ in range(watched):
+    for left in reversed(range(watched)):
+        if not left:
+            before = reduced_states(engine, period)
         engine.follow_gait(steps)
         poses.append(pose_of(engine.positions, toward))
-    return shift_between(np.array(poses[:-1]), np.array(poses[1:]))
+    repeats = state_repeats(before, reduced_states(engine, period), engine.model, period)
+    return shift_between(np.array(poses[:-1]), np.array(poses[1:])), repeats

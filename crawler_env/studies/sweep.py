@@ -87,16 +87,13 @@ def run_sweep(
     scheduler: the address of a Dask scheduler, to run there.
     """
     plan = SweepPlan.checked(load_model(model), vary, samples, seed, periods, dt)
-    folder = None if out is None else Path(out).expanduser()
-    if folder is not None and (folder / PLAN_FILE).exists():
-        plan = _same_as_stored(plan, folder)
-    elif folder is not None and any(
-        (folder / name).exists() for name in (TABLE_FILE, CHUNK_FOLDER)
-    ):
-        raise InputError(f"{folder} holds results, but no {PLAN_FILE}; choose another folder")
+    folder = None if out is None else files.expanded(out)
+    plan = plan if folder is None else _resumed(plan, folder)
     with ExitStack() as stack:
         client = None if scheduler is None else stack.enter_context(connected(scheduler))
         if folder is not None:
+            stack.enter_context(files.claimed(folder))
+            plan = _resumed(plan, folder)  # Another command may have come in between.
             files.writable_folder(folder / CHUNK_FOLDER)
             files.write_text(
                 folder / PLAN_FILE,
@@ -111,15 +108,23 @@ def run_sweep(
                     _chunk_path(folder, chunk), _CHUNK_KIND, FORMAT, {}, {"rows": rows}
                 )
             on_progress(len(rows))
-    sweep = Sweep(plan, table)
-    if folder is not None:
-        sweep.save_csv(folder / TABLE_FILE)
+        sweep = Sweep(plan, table)
+        if folder is not None:
+            sweep.save_csv(folder / TABLE_FILE)
     return sweep
+
+
+def _resumed(plan: SweepPlan, folder: Path) -> SweepPlan:
+    if (folder / PLAN_FILE).exists():
+        return _same_as_stored(plan, folder)
+    if any((folder / name).exists() for name in (TABLE_FILE, CHUNK_FOLDER)):
+        raise InputError(f"{folder} holds results, but no {PLAN_FILE}; choose another folder")
+    return plan
 
 
 def load_sweep(folder: files.PathLike) -> Sweep:
     """Read a finished sweep from its folder."""
-    path = Path(folder).expanduser()
+    path = files.expanded(folder)
     plan = _stored_plan(path)
     table, missing = _gather(plan, path, lambda _: None)
     if missing:
@@ -144,7 +149,8 @@ def _gather(
     for chunk in range(plan.chunks):
         with suppress(InputError, KeyError):
             rows = files.read_archive(_chunk_path(folder, chunk), _CHUNK_KIND, FORMAT)[1]["rows"]
-            if rows.shape == table[plan.rows(chunk)].shape:
+            fits = rows.shape == table[plan.rows(chunk)].shape and rows.dtype == table.dtype
+            if fits and np.isin(rows[:, -1], range(len(STATUSES))).all():
                 table[plan.rows(chunk)] = rows
                 missing.remove(chunk)
                 on_progress(len(rows))
@@ -163,7 +169,7 @@ def _stored_plan(folder: Path) -> SweepPlan:
         return dataclasses.replace(again, chunk_size=checks.whole("chunk_size", plan.chunk_size, 1))
     except InputError:
         raise
-    except (ValueError, TypeError, AttributeError) as error:
+    except (ValueError, TypeError, AttributeError, RecursionError) as error:
         raise InputError(f"{path} is damaged ({error}); choose another folder") from None
 
 

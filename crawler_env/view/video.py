@@ -2,8 +2,10 @@
 
 import importlib.util
 import math
+import subprocess
+import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 
@@ -12,6 +14,7 @@ from PIL import GifImagePlugin, Image
 
 from crawler_env import checks, files
 from crawler_env.errors import InputError, missing_extra
+from crawler_env.model.model import Model
 from crawler_env.runs.trajectory import Trajectory
 from crawler_env.scene import look
 from crawler_env.scene.painter import Frame, Painter, frame_size
@@ -19,7 +22,7 @@ from crawler_env.scene.snapshot import Snapshot
 
 FPS = 20  # GIF counts time in hundredths of a second, so this must divide 100.
 _UNSEEN = 255
-AddFrame = Callable[[Frame], None]
+AddFrame = Callable[[Frame], object]
 
 
 def checked_video_path(path: files.PathLike, width: int, height: int) -> Path:
@@ -61,11 +64,30 @@ def _gif_writer(path: Path) -> Iterator[AddFrame]:
 
 
 @contextmanager
-def _mp4_writer(path: Path) -> Iterator[AddFrame]:
-    import imageio.v2 as imageio
+def _mp4_writer(path: Path, width: int, height: int) -> Iterator[AddFrame]:
+    """imageio's writer ignores how its encoder ends, so this runs that encoder itself."""
+    from imageio_ffmpeg import get_ffmpeg_exe
 
-    with imageio.get_writer(path, fps=FPS, quality=7, macro_block_size=2) as writer:
-        yield writer.append_data  # type: ignore[attr-defined]
+    command = [get_ffmpeg_exe(), "-y", "-v", "error", "-f", "rawvideo", "-pix_fmt", "rgb24"]
+    command += ["-s", f"{width}x{height}", "-r", str(FPS), "-i", "-"]
+    command += ["-vcodec", "libx264", "-pix_fmt", "yuv420p", "-crf", "15", f"file:{path}"]
+    with tempfile.TemporaryFile() as complaints:
+        # In its own session, so that Ctrl-C leaves it to finish the file.
+        encoder = subprocess.Popen(
+            command, stdin=subprocess.PIPE, stderr=complaints, start_new_session=True
+        )
+        assert encoder.stdin is not None
+        feed = encoder.stdin.write
+        try:
+            with suppress(BrokenPipeError):  # Its exit code tells why.
+                yield lambda frame: feed(frame.tobytes())
+        finally:
+            encoder.communicate()
+        complaints.seek(0)
+        if (said := complaints.read(300).decode(errors="replace").strip()) or encoder.returncode:
+            raise OSError(
+                f"ffmpeg ended with {encoder.returncode}: {said.partition(chr(10))[0] or 'killed'}"
+            )
 
 
 class Film:
@@ -74,22 +96,29 @@ class Film:
     def __init__(self, painter: Painter, add: AddFrame, speed: float) -> None:
         self._painter, self._add, self._interval = painter, add, speed / FPS
         self.frames = 0
+        self.failure: OSError | None = None  # It ends the film, and lets the run go on.
 
     def shoot(self, elapsed: float, snapshot: Callable[[], Snapshot]) -> None:
         """Add the frames that are due once `elapsed` time has been simulated."""
         due = math.floor(elapsed / self._interval + 1e-6) + 1
-        if due > self.frames:
+        if due > self.frames and self.failure is None:
             frame = self._painter.paint(snapshot())
-            for _ in range(due - self.frames):
-                self._add(frame)
-                self.frames += 1
+            try:
+                for _ in range(due - self.frames):
+                    self._add(frame)
+                    self.frames += 1
+            except OSError as error:
+                self.failure = error
 
 
 @contextmanager
-def filming(path: Path, painter: Painter, speed: float) -> Iterator[Film]:
-    writer = _gif_writer if path.suffix.lower() == ".gif" else _mp4_writer
+def filming(path: Path, model: Model, size: tuple[int, int], speed: float) -> Iterator[Film]:
+    painter, gif = Painter(model, *size), path.suffix.lower() == ".gif"
     failure = None
-    with files.atomic(path) as scratch, writer(scratch) as add:
+    with (
+        files.atomic(path) as scratch,
+        _gif_writer(scratch) if gif else _mp4_writer(scratch, *size) as add,
+    ):
         film = Film(painter, add, speed)
         try:
             yield film
@@ -97,6 +126,8 @@ def filming(path: Path, painter: Painter, speed: float) -> Iterator[Film]:
             if isinstance(error, OSError) or not film.frames:
                 raise
             failure = error
+        if film.failure is not None:
+            raise film.failure
     if failure is not None:
         raise failure
 
@@ -115,6 +146,6 @@ def save_video(
         checked_video_path(path, width, height),
     )
     columns = (trajectory.positions, trajectory.contact_forces, trajectory.rest_lengths)
-    with filming(target, Painter(trajectory.model, width, height), speed) as film:
+    with filming(target, trajectory.model, (width, height), speed) as film:
         for time, *arrays in zip(np.asarray(trajectory.times).tolist(), *columns, strict=True):
             film.shoot(time - trajectory.times[0], partial(Snapshot, time, *arrays))

@@ -1,0 +1,45 @@
+"""Ctrl-C, a kill and a closed terminal all end a command in the same way."""
+
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from os import write
+from typing import Any
+
+_PATIENCE = 3  # This many signals end even a write.
+
+
+def _handle(handler: Any) -> dict[int, Any]:
+    """Returns the earlier handlers. A signal that is ignored, as under nohup, stays so."""
+    if threading.current_thread() is not threading.main_thread():
+        return {}
+    numbers = [getattr(signal, name, None) for name in ("SIGINT", "SIGTERM", "SIGHUP")]
+    heeded = [each for each in numbers if each and signal.getsignal(each) != signal.SIG_IGN]
+    return {number: signal.signal(number, handler) for number in heeded}
+
+
+def interrupt_on_every_signal() -> None:
+    _handle(signal.default_int_handler)
+
+
+@contextmanager
+def uninterrupted(excuse: str) -> Iterator[Callable[[], bool]]:
+    """A signal waits until the block ends. Yields a way to ask whether one has come."""
+    caught: list[int] = []
+
+    def note(number: int, _frame: object) -> None:
+        caught.append(number)
+        if len(caught) >= _PATIENCE:
+            raise KeyboardInterrupt
+        with suppress(OSError):  # print is not safe in a handler.
+            write(2, f"{excuse}\n".encode(errors="backslashreplace"))
+
+    earlier = _handle(note)
+    try:
+        yield lambda: bool(caught)
+    finally:
+        for number, handler in earlier.items():
+            signal.signal(number, handler)
+    if caught:
+        raise KeyboardInterrupt

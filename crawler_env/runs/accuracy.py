@@ -1,0 +1,158 @@
+"""How far a measured shift is from the equations' own, and how to bring it closer."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from crawler_env import checks
+from crawler_env.checks import Floats
+from crawler_env.errors import ConvergenceError, DivergedError, InputError
+from crawler_env.model.model import Model
+from crawler_env.model.reading import ModelLike, load_model
+from crawler_env.physics.stability import choose_dt
+from crawler_env.runs.convergence import SHIFT_TOLERANCE, WINDOW, in_sizes, spread_of
+from crawler_env.runs.crawl import MAX_PERIODS, Crawl, Crawling, period_of, settling_steps
+from crawler_env.runs.run import Run, make_engine
+
+LEAST_TOLERANCE, MOST_STEPS_PER_PERIOD = 1e-9, 200_000
+NO_SHIFT = 1e-9  # Body sizes. Below this, a shift is rounding.
+# Two finer steps, since the error from hard contact is ragged, and one may agree by chance.
+_REFINEMENTS = (1.5, 2.0)
+_SLOWEST_DECAY = 0.99  # From one window to the next
+
+
+class Ending(NamedTuple):
+    """A crawl, and the state in which it ended, at the start of a period."""
+
+    crawl: Crawl
+    positions: Floats
+    velocities: Floats
+
+
+class Assessor(NamedTuple):
+    model: Model
+    engine: str
+    contact: str
+    on_progress: Callable[[float], None] = lambda _elapsed_time: None
+
+    def _go_on(self, start: Ending, dt: float, tolerance: float) -> Ending:
+        dt = choose_dt(self.model, dt, dividing=start.crawl.period)
+        with make_engine(self.engine, self.model, dt, self.contact) as stepper:
+            stepper.reset(start.positions, start.velocities)
+            run = Run(stepper)
+            run.on_progress = self.on_progress
+            crawling = Crawling(run, tolerance)
+            return Ending(crawling.crawl(None), *crawling.last_state)
+
+    def _length(self, shift: Floats) -> float:
+        return float(np.linalg.norm(in_sizes(shift, self.model)))
+
+    def _tail(self, crawl: Crawl) -> float:
+        """How much the shift may still change: the sum of a series that decays as it has."""
+        shifts = crawl.shifts
+        last = float(spread_of(shifts[-WINDOW:], self.model))
+        if len(shifts) <= WINDOW or not last:
+            return last
+        lag = min(WINDOW - 1, len(shifts) - WINDOW)
+        before = float(spread_of(shifts[-WINDOW - lag : -lag], self.model))
+        decay = (last / before) ** ((WINDOW - 1) / lag) if before > last else 1.0
+        if decay >= _SLOWEST_DECAY and not crawl.converged:  # It wanders.
+            return max(map(self._length, shifts[len(shifts) // 2 :] - shifts[-1]))
+        decay = min(decay, _SLOWEST_DECAY)
+        return last * max(decay / (1 - decay), 0.1)
+
+    def assessed(self, end: Ending, tolerance: float = SHIFT_TOLERANCE) -> Crawl:
+        """The crawl with its errors, from going on with it, and from going on with finer steps."""
+        crawl, limit, from_dt = end.crawl, end, math.nan
+        try:
+            if not crawl.converged and crawl.periods < MAX_PERIODS:
+                limit = self._go_on(end, crawl.dt, tolerance)
+            if limit.crawl.converged:
+                from_dt = max(self._from_step(limit, each, tolerance) for each in _REFINEMENTS)
+        except DivergedError:
+            return crawl
+        left = self._length(limit.crawl.shifts[-1] - crawl.shifts[-1]) + self._tail(limit.crawl)
+        size = max(self._length(crawl.shifts[-1]), NO_SHIFT)
+        return dataclasses.replace(crawl, step_error=from_dt / size, transient_error=left / size)
+
+    def _from_step(self, limit: Ending, refinement: float, tolerance: float) -> float:
+        """Richardson's estimate. Native contact, and a ground that never pulls, are first order."""
+        finer = self._go_on(limit, limit.crawl.dt / refinement, 10 * tolerance).crawl
+        order = 2 if self.contact == "smooth" and self.model.ground.pulls else 1
+        shifts = finer.shifts[-1:] if finer.converged else finer.shifts[finer.periods // 2 :]
+        gap = max(map(self._length, shifts - limit.crawl.shifts[-1]))
+        return gap / (1 - (finer.dt / limit.crawl.dt) ** order)
+
+    def refinements(self, end: Ending, tolerance: float) -> Iterator[tuple[Crawl, str]]:
+        """Ever better crawls. The last meets the tolerance, or comes with the reason why not."""
+        settling, best, reason = min(SHIFT_TOLERANCE, tolerance / 10), self.assessed(end), ""
+        while not (best.error <= tolerance or (reason := reason or self._hopeless(best))):
+            yield best, ""
+            shrink = min(max(math.sqrt(tolerance / (2 * best.step_error + 1e-300)), 0.02), 1.0)
+            dt = max(best.dt * shrink, best.period / MOST_STEPS_PER_PERIOD)
+            end = self._go_on(end, dt, settling)
+            crawl = self.assessed(end, settling)
+            if not crawl.converged:
+                reason = f"at dt {crawl.dt:.3g} the shift does not settle to that many digits"
+            elif not crawl.error <= max(0.7 * best.error, tolerance):
+                reason = f"a finer step, {crawl.dt:.3g}, leaves the error at {crawl.error:.2g}"
+            else:
+                best = crawl
+        yield best, reason
+
+    def _hopeless(self, crawl: Crawl) -> str:
+        if not crawl.converged:
+            return f"the gait does not repeat itself within {MAX_PERIODS} periods"
+        if self._length(crawl.shifts[-1]) < NO_SHIFT:
+            return "the shift is 0 to within rounding, so no error is small beside it"
+        if round(crawl.period / crawl.dt) >= MOST_STEPS_PER_PERIOD:
+            return f"it needs over {MOST_STEPS_PER_PERIOD:,} steps in a period, the limit"
+        return "a finer step diverges" if math.isnan(crawl.step_error) else ""
+
+
+def checked_tolerance(tolerance: float, periods: int | None) -> float:
+    if not LEAST_TOLERANCE <= checks.number("tolerance", tolerance) <= 1:
+        raise InputError(f"tolerance is {tolerance:g}; use a number from {LEAST_TOLERANCE:g} to 1")
+    if periods is not None:
+        raise InputError("a tolerance sets the count of periods itself; leave periods out")
+    return float(tolerance)
+
+
+def missed(tolerance: float, crawl: Crawl, reason: str) -> ConvergenceError:
+    return ConvergenceError(
+        f"the error is {crawl.error:.2g}, and cannot be brought to {tolerance:g}: {reason}"
+    )
+
+
+def measure_shift(
+    model: ModelLike,
+    *,
+    engine: str = "pybullet",
+    dt: float | None = None,
+    periods: int | None = None,
+    contact: str = "smooth",
+    tolerance: float | None = None,
+) -> Crawl:
+    """Settle, then crawl for `periods`, or until the gait has converged (500 at most).
+
+    `dt` shrinks just enough to divide the period. With a `tolerance`, it shrinks until the result's
+    `error` is within that, or else a ConvergenceError says why it cannot.
+    """
+    model = load_model(model)
+    periods = None if periods is None else checks.whole("periods", periods, 1)
+    tolerance = None if tolerance is None else checked_tolerance(tolerance, periods)
+    dt = choose_dt(model, dt, dividing=period_of(model))
+    with make_engine(engine, model, dt, contact) as stepper:
+        run = Run(stepper)
+        run.hold(None, settling_steps(dt))
+        crawling = Crawling(run)
+        end = Ending(crawling.crawl(periods), *crawling.last_state)
+    if tolerance is None:
+        return end.crawl
+    *_, (crawl, reason) = Assessor(model, engine, contact).refinements(end, tolerance)
+    if reason:
+        raise missed(tolerance, crawl, reason)
+    return crawl

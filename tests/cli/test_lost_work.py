@@ -1,0 +1,184 @@
+"""No mishap loses a result, or a file that was there before."""
+
+import json
+import os
+import resource
+import shutil
+import signal
+import tracemalloc
+
+import numpy as np
+import psutil
+import pytest
+from support import ROOT, call, start, wait_until
+
+import crawler_env as ce
+from crawler_env import files
+from crawler_env.cli.signals import uninterrupted
+from crawler_env.learn import sinusoids
+
+RUN = ("crawler", "run", "--engine", "batch")
+SIGNALS = [signal.SIGINT, signal.SIGTERM, signal.SIGHUP]
+
+
+@pytest.fixture(autouse=True)
+def in_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def heeding_signals():
+    for number in SIGNALS:
+        signal.signal(number, signal.SIG_DFL)
+
+
+def nearly_full_disk():
+    resource.setrlimit(resource.RLIMIT_FSIZE, (8192, 8192))
+
+
+@pytest.mark.parametrize(
+    ("option", "name"),
+    [
+        ("--out", "a.csv"),
+        ("--out", "a.npz"),
+        ("--plot", "a.png"),
+        ("--video", "a.mp4"),
+        ("--video", "a.gif"),
+    ],
+)
+def test_a_full_disk_keeps_the_earlier_file_and_the_result(tmp_path, option, name):
+    call(*RUN, "--periods", 1)  # So that the kernels are in the cache
+    (tmp_path / name).write_text("earlier")
+    done = call(*RUN, "--periods", 4, option, name, code=1, preexec_fn=nearly_full_disk)
+    assert f"{name} could not be written" in done.stderr
+    assert "Wrote" not in done.stderr
+    assert "after 4 periods" in done.stdout
+    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [(name, "earlier")]
+
+
+def test_an_output_replaces_an_input_or_a_policy_only_when_asked(tmp_path, triangle):
+    shutil.copy(ROOT / "models/Crawler2D-v0.npz", "policy.npz")
+    ce.save_model(triangle, "mine.toml")
+    (tmp_path / "link.toml").symlink_to("mine.toml")
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    for arguments, message in (
+        (["play", "policy.npz", "--out", "policy.npz"], "this command's input"),
+        (["run", "--out", "policy.npz"], "a trained policy"),
+        (["optimize", "mine.toml", "--out", "link.toml"], "this command's input"),
+        (["analyze", "mine.toml", "--design", "fastest", "--out", "./mine.toml"], "--force"),
+        (["train", "Crawler2D-v0", "--out", "."], "already holds a policy"),
+    ):
+        assert message in call("crawler", *arguments, code=2).stderr
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+    call(*RUN, "--periods", 1, "--out", "policy.npz", "--force")
+    assert len(ce.load_trajectory("policy.npz")) == 1101
+
+
+@pytest.mark.parametrize(
+    "arguments", [["train", "Crawler2D-v0", "--steps", 256], ["sweep", "--vary", "epsilon=0.1"]]
+)
+def test_two_commands_cannot_share_a_folder(tmp_path, arguments):
+    with files.claimed(tmp_path / "busy"):
+        assert "another command" in call("crawler", *arguments, "--out", "busy", code=2).stderr
+    assert not list((tmp_path / "busy").iterdir())
+
+
+@pytest.mark.parametrize("mode", [0o600, 0o664, 0o755])
+def test_a_replaced_file_keeps_its_permissions(tmp_path, triangle, mode):
+    path = tmp_path / "model.toml"
+    path.touch()
+    path.chmod(mode)
+    ce.save_model(triangle, path)
+    assert path.stat().st_mode & 0o777 == mode
+
+
+def stopped_once_busy(number, *arguments):
+    """Progress shows after three seconds of work."""
+    process = start("crawler", *arguments, "--json", preexec_fn=heeding_signals)
+    try:
+        while " of " not in (line := process.stderr.readline()):
+            assert line, "it ended by itself"
+        process.send_signal(number)
+        out, _ = process.communicate(timeout=100)
+    finally:
+        process.kill()
+    assert process.returncode == 130
+    return json.loads(out)
+
+
+@pytest.mark.parametrize("number", SIGNALS)
+def test_a_signal_keeps_the_run_so_far(number):
+    found = stopped_once_busy(
+        number, *RUN[1:], "--periods", 10**5, "--record-every", 50, "--out", "a.npz"
+    )
+    assert found["phase_shift"]["forward"] == pytest.approx(0.0467, abs=1e-4)
+    assert ce.load_trajectory("a.npz").times[-1] >= found["periods"]
+
+
+def test_a_signal_keeps_the_best_gait_so_far():
+    found = stopped_once_busy(signal.SIGHUP, "optimize", "--generations", 10_000)
+    assert ce.load_model("optimized.toml").gait.period == found["period"]
+    assert found["mean_reward"] > 0.1
+
+
+def test_a_signal_keeps_the_kicks_so_far(tmp_path):
+    found = stopped_once_busy(signal.SIGTERM, "basin", "--kicks", 10**6, "--out", "kicks.csv")
+    assert len((tmp_path / "kicks.csv").read_text().splitlines()) == 1 + found["kicks"] < 10**6
+
+
+def test_a_signal_keeps_the_episodes_so_far():
+    found = stopped_once_busy(signal.SIGINT, "play", "--engine", "batch", "--episodes", 10**5)
+    assert found["mean_reward"] > 0.5
+
+
+def test_a_closed_terminal_keeps_the_training(tmp_path):
+    process = start("crawler", "train", "--steps", 10**9, preexec_fn=heeding_signals)
+    try:
+        wait_until((tmp_path / "trained/curve.csv").exists)
+        process.stderr.close()
+        process.send_signal(signal.SIGHUP)
+        process.wait(100)
+    finally:
+        process.kill()
+    assert (tmp_path / "trained/curve.png").exists()
+    assert not psutil.pid_exists(process.pid)
+
+
+def test_a_second_signal_waits_for_the_write(capfd):
+    done = []
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with pytest.raises(KeyboardInterrupt), uninterrupted("Finishing a.csv first."):
+        os.kill(os.getpid(), signal.SIGINT)
+        done.append(True)
+    signal.signal(signal.SIGINT, earlier)
+    assert done
+    assert "Finishing a.csv first." in capfd.readouterr().err
+
+
+def test_the_best_that_a_search_shows_only_rises_and_is_its_result(monkeypatch, triangle):
+    monkeypatch.setattr(sinusoids, "_SCOUTS", 192)
+    monkeypatch.setattr(sinusoids, "SCOUT_ROUNDS", 3)
+    shown = []
+    found = sinusoids.best_sinusoid(
+        triangle, "forward", max_strain=0.3, generations=5, seed=0, on_round=shown.append
+    )
+    scores = [each.score for each in shown]
+    assert scores == sorted(scores)
+    assert shown[-1] == found
+
+
+@pytest.mark.parametrize("name", ["a.npz", "a.csv"])
+def test_saving_a_record_takes_little_more_memory_than_the_record(name):
+    masses = np.arange(100)
+    chain = ce.Model(np.outer(masses, (1, 0, 0)), np.column_stack([masses[:-1], masses[1:]]))
+    ce.simulate(chain, 0.1, engine="batch")
+    tracemalloc.start()
+    path = ce.simulate(chain, 100, engine="batch")
+    peak = tracemalloc.get_traced_memory()[1]
+    if name == "a.csv":  # Tracing makes text slow, so a part of it must do.
+        path = ce.simulate(chain, 4, engine="batch")
+    held, _ = tracemalloc.get_traced_memory(), tracemalloc.reset_peak()
+    path.save(name)
+    extra = tracemalloc.get_traced_memory()[1] - held[0]
+    tracemalloc.stop()
+    assert peak < 1.2 * 8 * 1009 * 10_001  # The chunk in hand is 2 MB, and has a few copies.
+    assert extra < (2**25 if name == "a.npz" else 2**23)  # NumPy writes 16 MB at a time.
