@@ -50,7 +50,7 @@ def optimize(
 
     so_far: list[Optimum] = []
 
-    def note(champion: Optimum) -> None:
+    def note(champion: "Optimum") -> None:
         so_far[:] = [champion]
         advance(1, f"best {champion.score:.4g}")
 

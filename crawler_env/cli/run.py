@@ -173,7 +173,5 @@ def _report(session: "Run", result: "Crawl", contact: str, as_json: bool) -> Non
 def _error_of(result: "Crawl") -> str:
     if math.isnan(result.error):
         return "not estimated"
-    if math.isnan(result.step_error):
-        return f"{result.error:.1e} of the shift or more: it keeps changing by that much"
     parts = f"{result.step_error:.1e} from dt, and {result.transient_error:.1e} from the transient"
     return f"{result.error:.1e} of the shift: {parts}"

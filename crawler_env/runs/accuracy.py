@@ -21,6 +21,7 @@ LEAST_TOLERANCE, MOST_STEPS_PER_PERIOD = 1e-9, 200_000
 NO_SHIFT = 1e-9  # Body sizes. Below this, a shift is rounding.
 # Two finer steps, since the error from hard contact is ragged, and one may agree by chance.
 _REFINEMENTS = (1.5, 2.0)
+_PERIODS_FOR_A_MEAN = 100
 _SLOWEST_DECAY = 0.99  # From one window to the next
 
 
@@ -38,14 +39,16 @@ class Assessor(NamedTuple):
     contact: str
     on_progress: Callable[[float], None] = lambda _elapsed_time: None
 
-    def _go_on(self, start: Ending, dt: float, tolerance: float) -> Ending:
+    def _go_on(
+        self, start: Ending, dt: float, tolerance: float, periods: int | None = None
+    ) -> Ending:
         dt = choose_dt(self.model, dt, dividing=start.crawl.period)
         with make_engine(self.engine, self.model, dt, self.contact) as stepper:
             stepper.reset(start.positions, start.velocities)
             run = Run(stepper)
             run.on_progress = self.on_progress
             crawling = Crawling(run, tolerance)
-            return Ending(crawling.crawl(None), *crawling.last_state)
+            return Ending(crawling.crawl(periods), *crawling.last_state)
 
     def _length(self, shift: Floats) -> float:
         return float(np.linalg.norm(in_sizes(shift, self.model)))
@@ -66,12 +69,11 @@ class Assessor(NamedTuple):
 
     def assessed(self, end: Ending, tolerance: float = SHIFT_TOLERANCE) -> Crawl:
         """The crawl with its errors, from going on with it, and from going on with finer steps."""
-        crawl, limit, from_dt = end.crawl, end, math.nan
+        crawl, limit = end.crawl, end
         try:
             if not crawl.converged and crawl.periods < MAX_PERIODS:
                 limit = self._go_on(end, crawl.dt, tolerance)
-            if limit.crawl.converged:
-                from_dt = max(self._from_step(limit, each, tolerance) for each in _REFINEMENTS)
+            from_dt = max(self._from_step(limit, each, tolerance) for each in _REFINEMENTS)
         except DivergedError:
             return crawl
         left = self._length(limit.crawl.shifts[-1] - crawl.shifts[-1]) + self._tail(limit.crawl)
@@ -80,11 +82,14 @@ class Assessor(NamedTuple):
 
     def _from_step(self, limit: Ending, refinement: float, tolerance: float) -> float:
         """Richardson's estimate. Native contact, and a ground that never pulls, are first order."""
-        finer = self._go_on(limit, limit.crawl.dt / refinement, 10 * tolerance).crawl
+        crawl = limit.crawl
+        periods = None if crawl.converged else _PERIODS_FOR_A_MEAN
+        finer = self._go_on(limit, crawl.dt / refinement, 10 * tolerance, periods).crawl
         order = 2 if self.contact == "smooth" and self.model.ground.pulls else 1
-        shifts = finer.shifts[-1:] if finer.converged else finer.shifts[finer.periods // 2 :]
-        gap = max(map(self._length, shifts - limit.crawl.shifts[-1]))
-        return gap / (1 - (finer.dt / limit.crawl.dt) ** order)
+        shifts = [
+            each.phase_shift if each.converged else each.mean_shift for each in (crawl, finer)
+        ]
+        return self._length(np.subtract(*shifts)) / (1 - (finer.dt / crawl.dt) ** order)
 
     def refinements(self, end: Ending, tolerance: float) -> Iterator[tuple[Crawl, str]]:
         """Ever better crawls. The last meets the tolerance, or comes with the reason why not."""

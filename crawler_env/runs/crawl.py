@@ -42,8 +42,7 @@ class Crawl:
 
     @property
     def error(self) -> float:
-        """A gait that never repeats has no error from `dt` apart from its scatter."""
-        return self.transient_error + (0.0 if math.isnan(self.step_error) else self.step_error)
+        return self.step_error + self.transient_error
 
     @property
     def periods(self) -> int:

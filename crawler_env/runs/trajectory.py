@@ -2,6 +2,7 @@
 
 import csv
 import json
+import math
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
@@ -151,10 +152,11 @@ def _assembled(
     samples = len(arrays["times"])
 
     def field_of(name: str, *shape: int) -> Floats:
-        values = checks.as_floats(f"{source}: {name}", arrays[name])
+        shapes = (samples, *shape), (samples, math.prod(shape))  # A table has flat rows.
+        values = checks.shaped(f"{source}: {name}", arrays[name], *shapes)
         return np.ascontiguousarray(values).reshape(samples, *shape)
 
-    times = checks.numbers(f"{source}: time", field_of("times"))
+    times = field_of("times")
     if not samples:
         raise InputError(f"{source} holds no samples; save the trajectory again")
     for index in np.flatnonzero(np.diff(times) <= 0):

@@ -109,7 +109,7 @@ def test_a_shift_is_printed_to_the_digits_that_it_has():
 @pytest.mark.parametrize(
     ("options", "code", "message"),
     [
-        (["--epsilon", 0, "--tolerance", 1e-6], 1, "the shift is 0"),
+        (["--epsilon", 0, "--tolerance", 1e-9], 1, "the shift is 0"),
         (["--tolerance", 1e-20], 2, "from 1e-09 to 1"),
         (["--tolerance", 1e-3, "--periods", 5], 2, "leave periods out"),
     ],
@@ -145,3 +145,12 @@ def test_pieces_are_scipys_components(seed):
 
 def test_check_passes_a_body_whose_errors_are_far_inside_their_limits():
     assert [finding for finding in check(SI_BODY) if not finding.passed] == []
+
+
+def test_the_stated_error_holds_for_a_gait_that_never_quite_repeats():
+    found = call_json("crawler", "run", "firm-triangle", "--engine", "batch")
+    model = ce.load_model("firm-triangle")
+    fine = ce.measure_shift(model, engine="batch", dt=found["dt"] / 16, periods=60)  # As SciPy's
+    assert (
+        relative_error(found, np.array(fine.phase_shift), model.size) <= 2 * found["error"] < 0.05
+    )
