@@ -21,7 +21,9 @@ if TYPE_CHECKING:
         InputError,
         Interrupted,
     )
+    from crawler_env.model.actuators import Actuators
     from crawler_env.model.gait import Gait
+    from crawler_env.model.grip import Grip
     from crawler_env.model.ground import Ground
     from crawler_env.model.model import Model
     from crawler_env.model.pose import PhaseShift
@@ -40,7 +42,9 @@ _HOMES = {
     "bullet.engine": ["BulletEngine"],
     "bullet.ground": ["GroundPlugin"],
     "errors": ["ConvergenceError", "CrawlerError", "DivergedError", "InputError", "Interrupted"],
+    "model.actuators": ["Actuators"],
     "model.gait": ["Gait"],
+    "model.grip": ["Grip"],
     "model.ground": ["Ground"],
     "model.model": ["Model"],
     "model.pose": ["PhaseShift"],
@@ -53,6 +57,7 @@ _HOMES = {
 }
 
 __all__ = [
+    "Actuators",
     "BatchEngine",
     "BulletEngine",
     "ConvergenceError",
@@ -60,6 +65,7 @@ __all__ = [
     "CrawlerPlugin",
     "DivergedError",
     "Gait",
+    "Grip",
     "Ground",
     "GroundPlugin",
     "InputError",
@@ -79,7 +85,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> object:
-    if name in ("analysis", "envs", "learn", "studies", "view"):
+    if name in ("analysis", "bodies", "envs", "learn", "studies", "view"):
         return import_module(f"{__name__}.{name}")
     for home, names in _HOMES.items():
         if name in names:

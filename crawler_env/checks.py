@@ -92,6 +92,17 @@ def one_each(key: str, values: object, count: int, item: str, sign: Sign = "any"
     return frozen(np.broadcast_to(array, (count,)))
 
 
+def flags(key: str, values: object, count: int, item: str) -> Bools:
+    """A read-only array of `count` booleans, from that many or from one."""
+    with suppress(ValueError):
+        array = np.asarray(values)
+        if (array.dtype == bool or not array.size) and array.shape in ((), (count,)):
+            return frozen(np.broadcast_to(array.astype(bool), (count,)))
+    raise InputError(
+        f"{key} is {reprlib.repr(values)}; give true or false, or one for each {item} ({count})"
+    )
+
+
 def frozen(array: NDArray[Any]) -> NDArray[Any]:
     copy = np.array(array, order="C")
     copy.flags.writeable = False

@@ -163,6 +163,8 @@ def check_format(source: object, found: object, newest: int) -> None:
     if isinstance(found, bool) or found not in range(1, newest + 1):
         newer = isinstance(found, int) and found > newest
         cure = "upgrade crawler-env" if newer else f"set format = {newest}"
+        if isinstance(found, str):
+            raise InputError(f"{source}: format is the text {found!r}; {cure}, with no quotes")
         raise InputError(
             f"{source}: format is {found!r}, but this version reads up to format {newest}; {cure}"
         )

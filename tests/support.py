@@ -85,6 +85,20 @@ def random_body(seed, masses=5):
     )
 
 
+def fitted(model, seed, smoothing=0.0):
+    """With random cables, directional friction, passive links and a shared actuator."""
+    random, masses = np.random.default_rng(seed), np.arange(model.mass_count)
+    return model.replace(
+        cable=np.arange(model.link_count) % 3 == 1,
+        slack_smoothing=smoothing,
+        actuated=np.arange(model.link_count) != 2,
+        actuators=ce.Actuators([[0, 1]], [[1.0, -0.5]]),
+        grip=ce.Grip(
+            np.column_stack([masses, np.roll(masses, 1)]), *random.uniform(0.3, 2, (3, len(masses)))
+        ),
+    )
+
+
 def in_units(model, length=1.0, mass=1.0, time=1.0):
     """The same crawler, with each of the three units worth this much."""
     force, speed = mass * length / time**2, length / time
@@ -94,6 +108,7 @@ def in_units(model, length=1.0, mass=1.0, time=1.0):
         "links.stiffness": force / length,
         "links.damping": force / speed,
         "links.rest_length": length,
+        "links.slack_smoothing": length,
         "ground.stiffness": force / length,
         "ground.slip_damping": force / length / speed,
         "ground.bounce_damping": force / length / speed,

@@ -55,8 +55,8 @@ def check(
     """Run `periods` of the gait from the model's positions, and a series of held actions."""
     interval = period_of(model) / _SAMPLES_PER_PERIOD
     dt = choose_dt(model, dt, dividing=interval)
-    strains = np.random.default_rng(0).uniform(-1, 1, (_ACTIONS, model.link_count))
-    actions = model.rest_length * (1 + _ACTION_STRAIN * strains)
+    strains = np.random.default_rng(0).uniform(-1, 1, (_ACTIONS, model.actuator_count))
+    actions = model.rest_lengths_for(_ACTION_STRAIN * strains)
     on_gait, on_actions = Reference(model), Reference(model)
     on_gait.follow_gait([interval * n for n in range(1, periods * _SAMPLES_PER_PERIOD + 1)])
     for index, action in enumerate(actions, 1):

@@ -5,6 +5,7 @@ from numpy.polynomial import Polynomial
 from scipy.interpolate import CubicSpline
 
 from crawler_env.checks import Floats
+from crawler_env.model.grip import Grip
 from crawler_env.model.ground import Ground
 from crawler_env.model.model import Model
 from crawler_env.model.surroundings import Noise, Terrain
@@ -12,20 +13,38 @@ from crawler_env.model.surroundings import Noise, Terrain
 _KERNEL = 35 / 32 * Polynomial([1, 0, -1]) ** 3
 _RAMP, _RAMP_INTEGRAL = _KERNEL.integ(2, lbnd=-1), _KERNEL.integ(3, lbnd=-1)
 _BITS = 2**64
+_UPRIGHT = 1e-4
+
+
+def _positive_part(x: Floats, width: float) -> Floats:
+    if not width:
+        return np.maximum(x, 0.0)
+    return np.where(np.abs(x) < width, width * _RAMP(x / width), np.maximum(x, 0.0))
+
+
+def _positive_area(x: Floats, width: float) -> Floats:
+    deep = np.where(x > 0, x**2 / 2 + width**2 / 18, 0.0)  # The kernel's variance is 1/9.
+    band = width**2 * _RAMP_INTEGRAL(x / (width or 1.0))
+    return np.where(np.abs(x) < width, band, deep)
 
 
 def depth(ground: Ground, sunk: Floats) -> Floats:
-    width = ground.smoothing
-    if not width:
-        return np.maximum(sunk, 0.0)
-    return np.where(np.abs(sunk) < width, width * _RAMP(sunk / width), np.maximum(sunk, 0.0))
+    return _positive_part(sunk, ground.smoothing)
 
 
 def ground_energy(ground: Ground, sunk: Floats) -> Floats:
-    width = ground.smoothing
-    deep = np.where(sunk > 0, sunk**2 / 2 + width**2 / 18, 0.0)  # The kernel's variance is 1/9.
-    band = width**2 * _RAMP_INTEGRAL(sunk / (width or 1.0))
-    return ground.stiffness * np.where(np.abs(sunk) < width, band, deep)
+    return ground.stiffness * _positive_area(sunk, ground.smoothing)
+
+
+def directed(grip: Grip, positions: Floats, normals: Floats, slip: Floats) -> Floats:
+    """The slip force with directional friction, from the one without."""
+    spans = positions[grip.axes[:, 1]] - positions[grip.axes[:, 0]]
+    flat = spans - (spans * normals).sum(axis=1, keepdims=True) * normals
+    axes = flat / np.sqrt((flat**2 + (_UPRIGHT * spans) ** 2).sum(axis=1, keepdims=True))
+    along = (slip * axes).sum(axis=1)
+    lengthways = np.where(along > 0, grip.backward, grip.forward)  # The force opposes the motion.
+    extra = (lengthways - grip.sideways) * along
+    return np.asarray(grip.sideways[:, None] * slip + extra[:, None] * axes)
 
 
 def ground_forces(
@@ -144,8 +163,25 @@ class Equations:
         lengths = np.sqrt((spans * spans).sum(axis=1))
         rates = (spans * (self.incidence @ velocities)).sum(axis=1) / lengths
         springs, dampers = self.model.stiffness * (lengths - rest), self.model.damping * rates
+        if self.model.cable.any():
+            springs, dampers = self._with_cables(lengths - rest, springs, dampers)
         forces = -self.incidence.T @ (spans * ((springs + dampers) / lengths)[:, None])
         return forces, springs, float(dampers @ rates)
+
+    def _with_cables(
+        self, stretches: Floats, springs: Floats, dampers: Floats
+    ) -> tuple[Floats, Floats]:
+        model = self.model
+        taut = model.stiffness * _positive_part(stretches, model.slack_smoothing)
+        bounded = np.clip(dampers, -taut, taut)
+        if model.slack_smoothing:
+            bounded = taut * np.sin(np.arctan2(dampers, np.abs(taut)))
+        return np.where(model.cable, taut, springs), np.where(model.cable, bounded, dampers)
+
+    def spring_energy(self, positions: Floats, rest: Floats) -> float:
+        model, stretches = self.model, self.lengths(positions) - rest
+        in_cables = _positive_area(stretches, model.slack_smoothing)
+        return float(model.stiffness @ np.where(model.cable, in_cables, stretches**2 / 2))
 
     def _geometry(self, positions: Floats) -> tuple[Floats, Floats, Floats]:
         """How far each mass has sunk, its depth for the force laws, and the normal under it."""
@@ -161,7 +197,10 @@ class Equations:
 
     def ground(self, positions: Floats, velocities: Floats) -> tuple[Floats, Floats, Floats]:
         _, depths, normals = self._geometry(positions)
-        return ground_forces(self.model.ground, depths, normals, velocities)
+        push, slip, bounce = ground_forces(self.model.ground, depths, normals, velocities)
+        if self.model.grip is not None:
+            slip = directed(self.model.grip, positions, normals, slip)
+        return push, slip, bounce
 
     def noise(self, elapsed: float) -> Floats:
         return self._noise(elapsed) * self.free if self._noise else 0 * self.weights
@@ -172,6 +211,6 @@ class Equations:
         return [
             float(model.mass @ (velocities**2).sum(axis=1) / 2),
             float(-(self.weights * positions).sum()),
-            float(model.stiffness @ (self.lengths(positions) - rest) ** 2 / 2),
+            self.spring_energy(positions, rest),
             float(ground_energy(model.ground, self._geometry(positions)[0]).sum()),
         ]

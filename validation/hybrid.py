@@ -53,6 +53,10 @@ class Hybrid(Reference):
         tolerance: float = 1e-9,
     ) -> None:
         require_plane(model)
+        if model.grip is not None:
+            raise InputError(
+                "hybrid contact has no directional friction; remove the model's [grip]"
+            )
         self._sticks = checks.choice("kind", kind, KINDS) == "no-slip"
         if not (self._sticks or model.ground.stiffness):
             raise InputError("ground.stiffness is 0, so it has no rigid limit; make it positive")

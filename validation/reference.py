@@ -117,9 +117,10 @@ class Reference:
         self._samples.append((time, state, rest, forces))
 
     def _integrate(self, drive: Drive, times: Sequence[float] | Floats) -> None:
-        lengths, state = self._equations.lengths(self.positions), self._state.copy()
-        jump = (lengths - drive(self.time)[0]) ** 2 - (lengths - self._rest) ** 2
-        state[-1] += self.model.stiffness @ jump / 2
+        energy, state = self._equations.spring_energy, self._state.copy()
+        state[-1] += energy(self.positions, drive(self.time)[0]) - energy(
+            self.positions, self._rest
+        )
         self._advance(drive, state, np.asarray(times, float))
         self.time, self._state, self._rest, _ = self._samples[-1]
 
@@ -154,6 +155,8 @@ def _damping_rate(model: Model) -> float:
     slip = (
         ground.friction * ground.stiffness / ground.slip_speed if coulomb else ground.slip_damping
     )
+    if (grip := model.grip) is not None:
+        slip *= np.max([grip.forward, grip.backward, grip.sideways])
     damping = depth * max(slip, ground.bounce_damping) + 4 * model.damping.max(initial=0)
     return float(damping / model.mass.min())
 

@@ -19,6 +19,7 @@ from crawler_env.errors import ConvergenceError, InputError
 from crawler_env.model.model import Model, link_lengths
 from crawler_env.model.pose import PhaseShift, compose, inverse, turned, wrapped
 from crawler_env.model.reading import ModelLike
+from crawler_env.physics.springs import elasticity
 
 _MAX_ITERATIONS, _MAX_HALVINGS = 25, 4
 _SAMPLES_PER_PERIOD = 200
@@ -113,8 +114,9 @@ class Cycle:
         """The actuators' net work over the cycle, which the dampers take."""
         model, (times, positions, _) = self.model, self.orbit
         lengths = link_lengths("the cycle", positions[:-1], model.pairs)
-        # A rest length's own part of the spring's tension does no net work around a loop.
-        power = -(lengths * self.return_map.dynamics.rest_rates(times[:-1])) @ model.stiffness
+        rests = np.array([model.rest_lengths_at(time) for time in times[:-1]])
+        tensions = elasticity(model, lengths - rests).tension
+        power = -(tensions * self.return_map.dynamics.rest_rates(times[:-1])).sum(axis=1)
         return float(power.mean() * self.period)
 
     @property

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import orth
 from scipy.optimize import minimize
 
 from crawler_env import checks
@@ -56,9 +57,10 @@ def design_gait(
         raise InputError("a planar body cannot turn or go sideways; aim straight ahead, or back")
     form = shift_form(model, period)
     in_lengths = np.array([model.size, 1.0, 1.0])
-    matrices = form.matrices * in_lengths[:, None, None]
+    possible = _possible_swings(model)
+    matrices = possible.T @ form.matrices @ possible * in_lengths[:, None, None]
     if not (scale := np.abs(matrices).max(initial=0)) > 1e-14:
-        raise InputError(f"no small gait moves the model {model.name!r}; give it more links")
+        raise InputError(f"no small gait moves the model {model.name!r}; give it more actuators")
     if aim == "fastest":
         direction = _fastest_direction(matrices)
     cos, sin = np.cos(direction), np.sin(direction)
@@ -71,7 +73,8 @@ def design_gait(
     targets = np.zeros(len(parts) - 1)
     swings, cycle = _best(forms, targets, _starts(forms[0])), None
     for _ in range(_REFINEMENTS):
-        gait = Gait(np.abs(swings), np.angle(swings), period=form.period, epsilon=effort)
+        of_links = possible @ swings
+        gait = Gait(np.abs(of_links), np.angle(of_links), period=form.period, epsilon=effort)
         designed = model.replace(gait=gait, name=f"{model.name}-{aim}")
         cycle = find_cycle(designed, cycle)
         wanted, *stray = parts @ (in_lengths * cycle.phase_shift) / (scale * effort**2)
@@ -85,6 +88,14 @@ def design_gait(
         f"at an effort of {effort:g} the gait is unstable or strays from its aim (residual "
         f"{np.linalg.norm(stray) / abs(wanted):.2g}); the theory is for small gaits, so lower it"
     )
+
+
+def _possible_swings(model: Model) -> Floats:
+    """(links, actuators or fewer): an orthonormal basis of what the actuators can do."""
+    if model.actuators is None:
+        return np.eye(model.link_count)[:, model.actuated]
+    swings = model.rest_lengths_for(np.eye(model.actuator_count)) - model.rest_length
+    return np.asarray(orth(swings.T))
 
 
 def _fastest_direction(matrices: Complexes) -> float:

@@ -36,6 +36,15 @@ def analysable(source: ModelLike) -> Model:
     return model
 
 
+def require_linear(model: Model, theory: str) -> None:
+    """For theory that takes the forces of slow or small motions to be linear in the velocities."""
+    if model.grip is not None:
+        raise InputError(
+            f"{theory} needs friction that is the same each way, but the model {model.name!r} has "
+            "[grip]; find its cycle instead, or remove that table"
+        )
+
+
 def integrate(
     rates: Callable[[Floats, float], Floats], start: Floats, times: Any, tolerance: Any, **more: Any
 ) -> Floats:
@@ -75,13 +84,16 @@ class Dynamics:
         self.swing, self.phase = (
             (gait.epsilon * gait.amplitude, gait.phase) if gait else (still, still)
         )
-        links = np.column_stack(
-            [model.stiffness, model.damping, model.rest_length, self.swing, self.phase]
-        )
+        springs = [model.stiffness, model.damping, model.rest_length, self.swing, self.phase]
+        links = np.column_stack([*springs, model.cable, still + model.slack_smoothing])
+        grips = np.zeros((0, 5))
+        if (grip := model.grip) is not None:
+            grips = np.column_stack([grip.forward, grip.backward, grip.sideways, grip.axes])
         constants = np.array([model.gravity, self.frequency, *law_of(model.ground)])
         self._force, self._slopes = np.empty(self.size), np.empty((self.size, 2 * self.size))
         self._outputs = (model.mass.copy(), self._force, self._slopes)
-        fixed = (model.mass.copy(), model.pairs.copy(), links, constants, self._force, self._slopes)
+        tables = (model.mass.copy(), model.pairs.copy(), links, grips, constants)
+        fixed = (*tables, self._force, self._slopes)
         self._linearise = bound(linearise, fixed, self._force, 0.0)
 
     def at(

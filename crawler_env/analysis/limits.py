@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import CubicSpline
 
 from crawler_env import checks
-from crawler_env.analysis.dynamics import Dynamics, analysable, integrate
+from crawler_env.analysis.dynamics import Dynamics, analysable, integrate, require_linear
 from crawler_env.analysis.reduction import Reduction, reconstruct
 from crawler_env.analysis.rest import find_rest_state
 from crawler_env.checks import Floats
@@ -24,6 +24,8 @@ _WORST_CONDITION = 1e12
 
 def _connection(reduction: Reduction, dynamics: Dynamics, points: Floats, kind: str) -> Floats:
     """(3, 3n), at flat standard positions."""
+    if kind == "stokes":
+        require_linear(dynamics.model, "the Stokes connection")
     metric = np.diag(dynamics.masses) if kind == "mechanical" else dynamics.at(points).damping
     directions = reduction.generators(points)
     locked = directions.T @ metric @ directions
@@ -99,6 +101,12 @@ def _viscous(source: ModelLike) -> Dynamics:
     model = analysable(source)
     if model.ground.slip_law != "viscous":
         raise InputError('the Stokes limit needs linear drag; set ground.slip_law = "viscous"')
+    require_linear(model, "the Stokes limit")
+    if model.cable.any():
+        raise InputError(
+            "the Stokes limit needs linear dampers, but a cable's is bounded by its spring; "
+            "set links.cable = false"
+        )
     return Dynamics(model)
 
 

@@ -11,12 +11,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crawler_env import checks
-from crawler_env.analysis.dynamics import Dynamics
+from crawler_env.analysis.dynamics import Dynamics, require_linear
 from crawler_env.analysis.rest import Complexes, RestState, find_rest_state
 from crawler_env.errors import InputError
 from crawler_env.model.gait import Gait
+from crawler_env.model.model import link_lengths
 from crawler_env.model.pose import PhaseShift
 from crawler_env.model.reading import ModelLike
+from crawler_env.physics.springs import elasticity
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +58,9 @@ def linear_response(rest: RestState, period: float) -> Complexes:
         rest.hessian + 1j * frequency * rest.damping - frequency**2 * np.diag(dynamics.masses[free])
     )
     response = np.zeros((dynamics.size, model.link_count), complex)
-    pushes = dynamics.length_gradients(rest.positions)[:, free].T * model.stiffness
+    lengths = link_lengths("the rest state", rest.positions, model.pairs)
+    stiffness = elasticity(model, lengths - model.rest_length).stiffness
+    pushes = dynamics.length_gradients(rest.positions)[:, free].T * stiffness
     response[free] = np.linalg.lstsq(impedance, pushes)[0]
     return response.reshape(model.mass_count, 3, model.link_count)
 
@@ -65,6 +69,7 @@ def shift_form(model: ModelLike, period: float | None = None) -> ShiftForm:
     """The quadratic form for gaits of `period`, which defaults to the model's, or to 1."""
     rest = find_rest_state(model)
     model = rest.model
+    require_linear(model, "small-gait theory")
     if not rest.attracts:
         raise InputError(f"small-gait theory needs a stable rest state, but {rest.reason}")
     if period is None:

@@ -21,6 +21,11 @@ def without_smooth_ground(model: Model) -> Model:
             "native contact takes a flat or sloping ground; remove the terrain's bumps and "
             'height map, or use contact="smooth"'
         )
+    if model.grip is not None:
+        raise InputError(
+            "native contact cannot tell forward from backward; remove the model's [grip], or use "
+            "a firm ground (--ground firm)"
+        )
     off = ("ground.stiffness", "ground.slip_damping", "ground.bounce_damping")
     return model.with_values(dict.fromkeys(off, 0.0))
 

@@ -11,6 +11,7 @@ from crawler_env.compiled.lanes import WIDTHS
 from crawler_env.engines.table import Table, aligned_zeros
 from crawler_env.errors import InputError
 from crawler_env.model.constants import CONSTANTS, parse_key
+from crawler_env.model.grip import FACTORS
 from crawler_env.model.model import Model, link_lengths
 from crawler_env.physics import laws
 from crawler_env.physics import layout as at
@@ -54,7 +55,7 @@ def own_constants(model: Model) -> dict[str, Floats]:
     return {
         key: np.array(model.value(key), ndmin=2)
         for key, constant in CONSTANTS.items()
-        if constant.owner != "gait" or model.gait
+        if constant.owner not in ("gait", "grip") or getattr(model, constant.owner)
     }
 
 
@@ -87,12 +88,13 @@ def merged_constants(
 def _body_of(model: Model, dtype: str) -> at.Body:
     terrain, owners = model.terrain, model.pairs.ravel()
     options = laws.law_of(model.ground).options | laws.PLANAR * model.planar
+    options |= laws.CABLED * bool(model.cable.any()) | laws.GRIPPING * (model.grip is not None)
     breadth = max(float(np.linalg.norm(np.ptp(model.positions, axis=0))), model.size)
     return at.Body(
         model.mass_count,
         model.link_count,
         options | laws.UNEVEN * (terrain is not None),
-        model.pairs.copy(),
+        np.vstack([model.pairs, model.grip.axes]) if model.grip else model.pairs.copy(),
         ends=np.argsort(owners, kind="stable"),
         first_end=np.append(0, np.bincount(owners, minlength=model.mass_count).cumsum()),
         relief=relief_of(terrain, dtype),
@@ -111,10 +113,11 @@ class Blocks:
         self.model, self.count, self.dtype = model, count, dtype
         width = 1 if narrow else WIDTHS[dtype]
         self.bounds = StepBounds(model)
-        self.state = Table(
-            model, count, width, dtype, (at.STATE_HEADER, at.STATE_MASS, at.STATE_LINK)
-        )
         self.body = _body_of(model, dtype)
+        sizes = (at.STATE_HEADER, at.STATE_MASS, at.STATE_LINK)
+        self.state = Table(model, count, width, dtype, sizes, at.tail_rows(self.body))
+        if model.cable.any():
+            self.state.tail[..., 1 : 1 + model.link_count] = model.cable
         # Each is (1, entries) while all crawlers share it, and (count, entries) once they differ.
         self.constants = own_constants(model)
         self.dt = np.array([dt])
@@ -187,17 +190,28 @@ class Blocks:
                 state.put(state.links[..., _LINK_ROWS[key]], values)
             elif key == "masses.mass":
                 state.put(state.masses[..., at.MASS], values)
+            elif (tail := self.in_tail(state, key)) is not None:
+                state.put(tail, values)
             if key in _SWITCHES and values.any():
                 self.switch_on(_SWITCHES[key])
         state.put(lanes[..., at.DT], self.dt)
         if self.model.gait is not None:
             swing = self.constants["gait.epsilon"] * self.constants["gait.amplitude"]
+            swing = swing * self.model.actuated
             phase = self.constants["gait.phase"]
             angle = 2 * np.pi * self.dt / self.constants["gait.period"][:, 0]
             state.put(state.links[..., at.COS_PART], swing * np.cos(phase))
             state.put(state.links[..., at.SIN_PART], -swing * np.sin(phase))
             state.put(self.precise[..., at.TICK_COS], np.cos(angle))
             state.put(self.precise[..., at.TICK_SIN], np.sin(angle))
+
+    def in_tail(self, table: Table, key: str) -> Floats | None:
+        """The view of a constant of cables or of grip, if this body's blocks hold it."""
+        if key == "links.slack_smoothing" and self.body.options & laws.CABLED:
+            return table.tail[..., :1]
+        if key.startswith("grip."):
+            return table.tail[..., 1 + self.body.links + FACTORS.index(key[5:]) :: 3]
+        return None
 
     def start(
         self, positions: ArrayLike | None, velocities: ArrayLike | None, chosen: Ints | None = None

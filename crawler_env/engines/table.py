@@ -25,18 +25,25 @@ def aligned_zeros(blocks: int, rows: int, width: int, dtype: str) -> Floats:
 class Table:
     """Blocks of one kind, seen as views whose first two axes are the block and the lane.
 
-    `sizes` counts the rows of the header, of each mass and of each link.
+    `sizes` counts the rows of the header, of each mass and of each link. `tail` more follow.
     """
 
     def __init__(
-        self, model: Model, count: int, width: int, dtype: str, sizes: tuple[int, int, int]
+        self,
+        model: Model,
+        count: int,
+        width: int,
+        dtype: str,
+        sizes: tuple[int, int, int],
+        tail: int = 0,
     ) -> None:
         self.count, self.width, self.dtype = count, width, dtype
         self._header, per_mass, per_link = sizes
         self._mass_shape = (model.mass_count, per_mass)
         self._link_shape = (model.link_count, per_link)
         self._links_start = self._header + model.mass_count * per_mass
-        rows = self._links_start + model.link_count * per_link
+        self._tail_start = self._links_start + model.link_count * per_link
+        rows = self._tail_start + tail
         bytes_each = np.dtype(dtype).itemsize * rows
         if bytes_each * count > MAX_BYTES:
             raise InputError(
@@ -67,8 +74,12 @@ class Table:
 
     @property
     def links(self) -> Floats:
-        rows = self.lanes[..., self._links_start :]
+        rows = self.lanes[..., self._links_start : self._tail_start]
         return rows.reshape(len(rows), self.width, *self._link_shape)
+
+    @property
+    def tail(self) -> Floats:
+        return self.lanes[..., self._tail_start :]
 
     def vectors(self, row: int) -> Floats:
         return self.masses[..., row : row + 3]

@@ -19,6 +19,7 @@ from crawler_env.envs.settings import Settings
 from crawler_env.envs.starts import Starts
 from crawler_env.envs.tasks import Task, Transition, task_for
 from crawler_env.errors import DivergedError, InputError
+from crawler_env.model.model import wiring
 from crawler_env.physics.stability import StepBounds, choose_dt, steps_in
 from crawler_env.physics.step import GAIT, HELD
 from crawler_env.runs.run import make_engine
@@ -50,8 +51,12 @@ class Arena:
     ) -> None:
         self.settings, self.count = settings, count
         self.model = model = settings.body()
-        if not model.link_count:
-            raise InputError(f"the model {model.name!r} has no links to act on; add some")
+        self._wiring = wiring(model)
+        self.action_size = self._wiring.actuator_count
+        if not self.action_size:
+            raise InputError(
+                f"the model {model.name!r} has no links to act on; add some that are actuated"
+            )
         self.task = task_for(settings.task, model)
         self._time_unit = settings.time_unit(model)
         self.action_duration = settings.action_duration or 0.1 * self._time_unit
@@ -116,7 +121,7 @@ class Arena:
         return snapshot_of(self.engine, index, goal if self.task.goal_is_point else None)
 
     def checked(self, actions: object, shape: tuple[int, ...]) -> Floats:
-        """Actions as (count, links), clipped to [-1, 1]."""
+        """Actions as (count, actuators), clipped to [-1, 1]."""
         if not self.started:
             raise ResetNeeded("the environment has no episode yet; call reset first")
         array = checks.as_floats("action", actions)
@@ -132,11 +137,9 @@ class Arena:
         """Hold checked actions for one action's time, and reward them. None follows the gait."""
         observer, rest = self._observer, None
         if actions is not None:
-            rest, nominal = (
-                np.empty_like(actions),
-                self.engine.core.blocks.constants["links.rest_length"],
-            )
-            fill_rest_lengths(actions, float(self.settings.max_strain), nominal, rest)
+            nominal = self.engine.core.blocks.constants["links.rest_length"]
+            rest = np.empty((self.count, self.model.link_count))
+            fill_rest_lengths(actions, self._wiring, float(self.settings.max_strain), nominal, rest)
             rest = rest if self.count > 1 else rest[0]
         before = observer.facts
         for index, steps in enumerate(self._stretches):
@@ -146,7 +149,7 @@ class Arena:
                 observer.facts[senses.SINCE_LAST_LOOK] += so_far
         observer.undo_divergence(before)
         if actions is None:
-            actions = np.zeros((self.count, self.model.link_count))
+            actions = np.zeros((self.count, self.action_size))
         return self._rewarded(actions, before, observer.facts)
 
     def _advance(self, rest: Floats | None, mode: int, steps: int) -> None:

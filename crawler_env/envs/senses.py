@@ -19,6 +19,8 @@ from crawler_env.model.model import Model
 from crawler_env.physics import laws
 from crawler_env.physics import layout as at
 from crawler_env.physics.layout import Body
+from crawler_env.physics.springs import energy_of
+from crawler_env.physics.step import spring_of
 
 BOUND = 1000.0
 
@@ -143,9 +145,12 @@ def _sense_links(found: Visit, memory: Rows, body: Body, scales: Scales, row: in
         shortest = minimum(shortest, length * per_nominal)
         # A held action works only as it begins: it changes the spring's energy at a fixed length.
         old_length, old_rest = memory[2 * link], memory[2 * link + 1]
-        work = (
-            state[own + at.STIFFNESS] * (old_rest - rest) * (old_length - 0.5 * (old_rest + rest))
-        )
+        if body.options & laws.CABLED:
+            spring = spring_of(state, body, link)
+            work = energy_of(spring, old_length - rest) - energy_of(spring, old_length - old_rest)
+        else:
+            mean_stretch = old_length - 0.5 * (old_rest + rest)
+            work = state[own + at.STIFFNESS] * (old_rest - rest) * mean_stretch
         net_work, positive_work = net_work + work, positive_work + maximum(work, 0.0)
         memory[2 * link], memory[2 * link + 1] = length, rest
     out[NET_WORK], out[POSITIVE_WORK], out[SHORTEST] = net_work, positive_work, shortest

@@ -25,7 +25,7 @@ def spaces_of(arena: Arena) -> tuple[Any, Any]:
     """One crawler's observation space and action space."""
     return (
         spaces.Box(-BOUND, BOUND, (arena.observation_size,), np.float32),
-        spaces.Box(-1.0, 1.0, (arena.model.link_count,), np.float32),
+        spaces.Box(-1.0, 1.0, (arena.action_size,), np.float32),
     )
 
 
@@ -77,7 +77,7 @@ class CrawlerEnv(gymnasium.Env[Observations, NDArray[np.float32]]):
     def step(
         self, action: NDArray[np.float32]
     ) -> tuple[Observations, float, bool, bool, dict[str, Any]]:
-        actions = self.arena.checked(action, (self.model.link_count,))
+        actions = self.arena.checked(action, (self.arena.action_size,))
         observations, rewards, terms, endings = self.arena.act(actions)
         info = _own(terms)
         if endings[0]:

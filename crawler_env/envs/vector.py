@@ -105,7 +105,7 @@ class CrawlerVectorEnv(VectorEnv[Observations, NDArray[np.float32], NDArray[Any]
         self, actions: NDArray[np.float32]
     ) -> tuple[Observations, Floats, Bools, Bools, dict[str, Any]]:
         arena = self.arena
-        clipped = arena.checked(actions, (self.num_envs, self.model.link_count))
+        clipped = arena.checked(actions, (self.num_envs, arena.action_size))
         restarting = bool(self._ended.any())
         if restarting and self.autoreset_mode is AutoresetMode.DISABLED:
             raise InputError(

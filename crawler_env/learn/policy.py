@@ -119,7 +119,7 @@ def unpacked(source: str, header: dict[str, Any], arrays: dict[str, Any]) -> Pol
         env_id = environment_id(header["env_id"])
         policy = Policy(env_id, settings, values["mean"], values["scale"], layers, header["about"])
         checks.shaped(f"{source}: scale", policy.scale, policy.mean.shape, sign="positive")
-        if policy(policy.mean).shape != (settings["model"].link_count,):
+        if policy(policy.mean).shape != (settings["model"].actuator_count,):
             raise ValueError("its last layer does not fit its body")
     except InputError:
         raise

@@ -11,7 +11,7 @@ from crawler_env.envs.arena import Arena
 from crawler_env.envs.settings import Settings
 from crawler_env.envs.tasks import Turn
 from crawler_env.model.gait import Gait
-from crawler_env.model.model import Model
+from crawler_env.model.model import Model, wiring
 
 EPISODE_TIME = 50.0
 SHORTEST_PERIOD, LONGEST_PERIOD = 0.5, 10.0
@@ -29,11 +29,12 @@ class Optimum(NamedTuple):
 
 
 def _gait_constants(genes: Floats, model: Model) -> dict[str, Floats]:
-    """Genes are each link's swing as a point in the unit disc, and then the period."""
+    """Genes are each actuator's swing as a point in the unit disc, and then the period."""
     swings = genes[:, :-1:2] + 1j * genes[:, 1::2]
+    swings = wiring(model).spread(swings / np.maximum(np.abs(swings), 1.0))
     share = (1 + np.tanh(genes[:, -1])) / 2
     return {
-        "gait.amplitude": np.minimum(np.abs(swings), 1.0) * model.rest_length,
+        "gait.amplitude": np.abs(swings) * model.rest_length,
         "gait.phase": np.angle(swings),
         "gait.period": SHORTEST_PERIOD * (LONGEST_PERIOD / SHORTEST_PERIOD) ** share,
     }
@@ -121,18 +122,18 @@ class _Champion:
 
 
 def _scout(
-    settings: Settings, links: int, goal: Floats | None, random: np.random.Generator
+    settings: Settings, actuators: int, goal: Floats | None, random: np.random.Generator
 ) -> Iterator[Floats]:
     """After each round of random gaits, yield the best genes so far in order.
 
     The fastest gaits roll in step with the drive, on peaks too narrow for CMA-ES to stumble on.
     """
-    count = max(_SHORTLIST, min(_SCOUTS, _SCOUTS * 6 // links))
+    count = max(_SHORTLIST, min(_SCOUTS, _SCOUTS * 6 // settings.body().link_count))
     wide, careful = _Judge(settings, count, 1, goal), _Judge(settings, _SHORTLIST, _STARTS, goal)
-    best = parents = np.empty((0, 2 * links + 1))
+    best = parents = np.empty((0, 2 * actuators + 1))
     for round_ in range(SCOUT_ROUNDS):
-        sizes = np.minimum(random.uniform(0, 6, (count, links)), _FULL_SWING)  # Mostly in full.
-        swings = sizes * np.exp(2j * np.pi * random.random((count, links)))
+        sizes = np.minimum(random.uniform(0, 6, (count, actuators)), _FULL_SWING)  # Mostly in full.
+        swings = sizes * np.exp(2j * np.pi * random.random((count, actuators)))
         genes = np.column_stack([swings.view(float), random.normal(0, 0.5, count)])
         if round_ >= SCOUT_ROUNDS // 3:
             genes = _mutated(parents[random.integers(len(parents), size=count)], random)
@@ -147,9 +148,9 @@ def _scout(
 
 def _mutated(genes: Floats, random: np.random.Generator) -> Floats:
     """Shift phases, all together and one by one, and the period, by small and by large amounts."""
-    count, links = len(genes), genes.shape[1] // 2
+    count, actuators = len(genes), genes.shape[1] // 2
     reach = np.exp(random.uniform(np.log(0.03), np.log(0.6), (count, 1)))
-    turns = reach * (random.normal(size=(count, links)) + 2 * random.normal(size=(count, 1)))
+    turns = reach * (random.normal(size=(count, actuators)) + 2 * random.normal(size=(count, 1)))
     swings = genes[:, :-1].copy().view(complex)
     sizes = np.minimum(np.abs(swings) + reach * random.normal(0.3, 0.5, swings.shape), _FULL_SWING)
     swings = sizes * np.exp(1j * (np.angle(swings) + turns))
@@ -189,7 +190,7 @@ def best_sinusoid(
         "randn": lambda *shape: random.standard_normal(shape),
     }
     champion = _Champion(settings, goal, seed)
-    for scouted in _scout(settings, model.link_count, goal, random):
+    for scouted in _scout(settings, model.actuator_count, goal, random):
         origins = scouted[:_SEARCHES]
         on_round(champion.challenged_by(origins[:1]))
     searches = [cma.CMAEvolutionStrategy(origin, _FIRST_SPREAD, options) for origin in origins]

@@ -64,7 +64,7 @@ class Trainer:
         self._env = env = CrawlerVectorEnv(
             plan.num_envs, autoreset_mode="same_step", threads=threads, dtype=dtype, **plan.settings
         )
-        sizes = env.arena.observation_size, env.model.link_count
+        sizes = env.arena.observation_size, env.arena.action_size
         self._learner = ppo.Learner(*sizes, plan.tuning, plan.seed, env.engine.threads)  # type: ignore[attr-defined]
         if saved:
             self._restore(saved.arrays)

@@ -16,6 +16,7 @@ class Owner(Protocol):
     @property
     def link_count(self) -> int: ...
     def require_gait(self) -> object: ...
+    def require_grip(self) -> object: ...
 
 
 class Constant(NamedTuple):
@@ -45,12 +46,16 @@ CONSTANTS = {
         Constant("links.stiffness", "non-negative", "link"),
         Constant("links.damping", "non-negative", "link"),
         Constant("links.rest_length", "positive", "link"),
+        Constant("links.slack_smoothing", "non-negative"),
         Constant("ground.stiffness", "non-negative"),
         Constant("ground.slip_damping", "non-negative"),
         Constant("ground.bounce_damping", "non-negative"),
         Constant("ground.friction", "non-negative"),
         Constant("ground.slip_speed", "positive"),
         Constant("ground.smoothing", "non-negative"),
+        Constant("grip.forward", "non-negative", "mass"),
+        Constant("grip.backward", "non-negative", "mass"),
+        Constant("grip.sideways", "non-negative", "mass"),
         Constant("gait.period", "positive"),
         Constant("gait.epsilon", "any"),
         Constant("gait.amplitude", "any", "link"),
@@ -75,6 +80,8 @@ def parse_key(key: str, model: Owner) -> tuple[Constant, int | None]:
     constant = CONSTANTS[checks.choice("the constant", indexed[1] if indexed else key, CONSTANTS)]
     if constant.owner == "gait":
         model.require_gait()
+    if constant.owner == "grip":
+        model.require_grip()
     if indexed is None:
         return constant, None
     if not constant.per:

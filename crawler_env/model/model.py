@@ -9,11 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crawler_env import checks
-from crawler_env.checks import Floats, Ints
+from crawler_env.checks import Bools, Floats, Ints
 from crawler_env.errors import InputError
+from crawler_env.model.actuators import Actuators, Wiring, grouped_links, wiring_of
 from crawler_env.model.constants import parse_key
 from crawler_env.model.firm import firm_ground
 from crawler_env.model.gait import Gait
+from crawler_env.model.grip import Grip, for_each_mass
 from crawler_env.model.ground import Ground
 from crawler_env.model.surroundings import Noise, Terrain
 
@@ -29,6 +31,10 @@ class Model:
     `mass` is one number or one for each mass. `stiffness`, `damping` and `rest_length` are one
     number or one for each link; rest lengths default to the distances between the positions.
     A `planar` model stays in the xz plane. Models are immutable: see `replace` and `with_values`.
+
+    `actuated` and `cable` are one boolean or one for each link. A link that is not actuated ignores
+    actions and the gait. By default all are, or those that `actuators` names. A cable never pushes,
+    and `slack_smoothing` rounds its law's corner within that much stretch.
     """
 
     positions: Floats
@@ -44,6 +50,11 @@ class Model:
     name: str
     terrain: Terrain | None
     noise: Noise | None
+    actuated: Bools
+    actuators: Actuators | None
+    cable: Bools
+    slack_smoothing: float
+    grip: Grip | None
 
     def __init__(
         self,
@@ -61,12 +72,19 @@ class Model:
         name: str = "crawler",
         terrain: Terrain | None = None,
         noise: Noise | None = None,
+        actuated: ArrayLike | None = None,
+        actuators: Actuators | None = None,
+        cable: ArrayLike = False,
+        slack_smoothing: float = 0.0,
+        grip: Grip | None = None,
     ) -> None:
         for key, part, kind in (
             ("ground", ground, Ground),
             ("gait", gait, Gait),
             ("terrain", terrain, Terrain),
             ("noise", noise, Noise),
+            ("actuators", actuators, Actuators),
+            ("grip", grip, Grip),
         ):
             if part is not None and not isinstance(part, kind):
                 raise InputError(f"{key} is {part!r}; use a crawler_env.{kind.__name__}")
@@ -79,10 +97,15 @@ class Model:
         def per_link(key: str, values: object, sign: checks.Sign) -> Floats:
             return checks.one_each(key, values, len(ends), "link", sign)
 
+        if actuated is None:
+            actuated = grouped_links(actuators, len(ends)) if actuators else True
+        driven = checks.flags("links.actuated", actuated, len(ends), "link")
+        if actuators is not None:
+            wiring_of(driven, actuators)  # It checks that the two agree.
         if gait is not None:
             gait = dataclasses.replace(
                 gait,
-                amplitude=per_link("gait.amplitude", gait.amplitude, "any"),
+                amplitude=np.where(driven, per_link("gait.amplitude", gait.amplitude, "any"), 0.0),
                 phase=per_link("gait.phase", gait.phase, "any"),
             )
         rest = distances if rest_length is None else rest_length
@@ -100,6 +123,11 @@ class Model:
             name=str(name),
             terrain=terrain,
             noise=noise,
+            actuated=driven,
+            actuators=actuators,
+            cable=checks.flags("links.cable", cable, len(ends), "link"),
+            slack_smoothing=checks.number("links.slack_smoothing", slack_smoothing, "non-negative"),
+            grip=for_each_mass(grip, len(points)) if grip else None,
         )
 
     @property
@@ -109,6 +137,11 @@ class Model:
     @property
     def link_count(self) -> int:
         return len(self.pairs)
+
+    @property
+    def actuator_count(self) -> int:
+        """The entries of an action."""
+        return wiring(self).actuator_count
 
     @property
     def size(self) -> float:
@@ -128,6 +161,36 @@ class Model:
                 "(`crawler models triangle` prints one)"
             )
         return self.gait
+
+    def require_grip(self) -> Grip:
+        if self.grip is None:
+            raise InputError(
+                f"the model {self.name!r} has no directional friction; add a [grip] table "
+                "(`crawler models snake` prints one)"
+            )
+        return self.grip
+
+    def rest_lengths_for(self, strains: ArrayLike) -> Floats:
+        """The rest lengths (..., links) when the actuators have `strains` (..., actuators)."""
+        wires, values = wiring(self), checks.numbers("strains", strains)
+        if values.shape[-1:] != (wires.actuator_count,):
+            raise InputError(
+                f"strains has shape {values.shape}; give one for each actuator "
+                f"({wires.actuator_count})"
+            )
+        return np.asarray(self.rest_length * (1 + wires.spread(values)))
+
+    def with_gait(
+        self, strain: ArrayLike, phase: ArrayLike = 0.0, *, period: float = 1.0
+    ) -> "Model":
+        """A copy whose actuator k has the strain `strain[k] · cos(2π t / period + phase[k])`."""
+        wires = wiring(self)
+        sizes, angles = (
+            checks.one_each(key, values, wires.actuator_count, "actuator")
+            for key, values in (("strain", strain), ("phase", phase))
+        )
+        swings = self.rest_length * wires.spread(sizes * np.exp(1j * angles))
+        return self.replace(gait=Gait(np.abs(swings), np.angle(swings), period=period))
 
     def rest_lengths_at(self, time: float) -> Floats:
         """The rest lengths (links,) that the gait asks for at gait time `time`."""
@@ -184,9 +247,13 @@ class Model:
         return f"Model({self.name!r}, {self.mass_count} masses, {self.link_count} links)"
 
 
+def wiring(model: Model) -> Wiring:
+    return wiring_of(model.actuated, model.actuators)
+
+
 def _holder(model: Model, name: str) -> Any:
-    if name == "gait":
-        return model.require_gait()
+    if name in ("gait", "grip"):
+        return model.require_gait() if name == "gait" else model.require_grip()
     defaults = {"": model, "terrain": Terrain(), "noise": Noise(0.0)}
     return getattr(model, name, None) or defaults[name]
 
@@ -206,6 +273,8 @@ def link_lengths(key: str, positions: Floats, pairs: Ints) -> Floats:
 
 
 def _same(first: Any, second: Any) -> bool:
+    if isinstance(first, Actuators) or isinstance(second, Actuators):
+        return bool(first == second)
     if dataclasses.is_dataclass(first) and type(first) is type(second):
         return all(_same(value, vars(second)[name]) for name, value in vars(first).items())
     return bool(np.array_equal(first, second))

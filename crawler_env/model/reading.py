@@ -12,7 +12,9 @@ from msgspec import UNSET, Struct, UnsetType
 
 from crawler_env import checks, files
 from crawler_env.errors import InputError
+from crawler_env.model.actuators import Actuators
 from crawler_env.model.gait import Gait
+from crawler_env.model.grip import Grip
 from crawler_env.model.ground import Ground
 from crawler_env.model.model import Model
 from crawler_env.model.surroundings import Noise, Terrain
@@ -42,6 +44,21 @@ class _Links(Struct):
     stiffness: _Numbers = UNSET
     damping: _Numbers = UNSET
     rest_length: _Numbers = UNSET
+    actuated: bool | list[bool] | UnsetType = UNSET
+    cable: bool | list[bool] | UnsetType = UNSET
+    slack_smoothing: _Number = UNSET
+
+
+class _Actuators(Struct):
+    links: list[list[float]]
+    weights: list[list[float]] | UnsetType = UNSET
+
+
+class _Grip(Struct):
+    axes: list[float | tuple[float, float]]
+    forward: _Numbers = UNSET
+    backward: _Numbers = UNSET
+    sideways: _Numbers = UNSET
 
 
 class _Ground(Struct):
@@ -84,7 +101,9 @@ class _File(Struct):
     planar: bool | UnsetType = UNSET
     gravity: _Number = UNSET
     links: _Links | UnsetType = UNSET
+    actuators: _Actuators | UnsetType = UNSET
     ground: _Ground | UnsetType = UNSET
+    grip: _Grip | UnsetType = UNSET
     gait: _Gait | UnsetType = UNSET
     terrain: _Terrain | UnsetType = UNSET
     noise: _Noise | UnsetType = UNSET
@@ -93,12 +112,21 @@ class _File(Struct):
 _TABLES: dict[str, type[Struct]] = {
     "masses": _Masses,
     "links": _Links,
+    "actuators": _Actuators,
     "ground": _Ground,
+    "grip": _Grip,
     "gait": _Gait,
     "terrain": _Terrain,
     "noise": _Noise,
 }
-_PARTS = {"ground": Ground, "gait": Gait, "terrain": Terrain, "noise": Noise}
+_PARTS = {
+    "actuators": Actuators,
+    "ground": Ground,
+    "grip": Grip,
+    "gait": Gait,
+    "terrain": Terrain,
+    "noise": Noise,
+}
 _TYPE_WORDS = {"float": "a number", "int": "a whole number", "str": "text", "array": "a list",
                "bool": "true or false", "object": "a table"}  # fmt: skip
 

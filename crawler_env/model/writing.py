@@ -5,9 +5,11 @@ import textwrap
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from crawler_env import files
-from crawler_env.checks import Floats
+from crawler_env.model.actuators import grouped_links
+from crawler_env.model.grip import FACTORS
 from crawler_env.model.model import Model, link_lengths
 
 _COMMENTS = {
@@ -18,6 +20,14 @@ _COMMENTS = {
     "links.stiffness": "Tension = stiffness * (length - rest length) + damping * d(length)/dt.\n"
     "Each is one number, or one for each link.",
     "links.rest_length": "Optional: by default, the distance between the positions.",
+    "links.actuated": "A link that is not actuated ignores actions and the gait.",
+    "links.cable": "A cable pulls and never pushes.",
+    "links.slack_smoothing": "Rounds a cable's corner within this much stretch.",
+    "actuators.links": "The links that each entry of an action drives, numbered from 0.\n"
+    "Any other actuated link gets an entry of its own, after these.",
+    "actuators.weights": "A link's strain is the weighted sum of its actuators' strains.",
+    "grip.axes": "[tail, head] for each mass: forward is from the one mass to the other.",
+    "grip.forward": "Factors on the slip force. Each is one number, or one for each mass.",
     "ground.stiffness": "At depth d, the ground pushes up with stiffness * d.",
     "ground.slip_damping": "Viscous slip resists with slip_damping * d * velocity.",
     "ground.bounce_damping": "Vertical motion is resisted with bounce_damping * d * velocity.",
@@ -44,7 +54,7 @@ def model_text(model: Model) -> str:
     natural = np.array_equal(distances, model.rest_length)
     tables: dict[str, dict[str, Any]] = {
         "": {
-            "format": 1 if model.ground.pulls else 2,  # The oldest that can hold it
+            "format": _oldest_format(model),
             "name": model.name,
             "planar": model.planar,
             "gravity": model.gravity,
@@ -55,12 +65,17 @@ def model_text(model: Model) -> str:
             "stiffness": _shortest(model.stiffness),
             "damping": _shortest(model.damping),
             "rest_length": None if natural else _shortest(model.rest_length),
+            "actuated": None if _implied_actuation(model) else _shortest(model.actuated),
+            "cable": _shortest(model.cable) if model.cable.any() else None,
+            "slack_smoothing": model.slack_smoothing or None,
         },
     }
-    for name in ("ground", "gait", "terrain", "noise"):
+    for name in ("actuators", "ground", "grip", "gait", "terrain", "noise"):
         if (part := getattr(model, name)) is not None:
             tables[name] = vars(part)
     tables["ground"] = tables["ground"] | {"pulls": None if model.ground.pulls else False}
+    if model.grip is not None:
+        tables["grip"] = tables["grip"] | {key: _shortest(tables["grip"][key]) for key in FACTORS}
     lines = []
     for table, entries in tables.items():
         lines += ["", f"[{table}]"] if table else []
@@ -72,15 +87,27 @@ def model_text(model: Model) -> str:
     return "\n".join(lines) + "\n"
 
 
-def _shortest(values: Floats) -> Floats | float:
-    return float(values[0]) if len(set(values.tolist())) == 1 else values
+def _oldest_format(model: Model) -> int:
+    """The oldest that can hold the model, so that older versions read it if they can."""
+    plain_links = model.actuated.all() and not (model.cable.any() or model.slack_smoothing)
+    return 1 if plain_links and model.ground.pulls and not (model.actuators or model.grip) else 2
+
+
+def _implied_actuation(model: Model) -> bool:
+    if model.actuators is None:
+        return bool(model.actuated.all())
+    return np.array_equal(model.actuated, grouped_links(model.actuators, model.link_count))
+
+
+def _shortest(values: NDArray[Any]) -> Any:
+    return values[0].item() if len(set(values.tolist())) == 1 else values
 
 
 def _literal(value: Any) -> str:
     """JSON's numbers, lists and strings are TOML's too, but for the DEL character."""
     plain = value.tolist() if isinstance(value, np.ndarray) else value
     text = json.dumps(plain, ensure_ascii=False).replace("\x7f", "\\u007f")
-    if isinstance(plain, list) and len(text) > 80:
+    if isinstance(plain, list | tuple) and len(text) > 80:
         entries = " ".join(json.dumps(entry).replace(" ", "_") + "," for entry in plain)
         lines = textwrap.wrap(entries, 92, break_long_words=False, break_on_hyphens=False)
         return "[\n" + "".join(f"    {line.replace('_', ' ')}\n" for line in lines) + "]"

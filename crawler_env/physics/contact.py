@@ -19,10 +19,10 @@ from crawler_env.compiled.lanes import (
     sqrt,
 )
 from crawler_env.compiled.rows import Rows, bits_of, precise
-from crawler_env.compiled.vectors import Vector, dot, load, plus_times
+from crawler_env.compiled.vectors import Vector, dot, load, plus_times, times
 from crawler_env.physics import laws
 from crawler_env.physics import layout as at
-from crawler_env.physics.laws import UNEVEN, Law
+from crawler_env.physics.laws import COULOMB, NO_PULL, UNEVEN, Law
 
 
 class Contact(NamedTuple):
@@ -37,6 +37,32 @@ class Contact(NamedTuple):
 class Damper(NamedTuple):
     drag: Real  # G
     inertia: Real  # θ dt G
+
+
+class Foot(NamedTuple):
+    """What the slip force depends on, beside the motion. Coulomb friction is a share of `load`."""
+
+    mass: Real
+    dt: Real
+    depth: Real
+    load: Real
+
+
+class Lift(NamedTuple):
+    """f / D across the ground. `give` is 1 / D, and `push` the force of the ground's spring."""
+
+    acceleration: Real
+    give: Real
+    drag: Real
+    push: Real
+
+
+class Glide(NamedTuple):
+    """f / D along the ground."""
+
+    acceleration: Vector
+    give: Real
+    drag: Real
 
 
 @inline
@@ -138,3 +164,36 @@ def push_to_spare(law: Law, contact: Contact, rise: Real, next_rise: Real, reach
     path = maximum(multiply_add(contact.stretch, rise, inside), 0.0) + beyond
     push = law.stiffness * contact.depth
     return minimum(push * beyond / maximum(path, TINY), beyond / (contact.stretch * reach))
+
+
+@inline
+def across_ground(
+    law: Law, touch: Contact, mass: Real, dt: Real, kick: Real, rising: Real, force: Real
+) -> Lift:
+    """`force` is that of all but the ground, and `kick` how long the acceleration acts."""
+    push = law.stiffness * touch.depth
+    bounce = viscous_damper(laws.bounce_coefficient(law, touch.depth), mass, dt)
+    if law.options & NO_PULL:
+        bounce = without_pull(bounce, push, mass, rising, force)
+    give = 1.0 / (mass + bounce.inertia)
+    lifting = (force + push - bounce.drag * rising) * give
+    next_rise = dt * multiply_add(kick, lifting, rising)
+    if may_leave(law, touch, next_rise):
+        spared = push_to_spare(law, touch, dt * rising, next_rise, dt * kick * give)
+        push, lifting = push - spared, lifting - spared * give
+    return Lift(lifting, give, bounce.drag, push)
+
+
+@inline
+def foot_of(law: Law, depth: Real, mass: Real, dt: Real, lifting: Real, force: Real) -> Foot:
+    return Foot(mass, dt, depth, laws.friction_load(law, depth, mass * lifting - force))
+
+
+@inline
+def along_ground(law: Law, foot: Foot, sliding: Vector, force: Vector) -> Glide:
+    if law.options & COULOMB:
+        slip = coulomb_damper(law, foot.load, foot.mass, foot.dt, sliding, force)
+    else:
+        slip = viscous_damper(law.slip_damping * foot.depth, foot.mass, foot.dt)
+    give = 1.0 / (foot.mass + slip.inertia)
+    return Glide(times(give, plus_times(force, -slip.drag, sliding)), give, slip.drag)

@@ -4,13 +4,34 @@ import math
 
 from crawler_env.checks import Floats, Ints
 from crawler_env.compiled.compiler import inline, kernel
-from crawler_env.physics import laws
+from crawler_env.compiled.lanes import TINY
+from crawler_env.physics import laws, springs
+from crawler_env.physics.grip import UPRIGHT
 from crawler_env.physics.laws import Law
+from crawler_env.physics.ramp import ramp_slope
+from crawler_env.physics.springs import Spring
 
 # Columns of a link's constants. The gait adds SWING · cos(frequency · time + PHASE) to NOMINAL.
-STIFFNESS, DAMPING, NOMINAL, SWING, PHASE = range(5)
+STIFFNESS, DAMPING, NOMINAL, SWING, PHASE, CABLE, SLACK_SMOOTHING = range(7)
+# Columns of a mass's grip. The table has no rows if the body has none.
+FORWARD, BACKWARD, SIDEWAYS, TAIL, HEAD = range(5)
 # The other constants. The law's fields follow from LAW on.
 GRAVITY, FREQUENCY, LAW = range(3)
+
+
+@inline
+def _tension_and_slopes(spring: Spring, stretch: float, rate: float) -> tuple[float, float, float]:
+    """The tension, and its derivatives by the stretch and by its rate."""
+    if not spring.cable:
+        tension = springs.tension(spring.stiffness, spring.damping, stretch, rate)
+        return tension, spring.stiffness, spring.damping
+    pull, free = springs.pull_of(spring, stretch, rate), spring.damping * rate
+    # The damper's bound grows with the spring's force.
+    bounded = 0.0 if abs(free) <= pull.elastic else math.copysign(1.0, free)
+    if spring.smoothing:
+        bounded = (free / math.sqrt(max(pull.elastic**2 + free**2, TINY))) ** 3
+    stiffness = spring.stiffness * ramp_slope(stretch, spring.smoothing) * (1.0 + bounded)
+    return pull.elastic + pull.viscous, stiffness, pull.damping
 
 
 @inline
@@ -32,25 +53,55 @@ def _add_link(
     length = math.sqrt(span[0] ** 2 + span[1] ** 2 + span[2] ** 2)
     unit = (span[0] / length, span[1] / length, span[2] / length)
     rate = unit[0] * parting[0] + unit[1] * parting[1] + unit[2] * parting[2]
-    tension = laws.tension(link[STIFFNESS], link[DAMPING], length - rest, rate)
+    spring = Spring(link[STIFFNESS], link[DAMPING], link[CABLE], link[SLACK_SMOOTHING])
+    tension, stiffness, damping = _tension_and_slopes(spring, length - rest, rate)
     for a in range(3):
         force[first + a] += tension * unit[a]
         force[second + a] -= tension * unit[a]
         for b in range(3):
             rate_slope = (parting[b] - rate * unit[b]) / length
-            by_span = unit[a] * laws.tension(link[STIFFNESS], link[DAMPING], unit[b], rate_slope)
+            by_span = unit[a] * springs.tension(stiffness, damping, unit[b], rate_slope)
             by_span += tension * ((a == b) - unit[a] * unit[b]) / length
-            by_parting = link[DAMPING] * unit[a] * unit[b]
+            by_parting = damping * unit[a] * unit[b]
             for one, other in ((first, second), (second, first)):
                 slopes[one + a, other + b] += by_span
                 slopes[one + a, one + b] -= by_span
                 slopes[one + a, size + other + b] += by_parting
                 slopes[one + a, size + one + b] -= by_parting
-    return float(0.5 * link[STIFFNESS] * (length - rest) ** 2)
+    return springs.energy_of(spring, length - rest)
 
 
 @inline
-def _add_ground(law: Law, x: int, state: Floats, force: Floats, slopes: Floats) -> None:
+def _add_axial_slip(
+    grip: Floats, slip: float, x: int, state: Floats, slopes: Floats
+) -> tuple[float, float]:
+    """What grip adds to `sideways · velocity`: (lengthways - sideways) (t · velocity) t, for the
+    axis t. Returns that, and adds the slopes that its force has at a fixed coefficient `slip`."""
+    size, tail, head = len(slopes), 3 * int(grip[TAIL]), 3 * int(grip[HEAD])
+    span = (
+        state[head] - state[tail],
+        state[head + 1] - state[tail + 1],
+        state[head + 2] - state[tail + 2],
+    )
+    weighted = ((1.0 + UPRIGHT**2) * span[0], (1.0 + UPRIGHT**2) * span[1], UPRIGHT**2 * span[2])
+    norm = math.sqrt(weighted[0] * span[0] + weighted[1] * span[1] + weighted[2] * span[2] + TINY)
+    axis = (span[0] / norm, span[1] / norm, 0.0)
+    velocity = (state[size + x], state[size + x + 1], 0.0)
+    ahead = axis[0] * velocity[0] + axis[1] * velocity[1]
+    more = (grip[BACKWARD] if ahead < 0.0 else grip[FORWARD]) - grip[SIDEWAYS]
+    for a in range(2):
+        for b in range(3):
+            slopes[x + a, size + x + b] -= slip * more * axis[a] * axis[b]
+            turning = ahead * (a == b) + axis[a] * (velocity[b] - 2.0 * ahead * weighted[b] / norm)
+            slopes[x + a, head + b] -= slip * more * turning / norm
+            slopes[x + a, tail + b] += slip * more * turning / norm
+    return more * ahead * axis[0], more * ahead * axis[1]
+
+
+@inline
+def _add_ground(
+    law: Law, grips: Floats, x: int, state: Floats, force: Floats, slopes: Floats
+) -> None:
     size, z = len(force), x + 2
     depth, sinking = laws.depth_of(law, -state[z]), -laws.depth_slope(law, -state[z])
     speed, rising = math.hypot(state[size + x], state[size + x + 1]), state[size + z]
@@ -71,13 +122,18 @@ def _add_ground(law: Law, x: int, state: Floats, force: Floats, slopes: Floats) 
     slip_by_height = laws.slip_coefficient(law, sinking, load_by_height, speed)
     slip_by_rising = laws.slip_coefficient(law, 0.0, load_by_rising, speed)
     easing = slip / (speed**2 + law.slip_speed**2) if law.options & laws.COULOMB else 0.0
+    sideways, axial = 1.0, (0.0, 0.0)
+    if len(grips):
+        sideways = grips[x // 3, SIDEWAYS]
+        axial = _add_axial_slip(grips[x // 3], slip, x, state, slopes)
     for a in range(x, z):
-        force[a] -= slip * state[size + a]
-        slopes[a, z] -= slip_by_height * state[size + a]
-        slopes[a, size + z] -= slip_by_rising * state[size + a]
-        slopes[a, size + a] -= slip
+        resisted = sideways * state[size + a] + axial[a - x]
+        force[a] -= slip * resisted
+        slopes[a, z] -= slip_by_height * resisted
+        slopes[a, size + z] -= slip_by_rising * resisted
+        slopes[a, size + a] -= slip * sideways
         for b in range(x, z):
-            slopes[a, size + b] += easing * state[size + a] * state[size + b]
+            slopes[a, size + b] += easing * resisted * state[size + b]
 
 
 @kernel
@@ -85,6 +141,7 @@ def linearise(
     masses: Floats,
     pairs: Ints,
     links: Floats,
+    grips: Floats,
     constants: Floats,
     force: Floats,
     slopes: Floats,
@@ -110,7 +167,7 @@ def linearise(
         weight, height = masses[mass] * c[GRAVITY], state[3 * mass + 2]
         force[3 * mass + 2] -= weight
         energy += weight * height + laws.ground_potential(law, -height)
-        _add_ground(law, 3 * mass, state, force, slopes)
+        _add_ground(law, grips, 3 * mass, state, force, slopes)
     return energy
 
 

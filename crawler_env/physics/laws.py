@@ -1,14 +1,17 @@
-"""The force laws. Every engine, the ground plugin and the analysis call these, and no others."""
+"""The ground's laws. Every engine, the ground plugin and the analysis call these, and no others."""
 
 from typing import NamedTuple
 
 from crawler_env.compiled.compiler import inline
-from crawler_env.compiled.lanes import TINY, Real, maximum, minimum, sqrt
+from crawler_env.compiled.lanes import Real, maximum, sqrt
 from crawler_env.model.ground import Ground
+from crawler_env.physics.ramp import ramp, ramp_integral, ramp_slope
 
 # Bits of the options word, which is the same for every lane.
 QUADRATIC, COULOMB, SMOOTHED, NO_PULL = (1 << bit for bit in range(4))
 PLANAR, UNEVEN, BUMPY, PUSHED, NOISY = (1 << bit for bit in range(4, 9))
+CABLED, GRIPPING = (1 << bit for bit in range(9, 11))
+FITTED = CABLED | GRIPPING
 
 _SLIP_ITERATIONS = 6
 
@@ -36,51 +39,24 @@ def law_of(ground: Ground) -> Law:
 
 
 @inline
-def tension(stiffness: Real, damping: Real, stretch: Real, length_rate: Real) -> Real:
-    return stiffness * stretch + damping * length_rate
-
-
-@inline
-def _across_band(law: Law, sunk: Real) -> Real:
-    """Where `sunk` lies in the smoothing band: from -1 at its top to 1 at its bottom, clipped."""
-    return minimum(maximum(sunk / maximum(law.smoothing, TINY), -1.0), 1.0)
-
-
-@inline
 def depth_of(law: Law, sunk: Real) -> Real:
-    """`max(sunk, 0)`, for a point `sunk` below the surface.
-
-    Smoothing convolves it with the kernel 35/32 (1 - u²)³, which leaves four continuous
-    derivatives and changes nothing outside the band. The factored form is exactly 0 at u = -1.
-    """
-    if not law.options & SMOOTHED:
-        return maximum(sunk, 0.0)
-    u = _across_band(law, sunk)
-    square = (1.0 + u) * (1.0 + u)
-    ramp = square * square * (1.0 + u) * (35.0 + u * (-47.0 + u * (25.0 - 5.0 * u))) / 256.0
-    return law.smoothing * ramp + maximum(sunk - law.smoothing, 0.0)
+    """`max(sunk, 0)`, for a point `sunk` below the surface. Smoothing rounds its corner."""
+    return ramp(sunk, law.smoothing) if law.options & SMOOTHED else maximum(sunk, 0.0)
 
 
 @inline
 def depth_slope(law: Law, sunk: float) -> float:
     """The derivative of `depth_of`."""
-    if not law.options & SMOOTHED:
-        return 1.0 if sunk > 0.0 else 0.0
-    u = _across_band(law, sunk)
-    return (1.0 + u) ** 4 * (16.0 + u * (-29.0 + u * (20.0 - 5.0 * u))) / 32.0
+    return ramp_slope(sunk, law.smoothing)
 
 
 @inline
 def ground_potential(law: Law, sunk: Real) -> Real:
     """The integral of `stiffness · depth_of`."""
-    beyond = maximum(sunk - law.smoothing, 0.0)
-    integral = beyond * (law.smoothing + 0.5 * beyond)
     if law.options & SMOOTHED:
-        u = _across_band(law, sunk)
-        cube = (1.0 + u) * (1.0 + u) * (1.0 + u)
-        band = cube * cube * (64.0 + u * (-69.0 + u * (30.0 - 5.0 * u))) / 2304.0
-        integral += law.smoothing * law.smoothing * band
-    return law.stiffness * integral
+        return law.stiffness * ramp_integral(sunk, law.smoothing)
+    depth = maximum(sunk, 0.0)
+    return law.stiffness * (0.5 * depth * depth)
 
 
 @inline

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from crawler_env.checks import Floats, Ints
 from crawler_env.compiled.compiler import inline
+from crawler_env.physics.laws import FITTED
 
 # State begins with rows that are float64 in any block: they add up small amounts, hold whole
 # numbers or meet large ones. Positions are measured from ORIGIN, which follows a float32 crawler.
@@ -23,6 +24,8 @@ STATE_HEADER = 39
 POSITION, VELOCITY, MASS, PUSH, STATE_MASS = 0, 3, 6, 7, 10
 # State of a link. REST is the rest length just before now; the gait adds COS_PART · cos + ...
 STIFFNESS, DAMPING, REST, NOMINAL, COS_PART, SIN_PART, STATE_LINK = range(7)
+# Only a body with cables or grip has a tail: the slack smoothing, 1 or 0 for each link as it is a
+# cable or not, and three factors of friction for each mass.
 
 # Work begins with float64 rows that say which random values it holds.
 DRAWN_SEED, DRAWN_STREAM, DRAWN_KNOT, WORK_HEADER = 0, 1, 2, 6
@@ -32,10 +35,14 @@ FIRST, INNER, ACCELERATION = 0, 3, 6
 SLIP_YIELD, BOUNCE_YIELD, SLIP_DRAG, BOUNCE_DRAG, SPRING = range(9, 14)
 # On uneven ground. SURFACE is a height and two slopes.
 SURFACE, NORMAL, SUNK, STRETCH = 14, 17, 20, 21
-OUTSIDE, NOISE_BEFORE, NOISE_AFTER, WORK_MASS = 22, 25, 28, 31
+OUTSIDE, NOISE_BEFORE, NOISE_AFTER = 22, 25, 28
+# With grip, the slip damper is the sideways one, and there is a third along AXIS.
+AXIS, AXIAL_YIELD, AXIAL_DRAG, WORK_MASS = 31, 34, 35, 37
 # Work of a link. PULL is its tension, and the next row minus that. USED is the rest length for this
 # step's kick, and TARGET the one being held. SPAN is its length.
-DIRECTION, PULL, USED, TARGET, SPAN, WORK_LINK = 0, 3, 5, 6, 7, 8
+DIRECTION, PULL, USED, TARGET, SPAN = 0, 3, 5, 6, 7
+# With cables: the rest length is USED ± JUMP on the two sides of now, and FELT is the damping.
+JUMP, FELT, WORK_LINK = 8, 9, 10
 
 # Readings header: four energies, then four powers.
 KINETIC, GRAVITY_ENERGY, SPRING_ENERGY, GROUND_ENERGY = range(4)
@@ -52,7 +59,7 @@ class Body(NamedTuple):
     masses: int
     links: int
     options: int
-    pairs: Ints
+    pairs: Ints  # Each link's ends, and then with grip each mass's tail and head
     ends: Ints  # 2 · link + side for each end of a link, sorted by mass
     first_end: Ints  # Where each mass's run of `ends` begins, and where the last one stops
     relief: Floats  # The height map's spline coefficients
@@ -66,6 +73,11 @@ def ends_of(body: Body, link: int) -> tuple[int, int]:
 
 
 @inline
+def axis_of(body: Body, mass: int) -> tuple[int, int]:
+    return ends_of(body, body.links + mass)
+
+
+@inline
 def state_mass(mass: int) -> int:
     return STATE_HEADER + STATE_MASS * mass
 
@@ -73,6 +85,26 @@ def state_mass(mass: int) -> int:
 @inline
 def state_link(body: Body, link: int) -> int:
     return state_mass(body.masses) + STATE_LINK * link
+
+
+@inline
+def state_slack(body: Body) -> int:
+    return state_link(body, body.links)
+
+
+@inline
+def state_cable(body: Body, link: int) -> int:
+    return state_slack(body) + 1 + link
+
+
+@inline
+def state_grip(body: Body, mass: int) -> int:
+    return state_cable(body, body.links) + 3 * mass
+
+
+@inline
+def state_rows(body: Body) -> int:
+    return state_grip(body, body.masses) if body.options & FITTED else state_slack(body)
 
 
 @inline
@@ -97,3 +129,7 @@ def read_link(body: Body, link: int) -> int:
 
 def reading_rows(body: Body) -> int:
     return READ_HEADER + READ_MASS * body.masses + READ_LINK * body.links
+
+
+def tail_rows(body: Body) -> int:
+    return 1 + body.links + 3 * body.masses if body.options & FITTED else 0

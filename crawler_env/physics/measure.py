@@ -4,17 +4,17 @@ from crawler_env.compiled.compiler import inline, routine
 from crawler_env.compiled.lanes import TINY, Real, filled, maximum, minimum, sqrt, where_less
 from crawler_env.compiled.rows import Rows, precise
 from crawler_env.compiled.vectors import Vector, dot, load, minus, plus_times, store, times
-from crawler_env.physics import laws
+from crawler_env.physics import laws, springs
 from crawler_env.physics import layout as at
 from crawler_env.physics.contact import contact_of, joined, law_in, normal_at, split
 from crawler_env.physics.laws import Law
 from crawler_env.physics.layout import Body
-from crawler_env.physics.step import accelerate
+from crawler_env.physics.step import accelerate, spring_of
 
 
 @inline
 def _ground_force(
-    state: Rows, work: Rows, law: Law, index: int, normal: Vector
+    state: Rows, work: Rows, body: Body, law: Law, index: int, normal: Vector
 ) -> tuple[Vector, Real]:
     """The force that the step applies, along the ground and across it.
 
@@ -28,11 +28,19 @@ def _ground_force(
     slip_inertia = where_less(0.0, slip, 1.0 / work[scratch + at.SLIP_YIELD] - mass, 0.0)
     bounce_inertia = where_less(0.0, bounce, 1.0 / work[scratch + at.BOUNCE_YIELD] - mass, 0.0)
     along = plus_times(times(-slip, sliding), -started * slip_inertia, gliding)
+    friction = law.friction
+    if law.options & laws.GRIPPING:
+        axis, drag = load(work, scratch + at.AXIS), work[scratch + at.AXIAL_DRAG]
+        inertia = where_less(0.0, drag, 1.0 / work[scratch + at.AXIAL_YIELD] - mass, 0.0)
+        lengthways = -drag * dot(sliding, axis) - started * inertia * dot(gliding, axis)
+        along = plus_times(along, lengthways - dot(along, axis), axis)
+        forward, backward, sideways = load(state, at.state_grip(body, index))
+        friction = friction * maximum(maximum(forward, backward), sideways)
     across = work[scratch + at.SPRING] - bounce * rising - started * bounce_inertia * lifting
     if law.options & laws.NO_PULL:  # The links' sweeps leave these bounds off by order dt².
         across = maximum(across, 0.0)
         if law.options & laws.COULOMB:
-            room = law.friction * across / maximum(sqrt(dot(along, along)), TINY)
+            room = friction * across / maximum(sqrt(dot(along, along)), TINY)
             along = times(minimum(room, 1.0), along)
     return along, across
 
@@ -45,7 +53,7 @@ def _read_masses(state: Rows, work: Rows, readings: Rows, body: Body, options: i
         acceleration = load(work, scratch + at.ACCELERATION)
         velocity = plus_times(load(state, own + at.VELOCITY), state[at.LAG], acceleration)
         sunk, _, _, normal = contact_of(state, work, law, index)
-        along, across = _ground_force(state, work, law, index, normal)
+        along, across = _ground_force(state, work, body, law, index, normal)
         store(readings, out + at.READ_POSITION, load(state, own + at.POSITION))
         store(readings, out + at.READ_VELOCITY, velocity)
         store(readings, out + at.CONTACT_FORCE, joined(along, across, normal, options))
@@ -56,7 +64,10 @@ def _read_masses(state: Rows, work: Rows, readings: Rows, body: Body, options: i
 def measure_motion(state: Rows, work: Rows, readings: Rows, body: Body) -> None:
     """Fill a readings block, all but its header. The state stays as it is."""
     for link in range(body.links):
-        work[at.work_link(body, link) + at.USED] = state[at.state_link(body, link) + at.REST]
+        scratch, rest = at.work_link(body, link), state[at.state_link(body, link) + at.REST]
+        work[scratch + at.USED] = rest
+        if body.options & laws.CABLED:
+            work[scratch + at.JUMP] = filled(rest, 0.0)
     accelerate(state, work, body)
     _read_masses(state, work, readings, body, body.options)
     for link in range(body.links):
@@ -94,8 +105,13 @@ def _add_link_energies(state: Rows, work: Rows, readings: Rows, body: Body) -> N
         )
         rate = dot(load(work, at.work_link(body, link) + at.DIRECTION), parting)
         stretch = readings[out + at.LENGTH] - readings[out + at.READ_REST]
-        readings[at.SPRING_ENERGY] += 0.5 * state[own + at.STIFFNESS] * stretch * stretch
-        readings[at.LINK_POWER] += state[own + at.DAMPING] * rate * rate
+        if body.options & laws.CABLED:
+            spring = spring_of(state, body, link)
+            readings[at.SPRING_ENERGY] += springs.energy_of(spring, stretch)
+            readings[at.LINK_POWER] += springs.pull_of(spring, stretch, rate).viscous * rate
+        else:
+            readings[at.SPRING_ENERGY] += 0.5 * state[own + at.STIFFNESS] * stretch * stretch
+            readings[at.LINK_POWER] += state[own + at.DAMPING] * rate * rate
 
 
 @routine

@@ -14,14 +14,24 @@ import numpy as np
 
 from crawler_env.checks import Floats
 from crawler_env.compiled.compiler import inline, routine
-from crawler_env.compiled.lanes import Real, filled, multiply_add, sqrt
+from crawler_env.compiled.lanes import Real, filled, sqrt
 from crawler_env.compiled.rows import Rows, bits_of, precise, prefetch, set_lane, width_of
 from crawler_env.compiled.vectors import Vector, dot, load, minus, plus, plus_times, store, times
-from crawler_env.physics import contact, laws
+from crawler_env.physics import contact, grip, springs
 from crawler_env.physics import layout as at
 from crawler_env.physics.contact import joined, split
-from crawler_env.physics.laws import COULOMB, NO_PULL, NOISY, PLANAR, PUSHED, QUADRATIC, UNEVEN
+from crawler_env.physics.laws import (
+    CABLED,
+    FITTED,
+    GRIPPING,
+    NOISY,
+    PLANAR,
+    PUSHED,
+    QUADRATIC,
+    UNEVEN,
+)
 from crawler_env.physics.layout import Body
+from crawler_env.physics.springs import Spring
 from crawler_env.physics.surroundings import add_outside_forces, follow_with_origin, survey
 
 # What sets the rest lengths in a step. SAMPLED targets are values of a smooth signal.
@@ -35,7 +45,7 @@ def _set_pull(work: Rows, scratch: int, tension: Real) -> None:
 
 
 @inline
-def _with_pulls(work: Rows, body: Body, mass: int, force: Vector) -> Vector:
+def with_pulls(work: Rows, body: Body, mass: int, force: Vector) -> Vector:
     """`force`, plus the pull of each link on this mass."""
     for index in range(body.first_end[mass], body.first_end[mass + 1]):
         end = body.ends[np.uintp(index)]
@@ -46,7 +56,17 @@ def _with_pulls(work: Rows, body: Body, mass: int, force: Vector) -> Vector:
 
 
 @inline
-def _find_tensions(state: Rows, work: Rows, body: Body) -> None:
+def spring_of(state: Rows, body: Body, link: int) -> Spring:
+    own = at.state_link(body, link)
+    stiffness, damping = state[own + at.STIFFNESS], state[own + at.DAMPING]
+    if body.options & CABLED:
+        cable, smoothing = state[at.state_cable(body, link)], state[at.state_slack(body)]
+        return Spring(stiffness, damping, cable, smoothing)
+    return Spring(stiffness, damping, filled(damping, 0.0), filled(damping, 0.0))
+
+
+@inline
+def _find_tensions(state: Rows, work: Rows, body: Body, options: int) -> None:
     for link in range(body.links):
         first, second = at.ends_of(body, link)
         one, other = at.state_mass(first), at.state_mass(second)
@@ -55,12 +75,15 @@ def _find_tensions(state: Rows, work: Rows, body: Body) -> None:
         length = sqrt(dot(span, span))
         direction = times(1.0 / length, span)
         parting = minus(load(state, other + at.VELOCITY), load(state, one + at.VELOCITY))
-        tension = laws.tension(
-            state[own + at.STIFFNESS],
-            state[own + at.DAMPING],
-            length - work[scratch + at.USED],
-            dot(direction, parting),
-        )
+        stretch, rate = length - work[scratch + at.USED], dot(direction, parting)
+        if options & CABLED:
+            tension, work[scratch + at.FELT] = springs.pull_over_jump(
+                spring_of(state, body, link), stretch, work[scratch + at.JUMP], rate
+            )
+        else:
+            tension = springs.tension(
+                state[own + at.STIFFNESS], state[own + at.DAMPING], stretch, rate
+            )
         store(work, scratch + at.DIRECTION, direction)
         work[scratch + at.SPAN] = length
         _set_pull(work, scratch, tension)
@@ -74,36 +97,47 @@ def _add_ground_and_divide(state: Rows, work: Rows, body: Body, options: int) ->
     for index in range(body.masses):
         own, scratch = at.state_mass(index), at.work_mass(index)
         mass, touch = state[own + at.MASS], contact.contact_of(state, work, law, index)
-        force = _with_pulls(work, body, index, (zero, zero, -mass * state[at.GRAVITY]))
+        force = with_pulls(work, body, index, (zero, zero, -mass * state[at.GRAVITY]))
         if options & (PUSHED | NOISY):
             force = plus(force, load(work, scratch + at.OUTSIDE))
         sliding, rising = split(load(state, own + at.VELOCITY), touch.normal, options)
         along, across = split(force, touch.normal, options)
 
-        push = law.stiffness * touch.depth
-        bounce = contact.viscous_damper(laws.bounce_coefficient(law, touch.depth), mass, dt)
-        if options & NO_PULL:
-            bounce = contact.without_pull(bounce, push, mass, rising, across)
-        bounce_yield = 1.0 / (mass + bounce.inertia)
-        lifting = (across + push - bounce.drag * rising) * bounce_yield
-        next_rise = dt * multiply_add(kick, lifting, rising)
-        if contact.may_leave(law, touch, next_rise):
-            reach = dt * kick * bounce_yield
-            spared = contact.push_to_spare(law, touch, dt * rising, next_rise, reach)
-            push, lifting = push - spared, lifting - spared * bounce_yield
-
-        if options & COULOMB:
-            pressure = laws.friction_load(law, touch.depth, mass * lifting - across)
-            slip = contact.coulomb_damper(law, pressure, mass, dt, sliding, along)
+        lift = contact.across_ground(law, touch, mass, dt, kick, rising, across)
+        foot = contact.foot_of(law, touch.depth, mass, dt, lift.acceleration, across)
+        if options & GRIPPING:
+            scales = grip.scales_of(state, body, index)
+            glide, axial = grip.along_ground(law, foot, scales, touch.normal, sliding, along)
+            store(work, scratch + at.AXIS, axial.direction)
+            work[scratch + at.AXIAL_YIELD], work[scratch + at.AXIAL_DRAG] = axial.give, axial.drag
         else:
-            slip = contact.viscous_damper(law.slip_damping * touch.depth, mass, dt)
-        slip_yield = 1.0 / (mass + slip.inertia)
-        gliding = times(slip_yield, plus_times(along, -slip.drag, sliding))
+            glide = contact.along_ground(law, foot, sliding, along)
 
-        store(work, scratch + at.FIRST, joined(gliding, lifting, touch.normal, options))
-        work[scratch + at.SLIP_YIELD], work[scratch + at.BOUNCE_YIELD] = slip_yield, bounce_yield
-        work[scratch + at.SLIP_DRAG], work[scratch + at.BOUNCE_DRAG] = slip.drag, bounce.drag
-        work[scratch + at.SPRING] = push
+        first = joined(glide.acceleration, lift.acceleration, touch.normal, options)
+        store(work, scratch + at.FIRST, first)
+        work[scratch + at.SLIP_YIELD], work[scratch + at.BOUNCE_YIELD] = glide.give, lift.give
+        work[scratch + at.SLIP_DRAG], work[scratch + at.BOUNCE_DRAG] = glide.drag, lift.drag
+        work[scratch + at.SPRING] = lift.push
+
+
+@inline
+def felt_damping(state: Rows, work: Rows, body: Body, link: int, options: int) -> Real:
+    if options & CABLED:
+        return work[at.work_link(body, link) + at.FELT]
+    return state[at.state_link(body, link) + at.DAMPING]
+
+
+@inline
+def divided(work: Rows, mass: int, force: Vector, options: int) -> Vector:
+    """force / D."""
+    scratch, normal = at.work_mass(mass), contact.normal_at(work, mass, options)
+    along, across = split(force, normal, options)
+    along = times(work[scratch + at.SLIP_YIELD], along)
+    if options & GRIPPING:
+        axis = load(work, scratch + at.AXIS)
+        more = work[scratch + at.AXIAL_YIELD] - work[scratch + at.SLIP_YIELD]
+        along = plus_times(along, more * dot(force, axis), axis)
+    return joined(along, work[scratch + at.BOUNCE_YIELD] * across, normal, options)
 
 
 @inline
@@ -119,13 +153,11 @@ def _sweep(
         parting = minus(
             load(work, at.work_mass(second) + inner), load(work, at.work_mass(first) + inner)
         )
-        damping = span * state[at.state_link(body, link) + at.DAMPING]
+        damping = span * felt_damping(state, work, body, link, options)
         _set_pull(work, scratch, damping * dot(load(work, scratch + at.DIRECTION), parting))
     for mass in range(body.masses):
-        scratch, normal = at.work_mass(mass), contact.normal_at(work, mass, options)
-        along, across = split(_with_pulls(work, body, mass, (zero, zero, zero)), normal, options)
-        along = times(work[scratch + at.SLIP_YIELD], along)
-        change = joined(along, work[scratch + at.BOUNCE_YIELD] * across, normal, options)
+        scratch = at.work_mass(mass)
+        change = divided(work, mass, with_pulls(work, body, mass, (zero, zero, zero)), options)
         store(work, scratch + outer, plus(load(work, scratch + at.FIRST), change))
 
 
@@ -138,17 +170,28 @@ def _solve(state: Rows, work: Rows, body: Body, options: int) -> None:
 
 
 @routine
+def _accelerate_fitted(state: Rows, work: Rows, body: Body) -> None:
+    """Apart from the rest, so that cables and grip cost other bodies nothing."""
+    _find_tensions(state, work, body, body.options)
+    _solve(state, work, body, body.options)
+
+
+@routine
 def accelerate(state: Rows, work: Rows, body: Body) -> None:
     """Fill the work block's accelerations, from the state and the rest lengths in use."""
-    _find_tensions(state, work, body)
     if body.options & (PUSHED | NOISY):
         add_outside_forces(state, work, body)
-    # The same code three times, which the compiler strips of all that the options rule out.
     if body.options & UNEVEN:
         survey(state, work, body)
-        _solve(state, work, body, body.options | UNEVEN)
+    if body.options & FITTED:
+        _accelerate_fitted(state, work, body)
+        return
+    _find_tensions(state, work, body, 0)
+    # The same code three times, which the compiler strips of all that the options rule out.
+    if body.options & UNEVEN:
+        _solve(state, work, body, body.options & ~FITTED | UNEVEN)
     elif body.options & ~(QUADRATIC | PLANAR):
-        _solve(state, work, body, body.options & ~UNEVEN)
+        _solve(state, work, body, body.options & ~(FITTED | UNEVEN))
     else:
         _solve(state, work, body, body.options & QUADRATIC)
 
@@ -184,6 +227,8 @@ def drive(state: Rows, work: Rows, body: Body, mode: int) -> None:
         own, scratch = at.state_link(body, link), at.work_link(body, link)
         new = _gait_rest(state, own, cos, sin) if mode == GAIT else work[scratch + at.TARGET]
         work[scratch + at.USED] = new + old_share * (state[own + at.REST] - new)
+        if body.options & CABLED:  # A cable's force is not linear, so it needs both sides.
+            work[scratch + at.JUMP] = work[scratch + at.USED] - new
         state[own + at.REST] = new
     if mode == GAIT:
         # Turning a unit vector avoids a cosine for each lane, and keeps the phase continuous
@@ -208,7 +253,7 @@ def tick(state: Rows) -> Real:
 
 @inline
 def advance(state: Rows, work: Rows, body: Body, mode: int, steps: int) -> None:
-    dt, rows = state[at.DT], at.state_link(body, body.links)
+    dt, rows = state[at.DT], at.state_rows(body)
     for step in range(steps):
         for row in range(step * _ROWS_AHEAD, min((step + 1) * _ROWS_AHEAD, rows)):
             prefetch(state, rows + row)  # The next block arrives while this one computes.

@@ -7,11 +7,21 @@ from crawler_env.checks import Floats
 from crawler_env.errors import InputError
 from crawler_env.model.model import Model
 from crawler_env.physics import layout as at
+from crawler_env.physics.springs import elasticity
 from crawler_env.runs.trajectory import Ledger, Trajectory
 
 MAX_RECORDED_NUMBERS = 2**28  # 2 GiB
 _CHUNK_NUMBERS = 2**18
 _NO_SAMPLE, _INTERVENTION = -1, -2
+
+
+def _actuator_work(model: Model, lengths: Floats, rest: Floats) -> Floats:
+    """What each change of the rest lengths adds to the springs' energy, at fixed `lengths`."""
+    if model.cable.any():
+        after, before = (elasticity(model, lengths - side).energy for side in (rest[1:], rest[:-1]))
+        return np.asarray((after - before).sum(axis=1))
+    stretch = lengths - (rest[1:] + rest[:-1]) / 2
+    return np.asarray(-(stretch * np.diff(rest, axis=0)) @ model.stiffness)
 
 
 class _Shelves:
@@ -95,10 +105,10 @@ class Recorder:
         steps, readings = rows[:, 1], rows[:, 2:]
         links = readings[:, self._links_start :]
         rest = links[:, at.READ_REST :: at.READ_LINK]
-        stretch = links[:, at.LENGTH :: at.READ_LINK] - rest
+        lengths = links[:, at.LENGTH :: at.READ_LINK]
         powers = readings[:, at.LINK_POWER : at.READ_HEADER]
         flows = np.diff(rows[:, :1], axis=0) * (powers[1:] + powers[:-1]) / 2
-        work = -((stretch[1:] + stretch[:-1]) / 2 * np.diff(rest, axis=0)) @ self._model.stiffness
+        work = _actuator_work(self._model, (lengths[1:] + lengths[:-1]) / 2, rest)
         outside = steps[1:] == _INTERVENTION
         flows[outside, -1] = np.diff(readings[:, : at.LINK_POWER].sum(axis=1))[outside]
         work[outside] = 0.0
