@@ -1,4 +1,4 @@
-"""Time and memory for each link, with 1,000 masses against 100."""
+"""Time and memory for each link, with 10,000 links against 1,000."""
 
 import tracemalloc
 
@@ -8,16 +8,17 @@ from harness import Race, report
 import crawler_env as ce
 
 
-def chain(masses: int) -> ce.Model:
-    """A row of tetrahedra, like the bundled worm."""
+def chain(masses: int, fitted: bool = False) -> ce.Model:
+    """A row of tetrahedra, like the bundled worm, perhaps with cables and grip."""
     ring = np.array([(-0.5, 0.0), (0.5, 0.0), (0.0, 0.75)])
     positions = np.column_stack([0.3 * np.arange(masses), ring[np.arange(masses) % 3]])
     pairs = [(i, j) for i in range(masses) for j in range(i + 1, min(masses, i + 4))]
-    return ce.Model(positions, pairs)
+    cable = fitted & (np.arange(len(pairs)) % 3 == 2)
+    return ce.Model(positions, pairs, cable=cable, grip=ce.Grip([0, 3], 0.5) if fitted else None)
 
 
-def main() -> None:
-    models = {"small": chain(100), "large": chain(1000)}
+def compare(fitted: bool) -> None:
+    models = {"small": chain(335, fitted), "large": chain(3335, fitted)}
     links = models["large"].link_count / models["small"].link_count
     makers = {
         "batch engine, 64 crawlers": lambda model: ce.BatchEngine(model, 64, 0.01, threads=1),
@@ -33,7 +34,7 @@ def main() -> None:
             memory[size] = tracemalloc.get_traced_memory()[1]
             tracemalloc.stop()
         race = Race({size: lambda e=engine: e.step(steps=50) for size, engine in engines.items()})
-        print(f"{label}: 1,000 masses over 100, for each link")
+        print(f"{label}{', cables and grip' * fitted}: 10,000 links over 1,000, for each link")
         report("  time", race.ratio("large", "small") / links, most=1.5)
         report(
             "  peak memory, outside PyBullet's own",
@@ -43,4 +44,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    compare(fitted=False)
+    compare(fitted=True)

@@ -198,28 +198,39 @@ def archive_kind(path: Path) -> object:
     return None
 
 
-def read_archive(
-    path: PathLike, kind: str, newest: int
-) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
+def read_arrays(path: PathLike, kind: str, max_bytes: int) -> dict[str, NDArray[Any]]:
+    """Those of any NPZ file that needs no pickle."""
     try:
         file = Path(path).open("rb")  # noqa: SIM115 - Only this call's errors are the path's.
     except OSError as error:
         raise InputError(f"{path}: cannot read it ({error.strerror}); check the path") from None
+    with _damage_named(path, kind), file, zipfile.ZipFile(file) as archive:
+        entries = archive.infolist()
+        if sum(entry.file_size for entry in entries) > max_bytes:
+            raise ValueError(f"it unpacks to more than {max_bytes / 2**30:.2g} GiB")
+        return {
+            entry.filename.removesuffix(".npy"): _stored_array(archive, entry)
+            for entry in entries
+            if entry.filename.endswith(".npy")
+        }
+
+
+@contextmanager
+def _damage_named(path: PathLike, kind: str) -> Iterator[None]:
     try:
-        with file, zipfile.ZipFile(file) as archive:
-            entries = archive.infolist()
-            if sum(entry.file_size for entry in entries) > MAX_ARCHIVE_BYTES:
-                raise ValueError("it unpacks to more than 8 GiB")
-            arrays = {
-                entry.filename.removesuffix(".npy"): _stored_array(archive, entry)
-                for entry in entries
-                if entry.filename.endswith(".npy")
-            }
-        header = dict(json.loads(str(arrays.pop("header"))))
+        yield
     except MemoryError:
         raise InputError(f"{path} does not fit in the memory that is free") from None
     except Exception as error:  # The parsers of zip and of NumPy's header raise a dozen kinds.
-        raise InputError(f"{path} is damaged, or is not a crawler-env {kind} ({error})") from None
+        raise InputError(f"{path} is damaged, or is not {kind} ({error})") from None
+
+
+def read_archive(
+    path: PathLike, kind: str, newest: int
+) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
+    arrays = read_arrays(path, f"a crawler-env {kind}", MAX_ARCHIVE_BYTES)
+    with _damage_named(path, f"a crawler-env {kind}"):
+        header = dict(json.loads(str(arrays.pop("header"))))
     if header.get("kind") != kind:
         raise InputError(f"{path} holds a {header.get('kind')}; give a {kind} file")
     check_format(path, header.get("format"), newest)

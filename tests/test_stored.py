@@ -56,6 +56,14 @@ def test_a_model_of_format_2(triangle):
     assert (ground.stiffness, ground.bounce_damping) == pytest.approx((1e5, 5e6))
 
 
+def test_a_model_of_format_2_with_actuators_cables_and_grip():
+    model = ce.load_model(FIRST.with_name("2") / "fitted.toml")
+    assert model.actuators == ce.Actuators([[0, 1]], [[1.0, -0.5]])
+    assert model.actuated.tolist() == [True, True, False, True, True, True]
+    assert (np.flatnonzero(model.cable).tolist(), model.slack_smoothing) == ([5], 0.02)
+    assert (model.grip.axes[3].tolist(), model.grip.backward[3]) == ([0, 1], 3.0)
+
+
 def test_a_checkpoint_of_format_2_resumes(tmp_path):
     folder = shutil.copytree(FIRST.with_name("2") / "training", tmp_path / "training")
     stored = load_policy(folder)

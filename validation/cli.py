@@ -180,5 +180,37 @@ def plugin(
         raise typer.Exit(1)
 
 
+@app.command()
+def crawlers(engine: EngineName = "batch", as_json: AsJson = False) -> None:
+    """Test worms, tensegrities and a snake against closed forms. Exits with 1 on a miss."""
+    from crawler_env import checks
+    from crawler_env.runs.run import ENGINES
+
+    from .crawlers import CASES, crawler_table
+
+    checks.choice("engine", engine, ENGINES)
+    with terminal.progress("tests", len(CASES)) as advance:
+        rows = crawler_table(engine, advance)
+    missed = [row.test for row in rows if not row.passed]
+    if as_json:
+        terminal.print_json({"engine": engine, "passed": not missed, "rows": rows})
+    else:
+        cells = [
+            [
+                test,
+                f"{exact:.4g}",
+                f"{found:.4g}",
+                f"{limit:.2g}",
+                "ok" if passed else "FAILED",
+            ]
+            for test, exact, found, limit, passed in rows
+        ]
+        headers = ["test", "exact", "found", "may differ by", ""]
+        terminal.print_table(headers, cells, f"Other crawlers against closed forms, on {engine}")
+    if missed:
+        terminal.say(f"Outside the limit: {'; '.join(missed)}.")
+        raise typer.Exit(1)
+
+
 def main() -> None:
     terminal.run_app(app)

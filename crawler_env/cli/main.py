@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from crawler_env.cli import analyze, basin, models, optimize, play, run, sweep, train
+from crawler_env.cli import analyze, basin, importing, models, optimize, play, run, sweep, train
 from crawler_env.cli.terminal import new_app, run_app
 from crawler_env.version import VERSION
 
@@ -20,6 +20,7 @@ for command in (
     sweep.sweep,
 ):
     app.command()(command)
+app.command("import")(importing.import_)
 
 
 def _print_version(asked: bool) -> None:

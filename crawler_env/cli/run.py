@@ -162,7 +162,11 @@ def _report(session: "Run", result: "Crawl", contact: str, as_json: bool) -> Non
     if result.converged:
         verdict = f"yes, after {result.periods} periods"
     else:
-        verdict = f"NO: the motion does not repeat after {result.periods} periods"
+        from crawler_env.runs.convergence import shift_repeats
+
+        steady = shift_repeats(result.shifts, model, result.period)
+        what = "the motion does not repeat" if steady else "the shift still changes"
+        verdict = f"NO: {what} after {result.periods} periods"
         facts.append(("mean shift", f"{result.mean_shift.described(model.planar)} (second half)"))
     facts += [("speed", f"{result.speed:.3g} a time unit"), ("converged", verdict)]
     kind = "firm" if contact == "smooth" and not model.ground.pulls else contact

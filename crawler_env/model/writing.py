@@ -12,6 +12,7 @@ from crawler_env.model.actuators import grouped_links
 from crawler_env.model.grip import FACTORS
 from crawler_env.model.model import Model, link_lengths
 
+_LONGEST_ROW = 80
 _COMMENTS = {
     "planar": "If true, motion stays in the xz plane.",
     "masses.positions": "[x, y, z] of each mass, numbered from 0. z is up from the ground.",
@@ -107,8 +108,14 @@ def _literal(value: Any) -> str:
     """JSON's numbers, lists and strings are TOML's too, but for the DEL character."""
     plain = value.tolist() if isinstance(value, np.ndarray) else value
     text = json.dumps(plain, ensure_ascii=False).replace("\x7f", "\\u007f")
-    if isinstance(plain, list | tuple) and len(text) > 80:
-        entries = " ".join(json.dumps(entry).replace(" ", "_") + "," for entry in plain)
-        lines = textwrap.wrap(entries, 92, break_long_words=False, break_on_hyphens=False)
-        return "[\n" + "".join(f"    {line.replace('_', ' ')}\n" for line in lines) + "]"
-    return text
+    if not isinstance(plain, list | tuple) or len(text) <= _LONGEST_ROW:
+        return text
+    entries = [json.dumps(entry) + "," for entry in plain]
+    if max(map(len, entries)) <= _LONGEST_ROW:  # Short rows share lines, and stay whole.
+        entries = [" ".join(entry.replace(" ", "_") for entry in entries)]
+    lines = [
+        line.replace("_", " ")
+        for entry in entries
+        for line in textwrap.wrap(entry, 92, break_long_words=False, break_on_hyphens=False)
+    ]
+    return "[\n" + "".join(f"    {line}\n" for line in lines) + "]"

@@ -21,11 +21,14 @@ def rgb(code: str) -> Floats:
 BACKGROUND, SOIL, GRID, INK = map(rgb, ("#F6F4EF", "#E2DBCB", "#A9A08C", "#2B2F36"))
 SQUEEZED, RELAXED, STRETCHED = map(rgb, (COLOURS[0], "#A6A8AB", COLOURS[1]))
 FORCE, TRAIL, GOAL = map(rgb, (COLOURS[2], COLOURS[3], COLOURS[4]))
-MASS = rgb("#3C4450")
+MASS, PASSIVE = map(rgb, ("#3C4450", "#5A5248"))
 
 FIELD_OF_VIEW = math.radians(35)
 TRAIL_POINTS = 300
-_FULL_COLOUR_STRAIN = 0.3
+_FULL_COLOUR_STRAIN, _CABLE_SHADE = 0.3, 0.75
+# Each kind of link's width, as a share of an actuator's
+KIND_WIDTHS = {"actuator": 1.0, "passive link": 0.6, "driven cable": 0.3, "passive cable": 0.3}
+_CROWD = 150  # With more links than this, what lies behind other parts fades.
 _GRID_REACH = 12  # Cells each way
 _PIECES_ON_TERRAIN = 3
 
@@ -36,6 +39,7 @@ def palette() -> Floats:
     ramps += [(GRID, SOIL, 5), (GRID, BACKGROUND, 6), (MASS, np.ones(3), 16), (INK, SOIL, 16)]
     for ink in (SQUEEZED, STRETCHED):
         ramps += [(RELAXED, ink, 12), (0.75 * RELAXED, 0.75 * ink, 12), (0.75 * ink, SOIL, 7)]
+    ramps += [(0.75 * PASSIVE, SOIL, 12), (RELAXED, BACKGROUND, 6)]
     ramps += [(ink, SOIL, 6) for ink in (FORCE, TRAIL, GOAL)]
     return np.vstack([np.linspace(*ramp) for ramp in ramps])
 
@@ -47,10 +51,21 @@ class Look:
         self.model = model
         centred = model.positions - model.positions.mean(axis=0)
         self.extent = max(float(np.linalg.norm(centred, axis=1).max()), 0.6 * model.size)
-        self.reach = 1.05 * self.extent + 0.45 * model.size  # What the camera keeps in view
+        # What the camera keeps in view
+        self.reach = max(1.05 * self.extent + 0.45 * model.size, 1.2 * self.extent)
+        tallness = float(np.ptp(model.positions[:, 2]))
         self.radius = 0.065 * model.size
+        self.crowded = model.link_count > _CROWD
+        self.kinds = 2 * model.cable + ~model.actuated  # Indices into KIND_WIDTHS
+        self.widths = np.array(list(KIND_WIDTHS.values()))[self.kinds]
+        self._aim = max(0.4 * model.size, 0.5 * tallness - 0.1 * model.size)
+        feet = np.sum(model.positions[:, 2] < model.positions[:, 2].min() + self.radius)
+        carried = model.mass.sum() / feet if self.crowded else model.mass.mean()
+        self._foot_load = float(carried * model.gravity) or 1.0
         self.cell = 2.0 ** round(math.log2(0.7 * self.extent))
         self.yaw, self.pitch = (0.0, 16.0) if model.planar else (14.0, 24.0)  # Degrees
+        if not model.planar and tallness < 0.1 * self.extent and model.link_count:
+            self.pitch, self.reach = 40.0, 0.8 * self.reach  # A flat body shows best from above.
         self.trail: deque[Floats] = deque(maxlen=TRAIL_POINTS)
         self.trail_dropped = 0  # Points that have fallen off its far end
         self._time = -math.inf
@@ -64,24 +79,33 @@ class Look:
     def focus(self, positions: Floats) -> Floats:
         """Where the camera aims. It ignores the body's bobbing, but not a flight."""
         centre = positions.mean(axis=0)
-        usual = float(self.height(centre)) + 0.4 * self.model.size
+        usual = float(self.height(centre)) + self._aim
         slack = 0.5 * self.extent
         return np.append(centre[:2], np.clip(usual, centre[2] - slack, centre[2] + slack))
 
     def link_colours(self, snapshot: Snapshot) -> Floats:
-        """Blue where a link is shorter than its present rest length, and red where it is longer."""
+        """A driven link is blue where it is shorter than its rest length, and red where longer."""
         ends = snapshot.positions[self.model.pairs]
         lengths = np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1)
         strain = (lengths - snapshot.rest_lengths) / self.model.rest_length
         share = np.minimum(np.abs(strain) / _FULL_COLOUR_STRAIN, 1.0)[:, None]
-        return np.asarray(
-            RELAXED + share * (np.where(strain[:, None] > 0, STRETCHED, SQUEEZED) - RELAXED)
-        )
+        driven = RELAXED + share * (np.where(strain[:, None] > 0, STRETCHED, SQUEEZED) - RELAXED)
+        driven[self.model.cable] *= _CABLE_SHADE
+        return np.where(self.model.actuated[:, None], driven, PASSIVE)
+
+    def legend(self) -> list[tuple[str, float, Floats]]:
+        """The name, width and colour of each kind of link, unless all are actuators."""
+        colours = (RELAXED, PASSIVE, _CABLE_SHADE * RELAXED, PASSIVE)
+        entries = zip(KIND_WIDTHS, KIND_WIDTHS.values(), colours, strict=True)
+        present = [entry for kind, entry in enumerate(entries) if kind in self.kinds]
+        return present if self.kinds.any() else []
 
     def force_tips(self, snapshot: Snapshot) -> Floats:
-        """Where each contact force's arrow ends. A mass's mean weight is 0.3 body sizes long."""
-        weight = float(self.model.mass.mean() * self.model.gravity) or 1.0
-        arrows = 0.3 * snapshot.contact_forces / weight
+        """Where each contact force's arrow ends. A mass's mean weight is 0.3 body sizes long.
+
+        Under a crowded body, that is a foot's share of the whole weight.
+        """
+        arrows = 0.3 * snapshot.contact_forces / self._foot_load
         longest = np.maximum(np.linalg.norm(arrows, axis=1, keepdims=True) / 1.5, 1.0)
         return np.asarray(snapshot.positions + self.model.size * arrows / longest)
 

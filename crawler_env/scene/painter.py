@@ -17,6 +17,8 @@ Frame = NDArray[np.uint8]
 _OVERSAMPLING = 2
 _LIGHT = np.array([-0.45, -0.35, 0.82])
 _LINK_RADIUS = 0.022  # Body sizes
+_MOST_HAZE, _THINNEST_SHADED = 0.85, 3.0  # The second is in pixels.
+_NEIGHBOURS, _SURFACE_SLOPE = 24, 2.5  # A surface is seen while its depth grows no faster.
 _FOG_START, _FOG_END = 3.0, 10.5  # Grid cells
 
 
@@ -62,8 +64,17 @@ class Painter:
         image = image.reduce(_OVERSAMPLING)
         caption = snapshot.caption if snapshot.drawable else "diverged"
         text = f"t = {snapshot.time:.1f}    {caption}"
-        ImageDraw.Draw(image).text((10, 8), text, _ink(look.INK), self._font)
+        self._draw = ImageDraw.Draw(image)
+        self._draw.text((10, 8), text, _ink(look.INK), self._font)
+        self._paint_legend(image.height - 14)
         return np.array(image)
+
+    def _paint_legend(self, height: int) -> None:
+        left = 10.0
+        for name, width, colour in self._look.legend():
+            self._stroke(np.array([left, height, left + 20, height]), 0.9 * colour, 6 * width)
+            self._draw.text((left + 25, height), name, _ink(look.INK), self._font, anchor="lm")
+            left += 40 + self._draw.textlength(name, self._font)
 
     def _project(self, points: Floats) -> tuple[Floats, Floats]:
         """Pixels (..., 2), and pixels for each unit of length there, which grow with nearness."""
@@ -112,8 +123,10 @@ class Painter:
         own, size = self._look, self._look.model.size
         shadow = _mix(look.SOIL, look.INK, 0.13)
         pixels, scale = self._project(own.on_ground(snapshot.positions))
-        for pair in own.model.pairs:
-            self._stroke(pixels[pair], shadow, 1.4 * _LINK_RADIUS * size * scale[pair].mean())
+        for pair, width in zip(
+            own.model.pairs, 1.4 * _LINK_RADIUS * size * own.widths, strict=True
+        ):
+            self._stroke(pixels[pair], shadow, width * scale[pair].mean())
         for position in snapshot.positions:
             outline = self._project(own.ring(position, own.radius, 12))[0]
             self._draw.polygon(outline.ravel().tolist(), _ink(shadow))
@@ -139,19 +152,34 @@ class Painter:
         # A link goes just before its farther mass, so both its masses cover its ends.
         nearness = np.concatenate([scale[model.pairs].min(axis=1) * (1 - 1e-9), scale])
         middles = np.concatenate([scale[model.pairs].mean(axis=1), scale])
+        hazes = np.zeros(len(middles))
+        if own.crowded and not model.planar:
+            hidden = self._hidden(snapshot.positions)
+            hazes = _MOST_HAZE * np.concatenate([hidden[model.pairs].max(axis=1), hidden])
         for item in np.lexsort((middles, nearness)).tolist():
             if item < model.link_count:
-                width = 2 * _LINK_RADIUS * model.size * middles[item]
+                width = 2 * _LINK_RADIUS * model.size * own.widths[item] * middles[item]
                 ends = pixels[model.pairs[item]]
-                self._stroke(ends, 0.75 * colours[item], width)
-                self._stroke(ends, colours[item], 0.65 * width)
+                self._stroke(ends, _mix(0.75 * colours[item], look.SOIL, hazes[item]), width)
+                if width > _THINNEST_SHADED:
+                    self._stroke(ends, _mix(colours[item], look.SOIL, hazes[item]), 0.65 * width)
                 continue
             mass = item - model.link_count
             radius = own.radius * scale[mass]
-            colour = _mix(look.MASS, look.SOIL, 0.25 * sunk[mass])
+            colour = _mix(look.MASS, look.SOIL, max(0.25 * sunk[mass], hazes[item]))
             for step in np.linspace(0, 0.8, 6):  # Ever smaller and paler discs make a ball.
                 lit = _mix(colour, np.ones(3), 0.75 * step**2)
                 self._disc(pixels[mass] - 0.42 * radius * step, radius * (1 - step), lit)
+
+    def _hidden(self, positions: Floats) -> Floats:
+        """From 0 for a mass on the near surface, to 1 for one that lies well behind others."""
+        from scipy.spatial import KDTree
+
+        size, (pixels, scale) = self._look.model.size, self._project(positions)
+        gaps, others = KDTree(pixels).query(pixels, min(_NEIGHBOURS, len(pixels)))
+        depths = self._focal / scale
+        behind = depths[:, None] - depths[others] - _SURFACE_SLOPE * gaps / scale[:, None]
+        return np.asarray((behind.max(axis=1) / size).clip(0, 1))
 
     def _paint_forces(self, snapshot: Snapshot) -> None:
         tails, tips = (

@@ -104,7 +104,12 @@ class Stage:
             pybullet.GEOM_SPHERE, self._look.radius * self._scale, rgbaColor=[*1.6 * look.MASS, 1]
         )
         self._masses = [pybullet.createMultiBody(0, -1, ball) for _ in model.positions]
-        self._links = Lines(model.link_count, 7 if model.link_count < 20 else 4)
+        widest = 2 if self._look.crowded else 7 if model.link_count < 20 else 5
+        self._links = [
+            (chosen, Lines(len(chosen), max(1, round(widest * width))))
+            for kind, width in enumerate(look.KIND_WIDTHS.values())
+            if len(chosen := np.flatnonzero(self._look.kinds == kind))
+        ]
         self._forces = Lines(3 * model.mass_count, 3)
         self._trail, self._goal = Lines(_TRAIL_LINES, 3), Lines(13, 4)
         self._texts: dict[int, object] = {
@@ -179,7 +184,9 @@ class Stage:
         places = [*positions, *[staged(np.append(self._ground_centre, 0.0))] * 2]
         for body, place in zip([*self._masses, *self._ground], places, strict=True):
             pybullet.resetBasePositionAndOrientation(body, place.tolist(), _UPRIGHT)
-        self._links.draw(positions[own.model.pairs], own.link_colours(snapshot))
+        colours = own.link_colours(snapshot)
+        for chosen, lines in self._links:
+            lines.draw(positions[own.model.pairs[chosen]], colours[chosen])
         touching = snapshot.contact_forces.any(axis=1)
         self._draw_arrows(positions[touching], staged(own.force_tips(snapshot))[touching])
         here = own.on_ground(snapshot.positions.mean(axis=0))

@@ -74,7 +74,10 @@ OTHER_UNITS = {
     "millimetres": lambda: in_units(ce.load_model("tetrahedron"), 30, 0.002, 0.1),
     "slow": lambda: in_units(ce.load_model("triangle"), 0.01, 50, 5),
 }
-SOFT_GAITS = [name for name in ce.bundled_models() if ce.load_model(name).ground.pulls]
+# SciPy takes minutes to settle the snake, so `check` holds it to the reference instead.
+SOFT_GAITS = [
+    name for name in ce.bundled_models() if ce.load_model(name).ground.slip_law == "viscous"
+]
 
 
 @pytest.mark.parametrize("name", [*SOFT_GAITS, *OTHER_UNITS])

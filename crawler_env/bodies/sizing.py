@@ -1,0 +1,69 @@
+"""Constants for a body of which only the shape is known, in any units."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from crawler_env.checks import Floats
+from crawler_env.model.gait import Gait
+from crawler_env.model.model import Model, wiring
+
+SINKAGE = 1e-3  # Of a link's length, under a mass of the mean weight
+_LEG_STRAIN, _LEAST_STIFFNESS = 0.04, 40.0  # The second is in mean weights a link's length.
+_FOOT_HEIGHT = 0.05  # Of a link's length
+_WAVE_STRAIN, _WAVE_PERIOD = 0.15, 3.0  # The second is in tempos.
+
+
+def rounded(values: ArrayLike, digits: int) -> Floats:
+    """To that many digits of the largest value, so that a model file reads well."""
+    array = np.asarray(values, float)
+    largest = np.abs(array).max(initial=0) or 1.0
+    decimals = digits - 1 - int(np.floor(np.log10(largest)))
+    return np.reshape(
+        [round(value, decimals) + 0.0 for value in array.ravel().tolist()], array.shape
+    )
+
+
+def on_own_firm_ground(model: Model, stiffening: float = 1.0) -> Model:
+    ground = (
+        model.replace(gait=None).on_firm_ground(sinkage=SINKAGE * model.size / stiffening).ground
+    )
+    numbers = {key: value for key, value in vars(ground).items() if isinstance(value, float)}
+    short: dict[str, Any] = {key: float(rounded(value, 2)) for key, value in numbers.items()}
+    return model.replace(ground=dataclasses.replace(ground, **short))
+
+
+def sized(shape: Model, stiffening: float = 1.0) -> Model:
+    """With links that carry its weight, on a firm ground. `shape.stiffness` gives their ratios.
+
+    A link's damping is sqrt(stiffness · mass), the most that costs no smaller a time step.
+    """
+    mass, heights = float(shape.mass.mean()), shape.positions[:, 2]
+    feet = np.sum(heights < heights.min() + _FOOT_HEIGHT * shape.size)
+    in_weights = max(_LEAST_STIFFNESS, shape.mass_count / feet / _LEG_STRAIN)
+    stiffest = rounded(stiffening * in_weights * mass * shape.gravity / shape.size, 2)
+    stiffness = rounded(stiffest * shape.stiffness / shape.stiffness.max(), 3)
+    damping = rounded(np.sqrt(stiffness * shape.mass.min()), 2)
+    return on_own_firm_ground(shape.replace(stiffness=stiffness, damping=damping), stiffening)
+
+
+def with_wave(model: Model, axis: int = 0) -> Model:
+    """With a gait to start from: one wave of strain that runs along the body."""
+    if not model.actuator_count:
+        return model
+    wires, places = wiring(model), model.positions[:, axis]
+    wires = wires._replace(weights=np.abs(wires.weights))
+    middles = wires.gathered(places[model.pairs].mean(axis=1))
+    middles /= wires.gathered(np.ones(model.link_count))
+    phases = -2 * np.pi * (middles - places.min()) / np.ptp(places)
+    period = float(rounded(_WAVE_PERIOD * model.tempo, 2))
+    return with_short_gait(model.with_gait(_WAVE_STRAIN, phases, period=period))
+
+
+def with_short_gait(model: Model) -> Model:
+    gait = model.require_gait()
+    amplitude = rounded(gait.amplitude, 3)
+    phase = np.where(amplitude > 0, gait.phase.round(3) + 0.0, 0.0)
+    return model.replace(gait=Gait(amplitude, phase, period=gait.period, epsilon=gait.epsilon))

@@ -1,0 +1,77 @@
+"""Making a body of any shape stand."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import ConvexHull
+from scipy.spatial.transform import Rotation
+
+from crawler_env.bodies.sizing import rounded, sized
+from crawler_env.checks import Floats
+from crawler_env.engines.batch import BatchEngine
+from crawler_env.model.model import Model
+from crawler_env.physics.stability import StepBounds, steps_in
+
+MOST_SAG = 0.02  # Of the body's breadth
+_LEAST_TIPPING = np.radians(5)
+_STIFFENINGS = (1, 3, 10, 30)
+_FALLS = 10.0  # The time of a trial, in those that it takes to fall by the body's breadth
+
+
+class Standing(NamedTuple):
+    model: Model
+    sag: float  # The farthest that a mass moves under gravity, over the body's breadth
+
+
+def laid_down(shape: Model) -> tuple[Model, float]:
+    """On the nearest face of its hull that it would not tip from, and the angle that this took."""
+    axes = [0, 2] if shape.planar else [0, 1, 2]
+    points = (shape.positions - np.average(shape.positions, 0, shape.mass))[:, axes]
+    normals = np.unique(ConvexHull(points).equations[:, :-1].round(9), axis=0)
+    normals = normals[np.argsort(normals[:, -1])]
+    angles = []
+    for normal in normals:
+        angles.append(_tipping_angle(points, normal))
+        if angles[-1] >= _LEAST_TIPPING:
+            break
+    down = np.zeros(3)
+    down[axes] = normals[np.argmax(angles)]
+    # A planar body stays in its plane, even if it must turn right over.
+    turn = Rotation.from_rotvec((0, np.arctan2(down[0], -down[2]), 0))
+    if not shape.planar:
+        turn = Rotation.align_vectors([(0, 0, -1)], [down])[0]
+    positions = turn.apply(shape.positions.copy())
+    positions = rounded(positions - positions.min(axis=0), 6) * (1, not shape.planar, 1)
+    return shape.replace(positions=positions, rest_length=None), float(turn.magnitude())
+
+
+def _tipping_angle(points: Floats, down: Floats) -> float:
+    """For `points` around their centre of mass. It is negative if the body would fall."""
+    depths = points @ down
+    across = np.linalg.svd(down[None])[2][1:]
+    feet = points[depths > depths.max() - 1e-3 * np.ptp(depths)] @ across.T
+    if feet.shape[1] == 1:
+        margin = min(feet.max(), -feet.min())
+    else:
+        margin = -ConvexHull(feet, qhull_options="QJ").equations[:, -1].max()
+    return float(np.arctan2(margin, depths.max()))
+
+
+def stiffened(shape: Model) -> Standing:
+    """With the softest constants that it stands with in a trial, or else the best that it had."""
+    trials = []
+    for stiffening in _STIFFENINGS:
+        model = sized(shape, stiffening)
+        trials.append(Standing(model, _sag(model)))
+        if trials[-1].sag <= MOST_SAG:
+            break
+    return min(trials, key=lambda trial: trial.sag)
+
+
+def _sag(model: Model) -> float:
+    breadth = float(np.ptp(model.positions, axis=0).max())
+    dt = 0.5 * float(StepBounds(model).stable({})[0])  # The way to rest need not be accurate.
+    engine = BatchEngine(model, 1, dt)
+    engine.step(None, steps_in(_FALLS * np.sqrt(2 * breadth / model.gravity), dt))
+    sag = np.linalg.norm(engine.positions[0] - model.positions, axis=1).max() / breadth
+    return float(np.nan_to_num(sag, nan=np.inf))

@@ -1,0 +1,68 @@
+"""`crawler import`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from crawler_env.cli import terminal
+from crawler_env.cli.outputs import Force, Outputs
+from crawler_env.cli.terminal import AsJson
+
+
+def import_(
+    file: Annotated[
+        Path, typer.Argument(help="EvoGym .json or .npz; .obj, .stl or .ply; .vtk, .vtu or .msh.")
+    ],
+    out: Annotated[
+        Path | None, typer.Option(help="The model file to write. Default: FILE's name, as .toml.")
+    ] = None,
+    up: Annotated[
+        str | None, typer.Option(metavar="x|y|z|-x|-y|-z", help="A mesh's up axis. Default: z.")
+    ] = None,
+    scale: Annotated[float, typer.Option(help="Multiplies the file's lengths.")] = 1.0,
+    resolution: Annotated[
+        int | None, typer.Option(help="Cells along a surface. Default: about 150 in all.")
+    ] = None,
+    segments: Annotated[
+        int | None, typer.Option(help="Actuators along a mesh; 0 for one a link. Default: 4.")
+    ] = None,
+    object_name: Annotated[
+        str | None, typer.Option("--object", help="Which object of a world. Default: robot.")
+    ] = None,
+    gravity: Annotated[float, typer.Option(help="Use 9.81 for metres and seconds.")] = 1.0,
+    mass: Annotated[
+        float | None, typer.Option(help="Of the whole body. Default: 1 for each mass.")
+    ] = None,
+    force: Force = False,
+    as_json: AsJson = False,
+) -> None:
+    """Turn an EvoGym robot or a mesh into a model file, with constants that it stands with."""
+    from crawler_env import files
+    from crawler_env.bodies import import_body
+    from crawler_env.errors import InputError
+    from crawler_env.model.writing import model_text
+
+    outputs = Outputs(file, force=force)
+    target = outputs.claim(out or Path(f"{file.stem}.toml"))
+    if out is None and target and target.exists() and not force:
+        raise InputError(f"{target} exists; name another file with --out, or add --force")
+    model, choices = import_body(
+        file,
+        up=up,
+        scale=scale,
+        resolution=resolution,
+        segments=segments,
+        object_name=object_name,
+        gravity=gravity,
+        mass=mass,
+    )
+    header = "".join(f"# {topic}: {terminal.plain(text)}\n" for topic, text in choices.items())
+    with outputs:
+        outputs.write(target, lambda path: files.write_text(path, header + model_text(model)), None)
+        if as_json:
+            sizes = {"masses": model.mass_count, "links": model.link_count}
+            sizes["actuators"] = model.actuator_count
+            terminal.print_json({"name": model.name, **sizes, "choices": choices, "out": target})
+        else:
+            terminal.print_facts(f"Imported {model.name}", [*choices.items(), ("file", target)])
