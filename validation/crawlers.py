@@ -100,7 +100,7 @@ def _relaxed(model: ce.Model, engine: str) -> Floats:
     """Its shape with no gravity and no ground, after a start far from it."""
     start = model.positions + np.random.default_rng(0).normal(0, 0.05, model.positions.shape)
     floating = model.replace(gravity=0.0, ground=ce.Ground(0.0, 0.0, 0.0), positions=start)
-    return ce.simulate(floating, 60, engine=engine, record_every=10**6).positions[-1]
+    return np.asarray(ce.simulate(floating, 60, engine=engine, record_every=10**6).positions[-1])
 
 
 def _prisms(engine: str) -> list[Row]:

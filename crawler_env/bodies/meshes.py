@@ -71,6 +71,8 @@ def _foreign_reader(suffix: str) -> Iterator[None]:
 
 def _surface(raw: bytes, suffix: str) -> tuple[Floats, Ints]:
     trimesh = _reader("trimesh")
+    if suffix == ".obj":
+        raw = b"\n".join(raw.splitlines())
     with _foreign_reader(suffix):
         # From memory, so that the file cannot make the reader open others.
         mesh = trimesh.load_mesh(io.BytesIO(raw), suffix[1:], process=False, skip_materials=True)

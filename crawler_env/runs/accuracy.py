@@ -89,7 +89,9 @@ class Assessor(NamedTuple):
         shifts = [
             each.phase_shift if each.converged else each.mean_shift for each in (crawl, finer)
         ]
-        return self._length(np.subtract(*shifts)) / (1 - (finer.dt / crawl.dt) ** order)
+        return self._length(np.subtract(shifts[0], shifts[1])) / (
+            1 - (finer.dt / crawl.dt) ** order
+        )
 
     def refinements(self, end: Ending, tolerance: float) -> Iterator[tuple[Crawl, str]]:
         """Ever better crawls. The last meets the tolerance, or comes with the reason why not."""
