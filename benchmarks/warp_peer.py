@@ -6,6 +6,7 @@ Its constants and its graph are compiled in, and fast-math is on.
 
 import itertools
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import warp as wp
@@ -15,8 +16,12 @@ import crawler_env as ce
 wp.config.log_level = wp.LOG_WARNING
 
 
-def warp_stepper(rest: np.ndarray, dt: float, steps: int, dtype: str) -> Callable[[], np.ndarray]:
-    """A function that holds `rest` (count, 6) for `steps` more steps, and returns the positions."""
+_OPTIONS = {"fast_math": True, "optimization_level": 3}
+_TILE = 128  # Bodies on one tape, so that their path stays in the cache
+
+
+def _laws(dt: float, dtype: str) -> tuple[Any, ...]:
+    """The types of a number and of a point, and the changes of velocity in a step."""
     model = ce.load_model("tetrahedron")
     ground, pairs = model.ground, list(itertools.combinations(range(4), 2))
     assert model.pairs.tolist() == list(map(list, pairs))
@@ -29,7 +34,6 @@ def warp_stepper(rest: np.ndarray, dt: float, steps: int, dtype: str) -> Callabl
     push, slip, bounce = (
         real(dt * value) for value in (ground.stiffness, ground.slip_damping, ground.bounce_damping)
     )
-    step = real(dt)
 
     @wp.func
     def on_ground(x: point, v: point):
@@ -42,9 +46,15 @@ def warp_stepper(rest: np.ndarray, dt: float, steps: int, dtype: str) -> Callabl
         nearness = real(1.0) / wp.length(span)
         return span * (spring + nearness * (damper * nearness * wp.dot(span, parting) - relief))
 
-    options = {"fast_math": True, "optimization_level": 3}
+    return real, point, on_ground, impulse
 
-    @wp.kernel(module="unique", enable_backward=False, module_options=options)
+
+def warp_stepper(rest: np.ndarray, dt: float, steps: int, dtype: str) -> Callable[[], np.ndarray]:
+    """A function that holds `rest` (count, 6) for `steps` more steps, and returns the positions."""
+    model, (real, point, on_ground, impulse) = ce.load_model("tetrahedron"), _laws(dt, dtype)
+    step = real(dt)
+
+    @wp.kernel(module="unique", enable_backward=False, module_options=_OPTIONS)
     def hold(
         x: wp.array2d(dtype=point), v: wp.array2d(dtype=point), relief: wp.array2d(dtype=real)
     ):
@@ -86,5 +96,60 @@ def warp_stepper(rest: np.ndarray, dt: float, steps: int, dtype: str) -> Callabl
     def run() -> np.ndarray:
         launch.launch()
         return arrays[0].numpy()
+
+    return run
+
+
+def warp_gradient(rest: np.ndarray, dt: float, steps: int) -> Callable[[], np.ndarray]:
+    """A function that finds the gradient by `rest` of the last positions' sum, in float64.
+
+    Warp cannot go back through a loop, so each step is a launch. A captured graph replays them.
+    """
+    model, (real, point, on_ground, impulse) = ce.load_model("tetrahedron"), _laws(dt, "float64")
+    step, rows = real(dt), wp.array2d(dtype=point)
+
+    @wp.kernel(module="unique", module_options=_OPTIONS)
+    def one_step(now: rows, relief: wp.array2d(dtype=real), then: rows):
+        n = wp.tid()
+        a, b, c, d = now[n, 0], now[n, 1], now[n, 2], now[n, 3]
+        va, vb, vc, vd = now[n, 4], now[n, 5], now[n, 6], now[n, 7]
+        ab = impulse(b - a, vb - va, relief[n, 0])
+        ac = impulse(c - a, vc - va, relief[n, 1])
+        ad = impulse(d - a, vd - va, relief[n, 2])
+        bc = impulse(c - b, vc - vb, relief[n, 3])
+        bd = impulse(d - b, vd - vb, relief[n, 4])
+        cd = impulse(d - c, vd - vc, relief[n, 5])
+        wa = on_ground(a, va) + (ab + ac + ad)
+        wb = on_ground(b, vb) + (bc + bd - ab)
+        wc = on_ground(c, vc) + (cd - ac - bc)
+        wd = on_ground(d, vd) - (ad + bd + cd)
+        then[n, 0] = a + wa * step
+        then[n, 1] = b + wb * step
+        then[n, 2] = c + wc * step
+        then[n, 3] = d + wd * step
+        then[n, 4] = wa
+        then[n, 5] = wb
+        then[n, 6] = wc
+        then[n, 7] = wd
+
+    with wp.ScopedDevice("cpu"):
+        states = [wp.zeros((_TILE, 8), point, requires_grad=True) for _ in range(steps + 1)]
+        reliefs = wp.zeros((_TILE, 6), real, requires_grad=True)
+        states[0].numpy()[:, :4] = model.positions
+        with wp.ScopedCapture() as captured:
+            with wp.Tape() as tape:
+                for now, then in itertools.pairwise(states):
+                    wp.launch(one_step, _TILE, [now, reliefs], [then])
+            tape.backward()
+    scale = dt * model.stiffness
+
+    def run(_kept_alive: Any = tape) -> np.ndarray:
+        found = []
+        for tile in np.split(rest, len(rest) // _TILE):
+            reliefs.numpy()[:], reliefs.grad.numpy()[:] = scale * tile, 0
+            states[-1].grad.numpy()[:] = np.repeat([1, 0], 4)[:, None]
+            wp.capture_launch(captured.graph)
+            found.append(scale * reliefs.grad.numpy())
+        return np.vstack(found)
 
     return run

@@ -85,7 +85,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> object:
-    if name in ("analysis", "bodies", "envs", "learn", "studies", "view"):
+    if name in ("analysis", "bodies", "envs", "gradients", "learn", "studies", "view"):
         return import_module(f"{__name__}.{name}")
     for home, names in _HOMES.items():
         if name in names:

@@ -103,7 +103,7 @@ overload(operator.neg, jit_options={"forceinline": True})(
 )
 
 
-def _llvm_function(operation: str) -> Callable[..., Any]:
+def llvm_function(operation: str) -> Callable[..., Any]:
     def emit(builder: Any, *values: Any) -> Any:
         kind = values[0].type
         vector = isinstance(kind, ir.VectorType)
@@ -119,7 +119,7 @@ def _emit_choice(builder: Any, low: Any, high: Any, if_less: Any, otherwise: Any
     return builder.select(builder.fcmp_ordered("<", low, high), if_less, otherwise)
 
 
-def _emit_any_less(builder: Any, low: Any, high: Any) -> Any:
+def emit_any_less(builder: Any, low: Any, high: Any) -> Any:
     flags = builder.fcmp_ordered("<", low, high)
     if not isinstance(flags.type, ir.VectorType):
         return flags
@@ -127,8 +127,8 @@ def _emit_any_less(builder: Any, low: Any, high: Any) -> Any:
     return builder.icmp_unsigned("!=", builder.bitcast(flags, word), word(0))
 
 
-sqrt, floor, nearest_whole = (_unary(_llvm_function(name)) for name in ("sqrt", "floor", "rint"))
-magnitude = _unary(_llvm_function("fabs"))
+sqrt, floor, nearest_whole = (_unary(llvm_function(name)) for name in ("sqrt", "floor", "rint"))
+magnitude = _unary(llvm_function("fabs"))
 maximum = _binary(lambda builder, a, b: _emit_choice(builder, a, b, b, a))
 minimum = _binary(lambda builder, a, b: _emit_choice(builder, b, a, b, a))
 
@@ -138,12 +138,12 @@ where_less: Callable[[Real, Real, Real, Real], Real] = intrinsic(
 """`where_less(a, b, c, d)` is `c if a < b else d`, in each lane."""
 
 any_less: Callable[[Real, Real], bool] = intrinsic(
-    lambda _, a, b: _elementwise(_emit_any_less, a, b, result=types.boolean)
+    lambda _, a, b: _elementwise(emit_any_less, a, b, result=types.boolean)
 )
 """`any_less(a, b)` is whether `a < b` in some lane."""
 
 multiply_add: Callable[[Real, Real, Real], Real] = intrinsic(
-    lambda _, a, b, c: _elementwise(_llvm_function("fmuladd"), a, b, c)
+    lambda _, a, b, c: _elementwise(llvm_function("fmuladd"), a, b, c)
 )
 """`multiply_add(a, b, c)` is `a * b + c`, as one instruction where the processor has it."""
 

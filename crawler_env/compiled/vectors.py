@@ -19,6 +19,11 @@ def store(rows: Rows, row: int, vector: Vector) -> None:
 
 
 @inline
+def add_to(rows: Rows, row: int, vector: Vector) -> None:
+    store(rows, row, plus(load(rows, row), vector))
+
+
+@inline
 def vector_in(table: Floats, row: int, column: int) -> Vector:
     return table[row, column], table[row, column + 1], table[row, column + 2]
 

@@ -114,8 +114,7 @@ class Blocks:
         width = 1 if narrow else WIDTHS[dtype]
         self.bounds = StepBounds(model)
         self.body = _body_of(model, dtype)
-        sizes = (at.STATE_HEADER, at.STATE_MASS, at.STATE_LINK)
-        self.state = Table(model, count, width, dtype, sizes, at.tail_rows(self.body))
+        self.state = self.new_state(width)
         if model.cable.any():
             self.state.tail[..., 1 : 1 + model.link_count] = model.cable
         # Each is (1, entries) while all crawlers share it, and (count, entries) once they differ.
@@ -127,12 +126,15 @@ class Blocks:
         self._write(self.constants)
         self.start(None, None)
 
+    def new_state(self, width: int) -> Table:
+        sizes = (at.STATE_HEADER, at.STATE_MASS, at.STATE_LINK)
+        return Table(self.model, self.count, width, self.dtype, sizes, at.tail_rows(self.body))
+
     def new_scratch(self, threads: int, rows: int) -> Floats:
         return aligned_zeros(threads, rows + _PAGE_ROWS, self.state.width, self.dtype)
 
     def new_work(self, threads: int = 1) -> Floats:
-        rows = self.model.mass_count * at.WORK_MASS + self.model.link_count * at.WORK_LINK
-        return self.new_scratch(threads, at.WORK_HEADER + rows)
+        return self.new_scratch(threads, at.work_rows(self.body))
 
     def new_rows(self, rows: int) -> Floats:
         """Zeros with this many rows for each block, for a reader's own memory of each crawler."""
@@ -181,17 +183,8 @@ class Blocks:
     def _write(self, changed: Mapping[str, Floats]) -> None:
         state, lanes = self.state, self.state.lanes
         for key, values in changed.items():
-            if key in _HEADER_ROWS:
-                state.put(lanes[..., _HEADER_ROWS[key]], values[:, 0])
-            elif key in _PRECISE_ROWS:
-                row = _PRECISE_ROWS[key]
-                state.put(self.precise[..., row : row + values.shape[1]], values)
-            elif key in _LINK_ROWS:
-                state.put(state.links[..., _LINK_ROWS[key]], values)
-            elif key == "masses.mass":
-                state.put(state.masses[..., at.MASS], values)
-            elif (tail := self.in_tail(state, key)) is not None:
-                state.put(tail, values)
+            if (rows := self.rows_for(key, state)) is not None:
+                state.put(rows, values)
             if key in _SWITCHES and values.any():
                 self.switch_on(_SWITCHES[key])
         state.put(lanes[..., at.DT], self.dt)
@@ -205,8 +198,19 @@ class Blocks:
             state.put(self.precise[..., at.TICK_COS], np.cos(angle))
             state.put(self.precise[..., at.TICK_SIN], np.sin(angle))
 
-    def in_tail(self, table: Table, key: str) -> Floats | None:
-        """The view of a constant of cables or of grip, if this body's blocks hold it."""
+    def rows_for(self, key: str, table: Table) -> Floats | None:
+        """A constant's view (blocks, lanes, entries) in a table like the state, if it has one."""
+        if key in _HEADER_ROWS:
+            return table.lanes[..., _HEADER_ROWS[key], None]
+        if key in _PRECISE_ROWS:
+            row = _PRECISE_ROWS[key]
+            return table.precise(at.PRECISE_ROWS)[
+                ..., row : row + CONSTANTS[key].length(self.model)
+            ]
+        if key in _LINK_ROWS:
+            return table.links[..., _LINK_ROWS[key]]
+        if key == "masses.mass":
+            return table.masses[..., at.MASS]
         if key == "links.slack_smoothing" and self.body.options & laws.CABLED:
             return table.tail[..., :1]
         if key.startswith("grip."):

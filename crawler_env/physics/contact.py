@@ -22,7 +22,7 @@ from crawler_env.compiled.rows import Rows, bits_of, precise
 from crawler_env.compiled.vectors import Vector, dot, load, plus_times, times
 from crawler_env.physics import laws
 from crawler_env.physics import layout as at
-from crawler_env.physics.laws import COULOMB, NO_PULL, UNEVEN, Law
+from crawler_env.physics.laws import COULOMB, GRIPPING, NO_PULL, UNEVEN, Law
 
 
 class Contact(NamedTuple):
@@ -37,6 +37,16 @@ class Contact(NamedTuple):
 class Damper(NamedTuple):
     drag: Real  # G
     inertia: Real  # θ dt G
+
+
+class Dampers(NamedTuple):
+    """A number for each of a mass's dampers, and their directions. `axial` is for grip only."""
+
+    slip: Real
+    bounce: Real
+    axial: Real
+    normal: Vector
+    axis: Vector
 
 
 class Foot(NamedTuple):
@@ -113,6 +123,17 @@ def joined(along: Vector, across: Real, normal: Vector, options: int) -> Vector:
     if not options & UNEVEN:
         return along[0], along[1], across
     return plus_times(along, across, normal)
+
+
+@inline
+def scaled(factors: Dampers, vector: Vector, options: int) -> Vector:
+    """Each damper's part of `vector`, times its factor."""
+    along, across = split(vector, factors.normal, options)
+    along = times(factors.slip, along)
+    if options & GRIPPING:
+        more = factors.axial - factors.slip
+        along = plus_times(along, more * dot(vector, factors.axis), factors.axis)
+    return joined(along, factors.bounce * across, factors.normal, options)
 
 
 @inline

@@ -133,3 +133,7 @@ def reading_rows(body: Body) -> int:
 
 def tail_rows(body: Body) -> int:
     return 1 + body.links + 3 * body.masses if body.options & FITTED else 0
+
+
+def work_rows(body: Body) -> int:
+    return WORK_HEADER + WORK_MASS * body.masses + WORK_LINK * body.links

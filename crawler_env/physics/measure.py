@@ -9,7 +9,7 @@ from crawler_env.physics import layout as at
 from crawler_env.physics.contact import contact_of, joined, law_in, normal_at, split
 from crawler_env.physics.laws import Law
 from crawler_env.physics.layout import Body
-from crawler_env.physics.step import accelerate, spring_of
+from crawler_env.physics.step import accelerate, keep_rest_lengths, spring_of
 
 
 @inline
@@ -49,9 +49,8 @@ def _ground_force(
 def _read_masses(state: Rows, work: Rows, readings: Rows, body: Body, options: int) -> None:
     law = law_in(state, options)
     for index in range(body.masses):
-        own, scratch, out = at.state_mass(index), at.work_mass(index), at.read_mass(index)
-        acceleration = load(work, scratch + at.ACCELERATION)
-        velocity = plus_times(load(state, own + at.VELOCITY), state[at.LAG], acceleration)
+        own, out = at.state_mass(index), at.read_mass(index)
+        velocity = velocity_now(state, work, index)
         sunk, _, _, normal = contact_of(state, work, law, index)
         along, across = _ground_force(state, work, body, law, index, normal)
         store(readings, out + at.READ_POSITION, load(state, own + at.POSITION))
@@ -60,14 +59,17 @@ def _read_masses(state: Rows, work: Rows, readings: Rows, body: Body, options: i
         readings[out + at.CLEARANCE] = -sunk
 
 
+@inline
+def velocity_now(state: Rows, work: Rows, mass: int) -> Vector:
+    """Level with the position, from the acceleration under the rest lengths just before now."""
+    acceleration = load(work, at.work_mass(mass) + at.ACCELERATION)
+    return plus_times(load(state, at.state_mass(mass) + at.VELOCITY), state[at.LAG], acceleration)
+
+
 @routine
 def measure_motion(state: Rows, work: Rows, readings: Rows, body: Body) -> None:
     """Fill a readings block, all but its header. The state stays as it is."""
-    for link in range(body.links):
-        scratch, rest = at.work_link(body, link), state[at.state_link(body, link) + at.REST]
-        work[scratch + at.USED] = rest
-        if body.options & laws.CABLED:
-            work[scratch + at.JUMP] = filled(rest, 0.0)
+    keep_rest_lengths(state, work, body)
     accelerate(state, work, body)
     _read_masses(state, work, readings, body, body.options)
     for link in range(body.links):

@@ -19,7 +19,7 @@ from crawler_env.compiled.rows import Rows, bits_of, precise, prefetch, set_lane
 from crawler_env.compiled.vectors import Vector, dot, load, minus, plus, plus_times, store, times
 from crawler_env.physics import contact, grip, springs
 from crawler_env.physics import layout as at
-from crawler_env.physics.contact import joined, split
+from crawler_env.physics.contact import Dampers, joined, split
 from crawler_env.physics.laws import (
     CABLED,
     FITTED,
@@ -36,11 +36,12 @@ from crawler_env.physics.surroundings import add_outside_forces, follow_with_ori
 
 # What sets the rest lengths in a step. SAMPLED targets are values of a smooth signal.
 HELD, SAMPLED, GAIT = range(3)
+INNER_SHARE, OUTER_SHARE = 1 / 3, 1 / 2
 _ROWS_AHEAD = 16
 
 
 @inline
-def _set_pull(work: Rows, scratch: int, tension: Real) -> None:
+def set_pull(work: Rows, scratch: int, tension: Real) -> None:
     work[scratch + at.PULL], work[scratch + at.PULL + 1] = tension, -tension
 
 
@@ -86,7 +87,7 @@ def _find_tensions(state: Rows, work: Rows, body: Body, options: int) -> None:
             )
         store(work, scratch + at.DIRECTION, direction)
         work[scratch + at.SPAN] = length
-        _set_pull(work, scratch, tension)
+        set_pull(work, scratch, tension)
 
 
 @inline
@@ -128,16 +129,23 @@ def felt_damping(state: Rows, work: Rows, body: Body, link: int, options: int) -
 
 
 @inline
-def divided(work: Rows, mass: int, force: Vector, options: int) -> Vector:
-    """force / D."""
-    scratch, normal = at.work_mass(mass), contact.normal_at(work, mass, options)
-    along, across = split(force, normal, options)
-    along = times(work[scratch + at.SLIP_YIELD], along)
-    if options & GRIPPING:
-        axis = load(work, scratch + at.AXIS)
-        more = work[scratch + at.AXIAL_YIELD] - work[scratch + at.SLIP_YIELD]
-        along = plus_times(along, more * dot(force, axis), axis)
-    return joined(along, work[scratch + at.BOUNCE_YIELD] * across, normal, options)
+def gives_of(work: Rows, mass: int, options: int) -> Dampers:
+    """1 / D."""
+    scratch = at.work_mass(mass)
+    return Dampers(
+        work[scratch + at.SLIP_YIELD],
+        work[scratch + at.BOUNCE_YIELD],
+        work[scratch + at.AXIAL_YIELD],
+        contact.normal_at(work, mass, options),
+        load(work, scratch + at.AXIS),
+    )
+
+
+@inline
+def difference(rows: Rows, body: Body, link: int, row: int) -> Vector:
+    """Of a vector in a work block, from a link's first mass to its second."""
+    first, second = at.ends_of(body, link)
+    return minus(load(rows, at.work_mass(second) + row), load(rows, at.work_mass(first) + row))
 
 
 @inline
@@ -148,16 +156,12 @@ def _sweep(
     span = share * state[at.DT]
     zero = filled(span, 0.0)
     for link in range(body.links):
-        first, second = at.ends_of(body, link)
-        scratch = at.work_link(body, link)
-        parting = minus(
-            load(work, at.work_mass(second) + inner), load(work, at.work_mass(first) + inner)
-        )
+        scratch, parting = at.work_link(body, link), difference(work, body, link, inner)
         damping = span * felt_damping(state, work, body, link, options)
-        _set_pull(work, scratch, damping * dot(load(work, scratch + at.DIRECTION), parting))
+        set_pull(work, scratch, damping * dot(load(work, scratch + at.DIRECTION), parting))
     for mass in range(body.masses):
-        scratch = at.work_mass(mass)
-        change = divided(work, mass, with_pulls(work, body, mass, (zero, zero, zero)), options)
+        scratch, force = at.work_mass(mass), with_pulls(work, body, mass, (zero, zero, zero))
+        change = contact.scaled(gives_of(work, mass, options), force, options)
         store(work, scratch + outer, plus(load(work, scratch + at.FIRST), change))
 
 
@@ -165,8 +169,8 @@ def _sweep(
 def _solve(state: Rows, work: Rows, body: Body, options: int) -> None:
     """Horner's rule. Without the R² term, the small parts of a shift have thrice the error."""
     _add_ground_and_divide(state, work, body, options)
-    _sweep(state, work, body, options, 1 / 3, at.FIRST, at.INNER)
-    _sweep(state, work, body, options, 1 / 2, at.INNER, at.ACCELERATION)
+    _sweep(state, work, body, options, INNER_SHARE, at.FIRST, at.INNER)
+    _sweep(state, work, body, options, OUTER_SHARE, at.INNER, at.ACCELERATION)
 
 
 @routine
@@ -211,6 +215,12 @@ def _gait_rest(state: Rows, link_row: int, cos: Real, sin: Real) -> Real:
     return state[link_row + at.NOMINAL] + swing
 
 
+@inline
+def share_before_now(state: Rows) -> Real:
+    """Of this step's kick."""
+    return state[at.LAG] / (state[at.LAG] + 0.5 * state[at.DT])
+
+
 @routine
 def drive(state: Rows, work: Rows, body: Body, mode: int) -> None:
     """Choose this step's rest lengths, and store those at its end.
@@ -218,11 +228,9 @@ def drive(state: Rows, work: Rows, body: Body, mode: int) -> None:
     A kick spans the half steps before and after now, so a jump in a rest length enters as the mean
     of its two sides. Taking either side alone would make the step first order.
     """
-    lag, clock = state[at.LAG], precise(state)
+    clock = precise(state)
     cos, sin = clock[at.GAIT_COS], clock[at.GAIT_SIN]
-    old_share = lag / (lag + 0.5 * state[at.DT])
-    if mode == SAMPLED:
-        old_share = filled(lag, 0.0)
+    old_share = filled(state[at.DT], 0.0) if mode == SAMPLED else share_before_now(state)
     for link in range(body.links):
         own, scratch = at.state_link(body, link), at.work_link(body, link)
         new = _gait_rest(state, own, cos, sin) if mode == GAIT else work[scratch + at.TARGET]
@@ -242,6 +250,16 @@ def drive(state: Rows, work: Rows, body: Body, mode: int) -> None:
 
 
 @inline
+def keep_rest_lengths(state: Rows, work: Rows, body: Body) -> None:
+    """In place of `drive`: use the rest lengths of just before now."""
+    for link in range(body.links):
+        scratch, rest = at.work_link(body, link), state[at.state_link(body, link) + at.REST]
+        work[scratch + at.USED] = rest
+        if body.options & CABLED:
+            work[scratch + at.JUMP] = filled(rest, 0.0)
+
+
+@inline
 def tick(state: Rows) -> Real:
     """Move the clock on by a step, and return how long that step's kick lasts."""
     half = 0.5 * state[at.DT]
@@ -252,22 +270,25 @@ def tick(state: Rows) -> Real:
 
 
 @inline
+def move(state: Rows, work: Rows, body: Body) -> None:
+    dt, kick = state[at.DT], tick(state)
+    for mass in range(body.masses):
+        own = at.state_mass(mass)
+        acceleration = load(work, at.work_mass(mass) + at.ACCELERATION)
+        velocity = plus_times(load(state, own + at.VELOCITY), kick, acceleration)
+        store(state, own + at.VELOCITY, velocity)
+        store(state, own + at.POSITION, plus_times(load(state, own + at.POSITION), dt, velocity))
+
+
+@inline
 def advance(state: Rows, work: Rows, body: Body, mode: int, steps: int) -> None:
-    dt, rows = state[at.DT], at.state_rows(body)
+    rows = at.state_rows(body)
     for step in range(steps):
         for row in range(step * _ROWS_AHEAD, min((step + 1) * _ROWS_AHEAD, rows)):
             prefetch(state, rows + row)  # The next block arrives while this one computes.
         if mode == GAIT or step < 2:  # A held target is fully in use from its second step.
             drive(state, work, body, mode)
         accelerate(state, work, body)
-        kick = tick(state)
-        for mass in range(body.masses):
-            own = at.state_mass(mass)
-            acceleration = load(work, at.work_mass(mass) + at.ACCELERATION)
-            velocity = plus_times(load(state, own + at.VELOCITY), kick, acceleration)
-            store(state, own + at.VELOCITY, velocity)
-            store(
-                state, own + at.POSITION, plus_times(load(state, own + at.POSITION), dt, velocity)
-            )
+        move(state, work, body)
         if bits_of(state) < 64:
             follow_with_origin(state, body)

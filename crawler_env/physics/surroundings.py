@@ -1,7 +1,7 @@
 """What lies under each mass of a block, and what pushes it from outside."""
 
 from crawler_env.compiled.compiler import inline, routine
-from crawler_env.compiled.lanes import any_less, filled, floor, magnitude, nearest_whole, sqrt
+from crawler_env.compiled.lanes import Real, any_less, filled, floor, magnitude, nearest_whole, sqrt
 from crawler_env.compiled.rows import Rows, get_lane, precise, set_lane, width_of
 from crawler_env.compiled.vectors import Vector, load, minus, plus, plus_times, store, times
 from crawler_env.physics import layout as at
@@ -41,6 +41,22 @@ def _add_map(state: Rows, work: Rows, body: Body, origin: Vector) -> None:
         _add_surface(work, mass, part, 1.0, cells)
 
 
+@inline
+def cosine_of(slope_x: Real, slope_y: Real) -> Real:
+    return 1.0 / sqrt(1.0 + slope_x * slope_x + slope_y * slope_y)
+
+
+@inline
+def footing(surface: Vector, z: Real, cosine: Real, options: int) -> tuple[Real, Real, Vector]:
+    """How far a point has sunk, how much that grows along the normal, and the normal."""
+    height, rise_x, rise_y = surface
+    if options & PLANAR:
+        rise_y = filled(rise_y, 0.0)
+    steepness = sqrt(1.0 + rise_x * rise_x + rise_y * rise_y)
+    upward = 1.0 / steepness
+    return (height - z) * cosine, cosine * steepness, (-rise_x * upward, -rise_y * upward, upward)
+
+
 @routine
 def survey(state: Rows, work: Rows, body: Body) -> None:
     """Find how far each mass has sunk into uneven ground, and the normal there.
@@ -60,17 +76,12 @@ def survey(state: Rows, work: Rows, body: Body) -> None:
         _add_bumps(state, work, body, origin)
     if body.relief.size:
         _add_map(state, work, body, origin)
-    cosine = 1.0 / sqrt(1.0 + slope_x * slope_x + slope_y * slope_y)
+    cosine = cosine_of(slope_x, slope_y)
     for mass in range(body.masses):
-        scratch = at.work_mass(mass)
-        height, rise_x, rise_y = load(work, scratch + at.SURFACE)
-        if body.options & PLANAR:
-            rise_y = filled(rise_y, 0.0)
-        steepness = sqrt(1.0 + rise_x * rise_x + rise_y * rise_y)
-        upward = 1.0 / steepness
-        store(work, scratch + at.NORMAL, (-rise_x * upward, -rise_y * upward, upward))
-        work[scratch + at.SUNK] = (height - state[at.state_mass(mass) + at.POSITION + 2]) * cosine
-        work[scratch + at.STRETCH] = cosine * steepness
+        scratch, z = at.work_mass(mass), state[at.state_mass(mass) + at.POSITION + 2]
+        sunk, stretch, normal = footing(load(work, scratch + at.SURFACE), z, cosine, body.options)
+        store(work, scratch + at.NORMAL, normal)
+        work[scratch + at.SUNK], work[scratch + at.STRETCH] = sunk, stretch
 
 
 @routine

@@ -35,6 +35,14 @@ class Surface(NamedTuple):
     rise_y: Real
 
 
+class Curvature(NamedTuple):
+    """A height's second derivatives."""
+
+    xx: Real
+    xy: Real
+    yy: Real
+
+
 def relief_of(terrain: Terrain | None, dtype: str = "float64") -> Floats:
     """Coefficients of the periodic cubic B-spline through the height map; empty with no map."""
     if terrain is None or terrain.heights is None:
@@ -129,20 +137,53 @@ def _weighted(weights: Four, values: Four) -> Real:
 
 
 @inline
+def _knots(relief: Floats, row: Real, column: Real, i: int) -> Four:
+    return (
+        gather(relief, row, column, i, 0),
+        gather(relief, row, column, i, 1),
+        gather(relief, row, column, i, 2),
+        gather(relief, row, column, i, 3),
+    )
+
+
+@inline
 def mapped(relief: Floats, x: Real, y: Real) -> Surface:
     """The height map, with a spacing of 1."""
     row, x_values, x_slopes = _patch(relief, 0, x)
     column, y_values, y_slopes = _patch(relief, 1, y)
     height = rise_x = rise_y = filled(x, 0.0)
     for i in range(4):
-        knots = (
-            gather(relief, row, column, i, 0),
-            gather(relief, row, column, i, 1),
-            gather(relief, row, column, i, 2),
-            gather(relief, row, column, i, 3),
-        )
+        knots = _knots(relief, row, column, i)
         along = _weighted(y_values, knots)
         height = multiply_add(x_values[i], along, height)
         rise_x = multiply_add(x_slopes[i], along, rise_x)
         rise_y = multiply_add(x_values[i], _weighted(y_slopes, knots), rise_y)
     return Surface(height, rise_x, rise_y)
+
+
+@inline
+def bumps_curvature(x: Real, y: Real) -> Curvature:
+    sin_x, cos_x = _sine_and_cosine(x)
+    sin_y, cos_y = _sine_and_cosine(y)
+    bend = -(math.tau**2) * sin_x * cos_y
+    return Curvature(bend, -(math.tau**2) * cos_x * sin_y, bend)
+
+
+@inline
+def _bends(cells: Real) -> Four:
+    """A patch's four weights for a second derivative."""
+    t = cells - floor(cells)
+    return 1.0 - t, 3.0 * t - 2.0, 1.0 - 3.0 * t, t
+
+
+@inline
+def mapped_curvature(relief: Floats, x: Real, y: Real) -> Curvature:
+    row, x_values, x_slopes = _patch(relief, 0, x)
+    column, y_values, y_slopes = _patch(relief, 1, y)
+    xx = xy = yy = filled(x, 0.0)
+    for i in range(4):
+        knots = _knots(relief, row, column, i)
+        xx += _bends(x)[i] * _weighted(y_values, knots)
+        xy += x_slopes[i] * _weighted(y_slopes, knots)
+        yy += x_values[i] * _weighted(_bends(y), knots)
+    return Curvature(xx, xy, yy)

@@ -54,10 +54,12 @@ class Look:
         # What the camera keeps in view
         self.reach = max(1.05 * self.extent + 0.45 * model.size, 1.2 * self.extent)
         tallness = float(np.ptp(model.positions[:, 2]))
-        self.radius = 0.065 * model.size
         self.crowded = model.link_count > _CROWD
+        # A long, sparse body is drawn thicker, or it would fade to hairlines.
+        stoutness = 1.0 if self.crowded else np.clip(self.extent / (2.5 * model.size), 1.0, 2.0)
+        self.radius = float(0.065 * model.size * stoutness)
         self.kinds = 2 * model.cable + ~model.actuated  # Indices into KIND_WIDTHS
-        self.widths = np.array(list(KIND_WIDTHS.values()))[self.kinds]
+        self.widths = stoutness * np.array(list(KIND_WIDTHS.values()))[self.kinds]
         self._aim = max(0.4 * model.size, 0.5 * tallness - 0.1 * model.size)
         feet = np.sum(model.positions[:, 2] < model.positions[:, 2].min() + self.radius)
         carried = model.mass.sum() / feet if self.crowded else model.mass.mean()
