@@ -51,7 +51,8 @@ def main() -> None:
     for name in ("warp", *ours):
         report(f"{name}, steps a second there and back", COUNT * STEPS / race.seconds(name))
     report("one action, times Warp", race.ratio("warp", "one action"), least=1)
-    report("100 actions, times Warp", race.ratio("warp", "100 actions"), least=1)
+    # That is more work than Warp's, which has one action and keeps no samples.
+    report("100 actions, times Warp", race.ratio("warp", "100 actions"))
     report("one action, in forward passes of the engine", race.ratio("one action", "forward"))
     jobs = {"short": Job(rest[:256], 100, 10), "long": Job(rest[:256], 1000, 10)}
     report("ten times as long: time", Race(jobs, rounds=11).ratio("long", "short"), most=11)

@@ -63,3 +63,12 @@ def pytest_runtest_makereport(item):
     if report.skipped and item.config.getoption("--no-skips"):
         report.outcome, report.longrepr = "failed", f"not to be skipped: {report.longrepr[2]}"
     return report
+
+
+@pytest.fixture
+def few_scouts(monkeypatch):
+    """For a quick search by CMA-ES."""
+    from crawler_env.learn import sinusoids
+
+    monkeypatch.setattr(sinusoids, "_SCOUTS", 192)
+    monkeypatch.setattr(sinusoids, "SCOUT_ROUNDS", 3)

@@ -12,6 +12,7 @@ EXAMPLES = {
     r"trotting: [12]\.\d+ m forward, at a height of 0\.(2|30)",
     "cube_slides_and_tips": r"stopped at 3\.4\d m, slid \(v²/2μg is 3\.44 m\)\n.*tipped",
     "shared_world": r"from 4\.50 to [6-9]\.\d+\n.*nose is at 3\.[3-8]",
+    "controller_by_gradients": r"speed in PyBullet: 0\.[2-9]",  # The bundled gait has 0.15.
     "own_body": r"moved -?0\.\d+.*\n.*imbalance",
     "own_task": r"backward.* 0\.\d+",
     "one_link_gait": r"holonomy: 0 forward\n.*holonomy: 0 forward\n.*dynamics: -0\.00499 forward",

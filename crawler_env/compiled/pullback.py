@@ -8,7 +8,7 @@ in reverse then emits the derivative. Each way through the function's `if`s is t
 import functools
 from collections.abc import Callable
 from types import FunctionType, ModuleType
-from typing import Any
+from typing import Any, TypeVar
 
 from llvmlite import ir
 from numba import types
@@ -17,6 +17,8 @@ from numba.extending import intrinsic, is_jitted
 
 from crawler_env.compiled import lanes
 from crawler_env.compiled.lanes import TINY, LanesType, emit_any_less, llvm_function, llvm_type
+
+Result = TypeVar("Result")
 
 
 class Trace:
@@ -106,10 +108,10 @@ class Options:
         )
 
 
-def _operation(rule: Callable[..., Any]) -> Callable[..., Any]:
+def _operation(rule: Callable[..., Result]) -> Callable[..., Result]:
     """`rule(trace, *numbers)`, for arguments of which some may be plain floats."""
 
-    def apply(*arguments: Any) -> Any:
+    def apply(*arguments: Any) -> Result:
         trace = next(each.trace for each in arguments if isinstance(each, Traced))
         return rule(trace, *map(trace.number, arguments))
 

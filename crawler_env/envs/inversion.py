@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from crawler_env.checks import Bools, Ints
+from crawler_env.checks import Bools, Floats, Ints
 from crawler_env.compiled.compiler import inline
 from crawler_env.compiled.lanes import Real, filled, minimum
 from crawler_env.compiled.rows import Rows
@@ -46,6 +46,12 @@ def cells_of(model: Model) -> Ints:
     cells[volumes < 0, :2] = cells[volumes < 0, 1::-1]
     solid: Bools = np.abs(volumes) > _FLAT * np.linalg.norm(edges, axis=2).prod(axis=1)
     return cells[solid]
+
+
+def volumes_of(model: Model, cells: Ints, positions: Floats) -> Floats:
+    """(..., cells), up to one factor. It is below 0 for a cell that is inside out."""
+    points = positions[..., ::2] if model.planar else positions
+    return np.asarray(np.linalg.det(points[..., cells[:, 1:], :] - points[..., cells[:, :1], :]))
 
 
 @inline

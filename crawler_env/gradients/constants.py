@@ -48,7 +48,12 @@ def by_shape(model: Model, shapes: Floats, by_lengths: Floats) -> Floats:
     first, second = model.pairs.T
     spans = shapes[..., second, :] - shapes[..., first, :]
     pulls = spans / np.linalg.norm(spans, axis=-1, keepdims=True) * by_lengths[..., None]
-    weights = np.zeros((len(by_lengths), model.mass_count, 3))
-    np.add.at(weights, (slice(None), second), pulls)
-    np.subtract.at(weights, (slice(None), first), pulls)
+    return onto_masses(model, pulls)
+
+
+def onto_masses(model: Model, by_spans: Floats) -> Floats:
+    """The weights (..., masses, 3) of positions, from those (..., links, 3) of the links' spans."""
+    weights = np.zeros((*by_spans.shape[:-2], model.mass_count, 3))
+    for add, ends in zip((np.subtract.at, np.add.at), model.pairs.T, strict=True):
+        add(np.moveaxis(weights, -2, 0), ends, np.moveaxis(by_spans, -2, 0))
     return weights

@@ -9,7 +9,7 @@ from crawler_env.engines.blocks import Blocks
 
 EXPLOSION = 100.0
 _SAFE = 10.0
-_HARD_SINKAGE = 0.01  # Of the body's size
+_HARD_SINKAGE = 0.003  # Of the body's size
 
 
 class ExplodingGradient(RuntimeWarning):
@@ -35,10 +35,10 @@ def excess(grown: Floats, given: Floats, elapsed: Floats, tempo: float) -> Float
     return np.asarray(np.nan_to_num(ratios, nan=np.inf, posinf=np.inf))
 
 
-def judged(blocks: Blocks, excesses: Floats, elapsed: Floats, warn: bool = True) -> Bools:
+def judged(blocks: Blocks, excesses: Floats, elapsed: Floats) -> Bools:
     """Which crawlers' gradients have exploded. If any has, this warns."""
-    exploded: Bools = (excesses > EXPLOSION).any(axis=0)
-    if exploded.any() and warn:
+    exploded = np.asarray((excesses > EXPLOSION).any(axis=0))
+    if exploded.any():
         tame = np.logical_and.accumulate(excesses[:, exploded] < _SAFE)
         spans = np.broadcast_to(elapsed, excesses.shape)[:, exploded]
         horizon = float(
@@ -60,3 +60,46 @@ def _cause(blocks: Blocks) -> str:
     if 0 < weight < _HARD_SINKAGE * blocks.model.size * constants["ground.stiffness"].mean():
         return "through hard contact, whose impacts make nearby motions part; softer ground helps"
     return "since the motion is chaotic or unstable; gentler actions or more damping help"
+
+
+class Watch:
+    """The same judgement, for a way back that comes one action at a time.
+
+    It cannot tell a loss's weights from a network's, so it takes all to be like the last action's.
+    """
+
+    def __init__(self, blocks: Blocks) -> None:
+        self._blocks, self._time = blocks, -np.inf
+
+    def note(
+        self,
+        time: float,
+        duration: float,
+        of_positions: Floats,
+        of_velocities: Floats | None,
+        grown: Floats,
+    ) -> None:
+        tempo = self._blocks.model.tempo
+        if time >= self._time:  # A new way back
+            self._given, self._warned = np.zeros(len(grown)), False
+            self._excesses: list[Floats] = []
+        self._time = time
+        given = tempo * _largest(of_positions) + (
+            0 if of_velocities is None else _largest(of_velocities)
+        )
+        self._given = np.where(self._given > 0, self._given, given)
+        actions = len(self._excesses) + 1
+        self._excesses.append(
+            excess(_largest(grown), actions * self._given, np.array(actions * duration), tempo)
+        )
+        if not self._warned and self._excesses[-1].max() > EXPLOSION:
+            self._warned = True
+            judged(
+                self._blocks,
+                np.array(self._excesses),
+                np.full((actions, 1), duration).cumsum(axis=0),
+            )
+
+
+def _largest(weights: Floats) -> Floats:
+    return np.asarray(np.abs(weights).max(axis=(1, 2)))

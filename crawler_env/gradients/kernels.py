@@ -14,8 +14,9 @@ from crawler_env.compiled.lanes import Real, any_less, filled, magnitude, maximu
 from crawler_env.compiled.rows import Rows, get_lane, precise, rows_of, set_lane, width_of
 from crawler_env.compiled.threads import Share
 from crawler_env.compiled.vectors import add_to, load, store
-from crawler_env.gradients.adjoint import Pass, gait_back, step_back, velocity_now_back
 from crawler_env.physics import layout as at
+from crawler_env.physics.adjoint import Pass, gait_back, step_back, velocity_now_back
+from crawler_env.physics.laws import PLANAR
 from crawler_env.physics.layout import Body
 from crawler_env.physics.measure import velocity_now
 from crawler_env.physics.step import (
@@ -156,7 +157,9 @@ def run_forward(
 
 
 @inline
-def _read_weights(spare: Rows, block: int, weights: Floats, growth: Rows, given: int) -> bool:
+def _read_weights(
+    spare: Rows, body: Body, block: int, weights: Floats, growth: Rows, given: int
+) -> bool:
     """From `weights` (count, masses, 3) to the accelerations' rows. Says if any is not 0."""
     for lane in range(width_of(spare)):
         crawler = np.uintp(min(block * width_of(spare) + lane, len(weights) - 1))
@@ -164,6 +167,9 @@ def _read_weights(spare: Rows, block: int, weights: Floats, growth: Rows, given:
             for axis in range(3):
                 row = at.work_mass(mass) + at.ACCELERATION + axis
                 set_lane(spare, row, lane, weights[crawler, mass, axis])
+    # An upright planar body would topple if it could, so a weight on y would grow without end.
+    for mass in range(body.masses if body.options & PLANAR else 0):
+        spare[at.work_mass(mass) + at.ACCELERATION + 1] = filled(spare[0], 0.0)
     largest = _largest(spare, at.work_mass(0) + at.ACCELERATION, at.WORK_MASS, weights.shape[1])
     growth[given] += largest
     return any_less(0.0, largest)
@@ -184,12 +190,12 @@ def _sample_back(
 ) -> None:
     state, work, back, spare = rows
     if len(weights.positions):
-        _read_weights(spare, block, weights.positions[sample], growth, GIVEN_POSITIONS)
+        _read_weights(spare, body, block, weights.positions[sample], growth, GIVEN_POSITIONS)
         for mass in range(body.masses):
             weight = load(spare, at.work_mass(mass) + at.ACCELERATION)
             add_to(back, at.state_mass(mass) + at.POSITION, weight)
     if len(weights.velocities) and _read_weights(
-        spare, block, weights.velocities[sample], growth, GIVEN_VELOCITIES
+        spare, body, block, weights.velocities[sample], growth, GIVEN_VELOCITIES
     ):
         keep_rest_lengths(state, work, body)
         accelerate(state, work, body)

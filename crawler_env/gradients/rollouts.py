@@ -60,7 +60,7 @@ class Rollout:
 
     @property
     def times(self) -> Floats:
-        return np.arange(len(self.positions)) * (self._record.course.steps * self.dt)
+        return np.asarray(np.arange(len(self.positions)) * (self._record.course.steps * self.dt))
 
     def backward(
         self, positions: ArrayLike | None = None, velocities: ArrayLike | None = None

@@ -60,9 +60,13 @@ class Weights(NamedTuple):
 
 def _for_kernel(array: Floats) -> Floats:
     """One array type, so that one compiled version serves. It copies only what it must."""
-    view = np.require(array, np.float64, "CA").view()
+    view = np.require(array, np.float64, ["C", "A"]).view()
     view.flags.writeable = False
     return view
+
+
+def _checksum(course: Course) -> int:
+    return zlib.crc32(course.targets.reshape(-1).data)
 
 
 class Tape:
@@ -115,7 +119,7 @@ class Tape:
             for results, first in zip((*samples, *end), (*start[:2], *start), strict=True):
                 results[(slice(None),) * (results.ndim == 4) + (diverged,)] = first[diverged]
         end_time = float(blocks.precise[0, 0, at.TIME])
-        return Record(course, zlib.crc32(course.targets), samples, end, end_time, diverged)
+        return Record(course, _checksum(course), samples, end, end_time, diverged)
 
     def _course(self, targets: Floats | None, actions: int, steps: int) -> Course:
         body, blocks = self.blocks.body, len(self.blocks.state.array)
@@ -149,7 +153,7 @@ class Tape:
     ) -> Weights:
         """From the weights of the samples and of the end. A diverged crawler passes none back."""
         blocks, course, body = self.blocks, record.course, self.blocks.body
-        if zlib.crc32(course.targets) != record.checksum:
+        if _checksum(course) != record.checksum:
             raise InputError(
                 "rest_lengths has been changed in place since the rollout, which needs it to go "
                 "back; call backward first, or give the rollout a copy"
@@ -157,14 +161,14 @@ class Tape:
         table, count = blocks.new_state(_WIDTH), len(blocks.state.array)
         for view, values in zip(_views(table), end or (), strict=False):
             table.put(view, values)
+        if self.model.planar:
+            table.masses[..., [at.POSITION + 1, at.VELOCITY + 1]] = 0.0
         threads = min(self._threads, count)
-        tapes = Tapes(
-            *(
-                aligned_zeros(threads * course.stretch, rows, _WIDTH, "float64")
-                for rows in (kernels.checkpoint_rows(body), at.work_rows(body))
-            ),
-            blocks.new_work(2 * threads),
+        motion, work = (
+            aligned_zeros(threads * course.stretch, rows, _WIDTH, "float64")
+            for rows in (kernels.checkpoint_rows(body), at.work_rows(body))
         )
+        tapes = Tapes(motion, work, blocks.new_work(2 * threads))
         none = np.zeros((0, 0, 0, 0))
         given = Samples(
             *(_for_kernel(none if part is None else part) for part in (positions, velocities))
@@ -184,7 +188,6 @@ class Tape:
         if course.mode != GAIT:
             out.targets[:, lost] = 0.0
         if self.model.planar:  # Nothing can leave the plane.
-            table.masses[..., [at.POSITION + 1, at.VELOCITY + 1]] = 0.0
             table.precise(at.PRECISE_ROWS)[..., at.SLOPE_Y] = 0.0
         return Weights(self._motion(table), out.targets, table, growth)
 

@@ -15,7 +15,7 @@ from support import ROOT, call, start, wait_until
 import crawler_env as ce
 from crawler_env import files
 from crawler_env.cli.signals import uninterrupted
-from crawler_env.learn import sinusoids
+from crawler_env.learn.optimizing import Search
 
 RUN = ("crawler", "run", "--engine", "batch")
 SIGNALS = [signal.SIGINT, signal.SIGTERM, signal.SIGHUP]
@@ -154,16 +154,11 @@ def test_a_second_signal_waits_for_the_write(capfd):
     assert "Finishing a.csv first." in capfd.readouterr().err
 
 
-def test_the_best_that_a_search_shows_only_rises_and_is_its_result(monkeypatch, triangle):
-    monkeypatch.setattr(sinusoids, "_SCOUTS", 192)
-    monkeypatch.setattr(sinusoids, "SCOUT_ROUNDS", 3)
-    shown = []
-    found = sinusoids.best_sinusoid(
-        triangle, "forward", max_strain=0.3, generations=5, seed=0, on_round=shown.append
-    )
-    scores = [each.score for each in shown]
+def test_the_best_that_a_search_shows_only_rises_and_is_its_result(few_scouts, triangle):
+    scores, search = [], Search(triangle, "forward", max_strain=0.3)
+    search.run(5, lambda _: scores.append(search.score))
     assert scores == sorted(scores)
-    assert shown[-1] == found
+    assert scores[-1] == search.finding().best.score
 
 
 @pytest.mark.parametrize("name", ["a.npz", "a.csv"])

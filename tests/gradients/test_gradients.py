@@ -118,6 +118,15 @@ def test_bundled_bodies_on_their_own_unsmoothed_ground(name, held):
     compare(model, np.random.default_rng(1), held, 0.001, 50, nudge=1e-8, tolerance=1e-5)
 
 
+def test_a_planar_body_on_bumps_stays_in_its_plane(triangle):
+    model = triangle.replace(ground=ce.Ground(smoothing=0.05), terrain=ce.Terrain(bump_height=0.1))
+    compare(model, np.random.default_rng(0), held=True)
+    aside = model.positions + np.array([0, 0.3, 0])
+    found = gradients.gait_rollout(model, 100, 500, positions=aside).backward(1.0, 1.0)
+    assert not found["positions"][..., 1].any()
+    assert not found.exploded.any()
+
+
 def test_the_shape_moves_the_start_and_the_rest_lengths():
     model = random_body(4).replace(ground=ce.Ground(smoothing=0.05))
     weights, way = np.random.default_rng(0).normal(size=(2, 5, 3))
@@ -249,3 +258,29 @@ def test_actions_that_change_before_the_way_back_are_noticed(tetrahedron):
     rest += 0.01
     with pytest.raises(ce.InputError, match="changed in place"):
         run.backward(1.0)
+
+
+def _wild(name, strain, time):
+    """The last positions' gradient, under a gait with random phases."""
+    model = ce.load_model(name)
+    gait = ce.Gait(model.rest_length, np.arange(model.link_count) ** 2.0, period=2, epsilon=strain)
+    run = gradients.gait_rollout(model.replace(gait=gait), 1, round(time / 0.002), 0.002)
+    return run.backward(np.reshape([0, 0, 0, 1, 0, 0], (2, 1, 1, 3)))
+
+
+@pytest.mark.parametrize(
+    ("name", "strain", "cause"), [("worm", 0.5, "chaotic"), ("firm-worm", 0.25, "hard contact")]
+)
+def test_an_explosion_names_its_cause_and_a_horizon_that_works(name, strain, cause):
+    with pytest.warns(gradients.ExplodingGradient, match=cause) as caught:
+        assert _wild(name, strain, 40).exploded.all()
+    horizon = caught[0].message.horizon
+    assert 0.3 < horizon < 20
+    assert not _wild(name, strain, horizon).exploded.any()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", ["tetrahedron", "walker", "firm-worm", "snake"])
+def test_a_stable_gait_brings_no_warning_however_long(name):
+    run = gradients.gait_rollout(name, 100, 500)
+    assert not run.backward(1.0, 1.0).exploded.any()

@@ -8,12 +8,13 @@ import pytest
 from support import call, call_json, start, wait_until
 
 import crawler_env as ce
-from crawler_env.learn import load_policy, make_sb3_env, sinusoids
+from crawler_env.learn import load_policy, make_sb3_env
+from crawler_env.learn.optimizing import Search
 from crawler_env.learn.playing import mean_reward, play_episode
 
 # A little above what `crawler optimize` reaches
 BEST_SINUSOID = {"Crawler2D-v0": 0.50, "Crawler3D-v0": 0.47}
-BEST_ON_FIRM_GROUND = {"Crawler2D-v1": 1.15, "Crawler3D-v1": 1.0, "Worm-v1": 1.25}
+BEST_ON_FIRM_GROUND = {"Crawler2D-v1": 1.15, "Crawler3D-v1": 1.0, "Worm-v1": 1.6}
 
 
 def score(policy, episodes, **changes):
@@ -131,12 +132,11 @@ def test_training_survives_ctrl_c_and_a_kill_and_then_crawls(tmp_path):
     assert (tmp_path / "curve.png").exists()
 
 
-def test_the_best_sinusoid_does_what_its_score_says(monkeypatch, tetrahedron):
-    monkeypatch.setattr(sinusoids, "_SCOUTS", 192)
-    monkeypatch.setattr(sinusoids, "SCOUT_ROUNDS", 3)
-    model, rate = sinusoids.best_sinusoid(
-        tetrahedron, "turn", max_strain=0.15, generations=15, seed=0
-    )
+@pytest.mark.parametrize("method", ["cma", "gradients"])
+def test_the_best_sinusoid_does_what_its_score_says(few_scouts, tetrahedron, method):
+    search = Search(tetrahedron, "turn", max_strain=0.15, method=method)
+    search.run(15)
+    model, rate = search.best
     assert np.abs(model.gait.epsilon * model.gait.amplitude).max() <= 0.15 + 1e-12
     assert rate > 0.04195858 / 4  # The bundled spin gait, scaled from a swing of 0.3
     crawl = ce.measure_shift(model)

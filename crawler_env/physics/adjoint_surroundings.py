@@ -6,7 +6,7 @@ from crawler_env.compiled.pullback import pullback
 from crawler_env.compiled.rows import Rows, precise
 from crawler_env.compiled.vectors import Vector, add_to, dot, load, minus
 from crawler_env.physics import layout as at
-from crawler_env.physics.laws import BUMPY
+from crawler_env.physics.laws import BUMPY, PLANAR
 from crawler_env.physics.layout import Body
 from crawler_env.physics.surroundings import cosine_of, footing
 from crawler_env.physics.terrain import Curvature, bumps, bumps_curvature, mapped_curvature
@@ -63,6 +63,8 @@ def survey_back(state: Rows, work: Rows, back: Rows, spare: Rows, body: Body) ->
                 mapped_curvature(body.relief, cells * x, cells * y), cells * cells, weights
             )
             by_x, by_y = by_x + more[0], by_y + more[1]
+        if body.options & PLANAR:
+            by_y = filled(by_y, 0.0)
         add_to(back, own + at.POSITION, (by_x, by_y, by_z))
 
 

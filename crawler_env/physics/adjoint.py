@@ -23,9 +23,9 @@ from crawler_env.compiled.vectors import (
     store,
     times,
 )
-from crawler_env.gradients.adjoint_surroundings import outside_forces_back, survey_back
 from crawler_env.physics import contact, grip, laws, springs
 from crawler_env.physics import layout as at
+from crawler_env.physics.adjoint_surroundings import outside_forces_back, survey_back
 from crawler_env.physics.contact import Contact, Dampers, Foot, split
 from crawler_env.physics.laws import CABLED, GRIPPING, NOISY, PLANAR, QUADRATIC, UNEVEN, Law
 from crawler_env.physics.layout import Body
@@ -66,19 +66,18 @@ def _inverse(gives: Dampers) -> Dampers:
 
 
 @inline
-def _clear(spare: Rows, body: Body, options: int) -> None:
-    zero = filled(spare[0], 0.0)
-    for mass in range(body.masses):
-        scratch = at.work_mass(mass)
-        spare[scratch + at.SLIP_YIELD] = spare[scratch + at.BOUNCE_YIELD] = zero
-        if options & UNEVEN:
-            store(spare, scratch + at.NORMAL, (zero, zero, zero))
-        if options & GRIPPING:
-            store(spare, scratch + at.AXIS, (zero, zero, zero))
-            spare[scratch + at.AXIAL_YIELD] = zero
-    for link in range(body.links):
-        store(spare, at.work_link(body, link) + at.DIRECTION, (zero, zero, zero))
-        spare[at.work_link(body, link) + at.FELT] = zero
+def _so_far(spare: Rows, row: int, outer: int) -> Real:
+    """The sweep of the last term goes back first, and finds nothing to add to."""
+    return filled(spare[row], -0.0) if outer == at.ACCELERATION else spare[row]
+
+
+@inline
+def _vector_so_far(spare: Rows, row: int, outer: int) -> Vector:
+    return (
+        _so_far(spare, row, outer),
+        _so_far(spare, row + 1, outer),
+        _so_far(spare, row + 2, outer),
+    )
 
 
 @inline
@@ -99,22 +98,34 @@ def _sweep_back(rows: Pass, body: Body, options: int, share: float, inner: int, 
         force = contact.scaled(_inverse(gives), change, options)
         by_gives, by_force, _ = _scaled_back((gives, force, options), load(spare, scratch + outer))
         store(spare, scratch + _FORCE, by_force)
-        spare[scratch + at.SLIP_YIELD] += by_gives.slip
-        spare[scratch + at.BOUNCE_YIELD] += by_gives.bounce
-        _add_normal(spare, mass, by_gives.normal, options)
+        slip, bounce, axial = (
+            scratch + at.SLIP_YIELD,
+            scratch + at.BOUNCE_YIELD,
+            scratch + at.AXIAL_YIELD,
+        )
+        spare[slip] = _so_far(spare, slip, outer) + by_gives.slip
+        spare[bounce] = _so_far(spare, bounce, outer) + by_gives.bounce
+        if options & UNEVEN:
+            normal = scratch + at.NORMAL
+            store(spare, normal, plus(_vector_so_far(spare, normal, outer), by_gives.normal))
         if options & GRIPPING:
-            spare[scratch + at.AXIAL_YIELD] += by_gives.axial
-            add_to(spare, scratch + at.AXIS, by_gives.axis)
+            axis = scratch + at.AXIS
+            spare[axial] = _so_far(spare, axial, outer) + by_gives.axial
+            store(spare, axis, plus(_vector_so_far(spare, axis, outer), by_gives.axis))
     for link in range(body.links):
         scratch = at.work_link(body, link)
         direction = load(work, scratch + at.DIRECTION)
         parting, weight = difference(work, body, link, inner), difference(spare, body, link, _FORCE)
         rate, lengthways = dot(direction, parting), dot(direction, weight)
         damping = span * felt_damping(state, work, body, link, options)
-        set_pull(work, scratch, damping * lengthways)
-        turning = plus_times(load(spare, scratch + at.DIRECTION), -damping * rate, weight)
+        turning = plus_times(
+            _vector_so_far(spare, scratch + at.DIRECTION, outer), -damping * rate, weight
+        )
         store(spare, scratch + at.DIRECTION, plus_times(turning, -damping * lengthways, parting))
-        spare[scratch + at.FELT] -= span * rate * lengthways
+        spare[scratch + at.FELT] = (
+            _so_far(spare, scratch + at.FELT, outer) - span * rate * lengthways
+        )
+        set_pull(work, scratch, damping * lengthways)
     for mass in range(body.masses):
         store(spare, at.work_mass(mass) + inner, with_pulls(work, body, mass, (zero, zero, zero)))
 
@@ -290,7 +301,6 @@ def _tensions_back(rows: Pass, body: Body, options: int) -> None:
 
 @inline
 def _solve_back(rows: Pass, body: Body, options: int) -> None:
-    _clear(rows.spare, body, options)
     _sweep_back(rows, body, options, OUTER_SHARE, at.INNER, at.ACCELERATION)
     _sweep_back(rows, body, options, INNER_SHARE, at.FIRST, at.INNER)
     _ground_back(rows, body, options)
@@ -346,7 +356,7 @@ def velocity_now_back(rows: Pass, body: Body) -> None:
 
 @inline
 def gait_back(state: Rows, back: Rows, body: Body) -> None:
-    """Pass the weights of the present rest lengths on to the gait. TICK_SIN gets its frequency's."""
+    """Pass the present rest lengths' weights on to the gait. TICK_SIN gets its frequency's."""
     time, cos, sin = load(precise(state), at.TIME)
     for link in range(body.links):
         own = at.state_link(body, link)

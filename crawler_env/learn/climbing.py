@@ -1,0 +1,178 @@
+"""Gaits and bodies by gradient ascent, from many starts at once."""
+
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from crawler_env import checks, gradients
+from crawler_env.checks import Floats
+from crawler_env.engines.batch import BatchEngine
+from crawler_env.envs.arena import Arena
+from crawler_env.envs.inversion import cells_of
+from crawler_env.envs.settings import Settings
+from crawler_env.envs.tasks import Forward, Goal, Task, Turn
+from crawler_env.learn import aims
+from crawler_env.learn.designs import SHAPE, Changes, Designs
+from crawler_env.learn.genes import by_genes, gait_constants, within_discs
+from crawler_env.learn.judging import EPISODE_TIME, LOOK_EVERY
+from crawler_env.model.pose import heading_mass, pose_of, turned
+from crawler_env.physics.stability import StepBounds, steps_in
+
+_GAIT = "gait"
+_MOMENTUM, _MEMORY = 0.7, 0.95  # Adam's
+# Each part's step, over that of a swing
+_PACES = {_GAIT: 1.0, SHAPE: 0.12}
+_PERIOD_PACE, _FACTOR_PACE = 0.15, 0.5
+_SETTLING_TEMPOS = 3.0  # After each change of a body. It adds up over the rounds.
+
+
+class Stage(NamedTuple):
+    """Short rollouts find a gait, and long ones make it last."""
+
+    horizon: float
+    climbers: int
+    rounds: int
+    rate: float
+
+
+GAIT_STAGES = (Stage(8, 32, 30, 0.15), Stage(16, 16, 25, 0.06), Stage(EPISODE_TIME, 16, 15, 0.015))
+BODY_STAGES = (Stage(16, 16, 100, 0.08), Stage(EPISODE_TIME, 16, 50, 0.015))
+
+
+def has_aim(task: Task) -> bool:
+    return type(task) in (Forward, Goal, Turn)
+
+
+class Climb:
+    """`points` has the genes and the changes of each climber. The best come first after a stage."""
+
+    def __init__(
+        self, settings: Settings, goal: Floats | None, genes: Floats, designs: Designs, seed: int
+    ) -> None:
+        arena = Arena(settings, "batch", len(genes))
+        arena.restart([np.random.default_rng(seed)] * len(genes))
+        self._model, self._designs, self._turns = arena.model, designs, isinstance(arena.task, Turn)
+        self._way = np.array([1.0, 0.0]) if goal is None else goal / (np.hypot(*goal) or 1)
+        self._starts, self._cells = arena.engine.positions, cells_of(arena.model)
+        stable = 0.5 * float(StepBounds(designs.harshest()).stable({})[0])
+        self._steps = max(arena.steps_per_action, steps_in(LOOK_EVERY, stable))
+        self._dt = LOOK_EVERY / self._steps
+        self.points = {_GAIT: within_discs(genes)} | designs.unchanged(len(genes))
+        self.exploded = 0.0  # The share of the last stage's gradients
+
+    @property
+    def genes(self) -> Floats:
+        return self.points[_GAIT]
+
+    @property
+    def changes(self) -> Changes:
+        return {key: rows for key, rows in self.points.items() if key != _GAIT}
+
+    def climb(self, stage: Stage, on_round: Callable[[], None]) -> None:
+        self._keep(np.arange(min(stage.climbers, len(self.genes))))
+        means, squares = ({key: 0 * rows for key, rows in self.points.items()} for _ in range(2))
+        best, best_points = np.full(len(self.genes), -np.inf), self._copy()
+        best_starts, self.exploded = self._starts.copy(), 0.0
+        for round_ in range(1, stage.rounds + 1):
+            scores, slopes, exploded = self._measure(stage.horizon)
+            self.exploded += float(exploded.mean()) / stage.rounds
+            better = scores > best
+            best[better], best_starts[better] = scores[better], self._starts[better]
+            rate = stage.rate * (1 - 0.8 * round_ / stage.rounds)
+            for key, slope in slopes.items():
+                best_points[key][better] = self.points[key][better]
+                means[key] += (1 - _MOMENTUM) * (slope - means[key])
+                squares[key] += (1 - _MEMORY) * (slope**2 - squares[key])
+                spread = np.sqrt(squares[key] / (1 - _MEMORY**round_)) + 1e-12
+                step = (
+                    rate
+                    * _PACES.get(key, _FACTOR_PACE)
+                    * means[key]
+                    / (1 - _MOMENTUM**round_)
+                    / spread
+                )
+                if key == _GAIT:
+                    step[:, -1] *= _PERIOD_PACE
+                self.points[key] = self.points[key] + step
+            self.points = {_GAIT: within_discs(self.genes)} | self._designs.allowed(self.changes)
+            on_round()
+        self.points, self._starts = best_points, best_starts
+        self._keep(np.argsort(-best))
+
+    def _copy(self) -> Changes:
+        return {key: rows.copy() for key, rows in self.points.items()}
+
+    def _keep(self, climbers: checks.Ints) -> None:
+        self.points = {key: rows[climbers] for key, rows in self.points.items()}
+        self._starts = self._starts[climbers]
+
+    def _measure(self, horizon: float) -> tuple[Floats, Changes, checks.Bools]:
+        """Each climber's score, its gradient scaled to a length of 1, and whether that exploded."""
+        model, genes, changes = self._model, self.genes, self.changes
+        constants = self._designs.constants(changes)
+        rest = constants["links.rest_length"]
+        if changes:
+            self._settle(constants)
+        run = gradients.gait_rollout(
+            model,
+            round(horizon / LOOK_EVERY),
+            self._steps,
+            self._dt,
+            count=len(genes),
+            positions=self._starts,
+            constants=constants | (gait := gait_constants(genes, model, rest)),
+        )
+        aim, weights = (
+            aims.turning(model, run.times, run.positions)
+            if self._turns
+            else aims.speed(model, run.times, run.positions, self._way)
+        )
+        price, by_price = aims.folding(model, self._cells, run.positions)
+        with warnings.catch_warnings(action="ignore", category=gradients.ExplodingGradient):
+            found = run.backward(weights - by_price)
+        by_rest = (
+            found["links.rest_length"] + found["gait.amplitude"] * gait["gait.amplitude"] / rest
+        )
+        of_body = dict(found) | {
+            "links.rest_length": by_rest,
+            SHAPE: self._by_shape(found["positions"]),
+        }
+        slopes = {_GAIT: by_genes(genes, model, rest, found)} | self._designs.by_changes(
+            changes, of_body
+        )
+        flat = np.hstack([rows.reshape(len(genes), -1) for rows in slopes.values()])
+        with np.errstate(all="ignore"):
+            lengths = np.linalg.norm(flat, axis=1)
+            slopes = {
+                key: np.nan_to_num(rows.T / lengths, posinf=0, neginf=0).T
+                for key, rows in slopes.items()
+            }
+        return np.where(run.diverged, -np.inf, aim - price), slopes, found.exploded
+
+    def _settle(self, constants: dict[str, Floats]) -> None:
+        """Let each changed body come to rest again, and face it along x, as an episode would."""
+        model = self._model
+        engine = BatchEngine(model.replace(noise=None), len(self._starts), self._dt)
+        engine.set_constants(constants)
+        engine.reset(self._starts)
+        engine.step(None, steps_in(_SETTLING_TEMPOS * model.tempo, self._dt))
+        rested = np.where(engine.diverged[:, None, None], self._starts, engine.positions)
+        pose = pose_of(rested, heading_mass(model))
+        centres = np.insert(pose[:, None, 1:], 2, 0.0, axis=2)
+        self._starts = centres + turned(rested - centres, -pose[:, :1])
+
+    def _by_shape(self, by_starts: Floats) -> Floats:
+        """A start is nearly its shape, turned by the best rigid fit and then to face along x."""
+        arms = self._starts - self._starts.mean(axis=1, keepdims=True)
+        by_starts = by_starts * (1, 1, 0)  # The ground holds the heights.
+        if (toward := heading_mass(self._model)) is not None:
+            torque = np.cross(arms, by_starts)[..., 2].sum(axis=1) / (
+                arms[:, toward, 0] - arms[:, 0, 0]
+            )
+            by_starts[:, toward, 1] -= torque
+            by_starts[:, 0, 1] += torque
+        shapes = np.broadcast_to(self._designs.shapes(self.changes), arms.shape)
+        left, _, right = np.linalg.svd(arms.swapaxes(1, 2) @ shapes)
+        return np.asarray(by_starts @ (left @ right))

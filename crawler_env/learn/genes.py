@@ -1,0 +1,57 @@
+"""Sinusoidal gaits as points to search among.
+
+A gait's genes are each actuator's swing as a point in the unit disc, and then its period.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from crawler_env.checks import Floats
+from crawler_env.model.model import Model, wiring
+
+SHORTEST_PERIOD, LONGEST_PERIOD = 0.5, 10.0
+_PERIOD_RANGE = np.log(LONGEST_PERIOD / SHORTEST_PERIOD)
+
+
+def _swings(genes: Floats, model: Model) -> Floats:
+    """The links', as complex numbers."""
+    swings = genes[:, :-1:2] + 1j * genes[:, 1::2]
+    return wiring(model).spread(swings / np.maximum(np.abs(swings), 1.0))
+
+
+def _period(genes: Floats) -> Floats:
+    return np.asarray(SHORTEST_PERIOD * np.exp(_PERIOD_RANGE * (1 + np.tanh(genes[:, -1])) / 2))
+
+
+def gait_constants(genes: Floats, model: Model, rest: Floats | None = None) -> dict[str, Floats]:
+    """`rest` are the crawlers' own nominal lengths, if they have others than the model."""
+    swings = _swings(genes, model)
+    return {
+        "gait.amplitude": np.abs(swings) * (model.rest_length if rest is None else rest),
+        "gait.phase": np.angle(swings),
+        "gait.period": _period(genes),
+    }
+
+
+def by_genes(genes: Floats, model: Model, rest: Floats, found: Mapping[str, Floats]) -> Floats:
+    """The gradient by genes within their discs, from those by `gait_constants`."""
+    swings = _swings(genes, model)
+    sizes = np.maximum(np.abs(swings), 1e-12)
+    polar = found["gait.amplitude"] * rest + 1j * found["gait.phase"] / sizes
+    by_swings = np.ascontiguousarray(wiring(model).gathered(polar * swings / sizes))
+    lengthening = _period(genes) * _PERIOD_RANGE / 2 / np.cosh(genes[:, -1]) ** 2
+    return np.column_stack([by_swings.view(float), found["gait.period"] * lengthening])
+
+
+def within_discs(genes: Floats) -> Floats:
+    sizes = np.maximum(np.hypot(genes[:, :-1:2], genes[:, 1::2]), 1.0)
+    return np.column_stack([genes[:, :-1] / sizes.repeat(2, axis=1), genes[:, -1]])
+
+
+def random_genes(count: int, model: Model, random: np.random.Generator) -> Floats:
+    """Gentle gaits, whose periods are one to four of the body's tempos."""
+    periods = model.tempo * np.exp(random.uniform(0, np.log(4), count))
+    shares = (np.log(periods / SHORTEST_PERIOD) / _PERIOD_RANGE).clip(0.1, 0.9)
+    swings = random.normal(0, 0.3, (count, 2 * model.actuator_count))
+    return within_discs(np.column_stack([swings, np.arctanh(2 * shares - 1)]))
