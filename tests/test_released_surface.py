@@ -205,7 +205,8 @@ def test_commands_arguments_and_flags(line):
     assert not missing(released, [name for each in found for name in each.opts])
     positional = [each.name for each in found if each.param_type_name == "argument"]
     assert positional[: len(arguments)] == arguments
-    assert not [each.name for each in found if each.required], "needs a default"
+    required = [each.name for each in found if each.required]
+    assert required == RELEASED["required"].get(line, []), "needs a default"
 
 
 @pytest.mark.parametrize("line", RELEASED["json"])

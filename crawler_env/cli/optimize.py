@@ -73,7 +73,8 @@ def optimize(
         method=method,
     )
     with outputs:
-        with outputs.interruptible(), terminal.progress("rounds") as advance:
+        rounds = search.most_rounds(generations)
+        with outputs.interruptible(), terminal.progress("rounds", rounds) as advance:
             search.run(generations, lambda name: advance(1, f"{name}, best {search.score:.4g}"))
         if (best := search.best) is not None:
             outputs.write(target, lambda path: save_model(best.model, path), None)

@@ -21,7 +21,7 @@ from crawler_env.model.pose import heading_mass, pose_of, turned
 from crawler_env.physics.stability import StepBounds, steps_in
 
 _GAIT = "gait"
-_MOMENTUM, _MEMORY = 0.7, 0.95  # Adam's
+_MOMENTUM, _MEMORY = 0.7, 0.95
 # Each part's step, over that of a swing
 _PACES = {_GAIT: 1.0, SHAPE: 0.12}
 _PERIOD_PACE, _FACTOR_PACE = 0.15, 0.5
@@ -43,6 +43,23 @@ BODY_STAGES = (Stage(16, 16, 100, 0.08), Stage(EPISODE_TIME, 16, 50, 0.015))
 
 def has_aim(task: Task) -> bool:
     return type(task) in (Forward, Goal, Turn)
+
+
+class _Adam:
+    def __init__(self) -> None:
+        self._moments: dict[str, tuple[Floats, Floats]] = {}
+        self._rounds = 0
+
+    def steps(self, slopes: Changes) -> Changes:
+        self._rounds += 1
+        steps = {}
+        for key, slope in slopes.items():
+            mean, square = self._moments.setdefault(key, (0 * slope, 0 * slope))
+            mean += (1 - _MOMENTUM) * (slope - mean)
+            square += (1 - _MEMORY) * (slope**2 - square)
+            spread = np.sqrt(square / (1 - _MEMORY**self._rounds)) + 1e-12
+            steps[key] = mean / (1 - _MOMENTUM**self._rounds) / spread
+        return steps
 
 
 class Climb:
@@ -71,38 +88,32 @@ class Climb:
         return {key: rows for key, rows in self.points.items() if key != _GAIT}
 
     def climb(self, stage: Stage, on_round: Callable[[], None]) -> None:
+        """Each climber ends at the best point that it met, also if this is interrupted."""
         self._keep(np.arange(min(stage.climbers, len(self.genes))))
-        means, squares = ({key: 0 * rows for key, rows in self.points.items()} for _ in range(2))
-        best, best_points = np.full(len(self.genes), -np.inf), self._copy()
-        best_starts, self.exploded = self._starts.copy(), 0.0
-        for round_ in range(1, stage.rounds + 1):
-            scores, slopes, exploded = self._measure(stage.horizon)
-            self.exploded += float(exploded.mean()) / stage.rounds
-            better = scores > best
-            best[better], best_starts[better] = scores[better], self._starts[better]
-            rate = stage.rate * (1 - 0.8 * round_ / stage.rounds)
-            for key, slope in slopes.items():
-                best_points[key][better] = self.points[key][better]
-                means[key] += (1 - _MOMENTUM) * (slope - means[key])
-                squares[key] += (1 - _MEMORY) * (slope**2 - squares[key])
-                spread = np.sqrt(squares[key] / (1 - _MEMORY**round_)) + 1e-12
-                step = (
-                    rate
-                    * _PACES.get(key, _FACTOR_PACE)
-                    * means[key]
-                    / (1 - _MOMENTUM**round_)
-                    / spread
-                )
-                if key == _GAIT:
-                    step[:, -1] *= _PERIOD_PACE
-                self.points[key] = self.points[key] + step
-            self.points = {_GAIT: within_discs(self.genes)} | self._designs.allowed(self.changes)
-            on_round()
-        self.points, self._starts = best_points, best_starts
-        self._keep(np.argsort(-best))
+        adam, self.exploded = _Adam(), 0.0
+        best, best_starts = np.full(len(self.genes), -np.inf), self._starts.copy()
+        best_points = {key: rows.copy() for key, rows in self.points.items()}
+        try:
+            for round_ in range(1, stage.rounds + 1):
+                scores, slopes, exploded = self._measure(stage.horizon)
+                self.exploded += float(exploded.mean()) / stage.rounds
+                better = scores > best
+                best[better], best_starts[better] = scores[better], self._starts[better]
+                for key, rows in self.points.items():
+                    best_points[key][better] = rows[better]
+                self._move(adam.steps(slopes), stage.rate * (1 - 0.8 * round_ / stage.rounds))
+                on_round()
+        finally:
+            self.points, self._starts = best_points, best_starts
+            self._keep(np.argsort(-best))
 
-    def _copy(self) -> Changes:
-        return {key: rows.copy() for key, rows in self.points.items()}
+    def _move(self, steps: Changes, rate: float) -> None:
+        steps[_GAIT][:, -1] *= _PERIOD_PACE
+        moved = {
+            key: rows + rate * _PACES.get(key, _FACTOR_PACE) * steps[key]
+            for key, rows in self.points.items()
+        }
+        self.points = {_GAIT: within_discs(moved.pop(_GAIT))} | self._designs.allowed(moved)
 
     def _keep(self, climbers: checks.Ints) -> None:
         self.points = {key: rows[climbers] for key, rows in self.points.items()}

@@ -24,7 +24,7 @@ class Optimum(NamedTuple):
 
 
 class Replay(NamedTuple):
-    """One episode in PyBullet."""
+    """`score` is of one episode in PyBullet. `inside_out` covers that, and all the judged ones."""
 
     score: float
     inside_out: bool
@@ -126,18 +126,19 @@ class Champion:
 
     def scores(self, genes: Floats) -> Floats:
         """Each gait's, which may become the best."""
-        settings, count = self.settings, len(genes)
-        if count not in self._judges:
-            self._judges[count] = Judge(settings, count, _FINAL_STARTS, self._goal)
-        scores = self._judges[count](genes, self._seed, same_starts=True)
+        scores = self._judge(len(genes))(genes, self._seed, same_starts=True)
         if scores.max() > self.best.score:
-            body, self.genes = settings.body(), genes[[scores.argmax()]]
+            body, self.genes = self.settings.body(), genes[[scores.argmax()]]
             gait = {key: value[0] for key, value in gait_constants(self.genes, body).items()}
             self.best = Optimum(body.with_values(gait), float(scores.max()))
         return scores
 
+    def _judge(self, gaits: int) -> Judge:
+        if gaits not in self._judges:
+            self._judges[gaits] = Judge(self.settings, gaits, _FINAL_STARTS, self._goal)
+        return self._judges[gaits]
+
     def replayed(self) -> Replay:
-        """The best gait, from the first of those starts."""
         body, least = self.best.model, [np.inf]
         cells = cells_of(body)
 
@@ -145,6 +146,7 @@ class Champion:
             least.append(volumes_of(body, cells, arena.engine.positions).min(initial=np.inf))
 
         judge = Judge(self.settings, 1, 1, self._goal, "pybullet")
+        self._judge(1)(self.genes, self._seed, same_starts=True, on_look=look)
         with judge.arena.engine:
             score = judge(self.genes, self._seed, same_starts=True, on_look=look)[0]
-        return Replay(float(score), bool(min(least) < 0))
+        return Replay(float(score), bool(np.nanmin(least) < 0))

@@ -21,7 +21,7 @@ METHODS = ("auto", "gradients", "cma")
 # With this few, random gaits find the narrow peaks of rolling, to which no gradient leads.
 _FEW_ACTUATORS, _FEW_LINKS = 8, 100
 _MOST_EXPLODED = 0.5
-_FINALISTS = 4
+_FINALISTS, _DESIGN_FINALISTS = 4, 8
 
 
 class Finding(NamedTuple):
@@ -83,6 +83,12 @@ class Search:
             self._champion.best, self._method, reason, self._gait_alone, self._champion.replayed()
         )
 
+    def most_rounds(self, generations: int) -> int:
+        stages = climbing.GAIT_STAGES if self._smooth and self._asked != "cma" else ()
+        climbs = [*stages, *(climbing.BODY_STAGES if self._designs.bounds else ())]
+        evolving = (sinusoids.SCOUT_ROUNDS + generations) * (self._asked != "gradients")
+        return sum(stage.rounds for stage in climbs) + evolving
+
     def run(self, generations: int, on_round: Callable[[str], None] = lambda _: None) -> None:
         """`on_round` gets the name of the search at hand."""
         climbed, reason = np.zeros((0, 2 * self._body.actuator_count + 1)), "CMA-ES was asked for"
@@ -102,11 +108,13 @@ class Search:
         """The climbers' genes, and why CMA-ES must search too, if it must."""
         stages, random = climbing.GAIT_STAGES, np.random.default_rng(self._seed)
         genes = random_genes(stages[0].climbers, self._body, random)
-        self._champion.scores(genes[:1])  # So that even an early Ctrl-C has a gait to keep
+        self._champion.scores(genes[:1])  # A first score to show
         climb = Climb(self._settings, self._goal, genes, Designs(self._body, {}), self._seed)
         for stage in stages:
-            climb.climb(stage, on_round)
-            self._champion.scores(climb.genes[: _FINALISTS if stage is stages[-1] else 1])
+            try:
+                climb.climb(stage, on_round)
+            finally:  # Also after Ctrl-C
+                self._champion.scores(climb.genes[: _FINALISTS if stage is stages[-1] else 1])
         failure, reached = _failure(climb, stages[-1]), f"gradients reached {self.score:.3g}"
         if self._asked == "auto" and self._small:
             return climb.genes, f"{reached}, but a wide search may find more for so small a body"
@@ -131,17 +139,24 @@ class Search:
         )
         genes[1:] += np.random.default_rng(self._seed).normal(0, 0.05, genes[1:].shape)
         climb = Climb(self._settings, self._goal, genes, self._designs, self._seed)
+        # A sound body gives way only to one that stays sound.
+        strict = self._settings.end_on_inversion or not self._champion.replayed().inside_out
         for stage in stages:
-            climb.climb(stage, on_round)
-            for index in range(_FINALISTS):
-                body = self._designs.body(climb.changes, index)
-                rival = Champion(
-                    dataclasses.replace(self._settings, model=body), self._goal, self._seed
-                )
-                if rival.scores(climb.genes[[index]])[0] > self.score:
-                    self._champion = rival
+            try:
+                climb.climb(stage, on_round)
+            finally:
+                self._judge_designs(climb, strict)
         if self.score <= self._gait_alone:
             self._reasons.append("gradients led to no better body")
+
+    def _judge_designs(self, climb: Climb, strict: bool) -> None:
+        for index in range(_DESIGN_FINALISTS):
+            body = self._designs.body(climb.changes, index)
+            settings = dataclasses.replace(self._settings, model=body, end_on_inversion=strict)
+            rival = Champion(settings, self._goal, self._seed)
+            better = rival.scores(climb.genes[[index]])[0] > self.score
+            if better and not (strict and rival.replayed().inside_out):
+                self._champion = rival
 
 
 def _failure(climb: Climb, stage: Stage) -> str:

@@ -91,11 +91,11 @@ def test_a_replaced_file_keeps_its_permissions(tmp_path, triangle, mode):
     assert path.stat().st_mode & 0o777 == mode
 
 
-def stopped_once_busy(number, *arguments):
+def stopped_once_busy(number, *arguments, busy=" of "):
     """Progress shows after three seconds of work."""
     process = start("crawler", *arguments, "--json", preexec_fn=heeding_signals)
     try:
-        while " of " not in (line := process.stderr.readline()):
+        while busy not in (line := process.stderr.readline()):
             assert line, "it ended by itself"
         process.send_signal(number)
         out, _ = process.communicate(timeout=100)
@@ -115,7 +115,7 @@ def test_a_signal_keeps_the_run_so_far(number):
 
 
 def test_a_signal_keeps_the_best_gait_so_far():
-    found = stopped_once_busy(signal.SIGHUP, "optimize", "--generations", 10_000)
+    found = stopped_once_busy(signal.SIGHUP, "optimize", "--generations", 300, busy="CMA-ES")
     assert ce.load_model("optimized.toml").gait.period == found["period"]
     assert found["mean_reward"] > 0.1
 
