@@ -129,6 +129,8 @@ def _solid(
     across = resolution or solids.usual_resolution(mesh)
     shape, kept, dropped = solids.from_surface(mesh, across)
     choices = {"source": f"a surface, {placing}", "lattice": f"{kept:,} cells, {across} across"}
+    if (np.ptp(shape.positions, axis=0) > 1.001 * np.ptp(mesh.points, axis=0)).any():
+        choices["lattice"] += "; its thin side is thickened to half a cell"
     if dropped:
         choices["lattice"] += f"; {dropped:,} more hung loose, which a finer resolution may keep"
     return shape.replace(actuated=True), choices

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from crawler_env.checks import Floats
+from crawler_env.checks import Bools, Floats
 from crawler_env.model.gait import Gait
 from crawler_env.model.model import Model, wiring
 
@@ -35,13 +35,17 @@ def on_own_firm_ground(model: Model, stiffening: float = 1.0) -> Model:
     return model.replace(ground=dataclasses.replace(ground, **short))
 
 
+def feet_of(shape: Model) -> Bools:
+    heights = shape.positions[:, 2]
+    return np.asarray(heights < heights.min() + _FOOT_HEIGHT * shape.size)
+
+
 def sized(shape: Model, stiffening: float = 1.0) -> Model:
     """With links that carry its weight, on a firm ground. `shape.stiffness` gives their ratios.
 
     A link's damping is sqrt(stiffness · mass), the most that costs no smaller a time step.
     """
-    mass, heights = float(shape.mass.mean()), shape.positions[:, 2]
-    feet = np.sum(heights < heights.min() + _FOOT_HEIGHT * shape.size)
+    mass, feet = float(shape.mass.mean()), feet_of(shape).sum()
     in_weights = max(_LEAST_STIFFNESS, shape.mass_count / feet / _LEG_STRAIN)
     stiffest = rounded(stiffening * in_weights * mass * shape.gravity / shape.size, 2)
     stiffness = rounded(stiffest * shape.stiffness / shape.stiffness.max(), 3)

@@ -3,10 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import cg
 from scipy.spatial import ConvexHull
 from scipy.spatial.transform import Rotation
 
-from crawler_env.bodies.sizing import rounded, sized
+from crawler_env.bodies.sizing import feet_of, rounded, sized
 from crawler_env.checks import Floats
 from crawler_env.engines.batch import BatchEngine
 from crawler_env.model.model import Model
@@ -15,6 +17,8 @@ from crawler_env.physics.stability import StepBounds, steps_in
 MOST_SAG = 0.02  # Of the body's breadth
 _LEAST_TIPPING = np.radians(5)
 _STIFFENINGS = (1, 3, 10, 30)
+_MOST_LINKS_IN_A_TRIAL = 4000  # More would take minutes.
+_MOST_ITERATIONS = 5000
 _FALLS = 10.0  # The time of a trial, in those that it takes to fall by the body's breadth
 
 
@@ -59,6 +63,12 @@ def _tipping_angle(points: Floats, down: Floats) -> float:
 
 def stiffened(shape: Model) -> Standing:
     """With the softest constants that it stands with in a trial, or else the best that it had."""
+    if shape.link_count > _MOST_LINKS_IN_A_TRIAL:
+        stiffening = float(
+            np.clip(_linear_sag(sized(shape)) / (0.6 * MOST_SAG), 1, _STIFFENINGS[-1])
+        )
+        model = sized(shape, stiffening)
+        return Standing(model, _linear_sag(model))
     trials = []
     for stiffening in _STIFFENINGS:
         model = sized(shape, stiffening)
@@ -73,5 +83,24 @@ def _sag(model: Model) -> float:
     dt = 0.5 * float(StepBounds(model).stable({})[0])  # The way to rest need not be accurate.
     engine = BatchEngine(model, 1, dt)
     engine.step(None, steps_in(_FALLS * np.sqrt(2 * breadth / model.gravity), dt))
-    sag = np.linalg.norm(engine.positions[0] - model.positions, axis=1).max() / breadth
+    return _sag_of(model, engine.positions[0] - model.positions)
+
+
+def _linear_sag(model: Model) -> float:
+    """For small strains, with the feet held by the ground. It cannot see buckling."""
+    units = np.diff(model.positions[model.pairs], axis=1) / model.rest_length[:, None, None]
+    entries = (units * [[-1], [1]]).ravel()
+    columns = (3 * model.pairs[..., None] + np.arange(3)).ravel()
+    shape = (model.link_count, 3 * model.mass_count)
+    stretches = sparse.csr_array((entries, (np.arange(shape[0]).repeat(6), columns)), shape)
+    stiffness = stretches.T @ sparse.diags_array(model.stiffness) @ stretches
+    stiffness += sparse.diags_array(model.ground.stiffness * feet_of(model).repeat(3))
+    weights = np.outer(model.mass, (0, 0, -model.gravity)).ravel()
+    with np.errstate(all="ignore"):  # A hinge has no solution.
+        moves = cg(stiffness, weights, rtol=1e-3, maxiter=_MOST_ITERATIONS)[0].reshape(-1, 3)
+    return _sag_of(model, moves)
+
+
+def _sag_of(model: Model, moves: Floats) -> float:
+    sag = np.linalg.norm(moves, axis=1).max() / np.ptp(model.positions, axis=0).max()
     return float(np.nan_to_num(sag, nan=np.inf))

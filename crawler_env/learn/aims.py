@@ -12,7 +12,7 @@ from crawler_env.gradients.constants import onto_masses
 from crawler_env.model.model import Model
 
 _TAIL = 0.2  # The end is a mean over this share of the rollout, which evens out the gait's phase.
-_FLATTEST, _FOLD_PRICE = 0.15, 20.0  # Of a cell's volume at rest; in body sizes a tempo
+_FLATTEST, _FOLD_PRICE = 0.15, 2.0  # Of a cell's volume at rest; in body sizes a tempo
 
 
 def _rate_weights(times: Floats) -> Floats:
@@ -49,7 +49,7 @@ def folding(model: Model, cells: Ints, positions: Floats) -> tuple[Floats, Float
     volumes, faces = _volumes(model, positions[..., cells, :])
     at_rest = _volumes(model, model.positions[cells])[0]
     lack = np.maximum(_FLATTEST - volumes / at_rest, 0.0)
-    price = _FOLD_PRICE / model.tempo / len(positions)
+    price = _FOLD_PRICE / model.tempo  # For each sample: one fold spoils an episode of any length.
     sample, crawler, cell = near = np.nonzero(lack)
     slopes = -2 * price * (lack[near] / at_rest[cell])[:, None, None] * faces[near]
     np.add.at(weights, (sample[:, None], crawler[:, None], cells[cell]), slopes)

@@ -31,7 +31,7 @@ _SETTLING_TEMPOS = 3.0  # After each change of a body. It adds up over the round
 class Stage(NamedTuple):
     """Short rollouts find a gait, and long ones make it last."""
 
-    horizon: float
+    horizon: float  # In tempos
     climbers: int
     rounds: int
     rate: float
@@ -74,8 +74,8 @@ class Climb:
         self._way = np.array([1.0, 0.0]) if goal is None else goal / (np.hypot(*goal) or 1)
         self._starts, self._cells = arena.engine.positions, cells_of(arena.model)
         stable = 0.5 * float(StepBounds(designs.harshest()).stable({})[0])
-        self._steps = max(arena.steps_per_action, steps_in(LOOK_EVERY, stable))
-        self._dt = LOOK_EVERY / self._steps
+        self._steps = max(arena.steps_per_action, steps_in(arena.action_duration, stable))
+        self._dt = arena.action_duration / self._steps
         self.points = {_GAIT: within_discs(genes)} | designs.unchanged(len(genes))
         self.exploded = 0.0  # The share of the last stage's gradients
 

@@ -10,7 +10,7 @@ import numpy as np
 from crawler_env.checks import Floats
 from crawler_env.model.model import Model, wiring
 
-SHORTEST_PERIOD, LONGEST_PERIOD = 0.5, 10.0
+SHORTEST_PERIOD, LONGEST_PERIOD = 0.5, 10.0  # In the body's tempos
 _PERIOD_RANGE = np.log(LONGEST_PERIOD / SHORTEST_PERIOD)
 
 
@@ -20,8 +20,9 @@ def _swings(genes: Floats, model: Model) -> Floats:
     return wiring(model).spread(swings / np.maximum(np.abs(swings), 1.0))
 
 
-def _period(genes: Floats) -> Floats:
-    return np.asarray(SHORTEST_PERIOD * np.exp(_PERIOD_RANGE * (1 + np.tanh(genes[:, -1])) / 2))
+def _period(genes: Floats, model: Model) -> Floats:
+    share = (1 + np.tanh(genes[:, -1])) / 2
+    return np.asarray(model.tempo * SHORTEST_PERIOD * np.exp(_PERIOD_RANGE * share))
 
 
 def gait_constants(genes: Floats, model: Model, rest: Floats | None = None) -> dict[str, Floats]:
@@ -30,7 +31,7 @@ def gait_constants(genes: Floats, model: Model, rest: Floats | None = None) -> d
     return {
         "gait.amplitude": np.abs(swings) * (model.rest_length if rest is None else rest),
         "gait.phase": np.angle(swings),
-        "gait.period": _period(genes),
+        "gait.period": _period(genes, model),
     }
 
 
@@ -40,7 +41,7 @@ def by_genes(genes: Floats, model: Model, rest: Floats, found: Mapping[str, Floa
     sizes = np.maximum(np.abs(swings), 1e-12)
     polar = found["gait.amplitude"] * rest + 1j * found["gait.phase"] / sizes
     by_swings = np.ascontiguousarray(wiring(model).gathered(polar * swings / sizes))
-    lengthening = _period(genes) * _PERIOD_RANGE / 2 / np.cosh(genes[:, -1]) ** 2
+    lengthening = _period(genes, model) * _PERIOD_RANGE / 2 / np.cosh(genes[:, -1]) ** 2
     return np.column_stack([by_swings.view(float), found["gait.period"] * lengthening])
 
 
@@ -51,7 +52,7 @@ def within_discs(genes: Floats) -> Floats:
 
 def random_genes(count: int, model: Model, random: np.random.Generator) -> Floats:
     """Gentle gaits, whose periods are one to four of the body's tempos."""
-    periods = model.tempo * np.exp(random.uniform(0, np.log(4), count))
-    shares = (np.log(periods / SHORTEST_PERIOD) / _PERIOD_RANGE).clip(0.1, 0.9)
+    periods = np.exp(random.uniform(0, np.log(4), count))
+    shares = np.log(periods / SHORTEST_PERIOD) / _PERIOD_RANGE
     swings = random.normal(0, 0.3, (count, 2 * model.actuator_count))
     return within_discs(np.column_stack([swings, np.arctanh(2 * shares - 1)]))

@@ -14,7 +14,7 @@ from crawler_env.learn.genes import gait_constants
 from crawler_env.model.gait import Gait
 from crawler_env.model.model import Model
 
-EPISODE_TIME, LOOK_EVERY = 50.0, 0.2
+EPISODE_TIME, LOOK_EVERY = 50.0, 0.2  # In the body's tempos
 _FINAL_STARTS = 20
 
 
@@ -34,7 +34,8 @@ def search_settings(
     model: Model, task: str, max_strain: float, others: Mapping[str, Any]
 ) -> Settings:
     gaited = model.replace(gait=Gait(1.0, epsilon=max_strain))
-    return Settings(gaited, task, max_strain=max_strain, action_duration=LOOK_EVERY, **others)
+    look = LOOK_EVERY * model.tempo
+    return Settings(gaited, task, max_strain=max_strain, action_duration=look, **others)
 
 
 class _Winding:

@@ -162,4 +162,4 @@ class Search:
 def _failure(climb: Climb, stage: Stage) -> str:
     if climb.exploded <= _MOST_EXPLODED:
         return ""
-    return f"{climb.exploded:.0%} of them exploded over {stage.horizon:g} time units"
+    return f"{climb.exploded:.0%} of them exploded over {stage.horizon:g} tempos"

@@ -50,6 +50,8 @@ def plot_paths(trajectory: Trajectory, ax: Axes | None = None, *, since: float =
     surface = ground_height(trajectory.model.terrain, xs, shown[-1, :, 1].mean())
     bottom = min(surface.min(), shown[..., 2].min()) - 0.1 * trajectory.model.size
     ax.fill_between(xs, bottom, surface, color=GROUND_COLOUR, zorder=0)
+    ax.update_datalim([(low, bottom + 0.15 * (high - low))])  # Room for the ticks of a flat body
+    ax.autoscale_view()
     return ax
 
 
@@ -130,7 +132,9 @@ def overview(trajectory: Trajectory) -> Figure:
 
 
 def draw_paths(ax: Axes, model: Model, points: Floats) -> None:
-    ax.add_collection(LineCollection(list(points[-1][model.pairs]), colors="0.6", linewidths=1.0))
+    colours = np.where(model.actuated[:, None], look.RELAXED, look.PASSIVE)
+    widths = np.where(model.cable, 0.4, np.where(model.actuated, 1.2, 0.7))
+    ax.add_collection(LineCollection(list(points[-1][model.pairs]), colors=colours, lw=widths))
     for mass in range(model.mass_count):
         style = line_style(mass)
         ax.plot(*points[:, mass].T, linewidth=0.8, label=f"mass {mass}", **style)

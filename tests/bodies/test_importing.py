@@ -15,6 +15,7 @@ from support import call, call_json
 
 import crawler_env as ce
 from crawler_env import bodies
+from crawler_env.bodies import standing
 
 ARCH = np.array([[3, 2, 3], [4, 0, 1]])
 BRICK = trimesh.creation.box((3, 2, 1))
@@ -100,6 +101,14 @@ def test_a_brick_fills_with_a_lattice(tmp_path, suffix):
     assert np.ptp(model.positions, axis=0) == pytest.approx((3, 2, 1))
     assert model.positions[1] - model.positions[0] == pytest.approx((3, 0, 0))
     assert stands(model)
+
+
+def test_a_large_body_is_sized_by_an_estimate_that_agrees_with_the_trial(tmp_path, monkeypatch):
+    monkeypatch.setattr(standing, "_MOST_LINKS_IN_A_TRIAL", 0)
+    found = bodies.import_body(exported(tmp_path, trimesh.creation.icosphere(2)), resolution=5)
+    # The estimate is linear, and holds the feet by springs where the trial has friction.
+    assert standing._linear_sag(found.model) == pytest.approx(standing._sag(found.model), rel=0.1)
+    assert stands(found.model)
 
 
 def test_a_lattice_has_the_volume_and_the_hole_of_a_ring(tmp_path):

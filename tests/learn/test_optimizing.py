@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import call, call_json, fitted, random_body, turned_inside_out
+from support import call, call_json, fitted, in_units, random_body, turned_inside_out
 
 import crawler_env as ce
 from crawler_env import gradients
@@ -44,6 +44,13 @@ def test_gradients_beat_cma_on_the_worm_and_a_design_beats_them(tmp_path):
     assert speeds[1] > 1.2 * speeds[0]
     assert (best.mass.sum(), best.size) == pytest.approx((worm.mass.sum(), worm.size), rel=1e-9)
     assert 0.6 <= best.mass.min() < best.mass.max() <= 1.5
+
+
+def test_other_units_give_as_good_a_gait():
+    worm = in_units(ce.load_model("worm"), length=0.1, mass=0.03, time=0.1)
+    search = Search(worm, "forward", max_strain=0.15)
+    search.run(1)
+    assert search.score * worm.tempo > 0.62
 
 
 def test_a_gait_that_turns_inside_out_is_marked(tmp_path):
