@@ -251,10 +251,8 @@ def run_backward(
     first_slot, total = share.thread * course.stretch, course.actions * course.steps
     for block in range(share.first, share.end):
         state, back = rows_of(states, block), rows_of(out.states, block)
-        sampling, growth = (
-            Pass(state, work, back, spare),
-            rows_of(out.growth, (block + 1) * course.stretches - 1),
-        )
+        sampling = Pass(state, work, back, spare)
+        growth = rows_of(out.growth, (block + 1) * course.stretches - 1)
         _restore(state, _checkpoint(course, block, course.stretches), body, True)
         _sample_back(sampling, body, block, weights, course.actions, growth)
         if course.mode == GAIT:

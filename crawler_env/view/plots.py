@@ -13,6 +13,7 @@ from crawler_env.checks import Floats
 from crawler_env.model.model import Model
 from crawler_env.physics.terrain import ground_height
 from crawler_env.runs.trajectory import Trajectory
+from crawler_env.scene import look
 from crawler_env.view.style import (
     COLOURS,
     GROUND_COLOUR,
