@@ -161,14 +161,25 @@ def test_the_best_that_a_search_shows_only_rises_and_is_its_result(few_scouts, t
     assert scores[-1] == search.finding().best.score
 
 
+def resizing_is_traced_twice():
+    """NumPy 2.5 reports both sizes of an array that grows in place, though it holds only one."""
+    tracemalloc.start()
+    array = np.zeros(10**6)
+    array.resize(10**6 + 1, refcheck=False)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak > 1.5 * array.nbytes
+
+
 @pytest.mark.parametrize("name", ["a.npz", "a.csv"])
 def test_saving_a_record_takes_little_more_memory_than_the_record(name):
     masses = np.arange(100)
     chain = ce.Model(np.outer(masses, (1, 0, 0)), np.column_stack([masses[:-1], masses[1:]]))
     ce.simulate(chain, 0.1, engine="batch")
+    miscounted = resizing_is_traced_twice()
     tracemalloc.start()
     path = ce.simulate(chain, 100, engine="batch")
-    peak = tracemalloc.get_traced_memory()[1]
+    peak = tracemalloc.get_traced_memory()[1] - miscounted * path.positions.nbytes
     if name == "a.csv":  # Tracing makes text slow, so a part of it must do.
         path = ce.simulate(chain, 4, engine="batch")
     held, _ = tracemalloc.get_traced_memory(), tracemalloc.reset_peak()
