@@ -15,16 +15,20 @@ from crawler_env.analysis.reduction import Reduction, reconstruct
 from crawler_env.analysis.rest import Complexes, find_rest_state
 from crawler_env.analysis.small_gaits import complex_amplitudes, linear_response
 from crawler_env.checks import Floats
+from crawler_env.engines.batch import BatchEngine
 from crawler_env.errors import ConvergenceError, InputError
 from crawler_env.model.model import Model, link_lengths
 from crawler_env.model.pose import PhaseShift, compose, inverse, turned, wrapped
 from crawler_env.model.reading import ModelLike
 from crawler_env.physics.springs import elasticity
+from crawler_env.physics.stability import choose_dt
 
 _MAX_ITERATIONS, _MAX_HALVINGS = 25, 4
 _SAMPLES_PER_PERIOD = 200
 _PERIODS_TO_APPROACH = 60
 _FINEST_INTEGRATION = 1e-13
+_MOST_MASSES_ON_FIRM_GROUND = 8
+_NUDGE = 1e-6  # Of the body's size
 
 
 class Return(NamedTuple):
@@ -33,6 +37,16 @@ class Return(NamedTuple):
     reduced: Floats
     shift: Floats
     jacobian: Floats
+
+
+def _too_rough(model: Model) -> bool:
+    """Whether the variational equations jump so often that LSODA stalls on them.
+
+    They do when a foot with grip reverses, and when one lands on firm ground. Nor is such a body's
+    linear response of use as a guess.
+    """
+    large = model.mass_count > _MOST_MASSES_ON_FIRM_GROUND
+    return model.grip is not None or (large and not model.ground.pulls)
 
 
 class ReturnMap:
@@ -49,11 +63,25 @@ class ReturnMap:
 
     def __call__(self, reduced: Floats, tolerance: float, *, linearised: bool = True) -> Return:
         basis = self.reduction.basis
-        tangents = basis.T if linearised else None
+        by_differences = linearised and _too_rough(self.model)
+        tangents = basis.T if linearised and not by_differences else None
         ends = self.dynamics.flow(basis @ reduced, (0.0, self.duration), tolerance, tangents)[-1]
+        if by_differences:
+            ends = np.vstack([ends, self._differences(basis @ reduced, basis.T)])
         state, pose = self.reduction.standardised(ends[0])
         carried = turned(ends[1:].reshape(-1, 3), -pose[0]).reshape(-1, len(state))
         return Return(basis.T @ state, pose, self.reduction.tangent_projection(state) @ carried.T)
+
+    def _differences(self, state: Floats, tangents: Floats) -> Floats:
+        """Where the batch engine carries the `tangents`, to about four digits."""
+        model, nudge = self.model, _NUDGE * self.model.size
+        dt = choose_dt(model, choose_dt(model) / 2, dividing=self.duration)
+        starts = state + nudge * np.vstack([tangents, -tangents])
+        engine = BatchEngine(model, len(starts), dt)
+        engine.reset(*starts.reshape(len(starts), 2, -1, 3).swapaxes(0, 1))
+        engine.follow_gait(round(self.duration / dt))
+        up, down = np.hstack([engine.positions, engine.velocities]).reshape(2, len(tangents), -1)
+        return np.asarray((up - down) / (2 * nudge))
 
 
 class Orbit(NamedTuple):
@@ -180,12 +208,13 @@ def find_cycle(
     rest = find_rest_state(model)
     reduction = rest.reduction
     return_map = ReturnMap(model, reduction, periods)
-    swing = linear_response(rest, gait.period) @ complex_amplitudes(gait)
-    linear = reduction.project(rest.positions + swing.real, -2 * np.pi / gait.period * swing.imag)
     unstable = None
-    with suppress(ConvergenceError):
-        if (unstable := _shoot(return_map, linear, tolerance)).stable:
-            return unstable
+    if not _too_rough(model):
+        swing = linear_response(rest, gait.period) @ complex_amplitudes(gait)
+        start = rest.positions + swing.real, -2 * np.pi / gait.period * swing.imag
+        with suppress(ConvergenceError):
+            if (unstable := _shoot(return_map, reduction.project(*start), tolerance)).stable:
+                return unstable
     times = gait.period * np.arange(_PERIODS_TO_APPROACH + 1)
     try:
         late = return_map.dynamics.flow(reduction.flat(rest.positions, None), times, 1e-8)[-1, 0]

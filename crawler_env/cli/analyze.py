@@ -96,7 +96,8 @@ def analyze(
             terminal.say(f"No cycle: there is no {'stable rest state' if body.gait else '[gait]'}.")
             return
         cycle = analysis.find_cycle(body, periods=periods)
-        report.cycle(cycle, analysis.shift_form(body)(body.gait) if rest.attracts else None)
+        has_theory = rest.attracts and body.grip is None
+        report.cycle(cycle, analysis.shift_form(body)(body.gait) if has_theory else None)
         branch = None
         if vary is not None and to is not None:
             with (

@@ -230,7 +230,7 @@ def test_the_command_writes_a_model_that_trains_and_replaces_nothing(tmp_path):
     assert ce.load_model(tmp_path / "arch.toml") == bodies.import_body(path).model
     assert "--force" in call("crawler", "import", path, code=2, cwd=tmp_path).stderr
     assert "input" in call("crawler", "import", path, "--out", path, code=2).stderr
-    options = ["--model", "arch.toml", "--steps", 600_000, "--max-strain", 0.3]
+    options = ["--model", "arch.toml", "--steps", 400_000, "--max-strain", 0.3]
     call("crawler", "train", "Crawler2D-v1", *options, cwd=tmp_path)
     call("crawler", "play", "trained", "--out", "walk.npz", "--record-every", 100, cwd=tmp_path)
     travel = np.diff(

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import fitted, in_units, random_body
+from support import call, fitted, in_units, random_body
 
 import crawler_env as ce
 from crawler_env import analysis
@@ -146,6 +146,18 @@ def test_each_crawler_of_a_batch_has_its_own_grip_and_smoothing():
         alone.follow_gait(100)
         np.testing.assert_allclose(batch.positions[1], alone.positions[0], atol=rounding)
         assert np.abs(batch.positions[0] - batch.positions[1]).max() > 1e-3
+
+
+def test_grip_that_is_the_same_each_way_has_the_plain_multipliers(tetrahedron):
+    plain, even = map(analysis.find_cycle, (tetrahedron, tetrahedron.replace(grip=ce.Grip([0, 1]))))
+    np.testing.assert_allclose(np.abs(even.multipliers), np.abs(plain.multipliers), atol=2e-4)
+
+
+def test_the_command_follows_a_cycle_along_its_grip(triangle, tmp_path):
+    ce.save_model(triangle.replace(grip=ce.Grip([0, 1], backward=1.5)), path := tmp_path / "m.toml")
+    said = call("crawler", "analyze", path, "--vary", "grip.backward[0]", "--to", 1.7).stdout
+    assert "Limit cycle" in said
+    assert "grip.backward[0]" in said
 
 
 def test_a_cycle_with_cables_and_grip_has_the_engines_shift_and_work(tetrahedron):
