@@ -1,6 +1,6 @@
 """Making a body of any shape stand."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -93,11 +93,13 @@ def _linear_sag(model: Model) -> float:
     columns = (3 * model.pairs[..., None] + np.arange(3)).ravel()
     shape = (model.link_count, 3 * model.mass_count)
     stretches = sparse.csr_array((entries, (np.arange(shape[0]).repeat(6), columns)), shape)
-    stiffness = stretches.T @ sparse.diags_array(model.stiffness) @ stretches
-    stiffness += sparse.diags_array(model.ground.stiffness * feet_of(model).repeat(3))
+    ground = sparse.diags_array(model.ground.stiffness * feet_of(model).repeat(3))
+    stiffness: Any = stretches.T @ sparse.diags_array(model.stiffness) @ stretches
     weights = np.outer(model.mass, (0, 0, -model.gravity)).ravel()
     with np.errstate(all="ignore"):  # A hinge has no solution.
-        moves = cg(stiffness, weights, rtol=1e-3, maxiter=_MOST_ITERATIONS)[0].reshape(-1, 3)
+        moves = cg(stiffness + ground, weights, rtol=1e-3, maxiter=_MOST_ITERATIONS)[0].reshape(
+            -1, 3
+        )
     return _sag_of(model, moves)
 
 

@@ -13,7 +13,7 @@ from numpy.typing import DTypeLike, NDArray
 from crawler_env import checks
 from crawler_env.checks import Bools, Floats
 from crawler_env.envs import senses
-from crawler_env.envs.actions import fill_rest_lengths
+from crawler_env.envs.actions import fill_link_actions, fill_rest_lengths
 from crawler_env.envs.observer import Observations, Observer
 from crawler_env.envs.settings import Settings
 from crawler_env.envs.starts import Starts
@@ -137,9 +137,7 @@ class Arena:
         """Hold checked actions for one action's time, and reward them. None follows the gait."""
         observer, rest = self._observer, None
         if actions is not None:
-            nominal = self.engine.core.blocks.constants["links.rest_length"]
-            rest = np.empty((self.count, self.model.link_count))
-            fill_rest_lengths(actions, self._wiring, float(self.settings.max_strain), nominal, rest)
+            rest = self._rest_lengths(actions)
             rest = rest if self.count > 1 else rest[0]
         before = observer.facts
         for index, steps in enumerate(self._stretches):
@@ -151,6 +149,14 @@ class Arena:
         if actions is None:
             actions = np.zeros((self.count, self.action_size))
         return self._rewarded(actions, before, observer.facts)
+
+    def _rest_lengths(self, actions: Floats) -> Floats:
+        of_links, rest = actions, np.empty((self.count, self.model.link_count))
+        if self.model.actuators or self.action_size < self.model.link_count:
+            fill_link_actions(actions, self._wiring, of_links := np.zeros(rest.shape))
+        nominal = self.engine.core.blocks.constants["links.rest_length"]
+        fill_rest_lengths(of_links, float(self.settings.max_strain), nominal, rest)
+        return rest
 
     def _advance(self, rest: Floats | None, mode: int, steps: int) -> None:
         core, reader = self.engine.core, self._observer.reader(steps * self.engine.dt)

@@ -71,7 +71,10 @@ def measure_motion(state: Rows, work: Rows, readings: Rows, body: Body) -> None:
     """Fill a readings block, all but its header. The state stays as it is."""
     keep_rest_lengths(state, work, body)
     accelerate(state, work, body)
-    _read_masses(state, work, readings, body, body.options)
+    if body.options & ~laws.PLANAR:
+        _read_masses(state, work, readings, body, body.options)
+    else:  # The same code, stripped for the paper's ground
+        _read_masses(state, work, readings, body, body.options & laws.PLANAR)
     for link in range(body.links):
         out = at.read_link(body, link)
         readings[out + at.LENGTH] = work[at.work_link(body, link) + at.SPAN]

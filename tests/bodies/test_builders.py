@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from support import call_json
 
 import crawler_env as ce
 from crawler_env import analysis, bodies
 from crawler_env.analysis.dynamics import Dynamics
 from crawler_validation.check import check
-from crawler_validation.crawlers import CASES
 
 
 def settled(model, rest_lengths=None, tempos=30):
@@ -113,9 +113,15 @@ def test_mistakes_are_named(attempt, words):
         attempt()
 
 
-@pytest.mark.parametrize("case", CASES, ids=lambda case: case.__name__)
-def test_the_closed_forms_hold(case):
-    assert [row for row in case("batch") if not row.passed] == []
+def test_the_closed_forms_hold():
+    rows = call_json("crawler-validate", "crawlers")["rows"]
+    assert len(rows) == 12
+    for row in rows:
+        share = 0.1 if "1 : 1.5 : 2" in row["test"] else 0.02
+        # What should stay in place is held to 2% of a stroke, or of the other snake's travel.
+        assert abs(row["found"] - row["exact"]) <= share * max(
+            row["exact"], 0.159 * (row["exact"] < 0.01)
+        )
 
 
 @pytest.mark.parametrize("name", ["walker", "tensegrity", "snake"])
