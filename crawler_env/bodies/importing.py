@@ -133,7 +133,7 @@ def _solid(
         choices["lattice"] += "; its thin side is thickened to half a cell"
     if dropped:
         choices["lattice"] += f"; {dropped:,} more hung loose, which a finer resolution may keep"
-    return shape.replace(actuated=True), choices
+    return shape, choices
 
 
 def _heading_along(shape: Model, axis: int) -> Model:

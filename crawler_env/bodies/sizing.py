@@ -27,9 +27,7 @@ def rounded(values: ArrayLike, digits: int) -> Floats:
 
 
 def on_own_firm_ground(model: Model, stiffening: float = 1.0) -> Model:
-    ground = (
-        model.replace(gait=None).on_firm_ground(sinkage=SINKAGE * model.size / stiffening).ground
-    )
+    ground = model.on_firm_ground(sinkage=SINKAGE * model.size / stiffening).ground
     numbers = {key: value for key, value in vars(ground).items() if isinstance(value, float)}
     short: dict[str, Any] = {key: float(rounded(value, 2)) for key, value in numbers.items()}
     return model.replace(ground=dataclasses.replace(ground, **short))
@@ -63,10 +61,10 @@ def with_wave(model: Model, axis: int = 0) -> Model:
     middles /= wires.gathered(np.ones(model.link_count))
     phases = -2 * np.pi * (middles - places.min()) / np.ptp(places)
     period = float(rounded(_WAVE_PERIOD * model.tempo, 2))
-    return with_short_gait(model.with_gait(_WAVE_STRAIN, phases, period=period))
+    return _with_short_gait(model.with_gait(_WAVE_STRAIN, phases, period=period))
 
 
-def with_short_gait(model: Model) -> Model:
+def _with_short_gait(model: Model) -> Model:
     gait = model.require_gait()
     amplitude = rounded(gait.amplitude, 3)
     phase = np.where(amplitude > 0, gait.phase.round(3) + 0.0, 0.0)

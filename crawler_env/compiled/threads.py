@@ -10,7 +10,10 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
 from typing import NamedTuple
 
-MAX_THREADS = 256
+from crawler_env import checks
+from crawler_env.compiled.cores import available_cores
+
+_MAX_THREADS = 256
 
 
 class Share(NamedTuple):
@@ -23,7 +26,14 @@ class Share(NamedTuple):
 
 @cache
 def _pool(_process: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(MAX_THREADS, "crawler")  # It starts a thread only when none is idle.
+    return ThreadPoolExecutor(_MAX_THREADS, "crawler")  # It starts a thread only when none is idle.
+
+
+def choose_threads(threads: int | None) -> int:
+    """The given number, checked, or one for each core."""
+    if threads is None:
+        return min(available_cores(), _MAX_THREADS)
+    return checks.whole("threads", threads, 1, _MAX_THREADS)
 
 
 def share_out(work: Callable[[Share], None], items: int, threads: int) -> None:

@@ -7,8 +7,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from crawler_env import checks
 from crawler_env.checks import Bools, Floats, Ints
-from crawler_env.compiled.cores import available_cores
-from crawler_env.compiled.threads import MAX_THREADS, Share, share_out
+from crawler_env.compiled.threads import Share, choose_threads, share_out
 from crawler_env.engines.blocks import Blocks
 from crawler_env.engines.core import Core, Reader
 from crawler_env.engines.engine import Engine
@@ -123,8 +122,7 @@ class BatchEngine(Engine):
         self.model = load_model(model)
         self.count = checks.whole("count", count, 1)
         self.dt = choose_dt(self.model, dt)
-        threads = min(available_cores(), MAX_THREADS) if threads is None else threads
-        self.threads = checks.whole("threads", threads, 1, MAX_THREADS)
+        self.threads = choose_threads(threads)
         self.dtype = checks.precision(dtype)
         self.core = BatchCore(Blocks(self.model, self.count, self.dt, self.dtype), self.threads)
 

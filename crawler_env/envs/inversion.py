@@ -40,8 +40,7 @@ def cells_of(model: Model) -> Ints:
             "set end_on_inversion=False"
         )
     cells: Ints = np.array(found, np.int64).reshape(-1, corners)
-    points = model.positions[:, ::2] if model.planar else model.positions
-    edges = points[cells[:, 1:]] - points[cells[:, :1]]
+    edges = _edges(model, cells, model.positions)
     volumes = np.linalg.det(edges)
     cells[volumes < 0, :2] = cells[volumes < 0, 1::-1]
     solid: Bools = np.abs(volumes) > _FLAT * np.linalg.norm(edges, axis=2).prod(axis=1)
@@ -50,8 +49,12 @@ def cells_of(model: Model) -> Ints:
 
 def volumes_of(model: Model, cells: Ints, positions: Floats) -> Floats:
     """(..., cells), up to one factor. It is below 0 for a cell that is inside out."""
+    return np.asarray(np.linalg.det(_edges(model, cells, positions)))
+
+
+def _edges(model: Model, cells: Ints, positions: Floats) -> Floats:
     points = positions[..., ::2] if model.planar else positions
-    return np.asarray(np.linalg.det(points[..., cells[:, 1:], :] - points[..., cells[:, :1], :]))
+    return np.asarray(points[..., cells[:, 1:], :] - points[..., cells[:, :1], :])
 
 
 @inline

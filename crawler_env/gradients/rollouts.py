@@ -94,7 +94,7 @@ class Rollout:
             return None
         array, shape = checks.as_floats(key, weights), self.positions.shape
         try:
-            array = array if array.shape == shape else np.broadcast_to(array, shape)
+            array = np.broadcast_to(array, shape)
         except ValueError:
             raise InputError(f"{key} has shape {array.shape}; give it shape {shape}") from None
         if not np.isfinite(array.sum()):

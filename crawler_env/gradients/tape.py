@@ -10,9 +10,8 @@ from numpy.typing import ArrayLike
 
 from crawler_env import checks
 from crawler_env.checks import Bools, Floats
-from crawler_env.compiled.cores import available_cores
 from crawler_env.compiled.lanes import WIDTHS
-from crawler_env.compiled.threads import MAX_THREADS, Share, share_out
+from crawler_env.compiled.threads import Share, choose_threads, share_out
 from crawler_env.engines.blocks import Blocks
 from crawler_env.engines.table import MAX_BYTES, Table, aligned_zeros
 from crawler_env.errors import InputError
@@ -80,8 +79,7 @@ class Tape:
     ) -> None:
         self.model, self.count = model, checks.whole("count", count, 1)
         self.dt = choose_dt(model, dt)
-        threads = min(available_cores(), MAX_THREADS) if threads is None else threads
-        self._threads = checks.whole("threads", threads, 1, MAX_THREADS)
+        self._threads = choose_threads(threads)
         self.blocks = blocks = Blocks(model, count, self.dt)
         blocks.set_constants(constants or {})
         # A height or a strength of 0 changes no motion, but still has a derivative.
@@ -116,8 +114,10 @@ class Tape:
         end = self._motion(state)
         diverged = blocks.diverged() | ~np.isfinite(samples.velocities[-1]).all(axis=(1, 2))
         if diverged.any():
-            for results, first in zip((*samples, *end), (*start[:2], *start), strict=True):
-                results[(slice(None),) * (results.ndim == 4) + (diverged,)] = first[diverged]
+            samples.positions[:, diverged] = start.positions[diverged]
+            samples.velocities[:, diverged] = start.trailing[diverged]
+            for last, first in zip(end, start, strict=True):
+                last[diverged] = first[diverged]
         end_time = float(blocks.precise[0, 0, at.TIME])
         return Record(course, _checksum(course), samples, end, end_time, diverged)
 

@@ -228,11 +228,7 @@ class Crawlers:
     def rest_lengths_for(self, strains: Tensor) -> Tensor:
         """`Model.rest_lengths_for`, for a tensor (..., actuators)."""
         wires = self._wiring
-        if strains.shape[-1:] != (wires.actuator_count,):
-            raise InputError(
-                f"strains has shape {tuple(strains.shape)}; give one for each actuator "
-                f"({wires.actuator_count})"
-            )
+        wires.check_strains(tuple(strains.shape))
         parts = strains.to("cpu", torch.float64)[..., wires.actuators] * torch.tensor(wires.weights)
         ratios = parts.new_ones((*strains.shape[:-1], wires.link_count))
         return ratios.index_add(-1, torch.tensor(wires.links), parts) * torch.tensor(

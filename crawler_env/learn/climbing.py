@@ -143,16 +143,13 @@ class Climb:
         price, by_price = aims.folding(model, self._cells, run.positions)
         with warnings.catch_warnings(action="ignore", category=gradients.ExplodingGradient):
             found = run.backward(weights - by_price)
-        by_rest = (
-            found["links.rest_length"] + found["gait.amplitude"] * gait["gait.amplitude"] / rest
-        )
-        of_body = dict(found) | {
-            "links.rest_length": by_rest,
-            SHAPE: self._by_shape(found["positions"]),
-        }
-        slopes = {_GAIT: by_genes(genes, model, rest, found)} | self._designs.by_changes(
-            changes, of_body
-        )
+        of_body = {key: found[key] for key in changes}
+        if SHAPE in changes:
+            by_swings = found["gait.amplitude"] * gait["gait.amplitude"] / rest
+            of_body["links.rest_length"] = found["links.rest_length"] + by_swings
+            of_body[SHAPE] = self._by_shape(found["positions"])
+        slopes = {_GAIT: by_genes(genes, model, rest, found)}
+        slopes |= self._designs.by_changes(changes, of_body)
         flat = np.hstack([rows.reshape(len(genes), -1) for rows in slopes.values()])
         with np.errstate(all="ignore"):
             lengths = np.linalg.norm(flat, axis=1)

@@ -67,6 +67,12 @@ class Wiring(NamedTuple):
     actuators: Ints
     weights: Floats
 
+    def check_strains(self, shape: tuple[int, ...]) -> None:
+        if shape[-1:] != (self.actuator_count,):
+            raise InputError(
+                f"strains has shape {shape}; give one for each actuator ({self.actuator_count})"
+            )
+
     def spread(self, strains: NDArray[Any]) -> NDArray[Any]:
         """The links' strains (..., links), from the actuators' (..., actuators)."""
         return _summed(strains[..., self.actuators] * self.weights, self.links, self.link_count)

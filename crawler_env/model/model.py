@@ -173,11 +173,7 @@ class Model:
     def rest_lengths_for(self, strains: ArrayLike) -> Floats:
         """The rest lengths (..., links) when the actuators have `strains` (..., actuators)."""
         wires, values = wiring(self), checks.numbers("strains", strains)
-        if values.shape[-1:] != (wires.actuator_count,):
-            raise InputError(
-                f"strains has shape {values.shape}; give one for each actuator "
-                f"({wires.actuator_count})"
-            )
+        wires.check_strains(values.shape)
         return np.asarray(self.rest_length * (1 + wires.spread(values)))
 
     def with_gait(
