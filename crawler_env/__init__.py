@@ -10,9 +10,9 @@ from crawler_env.registration import register_environments as _register_environm
 from crawler_env.version import VERSION as _VERSION
 
 if TYPE_CHECKING:
-    from crawler_env.bullet.crawler import CrawlerPlugin
-    from crawler_env.bullet.engine import BulletEngine
-    from crawler_env.bullet.ground import GroundPlugin
+    from crawler_env.bullet.crawler.engine import BulletEngine
+    from crawler_env.bullet.crawler.plugin import CrawlerPlugin
+    from crawler_env.bullet.ground.plugin import GroundPlugin
     from crawler_env.engines.batch import BatchEngine
     from crawler_env.errors import (
         ConvergenceError,
@@ -38,9 +38,9 @@ __version__ = _VERSION
 
 _HOMES = {
     "engines.batch": ["BatchEngine"],
-    "bullet.crawler": ["CrawlerPlugin"],
-    "bullet.engine": ["BulletEngine"],
-    "bullet.ground": ["GroundPlugin"],
+    "bullet.crawler.plugin": ["CrawlerPlugin"],
+    "bullet.crawler.engine": ["BulletEngine"],
+    "bullet.ground.plugin": ["GroundPlugin"],
     "errors": ["ConvergenceError", "CrawlerError", "DivergedError", "InputError", "Interrupted"],
     "model.actuators": ["Actuators"],
     "model.gait": ["Gait"],

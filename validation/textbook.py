@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from crawler_env.bullet.client import connect_privately, pybullet
-from crawler_env.bullet.ground import GroundPlugin
+from crawler_env.bullet.ground.plugin import GroundPlugin
 from crawler_env.checks import Floats
 from crawler_env.model.ground import Ground
 

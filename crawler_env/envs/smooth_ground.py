@@ -8,7 +8,6 @@ import gymnasium
 from gymnasium.utils import RecordConstructorArgs
 
 from crawler_env import checks
-from crawler_env.bullet import survey
 from crawler_env.bullet.client import (
     Tag,
     body_ids,
@@ -17,11 +16,12 @@ from crawler_env.bullet.client import (
     pybullet,
     step_simulation,
 )
-from crawler_env.bullet.fitting import Links
-from crawler_env.bullet.ground import GroundPlugin
+from crawler_env.bullet.ground import survey
+from crawler_env.bullet.ground.fitting import Links
+from crawler_env.bullet.ground.plugin import GroundPlugin
+from crawler_env.bullet.ground.solver.own_law import OwnLaw
 from crawler_env.errors import InputError
 from crawler_env.model.ground import Ground
-from crawler_env.robots.own_law import OwnLaw
 
 _ANY_BODY, _ANY_LINK = -1, -2
 _CLIENT_NAMES = ("physicsclientid", "physicsclient", "clientid", "client", "cid")

@@ -35,7 +35,7 @@ def make_engine(
 ) -> Engine:
     checks.choice("contact", contact, CONTACTS)
     if checks.choice("engine", name, ENGINES) == "pybullet":
-        from crawler_env.bullet.engine import BulletEngine
+        from crawler_env.bullet.crawler.engine import BulletEngine
 
         if checks.precision(dtype) != "float64":
             raise InputError("PyBullet computes in float64; for float32, use the engine batch")

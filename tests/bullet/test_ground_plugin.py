@@ -7,7 +7,7 @@ import pybullet
 import pytest
 
 import crawler_env as ce
-from crawler_env.bullet.skeleton import Skeleton
+from crawler_env.bullet.ground.skeleton import Skeleton
 from crawler_validation.rigid_body import Motion, rigid_body_motion
 
 # These points and laws are given by hand, and some earn the warnings that are tested elsewhere.

@@ -13,7 +13,7 @@ from scipy.spatial.transform import Rotation
 from worlds import DT, GRAVITY, a1, box, position_of, run, solid, velocity_of, weight_of
 
 import crawler_env as ce
-from crawler_env.bullet.skeleton import Skeleton
+from crawler_env.bullet.ground.skeleton import Skeleton
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore:a step of")
 under = ce.GroundPlugin.under

@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-USE = "from crawler_env.robots.forces import implicitness; print(implicitness(4.0, 1.0))"
+USE = "from crawler_env.bullet.ground.solver.forces import implicitness; print(implicitness(4.0, 1.0))"
 
 
 def run(cache, code=0, **options):

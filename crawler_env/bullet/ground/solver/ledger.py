@@ -6,10 +6,10 @@ its force has paid for. The spring would give that back as a bounce.
 
 import math
 
+from crawler_env.bullet.ground.solver.tables import Record
 from crawler_env.compiled.compiler import inline, kernel
 from crawler_env.physics import laws
 from crawler_env.physics.laws import Law
-from crawler_env.robots.tables import Record
 
 _HASTE = 4.0  # Enough to take the surplus within one rebound
 

@@ -4,15 +4,15 @@ import math
 
 import numpy as np
 
+from crawler_env.bullet.ground.solver.algebra import four, length, put, rotated, three, undone
+from crawler_env.bullet.ground.solver.ledger import close_ledger, enter_last_step
+from crawler_env.bullet.ground.solver.linkage import swerve_at
+from crawler_env.bullet.ground.solver.tables import Record, Rig
 from crawler_env.checks import Floats
 from crawler_env.compiled.compiler import inline, kernel, routine
 from crawler_env.compiled.vectors import Vector, cross, dot, minus, plus, times
 from crawler_env.physics.laws import Law, depth_of
 from crawler_env.physics.terrain import mapped
-from crawler_env.robots.algebra import four, length, put, rotated, three, undone
-from crawler_env.robots.ledger import close_ledger, enter_last_step
-from crawler_env.robots.linkage import swerve_at
-from crawler_env.robots.tables import Record, Rig
 
 _RESTING = 0.05  # Of the speed that gravity gives in a step
 _REFINEMENTS = 2  # On a height map, the nearest place and the normal there depend on each other.

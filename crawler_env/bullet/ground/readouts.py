@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from crawler_env.bullet.attachment import Attachment
+from crawler_env.bullet.ground.attachment import Attachment
+from crawler_env.bullet.ground.solver.touch import depths_of, locate_far_points
 from crawler_env.checks import Floats
-from crawler_env.robots.touch import depths_of, locate_far_points
 
 
 def _column(attached: Iterable[Attachment], name: str, *shape: int) -> Floats:

@@ -7,18 +7,18 @@ they count as added inertia, as long as they can bear the force.
 
 import math
 
-from crawler_env.compiled.compiler import inline, routine
-from crawler_env.compiled.vectors import dot, minus, times
-from crawler_env.robots.algebra import (
+from crawler_env.bullet.ground.solver.algebra import (
     divide,
     divide_again,
     factorise,
     inner_product,
     three,
 )
-from crawler_env.robots.linkage import from_base, velocity_given
-from crawler_env.robots.tables import NONE, Record, Rig
-from crawler_env.robots.touch import law_in
+from crawler_env.bullet.ground.solver.linkage import from_base, velocity_given
+from crawler_env.bullet.ground.solver.tables import NONE, Record, Rig
+from crawler_env.bullet.ground.solver.touch import law_in
+from crawler_env.compiled.compiler import inline, routine
+from crawler_env.compiled.vectors import dot, minus, times
 
 # PyBullet does not tell a motor's strength. It is trusted with this much more than it has shown.
 _TRUST = 1.3

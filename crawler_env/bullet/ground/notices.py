@@ -4,9 +4,9 @@ import warnings
 from typing import Any
 
 from crawler_env.bullet.client import pybullet
-from crawler_env.bullet.floors import Floor
-from crawler_env.bullet.loads import FORCE, LINK, NORMAL, OTHER, PLACE
-from crawler_env.bullet.skeleton import BASE, MASS, Skeleton
+from crawler_env.bullet.ground.floors import Floor
+from crawler_env.bullet.ground.loads import FORCE, LINK, NORMAL, OTHER, PLACE
+from crawler_env.bullet.ground.skeleton import BASE, MASS, Skeleton
 
 _NOTABLE_OVERLOAD = 10.0
 _NOTABLE_SHARE = 0.01  # Of the weight

@@ -2,11 +2,11 @@
 
 from numpy import uintp as unsigned
 
+from crawler_env.bullet.ground.solver.tables import NONE, Table
 from crawler_env.checks import Floats
 from crawler_env.compiled.compiler import inline
 from crawler_env.compiled.lanes import sqrt
 from crawler_env.compiled.vectors import Vector, cross, dot, plus, times
-from crawler_env.robots.tables import NONE, Table
 
 Turn = tuple[float, float, float, float]
 ZERO = (0.0, 0.0, 0.0)

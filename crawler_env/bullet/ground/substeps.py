@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from crawler_env.bullet.client import Tag, body_ids, pybullet, step_simulation
-from crawler_env.bullet.skeleton import BASE, BODY_TYPE, SOFT_BODY, Skeleton
+from crawler_env.bullet.ground.skeleton import BASE, BODY_TYPE, SOFT_BODY, Skeleton
 from crawler_env.checks import Floats
 
 _INSTANT = 1e-7  # Of a substep. Rounding then leaves an acceleration of about 1e-6.

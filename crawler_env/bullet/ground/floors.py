@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from crawler_env.bullet import heightfield
 from crawler_env.bullet.client import Tag, pybullet, require_body, silenced
-from crawler_env.bullet.shapes import Piece, gauge
-from crawler_env.bullet.skeleton import BASE, BODY_TYPE, MULTIBODY, Skeleton
+from crawler_env.bullet.ground import heightfield
+from crawler_env.bullet.ground.shapes import Piece, gauge
+from crawler_env.bullet.ground.skeleton import BASE, BODY_TYPE, MULTIBODY, Skeleton
+from crawler_env.bullet.ground.solver.tables import Table
 from crawler_env.checks import Floats
 from crawler_env.errors import InputError
-from crawler_env.robots.tables import Table
 
 UP = np.array([0.0, 0.0, 1.0])
 _ENDLESS = np.full(2, np.inf)

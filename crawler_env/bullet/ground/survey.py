@@ -3,9 +3,9 @@
 import numpy as np
 
 from crawler_env.bullet.client import body_ids, pybullet
-from crawler_env.bullet.fitting import robot_skeleton
-from crawler_env.bullet.shapes import gauge
-from crawler_env.bullet.skeleton import BASE, BODY_TYPE, MULTIBODY, SOFT_BODY, Skeleton
+from crawler_env.bullet.ground.fitting import robot_skeleton
+from crawler_env.bullet.ground.shapes import gauge
+from crawler_env.bullet.ground.skeleton import BASE, BODY_TYPE, MULTIBODY, SOFT_BODY, Skeleton
 from crawler_env.errors import InputError
 
 

@@ -8,22 +8,22 @@ from typing import Any
 
 import numpy as np
 
-from crawler_env.bullet import loads, sizing
-from crawler_env.bullet import skeleton as items
 from crawler_env.bullet.client import Tag, contact_points_of, pybullet
 from crawler_env.bullet.collisions import Passage
-from crawler_env.bullet.floors import Floor
-from crawler_env.bullet.notices import Notices
-from crawler_env.bullet.skeleton import BASE, Skeleton
+from crawler_env.bullet.ground import loads, sizing
+from crawler_env.bullet.ground import skeleton as items
+from crawler_env.bullet.ground.floors import Floor
+from crawler_env.bullet.ground.notices import Notices
+from crawler_env.bullet.ground.skeleton import BASE, Skeleton
+from crawler_env.bullet.ground.solver import contact, own_law, tables
+from crawler_env.bullet.ground.solver.linkage import follow_readings
+from crawler_env.bullet.ground.solver.own_law import OwnLaw
+from crawler_env.bullet.ground.solver.tables import Table
 from crawler_env.checks import Floats
 from crawler_env.compiled.compiler import bound
 from crawler_env.errors import DivergedError, InputError
 from crawler_env.model.ground import Ground
 from crawler_env.physics.laws import law_of
-from crawler_env.robots import contact, own_law, tables
-from crawler_env.robots.linkage import follow_readings
-from crawler_env.robots.own_law import OwnLaw
-from crawler_env.robots.tables import Table
 
 # An alternating acceleration, far below any other error, that makes each step leave a trace.
 _DITHER = 1e-9

@@ -8,11 +8,11 @@ from numpy.typing import ArrayLike
 
 from crawler_env import checks
 from crawler_env.bullet.client import pybullet
-from crawler_env.bullet.shapes import gauge, in_clusters, points_of
-from crawler_env.bullet.skeleton import BASE, BODY_TYPE, MULTIBODY, Skeleton
+from crawler_env.bullet.ground.shapes import gauge, in_clusters, points_of
+from crawler_env.bullet.ground.skeleton import BASE, BODY_TYPE, MULTIBODY, Skeleton
+from crawler_env.bullet.ground.solver import tables
+from crawler_env.bullet.ground.solver.tables import Table
 from crawler_env.errors import InputError
-from crawler_env.robots import tables
-from crawler_env.robots.tables import Table
 
 MAX_POINTS = 256  # Given by hand
 Links = int | str | Iterable[int | str]

@@ -5,12 +5,12 @@ import math
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from crawler_env.bullet.ground.solver import tables
+from crawler_env.bullet.ground.solver.tables import Rig
 from crawler_env.checks import Floats
 from crawler_env.errors import InputError
 from crawler_env.model.firm import firm_law
 from crawler_env.model.ground import Ground
-from crawler_env.robots import tables
-from crawler_env.robots.tables import Rig
 
 _BEARING_POINTS = 4
 # In units of gravity · dt², the sinkage is 1 / (ω dt)² for the robot's bounce on the ground.

@@ -2,9 +2,7 @@
 
 import math
 
-from crawler_env.compiled.compiler import inline, kernel
-from crawler_env.compiled.vectors import Vector, cross, dot, minus, plus, plus_times, times
-from crawler_env.robots.algebra import (
+from crawler_env.bullet.ground.solver.algebra import (
     ZERO,
     add_to,
     composed,
@@ -16,7 +14,17 @@ from crawler_env.robots.algebra import (
     three,
     unit_vector,
 )
-from crawler_env.robots.tables import FLOATING, NONE, PRISMATIC, REVOLUTE, SPHERICAL, Record, Rig
+from crawler_env.bullet.ground.solver.tables import (
+    FLOATING,
+    NONE,
+    PRISMATIC,
+    REVOLUTE,
+    SPHERICAL,
+    Record,
+    Rig,
+)
+from crawler_env.compiled.compiler import inline, kernel
+from crawler_env.compiled.vectors import Vector, cross, dot, minus, plus, plus_times, times
 
 
 @inline

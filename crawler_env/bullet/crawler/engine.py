@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crawler_env import checks
-from crawler_env.bullet.bodies import Bodies
 from crawler_env.bullet.client import Tag, connect_privately, pybullet
-from crawler_env.bullet.rigid import RigidGround, without_smooth_ground
+from crawler_env.bullet.crawler.bodies import Bodies
+from crawler_env.bullet.crawler.rigid import RigidGround, without_smooth_ground
 from crawler_env.checks import Ints
 from crawler_env.compiled.threads import Share
 from crawler_env.engines.blocks import Blocks

@@ -9,13 +9,13 @@ The spring's work is then exactly what its potential loses, however stiff it is,
 takes energy. θ is 1/2, which is second order, unless damping would then turn a motion back.
 """
 
+from crawler_env.bullet.ground.solver.algebra import inner_product, length, three
+from crawler_env.bullet.ground.solver.ledger import mean_depth, with_remedy
+from crawler_env.bullet.ground.solver.tables import Record, Rig
+from crawler_env.bullet.ground.solver.touch import law_in
 from crawler_env.compiled.compiler import inline, kernel, routine
 from crawler_env.physics import laws
 from crawler_env.physics.laws import Law
-from crawler_env.robots.algebra import inner_product, length, three
-from crawler_env.robots.ledger import mean_depth, with_remedy
-from crawler_env.robots.tables import Record, Rig
-from crawler_env.robots.touch import law_in
 
 SLIP, NORMAL, ROLL, TWIST = range(4)  # In a point's `give`
 _SWEEPS, _NEWTON_STEPS = 100, 40

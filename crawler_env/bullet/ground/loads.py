@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from crawler_env.bullet.client import pybullet
-from crawler_env.bullet.skeleton import BASE, FRICTION, INERTIA, MASS
+from crawler_env.bullet.ground.skeleton import BASE, FRICTION, INERTIA, MASS
 from crawler_env.checks import Floats
 
 # Items of a contact point

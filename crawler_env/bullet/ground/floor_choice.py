@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from crawler_env.bullet.client import gravity_of, pybullet, require_body
-from crawler_env.bullet.floors import UP, BodyFloor, Floor, UnknownFloor
+from crawler_env.bullet.ground.floors import UP, BodyFloor, Floor, UnknownFloor
 from crawler_env.errors import InputError
 
 _SAME_HEIGHT = 2e-3  # Twice Bullet's margin

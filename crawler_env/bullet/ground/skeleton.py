@@ -10,11 +10,19 @@ from scipy.spatial.transform import Rotation
 
 from crawler_env import checks
 from crawler_env.bullet.client import pybullet, require_body
+from crawler_env.bullet.ground.solver import tables
+from crawler_env.bullet.ground.solver.linkage import follow_readings
+from crawler_env.bullet.ground.solver.tables import (
+    FIXED,
+    FLOATING,
+    NONE,
+    PRISMATIC,
+    REVOLUTE,
+    SPHERICAL,
+    Rig,
+)
 from crawler_env.checks import Floats
 from crawler_env.errors import InputError
-from crawler_env.robots import tables
-from crawler_env.robots.linkage import follow_readings
-from crawler_env.robots.tables import FIXED, FLOATING, NONE, PRISMATIC, REVOLUTE, SPHERICAL, Rig
 
 BASE = -1
 # Items of getDynamicsInfo

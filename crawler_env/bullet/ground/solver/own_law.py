@@ -6,13 +6,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crawler_env import checks
+from crawler_env.bullet.ground.solver import contact, forces
+from crawler_env.bullet.ground.solver.ledger import mean_depth
+from crawler_env.bullet.ground.solver.tables import Rig
 from crawler_env.checks import Floats
 from crawler_env.errors import InputError
 from crawler_env.model.ground import Ground
 from crawler_env.physics.laws import law_of
-from crawler_env.robots import contact, forces
-from crawler_env.robots.ledger import mean_depth
-from crawler_env.robots.tables import Rig
 
 OwnLaw = Callable[[float, Floats], ArrayLike]
 NO_LAW = law_of(Ground(0, 0, 0))

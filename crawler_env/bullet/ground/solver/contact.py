@@ -1,11 +1,7 @@
 """One step of a robot's contact: from its readings to the pushes on its links."""
 
-from crawler_env.checks import Floats
-from crawler_env.compiled.compiler import inline, kernel, routine
-from crawler_env.compiled.vectors import Vector, cross, dot, minus, plus, times
-from crawler_env.physics import laws
-from crawler_env.robots import forces, forecast
-from crawler_env.robots.algebra import (
+from crawler_env.bullet.ground.solver import forces, forecast
+from crawler_env.bullet.ground.solver.algebra import (
     ZERO,
     add_to,
     divide,
@@ -14,9 +10,13 @@ from crawler_env.robots.algebra import (
     put,
     three,
 )
-from crawler_env.robots.linkage import follow_readings, from_base, velocity_given
-from crawler_env.robots.tables import NONE, Record, Rig
-from crawler_env.robots.touch import find_near_points, law_in
+from crawler_env.bullet.ground.solver.linkage import follow_readings, from_base, velocity_given
+from crawler_env.bullet.ground.solver.tables import NONE, Record, Rig
+from crawler_env.bullet.ground.solver.touch import find_near_points, law_in
+from crawler_env.checks import Floats
+from crawler_env.compiled.compiler import inline, kernel, routine
+from crawler_env.compiled.vectors import Vector, cross, dot, minus, plus, times
+from crawler_env.physics import laws
 
 UNMOVED, NOT_FINITE = -1, -2
 ROUNDS = 12

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crawler_env import checks
-from crawler_env.bullet import exchange
 from crawler_env.bullet.client import Tag, pybullet, require_connected
 from crawler_env.bullet.collisions import Passage
+from crawler_env.bullet.crawler import exchange
 from crawler_env.checks import Floats
 from crawler_env.compiled.compiler import bound
 from crawler_env.engines.table import Table

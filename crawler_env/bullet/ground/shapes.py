@@ -13,9 +13,9 @@ import numpy as np
 from scipy.spatial import ConvexHull
 
 from crawler_env.bullet.client import pybullet, silenced
-from crawler_env.bullet.skeleton import MARGIN, Skeleton
+from crawler_env.bullet.ground.skeleton import MARGIN, Skeleton
+from crawler_env.bullet.ground.solver import tables
 from crawler_env.checks import Floats
-from crawler_env.robots import tables
 
 _FIRST_SIDES, _ROUNDS, _SIDES_IN_A_ROUND = 48, 12, 1000
 _TOLERANCE = 1e-3  # Of a link's size: how far a corner that is left out may stick out

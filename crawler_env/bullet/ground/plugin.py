@@ -7,8 +7,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crawler_env import checks
-from crawler_env.bullet import fitting, readouts, sizing
-from crawler_env.bullet.attachment import Attachment, Plan
 from crawler_env.bullet.client import (
     checked_step,
     client_id,
@@ -20,14 +18,16 @@ from crawler_env.bullet.client import (
     substeps_of,
 )
 from crawler_env.bullet.collisions import Passage
-from crawler_env.bullet.fitting import Links
-from crawler_env.bullet.floor_choice import Floors
-from crawler_env.bullet.skeleton import BASE
-from crawler_env.bullet.substeps import Substeps
+from crawler_env.bullet.ground import fitting, readouts, sizing
+from crawler_env.bullet.ground.attachment import Attachment, Plan
+from crawler_env.bullet.ground.fitting import Links
+from crawler_env.bullet.ground.floor_choice import Floors
+from crawler_env.bullet.ground.skeleton import BASE
+from crawler_env.bullet.ground.solver.own_law import OwnLaw
+from crawler_env.bullet.ground.substeps import Substeps
 from crawler_env.checks import Floats
 from crawler_env.errors import InputError
 from crawler_env.model.ground import Ground
-from crawler_env.robots.own_law import OwnLaw
 
 STATE_FORMAT = 1
 _get_parameters = pybullet.getPhysicsEngineParameters

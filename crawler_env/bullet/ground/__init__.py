@@ -1,0 +1,1 @@
+"""The smooth ground under other people's robots."""
