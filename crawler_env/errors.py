@@ -8,7 +8,10 @@ class CrawlerError(Exception):
 
 
 class InputError(CrawlerError, ValueError):
-    """A value, a file or a PyBullet client cannot be used. Commands exit with 2."""
+    """A value, a file or a PyBullet client cannot be used. Commands exit with 2.
+
+    Where the message has an argument's name in backticks, a command shows its flag instead.
+    """
 
 
 class UnknownKeyword(InputError, TypeError):

@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import re
 
 import grimp
 from support import ROOT
@@ -26,3 +27,18 @@ def test_no_module_imports_a_private_name():
         if alias.name.startswith("_")
     ]
     assert private == []
+
+
+def test_no_library_error_names_only_a_flag():
+    """An error writes `argument`, and a command turns that into its flag."""
+    folders = ("bodies", "bullet/ground", "envs", "learn", "search", "studies", "view")
+    flagged = [
+        f"{path.name}: {text.value}"
+        for folder in folders
+        for path in (ROOT / "crawler_env" / folder).rglob("*.py")
+        for call in ast.walk(ast.parse(path.read_text("utf-8")))
+        if isinstance(call, ast.Call) and re.search(r"Error$|^checks\.", ast.unparse(call.func))
+        for text in ast.walk(call)
+        if isinstance(text, ast.Constant) and re.search(r"(^|\W)--(\w|$)", str(text.value))
+    ]
+    assert flagged == []

@@ -69,7 +69,7 @@ def _chosen(names: list[str], name: str | None) -> str:
         len(names) > _MOST_NAMES
     )
     problem = f"{len(names)} objects" if name is None else f"no object {name!r}"
-    raise InputError(f"the world has {problem}; choose one with --object: {listed}")
+    raise InputError(f"the world has {problem}; choose one with `object_name`: {listed}")
 
 
 def read_npz(path: Path) -> Robot:

@@ -65,7 +65,7 @@ def import_body(
         if not os.path.isfile(source):  # noqa: PTH113 - Path.is_file raises on too long a name.
             raise InputError("no such file; check the path")
         if suffix != ".json":
-            _refuse("a file with one body", object=object_name)
+            _refuse("a file with one body", object_name=object_name)
         if suffix in (".json", ".npz"):
             _refuse("an EvoGym robot", up=up, resolution=resolution, segments=segments)
             shape, choices = _voxels(source, object_name, scale)
@@ -94,7 +94,7 @@ def import_body(
 def _refuse(kind: str, **options: object) -> None:
     for name, value in options.items():
         if value is not None:
-            raise InputError(f"--{name} is {value}, but {kind} has no use for it; leave it out")
+            raise InputError(f"`{name}` is {value}, but {kind} has no use for it; leave it out")
 
 
 def _require_scale(size: float) -> None:

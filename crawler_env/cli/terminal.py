@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import re
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -60,8 +61,16 @@ def run_app(app: typer.Typer) -> None:
     try:
         app()
     except (CrawlerError, OSError, MemoryError) as error:
-        say(f"Error: {str(error) or 'out of memory; ask for a smaller run'}")
+        say(f"Error: {_with_flags(str(error), app) or 'out of memory; ask for a smaller run'}")
         sys.exit(2 if isinstance(error, InputError) else 1)
+
+
+def _with_flags(message: str, app: typer.Typer) -> str:
+    """The library names its arguments in backticks. Those that the command has become its flags."""
+    group: Any = typer.main.get_command(app)
+    name = next((word for word in sys.argv[1:] if word in group.commands), None)
+    flags = {each.name: each.opts[0] for each in group.commands.get(name, group).params}
+    return re.sub(r"`(\w+)`(?! extra)", lambda found: flags.get(found[1], found[0]), message)
 
 
 def chosen_model(

@@ -36,7 +36,7 @@ class Checkpoint(NamedTuple):
 def load_checkpoint(folder: Path) -> Checkpoint:
     path = folder / FILE_NAME
     if not path.exists():
-        raise InputError(f"{folder} holds no checkpoint; leave --resume out, or change --out")
+        raise InputError(f"{folder} holds no checkpoint; leave out `resume`, or change `out`")
     header, arrays = files.read_archive(path, KIND, FORMAT)
     try:
         return Checkpoint(
@@ -45,7 +45,7 @@ def load_checkpoint(folder: Path) -> Checkpoint:
             _from_format_1(arrays) if header["format"] == 1 else arrays,
         )
     except (KeyError, TypeError) as error:
-        raise InputError(f"{path} is damaged ({error!r}); train into another --out") from None
+        raise InputError(f"{path} is damaged ({error!r}); train into another `out`") from None
 
 
 def _from_format_1(old: dict[str, Array]) -> dict[str, Array]:

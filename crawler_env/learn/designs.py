@@ -125,13 +125,13 @@ class Designs:
 
 
 def _checked_bounds(key: str, bounds: Sequence[float] | None) -> tuple[float, ...]:
-    usual = USUAL_BOUNDS[checks.choice("--vary", key, USUAL_BOUNDS)]
-    ends = checks.numbers(f"--vary {key}", usual if bounds is None else bounds, "positive").tolist()
+    usual = USUAL_BOUNDS[checks.choice("`vary`", key, USUAL_BOUNDS)]
+    ends = checks.numbers(f"`vary` {key}", usual if bounds is None else bounds, "positive").tolist()
     if key == SHAPE and len(ends) != 1:
-        raise InputError(f"--vary {key} takes one reach, in body sizes, as in {key}=0.3")
+        raise InputError(f"`vary` {key} takes one reach, in body sizes, such as 0.3")
     if key != SHAPE and not (len(ends) == 2 and ends[0] < 1 < ends[1]):
         raise InputError(
-            f"--vary {key} has the bounds {ends}; the total stays as it is, so give a factor below "
-            f"1 and one above, as in {key}=0.5:2"
+            f"`vary` {key} has the bounds {ends}; the total stays as it is, so give a factor below "
+            "1 and one above, such as 0.5 and 2"
         )
     return tuple(ends)

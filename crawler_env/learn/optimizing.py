@@ -58,7 +58,7 @@ class Search:
         self._smooth = climbing.has_aim(task_for(task, self._body))
         if not self._smooth and (vary or method == "gradients"):
             raise InputError(
-                f"{'--vary' if vary else '--method gradients'} needs a gradient, which the task "
+                f"{'`vary`' if vary else '`method` gradients'} needs a gradient, which the task "
                 f"{task} lacks; use forward, turn or goal"
             )
         body = self._body

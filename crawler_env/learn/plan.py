@@ -61,7 +61,7 @@ class Plan:
             if value != stored.get(name):
                 raise InputError(
                     f"{name} is {value}, but the checkpoint has {stored.get(name)}; leave it out "
-                    "to resume, or train into another --out"
+                    "to resume, or train into another `out`"
                 )
         task = {"task": asked["task"]} if "task" in asked else {}
         return dataclasses.replace(self, steps=steps, settings=self.settings | task)

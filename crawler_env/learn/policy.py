@@ -87,7 +87,7 @@ def require_task(stored: Mapping[str, Any], asked: Mapping[str, Any], owner: str
     if isinstance(task, str) and ":" in task and "task" not in asked:
         raise InputError(
             f"{owner} is for the task {task!r}, and a file never imports code; if you trust that "
-            "name, give it again with --task, or task="
+            "name, give it again as `task`"
         )
 
 

@@ -87,10 +87,10 @@ class Trainer:
             return checkpoints.load_checkpoint(folder)
         if (folder / checkpoints.FILE_NAME).exists():
             raise InputError(
-                f"{folder} already holds a training run; add --resume, or change --out"
+                f"{folder} already holds a training run; pass `resume`, or change `out`"
             )
         if (folder / FILE_NAME).exists():
-            raise InputError(f"{folder} already holds a policy; change --out")
+            raise InputError(f"{folder} already holds a policy; change `out`")
         return None
 
     @property
@@ -195,7 +195,7 @@ class Trainer:
             if found is None or found.shape != own.shape:
                 raise InputError(
                     f"the checkpoint's {name} do not fit this task and body; train into "
-                    "another --out"
+                    "another `out`"
                 )
             own[...] = found
 

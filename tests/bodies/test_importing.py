@@ -81,6 +81,8 @@ def test_a_world_gives_its_robot_or_lists_its_objects(tmp_path):
     assert (
         "--object: 'ground', 'crab'" in call("crawler", "import", path, code=2, cwd=tmp_path).stderr
     )
+    with pytest.raises(ce.InputError, match="`object_name`: 'ground', 'crab'"):
+        bodies.import_body(path)
     assert bodies.import_body(path, object_name="crab").model.name == "crab"
     with pytest.raises(ce.InputError, match="fixed terrain"):
         bodies.import_body(path, object_name="ground")

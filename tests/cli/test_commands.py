@@ -64,7 +64,7 @@ def test_a_printed_model_is_a_file_to_edit(tmp_path):
         ("play nothing.npz", "no such file"),
         ("play --model worm", "same masses and links"),
         ("train Crawler2D-v0 --task turn", "cannot turn"),
-        ("train --resume", "no checkpoint"),
+        ("train --resume", "no checkpoint; leave out --resume, or change --out"),
         ("analyze --vary epsilon", "--to"),
         ("analyze --vary ground.stifness --to 3", "did you mean 'ground.stiffness'"),
         ("analyze --design turn", "planar"),

@@ -151,7 +151,7 @@ def test_a_task_of_ones_own_is_imported_only_when_it_is_named(tmp_path):
 
 def test_a_folder_with_a_policy_is_not_trained_into(tmp_path):
     load_policy("Crawler2D-v0").save(tmp_path / "policy.npz")
-    with pytest.raises(ce.InputError, match="already holds a policy"):
+    with pytest.raises(ce.InputError, match="already holds a policy; change `out`"):
         train("Crawler2D-v1", out=tmp_path)
 
 
