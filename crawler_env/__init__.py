@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from crawler_env.runs.accuracy import measure_shift
     from crawler_env.runs.simulate import simulate
     from crawler_env.runs.trajectory import Trajectory, load_trajectory
+    from crawler_env.search.optimizing import optimize
 
 __version__ = _VERSION
 
@@ -54,6 +55,7 @@ _HOMES = {
     "runs.accuracy": ["measure_shift"],
     "runs.simulate": ["simulate"],
     "runs.trajectory": ["Trajectory", "load_trajectory"],
+    "search.optimizing": ["optimize"],
 }
 
 __all__ = [
@@ -79,6 +81,7 @@ __all__ = [
     "load_model",
     "load_trajectory",
     "measure_shift",
+    "optimize",
     "save_model",
     "simulate",
 ]

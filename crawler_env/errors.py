@@ -29,11 +29,12 @@ class WriteError(CrawlerError, OSError):
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C during `simulate`. It carries the run so far."""
+    """Ctrl-C in `simulate`, with the run so far, or in `optimize`, with the best result so far."""
 
-    def __init__(self, trajectory: Any) -> None:
-        super().__init__("this exception's `trajectory` holds what was recorded")
-        self.trajectory = trajectory
+    def __init__(self, trajectory: Any, optimum: Any = None) -> None:
+        kept = "trajectory" if optimum is None else "optimum"
+        super().__init__(f"this exception's `{kept}` holds the result so far")
+        self.trajectory, self.optimum = trajectory, optimum
 
 
 class ConvergenceError(CrawlerError, RuntimeError):

@@ -68,7 +68,7 @@ def pytest_runtest_makereport(item):
 @pytest.fixture
 def few_scouts(monkeypatch):
     """For a quick search by CMA-ES."""
-    from crawler_env.learn import sinusoids
+    from crawler_env.search import sinusoids
 
     monkeypatch.setattr(sinusoids, "_SCOUTS", 192)
     monkeypatch.setattr(sinusoids, "SCOUT_ROUNDS", 3)

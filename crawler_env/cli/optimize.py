@@ -1,20 +1,18 @@
 """`crawler optimize`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from crawler_env.cli import terminal
 from crawler_env.cli.outputs import Force, Outputs
 from crawler_env.cli.terminal import AsJson, Seed
-from crawler_env.errors import InputError
+from crawler_env.errors import InputError, Interrupted
 from crawler_env.registration import ENVIRONMENTS
 
 if TYPE_CHECKING:
-    from crawler_env.learn.optimizing import Finding
-
-_INSIDE_OUT = "# This gait turns its body inside out.\n"
+    from crawler_env.search.optimizing import Optimum
 
 
 def optimize(
@@ -50,39 +48,34 @@ def optimize(
     as_json: AsJson = False,
 ) -> None:
     """Find the best sinusoidal gait, and body, for a task, and write it as a model file."""
-    from crawler_env import checks, files
-    from crawler_env.model.writing import model_text, save_model
-
     terminal.find_tasks_here(task)
-    settings: dict[str, Any] = {"max_strain": 0.5} | ENVIRONMENTS.get(model, {"model": model})
-    outputs = Outputs(settings["model"], force=force)
-    body, target = terminal.chosen_model(settings.pop("model")), outputs.claim(out)
-    settings |= {"ground": ground} if ground else {}
-    usual_strain = settings.pop("max_strain")
+    source = ENVIRONMENTS.get(model, {"model": model})["model"]
+    outputs = Outputs(source, force=force)
+    body, target = terminal.chosen_model(source), outputs.claim(out)
 
-    from crawler_env.learn.optimizing import Search
+    from crawler_env.search import optimizing
 
-    search = Search(
-        body,
-        task,
-        max_strain=usual_strain if max_strain is None else max_strain,
-        others=settings,
-        seed=seed,
-        goal=checks.numbers("goal", goal) if task == "goal" else None,
-        vary=dict(map(_bounds, vary or [])),
-        method=method,
-    )
     with outputs:
-        rounds = search.most_rounds(generations)
-        with outputs.interruptible(), terminal.progress("rounds", rounds) as advance:
-            search.run(generations, lambda name: advance(1, f"{name}, best {search.score:.4g}"))
-        if (best := search.best) is not None:
-            outputs.write(target, lambda path: save_model(best.model, path), None)
-            found = search.finding()
-            if found.replay.inside_out:
-                marked = _INSIDE_OUT + model_text(best.model)
-                outputs.write(target, lambda path: files.write_text(path, marked), None)
-            _report(found, task, target, as_json)
+        try:
+            with terminal.progress("rounds", 0) as advance:
+                best = optimizing.optimize(
+                    model if model in ENVIRONMENTS else body,
+                    task,
+                    max_strain=max_strain,
+                    goal=goal,
+                    vary=dict(map(_bounds, vary or [])),
+                    method=method,
+                    generations=generations,
+                    ground=ground or None,
+                    seed=seed,
+                    on_round=lambda now: advance(
+                        1, f"{now.stage}, best {now.mean_reward:.4g}", of=now.most_rounds
+                    ),
+                )
+        except Interrupted as interrupted:
+            best, outputs.interrupted = interrupted.optimum, True
+        outputs.write(target, best.save, None)
+        _report(best, task, target, as_json)
 
 
 def _bounds(text: str) -> tuple[str, list[float] | None]:
@@ -95,27 +88,21 @@ def _bounds(text: str) -> tuple[str, list[float] | None]:
         ) from None
 
 
-def _report(found: "Finding", task: str, out: Path | None, as_json: bool) -> None:
-    (body, score), replay = found.best, found.replay
-    period = body.require_gait().period
+def _report(best: "Optimum", task: str, out: Path | None, as_json: bool) -> None:
+    period = best.model.require_gait().period
     if as_json:
-        terminal.print_json(
-            {"task": task, "mean_reward": score, "period": period, "out": out}
-            | {"method": found.method, "reason": found.reason, "gait_alone": found.gait_alone}
-            | {"mean_reward_in_pybullet": replay.score, "inverted": replay.inside_out}
-        )
+        names = ("method", "reason", "gait_alone", "mean_reward_in_pybullet", "inverted")
+        document = {"task": task, "mean_reward": best.mean_reward, "period": period, "out": out}
+        terminal.print_json(document | {name: getattr(best, name) for name in names})
         return
-    facts: list[tuple[str, object]] = [("reward an action", f"{score:.4g}")]
-    if found.gait_alone is not None:
-        facts.append(("with the old body", f"{found.gait_alone:.4g}"))
+    facts: list[tuple[str, object]] = [("reward an action", f"{best.mean_reward:.4g}")]
+    if best.gait_alone is not None:
+        facts.append(("with the old body", f"{best.gait_alone:.4g}"))
     facts += [
-        ("in PyBullet", f"{replay.score:.4g}, in one episode"),
-        (
-            "inside out",
-            "YES: use a lower --max-strain for a sound body" if replay.inside_out else "no",
-        ),
+        ("in PyBullet", f"{best.mean_reward_in_pybullet:.4g}, in one episode"),
+        ("inside out", "YES: use a lower --max-strain to avoid that" if best.inverted else "no"),
         ("period", f"{period:.4g}"),
-        ("found by", f"{'CMA-ES' if found.method == 'cma' else 'gradients'} ({found.reason})"),
+        ("found by", f"{'CMA-ES' if best.method == 'cma' else 'gradients'} ({best.reason})"),
         ("file", out),
     ]
-    terminal.print_facts(f"The best sinusoid of {body.name} for the task {task}", facts)
+    terminal.print_facts(f"The best sinusoid of {best.model.name} for the task {task}", facts)

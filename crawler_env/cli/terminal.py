@@ -151,9 +151,9 @@ def print_table(headers: Sequence[str], rows: Iterable[Sequence[object]], title:
 
 @contextmanager
 def progress(label: str, total: float | None = None) -> Iterator[Callable[..., None]]:
-    """Yield `advance(amount=1, note="")`. It shows nothing for work that ends within a second.
+    """Yield `advance(amount=1, note="", of=None)`, where `of` is a total that was not known before.
 
-    A terminal gets a bar, and a log gets a line now and then.
+    A terminal gets a bar, and a log a line now and then. Work within a second shows nothing.
     """
     import time
 
@@ -179,16 +179,16 @@ def progress(label: str, total: float | None = None) -> Iterator[Callable[..., N
     task = bar.add_task(label, total=total, count="")
     done, due = 0.0, time.monotonic() + _SECONDS_BEFORE_PROGRESS * (1 if console.is_terminal else 3)
 
-    def advance(amount: float = 1, note: str = "") -> None:
-        nonlocal done, due
-        done += amount
+    def advance(amount: float = 1, note: str = "", of: float | None = None) -> None:
+        nonlocal done, due, total
+        done, total = done + amount, of or total
         if time.monotonic() < due:
             return
         count = (
             f"{done:,.0f}" + (f" of {total:,.0f}" if total else "") + (f", {note}" if note else "")
         )
         if console.is_terminal:
-            bar.update(task, completed=done, count=count)
+            bar.update(task, completed=done, total=total, count=count)
             bar.start()
         else:
             say(f"{label}: {count}")

@@ -1,4 +1,4 @@
-"""A small tanh network with its gradient, Adam, and running statistics."""
+"""A small tanh network with its gradient, and running statistics."""
 
 import itertools
 from collections.abc import Sequence
@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from crawler_env.adam import Adam
 from crawler_env.learn.activation import activate, pass_back
 
 Array = NDArray[Any]
 Layers = list[tuple[Array, Array]]
-_DECAYS, _ADAM_FLOOR, _LONGEST_GRADIENT = (0.9, 0.999), 1e-5, 0.5
+_DECAYS, _EPSILON, _LONGEST_GRADIENT = (0.9, 0.999), 1e-5, 0.5
 
 
 class Network:
@@ -22,8 +23,7 @@ class Network:
         count = sum((inputs + 1) * outputs for inputs, outputs in self._shapes) + spare
         self.values: Array = np.zeros(count, dtype)
         self.layers, self.spare = self.parts(self.values)
-        self.moments: Array = np.zeros((2, count), dtype)  # Adam's
-        self.updates: Array = np.zeros((), np.int64)
+        self._adam = Adam(self.values, _DECAYS, _EPSILON)
 
     def parts(self, flat: Array) -> tuple[Layers, Array]:
         """Views into any array that is laid out like `values`."""
@@ -68,15 +68,10 @@ class Network:
     def descend(self, gradient: Array, rate: float) -> None:
         """One step of Adam, along a gradient of bounded length."""
         gradient = gradient * min(1.0, _LONGEST_GRADIENT / (float(np.linalg.norm(gradient)) + 1e-6))
-        self.updates += 1
-        estimates = []
-        for moment, decay, new in zip(self.moments, _DECAYS, (gradient, gradient**2), strict=True):
-            moment += (1 - decay) * (new - moment)
-            estimates.append(moment / (1 - decay ** int(self.updates)))
-        self.values -= rate * estimates[0] / (np.sqrt(estimates[1]) + _ADAM_FLOOR)
+        self.values -= self._adam.step(gradient, rate)
 
     def arrays(self) -> dict[str, Array]:
-        return {"values": self.values, "moments": self.moments, "updates": self.updates}
+        return {"values": self.values, "moments": self._adam.moments, "updates": self._adam.updates}
 
 
 class Statistics:

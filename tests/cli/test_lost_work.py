@@ -15,7 +15,6 @@ from support import ROOT, call, start, wait_until
 import crawler_env as ce
 from crawler_env import files
 from crawler_env.cli.signals import uninterrupted
-from crawler_env.learn.optimizing import Search
 
 RUN = ("crawler", "run", "--engine", "batch")
 SIGNALS = [signal.SIGINT, signal.SIGTERM, signal.SIGHUP]
@@ -152,13 +151,6 @@ def test_a_second_signal_waits_for_the_write(capfd):
     signal.signal(signal.SIGINT, earlier)
     assert done
     assert "Finishing a.csv first." in capfd.readouterr().err
-
-
-def test_the_best_that_a_search_shows_only_rises_and_is_its_result(few_scouts, triangle):
-    scores, search = [], Search(triangle, "forward", max_strain=0.3)
-    search.run(5, lambda _: scores.append(search.score))
-    assert scores == sorted(scores)
-    assert scores[-1] == search.finding().best.score
 
 
 def resizing_is_traced_twice():

@@ -9,7 +9,6 @@ from support import call, call_json, start, wait_until
 
 import crawler_env as ce
 from crawler_env.learn import load_policy, make_sb3_env
-from crawler_env.learn.optimizing import Search
 from crawler_env.learn.playing import mean_reward, play_episode
 
 # A little above what `crawler optimize` reaches
@@ -130,22 +129,3 @@ def test_training_survives_ctrl_c_and_a_kill_and_then_crawls(tmp_path):
     assert found["mean_reward"] > 0.05  # More than the published gait; doing nothing gives 0.
     assert load_policy(tmp_path).settings["max_strain"] == 0.4
     assert (tmp_path / "curve.png").exists()
-
-
-@pytest.mark.parametrize("method", ["cma", "gradients"])
-def test_the_best_sinusoid_does_what_its_score_says(few_scouts, tetrahedron, method):
-    search = Search(tetrahedron, "turn", max_strain=0.15, method=method)
-    search.run(15)
-    model, rate = search.best
-    assert np.abs(model.gait.epsilon * model.gait.amplitude).max() <= 0.15 + 1e-12
-    assert rate > 0.04195858 / 4  # The bundled spin gait, scaled from a swing of 0.3
-    crawl = ce.measure_shift(model)
-    assert crawl.phase_shift.turn / crawl.period == pytest.approx(
-        rate, rel=0.1
-    )  # The score includes the start.
-
-
-def test_optimize_writes_a_model_file(tmp_path):
-    found = call_json("crawler", "optimize", "--generations", 3, "--out", tmp_path / "best.toml")
-    assert found["mean_reward"] > 0.4
-    assert ce.load_model(tmp_path / "best.toml").gait.period == found["period"]

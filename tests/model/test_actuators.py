@@ -11,7 +11,6 @@ from support import fitted, random_body
 
 import crawler_env as ce
 from crawler_env import analysis
-from crawler_env.learn.optimizing import Search
 from crawler_env.model.model import wiring
 from crawler_env.model.writing import model_text
 
@@ -90,10 +89,9 @@ def _possible(model):
 def test_designed_and_optimised_gaits_use_only_the_actuators(wired, few_scouts):
     assert _possible(analysis.design_gait(wired, effort=0.1).model)
     for method in ("gradients", "cma"):
-        search = Search(wired, "forward", max_strain=0.2, method=method)
-        search.run(1)
-        assert _possible(search.best.model)
-        assert search.score > 0
+        best = ce.optimize(wired, max_strain=0.2, method=method, generations=1)
+        assert _possible(best.model)
+        assert best.mean_reward > 0
 
 
 @given(seed=st.integers(0, 999), keep=st.lists(st.booleans(), min_size=4, max_size=4))

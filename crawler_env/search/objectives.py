@@ -1,6 +1,7 @@
 """Smooth stand-ins for a task's score, with their derivatives by a rollout's positions.
 
-Positions are (samples, count, masses, 3), and each aim returns (count,) and their shape.
+Positions are (samples, count, masses, 3). Each function returns its value, (count,), and the
+positions' adjoint.
 """
 
 from typing import Any
@@ -12,11 +13,11 @@ from crawler_env.gradients.constants import onto_masses
 from crawler_env.model.model import Model
 
 _TAIL = 0.2  # The end is a mean over this share of the rollout, which evens out the gait's phase.
-_FLATTEST, _FOLD_PRICE = 0.15, 2.0  # Of a cell's volume at rest; in body sizes a tempo
+_FLATTEST, _FOLD_PENALTY = 0.15, 2.0  # A share of the volume at rest; body sizes a tempo
 
 
 def _rate_weights(times: Floats) -> Floats:
-    """With these, a sum over the samples is the mean rate of change."""
+    """Weights on the samples, whose weighted sum is the mean rate of change."""
     tail = max(1, round(_TAIL * len(times)))
     weights = np.zeros(len(times))
     weights[-tail:] = np.hanning(tail + 2)[1:-1]
@@ -24,11 +25,13 @@ def _rate_weights(times: Floats) -> Floats:
     return np.asarray(weights / (weights @ times))
 
 
-def speed(model: Model, times: Floats, positions: Floats, way: Floats) -> tuple[Floats, Floats]:
-    """Along the horizontal unit vector `way`, in body sizes."""
-    each = np.multiply.outer(_rate_weights(times), np.append(way, 0.0))[:, None, None]
-    weights = np.broadcast_to(each / (model.mass_count * model.size), positions.shape)
-    return np.einsum("snma,snma->n", weights, positions), weights
+def speed(
+    model: Model, times: Floats, positions: Floats, direction: Floats
+) -> tuple[Floats, Floats]:
+    """Along the horizontal unit vector `direction`, in body sizes."""
+    each = np.multiply.outer(_rate_weights(times), np.append(direction, 0.0))[:, None, None]
+    adjoint = np.broadcast_to(each / (model.mass_count * model.size), positions.shape)
+    return np.einsum("snma,snma->n", adjoint, positions), adjoint
 
 
 def turning(model: Model, times: Floats, positions: Floats) -> tuple[Floats, Floats]:
@@ -38,22 +41,25 @@ def turning(model: Model, times: Floats, positions: Floats) -> tuple[Floats, Flo
     spans: Any = places[..., second] - places[..., first]
     shares = np.abs(spans[0]) ** 2
     rates = _rate_weights(times)[:, None, None] * shares / shares.sum(axis=1, keepdims=True)
-    pulls = rates * 1j * spans / np.maximum(np.abs(spans), 1e-3 * model.size) ** 2
+    by_spans = rates * 1j * spans / np.maximum(np.abs(spans), 1e-3 * model.size) ** 2
     value = (rates * np.unwrap(np.angle(spans), axis=0)).sum(axis=(0, 2))
-    return value, onto_masses(model, np.stack([pulls.real, pulls.imag, 0 * pulls.real], axis=-1))
+    return value, onto_masses(
+        model, np.stack([by_spans.real, by_spans.imag, 0 * by_spans.real], axis=-1)
+    )
 
 
 def folding(model: Model, cells: Ints, positions: Floats) -> tuple[Floats, Floats]:
-    """A price on cells that come near to turning inside out."""
-    weights = np.zeros(positions.shape)
+    """A penalty on cells that come near to turning inside out."""
+    adjoint = np.zeros(positions.shape)
     volumes, faces = _volumes(model, positions[..., cells, :])
     at_rest = _volumes(model, model.positions[cells])[0]
     lack = np.maximum(_FLATTEST - volumes / at_rest, 0.0)
-    price = _FOLD_PRICE / model.tempo  # For each sample: one fold spoils an episode of any length.
+    # Summed over the samples, not averaged: one fold spoils an episode of any length.
+    scale = _FOLD_PENALTY / model.tempo
     sample, crawler, cell = near = np.nonzero(lack)
-    slopes = -2 * price * (lack[near] / at_rest[cell])[:, None, None] * faces[near]
-    np.add.at(weights, (sample[:, None], crawler[:, None], cells[cell]), slopes)
-    return price * (lack**2).sum(axis=(0, 2)), weights
+    grads = -2 * scale * (lack[near] / at_rest[cell])[:, None, None] * faces[near]
+    np.add.at(adjoint, (sample[:, None], crawler[:, None], cells[cell]), grads)
+    return scale * (lack**2).sum(axis=(0, 2)), adjoint
 
 
 def _volumes(model: Model, corners: Floats) -> tuple[Floats, Floats]:

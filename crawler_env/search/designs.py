@@ -1,8 +1,9 @@
 """What a search may change in a body, and within which bounds."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from crawler_env import checks
 from crawler_env.checks import Floats
@@ -21,6 +22,7 @@ USUAL_BOUNDS = {
 }
 _BISECTIONS, _RESCALINGS = 60, 30
 
+Vary = str | Iterable[str] | Mapping[str, ArrayLike | None]
 Changes = dict[str, Floats]
 """For each varied key, with a row for each crawler: factors, or moves in body sizes."""
 
@@ -28,7 +30,10 @@ Changes = dict[str, Floats]
 class Designs:
     """Bodies like `model`, with the same total mass, stiffness and damping, and the same size."""
 
-    def __init__(self, model: Model, vary: Mapping[str, Sequence[float] | None]) -> None:
+    def __init__(self, model: Model, vary: Vary) -> None:
+        if not isinstance(vary, Mapping):
+            keys = vary if isinstance(vary, Iterable) and not isinstance(vary, str) else [vary]
+            vary = {checks.choice("`vary`", key, USUAL_BOUNDS): None for key in keys}
         self.model = model
         self.bounds = {key: _checked_bounds(key, bounds) for key, bounds in vary.items()}
         self._free = np.array([1.0, not model.planar, 1.0])
@@ -43,6 +48,7 @@ class Designs:
         }
 
     def harshest(self) -> Model:
+        """The stiffest and lightest body within the bounds, which needs the shortest step."""
         ends = {
             key: bounds[key != "masses.mass"] for key, bounds in self.bounds.items() if key != SHAPE
         }
@@ -72,31 +78,31 @@ class Designs:
 
     def by_changes(self, changes: Changes, found: Mapping[str, Floats]) -> Changes:
         """The gradients by `changes`, without their parts that would alter a total or the size."""
-        model, slopes = self.model, {}
+        model, grads = self.model, {}
         for key, rows in changes.items():
             if key == SHAPE:
                 shapes = self.shapes(changes)
-                slope = found[key] + by_shape(
+                grad = found[key] + by_shape(
                     model, shapes, found["links.rest_length"] * self._prestress
                 )
-                slope, growth = (
-                    slope * model.size,
+                grad, growth = (
+                    grad * model.size,
                     by_shape(model, shapes, np.tile(self._prestress, (len(rows), 1))),
                 )
             else:
-                slope, growth = (
+                grad, growth = (
                     found[key] * model.value(key),
                     np.broadcast_to(model.value(key), rows.shape),
                 )
             entries = tuple(range(1, rows.ndim))
-            along = (slope * growth).sum(entries, keepdims=True)
-            slopes[key] = slope - growth * along / np.maximum(
+            along = (grad * growth).sum(entries, keepdims=True)
+            grads[key] = grad - growth * along / np.maximum(
                 (growth**2).sum(entries, keepdims=True), 1e-300
             )
-        return slopes
+        return grads
 
     def allowed(self, changes: Changes) -> Changes:
-        """The nearest that keep to the bounds, the totals and the size."""
+        """The nearest changes that keep to the bounds, the totals and the size."""
         return {
             key: self._same_size(rows) if key == SHAPE else self._same_total(key, rows)
             for key, rows in changes.items()
@@ -111,7 +117,7 @@ class Designs:
         return np.asarray((factors + shift).clip(low, high))
 
     def _same_size(self, moves: Floats) -> Floats:
-        """Clip and rescale in turn, which closes in on both."""
+        """Clip and rescale in turn, until both the bound and the size hold."""
         model, (reach,) = self.model, self.bounds[SHAPE]
         for _ in range(_RESCALINGS):
             shapes = self.shapes({SHAPE: moves.clip(-reach, reach) * self._free})
@@ -124,14 +130,14 @@ class Designs:
         return moves
 
 
-def _checked_bounds(key: str, bounds: Sequence[float] | None) -> tuple[float, ...]:
+def _checked_bounds(key: str, bounds: ArrayLike | None) -> tuple[float, ...]:
     usual = USUAL_BOUNDS[checks.choice("`vary`", key, USUAL_BOUNDS)]
-    ends = checks.numbers(f"`vary` {key}", usual if bounds is None else bounds, "positive").tolist()
-    if key == SHAPE and len(ends) != 1:
+    ends = checks.numbers(f"`vary` {key}", usual if bounds is None else bounds, "positive")
+    if key == SHAPE and ends.shape not in ((), (1,)):
         raise InputError(f"`vary` {key} takes one reach, in body sizes, such as 0.3")
-    if key != SHAPE and not (len(ends) == 2 and ends[0] < 1 < ends[1]):
+    if key != SHAPE and not (ends.shape == (2,) and ends[0] < 1 < ends[1]):
         raise InputError(
-            f"`vary` {key} has the bounds {ends}; the total stays as it is, so give a factor below "
-            "1 and one above, such as 0.5 and 2"
+            f"`vary` {key} has the bounds {ends.tolist()}; the total stays as it is, so give a "
+            "factor below 1 and one above, such as 0.5 and 2"
         )
-    return tuple(ends)
+    return tuple(ends.ravel().tolist())

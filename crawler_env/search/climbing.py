@@ -7,29 +7,30 @@ from typing import NamedTuple
 import numpy as np
 
 from crawler_env import checks, gradients
+from crawler_env.adam import Adam
 from crawler_env.checks import Floats
 from crawler_env.engines.batch import BatchEngine
 from crawler_env.envs.arena import Arena
 from crawler_env.envs.inversion import cells_of
 from crawler_env.envs.settings import Settings
 from crawler_env.envs.tasks import Forward, Goal, Task, Turn
-from crawler_env.learn import aims
-from crawler_env.learn.designs import SHAPE, Changes, Designs
-from crawler_env.learn.genes import by_genes, gait_constants, within_discs
-from crawler_env.learn.judging import EPISODE_TIME, LOOK_EVERY
 from crawler_env.model.pose import heading_mass, pose_of, turned
 from crawler_env.physics.stability import StepBounds, steps_in
+from crawler_env.search import objectives
+from crawler_env.search.designs import SHAPE, Changes, Designs
+from crawler_env.search.genes import by_genes, gait_constants, within_discs
+from crawler_env.search.scoring import EPISODE_TIME, SAMPLE_EVERY
 
 _GAIT = "gait"
-_MOMENTUM, _MEMORY = 0.7, 0.95
-# Each part's step, over that of a swing
+_DECAYS, _EPSILON = (0.7, 0.95), 1e-12
+# Learning rates, relative to that of the actuators' swings
 _PACES = {_GAIT: 1.0, SHAPE: 0.12}
 _PERIOD_PACE, _FACTOR_PACE = 0.15, 0.5
-_SETTLING_TEMPOS = 3.0  # After each change of a body. It adds up over the rounds.
+_SETTLING_TEMPOS = 3.0  # After each change of a body. A start keeps settling over the rounds.
 
 
-class Stage(NamedTuple):
-    """Short rollouts find a gait, and long ones make it last."""
+class ClimbStage(NamedTuple):
+    """Stages with short rollouts find a gait, and longer ones make it hold for a whole episode."""
 
     horizon: float  # In tempos
     climbers: int
@@ -37,33 +38,23 @@ class Stage(NamedTuple):
     rate: float
 
 
-GAIT_STAGES = (Stage(8, 32, 30, 0.15), Stage(16, 16, 25, 0.06), Stage(EPISODE_TIME, 16, 15, 0.015))
-BODY_STAGES = (Stage(16, 16, 100, 0.08), Stage(EPISODE_TIME, 16, 50, 0.015))
+GAIT_STAGES = (
+    ClimbStage(8, 32, 30, 0.15),
+    ClimbStage(16, 16, 25, 0.06),
+    ClimbStage(EPISODE_TIME, 16, 15, 0.015),
+)
+BODY_STAGES = (ClimbStage(16, 16, 100, 0.08), ClimbStage(EPISODE_TIME, 16, 50, 0.015))
 
 
-def has_aim(task: Task) -> bool:
+def has_objective(task: Task) -> bool:
     return type(task) in (Forward, Goal, Turn)
 
 
-class _Adam:
-    def __init__(self) -> None:
-        self._moments: dict[str, tuple[Floats, Floats]] = {}
-        self._rounds = 0
-
-    def steps(self, slopes: Changes) -> Changes:
-        self._rounds += 1
-        steps = {}
-        for key, slope in slopes.items():
-            mean, square = self._moments.setdefault(key, (0 * slope, 0 * slope))
-            mean += (1 - _MOMENTUM) * (slope - mean)
-            square += (1 - _MEMORY) * (slope**2 - square)
-            spread = np.sqrt(square / (1 - _MEMORY**self._rounds)) + 1e-12
-            steps[key] = mean / (1 - _MOMENTUM**self._rounds) / spread
-        return steps
-
-
 class Climb:
-    """`points` has the genes and the changes of each climber. The best come first after a stage."""
+    """Gradient ascent from several starts, the climbers.
+
+    `points` has a row of genes and of body changes for each. A stage sorts them, the best first.
+    """
 
     def __init__(
         self, settings: Settings, goal: Floats | None, genes: Floats, designs: Designs, seed: int
@@ -71,13 +62,13 @@ class Climb:
         arena = Arena(settings, "batch", len(genes))
         arena.restart([np.random.default_rng(seed)] * len(genes))
         self._model, self._designs, self._turns = arena.model, designs, isinstance(arena.task, Turn)
-        self._way = np.array([1.0, 0.0]) if goal is None else goal / (np.hypot(*goal) or 1)
+        self._direction = np.array([1.0, 0.0]) if goal is None else goal / (np.hypot(*goal) or 1)
         self._starts, self._cells = arena.engine.positions, cells_of(arena.model)
         stable = 0.5 * float(StepBounds(designs.harshest()).stable({})[0])
         self._steps = max(arena.steps_per_action, steps_in(arena.action_duration, stable))
         self._dt = arena.action_duration / self._steps
         self.points = {_GAIT: within_discs(genes)} | designs.unchanged(len(genes))
-        self.exploded = 0.0  # The share of the last stage's gradients
+        self.exploded = 0.0  # The share of the last stage's gradients that exploded
 
     @property
     def genes(self) -> Floats:
@@ -87,21 +78,23 @@ class Climb:
     def changes(self) -> Changes:
         return {key: rows for key, rows in self.points.items() if key != _GAIT}
 
-    def climb(self, stage: Stage, on_round: Callable[[], None]) -> None:
+    def climb(self, stage: ClimbStage, on_round: Callable[[], None]) -> None:
         """Each climber ends at the best point that it met, also if this is interrupted."""
         self._keep(np.arange(min(stage.climbers, len(self.genes))))
-        adam, self.exploded = _Adam(), 0.0
+        adams = {key: Adam(rows, _DECAYS, _EPSILON) for key, rows in self.points.items()}
+        self.exploded = 0.0
         best, best_starts = np.full(len(self.genes), -np.inf), self._starts.copy()
         best_points = {key: rows.copy() for key, rows in self.points.items()}
         try:
             for round_ in range(1, stage.rounds + 1):
-                scores, slopes, exploded = self._measure(stage.horizon)
+                scores, grads, exploded = self._measure(stage.horizon)
                 self.exploded += float(exploded.mean()) / stage.rounds
                 better = scores > best
                 best[better], best_starts[better] = scores[better], self._starts[better]
                 for key, rows in self.points.items():
                     best_points[key][better] = rows[better]
-                self._move(adam.steps(slopes), stage.rate * (1 - 0.8 * round_ / stage.rounds))
+                steps = {key: adams[key].step(grad) for key, grad in grads.items()}
+                self._move(steps, stage.rate * (1 - 0.8 * round_ / stage.rounds))
                 on_round()
         finally:
             self.points, self._starts = best_points, best_starts
@@ -128,36 +121,36 @@ class Climb:
             self._settle(constants)
         run = gradients.gait_rollout(
             model,
-            round(horizon / LOOK_EVERY),
+            round(horizon / SAMPLE_EVERY),
             self._steps,
             self._dt,
             count=len(genes),
             positions=self._starts,
             constants=constants | (gait := gait_constants(genes, model, rest)),
         )
-        aim, weights = (
-            aims.turning(model, run.times, run.positions)
+        objective, adjoint = (
+            objectives.turning(model, run.times, run.positions)
             if self._turns
-            else aims.speed(model, run.times, run.positions, self._way)
+            else objectives.speed(model, run.times, run.positions, self._direction)
         )
-        price, by_price = aims.folding(model, self._cells, run.positions)
+        penalty, penalty_adjoint = objectives.folding(model, self._cells, run.positions)
         with warnings.catch_warnings(action="ignore", category=gradients.ExplodingGradient):
-            found = run.backward(weights - by_price)
+            found = run.backward(adjoint - penalty_adjoint)
         of_body = {key: found[key] for key in changes}
         if SHAPE in changes:
             by_swings = found["gait.amplitude"] * gait["gait.amplitude"] / rest
             of_body["links.rest_length"] = found["links.rest_length"] + by_swings
             of_body[SHAPE] = self._by_shape(found["positions"])
-        slopes = {_GAIT: by_genes(genes, model, rest, found)}
-        slopes |= self._designs.by_changes(changes, of_body)
-        flat = np.hstack([rows.reshape(len(genes), -1) for rows in slopes.values()])
+        grads = {_GAIT: by_genes(genes, model, rest, found)}
+        grads |= self._designs.by_changes(changes, of_body)
+        flat = np.hstack([rows.reshape(len(genes), -1) for rows in grads.values()])
         with np.errstate(all="ignore"):
             lengths = np.linalg.norm(flat, axis=1)
-            slopes = {
+            grads = {
                 key: np.nan_to_num(rows.T / lengths, posinf=0, neginf=0).T
-                for key, rows in slopes.items()
+                for key, rows in grads.items()
             }
-        return np.where(run.diverged, -np.inf, aim - price), slopes, found.exploded
+        return np.where(run.diverged, -np.inf, objective - penalty), grads, found.exploded
 
     def _settle(self, constants: dict[str, Floats]) -> None:
         """Let each changed body come to rest again, and face it along x, as an episode would."""
@@ -172,9 +165,12 @@ class Climb:
         self._starts = centres + turned(rested - centres, -pose[:, :1])
 
     def _by_shape(self, by_starts: Floats) -> Floats:
-        """A start is nearly its shape, turned by the best rigid fit and then to face along x."""
+        """The gradient by the shape, from that by the settled start.
+
+        The start is taken to be the shape, rotated by the best rigid fit and then to face along x.
+        """
         arms = self._starts - self._starts.mean(axis=1, keepdims=True)
-        by_starts = by_starts * (1, 1, 0)  # The ground holds the heights.
+        by_starts = by_starts * (1, 1, 0)  # The ground sets the heights.
         if (toward := heading_mass(self._model)) is not None:
             torque = np.cross(arms, by_starts)[..., 2].sum(axis=1) / (
                 arms[:, toward, 0] - arms[:, 0, 0]

@@ -1,6 +1,7 @@
 """Sinusoidal gaits as points to search among.
 
-A gait's genes are each actuator's swing as a point in the unit disc, and then its period.
+A gait's genes are each actuator's swing (amplitude and phase) as a point in the unit disc, and then
+one number for its period.
 """
 
 from collections.abc import Mapping
@@ -15,7 +16,7 @@ _PERIOD_RANGE = np.log(LONGEST_PERIOD / SHORTEST_PERIOD)
 
 
 def _swings(genes: Floats, model: Model) -> Floats:
-    """The links', as complex numbers."""
+    """Each link's swing as a complex number: its strain and its phase."""
     swings = genes[:, :-1:2] + 1j * genes[:, 1::2]
     return wiring(model).spread(swings / np.maximum(np.abs(swings), 1.0))
 
@@ -26,7 +27,7 @@ def _period(genes: Floats, model: Model) -> Floats:
 
 
 def gait_constants(genes: Floats, model: Model, rest: Floats | None = None) -> dict[str, Floats]:
-    """`rest` are the crawlers' own nominal lengths, if they have others than the model."""
+    """`rest` are the crawlers' own nominal lengths, where they differ from the model's."""
     swings = _swings(genes, model)
     return {
         "gait.amplitude": np.abs(swings) * (model.rest_length if rest is None else rest),
@@ -36,7 +37,7 @@ def gait_constants(genes: Floats, model: Model, rest: Floats | None = None) -> d
 
 
 def by_genes(genes: Floats, model: Model, rest: Floats, found: Mapping[str, Floats]) -> Floats:
-    """The gradient by genes within their discs, from those by `gait_constants`."""
+    """The gradient by the genes, from those by the `gait_constants`. No swing may exceed 1."""
     swings = _swings(genes, model)
     sizes = np.maximum(np.abs(swings), 1e-12)
     polar = found["gait.amplitude"] * rest + 1j * found["gait.phase"] / sizes

@@ -7,9 +7,9 @@ import numpy as np
 
 from crawler_env.checks import Floats
 from crawler_env.envs.settings import Settings
-from crawler_env.learn.judging import Champion, Judge
+from crawler_env.search.scoring import BestGait, Scorer
 
-_SEARCHES, _POPULATION, _FIRST_SPREAD = 12, 16, 0.08
+_SEARCHES, _POPULATION, _FIRST_STD = 12, 16, 0.08
 _SCOUTS, SCOUT_ROUNDS, _SHORTLIST = 4096, 18, 192
 _STARTS = 4  # A gait must work from several starts, or a lucky tumble would win.
 _FULL_SWING, _BOUND_PENALTY = 1.2, 0.01  # Genes reach past 1, so a search can sit on the bound.
@@ -20,13 +20,13 @@ def _scout(
 ) -> Iterator[Floats]:
     """After each round of random gaits, yield the best genes so far in order.
 
-    The fastest gaits roll in step with the drive, on peaks too narrow for CMA-ES to stumble on.
+    The fastest gaits roll in step with the drive, on peaks too narrow for CMA-ES to find.
     """
     count = max(_SHORTLIST, min(_SCOUTS, _SCOUTS * 6 // settings.body().link_count))
-    wide, careful = Judge(settings, count, 1, goal), Judge(settings, _SHORTLIST, _STARTS, goal)
-    best = parents = np.empty((0, 2 * actuators + 1))
+    wide, careful = Scorer(settings, count, 1, goal), Scorer(settings, _SHORTLIST, _STARTS, goal)
+    leaders = parents = np.empty((0, 2 * actuators + 1))
     for round_ in range(SCOUT_ROUNDS):
-        sizes = np.minimum(random.uniform(0, 6, (count, actuators)), _FULL_SWING)  # Mostly in full.
+        sizes = np.minimum(random.uniform(0, 6, (count, actuators)), _FULL_SWING)  # Mostly full
         swings = sizes * np.exp(2j * np.pi * random.random((count, actuators)))
         genes = np.column_stack([swings.view(float), random.normal(0, 0.5, count)])
         if round_ >= SCOUT_ROUNDS // 3:
@@ -34,10 +34,10 @@ def _scout(
         elif len(parents):
             genes[: len(parents)] = parents
         parents = genes[np.argsort(-wide(genes, int(random.integers(2**32))))[:_SHORTLIST]]
-        shortlist = np.vstack([best, parents])[:_SHORTLIST]
+        shortlist = np.vstack([leaders, parents])[:_SHORTLIST]
         scores = careful(shortlist, int(random.integers(2**32)))
-        best = shortlist[np.argsort(-scores)[: 2 * _SEARCHES]]
-        yield best
+        leaders = shortlist[np.argsort(-scores)[: 2 * _SEARCHES]]
+        yield leaders
 
 
 def _mutated(genes: Floats, random: np.random.Generator) -> Floats:
@@ -53,11 +53,9 @@ def _mutated(genes: Floats, random: np.random.Generator) -> Floats:
 
 
 def evolve(
-    champion: Champion,
-    goal: Floats | None,
+    best: BestGait,
     leads: Floats,
     generations: int,
-    seed: int,
     on_round: Callable[[], None],
 ) -> None:
     """Several searches run side by side in one batch, since the landscape has many peaks.
@@ -68,9 +66,9 @@ def evolve(
         warnings.simplefilter("ignore")
         import cma
 
-    settings = champion.settings
-    judge = Judge(settings, _SEARCHES * _POPULATION, _STARTS, goal)
-    random = np.random.default_rng(seed)
+    settings, goal = best.settings, best.goal
+    scorer = Scorer(settings, _SEARCHES * _POPULATION, _STARTS, goal)
+    random = np.random.default_rng(best.seed)
     options = {
         "popsize": _POPULATION,
         "verbose": -9,
@@ -79,20 +77,20 @@ def evolve(
     }
     for scouted in _scout(settings, settings.body().actuator_count, goal, random):
         origins = scouted[:_SEARCHES]
-        champion.scores(origins[:1])
+        best.offer(origins[:1])
         on_round()
     origins = np.vstack([leads[: _SEARCHES // 2], origins])[:_SEARCHES]
-    searches = [cma.CMAEvolutionStrategy(origin, _FIRST_SPREAD, options) for origin in origins]
+    searches = [cma.CMAEvolutionStrategy(origin, _FIRST_STD, options) for origin in origins]
     for generation in range(generations):
-        broods = [search.ask() for search in searches]
-        genes = np.concatenate(broods)
-        scores = judge(genes, int(random.integers(2**32)))
+        populations = [search.ask() for search in searches]
+        genes = np.concatenate(populations)
+        scores = scorer(genes, int(random.integers(2**32)))
         beyond = np.maximum(np.hypot(genes[:, :-1:2], genes[:, 1::2]) - _FULL_SWING, 0.0)
         costs = (_BOUND_PENALTY * (beyond**2).sum(axis=1) - scores).reshape(_SEARCHES, -1)
-        for search, brood, cost in zip(searches, broods, costs, strict=True):
-            search.tell(brood, cost.tolist())
+        for search, population, cost in zip(searches, populations, costs, strict=True):
+            search.tell(population, cost.tolist())
         challengers = [genes[scores.argmax()]]
         if generation % 10 == 0 or generation == generations - 1:
             challengers += [search.mean for search in searches]
-        champion.scores(np.array(challengers))
+        best.offer(np.array(challengers))
         on_round()
