@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import pkgutil
 import sys
 import tomllib
 import typing
@@ -36,8 +37,8 @@ def hint(owner, name):
 
 
 def find(path):
-    first, *rest = path.split(".")
-    return reduce(getattr, rest, RESULTS[first]() if first in RESULTS else getattr(ce, first))
+    """It also imports submodules, such as `gradients.torch`."""
+    return RESULTS[path]() if path in RESULTS else pkgutil.resolve_name(f"crawler_env.{path}")
 
 
 def missing(released, present):
@@ -50,7 +51,7 @@ def parameters(function):
     bare = [
         each.replace(annotation=each.empty, default=each.empty if each.default is each.empty else 0)
         for each in signature.parameters.values()
-        if each.name != "self"
+        if each.name != "self" and not each.name.startswith("_")
     ]
     return str(inspect.Signature(bare))[1:-1].replace("=0", "=")
 
@@ -107,7 +108,7 @@ def command_parameters(line):
 
 @pytest.mark.parametrize("module", RELEASED["exports"])
 def test_exported_names(module):
-    found = ce if module == "crawler_env" else getattr(ce, module)
+    found = ce if module == "crawler_env" else find(module)
     names = [name for name in (*found.__all__, "__version__") if hasattr(found, name)]
     assert not missing(RELEASED["exports"][module], names)
 
@@ -144,6 +145,7 @@ def test_instance_attributes(client):
         gymnasium.make("Crawler2D-v0", engine="batch") as env,
     ):
         envs = gymnasium.make_vec("Crawler2D-v0", 1)
+        rollout = ce.gradients.gait_rollout("triangle", 1)
         instances = {
             "BatchEngine": batch,
             "BulletEngine": bullet,
@@ -154,6 +156,11 @@ def test_instance_attributes(client):
             "analysis.Reduction": ce.analysis.Reduction("triangle"),
             "envs.CrawlerEnv": env.unwrapped,
             "envs.CrawlerVectorEnv": envs.unwrapped,
+            "envs.SmoothGround": ce.envs.SmoothGround(env),
+            "gradients.ExplodingGradient": ce.gradients.ExplodingGradient(""),
+            "gradients.Gradients": rollout.backward(1.0),
+            "gradients.Rollout": rollout,
+            "gradients.torch.Crawlers": find("gradients.torch.Crawlers")("triangle"),
         }
         gone = [
             f"{owner}.{name}"
@@ -202,11 +209,14 @@ def test_extras_scripts_and_bundled_models():
 def test_commands_arguments_and_flags(line):
     released, found = RELEASED["commands"][line], command_parameters(line)
     arguments = [word for word in released if not word.startswith("-")]
-    assert not missing(released, [name for each in found for name in each.opts])
+    flags = [name for each in found for name in (*each.opts, *each.secondary_opts)]
+    assert not missing(released, flags)
     positional = [each.name for each in found if each.param_type_name == "argument"]
     assert positional[: len(arguments)] == arguments
     required = [each.name for each in found if each.required]
     assert required == RELEASED["required"].get(line, []), "needs a default"
+    program, *names = line.split()
+    assert CliRunner().invoke(APPS[program], [*names, "--help"]).exit_code == 0
 
 
 @pytest.mark.parametrize("line", RELEASED["json"])
