@@ -16,9 +16,8 @@ from crawler_env.model.model import Model
 from crawler_env.model.pose import PhaseShift
 from crawler_env.physics.stability import choose_dt
 from crawler_env.physics.terrain import ground_height
-from crawler_env.runs.crawl import settling_steps
+from crawler_env.runs.crawl import crawling_on, settling_steps
 from crawler_env.runs.recorder import Recorder
-from crawler_env.runs.run import Run, make_engine
 from crawler_env.runs.trajectory import Trajectory
 
 from .hybrid import KINDS, Hybrid, require_plane
@@ -98,12 +97,11 @@ def _walker(model: Model, name: str, dt: float | None, engine: str) -> Iterator[
 
         yield _Walker(hybrid.positions, walk_exactly, record_exactly)
         return
-    dt = choose_dt(model, dt, dividing=period)
-    steps = round(period / dt)
-    with make_engine(engine, model, dt, "native" if name == "coulomb" else "smooth") as stepper:
-        run = Run(stepper)
-        run.start_clock(settling_steps(dt))
-        run.hold(None, settling_steps(dt))
+    with crawling_on(engine, model, dt, "native" if name == "coulomb" else "smooth") as crawling:
+        run, step = crawling.run, crawling.run.engine.dt
+        steps = round(period / step)
+        run.start_clock(settling_steps(step))
+        crawling.settle()
 
         def walk() -> Floats:
             run.follow_gait(steps)
@@ -112,7 +110,7 @@ def _walker(model: Model, name: str, dt: float | None, engine: str) -> Iterator[
         def record(periods: int) -> Trajectory:
             run.record(recorder := Recorder(model, max(1, steps // (4 * _SAMPLES_PER_PERIOD))))
             run.follow_gait(periods * steps)
-            return recorder.trajectory(engine, dt)
+            return recorder.trajectory(engine, step)
 
         yield _Walker(run.positions, walk, record)
 

@@ -143,7 +143,7 @@ def _require_one_solid(mesh: Mesh) -> None:
             f"the surface is open along {loose:,} edges, so it has no inside; fill its holes in a "
             "mesh editor"
         )
-    if (pieces := len(np.unique(pieces_of(len(mesh.points), edges)))) > 1:
+    if (pieces := pieces_of(len(mesh.points), edges).max() + 1) > 1:
         raise InputError(f"the mesh is in {pieces:,} pieces; export one, or unite them first")
     if np.linalg.matrix_rank(mesh.points - mesh.points[0], rtol=_SAME_PLACE) < 3:
         raise InputError("the mesh is flat; give it some thickness")

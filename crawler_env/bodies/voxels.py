@@ -67,8 +67,8 @@ def lattice(
     """
     _check_kinds(kinds, planar)
     joined = neighbours_of(cells) if joined is None else joined
-    if count := len(set(pieces_of(len(cells), joined).tolist())) - 1:
-        raise InputError(f"the voxels are in {count + 1} pieces; join them side to side")
+    if (count := pieces_of(len(cells), joined).max() + 1) > 1:
+        raise InputError(f"the voxels are in {count} pieces; join them side to side")
     offsets = np.array(list(itertools.product((0, 1), (0,) if planar else (0, 1), (0, 1))))
     corners, places = _shared_corners(cells, offsets, joined)
     if len(places) > MAX_MASSES:
@@ -118,8 +118,8 @@ def _shared_corners(cells: Ints, offsets: Ints, joined: Ints) -> tuple[Ints, Int
         (places[joined[:, 0], :, None] == places[joined[:, 1], None]).all(axis=-1)
     )
     same = joined[pair] * len(offsets) + np.column_stack([one, other])
-    firsts, corners = np.unique(pieces_of(len(cells) * len(offsets), same), return_inverse=True)
-    spots = places.reshape(-1, 3)[firsts]
+    corners = pieces_of(len(cells) * len(offsets), same)
+    spots = places.reshape(-1, 3)[np.unique(corners, return_index=True)[1]]
     order = np.lexsort(spots.T)
     return np.argsort(order)[corners].reshape(len(cells), -1), spots[order]
 

@@ -50,25 +50,20 @@ def run(
     outputs = Outputs(model, force=force)
     record, audience = Record(outputs, out, plot), Audience(outputs, gui, video, size, speed)
 
-    from crawler_env.physics.stability import choose_dt
     from crawler_env.runs import accuracy, crawl
     from crawler_env.runs.convergence import WINDOW
     from crawler_env.runs.recorder import Recorder
-    from crawler_env.runs.run import Run, make_engine
 
     if tolerance is not None:
         accuracy.checked_tolerance(tolerance, periods)
         if gui:
             raise InputError("--tolerance needs a run that ends by itself; leave --gui out")
-    period = crawl.period_of(body)
-    step = choose_dt(body, dt, dividing=period)
-    if dt is not None and step < dt * (1 - 1e-9):
-        terminal.say(f"Using dt = {step:.6g}, so that a whole number of steps fills a period.")
-    if body.gait is None:
-        terminal.say("The model has no [gait], so nothing drives it.")
-    with outputs, make_engine(engine, body, step, contact) as stepper:
-        session = Run(stepper)
-        crawling = crawl.Crawling(session)
+    with outputs, crawl.crawling_on(engine, body, dt, contact) as crawling:
+        session, step, period = crawling.run, crawling.run.engine.dt, crawl.period_of(body)
+        if dt is not None and step < dt * (1 - 1e-9):
+            terminal.say(f"Using dt = {step:.6g}, so that a whole number of steps fills a period.")
+        if body.gait is None:
+            terminal.say("The model has no [gait], so nothing drives it.")
         settling = crawl.settling_steps(step)
         session.start_clock(settling)
         if record.wanted:
@@ -79,31 +74,29 @@ def run(
         total = None if periods is None else (settling * step + periods * period)
         with record.kept_from(session), terminal.progress("time", total) as advance:
             session.on_progress = advance
-            session.hold(None, settling)
-            _watched_crawl(session, crawling, audience, periods)
-        result, reason = crawling.result(), ""
+            crawling.settle()
+            _watched_crawl(crawling, audience, periods)
+        result, miss = crawling.result(), None
         if result.periods and not outputs.interrupted:
             with outputs.interruptible(), terminal.progress("time, for the error") as advance:
                 steered = body.with_values(audience.slider_values())
                 assessor = accuracy.Assessor(steered, engine, contact, advance)
                 end = accuracy.Ending(result, *crawling.last_state)
                 for better in assessor.refinements(end, tolerance or math.inf):
-                    result, reason = better
+                    result, miss = better
         if result.dt != step and (record.wanted or video):
             terminal.say(f"The files show the first run, at dt = {step:.6g}.")
         _report(session, result, contact, as_json)
-        if tolerance is not None and reason:
-            raise accuracy.missed(tolerance, result, reason)
+        if miss and tolerance is not None:
+            raise miss
 
 
-def _watched_crawl(
-    session: "Run", crawling: "Crawling", audience: Audience, periods: int | None
-) -> None:
+def _watched_crawl(crawling: "Crawling", audience: Audience, periods: int | None) -> None:
     from crawler_env.model.pose import PhaseShift
     from crawler_env.runs.run import Restart
     from crawler_env.scene.snapshot import Snapshot, snapshot_of
 
-    engine = session.engine
+    session, engine = crawling.run, crawling.run.engine
     settled, settling_time = engine.get_state(), engine.time
 
     def snapshot() -> Snapshot:

@@ -135,8 +135,7 @@ class SmoothGround(gymnasium.Wrapper[Any, Any, Any, Any], RecordConstructorArgs)
         if self.ground is not None:
             self.ground.detach()
         for tag in self._tags:
-            if tag.alive():
-                tag.remove()
+            tag.remove()
         self.ground, self._tags = None, []
 
     def _present_ground(self) -> GroundPlugin:

@@ -9,15 +9,11 @@ _LARGEST_LIKELY_PHASE = 4 * np.pi
 
 
 def pieces_of(mass_count: int, pairs: Ints) -> Ints:
-    """(masses,): for each mass, the first one that links join it to."""
-    labels = np.arange(mass_count)
-    while True:
-        lowest = labels.copy()
-        np.minimum.at(lowest, labels[pairs], labels[pairs[:, ::-1]])
-        lowest = lowest[lowest[labels]]
-        if np.array_equal(lowest, labels):
-            return labels
-        labels = lowest
+    """(masses,): each mass's connected component, numbered in the order of their first masses."""
+    from scipy.sparse import coo_array, csgraph  # Late, since it slows start-up.
+
+    graph = coo_array((np.ones(len(pairs)), (pairs[:, 0], pairs[:, 1])), (mass_count, mass_count))
+    return csgraph.connected_components(graph, directed=False)[1].astype(np.int64)
 
 
 def notes_on(model: Model) -> list[str]:
@@ -26,7 +22,7 @@ def notes_on(model: Model) -> list[str]:
         apart = np.flatnonzero(labels != np.bincount(labels).argmax())
         named = ", ".join(map(str, apart[:8])) + (", ..." if len(apart) > 8 else "")
         notes.append(
-            f"the body is in {len(set(labels))} pieces: no link joins mass {named} to the rest. "
+            f"the body is in {labels.max() + 1} pieces: no link joins mass {named} to the rest. "
             "Its shift is the mean over all of them."
         )
     # A wave along a long body has large phases too, but they are no whole numbers.

@@ -12,10 +12,8 @@ from crawler_env.checks import Floats
 from crawler_env.errors import ConvergenceError, DivergedError, InputError
 from crawler_env.model.model import Model
 from crawler_env.model.reading import ModelLike, load_model
-from crawler_env.physics.stability import choose_dt
 from crawler_env.runs.convergence import SHIFT_TOLERANCE, WINDOW, in_sizes, spread_of
-from crawler_env.runs.crawl import MAX_PERIODS, Crawl, Crawling, period_of, settling_steps
-from crawler_env.runs.run import Run, make_engine
+from crawler_env.runs.crawl import MAX_PERIODS, Crawl, crawling_on
 
 LEAST_TOLERANCE, MOST_STEPS_PER_PERIOD = 1e-9, 200_000
 NO_SHIFT = 1e-9  # Body sizes. Below this, a shift is rounding.
@@ -42,12 +40,9 @@ class Assessor(NamedTuple):
     def _go_on(
         self, start: Ending, dt: float, tolerance: float, periods: int | None = None
     ) -> Ending:
-        dt = choose_dt(self.model, dt, dividing=start.crawl.period)
-        with make_engine(self.engine, self.model, dt, self.contact) as stepper:
-            stepper.reset(start.positions, start.velocities)
-            run = Run(stepper)
-            run.on_progress = self.on_progress
-            crawling = Crawling(run, tolerance)
+        with crawling_on(self.engine, self.model, dt, self.contact, tolerance) as crawling:
+            crawling.run.engine.reset(start.positions, start.velocities)
+            crawling.run.on_progress = self.on_progress
             return Ending(crawling.crawl(periods), *crawling.last_state)
 
     def _length(self, shift: Floats) -> float:
@@ -93,11 +88,13 @@ class Assessor(NamedTuple):
             1 - (finer.dt / crawl.dt) ** order
         )
 
-    def refinements(self, end: Ending, tolerance: float) -> Iterator[tuple[Crawl, str]]:
-        """Ever better crawls. The last meets the tolerance, or comes with the reason why not."""
+    def refinements(
+        self, end: Ending, tolerance: float
+    ) -> Iterator[tuple[Crawl, ConvergenceError | None]]:
+        """Ever better crawls. The last meets the tolerance, or comes with the error to raise."""
         settling, best, reason = min(SHIFT_TOLERANCE, tolerance / 10), self.assessed(end), ""
         while not (best.error <= tolerance or (reason := reason or self._hopeless(best))):
-            yield best, ""
+            yield best, None
             shrink = min(max(math.sqrt(tolerance / (2 * best.step_error + 1e-300)), 0.02), 1.0)
             dt = max(best.dt * shrink, best.period / MOST_STEPS_PER_PERIOD)
             end = self._go_on(end, dt, settling)
@@ -108,7 +105,8 @@ class Assessor(NamedTuple):
                 reason = f"a finer step, {crawl.dt:.3g}, leaves the error at {crawl.error:.2g}"
             else:
                 best = crawl
-        yield best, reason
+        miss = f"the error is {best.error:.2g}, and cannot be brought to {tolerance:g}: {reason}"
+        yield best, ConvergenceError(miss) if reason else None
 
     def _hopeless(self, crawl: Crawl) -> str:
         if not crawl.converged:
@@ -128,12 +126,6 @@ def checked_tolerance(tolerance: float, periods: int | None) -> float:
     return float(tolerance)
 
 
-def missed(tolerance: float, crawl: Crawl, reason: str) -> ConvergenceError:
-    return ConvergenceError(
-        f"the error is {crawl.error:.2g}, and cannot be brought to {tolerance:g}: {reason}"
-    )
-
-
 def measure_shift(
     model: ModelLike,
     *,
@@ -151,15 +143,12 @@ def measure_shift(
     model = load_model(model)
     periods = None if periods is None else checks.whole("periods", periods, 1)
     tolerance = None if tolerance is None else checked_tolerance(tolerance, periods)
-    dt = choose_dt(model, dt, dividing=period_of(model))
-    with make_engine(engine, model, dt, contact) as stepper:
-        run = Run(stepper)
-        run.hold(None, settling_steps(dt))
-        crawling = Crawling(run)
+    with crawling_on(engine, model, dt, contact) as crawling:
+        crawling.settle()
         end = Ending(crawling.crawl(periods), *crawling.last_state)
     if tolerance is None:
         return end.crawl
-    *_, (crawl, reason) = Assessor(model, engine, contact).refinements(end, tolerance)
-    if reason:
-        raise missed(tolerance, crawl, reason)
+    *_, (crawl, miss) = Assessor(model, engine, contact).refinements(end, tolerance)
+    if miss:
+        raise miss
     return crawl

@@ -2,6 +2,8 @@
 
 import functools
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +13,7 @@ from crawler_env.errors import InputError
 from crawler_env.model.gait import SETTLING_TIME
 from crawler_env.model.model import Model
 from crawler_env.model.pose import PhaseShift, compose, heading_mass, pose_of, shift_between
-from crawler_env.physics.stability import steps_in
+from crawler_env.physics.stability import choose_dt, steps_in
 from crawler_env.runs.convergence import (
     SHIFT_TOLERANCE,
     WINDOW,
@@ -19,7 +21,7 @@ from crawler_env.runs.convergence import (
     shift_repeats,
     state_repeats,
 )
-from crawler_env.runs.run import Run
+from crawler_env.runs.run import Run, make_engine
 
 MAX_PERIODS = 500
 _MOST_SETTLING_STEPS = 10**9
@@ -92,7 +94,7 @@ class Crawling:
     """Follows the gait period by period, and keeps the shifts even if a watcher stops the run."""
 
     def __init__(self, run: Run, tolerance: float = SHIFT_TOLERANCE) -> None:
-        self._run, self._toward = run, heading_mass(run.model)
+        self.run, self._toward = run, heading_mass(run.model)
         self._tolerance, self._repeats = tolerance, False
         self.shifts: list[Floats] = []
 
@@ -101,15 +103,18 @@ class Crawling:
         if not (self.shifts and self._repeats):
             return False
         recent = np.array(self.shifts[-WINDOW:])
-        return bool(shift_repeats(recent, self._run.model, self._period(), self._tolerance))
+        return bool(shift_repeats(recent, self.run.model, self._period(), self._tolerance))
+
+    def settle(self) -> None:
+        self.run.hold(None, settling_steps(self.run.engine.dt))
 
     def result(self) -> Crawl:
         shifts = np.array(self.shifts).reshape(-1, 3)
-        return Crawl(shifts, self.converged, self._period(), self._run.engine.dt)
+        return Crawl(shifts, self.converged, self._period(), self.run.engine.dt)
 
     def crawl(self, periods: int | None, *, endless: bool = False) -> Crawl:
         """Go on for `periods`, or until the gait has converged, or with no end."""
-        run = self._run
+        run = self.run
         pose = pose_of(run.positions, self._toward)
         state = reduced_states(run.engine, self._period())
         while len(self.shifts) < (periods or (math.inf if endless else MAX_PERIODS)):
@@ -125,14 +130,24 @@ class Crawling:
         return self.result()
 
     def _period(self) -> float:
-        constants = self._run.engine.core.blocks.constants
-        return float(constants["gait.period"][0, 0]) if self._run.model.gait else 1.0
+        constants = self.run.engine.core.blocks.constants
+        return float(constants["gait.period"][0, 0]) if self.run.model.gait else 1.0
 
     def _one_period(self) -> int:
-        run, share, taken = self._run, 0.0, 0
+        run, share, taken = self.run, 0.0, 0
         while (left := round((1 - share) * self._period() / run.engine.dt)) > 0:
             steps = 1 if run.watchers else left  # A watcher may change the period at any step.
             share += steps * run.engine.dt / self._period()
             taken += steps
             run.follow_gait(steps)
         return taken
+
+
+@contextmanager
+def crawling_on(
+    engine: str, model: Model, dt: float | None, contact: str, tolerance: float = SHIFT_TOLERANCE
+) -> Iterator[Crawling]:
+    """On a new engine, whose `dt` shrinks just enough to divide the period."""
+    dt = choose_dt(model, dt, dividing=period_of(model))
+    with make_engine(engine, model, dt, contact) as stepper:
+        yield Crawling(Run(stepper), tolerance)

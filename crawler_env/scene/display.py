@@ -1,7 +1,13 @@
-"""Whether there may be a screen."""
+"""Checks that come before any drawing, and need no graphics library."""
 
 import os
 import sys
+
+from crawler_env import checks
+
+
+def frame_size(width: int, height: int) -> tuple[int, int]:
+    return checks.whole("width", width, 16, 4096), checks.whole("height", height, 16, 4096)
 
 
 def display_named() -> bool:

@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image, ImageDraw, ImageFont
 
-from crawler_env import checks
 from crawler_env.checks import Floats
 from crawler_env.model.model import Model
 from crawler_env.scene import look
+from crawler_env.scene.display import frame_size
 from crawler_env.scene.look import Look
 from crawler_env.scene.snapshot import GOAL_RADIUS, Snapshot
 
@@ -20,10 +20,6 @@ _LINK_RADIUS = 0.022  # Body sizes
 _MOST_HAZE, _THINNEST_SHADED = 0.85, 3.0  # The second is in pixels.
 _NEIGHBOURS, _SURFACE_SLOPE = 24, 2.5  # A surface is seen while its depth grows no faster.
 _FOG_START, _FOG_END = 3.0, 10.5  # Grid cells
-
-
-def frame_size(width: int, height: int) -> tuple[int, int]:
-    return checks.whole("width", width, 16, 4096), checks.whole("height", height, 16, 4096)
 
 
 def _ink(colour: Floats) -> tuple[int, ...]:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from crawler_env import checks
 from crawler_env.model.model import Model
-from crawler_env.scene.display import display_named
+from crawler_env.scene.display import display_named, frame_size
 from crawler_env.scene.snapshot import Snapshot
 
 if TYPE_CHECKING:
@@ -36,10 +36,7 @@ class Renderer:
 
     def __init__(self, mode: str | None, width: int, height: int) -> None:
         self._mode = None if mode is None else checks.choice("render_mode", mode, RENDER_MODES)
-        self._size = (
-            checks.whole("width", width, 16, 4096),
-            checks.whole("height", height, 16, 4096),
-        )
+        self._size = frame_size(width, height)
         self._painters: dict[int, Painter] = {}
         self._window: Window | None = None
 

@@ -17,7 +17,8 @@ from crawler_env.errors import InputError, missing_extra
 from crawler_env.model.model import Model
 from crawler_env.runs.trajectory import Trajectory
 from crawler_env.scene import look
-from crawler_env.scene.painter import Frame, Painter, frame_size
+from crawler_env.scene.display import frame_size
+from crawler_env.scene.painter import Frame, Painter
 from crawler_env.scene.snapshot import Snapshot
 
 FPS = 20  # GIF counts time in hundredths of a second, so this must divide 100.

@@ -138,12 +138,11 @@ def test_likely_mistakes_get_a_note(triangle, tmp_path):
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_pieces_are_scipys_components(seed):
-    from scipy.sparse import coo_array, csgraph
-
-    pairs = np.random.default_rng(seed).integers(60, size=(45, 2))
-    labels = csgraph.connected_components(coo_array((np.ones(45), pairs.T), (60, 60)), False)[1]
-    assert np.array_equal(np.unique(pieces_of(60, pairs), return_inverse=True)[1], labels)
+def test_pieces_are_numbered_by_their_first_masses(seed):
+    pairs, joined = np.random.default_rng(seed).integers(60, size=(45, 2)), np.eye(60, dtype=bool)
+    joined[*pairs.T] = True
+    firsts = np.linalg.matrix_power(joined | joined.T, 60).argmax(axis=1)
+    assert np.array_equal(pieces_of(60, pairs), np.unique(firsts, return_inverse=True)[1])
 
 
 def test_check_passes_a_body_whose_errors_are_far_inside_their_limits():

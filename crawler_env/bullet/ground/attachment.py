@@ -187,8 +187,7 @@ class Attachment:
         alive = self.tag.alive()
         for passage in self.passages if pybullet.isConnected(self._client) else ():
             passage.close(bodies_remain=alive)
-        if alive:
-            self.tag.remove()
+        self.tag.remove()
 
     def read(self, *, dynamics: bool = True) -> None:
         if dynamics and self._may_have_changed():

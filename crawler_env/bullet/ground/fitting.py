@@ -7,9 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crawler_env import checks
-from crawler_env.bullet.client import pybullet
 from crawler_env.bullet.ground.shapes import gauge, in_clusters, points_of
-from crawler_env.bullet.ground.skeleton import BASE, BODY_TYPE, MULTIBODY, Skeleton
+from crawler_env.bullet.ground.skeleton import MULTIBODY, Skeleton, body_type
 from crawler_env.bullet.ground.solver import tables
 from crawler_env.bullet.ground.solver.tables import Table
 from crawler_env.errors import InputError
@@ -20,7 +19,7 @@ Links = int | str | Iterable[int | str]
 
 def robot_skeleton(client: int, body: Any) -> Skeleton:
     skeleton = Skeleton(client, body)
-    if pybullet.getDynamicsInfo(skeleton.body, BASE, client)[BODY_TYPE] != MULTIBODY:
+    if body_type(client, skeleton.body) != MULTIBODY:
         raise InputError(
             f"body {body} is in maximal coordinates, or is soft; load it with "
             "useMaximalCoordinates=False"

@@ -78,4 +78,4 @@ class Floors:
 
     def release(self) -> None:
         while self.followed:
-            self.followed.popitem()[1].release()
+            self.followed.popitem()[1].tag.remove()

@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 from crawler_env.bullet.client import Tag, pybullet, require_body, silenced
 from crawler_env.bullet.ground import heightfield
 from crawler_env.bullet.ground.shapes import Piece, gauge
-from crawler_env.bullet.ground.skeleton import BASE, BODY_TYPE, MULTIBODY, Skeleton
+from crawler_env.bullet.ground.skeleton import BASE, MULTIBODY, Skeleton, body_type
 from crawler_env.bullet.ground.solver.tables import Table
 from crawler_env.checks import Floats
 from crawler_env.errors import InputError
@@ -110,10 +110,7 @@ class BodyFloor(Floor):
         if len(pieces) > 1:
             raise self._unknown(f"has {len(pieces)} shapes")
         shapes: Any = ()
-        if (
-            not pieces
-            and pybullet.getDynamicsInfo(self.body, BASE, self._client)[BODY_TYPE] == MULTIBODY
-        ):
+        if not pieces and body_type(self._client, self.body) == MULTIBODY:
             with silenced(1):  # It warns of a heightfield. What it crashes on is convex.
                 shapes = pybullet.getCollisionShapeData(self.body, self.link, self._client)
         if len(shapes) == 1 and shapes[0][2] == pybullet.GEOM_PLANE:
@@ -164,7 +161,3 @@ class BodyFloor(Floor):
         self._read_map()
         self._pose = None
         return self.has_moved()
-
-    def release(self) -> None:
-        if self.tag.alive():
-            self.tag.remove()

@@ -6,21 +6,13 @@ from typing import Any
 import numpy as np
 
 from crawler_env.bullet.client import pybullet
-from crawler_env.bullet.ground.skeleton import BASE, FRICTION, INERTIA, MASS
+from crawler_env.bullet.ground.skeleton import FRICTION, INERTIA, MASS, link_pose
 from crawler_env.checks import Floats
 
 # Items of a contact point
 OTHER, LINK, OTHER_LINK, PLACE, NORMAL, DISTANCE, FORCE = 2, 3, 4, 5, 7, 8, 9
 _SHARE = 0.8  # Too little of a load costs accuracy, but too much costs stability.
 _SLIDING = 0.95
-
-
-def _pose(client: int, body: int, link: int) -> tuple[Floats, Floats]:
-    if link == BASE:
-        state = pybullet.getBasePositionAndOrientation(body, client)
-    else:
-        state = pybullet.getLinkState(body, link, 0, 1, client)
-    return np.array(state[0]), np.reshape(pybullet.getMatrixFromQuaternion(state[1]), (3, 3))
 
 
 def _rows(places: Floats, directions: Floats, centre: Floats) -> Floats:
@@ -39,13 +31,14 @@ def _inertia(client: int, body: int, points: list[Any], gravity: float) -> Float
     places, directions = (np.array([point[k] for point in points]) for k in (PLACE, NORMAL))
     if grips:
         places, directions = places.repeat(3, axis=0), np.tile(np.eye(3), (len(points), 1))
-    centre, turn = _pose(client, other, other_link)
+    centre, quaternion = link_pose(client, other, other_link)
+    turn = np.reshape(pybullet.getMatrixFromQuaternion(quaternion), (3, 3))
     pushed = _rows(places, directions, centre)
     pushed = np.hstack(
         [pushed[:, :3] / load[MASS] ** 0.5, pushed[:, 3:] @ turn / np.sqrt(load[INERTIA])]
     )
     mobility = pushed @ pushed.T + np.eye(len(pushed)) * (0.1 / load[MASS])
-    rows = _rows(places, directions, _pose(client, body, link)[0])
+    rows = _rows(places, directions, link_pose(client, body, link)[0])
     resting = min(
         1.0, pressure / (gravity * load[MASS])
     )  # A crate that is only touched is no load.

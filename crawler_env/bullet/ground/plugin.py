@@ -161,11 +161,14 @@ class GroundPlugin:
         links = {attachment.skeleton.body: fitting.solid_links(attachment.skeleton, shapes)}
         attachment.passages.append(Passage(self.client, floor, links))
 
-    def detach(self, body: int | None = None) -> None:
-        """Give native contact back to `body`, or to all. The body may already be removed."""
+    def _chosen(self, body: int | None) -> list[int]:
         if body is not None and body not in self._attached:
             raise InputError(f"body {body!r} is not attached; these are: {list(self._attached)}")
-        for each in list(self._attached) if body is None else [body]:
+        return list(self._attached) if body is None else [body]
+
+    def detach(self, body: int | None = None) -> None:
+        """Give native contact back to `body`, or to all. The body may already be removed."""
+        for each in self._chosen(body):
             self._attached.pop(each).release()
         if not self._attached:
             self._substeps.release()
@@ -314,9 +317,7 @@ class GroundPlugin:
         self, robot: int | None = None, link: int | str | None = None
     ) -> tuple[tuple[Any, ...], ...]:
         """The last step's contacts, as `getContactPoints(robot, floor, link)` lays them out."""
-        if robot is not None and robot not in self._attached:
-            raise InputError(f"body {robot!r} is not attached; these are: {list(self._attached)}")
-        chosen = self._attached.values() if robot is None else [self._attached[robot]]
+        chosen = [self._attached[body] for body in self._chosen(robot)]
         return tuple(point for each in chosen for point in readouts.contact_points(each, link))
 
     @property

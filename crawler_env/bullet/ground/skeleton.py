@@ -26,7 +26,7 @@ from crawler_env.errors import InputError
 
 BASE = -1
 # Items of getDynamicsInfo
-MASS, FRICTION, INERTIA, ROLLING, SPINNING, BODY_TYPE, MARGIN = 0, 1, 2, 6, 7, 10, 11
+MASS, FRICTION, INERTIA, ROLLING, SPINNING, _BODY_TYPE, MARGIN = 0, 1, 2, 6, 7, 10, 11
 MULTIBODY, SOFT_BODY = 2, 3
 _KINDS = {
     pybullet.JOINT_FIXED: FIXED,
@@ -35,6 +35,17 @@ _KINDS = {
     pybullet.JOINT_SPHERICAL: SPHERICAL,
 }
 _pack_floating, _pack_hinge, _pack_ball = (struct.Struct(f"{n}d").pack_into for n in (13, 3, 10))
+
+
+def body_type(client: int, body: int) -> int:
+    return int(pybullet.getDynamicsInfo(body, BASE, client)[_BODY_TYPE])
+
+
+def link_pose(client: int, body: int, link: int) -> Any:
+    """The position and the quaternion of a link's inertial frame."""
+    if link == BASE:
+        return pybullet.getBasePositionAndOrientation(body, client)
+    return pybullet.getLinkState(body, link, 0, 1, client)[:2]
 
 
 class Skeleton:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from crawler_env.bullet.client import Tag, body_ids, pybullet, step_simulation
-from crawler_env.bullet.ground.skeleton import BASE, BODY_TYPE, SOFT_BODY, Skeleton
+from crawler_env.bullet.ground.skeleton import BASE, SOFT_BODY, Skeleton, body_type, link_pose
 from crawler_env.checks import Floats
 
 _INSTANT = 1e-7  # Of a substep. Rounding then leaves an acceleration of about 1e-6.
@@ -59,10 +59,7 @@ class Mover:
         body, client, forces = self.skeleton.body, self.skeleton.client, self.pending.tolist()
         here, torque = {"physicsClientId": client}, pybullet.TORQUE_CONTROL
         for link, first in self._floating:
-            if link == BASE:
-                centre = pybullet.getBasePositionAndOrientation(body, client)[0]
-            else:
-                centre = pybullet.getLinkState(body, link, 0, 1, client)[0]
+            centre = link_pose(client, body, link)[0]
             pybullet.applyExternalForce(
                 body, link, forces[first : first + 3], centre, _WORLD, client
             )
@@ -87,7 +84,7 @@ class Substeps:
         for body in body_ids(client):
             if body in self._known and self._known[body].tag.alive():
                 known[body] = self._known[body]
-            elif pybullet.getDynamicsInfo(body, BASE, client)[BODY_TYPE] != SOFT_BODY:
+            elif body_type(client, body) != SOFT_BODY:
                 known[body] = Mover(client, body)
         self._known = known
         return [mover for mover in known.values() if mover.can_move()]
@@ -123,6 +120,5 @@ class Substeps:
 
     def release(self) -> None:
         for mover in self._known.values():
-            if mover.tag.alive():
-                mover.tag.remove()
+            mover.tag.remove()
         self._known = {}

@@ -5,7 +5,7 @@ import numpy as np
 from crawler_env.bullet.client import body_ids, pybullet
 from crawler_env.bullet.ground.fitting import robot_skeleton
 from crawler_env.bullet.ground.shapes import gauge
-from crawler_env.bullet.ground.skeleton import BASE, BODY_TYPE, MULTIBODY, SOFT_BODY, Skeleton
+from crawler_env.bullet.ground.skeleton import MULTIBODY, SOFT_BODY, Skeleton, body_type
 from crawler_env.errors import InputError
 
 
@@ -18,13 +18,9 @@ def _breadth(skeleton: Skeleton) -> float:
     return float(sides[1] * sides[2])
 
 
-def _kind(client: int, body: int) -> int:
-    return int(pybullet.getDynamicsInfo(body, BASE, client)[BODY_TYPE])
-
-
 def widest_floor(client: int) -> int:
     bodies = [
-        Skeleton(client, body) for body in body_ids(client) if _kind(client, body) != SOFT_BODY
+        Skeleton(client, body) for body in body_ids(client) if body_type(client, body) != SOFT_BODY
     ]
     fixed = [body for body in bodies if not any(map(body.moves, body.indices))]
     if not fixed:
@@ -39,7 +35,7 @@ def moving_bodies(client: int) -> list[int]:
     """Those that the ground can take: multibodies with a link that moves and has a shape."""
     found = []
     for body in body_ids(client):
-        if _kind(client, body) == MULTIBODY:
+        if body_type(client, body) == MULTIBODY:
             skeleton = robot_skeleton(client, body)
             with gauge(skeleton) as measure:
                 if any(map(measure.has_shape, filter(skeleton.moves, skeleton.indices))):
