@@ -35,7 +35,7 @@ _RECORDED_PERIODS, _SAMPLES_PER_PERIOD = 4, 100
 _GROUND_KEYS = ("ground.stiffness", "ground.slip_damping", "ground.bounce_damping")
 
 
-class Outcome(NamedTuple):
+class GaitOutcome(NamedTuple):
     """`repeats_after` is the count of periods in the cycle, or None if there is none. The shift is
     then the mean over the run's second half. With no shift at all, `note` says what went wrong."""
 
@@ -48,7 +48,7 @@ class Outcome(NamedTuple):
 class Measured:
     """Slip, energy, footfalls and seconds are for each period. Slip is summed over the feet."""
 
-    outcome: Outcome
+    outcome: GaitOutcome
     slip: float = np.nan
     penetration: float = np.nan
     energy: float = np.nan
@@ -62,11 +62,11 @@ class Comparison:
     model: Model
     key: str
     models: dict[str, Measured]
-    by_dt: dict[str, dict[float, Outcome]]
-    by_value: dict[str, dict[float, Outcome]]  # By the factor on the constant `key`
-    by_hardness: dict[float, Outcome]
-    by_sinkage: dict[str, dict[float, Outcome]]  # On firm ground, for each slip law
-    fine_native: Outcome  # At the firm ground's step
+    by_dt: dict[str, dict[float, GaitOutcome]]
+    by_value: dict[str, dict[float, GaitOutcome]]  # By the factor on the constant `key`
+    by_hardness: dict[float, GaitOutcome]
+    by_sinkage: dict[str, dict[float, GaitOutcome]]  # On firm ground, for each slip law
+    fine_native: GaitOutcome  # At the firm ground's step
 
 
 class _Walker(NamedTuple):
@@ -121,7 +121,7 @@ def _repeats_after(shifts: Floats, size: float) -> int | None:
     for count in range(1, _LONGEST_CYCLE + 1):
         recent = scaled[-_WINDOW * count :]
         limit = _TOLERANCE * np.abs(recent).max() + _FLOOR
-        # A slowly dying swing also nearly repeats. A true long cycle has clearly unequal periods.
+        # A slow decay also nearly repeats. A true long cycle has clearly unequal periods.
         distinct = count == 1 or np.ptp(recent, axis=0).max() > 100 * limit
         if (
             len(recent) == _WINDOW * count
@@ -132,7 +132,7 @@ def _repeats_after(shifts: Floats, size: float) -> int | None:
     return None
 
 
-def _settled(model: Model, walker: _Walker, most_periods: int) -> tuple[Outcome, int]:
+def _settled(model: Model, walker: _Walker, most_periods: int) -> tuple[GaitOutcome, int]:
     before, shifts, count = walker.positions, np.empty((0, 3)), None
     while len(shifts) < most_periods and count is None:
         after = walker.walk()
@@ -143,17 +143,17 @@ def _settled(model: Model, walker: _Walker, most_periods: int) -> tuple[Outcome,
     if count is None:
         spread = np.ptp(kept, axis=0).max()
         note = f"no periodic gait in {len(shifts)} periods; the shifts spread by {spread:.2g}"
-    return Outcome(PhaseShift(*kept.mean(axis=0).tolist()), count, note), len(shifts)
+    return GaitOutcome(PhaseShift(*kept.mean(axis=0).tolist()), count, note), len(shifts)
 
 
 def outcome_on(
     model: Model, name: str, dt: float | None = None, periods: int = 100, engine: str = "pybullet"
-) -> Outcome:
+) -> GaitOutcome:
     try:
         with _walker(model, name, dt, engine) as walker:
             return _settled(model, walker, periods)[0]
     except (ConvergenceError, DivergedError) as error:
-        return Outcome(None, None, str(error))
+        return GaitOutcome(None, None, str(error))
 
 
 def _clearances(path: Trajectory) -> Floats:
@@ -170,7 +170,7 @@ def measure_on(model: Model, name: str, dt: float | None = None, periods: int = 
             recorded = 3 if outcome.repeats_after == 3 else _RECORDED_PERIODS
             path = walker.record(recorded)
     except (ConvergenceError, DivergedError) as error:
-        return Measured(Outcome(None, None, str(error)))
+        return Measured(GaitOutcome(None, None, str(error)))
     down, work = np.asarray(path.contact_forces.any(axis=2)), path.energy.actuator_work
     slides = np.linalg.norm(np.diff(path.positions[..., :2], axis=0), axis=-1) * (
         down[1:] & down[:-1]
@@ -224,11 +224,13 @@ def compare(
     bodies = dict.fromkeys(MODELS, model) | {"firm": firm}
     steps = dict.fromkeys(MODELS, dt) | {"firm": min(dt, choose_dt(firm))}
 
-    def counted(body: Model, name: str, step: float | None, engine: str = "pybullet") -> Outcome:
+    def counted(
+        body: Model, name: str, step: float | None, engine: str = "pybullet"
+    ) -> GaitOutcome:
         on_run()
         return outcome_on(body, name, step, periods, "batch" if name == "firm" else engine)
 
-    def changed(name: str, factor: float) -> Outcome:
+    def changed(name: str, factor: float) -> GaitOutcome:
         body = bodies[name].with_values({key: factor * bodies[name].value(key)})
         return counted(body, name, steps[name])
 

@@ -12,7 +12,7 @@ from crawler_env.model.pose import PhaseShift
 from crawler_env.view.plots import plot_footfalls
 from crawler_env.view.style import COLOURS, labelled, line_style, new_figure
 
-from .contact import MODELS, REFINEMENTS, Comparison, Outcome
+from .contact import MODELS, REFINEMENTS, Comparison, GaitOutcome
 
 _MEASURES = ("slip", "penetration", "energy", "footfalls", "seconds")
 _MARKERS = "os^Dv"
@@ -26,7 +26,7 @@ def _main_part(comparison: Comparison) -> str:
     return PhaseShift._fields[int(np.argmax(np.abs(shift) * (comparison.model.size, 1, 1)))]
 
 
-def _limits(comparison: Comparison) -> dict[str, tuple[str, Outcome]]:
+def _limits(comparison: Comparison) -> dict[str, tuple[str, GaitOutcome]]:
     """For each slip law, the rigid ground that a firm one should tend to."""
     return {
         "coulomb": ("coulomb", comparison.fine_native),
@@ -34,12 +34,12 @@ def _limits(comparison: Comparison) -> dict[str, tuple[str, Outcome]]:
     }
 
 
-def _part(outcome: Outcome, part: str) -> float:
+def _part(outcome: GaitOutcome, part: str) -> float:
     return round(getattr(outcome.phase_shift, part, np.nan), 10) + 0.0
 
 
 def document(comparison: Comparison) -> dict[str, Any]:
-    def series(label: str, outcomes: Mapping[float, Outcome]) -> list[dict[str, Any]]:
+    def series(label: str, outcomes: Mapping[float, GaitOutcome]) -> list[dict[str, Any]]:
         return [{label: x, **outcome._asdict()} for x, outcome in outcomes.items()]
 
     models = {
@@ -63,7 +63,7 @@ def document(comparison: Comparison) -> dict[str, Any]:
 def print_tables(comparison: Comparison) -> None:
     model, part, columns = comparison.model, _main_part(comparison), comparison.models
 
-    def cell(outcome: Outcome | None, name: str = part) -> str:
+    def cell(outcome: GaitOutcome | None, name: str = part) -> str:
         if outcome is None or outcome.phase_shift is None:
             return "-" if outcome is None else "failed"
         return f"{_part(outcome, name):.6g}" + "*" * (outcome.repeats_after is None)
@@ -118,7 +118,7 @@ def print_tables(comparison: Comparison) -> None:
 
 
 def _draw_series(
-    ax: Axes, index: int, outcomes: Mapping[float, Outcome], part: str, zero: float = 0.0
+    ax: Axes, index: int, outcomes: Mapping[float, GaitOutcome], part: str, zero: float = 0.0
 ) -> None:
     """A hollow marker is a mean over a motion that does not repeat."""
     xs, ys = (

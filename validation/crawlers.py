@@ -17,7 +17,7 @@ _STROKE = 0.2
 _STAGES = 100
 
 
-class Row(NamedTuple):
+class CrawlerResult(NamedTuple):
     """`limit` bounds the difference."""
 
     test: str
@@ -27,9 +27,9 @@ class Row(NamedTuple):
     passed: bool
 
 
-def _row(test: str, exact: float, found: float, limit: float | None = None) -> Row:
+def _row(test: str, exact: float, found: float, limit: float | None = None) -> CrawlerResult:
     limit = TOLERANCE * abs(exact) if limit is None else limit
-    return Row(test, exact, float(found), limit, bool(abs(found - exact) <= limit))
+    return CrawlerResult(test, exact, float(found), limit, bool(abs(found - exact) <= limit))
 
 
 def _two_masses(stiffness: float, friction: float, **more: object) -> ce.Model:
@@ -53,12 +53,12 @@ def _shift(model: ce.Model, engine: str, periods: int) -> float:
     return float(np.average(path.positions[-1] - path.positions[-2], 0, model.mass)[0])
 
 
-def _equal_friction(engine: str) -> list[Row]:
+def _equal_friction(engine: str) -> list[CrawlerResult]:
     found = _shift(_swinging(_two_masses(1e3, 0.5), 2.0), engine, 5)
     return [_row("two equal masses, the same friction each way", 0.0, found, TOLERANCE * _STROKE)]
 
 
-def _stroke_and_jerk(engine: str) -> list[Row]:
+def _stroke_and_jerk(engine: str) -> list[CrawlerResult]:
     """The light mass slides alone in the slow stroke. The sudden return keeps the centre still."""
     model, stroke_time, rest_time = _two_masses(1e4, 0.05, mass=[3.0, 1.0]), 10.0, 2.0
 
@@ -71,7 +71,7 @@ def _stroke_and_jerk(engine: str) -> list[Row]:
     return [_row("a slow stroke and a sudden return", _STROKE / 4, found)]
 
 
-def _viscous_ratchet(engine: str) -> list[Row]:
+def _viscous_ratchet(engine: str) -> list[CrawlerResult]:
     forward, backward = 1.0, 3.0
     model = _two_masses(1e3, 0.0, grip=ce.Grip([0, 1], forward, backward))
     model = model.replace(ground=ce.Ground(100.0, slip_damping=1e3, bounce_damping=1e3))
@@ -79,7 +79,7 @@ def _viscous_ratchet(engine: str) -> list[Row]:
     return [_row("directional viscous friction", exact, _shift(_swinging(model, 20.0), engine, 2))]
 
 
-def _dry_ratchet(engine: str) -> list[Row]:
+def _dry_ratchet(engine: str) -> list[CrawlerResult]:
     stiffness, friction = 10.0, 0.3
     model = _two_masses(stiffness, friction, grip=ce.Grip([0, 1], 1.0, 3.0))
     found = _shift(_swinging(model, 200.0), engine, 2)
@@ -87,7 +87,7 @@ def _dry_ratchet(engine: str) -> list[Row]:
     return [_row("directional dry friction, through a spring", exact, found)]
 
 
-def _weak_dry_friction(engine: str) -> list[Row]:
+def _weak_dry_friction(engine: str) -> list[CrawlerResult]:
     forward, backward, period = 1.0, 3.0, 1.0
     model = _two_masses(1e4, 0.01, grip=ce.Grip([0, 1], forward, backward))
     speed = _shift(_swinging(model, period), engine, 120) / period
@@ -103,7 +103,7 @@ def _relaxed(model: ce.Model, engine: str) -> Floats:
     return np.asarray(ce.simulate(floating, 60, engine=engine, record_every=10**6).positions[-1])
 
 
-def _prisms(engine: str) -> list[Row]:
+def _prisms(engine: str) -> list[CrawlerResult]:
     rows = []
     for struts in (3, 4, 6):
         model = bodies.tensegrity_prism(struts)
@@ -116,7 +116,7 @@ def _prisms(engine: str) -> list[Row]:
     return rows
 
 
-def _six_bar(engine: str) -> list[Row]:
+def _six_bar(engine: str) -> list[CrawlerResult]:
     model = bodies.six_bar_tensegrity()
     model = model.replace(rest_length=np.where(model.cable, 0.9, 2.1))
     ends = _relaxed(model, engine)[model.pairs]
@@ -162,7 +162,7 @@ def _snake_travel(model: ce.Model, name: str) -> float:
     return float(np.linalg.norm(centres[-1] - centres[-1 - _STAGES]))
 
 
-def _snakes(engine: str) -> list[Row]:
+def _snakes(engine: str) -> list[CrawlerResult]:
     """With equal friction, the snake is held to a fiftieth of the other's travel."""
     scaled, plain = (_snake_travel(_snake(*case), engine) for case in ((0.1, 1.5, 2), (0.02, 1, 1)))
     return [
@@ -183,7 +183,7 @@ CASES = (
 )
 
 
-def crawler_table(engine: str, on_case: Callable[[], None] = lambda: None) -> list[Row]:
+def crawler_table(engine: str, on_case: Callable[[], None] = lambda: None) -> list[CrawlerResult]:
     rows = []
     for case in CASES:
         rows += case(engine)

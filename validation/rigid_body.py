@@ -14,7 +14,7 @@ from crawler_env.model.ground import Ground
 from .equations import depth, ground_forces
 
 
-class Motion(NamedTuple):
+class RigidMotion(NamedTuple):
     """Of the centre of mass, on the world's axes. The quaternion is (x, y, z, w)."""
 
     position: Floats
@@ -25,7 +25,7 @@ class Motion(NamedTuple):
 
 def rigid_body_motion(
     ground: Ground,
-    start: Motion,
+    start: RigidMotion,
     times: Floats,
     *,
     mass: float,
@@ -33,7 +33,7 @@ def rigid_body_motion(
     offsets: ArrayLike,
     radius: float = 0.0,
     gravity: float = 9.81,
-) -> Motion:
+) -> RigidMotion:
     """The motion at `times`, of a body with principal `inertia` (3,) and spheres at `offsets`."""
     moments, spheres = np.asarray(inertia, float), np.atleast_2d(np.asarray(offsets, float))
     up = np.tile((0.0, 0.0, 1.0), (len(spheres), 1))
@@ -56,4 +56,4 @@ def rigid_body_motion(
     )
     if not solution.success:
         raise ConvergenceError(f"the rigid-body reference stopped: {solution.message}")
-    return Motion(*np.split(solution.y.T, [3, 7, 10], axis=1))
+    return RigidMotion(*np.split(solution.y.T, [3, 7, 10], axis=1))

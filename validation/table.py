@@ -20,7 +20,7 @@ PUBLISHED = (
 )
 
 
-class Row(NamedTuple):
+class ShiftRow(NamedTuple):
     epsilon: float
     shift: float
     exponent: float | None
@@ -33,7 +33,7 @@ def published_table(
     bounce_law: str = "linear",
     dt: float | None = None,
     on_progress: Callable[[], None] = lambda: None,
-) -> list[Row]:
+) -> list[ShiftRow]:
     """The table's rows on "pybullet", "batch" or "scipy"."""
     triangle = ce.load_model("triangle").replace(ground=ce.Ground(bounce_law=bounce_law))
     shifts = []
@@ -46,7 +46,7 @@ def published_table(
         on_progress()
     exponents = [math.log2(abs(a / b)) for a, b in itertools.pairwise(shifts)]
     return [
-        Row(epsilon, shift, exponent, printed, power)
+        ShiftRow(epsilon, shift, exponent, printed, power)
         for (epsilon, printed, power), shift, exponent in zip(
             PUBLISHED, shifts, [*exponents, None], strict=True
         )

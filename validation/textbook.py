@@ -221,7 +221,7 @@ CASES = (
 )
 
 
-class Row(NamedTuple):
+class ContactResult(NamedTuple):
     test: str
     exact: float
     smooth: float
@@ -229,12 +229,14 @@ class Row(NamedTuple):
     passed: bool
 
 
-def contact_table(dt: float = 1 / 240, on_row: Callable[[], None] = lambda: None) -> list[Row]:
+def contact_table(
+    dt: float = 1 / 240, on_row: Callable[[], None] = lambda: None
+) -> list[ContactResult]:
     rows = []
     with world(True, dt) as smooth, world(False, dt) as native:
         for name, exact, measure in CASES:
             ours = measure(smooth)
             passed = not exact or abs(ours / exact - 1) <= TOLERANCE
-            rows.append(Row(name, exact, ours, measure(native), passed))
+            rows.append(ContactResult(name, exact, ours, measure(native), passed))
             on_row()
     return rows

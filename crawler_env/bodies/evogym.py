@@ -31,7 +31,7 @@ class _Object(msgspec.Struct):
     neighbors: dict[Index, list[Index]]
 
 
-class _World(msgspec.Struct):
+class _WorldFile(msgspec.Struct):
     grid_width: Annotated[int, msgspec.Meta(ge=1, le=2**40)]
     objects: dict[str, _Object]
 
@@ -40,7 +40,7 @@ def read_json(path: Path, name: str | None) -> Robot:
     """With no `name`, the only object, or the one that is called "robot"."""
     try:
         document = json.loads(files.read_text(path, _MAX_BYTES))
-        world = msgspec.convert(document, _World, strict=False, str_keys=True)
+        world = msgspec.convert(document, _WorldFile, strict=False, str_keys=True)
     except InputError:
         raise
     except (ValueError, RecursionError, msgspec.ValidationError) as error:

@@ -98,7 +98,7 @@ def _volume(raw: bytes, suffix: str) -> tuple[Floats, Ints]:
 
 
 def _mended_vtk(raw: bytes) -> bytes:
-    """Bullet takes a loose first line, any size after CELLS and no cell types. Its own files do."""
+    """Repair what Bullet's own files get wrong: the first line, the CELLS size and the types."""
     raw = re.sub(rb"\A\s*#\s*vtk", b"# vtk", raw)
     if found := _TEXT_CELLS.search(raw):
         count, numbers = int(found[1]), found[2].split()

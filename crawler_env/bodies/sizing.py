@@ -41,7 +41,7 @@ def feet_of(shape: Model) -> Bools:
 def sized(shape: Model, stiffening: float = 1.0) -> Model:
     """With links that carry its weight, on a firm ground. `shape.stiffness` gives their ratios.
 
-    A link's damping is sqrt(stiffness · mass), the most that costs no smaller a time step.
+    A link's damping is sqrt(stiffness · mass), the most that does not shorten the time step.
     """
     mass, feet = float(shape.mass.mean()), feet_of(shape).sum()
     in_weights = max(_LEAST_STIFFNESS, shape.mass_count / feet / _LEG_STRAIN)

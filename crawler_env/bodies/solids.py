@@ -93,7 +93,7 @@ def with_segments(shape: Model, axis: int, count: int) -> Model:
     places = shape.positions[:, axis]
     ends = places[shape.pairs]
     weights = rounded(((ends[:, 1] - ends[:, 0]) / shape.rest_length) ** 2, 2).clip(max=1)
-    # The shift keeps a lattice's middles off the cuts, where rounding would part a slice.
+    # The offset keeps link midpoints off the cuts, where rounding would split a layer of links.
     slices = np.floor(count * (ends.mean(axis=1) - places.min()) / np.ptp(places) - 1e-4)
     groups = [np.flatnonzero((slices == k) & (weights >= _LEAST_WEIGHT)) for k in range(count)]
     groups = [group for group in groups if len(group)]

@@ -19,7 +19,7 @@ _LEAST_TIPPING = np.radians(5)
 _STIFFENINGS = (1, 3, 10, 30)
 _MOST_LINKS_IN_A_TRIAL = 4000  # More would take minutes.
 _MOST_ITERATIONS = 5000
-_FALLS = 10.0  # The time of a trial, in those that it takes to fall by the body's breadth
+_FALLS = 10.0  # A trial lasts this many times as long as a fall by the body's breadth.
 
 
 class Standing(NamedTuple):
@@ -62,7 +62,7 @@ def _tipping_angle(points: Floats, down: Floats) -> float:
 
 
 def stiffened(shape: Model) -> Standing:
-    """With the softest constants that it stands with in a trial, or else the best that it had."""
+    """With the softest constants that pass a trial under gravity, or else with the least sag."""
     if shape.link_count > _MOST_LINKS_IN_A_TRIAL:
         stiffening = float(
             np.clip(_linear_sag(sized(shape)) / (0.6 * MOST_SAG), 1, _STIFFENINGS[-1])

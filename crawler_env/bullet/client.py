@@ -1,4 +1,4 @@
-"""The door to PyBullet: a quiet import, private clients, and proof of whose body is whose."""
+"""Access to PyBullet: a quiet import, private clients, and tags that identify bodies."""
 
 import ctypes
 import os
@@ -114,16 +114,16 @@ def gravity_of(parameters: dict[str, Any]) -> list[float]:
 
 
 class Tag:
-    """A mark that dies with its body. PyBullet reuses ids, so they prove nothing.
+    """User data that shows whether a body still exists. Its id cannot, since PyBullet reuses ids.
 
-    Only the body's own list of user data counts: a look-up by id or key may find a dead entry.
+    Only the body's own list of user data counts: a look-up by id or key may find a stale entry.
     """
 
     def __init__(self, client: int, body: int) -> None:
         self._client, self._body = client, body
         self._key = f"crawler-env {uuid.uuid4().hex}".encode()
         self._id = pybullet.addUserData(body, self._key.decode(), "tag", physicsClientId=client)
-        self._place: int | None = 0  # In the body's list. None once the tag is dead.
+        self._place: int | None = 0  # In the body's list. None once the tag is gone.
 
     def alive(self) -> bool:
         body, client, place = self._body, self._client, self._place

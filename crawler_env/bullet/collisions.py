@@ -23,10 +23,10 @@ def _slot(client: int, body: int) -> int | None:
 
 
 def _with_usual_filter(client: int, body: int, links: list[int], groups: int) -> set[int]:
-    """Those links that are in no other group than these, and whose mask is open to strangers.
+    """Those links that are in no other group than these, and whose mask accepts unknown groups.
 
-    PyBullet has no getter, so a sphere is put in their midst. None pass in the filter mode that
-    asks both masks, where groups could not tell the floor from a wall.
+    PyBullet has no getter, so a probe sphere is collided with them. No link qualifies in the filter
+    mode that asks both masks, since groups cannot tell the floor from a wall there.
     """
     boxes = np.array([pybullet.getAABB(body, link, client) for link in links])
     low, high = boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)
@@ -50,7 +50,7 @@ def _with_usual_filter(client: int, body: int, links: list[int], groups: int) ->
 
 
 def _group_for(client: int, floor: int) -> int | None:
-    """The group that passes through this floor. No ordinary body can notice that it has one."""
+    """The group that passes through this floor. Collisions with other bodies stay as they are."""
     slot = _slot(client, floor)
     if slot is None:
         free = set(range(_SLOTS)) - {_slot(client, body) for body in body_ids(client)}
@@ -65,10 +65,11 @@ def _group_for(client: int, floor: int) -> int | None:
     return group
 
 
-class Passage:
-    """Lets links pass through a floor. `links` has those of each body that have a shape.
+class FloorFilter:
+    """A collision filter that lets links pass through a floor.
 
-    With `ours`, the bodies are known to have Bullet's default filter.
+    `links` has those of each body that have a shape. With `ours`, the bodies are known to have
+    Bullet's default filter.
     """
 
     def __init__(

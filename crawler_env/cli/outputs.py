@@ -1,4 +1,4 @@
-"""The one way by which commands write their files."""
+"""Every command writes its files through this module."""
 
 import os
 import sys
@@ -32,7 +32,7 @@ def _same_file(first: Path, second: Path) -> bool:
 
 
 class Outputs:
-    """Checks paths before the work, so that a bad one costs no run.
+    """A command's output files. Bad paths are refused before the work starts.
 
     Within its `with` block, a failed write or Ctrl-C waits: the command goes on to write what it
     can and to print its result, and ends with that error afterwards.
@@ -89,7 +89,7 @@ class Outputs:
             self.interrupted = True
 
     def write(self, path: Path | None, save: Callable[[Path], Any], note: str | None = "") -> None:
-        """With a `note` of None, success goes unsaid."""
+        """With a `note` of None, nothing is printed on success."""
         if path is None:
             return
         with self.interruptible(), uninterrupted(f"Finishing {path} first."), self.attempt():
@@ -120,7 +120,7 @@ class Outputs:
             raise KeyboardInterrupt
 
 
-class Record:
+class TrajectoryFiles:
     """The trajectory and the figure of `crawler run` and `crawler play`."""
 
     def __init__(self, outputs: Outputs, out: Path | None, plot: Path | None) -> None:

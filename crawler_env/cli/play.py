@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from crawler_env.cli import terminal
-from crawler_env.cli.outputs import Force, Out, Outputs, Plot, Record, RecordEvery
-from crawler_env.cli.terminal import AsJson, Contact, Dt, EngineName, Seed
-from crawler_env.cli.watching import Audience, Gui, Size, Speed, Video
+from crawler_env.cli.outputs import Force, Out, Outputs, Plot, RecordEvery, TrajectoryFiles
+from crawler_env.cli.terminal import AsJson, ContactName, Dt, EngineName, Seed
+from crawler_env.cli.watching import Gui, RunDisplay, Size, Speed, Video
 from crawler_env.errors import InputError
 from crawler_env.registration import EPISODE_STEPS
 
@@ -22,7 +22,7 @@ def play(
         typer.Argument(help="A policy file, a folder of `crawler train`, or an environment's id."),
     ] = "Crawler3D-v0",
     engine: EngineName = "pybullet",
-    contact: Contact = "smooth",
+    contact: ContactName = "smooth",
     episodes: Annotated[
         int | None, typer.Option(min=1, max=10**6, help="Default: 1, or no end with --gui.")
     ] = None,
@@ -49,7 +49,10 @@ def play(
 ) -> None:
     """Run a trained policy and report its score. `--out` and `--plot` keep the first episode."""
     outputs = Outputs(policy, model, force=force)
-    record, audience = Record(outputs, out, plot), Audience(outputs, gui, video, size, speed)
+    record, display = (
+        TrajectoryFiles(outputs, out, plot),
+        RunDisplay(outputs, gui, video, size, speed),
+    )
 
     from crawler_env.learn.playing import play_episode
     from crawler_env.learn.policy import load_policy
@@ -76,19 +79,19 @@ def play(
         run, recorder = Run(arena.engine), Recorder(arena.model, record_every)
         if record.wanted:
             recorder.require_room(steps * arena.steps_per_action)
-        if record.wanted or audience.present:
+        if record.wanted or display.wanted:
             arena.hold = run.hold
 
         def after_reset() -> None:
             run.start_clock()
-            if audience.slider_values():
-                arena.engine.set_constants(audience.slider_values())
+            if display.slider_values():
+                arena.engine.set_constants(display.slider_values())
             if record.wanted and recorder.steps < 0:
                 run.record(recorder)
 
         with (
             record.kept_from(run),
-            audience.watching(run, lambda: arena.snapshot(0), gait=False),
+            display.watching(run, lambda: arena.snapshot(0), gait=False),
             terminal.progress("episodes", total) as advance,
         ):
             for index in itertools.count():
@@ -118,10 +121,10 @@ def _report(env_id: str, played: list["Episode"], engine: str, contact: str, as_
         terminal.say("The run ended before an episode did.")
     else:
         endings = Counter(episode.end_reason for episode in played)
-        spread = f" ± {pstdev(returns):.3g}" if len(played) > 1 else ""
+        std = f" ± {pstdev(returns):.3g}" if len(played) > 1 else ""
         facts = [
             ("reward an action", f"{score:.4g}"),
-            ("return", f"{fmean(returns):.4g}{spread}"),
+            ("return", f"{fmean(returns):.4g}{std}"),
             ("episodes", ", ".join(f"{n} ended by {reason}" for reason, n in endings.items())),
         ]
         terminal.print_facts(f"{env_id} on {engine}, {contact} ground", facts)

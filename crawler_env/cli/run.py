@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from crawler_env.cli import terminal
-from crawler_env.cli.outputs import Force, Out, Outputs, Plot, Record, RecordEvery
-from crawler_env.cli.terminal import AsJson, Contact, Dt, EngineName, Epsilon, ModelArgument
-from crawler_env.cli.watching import Audience, Gui, Size, Speed, Video
+from crawler_env.cli.outputs import Force, Out, Outputs, Plot, RecordEvery, TrajectoryFiles
+from crawler_env.cli.terminal import AsJson, ContactName, Dt, EngineName, Epsilon, ModelArgument
+from crawler_env.cli.watching import Gui, RunDisplay, Size, Speed, Video
 from crawler_env.errors import InputError
 
 if TYPE_CHECKING:
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 def run(
     model: ModelArgument = "triangle",
     engine: EngineName = "pybullet",
-    contact: Contact = "smooth",
+    contact: ContactName = "smooth",
     epsilon: Epsilon = None,
     ground: terminal.GroundName = None,
     periods: Annotated[
@@ -48,7 +48,10 @@ def run(
     """Let a crawler settle, follow its gait, and report its shift in each period."""
     body = terminal.chosen_model(model, epsilon, ground)
     outputs = Outputs(model, force=force)
-    record, audience = Record(outputs, out, plot), Audience(outputs, gui, video, size, speed)
+    record, display = (
+        TrajectoryFiles(outputs, out, plot),
+        RunDisplay(outputs, gui, video, size, speed),
+    )
 
     from crawler_env.runs import accuracy, crawl
     from crawler_env.runs.convergence import WINDOW
@@ -75,11 +78,11 @@ def run(
         with record.kept_from(session), terminal.progress("time", total) as advance:
             session.on_progress = advance
             crawling.settle()
-            _watched_crawl(crawling, audience, periods)
+            _watched_crawl(crawling, display, periods)
         result, miss = crawling.result(), None
         if result.periods and not outputs.interrupted:
             with outputs.interruptible(), terminal.progress("time, for the error") as advance:
-                steered = body.with_values(audience.slider_values())
+                steered = body.with_values(display.slider_values())
                 assessor = accuracy.Assessor(steered, engine, contact, advance)
                 end = accuracy.Ending(result, *crawling.last_state)
                 for better in assessor.refinements(end, tolerance or math.inf):
@@ -91,7 +94,7 @@ def run(
             raise miss
 
 
-def _watched_crawl(crawling: "Crawling", audience: Audience, periods: int | None) -> None:
+def _watched_crawl(crawling: "Crawling", display: RunDisplay, periods: int | None) -> None:
     from crawler_env.model.pose import PhaseShift
     from crawler_env.runs.run import Restart
     from crawler_env.scene.snapshot import Snapshot, snapshot_of
@@ -106,17 +109,17 @@ def _watched_crawl(crawling: "Crawling", audience: Audience, periods: int | None
         shift = PhaseShift(*crawling.shifts[-1]).described(session.model.planar)
         return now._replace(caption=f"last period: {shift}")
 
-    if audience.gui:
+    if display.gui:
         session.on_progress = lambda _: None
-    with audience.watching(session, snapshot, gait=True):
+    with display.watching(session, snapshot, gait=True):
         while True:
             try:
-                crawling.crawl(periods, endless=audience.gui)
+                crawling.crawl(periods, endless=display.gui)
                 return
             except Restart:
                 with session.intervention():
                     engine.set_state(settled)
-                    engine.set_constants(audience.slider_values())
+                    engine.set_constants(display.slider_values())
                 crawling.shifts.clear()
 
 

@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from os import write
 from typing import Any
 
-_PATIENCE = 3  # This many signals end even a write.
+_SIGNALS_TO_FORCE = 3  # This many interrupt even a write.
 
 
 def _handle(handler: Any) -> dict[int, Any]:
@@ -15,8 +15,8 @@ def _handle(handler: Any) -> dict[int, Any]:
     if threading.current_thread() is not threading.main_thread():
         return {}
     numbers = [getattr(signal, name, None) for name in ("SIGINT", "SIGTERM", "SIGHUP")]
-    heeded = [each for each in numbers if each and signal.getsignal(each) != signal.SIG_IGN]
-    return {number: signal.signal(number, handler) for number in heeded}
+    active = [each for each in numbers if each and signal.getsignal(each) != signal.SIG_IGN]
+    return {number: signal.signal(number, handler) for number in active}
 
 
 def interrupt_on_every_signal() -> None:
@@ -24,16 +24,16 @@ def interrupt_on_every_signal() -> None:
 
 
 @contextmanager
-def uninterrupted(excuse: str) -> Iterator[Callable[[], bool]]:
+def uninterrupted(message: str) -> Iterator[Callable[[], bool]]:
     """A signal waits until the block ends. Yields a way to ask whether one has come."""
     caught: list[int] = []
 
     def note(number: int, _frame: object) -> None:
         caught.append(number)
-        if len(caught) >= _PATIENCE:
+        if len(caught) >= _SIGNALS_TO_FORCE:
             raise KeyboardInterrupt
         with suppress(OSError):  # print is not safe in a handler.
-            write(2, f"{excuse}\n".encode(errors="backslashreplace"))
+            write(2, f"{message}\n".encode(errors="backslashreplace"))
 
     earlier = _handle(note)
     try:

@@ -25,7 +25,7 @@ ModelArgument = Annotated[
 Epsilon = Annotated[float | None, typer.Option(help="The gait's size, in place of the model's.")]
 Dt = Annotated[float | None, typer.Option(help="The time step. Default: a safe and accurate one.")]
 EngineName = Annotated[str, typer.Option(metavar="pybullet|batch", help="What integrates.")]
-Contact = Annotated[
+ContactName = Annotated[
     str, typer.Option(metavar="smooth|native", help="The smooth ground, or PyBullet's rigid one.")
 ]
 GroundName = Annotated[
@@ -95,7 +95,7 @@ def find_tasks_here(task: str | None) -> None:
 
 
 def plain(text: object) -> str:
-    """Text in which control characters cannot steer the terminal, or begin a line."""
+    """Text with its control characters escaped, so that they cannot act on the terminal."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
 
 

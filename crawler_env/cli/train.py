@@ -71,9 +71,9 @@ def train(
     minibatches: Annotated[int | None, _tuning("Updates in each pass.")] = None,
     learning_rate: Annotated[float | None, _tuning("At first. It falls to nearly 0.")] = None,
     gamma: Annotated[float | None, _tuning("The discount for each action.")] = None,
-    gae_lambda: Annotated[float | None, _tuning("The reach of advantage estimates.")] = None,
-    clip: Annotated[float | None, _tuning("How far an update may change a chance.")] = None,
-    entropy: Annotated[float | None, _tuning("The first bonus for exploring.")] = None,
+    gae_lambda: Annotated[float | None, _tuning("The λ of the advantage estimates.")] = None,
+    clip: Annotated[float | None, _tuning("PPO's limit on the probability ratio.")] = None,
+    entropy: Annotated[float | None, _tuning("The entropy bonus at the start.")] = None,
     hidden: Annotated[int | None, _tuning("The width of both hidden layers.")] = None,
 ) -> None:
     """Train a policy with PPO on the batch engine. Defaults follow the environment."""

@@ -24,8 +24,8 @@ Size = Annotated[str, typer.Option(metavar="WIDTHxHEIGHT", help="The video's siz
 Speed = Annotated[float, typer.Option(help="Time units a second, in the window and the video.")]
 
 
-class Audience:
-    """Checks its options when it is made, so that a bad one costs no run."""
+class RunDisplay:
+    """The window and the video of a run. Bad options are refused before the run starts."""
 
     def __init__(
         self, outputs: Outputs, gui: bool, video: Path | None, size: str, speed: float
@@ -45,7 +45,7 @@ class Audience:
             self._video = outputs.claim(checked_video_path(video, *self._size))
 
     @property
-    def present(self) -> bool:
+    def wanted(self) -> bool:
         return self.gui or self._video is not None
 
     @contextmanager

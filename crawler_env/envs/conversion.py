@@ -1,7 +1,7 @@
-"""Lets names in info through Gymnasium's array wrappers, such as `NumpyToTorch`.
+"""Lets text in `info` pass through Gymnasium's array wrappers, such as `NumpyToTorch`.
 
-They convert every entry of info, and know no way for text like `end_reason`. Their converter takes
-new rules by type. These two pass on what it would otherwise fail on or garble, and nothing else.
+They convert every entry of `info`, and fail on text like `end_reason`. So we register rules that
+leave strings and object arrays as they are.
 """
 
 from functools import cache

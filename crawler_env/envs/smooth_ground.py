@@ -17,7 +17,7 @@ from crawler_env.bullet.client import (
     step_simulation,
 )
 from crawler_env.bullet.ground import survey
-from crawler_env.bullet.ground.fitting import Links
+from crawler_env.bullet.ground.fitting import LinkChoice
 from crawler_env.bullet.ground.plugin import GroundPlugin
 from crawler_env.bullet.ground.solver.own_law import OwnLaw
 from crawler_env.errors import InputError
@@ -45,7 +45,7 @@ def _find_client(env: object) -> Any:
 
 
 def _swapped(point: tuple[Any, ...]) -> tuple[Any, ...]:
-    """As the floor sees it. PyBullet turns the normal, and leaves the friction as it is."""
+    """A contact with its two bodies swapped. PyBullet flips the normal, but not the friction."""
     flag, body, floor, link, part, on_body, on_floor, normal, *rest = point
     return (flag, floor, body, part, link, on_floor, on_body, tuple(-x for x in normal), *rest)
 
@@ -66,7 +66,7 @@ class SmoothGround(gymnasium.Wrapper[Any, Any, Any, Any], RecordConstructorArgs)
         env: gymnasium.Env[Any, Any],
         *,
         sinkage: float | None = None,
-        links: Links | None = None,
+        links: LinkChoice | None = None,
         law: Ground | OwnLaw | None = None,
         robot: int | None = None,
         floor: int | None = None,

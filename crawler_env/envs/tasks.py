@@ -96,7 +96,7 @@ class Task(ABC):
         return np.tile((1.0, 0.0), (len(uniform), 1))
 
     def checked_goals(self, goals: Floats) -> Floats:
-        """What becomes of goals (count, 2), whether drawn or given to `reset`."""
+        """Check or normalise goals (count, 2), whether drawn or given to `reset`."""
         return goals
 
     def observations(self, state: State) -> Floats:

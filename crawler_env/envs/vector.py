@@ -113,7 +113,7 @@ class CrawlerVectorEnv(VectorEnv[Observations, NDArray[np.float32], NDArray[Any]
                 'call reset(options={"reset_mask": terminated | truncated})'
             )
         self._elapsed += 1
-        waiting = self._ended  # They take the step with the rest, and then it is undone.
+        waiting = self._ended  # These step with the rest, but their result is discarded.
         observations, rewards, terms, endings = arena.act(clipped)
         if restarting:
             rewards[waiting], endings[waiting], self._elapsed[waiting] = 0.0, 0, 0

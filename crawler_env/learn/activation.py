@@ -27,7 +27,7 @@ def activate(signals: NDArray[Any], bias: NDArray[Any]) -> None:
 
 
 @kernel
-def pass_back(slopes: NDArray[Any], signals: NDArray[Any]) -> None:
-    """Turn a loss's slopes by the outputs of tanh into those by its inputs."""
-    for index in range(len(slopes)):
-        slopes[index] *= _ONE - signals[index] * signals[index]
+def tanh_backward(adjoints: NDArray[Any], signals: NDArray[Any]) -> None:
+    """Turn the adjoints of tanh's outputs, `signals`, into those of its inputs, in place."""
+    for index in range(len(adjoints)):
+        adjoints[index] *= _ONE - signals[index] * signals[index]

@@ -9,13 +9,13 @@ import numpy as np
 from crawler_env import files
 from crawler_env.errors import InputError
 from crawler_env.learn.network import Array
-from crawler_env.learn.plan import Plan
+from crawler_env.learn.plan import TrainingPlan
 
 FILE_NAME, KIND, FORMAT = "checkpoint.npz", "checkpoint", 2
 
 
 @dataclass
-class Point:
+class CurvePoint:
     """One rollout on the learning curve. The reward includes the noise of exploration."""
 
     steps: int
@@ -24,8 +24,8 @@ class Point:
 
 
 class Checkpoint(NamedTuple):
-    plan: Plan
-    curve: list[Point]
+    plan: TrainingPlan
+    curve: list[CurvePoint]
     arrays: dict[str, Array]
 
     def save(self, folder: Path) -> None:
@@ -40,8 +40,8 @@ def load_checkpoint(folder: Path) -> Checkpoint:
     header, arrays = files.read_archive(path, KIND, FORMAT)
     try:
         return Checkpoint(
-            Plan.unpacked(header["plan"], str(path)),
-            [Point(**point) for point in header["curve"]],
+            TrainingPlan.unpacked(header["plan"], str(path)),
+            [CurvePoint(**point) for point in header["curve"]],
             _from_format_1(arrays) if header["format"] == 1 else arrays,
         )
     except (KeyError, TypeError) as error:

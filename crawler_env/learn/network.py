@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from crawler_env.adam import Adam
-from crawler_env.learn.activation import activate, pass_back
+from crawler_env.learn.activation import activate, tanh_backward
 
 Array = NDArray[Any]
 Layers = list[tuple[Array, Array]]
@@ -55,18 +55,18 @@ class Network:
         """The gradient of a loss, laid out like `values`."""
         gradient = np.empty_like(self.values)
         layers, spare = self.parts(gradient)
-        spare[:], slope, ones = by_spare, by_output, np.ones(len(by_output), gradient.dtype)
+        spare[:], adjoint, ones = by_spare, by_output, np.ones(len(by_output), gradient.dtype)
         for index in reversed(range(len(layers))):
             signal = signals[index]
-            np.matmul(signal.T, slope, out=layers[index][0])
-            np.matmul(ones, slope, out=layers[index][1])
+            np.matmul(signal.T, adjoint, out=layers[index][0])
+            np.matmul(ones, adjoint, out=layers[index][1])
             if index:
-                slope = np.dot(slope, self.layers[index][0].T)
-                pass_back(slope.reshape(-1), signal.reshape(-1))
+                adjoint = np.dot(adjoint, self.layers[index][0].T)
+                tanh_backward(adjoint.reshape(-1), signal.reshape(-1))
         return gradient
 
     def descend(self, gradient: Array, rate: float) -> None:
-        """One step of Adam, along a gradient of bounded length."""
+        """One step of Adam, with the gradient's norm clipped."""
         gradient = gradient * min(1.0, _LONGEST_GRADIENT / (float(np.linalg.norm(gradient)) + 1e-6))
         self.values -= self._adam.step(gradient, rate)
 

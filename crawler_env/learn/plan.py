@@ -23,7 +23,7 @@ _TUNING_NAMES = [field.name for field in dataclasses.fields(Tuning)]
 
 
 @dataclass(frozen=True)
-class Plan:
+class TrainingPlan:
     env_id: str
     settings: dict[str, Any]
     steps: int

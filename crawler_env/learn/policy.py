@@ -82,7 +82,7 @@ def packed_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def require_task(stored: Mapping[str, Any], asked: Mapping[str, Any], owner: str) -> None:
-    """Refuse to go on with the name of a class that only a file has given."""
+    """Refuse a task `module:Class` that only a file names, since importing it would run code."""
     task = stored.get("task", "")
     if isinstance(task, str) and ":" in task and "task" not in asked:
         raise InputError(

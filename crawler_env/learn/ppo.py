@@ -12,8 +12,8 @@ from crawler_env.errors import InputError
 from crawler_env.learn.network import Array, Network, Statistics
 from crawler_env.learn.policy import CLIP
 
-_FIRST_LOG_SPREAD = -0.3
-# An entry that hardly varies must not be blown up: a policy would learn to read its noise.
+_FIRST_LOG_STD = -0.3
+# Without a floor, normalising would amplify the noise of an entry that hardly varies.
 _LEAST_VARIANCE = 1e-4
 
 
@@ -46,28 +46,28 @@ class Batch(NamedTuple):
 
     inputs: Array
     actions: Array
-    log_chances: Array
+    log_probabilities: Array
     advantages: Array
     returns: Array
 
 
-def log_chance(noise: Array, log_spread: Array) -> Array:
-    """Of actions that lie `noise` spreads from their means, but for a constant."""
-    return np.asarray(-0.5 * np.einsum("na,na->n", noise, noise) - log_spread.sum())
+def log_probability(noise: Array, log_std: Array) -> Array:
+    """Of actions that are `noise` standard deviations from their means, up to a constant."""
+    return np.asarray(-0.5 * np.einsum("na,na->n", noise, noise) - log_std.sum())
 
 
 def actor_loss(actor: Network, batch: Batch, clip: float, entropy: float) -> tuple[float, Array]:
-    """The clipped loss, less the entropy bonus, and its gradient. `spare` is the log spread."""
-    signals, sharpness = actor.forward(batch.inputs), np.exp(-actor.spare)
-    noise = (batch.actions - signals[-1]) * sharpness
-    ratios = np.exp(log_chance(noise, actor.spare) - batch.log_chances)
+    """The clipped loss, less the entropy bonus, and its gradient. `spare` is the log std."""
+    signals, inverse_std = actor.forward(batch.inputs), np.exp(-actor.spare)
+    noise = (batch.actions - signals[-1]) * inverse_std
+    ratios = np.exp(log_probability(noise, actor.spare) - batch.log_probabilities)
     advantages = (batch.advantages - batch.advantages.mean()) / (batch.advantages.std() + 1e-8)
     gains, capped = ratios * advantages, ratios.clip(1 - clip, 1 + clip) * advantages
-    by_log_chance = np.where(gains <= capped, -gains, 0) / len(gains)
-    by_mean = by_log_chance[:, None] * noise * sharpness
-    by_log_spread = by_log_chance @ (noise**2 - 1) - entropy
+    by_log_probability = np.where(gains <= capped, -gains, 0) / len(gains)
+    by_mean = by_log_probability[:, None] * noise * inverse_std
+    by_log_std = by_log_probability @ (noise**2 - 1) - entropy
     loss = -np.minimum(gains, capped).mean() - entropy * actor.spare.sum()
-    return float(loss), actor.backward(signals, by_mean, by_log_spread)
+    return float(loss), actor.backward(signals, by_mean, by_log_std)
 
 
 def critic_loss(critic: Network, inputs: Array, returns: Array) -> tuple[float, Array]:
@@ -81,8 +81,8 @@ def advantages_of(rewards: Array, values: Array, ended: Array, tuning: Tuning) -
     advantages, later = np.empty_like(rewards), 0.0
     for step in reversed(range(len(rewards))):
         discount = tuning.gamma * ~ended[step]
-        surprise = rewards[step] + discount * values[step + 1] - values[step]
-        advantages[step] = later = surprise + discount * tuning.gae_lambda * later
+        td_error = rewards[step] + discount * values[step + 1] - values[step]
+        advantages[step] = later = td_error + discount * tuning.gae_lambda * later
     return advantages
 
 
@@ -96,7 +96,7 @@ class Learner:
         random = np.random.default_rng([seed, 1])
         self.actor.randomise(random, 0.01)
         self.critic.randomise(random, 1.0)
-        self.actor.spare[:] = _FIRST_LOG_SPREAD
+        self.actor.spare[:] = _FIRST_LOG_STD
         self.observations, self.returns = Statistics(inputs), Statistics()
 
     @property
@@ -140,18 +140,18 @@ class Learner:
         def of_critic(rows: Array) -> tuple[float, Array]:
             return critic_loss(self.critic, batch.inputs.take(rows, axis=0), batch.returns[rows])
 
-        pupils: list[tuple[Network, Callable[[Array], tuple[float, Array]]]]
-        pupils, losses = [(self.actor, of_actor), (self.critic, of_critic)], []
+        jobs: list[tuple[Network, Callable[[Array], tuple[float, Array]]]]
+        jobs, losses = [(self.actor, of_actor), (self.critic, of_critic)], []
 
-        def teach(share: Share) -> None:
+        def descend(share: Share) -> None:
             with np.errstate(all="ignore"):
-                for network, loss_of in pupils[share.first : share.end]:
+                for network, loss_of in jobs[share.first : share.end]:
                     for rows in minibatches:
                         loss, gradient = loss_of(rows)
                         network.descend(gradient, rate)
                         losses.append(loss)
 
-        share_out(teach, len(pupils), self._threads)
+        share_out(descend, len(jobs), self._threads)
         return all(np.isfinite(each).all() for each in (np.array(losses), *self.arrays().values()))
 
     def arrays(self) -> dict[str, Array]:

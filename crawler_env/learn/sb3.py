@@ -1,4 +1,4 @@
-"""The way to Stable-Baselines3, which loads it only when it is asked for."""
+"""The entry to the Stable-Baselines3 adapter. That library is imported only when it is used."""
 
 from typing import Any
 

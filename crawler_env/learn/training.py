@@ -12,9 +12,9 @@ from crawler_env import files
 from crawler_env.envs.vector import CrawlerVectorEnv
 from crawler_env.errors import DivergedError, InputError
 from crawler_env.learn import checkpoints, ppo
-from crawler_env.learn.checkpoints import Checkpoint, Point
+from crawler_env.learn.checkpoints import Checkpoint, CurvePoint
 from crawler_env.learn.network import Array
-from crawler_env.learn.plan import Plan
+from crawler_env.learn.plan import TrainingPlan
 from crawler_env.learn.policy import CLIP, FILE_NAME, Policy
 
 _SECONDS_BETWEEN_CHECKPOINTS = 10.0
@@ -27,7 +27,7 @@ def train(
     resume: bool = False,
     threads: int | None = None,
     dtype: str = "float32",
-    on_rollout: Callable[[Point], None] = lambda _point: None,
+    on_rollout: Callable[[CurvePoint], None] = lambda _point: None,
     **options: Any,
 ) -> Policy:
     """Train a policy with PPO. The result depends on the seed, and not on `threads`.
@@ -59,7 +59,7 @@ class Trainer:
         self.plan = plan = (
             saved.plan.resumed(env_id, options)
             if saved
-            else Plan.checked(env_id or "Crawler3D-v0", options)
+            else TrainingPlan.checked(env_id or "Crawler3D-v0", options)
         )
         self._env = env = CrawlerVectorEnv(
             plan.num_envs, autoreset_mode="same_step", threads=threads, dtype=dtype, **plan.settings
@@ -98,7 +98,9 @@ class Trainer:
         return self.curve[-1].steps if self.curve else 0
 
     def train(
-        self, on_rollout: Callable[[Point], None], should_stop: Callable[[], bool] = lambda: False
+        self,
+        on_rollout: Callable[[CurvePoint], None],
+        should_stop: Callable[[], bool] = lambda: False,
     ) -> None:
         """Train up to the plan's steps. However it ends, the last good state is saved."""
         with files.claimed(self._folder) if self._folder else nullcontext():
@@ -108,7 +110,9 @@ class Trainer:
             self._resuming = self._folder is not None
             self._train(on_rollout, should_stop)
 
-    def _train(self, on_rollout: Callable[[Point], None], should_stop: Callable[[], bool]) -> None:
+    def _train(
+        self, on_rollout: Callable[[CurvePoint], None], should_stop: Callable[[], bool]
+    ) -> None:
         started = time.monotonic() - (self.curve[-1].seconds if self.curve else 0.0)
         saved, good = -np.inf, self._copy()
         try:
@@ -117,7 +121,9 @@ class Trainer:
                 while self.steps < self.plan.steps and not should_stop():
                     steps, reward = self._learn()
                     good = self._copy()
-                    self.curve.append(Point(self.steps + steps, time.monotonic() - started, reward))
+                    self.curve.append(
+                        CurvePoint(self.steps + steps, time.monotonic() - started, reward)
+                    )
                     if time.monotonic() > saved + _SECONDS_BETWEEN_CHECKPOINTS:
                         self._save()
                         saved = time.monotonic()
@@ -147,7 +153,7 @@ class Trainer:
         noise = self._random.standard_normal((*shape, len(actor.spare)), np.float32)
         actions, seen, inputs = noise * np.exp(actor.spare), [], []
         rewards, discounted, ended = np.empty(shape), np.empty(shape), np.empty(shape, bool)
-        unfinished = np.zeros(shape, np.float32)  # The worth of episodes that ran out of time
+        unfinished = np.zeros(shape, np.float32)  # The value of episodes that ran out of time
         for step in range(tuning.rollout):
             seen.append(self._observations)
             inputs.append(learner.normalised(self._observations))
@@ -173,7 +179,7 @@ class Trainer:
         batch = ppo.Batch(
             everything[:-1].reshape(rewards.size, -1),
             actions.reshape(rewards.size, -1),
-            ppo.log_chance(noise.reshape(rewards.size, -1), actor.spare),
+            ppo.log_probability(noise.reshape(rewards.size, -1), actor.spare),
             advantages.ravel(),
             (advantages + values[:-1]).ravel(),
         )

@@ -1,4 +1,4 @@
-"""A run at real-time pace in the window, with the user's hands on it."""
+"""A run at real-time pace in the window, with keys and sliders to steer it."""
 
 import math
 import time
@@ -88,7 +88,7 @@ class Live:
         self._window.close()
 
     def _frame(self) -> bool:
-        """Draw, and obey the user. Returns whether a single step was asked for."""
+        """Draw, and handle the user's input. Returns whether a single step was asked for."""
         snapshot = self._snapshot()
         if self._paused:
             snapshot = snapshot._replace(caption=f"{snapshot.caption}    PAUSED")

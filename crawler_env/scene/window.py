@@ -1,7 +1,7 @@
 """PyBullet's window, kept in a process of its own.
 
 PyBullet ends its process when the display cannot be opened, and on X11 also when the window is
-closed. Apart, that costs only the window. It also means that drawing cannot touch a simulation.
+closed. In a child process, that ends only the window, and drawing cannot affect a simulation.
 """
 
 import os
@@ -32,7 +32,7 @@ import importlib.machinery, importlib.util, runpy
 spec = importlib.machinery.PathFinder.find_spec("crawler_env", [home])
 sys.modules[spec.name] = package = importlib.util.module_from_spec(spec)
 spec.loader.exec_module(package)
-runpy.run_module("crawler_env.scene.stage", run_name="__main__")
+runpy.run_module("crawler_env.scene.window_process", run_name="__main__")
 """
 
 
@@ -74,14 +74,14 @@ def _stop(process: subprocess.Popen[bytes], owner: int) -> None:
             pass
 
 
-def _stage_command() -> list[str]:
+def _process_command() -> list[str]:
     """A Python with this very copy of the package, and this process's order of imports."""
     script = getattr(sys.modules.get("__main__"), "__file__", None)
     own = {"", "."}
     with suppress(OSError):  # The working folder may have been deleted.
         own |= {str(Path.cwd()), str(Path(script).resolve().parent) if script else ""}
     folders = [entry for entry in sys.path if isinstance(entry, str)]
-    # The user's own folders go last: a file there must not stand in for a module.
+    # The user's own folders go last: a file there must not shadow a module.
     folders.sort(key=lambda folder: folder in own)
     flags = {"-P": True, "-E": sys.flags.ignore_environment, "-s": sys.flags.no_user_site}
     options = [flag for flag, wanted in flags.items() if wanted]
@@ -99,7 +99,7 @@ class Window:
         if not display_named():
             raise InputError(f"there is no display for a window; set DISPLAY, or {_USE_VIDEO}")
         self._process = subprocess.Popen(
-            _stage_command(),
+            _process_command(),
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
@@ -133,14 +133,14 @@ class Window:
         self._closer()
 
     def _await_start(self) -> None:
-        last_words = "no message"
+        last_line = "no message"
         for line in self._process.stdout or ():
             if line.endswith(READY):
                 return
-            last_words = line.decode(errors="replace").strip() or last_words
+            last_line = line.decode(errors="replace").strip() or last_line
         self.close()
         raise InputError(
-            f"the window's process did not start ({last_words}); "
+            f"the window's process did not start ({last_line}); "
             f"repair the installation of {sys.executable}, or {_USE_VIDEO}"
         )
 

@@ -22,7 +22,7 @@ OUTCOMES = ("same gait", "another face down", "other")
 MAX_KICKS = 1_000_000
 CONFIDENCE = 0.95
 _Z = 1.96  # The normal quantile of that confidence, on both sides
-_PHASES, _DRAWN_AT_ONCE, _HERD = 10, 4096, 512
+_PHASES, _DRAWN_AT_ONCE, _GROUP_SIZE = 10, 4096, 512
 _SAME = 1e-3  # Body sizes
 
 
@@ -55,8 +55,8 @@ class Basin:
     def risk(self) -> float:
         """With 95% confidence, at most this share of the kicks below `radius` fails to return.
 
-        If a share p of all kicks were failures that small, N kicks would miss them with a chance
-        of (1 - p)^N.
+        If a share p of all kicks were failures that small, N kicks would miss them with a
+        probability of (1 - p)^N.
         """
         unseen = 1 - (1 - CONFIDENCE) ** (1 / len(self.sizes))
         return min(float(unseen * self.max_kick / self.radius), 1.0)
@@ -74,7 +74,7 @@ class Basin:
         return Shares(edges, counts, shares, (middle - half).clip(0, 1), (middle + half).clip(0, 1))
 
 
-class _Herd:
+class _CrawlerGroup:
     """Crawlers that are compared, without their poses, after each whole period."""
 
     def __init__(self, model: Model, count: int, dt: float) -> None:
@@ -139,7 +139,7 @@ def sample_basin(
 def growing_basin(
     model: ModelLike, kicks: int, max_kick: float | None, periods: int, dt: float | None, seed: int
 ) -> Iterator[Basin]:
-    """The basin from the kicks so far, after each herd."""
+    """The basin from the kicks so far, after each group."""
     model = load_model(model)
     if model.terrain is not None or model.noise is not None:
         raise InputError("with terrain or noise no gait repeats exactly; remove those tables")
@@ -148,7 +148,7 @@ def growing_basin(
         max_kick = 3 * math.sqrt((model.gravity or 1.0) * model.size)
     max_kick = checks.number("max_kick", max_kick, "positive")
     dt = choose_dt(model, dt, dividing=model.require_gait().period)
-    original = _Herd(model, 1, dt)
+    original = _CrawlerGroup(model, 1, dt)
     original.engine.step(None, settling_steps(dt))
     if not original.settle(MAX_PERIODS)[0] or original.engine.diverged[0]:
         raise ConvergenceError(
@@ -160,13 +160,13 @@ def growing_basin(
     sizes, done = max_kick * (1 - random.random(kicks)), 0
     outcomes = np.empty(kicks, np.array(OUTCOMES).dtype)
     for changes, phases in _kicks(model, sizes, random):
-        herd = _Herd(model, len(changes), dt)
-        herd.engine.reset(original.engine.positions[0], original.engine.velocities[0])
+        group = _CrawlerGroup(model, len(changes), dt)
+        group.engine.reset(original.engine.positions[0], original.engine.velocities[0])
         with np.errstate(all="ignore"):  # A crawler that diverges counts as "other".
-            herd.kick(changes, phases)
-            settled = herd.settle(periods, home) & ~herd.engine.diverged
-            same = np.abs(herd.shapes() - home).max(axis=1) < _SAME
-            feet = herd.feet()
+            group.kick(changes, phases)
+            settled = group.settle(periods, home) & ~group.engine.diverged
+            same = np.abs(group.shapes() - home).max(axis=1) < _SAME
+            feet = group.feet()
         flipped = settled & (feet != own_feet).any(axis=1) & ~feet.all(axis=1)
         start, done = done, done + len(changes)
         outcomes[start:done] = np.select([same, flipped], OUTCOMES[:2], OUTCOMES[2])
@@ -176,12 +176,12 @@ def growing_basin(
 def _kicks(
     model: Model, sizes: Floats, random: np.random.Generator
 ) -> Iterator[tuple[Floats, Ints]]:
-    """For each herd, the changes of velocity and the phases at which they come."""
+    """For each group, the changes of velocity and the phases at which they come."""
     for first in range(0, len(sizes), _DRAWN_AT_ONCE):
         own = sizes[first : first + _DRAWN_AT_ONCE]
         changes = random.normal(size=(len(own), model.mass_count, 3)) * (1, not model.planar, 1)
         changes *= (own / np.linalg.norm(changes, axis=(1, 2)))[:, None, None]
         changes *= np.sqrt(model.mass.sum() / model.mass)[:, None]
         phases = random.integers(_PHASES, size=(len(own), 1, 1))
-        for start in range(0, len(own), _HERD):
-            yield changes[start : start + _HERD], phases[start : start + _HERD]
+        for start in range(0, len(own), _GROUP_SIZE):
+            yield changes[start : start + _GROUP_SIZE], phases[start : start + _GROUP_SIZE]

@@ -18,13 +18,13 @@ RESULTS = ("turn", "forward", "left", "speed", "dt", "status")
 STATUSES = ("converged", "not converged", "diverged", "dt too large", "too stiff")
 _CONVERGED, _UNSETTLED, _DIVERGED, _UNSTABLE, _TOO_STIFF = range(len(STATUSES))
 _MOST_STEPS = 1_000_000  # In a period, or in settling
-_RUNGS_PER_DOUBLING = 4
+_LEVELS_PER_DOUBLING = 4
 
 
 def _step_counts(span: Any, dt: Floats, base: int) -> Floats:
-    """At least span / dt, on a coarse ladder, so that points with the same counts share a batch."""
-    rungs = np.ceil(_RUNGS_PER_DOUBLING * np.log2(span / dt / base) - 1e-9)
-    return np.asarray(np.ceil(base * 2 ** (rungs / _RUNGS_PER_DOUBLING) - 1e-9))
+    """span / dt, rounded up to a coarse geometric series, so that many points share a batch."""
+    levels = np.ceil(_LEVELS_PER_DOUBLING * np.log2(span / dt / base) - 1e-9)
+    return np.asarray(np.ceil(base * 2 ** (levels / _LEVELS_PER_DOUBLING) - 1e-9))
 
 
 def run_chunk(plan: SweepPlan, chunk: int, threads: int | None = None) -> Floats:

@@ -39,13 +39,13 @@ def _work(plan: SweepPlan, chunk: int, version: str) -> Floats:
 
 
 def _arrives(answer: concurrent.futures.Future[Any]) -> bool:
-    """Short waits are counted, so that a pause of this process is not blamed on the scheduler."""
+    """It counts short waits, so that a pause of this process does not look like a timeout."""
     ticks = range(round(_SILENT_SECONDS / _TICK))
     return any(concurrent.futures.wait([answer], _TICK).done for _ in ticks)
 
 
 def _client_of(address: str) -> Any:
-    """Dask's time limit leaves out the handshake, where a frozen scheduler holds it for ever."""
+    """Dask's time limit leaves out the handshake, where a frozen scheduler blocks for ever."""
     import distributed
 
     answer: concurrent.futures.Future[Any] = concurrent.futures.Future()
@@ -127,7 +127,10 @@ def _cannot_import(who: str, error: Exception) -> InputError:
 
 
 def _check_scheduler(client: Any) -> None:
-    """It unpickles every task. It imports in a thread, so it answers however long that takes."""
+    """The scheduler unpickles every task, so it needs the package.
+
+    It imports that in a thread, and so keeps answering however long the import takes.
+    """
     probe = _start(client, lambda: client.run_on_scheduler(asyncio.to_thread, *_PROBE))
     try:
         while not concurrent.futures.wait([probe], _TICK).done:
@@ -151,7 +154,7 @@ class _Worker:
         return self.silence > _SILENT_SECONDS
 
 
-class _Roster:
+class _WorkerPool:
     """Which workers may be given chunks. Heartbeats go on during a chunk, however slow it is."""
 
     def __init__(self, client: Any) -> None:
@@ -225,7 +228,7 @@ class _Roster:
         self.frozen = frozen
 
 
-class _Task(NamedTuple):
+class _SubmittedChunk(NamedTuple):
     chunk: int
     workers: frozenset[str]  # Those that may run it
 
@@ -237,15 +240,15 @@ def _wait_until(condition: Callable[[], bool], seconds: float) -> None:
 
 
 def _run(client: Any, plan: SweepPlan, chunks: Sequence[int]) -> Iterator[tuple[int, Floats]]:
-    waiting, roster = list(reversed(chunks)), _Roster(client)
-    running: dict[Any, _Task] = {}
+    waiting, pool = list(reversed(chunks)), _WorkerPool(client)
+    running: dict[Any, _SubmittedChunk] = {}
     losses: Counter[int] = Counter()
     while waiting or running:
-        roster.refresh()
-        fit = frozenset(roster.threads)
+        pool.refresh()
+        fit = frozenset(pool.threads)
         for future, (chunk, workers) in list(running.items()):
             # Dask would wait minutes for a frozen worker, and for ever for those that have left.
-            if (frozen := workers & roster.frozen) or not workers & fit:
+            if (frozen := workers & pool.frozen) or not workers & fit:
                 del running[future]
                 future.release()
                 waiting.append(chunk)
@@ -255,11 +258,11 @@ def _run(client: Any, plan: SweepPlan, chunks: Sequence[int]) -> Iterator[tuple[
                         f"workers died {losses[chunk]} times under chunk {chunk}; "
                         "see their logs, and check their memory limit"
                     )
-        while waiting and len(running) < _CHUNKS_PER_THREAD * sum(roster.threads.values()):
+        while waiting and len(running) < _CHUNKS_PER_THREAD * sum(pool.threads.values()):
             chunk = waiting.pop()
-            # Only checked workers: one without the package dies of unpickling the task.
+            # Only checked workers: one without the package crashes when it unpickles the task.
             future = client.submit(_work, plan, chunk, VERSION, workers=list(fit), pure=False)
-            running[future] = _Task(chunk, fit)
+            running[future] = _SubmittedChunk(chunk, fit)
         _wait_until(lambda: any(future.done() for future in running), _POLL_SECONDS)
         with suppress(TimeoutError):  # A worker has just died or frozen; the chunk will run again.
             for future in [future for future in running if future.done()]:

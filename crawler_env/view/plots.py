@@ -86,7 +86,7 @@ def plot_footfalls(trajectory: Trajectory, ax: Axes | None = None) -> Axes:
 
 
 def plot_energy(trajectory: Trajectory, ax: Axes | None = None) -> Axes:
-    """The work put in, where it went, and what the books leave unexplained."""
+    """The work put in, where it went, and what the energy ledger leaves unexplained."""
     ax = labelled(ax, "time", "energy since the start")
     energy = trajectory.energy
     curves = {

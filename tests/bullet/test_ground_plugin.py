@@ -8,7 +8,7 @@ import pytest
 
 import crawler_env as ce
 from crawler_env.bullet.ground.skeleton import Skeleton
-from crawler_validation.rigid_body import Motion, rigid_body_motion
+from crawler_validation.rigid_body import RigidMotion, rigid_body_motion
 
 # These points and laws are given by hand, and some earn the warnings that are tested elsewhere.
 pytestmark = pytest.mark.filterwarnings("ignore:native contact", "ignore:a step of")
@@ -96,7 +96,7 @@ def test_it_settles_at_the_laws_depth_and_stands_for_a_minute(client, plane, mak
 )
 def test_a_tumbling_body_converges_to_the_scipy_motion(client, law):
     inertia, offsets = (0.05, 0.08, 0.11), CORNERS * (0.8, 0.5, 0.4)
-    start = Motion(
+    start = RigidMotion(
         np.array([0, 0, 0.7]),
         np.array(pybullet.getQuaternionFromEuler((0.3, 0.2, 0.1))),
         np.array([1.5, -0.5, 0]),

@@ -38,7 +38,7 @@ def test_gradients_are_the_central_differences(who):
     random, network = np.random.default_rng(1), random_network((5, 8, 8, 3), 3)
     inputs, noise = random.normal(size=(64, 5)), random.normal(size=(64, 3))
     actions = network.forward(inputs)[-1] + noise * np.exp(network.spare)
-    old = ppo.log_chance(noise, network.spare) + random.normal(0, 0.3, 64)  # Many are clipped.
+    old = ppo.log_probability(noise, network.spare) + random.normal(0, 0.3, 64)  # Many are clipped.
     batch = ppo.Batch(inputs, actions, old, *random.normal(size=(2, 64)))
     if who == "critic":
         network = random_network((5, 8, 8, 1))

@@ -190,6 +190,16 @@ def test_the_genes_have_their_derivative():
     assert np.vdot(slopes, way) == pytest.approx(slope, rel=1e-6)
 
 
+def test_a_task_of_ones_own_is_searched_too(triangle, few_scouts):
+    class Backward(ce.envs.Task):
+        def rewards(self, step):
+            return {"back": (step.centre_before - step.centre_after)[:, 0] / step.duration}
+
+    best = ce.optimize(triangle, Backward(), max_strain=0.3, generations=1)
+    assert best.mean_reward > 0
+    assert ce.simulate(best.model, 50, engine="batch").positions[-1, :, 0].mean() < -1
+
+
 def test_a_task_with_no_gradient_goes_to_cma_and_says_so(triangle, few_scouts):
     best = ce.optimize(triangle, "velocity", max_strain=0.3, generations=1)
     assert (best.method, best.reason) == ("cma", "the task has no gradient")

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from crawler_env import checks
 from crawler_env.bullet.client import Tag, pybullet, require_connected
-from crawler_env.bullet.collisions import Passage
+from crawler_env.bullet.collisions import FloorFilter
 from crawler_env.bullet.crawler import exchange
 from crawler_env.checks import Floats
 from crawler_env.compiled.compiler import bound
@@ -53,9 +53,11 @@ class Bodies:
         blocks.bounds.require_stable(blocks.dt, {})
         self.work, self._readings = blocks.new_work(), blocks.new_readings()
         self.ids = self._create(radius)
-        self.passage = None
+        self.floor_filter = None
         if radius is not None and floor is not None:
-            self.passage = Passage(client, floor, {body: [-1] for body in self.ids}, ours=True)
+            self.floor_filter = FloorFilter(
+                client, floor, {body: [-1] for body in self.ids}, ours=True
+            )
         self.tags = [Tag(client, body) for body in self.ids]
         self._radius, self._watch = radius or 0.0, exchange.new_watch(model, recorded_steps)
         self._dynamics: list[tuple[Any, ...]] = []  # As of the last look

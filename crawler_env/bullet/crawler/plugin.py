@@ -109,8 +109,8 @@ class CrawlerPlugin(Readable):
 
     def remove(self) -> None:
         """Take the crawler out of the world. Removing twice is harmless."""
-        if self._masses.passage and pybullet.isConnected(self.client):
-            self._masses.passage.close(bodies_remain=False)
+        if self._masses.floor_filter and pybullet.isConnected(self.client):
+            self._masses.floor_filter.close(bodies_remain=False)
         for body, tag in zip(self.bodies, self._masses.tags, strict=True):
             if tag.alive():
                 pybullet.removeBody(body, self.client)

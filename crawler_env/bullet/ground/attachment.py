@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from crawler_env.bullet.client import Tag, contact_points_of, pybullet
-from crawler_env.bullet.collisions import Passage
+from crawler_env.bullet.collisions import FloorFilter
 from crawler_env.bullet.ground import loads, sizing
 from crawler_env.bullet.ground import skeleton as items
 from crawler_env.bullet.ground.floors import Floor
@@ -18,14 +18,15 @@ from crawler_env.bullet.ground.skeleton import BASE, Skeleton
 from crawler_env.bullet.ground.solver import contact, own_law, tables
 from crawler_env.bullet.ground.solver.linkage import follow_readings
 from crawler_env.bullet.ground.solver.own_law import OwnLaw
-from crawler_env.bullet.ground.solver.tables import Table
+from crawler_env.bullet.ground.solver.tables import RigTable
 from crawler_env.checks import Floats
 from crawler_env.compiled.compiler import bound
 from crawler_env.errors import DivergedError, InputError
 from crawler_env.model.ground import Ground
 from crawler_env.physics.laws import law_of
 
-# An alternating acceleration, far below any other error, that makes each step leave a trace.
+# A tiny alternating acceleration. It makes every step change the state, so that a second `apply`
+# with no step in between can be detected.
 _DITHER = 1e-9
 _MOST_FRICTION = 10.0  # Bullet's own cap
 _WORLD, _push, _twist = (
@@ -38,12 +39,14 @@ _unpack_pushes, _PUSH_BYTES = struct.Struct("10d").iter_unpack, 80
 
 
 @dataclass
-class Plan:
+class AttachmentPlan:
     """What the user has asked for. With no `law`, a firm one has this `sinkage`."""
 
     law: Ground | OwnLaw | None
     floor: Floor
-    shapes: list[Table] = field(default_factory=list)  # Each has neighbouring points of one link.
+    shapes: list[RigTable] = field(
+        default_factory=list
+    )  # Each has neighbouring points of one link.
     from_shapes: bool = False  # The links' own friction counts too.
     sinkage: float = 0.0
     mobility: float = 0.0  # That of the lightest point given by hand
@@ -52,11 +55,11 @@ class Plan:
 class Attachment:
     """All the points on one body. They share one rig, because they move each other."""
 
-    def __init__(self, skeleton: Skeleton, plan: Plan) -> None:
+    def __init__(self, skeleton: Skeleton, plan: AttachmentPlan) -> None:
         self.skeleton, self.plan = skeleton, plan
         self._client, self._body = skeleton.client, skeleton.body
         self.tag = Tag(self._client, self._body)
-        self.passages: list[Passage] = []
+        self.floor_filters: list[FloorFilter] = []
         self.notices = Notices(skeleton)
         self._gravity = self._dither = self._stiffness = self._deepest = 0.0
         self._applied = False
@@ -79,20 +82,20 @@ class Attachment:
         shapes["start"][1:] = shapes["end"][:-1]
         points = np.zeros(shapes["end"][-1], tables.POINT)
         points[:] = np.concatenate(plan.shapes)
-        rig = tables.new_rig(skeleton.links, skeleton.freedoms, shapes, points, plan.floor.relief)
+        rig = tables.new_rig(skeleton.links, skeleton.dofs, shapes, points, plan.floor.relief)
         skeleton.follow(rig)
         sizing.measure_levers(rig)
-        sizing.measure_lightness(rig)
+        sizing.measure_mobility(rig)
         self._first_readings = rig.readings[0].copy()
         self.size = sizing.size_of(rig)
-        rig.settings["leap"] = 1e-3 * (1.0 + self.size)
+        rig.settings["least_teleport"] = 1e-3 * (1.0 + self.size)
         self._jointed = bool((points["link"] > 0).any())
         self._dynamics: list[Any] = [None]
         self._floor_dynamics: Any = None
         self._use(rig)
 
     def _use(self, rig: tables.Rig) -> None:
-        """Steps are short, so what they need is prepared."""
+        """Prepare views and a bound kernel, so that a step has little overhead."""
         self.rig, self._setting = rig, rig.settings[0]
         self._readings, self._pushes = rig.readings.data, rig.pushes.data.cast("B")
         law = self.plan.law
@@ -129,8 +132,8 @@ class Attachment:
         self.skeleton.weigh(rig.links, dynamics)
         if not np.array_equal(rig.links[["mass", "inertia"]], masses):
             now, rig.readings[0] = rig.readings[0].copy(), self._first_readings
-            follow_readings(rig)  # In one pose for all time, so that episodes repeat
-            sizing.measure_lightness(rig)
+            follow_readings(rig)  # Always in the first pose, so that episodes repeat
+            sizing.measure_mobility(rig)
             rig.readings[0] = now
         moving = [self.skeleton.moves(link) for link in self.skeleton.indices]
         self._setting["mass"] = rig.links["mass"][moving].sum()
@@ -185,8 +188,8 @@ class Attachment:
 
     def release(self) -> None:
         alive = self.tag.alive()
-        for passage in self.passages if pybullet.isConnected(self._client) else ():
-            passage.close(bodies_remain=alive)
+        for floor_filter in self.floor_filters if pybullet.isConnected(self._client) else ():
+            floor_filter.close(bodies_remain=alive)
         self.tag.remove()
 
     def read(self, *, dynamics: bool = True) -> None:
@@ -198,10 +201,10 @@ class Attachment:
             self._restored_motors = None
         contacts = contact_points_of(self._body, -1, -2, -2, self._client)
         if contacts or self._loaded:
-            self._meet(contacts)
+            self._follow_native_contacts(contacts)
 
     def _may_have_changed(self) -> bool:
-        """A robot at rest feels a change only at the links that bear it, or by starting to move."""
+        """At rest, only the base and the loaded links are checked. Other changes start a motion."""
         if not self._setting["resting"]:
             return True
         body, client, known, floor = self._body, self._client, self._dynamics, self.plan.floor
@@ -213,7 +216,7 @@ class Attachment:
                     return True
         return bool(_dynamics_of(body, BASE, client) != known[0])
 
-    def _meet(self, contacts: Any) -> None:
+    def _follow_native_contacts(self, contacts: Any) -> None:
         if self._loaded:
             self.rig.links["carried"] = 0.0
         if self._setting["fresh"]:  # These are from before the reset.
@@ -235,16 +238,16 @@ class Attachment:
         """Find the pushes. `applying` means that the user will take the step."""
         count = self._press(self._applied)
         if count < 0:
-            count = self._after_doubt(count)
+            count = self._raise_or_retry(count)
         self._count, self._applied = count, applying
         if self._own_law is not None:
             self._check_own_law(self._own_law)
 
-    def _after_doubt(self, status: int) -> int:
+    def _raise_or_retry(self, status: int) -> int:
         if status == contact.NOT_FINITE:
             raise DivergedError(f"body {self._body} has diverged; use a smaller time step")
-        speed = np.abs(self.rig.freedoms["speed"]).max()
-        # A body that is held can truly stand still.
+        speed = np.abs(self.rig.dofs["speed"]).max()
+        # An unchanged state is no mistake for a body that is constrained, or was asleep.
         if not self._may_sleep and (speed > 1e-6 or self.skeleton.is_free()):
             raise InputError(
                 "the ground's forces were applied twice for one step; after apply, call "
@@ -284,19 +287,16 @@ class Attachment:
         # `restoreState` leaves the motors' reported forces as they are.
         restored = self._restored_motors
         state["motors"] = now[self.skeleton.motor_readings] if restored is None else restored.copy()
-        for table, names in tables.MEMORY.items():
-            state |= {f"{table}.{name}": getattr(self.rig, table)[name].copy() for name in names}
-        return state
+        return state | {key: view.copy() for key, view in tables.memory_of(self.rig).items()}
 
     def set_state(self, state: Mapping[str, Any]) -> None:
         self._dither, self._setting["dt"], self._applied = state["dither"], state["dt"], False
         self._setting["resting"], self._restored_motors = False, np.array(state["motors"])
-        for table, names in tables.MEMORY.items():
-            for name in names:
-                getattr(self.rig, table)[name] = state[f"{table}.{name}"]
+        for key, view in tables.memory_of(self.rig).items():
+            view[...] = state[key]
 
 
-def _bounds(points: Table, may_skip: bool) -> tuple[Any, ...]:
+def _bounds(points: RigTable, may_skip: bool) -> tuple[Any, ...]:
     """A row of SHAPE."""
     centre = (points["offset"].min(axis=0) + points["offset"].max(axis=0)) / 2
     reach = np.linalg.norm(points["offset"] - centre, axis=1) + points["rim"] + points["radius"]

@@ -10,11 +10,11 @@ from crawler_env import checks
 from crawler_env.bullet.ground.shapes import gauge, in_clusters, points_of
 from crawler_env.bullet.ground.skeleton import MULTIBODY, Skeleton, body_type
 from crawler_env.bullet.ground.solver import tables
-from crawler_env.bullet.ground.solver.tables import Table
+from crawler_env.bullet.ground.solver.tables import RigTable
 from crawler_env.errors import InputError
 
 MAX_POINTS = 256  # Given by hand
-Links = int | str | Iterable[int | str]
+LinkChoice = int | str | Iterable[int | str]
 
 
 def robot_skeleton(client: int, body: Any) -> Skeleton:
@@ -27,7 +27,7 @@ def robot_skeleton(client: int, body: Any) -> Skeleton:
     return skeleton
 
 
-def _indices(skeleton: Skeleton, links: Links) -> list[int]:
+def _indices(skeleton: Skeleton, links: LinkChoice) -> list[int]:
     named = [links] if isinstance(links, str) or not isinstance(links, Iterable) else links
     return [skeleton.link_index(link) for link in named]
 
@@ -40,8 +40,12 @@ def _cannot_move(skeleton: Skeleton, link: int) -> InputError:
 
 
 def points_by_hand(
-    skeleton: Skeleton, links: Links, radius: ArrayLike, offsets: ArrayLike, earlier: list[Table]
-) -> tuple[list[Table], float]:
+    skeleton: Skeleton,
+    links: LinkChoice,
+    radius: ArrayLike,
+    offsets: ArrayLike,
+    earlier: list[RigTable],
+) -> tuple[list[RigTable], float]:
     """A table for each link, and the largest vertical mobility among their points."""
     indices, spots = _indices(skeleton, links), np.atleast_2d(checks.numbers("offsets", offsets))
     if spots.ndim != 2 or spots.shape[1] != 3:
@@ -64,7 +68,7 @@ def points_by_hand(
     return np.split(new, len(indices)), float(mobility[:, 2, :, 2].diagonal().max())
 
 
-def points_from_shapes(skeleton: Skeleton, links: Links | None) -> list[Table]:
+def points_from_shapes(skeleton: Skeleton, links: LinkChoice | None) -> list[RigTable]:
     """Tables of neighbouring points, on these links or on all that can move."""
     chosen = list(filter(skeleton.moves, skeleton.indices))
     if links is not None:
@@ -90,7 +94,7 @@ def points_from_shapes(skeleton: Skeleton, links: Links | None) -> list[Table]:
     return found
 
 
-def solid_links(skeleton: Skeleton, shapes: list[Table]) -> list[int]:
+def solid_links(skeleton: Skeleton, shapes: list[RigTable]) -> list[int]:
     """Those links with points that native contact acts on."""
     links = dict.fromkeys(int(points["link"][0]) - 1 for points in shapes)
     with gauge(skeleton) as measure:

@@ -13,7 +13,7 @@ _SAME_HEIGHT = 2e-3  # Twice Bullet's margin
 
 
 def _is_level_under(client: int, floor: int, place: Any, height: float) -> bool:
-    """Whether a floor of any make has a level face at this height, below this place."""
+    """Whether a floor of any kind has a level face at this height, below this place."""
     reach = 1e-2 * (1 + abs(height))
     ends = [(*place[:2], height + step) for step in (reach, -reach)]
     for number in range(8):  # The body itself may be in the way.

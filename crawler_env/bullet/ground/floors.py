@@ -10,7 +10,7 @@ from crawler_env.bullet.client import Tag, pybullet, require_body, silenced
 from crawler_env.bullet.ground import heightfield
 from crawler_env.bullet.ground.shapes import Piece, gauge
 from crawler_env.bullet.ground.skeleton import BASE, MULTIBODY, Skeleton, body_type
-from crawler_env.bullet.ground.solver.tables import Table
+from crawler_env.bullet.ground.solver.tables import RigTable
 from crawler_env.checks import Floats
 from crawler_env.errors import InputError
 
@@ -61,7 +61,7 @@ class Floor:
         """The height, if the floor is flat and level."""
         return float(self.origin[2]) if self.map is None and self.normal[2] > 1 - 1e-12 else None
 
-    def describe_in(self, settings: Table) -> None:
+    def describe_in(self, settings: RigTable) -> None:
         settings["floor_position"], settings["floor_turn"] = self.origin, self.turn.as_quat()
         settings["floor_half"], settings["floor_thickness"] = self.half, self.thickness
         settings["map_steepness"] = 1.0
@@ -111,7 +111,7 @@ class BodyFloor(Floor):
             raise self._unknown(f"has {len(pieces)} shapes")
         shapes: Any = ()
         if not pieces and body_type(self._client, self.body) == MULTIBODY:
-            with silenced(1):  # It warns of a heightfield. What it crashes on is convex.
+            with silenced(1):  # It warns of a heightfield. It crashes only on convex shapes.
                 shapes = pybullet.getCollisionShapeData(self.body, self.link, self._client)
         if len(shapes) == 1 and shapes[0][2] == pybullet.GEOM_PLANE:
             normal, _, place, quaternion = shapes[0][3:7]
@@ -153,7 +153,7 @@ class BodyFloor(Floor):
         return True
 
     def has_new_heights(self) -> bool:
-        """The same for its heights, which takes longer."""
+        """Read a heightfield again if it has changed, and return whether it has. This is slow."""
         if self.map is None or not self.tag.alive():
             return False
         if not heightfield.has_changed(self._client, self.body, self.link, self.map):

@@ -14,11 +14,11 @@ from crawler_env.checks import Floats
 from crawler_env.model.surroundings import Terrain
 from crawler_env.physics.terrain import relief_of
 
-_ALOFT = 1e4  # Where the floor is put meanwhile, so that no other body is in the rays' way
-_RAYS_AT_ONCE, _CREASES, _WITNESSES = 16_000, 400, 200
+_LIFT = 1e4  # The floor is lifted this high, so that no other body is in the rays' way
+_RAYS_AT_ONCE, _CREASES, _CHECK_POINTS = 16_000, 400, 200
 _MOST_CELLS = 2048  # Along each axis, also of the spline
 _MOST_SPLITS = 32
-_APRON = 12  # The spline repeats, and its ripple from the seam falls by 4 with each sample.
+_PADDING = 12  # Samples. The spline is periodic, and its ripple from the seam falls by 4 with each.
 
 
 class HeightMap(NamedTuple):
@@ -29,11 +29,11 @@ class HeightMap(NamedTuple):
     half: Floats
     spacing: Floats
     steepest: float
-    witnesses: Floats  # (count, 3): places on the floor, by which to notice a change
+    check_points: Floats  # (count, 3): places on the floor, to detect a change
 
     @property
     def corner(self) -> Floats:
-        return -self.half - _APRON * self.spacing
+        return -self.half - _PADDING * self.spacing
 
 
 class _Rays:
@@ -42,7 +42,7 @@ class _Rays:
     def __init__(self, client: int, floor: int, link: int, margin: float) -> None:
         self._client, self._floor = client, floor
         low, high = np.array(pybullet.getAABB(floor, link, client))
-        self.centre, self.half = (low + high) / 2 - (0, 0, _ALOFT), (high - low)[:2] / 2 - margin
+        self.centre, self.half = (low + high) / 2 - (0, 0, _LIFT), (high - low)[:2] / 2 - margin
         self._levels = high[2] + 1, low[2] - 1
         self.tolerance = 1e-5 * self.half.max() + 1e-4 * (high - low)[2]
 
@@ -57,13 +57,13 @@ class _Rays:
             rows = [(hit[3][2] if hit[0] == self._floor else np.nan, *hit[4]) for hit in hits]
             found.append(np.array(rows))
         table = np.vstack(found)
-        return table[:, 0] - _ALOFT, table[:, 1:]
+        return table[:, 0] - _LIFT, table[:, 1:]
 
 
 @contextmanager
 def _lifted(client: int, floor: int, link: int) -> Iterator[_Rays]:
     pose = pybullet.getBasePositionAndOrientation(floor, client)
-    pybullet.resetBasePositionAndOrientation(floor, (0, 0, _ALOFT), (0, 0, 0, 1), client)
+    pybullet.resetBasePositionAndOrientation(floor, (0, 0, _LIFT), (0, 0, 0, 1), client)
     try:
         rays = _Rays(client, floor, link, 0.0)
         if np.isnan(rays(np.array([[0.0, 0.5]]))[0][0]):
@@ -111,7 +111,7 @@ def read_height_map(client: int, floor: int, link: int) -> HeightMap | None:
         truth, normals = rays(spots)
         if np.isnan(truth).any():
             return None
-        # Each face gets the same chance, so that one bump on a plain is found.
+        # Each face has the same probability, so that a single bump on a plain is found.
         _, faces, areas = np.unique(
             normals.round(5), axis=0, return_inverse=True, return_counts=True
         )
@@ -128,16 +128,16 @@ def read_height_map(client: int, floor: int, link: int) -> HeightMap | None:
     spacing = 2 * rays.half / cells
     rises = [np.abs(np.diff(fine, axis=axis)).max() / spacing[axis] for axis in (0, 1)]
     return HeightMap(
-        relief_of(Terrain(heights=np.pad(fine - rays.centre[2], _APRON, "edge"))),
+        relief_of(Terrain(heights=np.pad(fine - rays.centre[2], _PADDING, "edge"))),
         rays.centre,
         rays.half,
         spacing,
         float(np.hypot(*rises)),
-        np.column_stack([spots, truth])[:_WITNESSES],
+        np.column_stack([spots, truth])[:_CHECK_POINTS],
     )
 
 
 def has_changed(client: int, floor: int, link: int, known: HeightMap) -> bool:
     with _lifted(client, floor, link) as rays:
-        heights = rays(known.witnesses[:, :2])[0]
-    return not np.abs(heights - known.witnesses[:, 2]).max() <= 1e-3 * rays.tolerance
+        heights = rays(known.check_points[:, :2])[0]
+    return not np.abs(heights - known.check_points[:, 2]).max() <= 1e-3 * rays.tolerance

@@ -11,7 +11,7 @@ from crawler_env.checks import Floats
 
 # Items of a contact point
 OTHER, LINK, OTHER_LINK, PLACE, NORMAL, DISTANCE, FORCE = 2, 3, 4, 5, 7, 8, 9
-_SHARE = 0.8  # Too little of a load costs accuracy, but too much costs stability.
+_SHARE = 0.8  # Of a load's inertia. Less is less accurate, and more is less stable.
 _SLIDING = 0.95
 
 
@@ -39,9 +39,8 @@ def _inertia(client: int, body: int, points: list[Any], gravity: float) -> Float
     )
     mobility = pushed @ pushed.T + np.eye(len(pushed)) * (0.1 / load[MASS])
     rows = _rows(places, directions, link_pose(client, body, link)[0])
-    resting = min(
-        1.0, pressure / (gravity * load[MASS])
-    )  # A crate that is only touched is no load.
+    # A body counts only as far as its weight rests on the link.
+    resting = min(1.0, pressure / (gravity * load[MASS]))
     return np.asarray(_SHARE * resting * rows.T @ np.linalg.solve(mobility, rows))
 
 

@@ -17,10 +17,10 @@ from crawler_env.bullet.client import (
     step_simulation,
     substeps_of,
 )
-from crawler_env.bullet.collisions import Passage
+from crawler_env.bullet.collisions import FloorFilter
 from crawler_env.bullet.ground import fitting, readouts, sizing
-from crawler_env.bullet.ground.attachment import Attachment, Plan
-from crawler_env.bullet.ground.fitting import Links
+from crawler_env.bullet.ground.attachment import Attachment, AttachmentPlan
+from crawler_env.bullet.ground.fitting import LinkChoice
 from crawler_env.bullet.ground.floor_choice import Floors
 from crawler_env.bullet.ground.skeleton import BASE
 from crawler_env.bullet.ground.solver.own_law import OwnLaw
@@ -67,7 +67,7 @@ class GroundPlugin:
         floor: int,
         *,
         sinkage: float | None = None,
-        links: Links | None = None,
+        links: LinkChoice | None = None,
         law: Ground | OwnLaw | None = None,
     ) -> Self:
         """Replace the native contact between `floor` and a robot, or several, by a firm ground.
@@ -95,7 +95,9 @@ class GroundPlugin:
             raise
         return plugin
 
-    def _put_under(self, body: Any, floor: Any, sinkage: float | None, links: Links | None) -> None:
+    def _put_under(
+        self, body: Any, floor: Any, sinkage: float | None, links: LinkChoice | None
+    ) -> None:
         skeleton = fitting.robot_skeleton(self.client, body)
         if require_body(self.client, floor, "the floor") == body or body in self._attached:
             raise InputError(f"body {body} is given twice; give the robot's id, then the floor's")
@@ -106,7 +108,8 @@ class GroundPlugin:
                 "setGravity first, or give a law"
             )
         shapes = fitting.points_from_shapes(skeleton, links)
-        plan = Plan(self._law, self._floors.read(floor, bounded=True), shapes, from_shapes=True)
+        surface = self._floors.read(floor, bounded=True)
+        plan = AttachmentPlan(self._law, surface, shapes, from_shapes=True)
         self._attached[skeleton.body] = attachment = Attachment(skeleton, plan)
         attachment.lay_out()
         plan.sinkage = sinkage or sizing.usual_sinkage(gravity, self._dt, attachment.size)
@@ -116,7 +119,7 @@ class GroundPlugin:
     def attach(
         self,
         body: int,
-        links: Links = BASE,
+        links: LinkChoice = BASE,
         *,
         radius: ArrayLike = 0.0,
         offsets: ArrayLike = (0.0, 0.0, 0.0),
@@ -143,7 +146,7 @@ class GroundPlugin:
         if isinstance(self._law, Ground):
             sizing.require_soft(skeleton.body, self._law.stiffness, mobility, self._dt)
         floor = self._floors.chosen(skeleton.body, replaces, known.plan.floor if known else None)
-        attachment = known or Attachment(skeleton, Plan(self._law, floor))
+        attachment = known or Attachment(skeleton, AttachmentPlan(self._law, floor))
         plan = attachment.plan
         plan.floor, plan.shapes, plan.mobility = (
             floor,
@@ -159,7 +162,7 @@ class GroundPlugin:
 
     def _pass_through(self, attachment: Attachment, shapes: list[Any], floor: int) -> None:
         links = {attachment.skeleton.body: fitting.solid_links(attachment.skeleton, shapes)}
-        attachment.passages.append(Passage(self.client, floor, links))
+        attachment.floor_filters.append(FloorFilter(self.client, floor, links))
 
     def _chosen(self, body: int | None) -> list[int]:
         if body is not None and body not in self._attached:
@@ -191,19 +194,17 @@ class GroundPlugin:
         with self._substeps.split(self._parameters, self._dt * own / count) as pushed:
             try:
                 for body, attachment in self._attached.items():
-                    attachment.rig.freedoms["pending"] = (
-                        pushed[body].pending if body in pushed else 0
-                    )
+                    attachment.rig.dofs["pending"] = pushed[body].pending if body in pushed else 0
                 for index in range(count):
                     for attachment in attached if index else ():
                         attachment.read(dynamics=False)
-                    for mover in pushed.values():
-                        mover.push()
+                    for each in pushed.values():
+                        each.push()
                     self._exert(applying=False)
                     step_simulation(self.client)
             finally:
                 for attachment in attached:
-                    attachment.rig.freedoms["pending"] = 0.0
+                    attachment.rig.dofs["pending"] = 0.0
 
     def _substeps_for_law(self) -> int:
         neediest = max(self._attached.values(), key=lambda attachment: attachment.substeps)

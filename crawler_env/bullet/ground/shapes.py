@@ -79,7 +79,7 @@ class Gauge:
 
     def pieces(self, link: int) -> list[Piece]:
         """The link's convex pieces. A plane, a heightfield or a concave mesh has none."""
-        sides = _spread_sides()
+        sides = _first_sides()
         places = self._farthest(link, sides)
         if not len(places):
             return []
@@ -87,7 +87,7 @@ class Gauge:
         found = places - radii[:, None, None] * sides
         close = _TOLERANCE * np.linalg.norm(np.ptp(places, axis=(0, 1)))
         hulls = [_Hull(each, close) for each in found]
-        for _ in range(_ROUNDS):  # A corner may still hide behind each face.
+        for _ in range(_ROUNDS):  # A corner may still lie beyond each face.
             faces = _untried(np.vstack([hull.faces[:, :3] for hull in hulls]), sides)
             if not len(faces):
                 break
@@ -123,7 +123,7 @@ def gauge(skeleton: Skeleton) -> Iterator[Gauge]:
             pybullet.removeCollisionShape(plane, skeleton.client)
 
 
-def _spread_sides() -> Floats:
+def _first_sides() -> Floats:
     """Fibonacci's spiral, which meets no axis."""
     steps = np.arange(_FIRST_SIDES) + 0.5
     heights, around = 1 - 2 * steps / _FIRST_SIDES, np.exp(1j * np.pi * (1 + 5**0.5) * steps)
@@ -193,7 +193,7 @@ def _rims(corners: Floats) -> tuple[Floats, Floats, float] | None:
     return x * first + y * second + np.outer(levels, axis), axis, float(np.abs(spokes).mean())
 
 
-def points_of(link: int, piece: Piece) -> tables.Table:
+def points_of(link: int, piece: Piece) -> tables.RigTable:
     rims = piece.rims
     points = np.zeros(len(piece.corners) if rims is None else 2 * len(_BEARINGS), tables.POINT)
     points["link"], points["radius"] = link + 1, piece.radius
@@ -205,8 +205,8 @@ def points_of(link: int, piece: Piece) -> tables.Table:
     return points
 
 
-def in_clusters(points: tables.Table) -> list[tables.Table]:
-    """Neighbours together, so that a step can skip most of a mesh at one glance."""
+def in_clusters(points: tables.RigTable) -> list[tables.RigTable]:
+    """Neighbours together, so that a step can skip a whole cluster with one test."""
     if len(points) <= _CLUSTER:
         return [points]
     places = points["offset"]

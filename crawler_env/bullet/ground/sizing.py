@@ -18,7 +18,7 @@ _USUAL_SINKAGE, _LEAST_USUAL_SINKAGE = 12.0, 4.0
 _SMALL_SINKAGE = 0.01  # Of a small body's size
 _RADIANS_IN_A_STEP = 0.55  # A bounce then lasts six steps, and follows the law.
 MOST_SUBSTEPS = 100
-# Beyond this stiffness · dt² / mass, a foot that something unseen holds would chatter.
+# Above this stiffness · dt² / mass, a foot chatters if a force that we cannot read holds it.
 _FOOT_LIMIT = 3.5
 
 
@@ -32,21 +32,21 @@ def _centres(rig: Rig) -> Floats:
 def size_of(rig: Rig) -> float:
     """The width of a sphere around the points, as the rig stands."""
     centres = _centres(rig)
-    spread = np.linalg.norm(centres - (centres.min(axis=0) + centres.max(axis=0)) / 2, axis=1)
-    return 2 * float((spread + rig.points["radius"] + rig.points["rim"]).max())
+    distances = np.linalg.norm(centres - (centres.min(axis=0) + centres.max(axis=0)) / 2, axis=1)
+    return 2 * float((distances + rig.points["radius"] + rig.points["rim"]).max())
 
 
 def measure_levers(rig: Rig) -> None:
-    """Set each link's radius and each freedom's lever, as the rig stands."""
-    links, freedoms, points = rig.links, rig.freedoms, rig.points
+    """Set each link's radius and each dof's lever, as the rig stands."""
+    links, dofs, points = rig.links, rig.dofs, rig.points
     reach = np.linalg.norm(points["offset"], axis=1) + points["radius"] + points["rim"]
     links["radius"] = 0.0
     np.maximum.at(links["radius"], points["link"], reach)
     places = links["position"] - links["position"][0]
-    given = freedoms["slide"] + np.cross(freedoms["spin"], places[:, None])
-    turning = np.linalg.norm(freedoms["spin"], axis=1)
-    levers = np.linalg.norm(given, axis=2) + np.outer(links["radius"], turning)
-    freedoms["lever"] = (tables.moved_by(rig) * levers).max(axis=0)
+    jacobians = dofs["slide"] + np.cross(dofs["spin"], places[:, None])
+    turning = np.linalg.norm(dofs["spin"], axis=1)
+    levers = np.linalg.norm(jacobians, axis=2) + np.outer(links["radius"], turning)
+    dofs["lever"] = (tables.moved_by(rig) * levers).max(axis=0)
 
 
 def usual_sinkage(gravity: float, dt: float, size: float) -> float:
@@ -60,7 +60,7 @@ def law_for(rig: Rig, gravity: float, sinkage: float, size: float) -> Ground:
 
 
 def substeps_needed(rig: Rig, stiffness: float, dt: float) -> int:
-    """For the whole robot's bounce to be resolved."""
+    """Enough to resolve the whole robot's bounce on the ground."""
     bearing = stiffness * min(_BEARING_POINTS, len(rig.points))
     return max(1, math.ceil(math.sqrt(bearing / rig.settings["mass"][0]) * dt / _RADIANS_IN_A_STEP))
 
@@ -76,5 +76,5 @@ def require_soft(body: int, stiffness: float, mobility: float, dt: float) -> Non
         )
 
 
-def measure_lightness(rig: Rig) -> None:
-    rig.freedoms["lightness"] = np.linalg.pinv(rig.inertia, hermitian=True).diagonal().clip(min=0)
+def measure_mobility(rig: Rig) -> None:
+    rig.dofs["mobility"] = np.linalg.pinv(rig.inertia, hermitian=True).diagonal().clip(min=0)

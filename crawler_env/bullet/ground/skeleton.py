@@ -1,4 +1,4 @@
-"""A loaded body's links and joints, as the tables of `robots`, and the reading of their motion."""
+"""A loaded body's links and joints, as the solver's tables, and the reading of their motion."""
 
 import struct
 from itertools import repeat
@@ -75,27 +75,27 @@ class Skeleton:
         self.motor_readings += [
             start // 8 + item for start in self._ball_bytes for item in (7, 8, 9)
         ]
-        self.freedoms = self._number_freedoms()
+        self.dofs = self._number_dofs()
         self._measure_joints()
         self.weigh(links, self.dynamics())
 
-    def _number_freedoms(self) -> tables.Table:
+    def _number_dofs(self) -> tables.RigTable:
         rows: list[tuple[int, int, float, float]] = []
         for row, link in enumerate(self.links):
-            inner = NONE if link["kind"] == FLOATING else self.links["last_freedom"][link["parent"]]
-            link["first_freedom"], limits = len(rows), (-np.inf, np.inf)
+            inner = NONE if link["kind"] == FLOATING else self.links["last_dof"][link["parent"]]
+            link["first_dof"], limits = len(rows), (-np.inf, np.inf)
             if row - 1 in self.hinges and self._joints[row - 1][8] < self._joints[row - 1][9]:
                 limits = self._joints[row - 1][8:10]
-            for _ in range(tables.FREEDOMS_OF[link["kind"]]):
+            for _ in range(tables.DOFS_OF[link["kind"]]):
                 rows.append((row, inner, *limits))
                 inner = len(rows) - 1
-            link["last_freedom"] = inner
-        freedoms = np.zeros(len(rows), tables.FREEDOM)
+            link["last_dof"] = inner
+        dofs = np.zeros(len(rows), tables.DOF)
         for name, column in zip(
             ("link", "inner", "lower", "upper"), np.transpose(rows), strict=True
         ):
-            freedoms[name] = column
-        return freedoms
+            dofs[name] = column
+        return dofs
 
     def poses(self) -> list[tuple[Floats, Rotation]]:
         """Of each link's inertial frame."""
@@ -127,17 +127,17 @@ class Skeleton:
         calls = repeat(self.body), self.indices, repeat(self.client)
         return list(map(pybullet.getDynamicsInfo, *calls))
 
-    def weigh(self, links: tables.Table, dynamics: list[Any]) -> None:
+    def weigh(self, links: tables.RigTable, dynamics: list[Any]) -> None:
         links["mass"], links["inertia"] = ([each[k] for each in dynamics] for k in (MASS, INERTIA))
 
     def moves(self, link: int) -> bool:
         """Whether anything but fixed joints lies between this link and a base of no mass."""
-        return bool(self.links["mass"][0] > 0 or self.links["last_freedom"][link + 1] >= 6)
+        return bool(self.links["mass"][0] > 0 or self.links["last_dof"][link + 1] >= 6)
 
     def bare_rig(self) -> Rig:
         """One with no contact points."""
         shapes, points = np.zeros(0, tables.SHAPE), np.zeros(0, tables.POINT)
-        return tables.new_rig(self.links, self.freedoms, shapes, points, np.zeros((0, 0)))
+        return tables.new_rig(self.links, self.dofs, shapes, points, np.zeros((0, 0)))
 
     def read(self, readings: memoryview) -> None:
         """Fill a rig's readings. Packing their bytes is the quickest way."""
@@ -197,14 +197,14 @@ class Skeleton:
 
     def mobility(self, links: list[int], offsets: Floats, radii: Floats) -> Floats:
         """(points, 3, points, 3): a point's acceleration for a unit force at another, with every
-        joint loose. The points are the bottoms of spheres at `offsets` in the inertial frames."""
+        joint free. The points are the bottoms of spheres at `offsets` in the inertial frames."""
         rig = self.bare_rig()
         self.follow(rig)
         owners = rig.links[np.array(links) + 1]
         places = owners["position"] + Rotation.from_quat(owners["turn"]).apply(np.array(offsets))
         places -= rig.links["position"][0] + np.outer(radii, (0, 0, 1))
-        given = rig.freedoms["slide"] + np.cross(rig.freedoms["spin"], places[:, None])
+        columns = rig.dofs["slide"] + np.cross(rig.dofs["spin"], places[:, None])
         moved = tables.moved_by(rig)[np.array(links) + 1]
-        jacobian = (moved[..., None] * given).swapaxes(1, 2).reshape(-1, len(rig.freedoms))
+        jacobian = (moved[..., None] * columns).swapaxes(1, 2).reshape(-1, len(rig.dofs))
         mobility = jacobian @ np.linalg.pinv(rig.inertia, hermitian=True) @ jacobian.T
         return np.asarray(mobility.reshape(len(links), 3, len(links), 3))

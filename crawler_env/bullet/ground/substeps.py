@@ -19,14 +19,14 @@ _INSTANT = 1e-7  # Of a substep. Rounding then leaves an acceleration of about 1
 _WORLD = pybullet.WORLD_FRAME
 
 
-class Mover:
-    """Any body of the world."""
+class WorldBody:
+    """Any body of the world, with the forces that the user has applied to it as `pending`."""
 
     def __init__(self, client: int, body: int) -> None:
         self.skeleton, self.tag = Skeleton(client, body), Tag(client, body)
         self._rig = self.skeleton.bare_rig()
-        self.pending = np.zeros(len(self._rig.freedoms))
-        first = self._rig.links["first_freedom"]
+        self.pending = np.zeros(len(self._rig.dofs))
+        first = self._rig.links["first_dof"]
         self._hinges = first[np.array(self.skeleton.hinges, int) + 1]
         self._balls, self._floating = (
             [(link, first[link + 1]) for link in links]
@@ -41,11 +41,11 @@ class Mover:
 
     def speeds(self) -> Floats:
         self.skeleton.follow(self._rig)
-        return np.array(self._rig.freedoms["speed"])
+        return np.array(self._rig.dofs["speed"])
 
     def has_motors(self) -> bool:
         self.skeleton.follow(self._rig)
-        return bool(self._rig.freedoms["motor"].any())
+        return bool(self._rig.dofs["motor"].any())
 
     def infer(self, speeds: list[Floats], instant: float) -> None:
         gain = (speeds[1] - speeds[0]) - (speeds[2] - speeds[1])
@@ -77,26 +77,26 @@ class Mover:
 class Substeps:
     def __init__(self, client: int) -> None:
         self._client = client
-        self._known: dict[int, Mover] = {}
+        self._known: dict[int, WorldBody] = {}
 
-    def _movers(self) -> list[Mover]:
+    def _movable_bodies(self) -> list[WorldBody]:
         known, client = {}, self._client
         for body in body_ids(client):
             if body in self._known and self._known[body].tag.alive():
                 known[body] = self._known[body]
             elif body_type(client, body) != SOFT_BODY:
-                known[body] = Mover(client, body)
+                known[body] = WorldBody(client, body)
         self._known = known
-        return [mover for mover in known.values() if mover.can_move()]
+        return [each for each in known.values() if each.can_move()]
 
     def motors_run(self) -> bool:
         """Whether a motor anywhere in the world has pushed in the last step."""
-        return any(mover.has_motors() for mover in self._movers())
+        return any(each.has_motors() for each in self._movable_bodies())
 
     @contextmanager
-    def split(self, parameters: dict[str, Any], dt: float) -> Iterator[dict[int, Mover]]:
-        """Within this, the world's step is `dt`. It gives the bodies that the user has pushed."""
-        movers, client, instant = self._movers(), self._client, _INSTANT * dt
+    def split(self, parameters: dict[str, Any], dt: float) -> Iterator[dict[int, WorldBody]]:
+        """Within this, the world's step is `dt`. It yields the bodies that the user has pushed."""
+        bodies, client, instant = self._movable_bodies(), self._client, _INSTANT * dt
         own = {
             key: parameters[key] for key in ("fixedTimeStep", "numSubSteps", "numSolverIterations")
         }
@@ -106,19 +106,19 @@ class Substeps:
 
         try:
             use(fixedTimeStep=instant, numSubSteps=0, numSolverIterations=0)
-            speeds = [[mover.speeds()] for mover in movers]
+            speeds = [[each.speeds()] for each in bodies]
             for _ in range(2):
                 step_simulation(client)
-                for mover, so_far in zip(movers, speeds, strict=True):
-                    so_far.append(mover.speeds())
-            for mover, three in zip(movers, speeds, strict=True):
-                mover.infer(three, instant)
+                for each, so_far in zip(bodies, speeds, strict=True):
+                    so_far.append(each.speeds())
+            for each, three in zip(bodies, speeds, strict=True):
+                each.infer(three, instant)
             use(fixedTimeStep=dt, numSubSteps=0)
-            yield {mover.skeleton.body: mover for mover in movers if mover.pending.any()}
+            yield {each.skeleton.body: each for each in bodies if each.pending.any()}
         finally:
             use()
 
     def release(self) -> None:
-        for mover in self._known.values():
-            mover.tag.remove()
+        for each in self._known.values():
+            each.tag.remove()
         self._known = {}

@@ -2,13 +2,13 @@
 
 from numpy import uintp as unsigned
 
-from crawler_env.bullet.ground.solver.tables import NONE, Table
+from crawler_env.bullet.ground.solver.tables import NONE, RigTable
 from crawler_env.checks import Floats
 from crawler_env.compiled.compiler import inline
 from crawler_env.compiled.lanes import sqrt
 from crawler_env.compiled.vectors import Vector, cross, dot, plus, times
 
-Turn = tuple[float, float, float, float]
+Quaternion = tuple[float, float, float, float]
 ZERO = (0.0, 0.0, 0.0)
 _ROUNDING = 1e-12
 
@@ -19,7 +19,7 @@ def three(array: Floats, start: int = 0) -> Vector:
 
 
 @inline
-def four(array: Floats, start: int = 0) -> Turn:
+def four(array: Floats, start: int = 0) -> Quaternion:
     return array[start], array[start + 1], array[start + 2], array[start + 3]
 
 
@@ -46,13 +46,13 @@ def unit_vector(axis: int) -> Vector:
 
 
 @inline
-def rotated(turn: Turn, vector: Vector) -> Vector:
+def rotated(turn: Quaternion, vector: Vector) -> Vector:
     twice = times(2.0, cross(turn[:3], vector))
     return plus(plus(vector, times(turn[3], twice)), cross(turn[:3], twice))
 
 
 @inline
-def matrix_of(turn: Turn) -> tuple[Vector, Vector, Vector]:
+def matrix_of(turn: Quaternion) -> tuple[Vector, Vector, Vector]:
     x, y, z, w = turn
     return (
         (1 - 2 * (y * y + z * z), 2 * (x * y - z * w), 2 * (x * z + y * w)),
@@ -62,12 +62,12 @@ def matrix_of(turn: Turn) -> tuple[Vector, Vector, Vector]:
 
 
 @inline
-def undone(turn: Turn) -> Turn:
+def conjugate(turn: Quaternion) -> Quaternion:
     return -turn[0], -turn[1], -turn[2], turn[3]
 
 
 @inline
-def composed(outer: Turn, inner: Turn) -> Turn:
+def composed(outer: Quaternion, inner: Quaternion) -> Quaternion:
     a, b = outer[:3], inner[:3]
     x, y, z = plus(plus(times(outer[3], b), times(inner[3], a)), cross(a, b))
     return x, y, z, outer[3] * inner[3] - dot(a, b)
@@ -82,23 +82,23 @@ def inner_product(a: Floats, b: Floats) -> float:
 
 
 @inline
-def factorise(matrix: Floats, freedoms: Table) -> None:
+def factorise(matrix: Floats, dofs: RigTable) -> None:
     """Replace the lower triangle by L, with Lᵀ L = matrix, and its diagonal by 1 / L's.
 
-    A row has entries only along its chain of inner freedoms, and working inward keeps it so. A
-    freedom with no inertia gets 0 on the diagonal. It cannot move, as in Bullet.
+    A row has entries only along its chain of inner dofs, and working inward keeps it so. A
+    dof with no inertia gets 0 on the diagonal. It cannot move, as in Bullet.
     """
     for row in range(len(matrix) - 1, -1, -1):
-        has_inertia = matrix[row, row] > _ROUNDING * freedoms[row].inertia
+        has_inertia = matrix[row, row] > _ROUNDING * dofs[row].inertia
         matrix[row, row] = inverse = 1.0 / sqrt(matrix[row, row]) if has_inertia else 0.0
-        outer = freedoms[row].inner
+        outer = dofs[row].inner
         while outer != NONE:
             column, share = outer, matrix[row, outer] * inverse * inverse
             while column != NONE:
                 matrix[unsigned(outer), unsigned(column)] -= share * matrix[row, unsigned(column)]
-                column = freedoms[unsigned(column)].inner
+                column = dofs[unsigned(column)].inner
             matrix[row, outer] *= inverse
-            outer = freedoms[outer].inner
+            outer = dofs[outer].inner
 
 
 @inline

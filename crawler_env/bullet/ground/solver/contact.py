@@ -10,8 +10,8 @@ from crawler_env.bullet.ground.solver.algebra import (
     put,
     three,
 )
-from crawler_env.bullet.ground.solver.linkage import follow_readings, from_base, velocity_given
-from crawler_env.bullet.ground.solver.tables import NONE, Record, Rig
+from crawler_env.bullet.ground.solver.linkage import follow_readings, from_base, jacobian_at
+from crawler_env.bullet.ground.solver.tables import NONE, Rig, RigRow
 from crawler_env.bullet.ground.solver.touch import find_near_points, law_in
 from crawler_env.checks import Floats
 from crawler_env.compiled.compiler import inline, kernel, routine
@@ -46,12 +46,12 @@ def _activate(rig: Rig, rise_known: bool) -> bool:
 
 
 @inline
-def _added_rise(rig: Rig, point: Record) -> float:
+def _added_rise(rig: Rig, point: RigRow) -> float:
     place, added = from_base(rig, three(point.place)), ZERO
-    index = rig.links[point.link].last_freedom
+    index = rig.links[point.link].last_dof
     while index != NONE:
-        added = plus(added, times(rig.change[index], velocity_given(rig.freedoms[index], place)))
-        index = rig.freedoms[index].inner
+        added = plus(added, times(rig.change[index], jacobian_at(rig.dofs[index], place)))
+        index = rig.dofs[index].inner
     return float(dot(added, three(point.axes[2])))
 
 
@@ -67,28 +67,28 @@ def _fill_rows(rig: Rig, slot: int) -> None:
     point, rows, dt = rig.points[rig.active[slot]], rig.rows[slot], rig.settings[0].dt
     link, place = rig.links[point.link], from_base(rig, three(point.place))
     rows[:] = 0.0
-    index = link.last_freedom
+    index = link.last_dof
     while index != NONE:
-        freedom = rig.freedoms[index]
+        dof = rig.dofs[index]
         for axis in range(3):
-            rows[axis, index] = dot(three(point.axes[axis]), velocity_given(freedom, place))
-            rows[3 + axis, index] = dot(three(point.axes[axis]), three(freedom.spin))
-        index = freedom.inner
+            rows[axis, index] = dot(three(point.axes[axis]), jacobian_at(dof, place))
+            rows[3 + axis, index] = dot(three(point.axes[axis]), three(dof.spin))
+        index = dof.inner
     for axis in range(6):
         force, point.force[axis] = point.force[axis], 0.0
         if axis < 3 or link.rolling or link.spinning:
             divide(rig.factor, rows[axis])
             forces.set_force(rig, slot, axis, force)
-    point.give[forces.SLIP] = dt * _largest_eigenvalue(rows[0], rows[1])
-    point.give[forces.NORMAL] = dt * inner_product(rows[2], rows[2])
+    point.mobility[forces.SLIP] = dt * _largest_eigenvalue(rows[0], rows[1])
+    point.mobility[forces.NORMAL] = dt * inner_product(rows[2], rows[2])
     if link.rolling or link.spinning:
-        point.give[forces.ROLL] = dt * _largest_eigenvalue(rows[3], rows[4])
-        point.give[forces.TWIST] = dt * inner_product(rows[5], rows[5])
+        point.mobility[forces.ROLL] = dt * _largest_eigenvalue(rows[3], rows[4])
+        point.mobility[forces.TWIST] = dt * inner_product(rows[5], rows[5])
 
 
 @kernel
 def sense(rig: Rig, must_have_moved: bool) -> int:
-    """Take in the readings. If they are UNMOVED or NOT_FINITE, nothing changes; else returns 0."""
+    """Take in the readings and return 0, or change nothing and return UNMOVED or NOT_FINITE."""
     setting, now, last = rig.settings[0], rig.readings[0], rig.readings[1]
     unmoved, total = must_have_moved and not setting.fresh, 0.0
     for index in range(len(now)):
@@ -99,7 +99,7 @@ def sense(rig: Rig, must_have_moved: bool) -> int:
     for index in range(len(now)):
         last[index] = now[index]
     follow_readings(rig)
-    setting.fresh |= forecast.has_leapt(rig)
+    setting.fresh |= forecast.has_teleported(rig)
     forecast.begin_forecast(rig)
     find_near_points(rig)
     setting.active_count = 0
@@ -116,15 +116,15 @@ def pose_problem(rig: Rig) -> None:
 
 @kernel
 def revise_problem(rig: Rig, last_round: bool) -> bool:
-    """Whether the solution makes more points touch or a joint yield, so that it must be redone."""
+    """Whether more points touch or a joint saturates, so that the solve must be repeated."""
     for index in range(len(rig.change)):
         rig.change[index] = rig.impulse[index]
     divide_again(rig.factor, rig.change)
-    return not last_round and (forecast.let_joints_yield(rig) | _activate(rig, True))
+    return not last_round and (forecast.saturate_joints(rig) | _activate(rig, True))
 
 
 @inline
-def _in_world(point: Record, start: int) -> Vector:
+def _in_world(point: RigRow, start: int) -> Vector:
     total = ZERO
     for axis in range(3):
         total = plus(total, times(point.force[start + axis], three(point.axes[axis])))
@@ -164,7 +164,7 @@ def press(rig: Rig, must_have_moved: bool) -> int:
         pose_problem(rig)
         forces.choose_implicitness(rig)
         forces.solve_forces(rig)
-        if forces.friction_gives_energy(rig):
+        if forces.friction_adds_energy(rig):
             for slot in range(rig.settings[0].active_count):
                 rig.points[rig.active[slot]].slip_share = 0.5
             forces.solve_forces(rig)

@@ -6,30 +6,30 @@ from the last position to the next, and on the velocity u = v + θ (v' - v):
     F = law(∫ depth dx / (x' - x_last), u)
 
 The spring's work is then exactly what its potential loses, however stiff it is, and damping only
-takes energy. θ is 1/2, which is second order, unless damping would then turn a motion back.
+removes energy. θ is 1/2, which is second order, unless damping would then reverse a motion.
 """
 
 from crawler_env.bullet.ground.solver.algebra import inner_product, length, three
-from crawler_env.bullet.ground.solver.ledger import mean_depth, with_remedy
-from crawler_env.bullet.ground.solver.tables import Record, Rig
+from crawler_env.bullet.ground.solver.ledger import mean_depth, with_extra_damping
+from crawler_env.bullet.ground.solver.tables import Rig, RigRow
 from crawler_env.bullet.ground.solver.touch import law_in
 from crawler_env.compiled.compiler import inline, kernel, routine
 from crawler_env.physics import laws
 from crawler_env.physics.laws import Law
 
-SLIP, NORMAL, ROLL, TWIST = range(4)  # In a point's `give`
+SLIP, NORMAL, ROLL, TWIST = range(4)  # In a point's `mobility`
 _SWEEPS, _NEWTON_STEPS = 100, 40
 _TOLERANCE = 1e-6  # Of the change of velocity in a step, or of that which gravity would make
 
 
 @kernel
-def implicitness(damping: float, give: float) -> float:
+def implicitness(damping: float, mobility: float) -> float:
     """θ, for a damping coefficient and the change of velocity that a unit force makes."""
-    return 1.0 - 1.0 / max(damping * give, 2.0)
+    return 1.0 - 1.0 / max(damping * mobility, 2.0)
 
 
 @inline
-def depth_in_step(law: Law, point: Record, dt: float, rising: float) -> float:
+def depth_in_step(law: Law, point: RigRow, dt: float, rising: float) -> float:
     return mean_depth(law, point.sunk_before, point.sunk_ahead - dt * rising)
 
 
@@ -40,32 +40,34 @@ def coming_velocity(rig: Rig, slot: int, axis: int) -> float:
 
 
 @inline
-def _blended(point: Record, axis: int, share: float, coming: float) -> float:
+def _blended(point: RigRow, axis: int, share: float, coming: float) -> float:
     return float(point.velocity[axis] + share * (coming - point.velocity[axis]))
 
 
 @inline
-def _normal_law(law: Law, point: Record, dt: float, rising: float) -> float:
+def _normal_law(law: Law, point: RigRow, dt: float, rising: float) -> float:
     depth = depth_in_step(law, point, dt, rising)
     return float(laws.normal_force(law, depth, _blended(point, 2, point.bounce_share, rising)))
 
 
 @inline
-def _normal_force(law: Law, point: Record, dt: float, unloaded: float) -> float:
-    """Solve F = law(unloaded + give · F) by Newton's method, within a shrinking bracket."""
-    give, high = point.give[NORMAL], _normal_law(law, point, dt, unloaded)
-    if not high or not give:
+def _normal_force(law: Law, point: RigRow, dt: float, unloaded: float) -> float:
+    """Solve F = law(unloaded + mobility · F) by Newton's method, within a shrinking bracket."""
+    mobility, high = point.mobility[NORMAL], _normal_law(law, point, dt, unloaded)
+    if not high or not mobility:
         return high
     low = 0.0
     if high < 0.0:  # A pull cannot be more than what stops the point.
-        stopping = _blended(point, 2, point.bounce_share, unloaded) / (point.bounce_share * give)
+        stopping = _blended(point, 2, point.bounce_share, unloaded) / (
+            point.bounce_share * mobility
+        )
         low, high = -stopping, 0.0
     force = min(max(point.force[2], low), high)
     for _ in range(_NEWTON_STEPS):
-        asked = _normal_law(law, point, dt, unloaded + give * force)
+        asked = _normal_law(law, point, dt, unloaded + mobility * force)
         low, high = (force, high) if asked > force else (low, force)
         probe = 1e-6 * (abs(force) + abs(asked)) + 1e-300
-        slope = (asked - _normal_law(law, point, dt, unloaded + give * (force + probe))) / probe
+        slope = (asked - _normal_law(law, point, dt, unloaded + mobility * (force + probe))) / probe
         step = (asked - force) / (1.0 + max(slope, 0.0))
         if abs(step) <= 1e-7 * abs(force):
             return float(force + step)
@@ -86,22 +88,22 @@ def set_force(rig: Rig, slot: int, axis: int, force: float) -> float:
 
 
 @inline
-def _unresisted(rig: Rig, slot: int, axis: int, give: float) -> float:
-    """u along an axis, with the point's own force along it taken away."""
+def _unresisted(rig: Rig, slot: int, axis: int, mobility: float) -> float:
+    """The velocity u along an axis, without the effect of the point's own force along it."""
     point = rig.points[rig.active[slot]]
-    coming = coming_velocity(rig, slot, axis) - give * point.force[axis]
+    coming = coming_velocity(rig, slot, axis) - mobility * point.force[axis]
     return _blended(point, axis, point.slip_share, coming)
 
 
 @inline
 def _resist(
-    rig: Rig, slot: int, axes: tuple[int, int], give: float, law: Law, depth: float, load: float
+    rig: Rig, slot: int, axes: tuple[int, int], mobility: float, law: Law, depth: float, load: float
 ) -> float:
-    """Friction on the axes from the first to the second, which share one bound on their give."""
+    """Friction on the axes from the first to the second, which share one bound on mobility."""
     first, last = axes
-    x = _unresisted(rig, slot, first, give)
-    y = _unresisted(rig, slot, last, give) if last != first else 0.0
-    reach = rig.points[rig.active[slot]].slip_share * give
+    x = _unresisted(rig, slot, first, mobility)
+    y = _unresisted(rig, slot, last, mobility) if last != first else 0.0
+    reach = rig.points[rig.active[slot]].slip_share * mobility
     drag = laws.slip_coefficient(law, depth, load, 0.0)
     if law.options & laws.COULOMB:
         grip = law.friction * load
@@ -120,41 +122,47 @@ def _with_friction(law: Law, friction: float, slip_speed: float, options: int) -
 def _relax(rig: Rig, slot: int) -> float:
     """Solve for one point's force, with the others as they are."""
     setting, point = rig.settings[0], rig.points[rig.active[slot]]
-    law, link, give = with_remedy(setting, law_in(setting)), rig.links[point.link], point.give
-    unloaded = coming_velocity(rig, slot, 2) - give[NORMAL] * point.force[2]
+    law, link, mobility = (
+        with_extra_damping(setting, law_in(setting)),
+        rig.links[point.link],
+        point.mobility,
+    )
+    unloaded = coming_velocity(rig, slot, 2) - mobility[NORMAL] * point.force[2]
     normal = _normal_force(law, point, setting.dt, unloaded)
     square = set_force(rig, slot, 2, normal)
-    depth = depth_in_step(law, point, setting.dt, unloaded + give[NORMAL] * normal)
+    depth = depth_in_step(law, point, setting.dt, unloaded + mobility[NORMAL] * normal)
     load = laws.friction_load(law, depth, normal)
     sliding = _with_friction(law, link.friction, law.slip_speed, law.options)
-    square += _resist(rig, slot, (0, 1), give[SLIP], sliding, depth, load)
+    square += _resist(rig, slot, (0, 1), mobility[SLIP], sliding, depth, load)
     if link.rolling or link.spinning:
         creep = law.slip_speed / link.radius
         rolling = _with_friction(law, link.rolling, creep, laws.COULOMB)
         spinning = _with_friction(law, link.spinning, creep, laws.COULOMB)
-        square += _resist(rig, slot, (3, 4), give[ROLL], rolling, depth, load)
-        square += _resist(rig, slot, (5, 5), give[TWIST], spinning, depth, load)
+        square += _resist(rig, slot, (3, 4), mobility[ROLL], rolling, depth, load)
+        square += _resist(rig, slot, (5, 5), mobility[TWIST], spinning, depth, load)
     return square
 
 
 @routine
 def choose_implicitness(rig: Rig) -> None:
     setting = rig.settings[0]
-    law, slip_give, normal_give = with_remedy(setting, law_in(setting)), 0.0, 0.0
-    for slot in range(setting.active_count):  # No motion of them all gives more than the sum.
-        slip_give += rig.points[rig.active[slot]].give[SLIP]
-        normal_give += rig.points[rig.active[slot]].give[NORMAL]
+    law, slip_mobility, normal_mobility = with_extra_damping(setting, law_in(setting)), 0.0, 0.0
+    for slot in range(setting.active_count):  # The sum bounds the mobility of all points together.
+        slip_mobility += rig.points[rig.active[slot]].mobility[SLIP]
+        normal_mobility += rig.points[rig.active[slot]].mobility[NORMAL]
     for slot in range(setting.active_count):
         point = rig.points[rig.active[slot]]
         sliding = _with_friction(law, rig.links[point.link].friction, law.slip_speed, law.options)
         drag = laws.slip_coefficient(sliding, point.deepest, law.stiffness * point.deepest, 0.0)
-        point.slip_share = implicitness(drag, slip_give)
-        point.bounce_share = implicitness(laws.bounce_coefficient(law, point.deepest), normal_give)
+        point.slip_share = implicitness(drag, slip_mobility)
+        point.bounce_share = implicitness(
+            laws.bounce_coefficient(law, point.deepest), normal_mobility
+        )
 
 
 @routine
 def solve_forces(rig: Rig) -> None:
-    """Gauss and Seidel's method, from the last step's forces."""
+    """Gauss-Seidel iteration, starting from the last step's forces."""
     setting = rig.settings[0]
     least = setting.mass * (setting.dt * length(three(setting.gravity))) ** 2
     scale = least + inner_product(rig.impulse, rig.impulse)
@@ -167,8 +175,8 @@ def solve_forces(rig: Rig) -> None:
 
 
 @kernel
-def friction_gives_energy(rig: Rig) -> bool:
-    """Friction that stops a slip which an impact has reversed can. With θ = 1/2 it never does."""
+def friction_adds_energy(rig: Rig) -> bool:
+    """It can where an impact reverses the slip within the step, but never with θ = 1/2."""
     setting, power = rig.settings[0], 0.0
     for slot in range(setting.active_count):
         point = rig.points[rig.active[slot]]

@@ -1,22 +1,22 @@
-"""The work of the ground's spring, and a damping that takes back what it should not have given.
+"""The work of the ground's spring, and extra damping that removes spurious energy.
 
-Where a forecast was wrong, as it is before a motor has shown its strength, a point goes deeper than
-its force has paid for. The spring would give that back as a bounce.
+Where a forecast is wrong, as it is before a motor's limit is known, a point sinks deeper than its
+force allowed for. The spring then stores more energy than the point lost, and would make it bounce.
 """
 
 import math
 
-from crawler_env.bullet.ground.solver.tables import Record
+from crawler_env.bullet.ground.solver.tables import RigRow
 from crawler_env.compiled.compiler import inline, kernel
 from crawler_env.physics import laws
 from crawler_env.physics.laws import Law
 
-_HASTE = 4.0  # Enough to take the surplus within one rebound
+_DAMPING_GAIN = 4.0  # Enough to remove the surplus within one rebound
 
 
 @kernel
 def mean_depth(law: Law, start: float, end: float) -> float:
-    """Along a straight path between two places that are sunk by these amounts."""
+    """The mean along a straight path whose ends are this far below the surface."""
     if abs(end - start) <= 1e-4 * (abs(start) + law.smoothing):  # The quotient would lose digits.
         return float(laws.depth_of(law, 0.5 * (start + end)))
     unit = Law(1.0, 0.0, 0.0, 0.0, 0.0, law.smoothing, law.options)
@@ -25,8 +25,8 @@ def mean_depth(law: Law, start: float, end: float) -> float:
 
 
 @inline
-def enter_last_step(setting: Record, law: Law, point: Record) -> None:
-    """The point has its new depth, and still the force and the path's start of the last step."""
+def enter_last_step(setting: RigRow, law: Law, point: RigRow) -> None:
+    """Call it once `sunk` is new, while `force` and `sunk_before` are still the last step's."""
     if point.sunk > -math.inf and point.last_sunk > -math.inf:
         spring = law.stiffness * mean_depth(law, point.sunk_before, point.sunk)
         setting.surplus += (point.force[2] - spring) * 0.5 * (point.sunk_before - point.sunk)
@@ -34,17 +34,17 @@ def enter_last_step(setting: Record, law: Law, point: Record) -> None:
 
 
 @inline
-def close_ledger(setting: Record) -> None:
-    """Past losses earn no credit, and a surplus that has left the ground cannot be taken back."""
+def close_ledger(setting: RigRow) -> None:
+    """Keep the surplus between 0 and the energy that is still in the spring."""
     setting.surplus = 0.0 if setting.fresh else min(max(setting.surplus, 0.0), setting.stored)
 
 
 @inline
-def with_remedy(setting: Record, law: Law) -> Law:
+def with_extra_damping(setting: RigRow, law: Law) -> Law:
     if not setting.surplus:
         return law
     rebound = (2.0 * setting.stored / setting.mass) ** 0.5
-    more = _HASTE * law.stiffness * setting.surplus / (setting.stored * rebound)
+    more = _DAMPING_GAIN * law.stiffness * setting.surplus / (setting.stored * rebound)
     if law.options & laws.QUADRATIC:
         more /= (0.5 * setting.stored / law.stiffness) ** 0.5
     return Law(

@@ -20,8 +20,8 @@ from crawler_env.bullet.ground.solver.tables import (
     PRISMATIC,
     REVOLUTE,
     SPHERICAL,
-    Record,
     Rig,
+    RigRow,
 )
 from crawler_env.compiled.compiler import inline, kernel
 from crawler_env.compiled.vectors import Vector, cross, dot, minus, plus, plus_times, times
@@ -33,27 +33,27 @@ def from_base(rig: Rig, place: Vector) -> Vector:
 
 
 @inline
-def velocity_given(freedom: Record, place: Vector) -> Vector:
-    """What a unit of this freedom's speed gives a place, which is counted from the base."""
-    return plus(three(freedom.slide), cross(three(freedom.spin), place))
+def jacobian_at(dof: RigRow, place: Vector) -> Vector:
+    """The velocity of a place, measured from the base, for a unit of this dof's speed."""
+    return plus(three(dof.slide), cross(three(dof.spin), place))
 
 
 @inline
-def swerve_at(link: Record, arm: Vector) -> Vector:
+def bias_acceleration_at(link: RigRow, arm: Vector) -> Vector:
     spin = three(link.spin)
-    turning = plus(cross(three(link.spin_swerve), arm), cross(spin, cross(spin, arm)))
-    return plus(three(link.swerve), turning)
+    turning = plus(cross(three(link.angular_bias_acceleration), arm), cross(spin, cross(spin, arm)))
+    return plus(three(link.bias_acceleration), turning)
 
 
 @inline
-def _set_freedom(freedom: Record, spin: Vector, slide: Vector, speed: float, motor: float) -> None:
-    put(freedom.spin, spin)
-    put(freedom.slide, slide)
-    freedom.speed, freedom.motor = speed, motor
+def _set_dof(dof: RigRow, spin: Vector, slide: Vector, speed: float, motor: float) -> None:
+    put(dof.spin, spin)
+    put(dof.slide, slide)
+    dof.speed, dof.motor = speed, motor
 
 
 @inline
-def _place_floating(rig: Rig, link: Record) -> None:
+def _place_floating(rig: Rig, link: RigRow) -> None:
     read = rig.readings[0, link.reading :]
     put(link.position, three(read))
     put(link.turn, four(read, 3))
@@ -62,13 +62,13 @@ def _place_floating(rig: Rig, link: Record) -> None:
     centre = from_base(rig, three(link.position))
     for index in range(3):
         axis = times(1.0 * (link.mass > 0.0), unit_vector(index))  # No mass means fixed.
-        first = link.first_freedom + index
-        _set_freedom(rig.freedoms[first], ZERO, axis, read[7 + index], 0.0)
-        _set_freedom(rig.freedoms[first + 3], axis, cross(centre, axis), read[10 + index], 0.0)
+        first = link.first_dof + index
+        _set_dof(rig.dofs[first], ZERO, axis, read[7 + index], 0.0)
+        _set_dof(rig.dofs[first + 3], axis, cross(centre, axis), read[10 + index], 0.0)
 
 
 @inline
-def _place_jointed(rig: Rig, link: Record) -> None:
+def _place_jointed(rig: Rig, link: RigRow) -> None:
     parent, read = rig.links[link.parent], rig.readings[0][link.reading :]
     turn = composed(four(parent.turn), four(link.rest_turn))
     to_pivot, axis = rotated(four(parent.turn), three(link.pivot)), rotated(turn, three(link.axis))
@@ -78,28 +78,34 @@ def _place_jointed(rig: Rig, link: Record) -> None:
         # An MJCF axis need not have length 1. Bullet's spin then has that length, but not its turn.
         x, y, z = times(math.sin(0.5 * read[0]) / length(axis), axis)
         turn, turning = composed((x, y, z, math.cos(0.5 * read[0])), turn), times(read[1], axis)
-        _set_freedom(rig.freedoms[link.first_freedom], axis, cross(pivot, axis), read[1], read[2])
-        rig.freedoms[link.first_freedom].position = read[0]
+        _set_dof(rig.dofs[link.first_dof], axis, cross(pivot, axis), read[1], read[2])
+        rig.dofs[link.first_dof].position = read[0]
     elif link.kind == PRISMATIC:
         to_pivot, sliding = plus(to_pivot, times(read[0], axis)), times(read[1], axis)
-        _set_freedom(rig.freedoms[link.first_freedom], ZERO, axis, read[1], read[2])
-        rig.freedoms[link.first_freedom].position = read[0]
+        _set_dof(rig.dofs[link.first_dof], ZERO, axis, read[1], read[2])
+        rig.dofs[link.first_dof].position = read[0]
     elif link.kind == SPHERICAL:
         turn = composed(turn, four(read))
         turning = rotated(turn, three(read, 4))
         for index in range(3):
-            freedom = rig.freedoms[link.first_freedom + index]
+            dof = rig.dofs[link.first_dof + index]
             axis = rotated(turn, unit_vector(index))
-            _set_freedom(freedom, axis, cross(pivot, axis), read[4 + index], read[7 + index])
+            _set_dof(dof, axis, cross(pivot, axis), read[4 + index], read[7 + index])
     reach, carrying = rotated(turn, three(link.reach)), three(parent.spin)
     put(link.turn, turn)
     put(link.position, plus(three(parent.position), plus(to_pivot, reach)))
     put(link.spin, plus(carrying, turning))
     put(link.velocity, plus(plus(three(parent.velocity), sliding), cross(carrying, to_pivot)))
     add_to(link.velocity, cross(three(link.spin), reach))
-    put(link.spin_swerve, plus(three(parent.spin_swerve), cross(carrying, turning)))
-    put(link.swerve, plus(swerve_at(parent, to_pivot), times(2.0, cross(carrying, sliding))))
-    put(link.swerve, swerve_at(link, reach))
+    put(
+        link.angular_bias_acceleration,
+        plus(three(parent.angular_bias_acceleration), cross(carrying, turning)),
+    )
+    put(
+        link.bias_acceleration,
+        plus(bias_acceleration_at(parent, to_pivot), times(2.0, cross(carrying, sliding))),
+    )
+    put(link.bias_acceleration, bias_acceleration_at(link, reach))
 
 
 @inline
@@ -108,7 +114,7 @@ def _times(rows: tuple[Vector, Vector, Vector], vector: Vector) -> Vector:
 
 
 @inline
-def _inertia_in_world(link: Record) -> tuple[Vector, Vector, Vector]:
+def _inertia_in_world(link: RigRow) -> tuple[Vector, Vector, Vector]:
     (a, b, c), (i, j, k) = matrix_of(four(link.turn)), three(link.inertia)
     rows = (
         (a[0] * i, a[1] * j, a[2] * k),
@@ -119,7 +125,7 @@ def _inertia_in_world(link: Record) -> tuple[Vector, Vector, Vector]:
 
 
 @inline
-def _start_totals(rig: Rig, link: Record) -> None:
+def _start_totals(rig: Rig, link: RigRow) -> None:
     centre, spin = from_base(rig, three(link.position)), three(link.spin)
     inertia, moment = _inertia_in_world(link), times(link.mass, centre)
     link.total_mass = link.mass
@@ -127,14 +133,16 @@ def _start_totals(rig: Rig, link: Record) -> None:
     for index in range(3):
         put(link.total_inertia[index], plus_times(inertia[index], -centre[index], moment))
         link.total_inertia[index, index] += dot(moment, centre)
-    force = times(link.mass, minus(three(rig.settings[0].gravity), three(link.swerve)))
-    resisted = plus(_times(inertia, three(link.spin_swerve)), cross(spin, _times(inertia, spin)))
+    force = times(link.mass, minus(three(rig.settings[0].gravity), three(link.bias_acceleration)))
+    resisted = plus(
+        _times(inertia, three(link.angular_bias_acceleration)), cross(spin, _times(inertia, spin))
+    )
     put(link.total_force, force)
     put(link.total_torque, minus(cross(centre, force), resisted))
 
 
 @inline
-def _add_totals(link: Record, parent: Record) -> None:
+def _add_totals(link: RigRow, parent: RigRow) -> None:
     parent.total_mass += link.total_mass
     add_to(parent.total_moment, three(link.total_moment))
     add_to(parent.total_force, three(link.total_force))
@@ -145,20 +153,20 @@ def _add_totals(link: Record, parent: Record) -> None:
 
 @inline
 def _fill_row(rig: Rig, row: int) -> None:
-    freedom = rig.freedoms[row]
-    link, spin, slide = rig.links[freedom.link], three(freedom.spin), three(freedom.slide)
+    dof = rig.dofs[row]
+    link, spin, slide = rig.links[dof.link], three(dof.spin), three(dof.slide)
     moment, inertia = three(link.total_moment), link.total_inertia
     momentum = plus(times(link.total_mass, slide), cross(spin, moment))
     own = _times((three(inertia[0]), three(inertia[1]), three(inertia[2])), spin)
     angular = plus(own, cross(moment, slide))
-    freedom.passive = dot(slide, three(link.total_force)) + dot(spin, three(link.total_torque))
+    dof.passive = dot(slide, three(link.total_force)) + dot(spin, three(link.total_torque))
     column = row
     while column != NONE:
-        inner = rig.freedoms[column]
+        inner = rig.dofs[column]
         entry = dot(three(inner.spin), angular) + dot(three(inner.slide), momentum)
         rig.inertia[row, column] = rig.inertia[column, row] = entry
         column = inner.inner
-    freedom.inertia = rig.inertia[row, row]
+    dof.inertia = rig.inertia[row, row]
 
 
 @kernel
@@ -174,5 +182,5 @@ def follow_readings(rig: Rig) -> None:
     for index in range(len(links) - 1, 0, -1):
         if links[index].kind != FLOATING:
             _add_totals(links[index], links[links[index].parent])
-    for row in range(len(rig.freedoms)):
+    for row in range(len(rig.dofs)):
         _fill_row(rig, row)

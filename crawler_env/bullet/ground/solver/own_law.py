@@ -1,4 +1,4 @@
-"""A user's ground law, over the same step as `forces` gives the built-in ones."""
+"""A user's ground law, solved over one step as `forces` solves the built-in ones."""
 
 from collections.abc import Callable
 
@@ -32,7 +32,7 @@ def stiffness_at(law: OwnLaw, depth: float) -> float:
 
 
 class _Problem:
-    """Find the impulse z, over the inertia's factor, with z = free + dt Σ rowsᵀ force(z)."""
+    """Find the impulse z, divided by the Cholesky factor, with z = free + dt Σ rowsᵀ force(z)."""
 
     def __init__(self, law: OwnLaw, rig: Rig) -> None:
         self._law, self._rig, self._dt = law, rig, float(rig.settings["dt"][0])
@@ -40,14 +40,14 @@ class _Problem:
         self._points = points = rig.points[self._active]
         self._rows, self._now = rig.rows[: len(points), :3], points["velocity"][:, :3]
         self._free = rig.impulse - self._impulse_of(points["force"][:, :3])
-        gives = points["give"].sum(axis=0)[[forces.SLIP, forces.SLIP, forces.NORMAL]]
-        self.shares = np.array([self._shares_at(depth, gives) for depth in points["deepest"]])
+        mobilities = points["mobility"].sum(axis=0)[[forces.SLIP, forces.SLIP, forces.NORMAL]]
+        self.shares = np.array([self._shares_at(depth, mobilities) for depth in points["deepest"]])
 
-    def _shares_at(self, depth: float, gives: Floats) -> list[float]:
+    def _shares_at(self, depth: float, mobilities: Floats) -> list[float]:
         still = _called(self._law, depth, np.zeros(3))
         moving = [_called(self._law, depth, probe) for probe in _PROBE_SPEED * np.eye(3)]
         dampings = (still - np.diagonal(moving)) / _PROBE_SPEED
-        return [forces.implicitness(*each) for each in zip(dampings, gives, strict=True)]
+        return [forces.implicitness(*each) for each in zip(dampings, mobilities, strict=True)]
 
     def _impulse_of(self, each: Floats) -> Floats:
         return np.asarray(self._dt * np.einsum("pan,pa->n", self._rows, each))
@@ -71,7 +71,7 @@ class _Problem:
         return np.asarray(step if step @ residual < 0 else -residual)
 
     def _along(self, impulse: Floats, step: Floats) -> Floats:
-        """Stop where the residual turns: a whole step can jump over friction's narrow stick."""
+        """A line search, since a full Newton step can jump over the narrow range of sticking."""
         from scipy.optimize import brentq
 
         def slope(share: float) -> float:
@@ -108,7 +108,7 @@ def press(law: OwnLaw, rig: Rig, must_have_moved: bool) -> int:
         if rig.settings["active_count"][0]:
             problem = _Problem(law, rig)
             problem.solve()
-            if forces.friction_gives_energy(rig):
+            if forces.friction_adds_energy(rig):
                 problem.shares[:, :2] = 0.5
                 problem.solve()
         if not contact.revise_problem(rig, turn == contact.ROUNDS - 1):

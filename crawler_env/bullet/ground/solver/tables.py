@@ -1,6 +1,7 @@
 """The records that describe one robot, its contact points and its floor.
 
 Vectors are on the world's axes unless they say otherwise. A link's frame is its inertial one.
+A dof is a degree of freedom.
 """
 
 from typing import Any, NamedTuple
@@ -9,17 +10,17 @@ import numpy as np
 
 from crawler_env.checks import Bools, Floats, Ints
 
-Record = Any  # One row of a table, whose fields are attributes in compiled code
-Table = Any
+RigRow = Any  # One row of a table, whose fields are attributes in compiled code
+RigTable = Any  # A structured array of one of the types below
 
 # How a link hangs from its parent. A floating link's motion is read whole, as the base's is.
 FLOATING, FIXED, REVOLUTE, PRISMATIC, SPHERICAL = range(5)
-FREEDOMS_OF = {FLOATING: 6, FIXED: 0, REVOLUTE: 1, PRISMATIC: 1, SPHERICAL: 3}
+DOFS_OF = {FLOATING: 6, FIXED: 0, REVOLUTE: 1, PRISMATIC: 1, SPHERICAL: 3}
 # Readings: pose, then speeds, then the motor's forces if there can be a motor.
 READINGS_OF = {FLOATING: 13, FIXED: 0, REVOLUTE: 3, PRISMATIC: 3, SPHERICAL: 10}
 NONE = -1
 
-_VECTOR, _TURN = (float, 3), (float, 4)
+_VECTOR, _QUATERNION = (float, 3), (float, 4)
 
 
 def _record(**fields: Any) -> np.dtype[Any]:
@@ -30,10 +31,10 @@ LINK = _record(
     kind=int,
     parent=int,
     reading=int,  # Where its readings start
-    first_freedom=int,
-    last_freedom=int,  # The outermost one that moves it
+    first_dof=int,
+    last_dof=int,  # The outermost dof that moves it
     pivot=_VECTOR,  # The joint, in the parent's frame
-    rest_turn=_TURN,  # From the parent's frame, with the joint at 0
+    rest_turn=_QUATERNION,  # From the parent's frame, with the joint at 0
     reach=_VECTOR,  # From the joint to the centre of mass, in its own frame
     axis=_VECTOR,  # In its own frame
     mass=float,
@@ -45,11 +46,11 @@ LINK = _record(
     carried=(float, (6, 6)),  # The inertia of what rests on it, for (velocity, spin)
     position=_VECTOR,
     last_position=_VECTOR,
-    turn=_TURN,
+    turn=_QUATERNION,
     velocity=_VECTOR,
     spin=_VECTOR,
-    swerve=_VECTOR,  # Its acceleration while every freedom keeps its speed
-    spin_swerve=_VECTOR,
+    bias_acceleration=_VECTOR,  # Its acceleration while every dof keeps its speed
+    angular_bias_acceleration=_VECTOR,
     # Sums over the link and all that hangs from it, about the base's centre
     total_mass=float,
     total_moment=_VECTOR,
@@ -58,37 +59,38 @@ LINK = _record(
     total_torque=_VECTOR,
 )
 
-FREEDOM = _record(
+DOF = _record(
     link=int,
-    inner=int,  # The next one toward the base
+    inner=int,  # The next dof toward the base
     lower=float,
     upper=float,
     lever=float,  # How far a unit of it moves the farthest point that it carries
-    lightness=float,  # Its acceleration for a unit force, with every other freedom loose
-    spin=_VECTOR,  # What a unit of speed gives its link: a spin,
-    slide=_VECTOR,  # and a velocity at the base's centre
+    mobility=float,  # Its acceleration for a unit force, with every other dof free
+    spin=_VECTOR,  # Its motion axis: the link's angular velocity for a unit of speed,
+    slide=_VECTOR,  # and its linear velocity at the base's centre
     position=float,
     speed=float,
-    inertia=float,  # With every other freedom held
+    inertia=float,  # With every other dof locked
     motor=float,  # The motor's force in the last step
-    passive=float,  # The force of gravity and of the motion itself
+    passive=float,  # Gravity, and the Coriolis and centrifugal forces
     pending=float,  # The user's force, where it has been measured
-    # Memory
+    # Kept from past steps
     last_speed=float,
     expected_speed=float,
-    change=float,  # Of the speed in the last step, less any jolt
+    change=float,  # Of the speed in the last step, less any one-off impulse
     trend=float,  # The part of that which the step before had too
     unexplained=float,  # The force that nothing here accounts for
-    lateness=float,  # How much of the last surprise was not believed
-    stride=float,  # The speed's whole change in the step before the last
-    reactions=float,  # Fading sums of that times the force's next change, and of its square
-    strides=float,
-    liveliest=float,  # The largest recent change of that force
-    reaction=float,  # The change in the user's force that they foretell
+    rejected_error=float,  # The part of the last forecast error that was taken for a one-off
+    # A least-squares fit of the user's damping gain, which forgets old steps
+    speed_step=float,  # The speed's whole change in the step before the last
+    sum_of_products=float,  # Of that and the next change of the force
+    sum_of_squares=float,
+    peak_reaction=float,  # The largest recent change of the force
+    reaction=float,  # The change of the user's force that the fit predicts
     last_motor=float,
     expected_motor=float,
-    strongest=float,  # The most that the motor has given
-    strength=float,  # The most that it can give, if it has been seen to yield
+    strongest=float,  # The largest force that the motor has shown
+    strength=float,  # Its force limit, once it has been seen to saturate
     stop=float,  # The force of the joint's limit
     # In the coming step, motor and limit push by `hold`, between `least` and `most`
     hold=float,
@@ -96,7 +98,7 @@ FREEDOM = _record(
     most=float,
     stopped=int,  # 1 at its lower limit, -1 at its upper one
     target=float,  # The speed that they try to keep
-    armature=float,  # The inertia that stands for them, or 0 while they yield
+    armature=float,  # The added inertia that models them, or 0 while they saturate
 )
 
 SHAPE = _record(link=int, start=int, end=int, centre=_VECTOR, radius=float, near=bool)
@@ -116,7 +118,7 @@ POINT = _record(
     deepest=float,  # A guess at the greatest depth in this step
     # On `axes`, with the spin or torque last
     velocity=(float, 6),
-    give=(float, 4),  # Change of velocity for a unit force: slip, normal, roll and twist
+    mobility=(float, 4),  # Velocity change for a unit force: slip, normal, roll, twist
     force=(float, 6),
     active=bool,
     slip_share=float,  # θ, the share of the coming velocity in the one that damping acts on
@@ -131,10 +133,10 @@ SETTING = _record(
     law=(float, 6),  # The constants of a `Law`
     options=int,
     mass=float,
-    leap=float,  # The least jump that counts as a teleport
+    least_teleport=float,  # The least jump that counts as a teleport
     # The floor's frame has its origin on the surface, and z out of it.
     floor_position=_VECTOR,
-    floor_turn=_TURN,
+    floor_turn=_QUATERNION,
     floor_half=(float, 2),
     floor_thickness=float,
     map_corner=(float, 2),
@@ -144,65 +146,78 @@ SETTING = _record(
     loaded=bool,  # Something rests on a link
     resting=bool,
     strayed=bool,
-    surprise=float,  # The size of the last step's unexplained change of force
-    allowance=float,  # How much of the next one to believe
-    surplus=float,  # Energy that wrong forecasts have made, and damping has not yet taken
-    stored=float,  # In the ground's spring
+    forecast_error=float,  # The size of the last step's unexplained change of force
+    allowance=float,  # How much of the next error to take for a lasting force
+    surplus=float,  # Energy that wrong forecasts have added, and damping has yet to remove
+    stored=float,  # The energy in the ground's spring
     active_count=int,
 )
 
 
 class Rig(NamedTuple):
-    """Everything that the kernels know of one robot. There are n freedoms."""
+    """Everything that the kernels know of one robot. There are n dofs."""
 
-    settings: Table  # One SETTING
-    links: Table
-    freedoms: Table
-    shapes: Table
-    points: Table
+    settings: RigTable  # One SETTING
+    links: RigTable
+    dofs: RigTable
+    shapes: RigTable
+    points: RigTable
     readings: Floats  # (2, count): now, and at the call before
     relief: Floats  # The floor's spline, or empty
     inertia: Floats  # (n, n): the mass matrix
-    carried: Floats  # (n, n): that of the loads
+    carried: Floats  # (n, n): that of the loads that rest on links
     factor: Floats  # (n, n): a Cholesky factor
-    rows: Floats  # (points, 6, n): the active points' Jacobians, over the factor
-    impulse: Floats  # (n,): the step's impulse, over the factor
+    rows: Floats  # (points, 6, n): the active points' Jacobians, divided by the factor
+    impulse: Floats  # (n,): the step's impulse, divided by the factor
     change: Floats  # (n,): of the speeds in the coming step
     active: Ints  # (points,): the points that may bear a force
     pushes: Floats  # (links, 10): a link, a force, its place and a torque
 
 
-MEMORY = {
+_MEMORY = {
     "settings": ("fresh", "allowance", "surplus"),
     "links": ("last_position",),
-    "freedoms": (
-        *("last_speed", "expected_speed", "change", "unexplained", "last_motor"),
-        *("expected_motor", "strongest", "strength", "stop"),
-        *("lateness", "stride", "reactions", "strides", "liveliest", "reaction"),
+    "dofs": (
+        *("last_speed", "expected_speed", "change", "unexplained", "last_motor", "expected_motor"),
+        *("strongest", "strength", "stop", "rejected_error", "speed_step", "sum_of_products"),
+        *("sum_of_squares", "peak_reaction", "reaction"),
     ),
     "shapes": ("near",),
     "points": (
-        "last_sunk",
-        "astray",
-        "force",
-        "active",
-        "sunk",
-        "sunk_before",
-        "place",
-        "axes",
-        "velocity",
+        *("last_sunk", "astray", "force", "active", "sunk", "sunk_before"),
+        *("place", "axes", "velocity"),
     ),
+}
+# Format 1 of `GroundPlugin.get_state` has these keys, and users may have stored such states.
+_SAVED_AS = {
+    "dofs": "freedoms",
+    "rejected_error": "lateness",
+    "speed_step": "stride",
+    "sum_of_products": "reactions",
+    "sum_of_squares": "strides",
+    "peak_reaction": "liveliest",
 }
 
 
-def new_rig(links: Table, freedoms: Table, shapes: Table, points: Table, relief: Floats) -> Rig:
-    count = len(freedoms)
+def memory_of(rig: Rig) -> dict[str, Any]:
+    """Views of all that one step leaves for the next, by their keys in a saved state."""
+    return {
+        f"{_SAVED_AS.get(table, table)}.{_SAVED_AS.get(name, name)}": getattr(rig, table)[name]
+        for table, names in _MEMORY.items()
+        for name in names
+    }
+
+
+def new_rig(
+    links: RigTable, dofs: RigTable, shapes: RigTable, points: RigTable, relief: Floats
+) -> Rig:
+    count = len(dofs)
     settings = np.zeros(1, SETTING)
     settings["fresh"] = True
     return Rig(
         settings,
         links,
-        freedoms,
+        dofs,
         shapes,
         points,
         readings=np.zeros((2, sum(READINGS_OF[kind] for kind in links["kind"]))),
@@ -219,9 +234,9 @@ def new_rig(links: Table, freedoms: Table, shapes: Table, points: Table, relief:
 
 
 def moved_by(rig: Rig) -> Bools:
-    """(links, n): whether each freedom moves each link."""
-    moved = np.zeros((len(rig.links), len(rig.freedoms)), bool)
-    for row, freedom in enumerate(rig.links["last_freedom"]):
-        while freedom != NONE:
-            moved[row, freedom], freedom = True, rig.freedoms["inner"][freedom]
+    """(links, n): whether each dof moves each link."""
+    moved = np.zeros((len(rig.links), len(rig.dofs)), bool)
+    for row, dof in enumerate(rig.links["last_dof"]):
+        while dof != NONE:
+            moved[row, dof], dof = True, rig.dofs["inner"][dof]
     return moved

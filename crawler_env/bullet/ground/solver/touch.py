@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from crawler_env.bullet.ground.solver.algebra import four, length, put, rotated, three, undone
+from crawler_env.bullet.ground.solver.algebra import conjugate, four, length, put, rotated, three
 from crawler_env.bullet.ground.solver.ledger import close_ledger, enter_last_step
-from crawler_env.bullet.ground.solver.linkage import swerve_at
-from crawler_env.bullet.ground.solver.tables import Record, Rig
+from crawler_env.bullet.ground.solver.linkage import bias_acceleration_at
+from crawler_env.bullet.ground.solver.tables import Rig, RigRow
 from crawler_env.checks import Floats
 from crawler_env.compiled.compiler import inline, kernel, routine
 from crawler_env.compiled.vectors import Vector, cross, dot, minus, plus, times
@@ -19,14 +19,14 @@ _REFINEMENTS = 2  # On a height map, the nearest place and the normal there depe
 
 
 @inline
-def law_in(setting: Record) -> Law:
+def law_in(setting: RigRow) -> Law:
     law = setting.law
     return Law(law[0], law[1], law[2], law[3], law[4], law[5], setting.options)
 
 
 @inline
-def _on_floor(setting: Record, place: Vector) -> Vector:
-    return rotated(undone(four(setting.floor_turn)), minus(place, three(setting.floor_position)))
+def _on_floor(setting: RigRow, place: Vector) -> Vector:
+    return rotated(conjugate(four(setting.floor_turn)), minus(place, three(setting.floor_position)))
 
 
 @inline
@@ -54,7 +54,7 @@ def _tangent(normal: Vector) -> Vector:
 
 
 @inline
-def _lowest(point: Record, link: Record, centre: Vector, normal: Vector) -> Vector:
+def _lowest(point: RigRow, link: RigRow, centre: Vector, normal: Vector) -> Vector:
     if point.rim:
         axis = rotated(four(link.turn), three(point.axis))
         down = cross(axis, cross(axis, normal))
@@ -65,7 +65,7 @@ def _lowest(point: Record, link: Record, centre: Vector, normal: Vector) -> Vect
 
 
 @inline
-def _locate(rig: Rig, point: Record) -> Vector:
+def _locate(rig: Rig, point: RigRow) -> Vector:
     """Set the point's place, axes, depth and velocity. Returns the arm to its centre."""
     link = rig.links[point.link]
     arm = rotated(four(link.turn), three(point.offset))
@@ -86,7 +86,7 @@ def _locate(rig: Rig, point: Record) -> Vector:
 
 
 @inline
-def _check_edges(setting: Record, point: Record) -> None:
+def _check_edges(setting: RigRow, point: RigRow) -> None:
     """A point may enter the floor through its top only."""
     x, y, _ = _on_floor(setting, three(point.place))
     beside = abs(x) > setting.floor_half[0] or abs(y) > setting.floor_half[1]
@@ -98,15 +98,17 @@ def _check_edges(setting: Record, point: Record) -> None:
 
 
 @inline
-def _follow(rig: Rig, point: Record) -> None:
+def _follow(rig: Rig, point: RigRow) -> None:
     setting = rig.settings[0]
     arm = _locate(rig, point)
     _check_edges(setting, point)
     enter_last_step(setting, law_in(setting), point)
     point.sunk_ahead = point.sunk
-    if not point.rim:  # A rim's lowest point does not go round with it.
-        swerve = dot(three(point.axes[2]), swerve_at(rig.links[point.link], arm))
-        point.sunk_ahead -= 0.5 * setting.dt**2 * swerve
+    if not point.rim:  # A rim's lowest point does not rotate with the rim.
+        bias_acceleration = dot(
+            three(point.axes[2]), bias_acceleration_at(rig.links[point.link], arm)
+        )
+        point.sunk_ahead -= 0.5 * setting.dt**2 * bias_acceleration
     # A velocity that the user has just set tells nothing of where the point was.
     was = point.sunk_ahead + setting.dt * point.velocity[2]
     point.sunk_before = min(was, max(point.last_sunk, point.sunk))
@@ -114,7 +116,7 @@ def _follow(rig: Rig, point: Record) -> None:
 
 
 @inline
-def _lift(point: Record) -> None:
+def _lift(point: RigRow) -> None:
     point.sunk = point.last_sunk = -math.inf
     point.astray = point.active = False
     point.force[:] = 0.0
@@ -149,7 +151,7 @@ def find_near_points(rig: Rig) -> None:
 
 @kernel
 def locate_far_points(rig: Rig) -> None:
-    """For the read-outs, which also show what a step has no need of."""
+    """Only the read-outs need the points that are far from the floor."""
     for shape in rig.shapes:
         for index in range(shape.start, 0 if shape.near else shape.end):
             _locate(rig, rig.points[index])

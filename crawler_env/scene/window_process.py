@@ -83,7 +83,7 @@ def _sheet(quads: Floats, colour: Floats, opacity: float) -> int:
     return int(pybullet.createMultiBody(0, -1, shape))
 
 
-class Stage:
+class WindowScene:
     def __init__(self, model: Model, sliders: Mapping[str, Slider], hint: str) -> None:
         tones = zip(("red", "green", "blue"), look.BACKGROUND, strict=True)
         options = [f"--background_color_{name}={value}" for name, value in tones]
@@ -161,7 +161,7 @@ class Stage:
         self._draw_and_stop()
 
     def keep_redrawing(self) -> None:
-        """Until the next `show`. The window heeds the mouse and the keys only when it draws."""
+        """Until the next `show`. The window handles the mouse and the keys only when it draws."""
         if not self._redrawing:
             pybullet.configureDebugVisualizer(pybullet.COV_ENABLE_SINGLE_STEP_RENDERING, 0)
             self._redrawing = True
@@ -177,26 +177,26 @@ class Stage:
         focus = own.focus(snapshot.positions)
         self._lay_ground(focus)
 
-        def staged(points: Floats) -> Floats:
+        def in_scene(points: Floats) -> Floats:
             return np.asarray((points - focus) * self._scale + self._centre)
 
-        positions = staged(snapshot.positions)
-        places = [*positions, *[staged(np.append(self._ground_centre, 0.0))] * 2]
+        positions = in_scene(snapshot.positions)
+        places = [*positions, *[in_scene(np.append(self._ground_centre, 0.0))] * 2]
         for body, place in zip([*self._masses, *self._ground], places, strict=True):
             pybullet.resetBasePositionAndOrientation(body, place.tolist(), _UPRIGHT)
         colours = own.link_colours(snapshot)
         for chosen, lines in self._links:
             lines.draw(positions[own.model.pairs[chosen]], colours[chosen])
         touching = snapshot.contact_forces.any(axis=1)
-        self._draw_arrows(positions[touching], staged(own.force_tips(snapshot))[touching])
+        self._draw_arrows(positions[touching], in_scene(own.force_tips(snapshot))[touching])
         here = own.on_ground(snapshot.positions.mean(axis=0))
         every = look.TRAIL_POINTS // _TRAIL_LINES
         trail = np.array([*list(own.trail)[-own.trail_dropped % every :: every], here])
-        self._trail.draw(_segments(staged(trail)), look.TRAIL)
+        self._trail.draw(_segments(in_scene(trail)), look.TRAIL)
         if snapshot.goal is not None:
             ring = own.ring(snapshot.goal, GOAL_RADIUS * own.model.size, 12)
             self._goal.draw(
-                _segments(staged(np.vstack([ring, ring[0] + (0, 0, own.model.size)]))), look.GOAL
+                _segments(in_scene(np.vstack([ring, ring[0] + (0, 0, own.model.size)]))), look.GOAL
             )
         self._write(f"t = {snapshot.time:.2f}    {snapshot.caption}")
 
@@ -243,19 +243,19 @@ class Stage:
 
 def main() -> None:
     replies = os.fdopen(os.dup(1), "wb")
-    for stream in (1, 2):  # PyBullet's C code chatters there.
+    for stream in (1, 2):  # PyBullet's C code prints there.
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
     replies.write(READY)
     replies.flush()
     reader = ThreadPoolExecutor(1)  # Windows cannot wait on a pipe with a time limit.
-    stage = Stage(*pickle.load(sys.stdin.buffer))
-    while (events := stage.events()) is not None:
+    scene = WindowScene(*pickle.load(sys.stdin.buffer))
+    while (events := scene.events()) is not None:
         pickle.dump(events, replies)
         replies.flush()
         snapshot = reader.submit(pickle.load, sys.stdin.buffer)
         if not wait([snapshot], _IDLE).done:
-            stage.keep_redrawing()
-        stage.show(snapshot.result())
+            scene.keep_redrawing()
+        scene.show(snapshot.result())
 
 
 if __name__ == "__main__":
