@@ -163,18 +163,12 @@ def plugin(
         def shown(value: float, exact: float) -> str:
             return f"{value:.4g} ({value / exact - 1:+.1%})" if exact else f"{value:.2g}"
 
-        terminal.print_table(
-            ["test", "exact", "smooth", "native"],
-            [
-                [
-                    row.test,
-                    f"{row.exact:.4g}",
-                    *(shown(v, row.exact) for v in (row.smooth, row.native)),
-                ]
-                for row in rows
-            ],
-            f"Contact against closed forms, at {rate:g} Hz",
-        )
+        cells = [
+            [test, f"{exact:.4g}", shown(smooth, exact), shown(native, exact)]
+            for test, exact, smooth, native, _ in rows
+        ]
+        title = f"Contact against closed forms, at {rate:g} Hz"
+        terminal.print_table(["test", "exact", "smooth", "native"], cells, title)
     if missed:
         terminal.say(f"Off by more than {TOLERANCE:.0%}: {'; '.join(missed)}. Try a higher --rate.")
         raise typer.Exit(1)
@@ -196,13 +190,7 @@ def crawlers(engine: EngineName = "batch", as_json: AsJson = False) -> None:
         terminal.print_json({"engine": engine, "passed": not missed, "rows": rows})
     else:
         cells = [
-            [
-                test,
-                f"{exact:.4g}",
-                f"{found:.4g}",
-                f"{limit:.2g}",
-                "ok" if passed else "FAILED",
-            ]
+            [test, f"{exact:.4g}", f"{found:.4g}", f"{limit:.2g}", "ok" if passed else "FAILED"]
             for test, exact, found, limit, passed in rows
         ]
         headers = ["test", "exact", "found", "may differ by", ""]

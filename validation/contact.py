@@ -172,9 +172,8 @@ def measure_on(model: Model, name: str, dt: float | None = None, periods: int = 
     except (ConvergenceError, DivergedError) as error:
         return Measured(GaitOutcome(None, None, str(error)))
     down, work = np.asarray(path.contact_forces.any(axis=2)), path.energy.actuator_work
-    slides = np.linalg.norm(np.diff(path.positions[..., :2], axis=0), axis=-1) * (
-        down[1:] & down[:-1]
-    )
+    moves = np.linalg.norm(np.diff(path.positions[..., :2], axis=0), axis=-1)
+    slides = moves * (down[1:] & down[:-1])
     return Measured(
         outcome,
         slip=float(slides.sum() / recorded),

@@ -86,12 +86,8 @@ def print_tables(comparison: Comparison) -> None:
     ]
     for factor in comparison.by_value[MODELS[0]]:
         if factor != 1:
-            rows.append(
-                [
-                    f"{part} at {comparison.key} {factor - 1:+.0%}",
-                    *(cell(comparison.by_value[name][factor]) for name in columns),
-                ]
-            )
+            cells = [cell(comparison.by_value[name][factor]) for name in columns]
+            rows.append([f"{part} at {comparison.key} {factor - 1:+.0%}", *cells])
     title = f"{model.name} at epsilon {model.require_gait().epsilon:g}, for each period"
     terminal.print_table(["", *columns], rows, title)
     print()
@@ -121,10 +117,8 @@ def _draw_series(
     ax: Axes, index: int, outcomes: Mapping[float, GaitOutcome], part: str, zero: float = 0.0
 ) -> None:
     """A hollow marker is a mean over a motion that does not repeat."""
-    xs, ys = (
-        np.array(list(outcomes)),
-        np.array([_part(each, part) - zero for each in outcomes.values()]),
-    )
+    xs = np.array(list(outcomes))
+    ys = np.array([_part(each, part) - zero for each in outcomes.values()])
     periodic = np.array([each.repeats_after is not None for each in outcomes.values()])
     ax.plot(xs, ys, color=COLOURS[index], linewidth=1.2)
     ax.plot(xs[periodic], ys[periodic], _MARKERS[index], color=COLOURS[index])
@@ -138,13 +132,9 @@ def figure(comparison: Comparison) -> Figure:
     page = new_figure(
         14, 9, f"{model.name} at epsilon {model.require_gait().epsilon:g}, on five grounds"
     )
-    top, middle, bottom = np.ravel(
-        page.subfigures(3, 1, squeeze=False, height_ratios=(1.1, 0.9, 1.5))
-    )
-    sides, feet = (
-        top.subplots(1, len(MODELS), sharey=True),
-        middle.subplots(1, len(MODELS), sharey=True),
-    )
+    bands = page.subfigures(3, 1, squeeze=False, height_ratios=(1.1, 0.9, 1.5))
+    top, middle, bottom = np.ravel(bands)
+    sides, feet = (band.subplots(1, len(MODELS), sharey=True) for band in (top, middle))
     for index, (name, each) in enumerate(comparison.models.items()):
         side = labelled(
             sides[index], "x, from where each foot starts", "" if index else "z of the feet"
@@ -157,15 +147,8 @@ def figure(comparison: Comparison) -> Figure:
             continue
         for mass in np.flatnonzero(path.contact_forces.any(axis=(0, 2))).tolist():
             x, _, z = path.positions[:, mass].T
-            side.plot(
-                x - x[0],
-                z,
-                marker="o",
-                markevery=[0],
-                markersize=4,
-                linewidth=1,
-                **line_style(mass),
-            )
+            style = line_style(mass)
+            side.plot(x - x[0], z, marker="o", markevery=[0], markersize=4, linewidth=1, **style)
         side.axhline(0, color="0.8", linewidth=1, zorder=0)
         side.locator_params(axis="x", nbins=4)
         plot_footfalls(path, feet[index]).set_ylabel("" if index else "mass (thickness: load)")

@@ -36,9 +36,8 @@ def _two_masses(stiffness: float, friction: float, **more: object) -> ce.Model:
     """On firm ground, with a gravity of 1."""
     link = {"stiffness": stiffness, "damping": math.sqrt(stiffness)}
     body = ce.Model([[0, 0, 0], [1, 0, 0]], [[0, 1]], planar=True).replace(**link | more)
-    return body.on_firm_ground(sinkage=1e-3, friction=friction).with_values(
-        {"ground.slip_speed": 1e-6}
-    )
+    firm = body.on_firm_ground(sinkage=1e-3, friction=friction)
+    return firm.with_values({"ground.slip_speed": 1e-6})
 
 
 def _swinging(model: ce.Model, period: float) -> ce.Model:
@@ -140,13 +139,9 @@ def _snake(froude: float, backward: float, sideways: float) -> ce.Model:
     )
     along = (np.arange(1, masses - 1) + 0.5) * spacing
     body = body.with_gait(7 * spacing / 2, 2 * np.pi * along, period=period)
-    return body.on_firm_ground(sinkage=1e-4, friction=friction).with_values(
-        {
-            "ground.slip_speed": 1e-3 / period,
-            "links.stiffness": 1000 * body.stiffness,
-            "links.damping": 15 * body.damping,
-        }
-    )
+    stiff = {"links.stiffness": 1000 * body.stiffness, "links.damping": 15 * body.damping}
+    firm = body.on_firm_ground(sinkage=1e-4, friction=friction)
+    return firm.with_values({"ground.slip_speed": 1e-3 / period} | stiff)
 
 
 def _snake_travel(model: ce.Model, name: str) -> float:

@@ -19,9 +19,8 @@ _CRAWLING_TIME, _TRACK_PERIODS, _ZOOM_PERIODS = 20.0, 150, 4
 def start_of_crawling(engine: str) -> Figure:
     run = ce.simulate("triangle", _CRAWLING_TIME, engine=engine, record_settling=True)
     figure = new_figure(8, 4.5, "The triangle settles, and starts to crawl at t = 10")
-    ax = plot_time_series(
-        dataclasses.replace(run, times=run.times + SETTLING_TIME), figure.subplots()
-    )
+    from_zero = dataclasses.replace(run, times=run.times + SETTLING_TIME)
+    ax = plot_time_series(from_zero, figure.subplots())
     ax.axvline(SETTLING_TIME, color="0.6", linestyle=":", linewidth=1)
     return figure
 

@@ -124,10 +124,8 @@ class Hybrid(Reference):
 
     def _count_event(self, time: float) -> None:
         self.event_times.append(time)
-        most = MOST_EVENTS * self.model.mass_count
-        if len(self.event_times) > most and time - self.event_times[-most - 1] < period_of(
-            self.model
-        ):
+        most, period = MOST_EVENTS * self.model.mass_count, period_of(self.model)
+        if len(self.event_times) > most and time - self.event_times[-most - 1] < period:
             raise ConvergenceError(
                 f"the contacts chatter: over {most} touchdowns and lift-offs within one period, by "
                 f"t = {time:.6g}; use a gentler gait, or more damping in the links"

@@ -45,9 +45,8 @@ def published_table(
             shifts.append(ce.measure_shift(model, engine=engine, dt=dt).phase_shift.forward)
         on_progress()
     exponents = [math.log2(abs(a / b)) for a, b in itertools.pairwise(shifts)]
+    rows = zip(PUBLISHED, shifts, [*exponents, None], strict=True)
     return [
         ShiftRow(epsilon, shift, exponent, printed, power)
-        for (epsilon, printed, power), shift, exponent in zip(
-            PUBLISHED, shifts, [*exponents, None], strict=True
-        )
+        for (epsilon, printed, power), shift, exponent in rows
     ]

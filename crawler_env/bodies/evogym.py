@@ -65,9 +65,8 @@ def _chosen(names: list[str], name: str | None) -> str:
         return name
     if not names:
         raise InputError("the world has no objects; draw a robot in it")
-    listed = ", ".join(map(reprlib.repr, names[:_MOST_NAMES])) + ", ..." * (
-        len(names) > _MOST_NAMES
-    )
+    listed = ", ".join(map(reprlib.repr, names[:_MOST_NAMES]))
+    listed += ", ..." if len(names) > _MOST_NAMES else ""
     problem = f"{len(names)} objects" if name is None else f"no object {name!r}"
     raise InputError(f"the world has {problem}; choose one with `object_name`: {listed}")
 
@@ -86,9 +85,8 @@ def read_npz(path: Path) -> Robot:
     pairs = checks.numbers("arr_1", arrays["arr_1"])
     if pairs.size and (pairs.ndim != 2 or len(pairs) != 2):
         raise InputError(f"arr_1 has shape {pairs.shape}; give the joined voxels as (2, k)")
-    return Robot(
-        cells, kinds, _joined(cells, np.flatnonzero(grid), pairs.reshape(2, -1).T.tolist())
-    )
+    joined = _joined(cells, np.flatnonzero(grid), pairs.reshape(2, -1).T.tolist())
+    return Robot(cells, kinds, joined)
 
 
 def _joined(cells: Ints, indices: Ints, pairs: Sequence[Sequence[float]]) -> Ints:

@@ -141,9 +141,8 @@ def _heading_along(shape: Model, axis: int) -> Model:
     points = shape.positions
     tail = int(points[:, axis].argmin())
     spans = points - points[tail]
-    head = int(
-        (spans[:, axis] - 3 * np.abs(spans[:, 1 - axis]) - 1e-3 * np.abs(spans[:, 2])).argmax()
-    )
+    alignment = spans[:, axis] - 3 * np.abs(spans[:, 1 - axis]) - 1e-3 * np.abs(spans[:, 2])
+    head = int(alignment.argmax())
     head = int(points[:, axis].argmax()) if spans[head, axis] <= 0 else head
     order = np.array([tail, head, *np.setdiff1d(np.arange(len(points)), (tail, head))])
     return shape.replace(

@@ -116,9 +116,8 @@ def _welded(points: Floats, cells: Ints) -> Mesh:
     """With one point at each place, and no unused points or cells that have lost a corner."""
     used, corners = np.unique(cells, return_inverse=True)
     points = points[used]
-    places = np.rint(
-        (points - points.min(axis=0)) / (_SAME_PLACE * np.ptp(points, axis=0).max() or 1)
-    )
+    cell = _SAME_PLACE * np.ptp(points, axis=0).max() or 1
+    places = np.rint((points - points.min(axis=0)) / cell)
     _, firsts, names = np.unique(places, axis=0, return_index=True, return_inverse=True)
     cells = names.ravel()[corners.reshape(cells.shape)]
     cells = cells[(np.diff(np.sort(cells)) > 0).all(axis=1)]

@@ -21,9 +21,8 @@ def rounded(values: ArrayLike, digits: int) -> Floats:
     array = np.asarray(values, float)
     largest = np.abs(array).max(initial=0) or 1.0
     decimals = digits - 1 - int(np.floor(np.log10(largest)))
-    return np.reshape(
-        [round(value, decimals) + 0.0 for value in array.ravel().tolist()], array.shape
-    )
+    flat = [round(value, decimals) + 0.0 for value in array.ravel().tolist()]
+    return np.reshape(flat, array.shape)
 
 
 def on_own_firm_ground(model: Model, stiffening: float = 1.0) -> Model:

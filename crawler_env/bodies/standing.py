@@ -64,9 +64,8 @@ def _tipping_angle(points: Floats, down: Floats) -> float:
 def stiffened(shape: Model) -> Standing:
     """With the softest constants that pass a trial under gravity, or else with the least sag."""
     if shape.link_count > _MOST_LINKS_IN_A_TRIAL:
-        stiffening = float(
-            np.clip(_linear_sag(sized(shape)) / (0.6 * MOST_SAG), 1, _STIFFENINGS[-1])
-        )
+        needed = _linear_sag(sized(shape)) / (0.6 * MOST_SAG)
+        stiffening = float(np.clip(needed, 1, _STIFFENINGS[-1]))
         model = sized(shape, stiffening)
         return Standing(model, _linear_sag(model))
     trials = []
@@ -97,10 +96,8 @@ def _linear_sag(model: Model) -> float:
     stiffness: Any = stretches.T @ sparse.diags_array(model.stiffness) @ stretches
     weights = np.outer(model.mass, (0, 0, -model.gravity)).ravel()
     with np.errstate(all="ignore"):  # A hinge has no solution.
-        moves = cg(stiffness + ground, weights, rtol=1e-3, maxiter=_MOST_ITERATIONS)[0].reshape(
-            -1, 3
-        )
-    return _sag_of(model, moves)
+        moves, _ = cg(stiffness + ground, weights, rtol=1e-3, maxiter=_MOST_ITERATIONS)
+    return _sag_of(model, moves.reshape(-1, 3))
 
 
 def _sag_of(model: Model, moves: Floats) -> float:

@@ -16,9 +16,8 @@ from crawler_env.model.notes import pieces_of
 EMPTY, RIGID, SOFT, ALONG_X, ALONG_Z, FIXED, ALONG_Y = range(7)
 _DRIVEN_AXIS = {ALONG_X: 0, ALONG_Y: 1, ALONG_Z: 2}
 # The stiffness of each kind's edges and diagonals, in EvoGym's ratios
-_STIFFNESS = {RIGID: (1 / 3.5, 1 / 7), SOFT: (1 / 6, 1 / 24)} | dict.fromkeys(
-    _DRIVEN_AXIS, (1 / 5, 1 / 10)
-)
+_STIFFNESS = {RIGID: (1 / 3.5, 1 / 7), SOFT: (1 / 6, 1 / 24)}
+_STIFFNESS |= dict.fromkeys(_DRIVEN_AXIS, (1 / 5, 1 / 10))
 
 
 def voxel_robot(
@@ -79,9 +78,8 @@ def lattice(
     within = np.array(list(itertools.combinations(range(len(offsets)), 2)))
     steps = np.abs(offsets[within[:, 0]] - offsets[within[:, 1]])
     within, steps = within[steps.sum(axis=1) < 3], steps[steps.sum(axis=1) < 3]
-    pairs, links = np.unique(
-        np.sort(corners[:, within]).reshape(-1, 2), axis=0, return_inverse=True
-    )
+    ends = np.sort(corners[:, within]).reshape(-1, 2)
+    pairs, links = np.unique(ends, axis=0, return_inverse=True)
     links = links.reshape(len(cells), -1)
     own = np.array([_STIFFNESS[kind] for kind in kinds.astype(int)])[:, steps.sum(axis=1) - 1]
     actuators = _actuators(kinds, links, steps)
@@ -114,9 +112,8 @@ def _check_kinds(kinds: Floats, planar: bool) -> None:
 def _shared_corners(cells: Ints, offsets: Ints, joined: Ints) -> tuple[Ints, Ints]:
     """The mass at each corner (voxels, corners), and each mass's place, from the bottom up."""
     places = cells[:, None] + offsets
-    pair, one, other = np.nonzero(
-        (places[joined[:, 0], :, None] == places[joined[:, 1], None]).all(axis=-1)
-    )
+    coincide = (places[joined[:, 0], :, None] == places[joined[:, 1], None]).all(axis=-1)
+    pair, one, other = np.nonzero(coincide)
     same = joined[pair] * len(offsets) + np.column_stack([one, other])
     corners = pieces_of(len(cells) * len(offsets), same)
     spots = places.reshape(-1, 3)[np.unique(corners, return_index=True)[1]]

@@ -181,27 +181,16 @@ class _Report:
         self._add("design", vars(gait), f"Designed gait {model.name}", facts)
 
     def cycle(self, cycle: "Cycle", predicted: Any) -> None:
-        names = (
-            "phase_shift",
-            "multipliers",
-            "stable",
-            "period",
-            "speed",
-            "turning_radius",
-            "cost_of_transport",
-            "residual",
-        )
+        names = ["phase_shift", "multipliers", "stable", "period", "speed", "turning_radius"]
+        names += ["cost_of_transport", "residual"]
         data = {name: getattr(cycle, name) for name in names} | {"small_gait_shift": predicted}
-        top = cycle.multipliers[0]
+        top, radius = cycle.multipliers[0], cycle.turning_radius
         facts: list[tuple[str, object]] = [
             ("shift", cycle.phase_shift.described(self._planar, 7)),
             ("stable", "yes" if cycle.stable else "NO"),
             ("largest multiplier", f"{_complex(top)}, of size {abs(top):.5g}"),
             ("speed", f"{cycle.speed:.5g}"),
-            (
-                "turning radius",
-                f"{cycle.turning_radius:.5g}" if cycle.turning_radius < math.inf else "straight",
-            ),
+            ("turning radius", f"{radius:.5g}" if radius < math.inf else "straight"),
             ("cost of transport", f"{cycle.cost_of_transport:.5g}"),
             ("residual", f"{cycle.residual:.1e}"),
         ]
@@ -215,37 +204,24 @@ class _Report:
         )
 
     def branch(self, branch: "Branch") -> None:
+        names = ("phase_shift", "multipliers", "stable")
         points = [
-            {
-                "value": value,
-                "phase_shift": cycle.phase_shift,
-                "multipliers": cycle.multipliers,
-                "stable": cycle.stable,
-            }
+            {"value": value} | {name: getattr(cycle, name) for name in names}
             for value, cycle in zip(branch.values, branch.cycles, strict=True)
         ]
         events = [
             {"value": e.value, "kind": e.kind, "stability": e.stability}
             for e in branch.bifurcations
         ]
-        data = {
-            "key": branch.key,
-            "complete": branch.complete,
-            "ending": branch.ending,
-            "points": points,
-            "bifurcations": events,
-        }
+        data = {name: getattr(branch, name) for name in ("key", "complete", "ending")}
+        data |= {"points": points, "bifurcations": events}
         facts: list[tuple[str, object]] = [
             (f"at {e.value:.5g}", f"{e.kind}, stability {e.stability}") for e in branch.bifurcations
         ]
         last = branch.cycles[-1]
         state = "stable" if last.stable else "unstable"
-        facts.append(
-            (
-                f"at {branch.values[-1]:.5g}",
-                f"{last.phase_shift.described(self._planar, 5)}, {state}",
-            )
-        )
+        shift = last.phase_shift.described(self._planar, 5)
+        facts.append((f"at {branch.values[-1]:.5g}", f"{shift}, {state}"))
         self._add(
             "branch", data, f"Along {branch.key}, {len(points)} cycles: {branch.ending}", facts
         )

@@ -49,10 +49,8 @@ def play(
 ) -> None:
     """Run a trained policy and report its score. `--out` and `--plot` keep the first episode."""
     outputs = Outputs(policy, model, force=force)
-    record, display = (
-        TrajectoryFiles(outputs, out, plot),
-        RunDisplay(outputs, gui, video, size, speed),
-    )
+    record = TrajectoryFiles(outputs, out, plot)
+    display = RunDisplay(outputs, gui, video, size, speed)
 
     from crawler_env.learn.playing import play_episode
     from crawler_env.learn.policy import load_policy

@@ -48,10 +48,8 @@ def run(
     """Let a crawler settle, follow its gait, and report its shift in each period."""
     body = terminal.chosen_model(model, epsilon, ground)
     outputs = Outputs(model, force=force)
-    record, display = (
-        TrajectoryFiles(outputs, out, plot),
-        RunDisplay(outputs, gui, video, size, speed),
-    )
+    record = TrajectoryFiles(outputs, out, plot)
+    display = RunDisplay(outputs, gui, video, size, speed)
 
     from crawler_env.runs import accuracy, crawl
     from crawler_env.runs.convergence import WINDOW
@@ -148,13 +146,8 @@ def _report(session: "Run", result: "Crawl", contact: str, as_json: bool) -> Non
     if not result.periods:
         terminal.say("The run ended before a period did.")
         return
-    facts = [
-        (
-            "shift a period",
-            result.phase_shift.described_within(result.error, model.size, model.planar),
-        )
-    ]
-    facts.append(("error", _error_of(result)))
+    shift = result.phase_shift.described_within(result.error, model.size, model.planar)
+    facts = [("shift a period", shift), ("error", _error_of(result))]
     if result.converged:
         verdict = f"yes, after {result.periods} periods"
     else:

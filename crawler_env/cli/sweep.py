@@ -100,11 +100,9 @@ def _report(found: "Sweep", paths: dict[str, Path], as_json: bool) -> None:
     status = found["status"]
     statuses = {name: int((status == name).sum()) for name in STATUSES}
     best = int(np.argmax(np.where(status == STATUSES[0], found["speed"], -1.0)))
-    fastest = (
-        {key: float(found[key][best]) for key in (*found.varied, "speed")}
-        if statuses[STATUSES[0]]
-        else None
-    )
+    fastest = None
+    if statuses[STATUSES[0]]:
+        fastest = {key: float(found[key][best]) for key in (*found.varied, "speed")}
     if as_json:
         terminal.print_json(
             {"model": body.name, "points": count, "statuses": statuses, "fastest": fastest, **paths}
@@ -115,10 +113,8 @@ def _report(found: "Sweep", paths: dict[str, Path], as_json: bool) -> None:
         facts.append(
             ("fastest converged", ", ".join(f"{key} {value:.4g}" for key, value in fastest.items()))
         )
-    terminal.print_facts(
-        f"{body.name}: {count:,} points",
-        [*facts, ("table", paths["table"]), ("heat map", paths["heat_map"])],
-    )
+    facts += [("table", paths["table"]), ("heat map", paths["heat_map"])]
+    terminal.print_facts(f"{body.name}: {count:,} points", facts)
 
 
 def _axis(text: str, sampled: bool) -> tuple[str, Any]:

@@ -57,11 +57,8 @@ class CrawlerEnv(gymnasium.Env[Observations, NDArray[np.float32]]):
         let_text_through()
         self._renderer = Renderer(render_mode, width, height)
         self.arena = Arena(Settings.from_keywords(settings), engine, 1, dtype=dtype)
-        self.model, self.engine, self.render_mode = (
-            self.arena.model,
-            self.arena.engine,
-            render_mode,
-        )
+        self.model, self.engine = self.arena.model, self.arena.engine
+        self.render_mode = render_mode
         self.metadata = self._renderer.metadata(self.arena.action_duration)
         self.observation_space, self.action_space = spaces_of(self.arena)
 

@@ -64,9 +64,8 @@ class CrawlerVectorEnv(VectorEnv[Observations, NDArray[np.float32], NDArray[Any]
         self._renderer = Renderer(render_mode, width, height)
         self.arena = Arena(Settings.from_keywords(settings), engine, self.num_envs, threads, dtype)
         self.model, self.engine = self.arena.model, self.arena.engine
-        self.metadata = self._renderer.metadata(self.arena.action_duration) | {
-            "autoreset_mode": autoreset_mode
-        }
+        self.metadata = self._renderer.metadata(self.arena.action_duration)
+        self.metadata["autoreset_mode"] = autoreset_mode
         self.single_observation_space, self.single_action_space = spaces_of(self.arena)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
@@ -142,14 +141,10 @@ class CrawlerVectorEnv(VectorEnv[Observations, NDArray[np.float32], NDArray[Any]
     def render(self) -> Any:
         if self.render_mode != "rgb_array":
             return None
+        indices, snapshot = self._rendered(), self.arena.snapshot
         if self.render_indices is None:
-            return self._renderer.frames(
-                self.model, list(map(self.arena.snapshot, self._rendered()))
-            )
-        return tuple(
-            self._renderer.frame(self.model, self.arena.snapshot, index)
-            for index in self._rendered()
-        )
+            return self._renderer.frames(self.model, list(map(snapshot, indices)))
+        return tuple(self._renderer.frame(self.model, snapshot, index) for index in indices)
 
     def close_extras(self, **_: Any) -> None:
         self._renderer.close()

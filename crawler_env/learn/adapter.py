@@ -29,9 +29,8 @@ class CrawlerVecEnv(VecEnv):
             mask = np.array([tuple(each) == names for each in self._options])
             chosen = [self._options[index] for index in np.flatnonzero(mask)]
             options: dict[str, Any] = {name: [each[name] for each in chosen] for name in names}
-            observations = self.env.reset(seed=self._seeds, options=options | {"reset_mask": mask})[
-                0
-            ]
+            options["reset_mask"] = mask
+            observations = self.env.reset(seed=self._seeds, options=options)[0]
         self._reset_seeds()
         self._reset_options()
         return observations

@@ -71,10 +71,8 @@ class TrainingPlan:
         return shlex.join(["crawler", "train", self.env_id, *self.options])
 
     def packed(self) -> dict[str, Any]:
-        return vars(self) | {
-            "settings": packed_settings(self.settings),
-            "tuning": vars(self.tuning),
-        }
+        settings = packed_settings(self.settings)
+        return vars(self) | {"settings": settings, "tuning": vars(self.tuning)}
 
     @classmethod
     def unpacked(cls, packed: dict[str, Any], source: str) -> Self:

@@ -121,9 +121,8 @@ class Trainer:
                 while self.steps < self.plan.steps and not should_stop():
                     steps, reward = self._learn()
                     good = self._copy()
-                    self.curve.append(
-                        CurvePoint(self.steps + steps, time.monotonic() - started, reward)
-                    )
+                    seconds = time.monotonic() - started
+                    self.curve.append(CurvePoint(self.steps + steps, seconds, reward))
                     if time.monotonic() > saved + _SECONDS_BETWEEN_CHECKPOINTS:
                         self._save()
                         saved = time.monotonic()
@@ -158,22 +157,18 @@ class Trainer:
             seen.append(self._observations)
             inputs.append(learner.normalised(self._observations))
             actions[step] += actor.forward(inputs[-1])[-1]
-            self._observations, rewards[step], failed, timed_out, info = self._env.step(
-                actions[step]
-            )
-            ended[step], discounted[step] = (
-                failed | timed_out,
-                tuning.gamma * self._discounted + rewards[step],
-            )
+            result = self._env.step(actions[step])
+            self._observations, rewards[step], failed, timed_out, info = result
+            ended[step] = failed | timed_out
+            discounted[step] = tuning.gamma * self._discounted + rewards[step]
             self._discounted = discounted[step] * ~ended[step]
             if (cut := timed_out & ~failed).any():
                 last = learner.normalised(np.stack(info["final_obs"][cut]))
                 unfinished[step, cut] = learner.critic.forward(last)[-1][:, 0]
         everything = np.stack([*inputs, learner.normalised(self._observations)])
         learner.returns.add(discounted.ravel())
-        scaled = (
-            (rewards / np.sqrt(learner.returns.var + 1e-8)).clip(-CLIP, CLIP).astype(np.float32)
-        )
+        return_std = np.sqrt(learner.returns.var + 1e-8)
+        scaled = (rewards / return_std).clip(-CLIP, CLIP).astype(np.float32)
         values = learner.values(everything)
         advantages = ppo.advantages_of(scaled + tuning.gamma * unfinished, values, ended, tuning)
         batch = ppo.Batch(

@@ -35,9 +35,8 @@ def sliders_for(run: Run, speed: float, gait: bool) -> dict[str, Slider]:
     sliders = {}
     if gait and model.gait is not None:
         epsilon, period = model.gait.epsilon, model.gait.period
-        half_length = 0.5 / max(
-            np.abs(model.gait.amplitude / model.rest_length).max(initial=0), 1e-9
-        )
+        strain = np.abs(model.gait.amplitude / model.rest_length).max(initial=0)
+        half_length = 0.5 / max(strain, 1e-9)
         widest = math.copysign(max(2 * abs(epsilon), min(half_length, 1e3)), epsilon)
         sliders["amplitude"] = Slider(min(widest, 0.0), max(widest, 0.0), epsilon)
         shortest = min(period, max(period / 4, _LEAST_STEPS_PER_PERIOD * dt))

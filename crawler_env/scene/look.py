@@ -131,6 +131,5 @@ class Look:
 
     def ring(self, centre: Floats, radius: float, corners: int = 24) -> Floats:
         angles = np.linspace(0, 2 * np.pi, corners + 1)
-        return self.on_ground(
-            centre[:2] + radius * np.column_stack([np.cos(angles), np.sin(angles)])
-        )
+        circle = np.column_stack([np.cos(angles), np.sin(angles)])
+        return self.on_ground(centre[:2] + radius * circle)

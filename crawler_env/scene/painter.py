@@ -178,10 +178,8 @@ class Painter:
         return np.asarray((behind.max(axis=1) / size).clip(0, 1))
 
     def _paint_forces(self, snapshot: Snapshot) -> None:
-        tails, tips = (
-            self._project(points)[0]
-            for points in (snapshot.positions, self._look.force_tips(snapshot))
-        )
+        tails = self._project(snapshot.positions)[0]
+        tips = self._project(self._look.force_tips(snapshot))[0]
         for tail, tip in zip(tails, tips, strict=True):
             self._arrow(tail, tip, look.FORCE)
 

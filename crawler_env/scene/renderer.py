@@ -44,10 +44,7 @@ class Renderer:
         """With no display, "human" is left out, since `check_env` opens every listed mode."""
         windowed = self._mode == "human" or display_named()
         modes = RENDER_MODES if windowed else RENDER_MODES[1:]
-        return {
-            "render_modes": list(modes),
-            "render_fps": max(1, round(1 / frame_duration)),
-        }
+        return {"render_modes": list(modes), "render_fps": max(1, round(1 / frame_duration))}
 
     def frame(self, model: Model, snapshot_of: SnapshotOf, index: int) -> Any:
         if self._mode != "rgb_array":

@@ -195,18 +195,16 @@ class WindowScene:
         self._trail.draw(_segments(in_scene(trail)), look.TRAIL)
         if snapshot.goal is not None:
             ring = own.ring(snapshot.goal, GOAL_RADIUS * own.model.size, 12)
-            self._goal.draw(
-                _segments(in_scene(np.vstack([ring, ring[0] + (0, 0, own.model.size)]))), look.GOAL
-            )
+            with_pole = np.vstack([ring, ring[0] + (0, 0, own.model.size)])
+            self._goal.draw(_segments(in_scene(with_pole)), look.GOAL)
         self._write(f"t = {snapshot.time:.2f}    {snapshot.caption}")
 
     def _draw_arrows(self, tails: Floats, tips: Floats) -> None:
         right = np.reshape(pybullet.getDebugVisualizerCamera()[2], (4, 4))[:3, 0]
         back = 0.15 * (tails - tips)
         wing = 0.45 * np.linalg.norm(back, axis=1, keepdims=True) * right
-        ends = [
-            np.stack([end, tips], axis=1) for end in (tails, tips + back + wing, tips + back - wing)
-        ]
+        starts = (tails, tips + back + wing, tips + back - wing)
+        ends = [np.stack([start, tips], axis=1) for start in starts]
         self._forces.draw(np.concatenate(ends), look.FORCE)
 
     def _write(self, status: str) -> None:
@@ -218,9 +216,8 @@ class WindowScene:
             return
         margin = 265 if self._sliders else 15  # Pixels; the side panel covers the rest.
         for item, text, down in zip(self._texts, (status, self._hint), (50, 76), strict=True):
-            spot = np.linalg.solve(
-                lens @ view, (2 * margin / width - 1, 1 - 2 * down / height, 0.98, 1)
-            )
+            on_screen = (2 * margin / width - 1, 1 - 2 * down / height, 0.98, 1)
+            spot = np.linalg.solve(lens @ view, on_screen)
             label = (text or " ", (spot[:3] / spot[3]).tolist(), look.INK.tolist(), 1.1)
             if label != self._texts[item]:  # Each change waits for the drawing thread.
                 pybullet.addUserDebugText(*label, replaceItemUniqueId=item)

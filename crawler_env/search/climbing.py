@@ -128,11 +128,10 @@ class Climb:
             positions=self._starts,
             constants=constants | (gait := gait_constants(genes, model, rest)),
         )
-        objective, adjoint = (
-            objectives.turning(model, run.times, run.positions)
-            if self._turns
-            else objectives.speed(model, run.times, run.positions, self._direction)
-        )
+        if self._turns:
+            objective, adjoint = objectives.turning(model, run.times, run.positions)
+        else:
+            objective, adjoint = objectives.speed(model, run.times, run.positions, self._direction)
         penalty, penalty_adjoint = objectives.folding(model, self._cells, run.positions)
         with warnings.catch_warnings(action="ignore", category=gradients.ExplodingGradient):
             found = run.backward(adjoint - penalty_adjoint)
@@ -172,9 +171,8 @@ class Climb:
         arms = self._starts - self._starts.mean(axis=1, keepdims=True)
         by_starts = by_starts * (1, 1, 0)  # The ground sets the heights.
         if (toward := heading_mass(self._model)) is not None:
-            torque = np.cross(arms, by_starts)[..., 2].sum(axis=1) / (
-                arms[:, toward, 0] - arms[:, 0, 0]
-            )
+            lever = arms[:, toward, 0] - arms[:, 0, 0]
+            torque = np.cross(arms, by_starts)[..., 2].sum(axis=1) / lever
             by_starts[:, toward, 1] -= torque
             by_starts[:, 0, 1] += torque
         shapes = np.broadcast_to(self._designs.shapes(self.changes), arms.shape)

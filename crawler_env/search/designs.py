@@ -52,9 +52,8 @@ class Designs:
         ends = {
             key: bounds[key != "masses.mass"] for key, bounds in self.bounds.items() if key != SHAPE
         }
-        return self.model.with_values(
-            {key: end * self.model.value(key) for key, end in ends.items()}
-        )
+        values = {key: end * self.model.value(key) for key, end in ends.items()}
+        return self.model.with_values(values)
 
     def shapes(self, changes: Changes) -> Floats:
         return np.asarray(self.model.positions + self.model.size * changes.get(SHAPE, 0.0))
@@ -82,23 +81,16 @@ class Designs:
         for key, rows in changes.items():
             if key == SHAPE:
                 shapes = self.shapes(changes)
-                grad = found[key] + by_shape(
-                    model, shapes, found["links.rest_length"] * self._prestress
-                )
-                grad, growth = (
-                    grad * model.size,
-                    by_shape(model, shapes, np.tile(self._prestress, (len(rows), 1))),
-                )
+                by_lengths = found["links.rest_length"] * self._prestress
+                grad = (found[key] + by_shape(model, shapes, by_lengths)) * model.size
+                growth = by_shape(model, shapes, np.tile(self._prestress, (len(rows), 1)))
             else:
-                grad, growth = (
-                    found[key] * model.value(key),
-                    np.broadcast_to(model.value(key), rows.shape),
-                )
+                grad = found[key] * model.value(key)
+                growth = np.broadcast_to(model.value(key), rows.shape)
             entries = tuple(range(1, rows.ndim))
             along = (grad * growth).sum(entries, keepdims=True)
-            grads[key] = grad - growth * along / np.maximum(
-                (growth**2).sum(entries, keepdims=True), 1e-300
-            )
+            square = np.maximum((growth**2).sum(entries, keepdims=True), 1e-300)
+            grads[key] = grad - growth * along / square
         return grads
 
     def allowed(self, changes: Changes) -> Changes:

@@ -43,9 +43,8 @@ def turning(model: Model, times: Floats, positions: Floats) -> tuple[Floats, Flo
     rates = _rate_weights(times)[:, None, None] * shares / shares.sum(axis=1, keepdims=True)
     by_spans = rates * 1j * spans / np.maximum(np.abs(spans), 1e-3 * model.size) ** 2
     value = (rates * np.unwrap(np.angle(spans), axis=0)).sum(axis=(0, 2))
-    return value, onto_masses(
-        model, np.stack([by_spans.real, by_spans.imag, 0 * by_spans.real], axis=-1)
-    )
+    by_links = np.stack([by_spans.real, by_spans.imag, 0 * by_spans.real], axis=-1)
+    return value, onto_masses(model, by_links)
 
 
 def folding(model: Model, cells: Ints, positions: Floats) -> tuple[Floats, Floats]:

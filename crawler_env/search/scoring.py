@@ -90,9 +90,8 @@ class Scorer:
         arena.engine.set_constants(gait_constants(genes.repeat(self._starts, axis=0), arena.model))
         generators = [np.random.default_rng(seed)] * arena.count
         if same_starts:
-            generators = [
-                np.random.default_rng([seed, k % self._starts]) for k in range(arena.count)
-            ]
+            starts = [index % self._starts for index in range(arena.count)]
+            generators = [np.random.default_rng([seed, start]) for start in starts]
         arena.restart(generators, options=self._options)
         arena.observe()
         samples = round(EPISODE_TIME / SAMPLE_EVERY)
@@ -133,9 +132,8 @@ class BestGait:
 
     def model(self) -> Model:
         body = self.settings.body()
-        return body.with_values(
-            {key: rows[0] for key, rows in gait_constants(self.genes, body).items()}
-        )
+        gait = {key: rows[0] for key, rows in gait_constants(self.genes, body).items()}
+        return body.with_values(gait)
 
 
 def replay(settings: Settings, goal: Floats | None, seed: int, genes: Floats) -> Replay:

@@ -31,10 +31,8 @@ def run_chunk(plan: SweepPlan, chunk: int, threads: int | None = None) -> Floats
     """(points, constants + results)."""
     model, points = plan.body, plan.points(chunk)
     values, count = dict(zip(plan.keys, points.T, strict=True)), len(points)
-    constants, bounds = (
-        merged_constants(model, own_constants(model), values, count),
-        StepBounds(model),
-    )
+    constants = merged_constants(model, own_constants(model), values, count)
+    bounds = StepBounds(model)
     period = np.broadcast_to(constants["gait.period"][:, 0], count)
     results = np.full((count, len(RESULTS)), np.nan)
     with np.errstate(all="ignore"):  # Extreme points overflow, and become rows with a reason.
@@ -53,23 +51,20 @@ def run_chunk(plan: SweepPlan, chunk: int, threads: int | None = None) -> Floats
         runnable = np.isnan(results[:, -1])
         for pair in np.unique(counts[runnable], axis=0):
             rows = np.flatnonzero(runnable & (counts == pair).all(axis=1))
-            engine = BatchEngine(
-                model, len(rows), float(bounds.stable({}).clip(max=1)[0]), threads=threads
-            )
+            stable = float(bounds.stable({}).clip(max=1)[0])
+            engine = BatchEngine(model, len(rows), stable, threads=threads)
             own = {key: column[rows] for key, column in values.items()}
             settling, steps = map(int, pair)
             shifts, repeats = _last_shifts(engine, own, period[rows], settling, steps, plan.periods)
             converged = repeats & shift_repeats(shifts, model, period[rows])
             diverged = engine.diverged
             shift = np.where(converged[:, None], shifts[-1], sum(shifts) / len(shifts))
-            stride = np.where(
-                converged, distance_covered(shifts[-1:]), distance_covered(shifts) / len(shifts)
-            )
+            mean_stride = distance_covered(shifts) / len(shifts)
+            stride = np.where(converged, distance_covered(shifts[-1:]), mean_stride)
             results[rows, :3], results[rows, 3] = shift, stride / period[rows]
             results[rows[diverged], :4] = np.nan
-            results[rows, -1] = np.select(
-                [diverged, converged], [_DIVERGED, _CONVERGED], _UNSETTLED
-            )
+            statuses = np.select([diverged, converged], [_DIVERGED, _CONVERGED], _UNSETTLED)
+            results[rows, -1] = statuses
     return np.hstack([points, results])
 
 

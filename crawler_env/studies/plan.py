@@ -58,6 +58,7 @@ class SweepPlan:
             numeric = values if samples is None else values[:2]
             for end in (min(numeric), max(numeric)):
                 model.with_values({key: end})
+        chunk_size = _CHUNK_WORK // (model.mass_count + model.link_count) // 16 * 16
         plan = cls(
             model_text(model),
             entries,
@@ -65,13 +66,7 @@ class SweepPlan:
             checks.whole("seed", seed),
             checks.whole("periods", periods, 1, MAX_PERIODS),
             None if dt is None else checks.number("dt", dt, "positive"),
-            int(
-                np.clip(
-                    _CHUNK_WORK // (model.mass_count + model.link_count) // 16 * 16,
-                    16,
-                    _LARGEST_CHUNK,
-                )
-            ),
+            min(max(chunk_size, 16), _LARGEST_CHUNK),
         )
         if plan.count > MAX_POINTS:
             raise InputError(
@@ -129,11 +124,8 @@ def _range(key: str, values: Any) -> list[Any]:
             f'{key} is {values!r}; a random sample takes (low, high) or (low, high, "log")'
         )
     low, high = checks.numbers(key, values[:2]).tolist()
-    scale = (
-        checks.choice(f"the scale of {key}", values[2], ("linear", "log"))
-        if len(values) == 3
-        else "linear"
-    )
+    given = values[2] if len(values) == 3 else "linear"
+    scale = checks.choice(f"the scale of {key}", given, ("linear", "log"))
     if scale == "log" and not min(low, high) > 0:
         raise InputError(f"{key} runs from {low:g} to {high:g}; a log scale needs both above 0")
     return [low, high, scale]

@@ -95,10 +95,8 @@ def run_sweep(
             stack.enter_context(files.claimed(folder))
             plan = _resumed(plan, folder)  # Another command may have come in between.
             files.writable_folder(folder / CHUNK_FOLDER)
-            files.write_text(
-                folder / PLAN_FILE,
-                json.dumps({"format": FORMAT, **dataclasses.asdict(plan)}, indent=1),
-            )
+            stored = {"format": FORMAT, **dataclasses.asdict(plan)}
+            files.write_text(folder / PLAN_FILE, json.dumps(stored, indent=1))
         table, missing = _gather(plan, folder, on_progress)
         local = ((chunk, run_chunk(plan, chunk, threads)) for chunk in missing)
         for chunk, rows in local if client is None else chunks_on(client, plan, missing):

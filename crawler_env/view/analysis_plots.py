@@ -21,13 +21,8 @@ def plot_multipliers(cycle: "Cycle", ax: Axes | None = None) -> Axes:
     ax.plot(circle.real, circle.imag, color="0.6", linewidth=1)
     outside = np.abs(cycle.multipliers) >= 1
     for chosen, marker, colour in ((~outside, "o", COLOURS[0]), (outside, "X", COLOURS[1])):
-        ax.plot(
-            cycle.multipliers[chosen].real,
-            cycle.multipliers[chosen].imag,
-            marker,
-            color=colour,
-            alpha=0.8,
-        )
+        values = cycle.multipliers[chosen]
+        ax.plot(values.real, values.imag, marker, color=colour, alpha=0.8)
     ax.set_aspect("equal")
     return ax
 
@@ -36,11 +31,9 @@ def plot_branch(branch: "Branch", ax: Axes | None = None) -> Axes:
     """The shift along a branch: solid where the cycle is stable, and dashed where it is not."""
     ax = labelled(ax, branch.key, "shift a period")
     shifts = np.array([cycle.phase_shift for cycle in branch.cycles])
-    names = (
-        {1: "forward"}
-        if branch.cycles[0].model.planar
-        else {1: "forward", 2: "left", 0: "turn (rad)"}
-    )
+    names = {1: "forward"}
+    if not branch.cycles[0].model.planar:
+        names |= {2: "left", 0: "turn (rad)"}
     for (part, name), colour in zip(names.items(), COLOURS, strict=False):
         _draw_by_stability(ax, branch, shifts[:, part], colour)
         ax.plot([], [], color=colour, label=name)
@@ -70,9 +63,8 @@ def branch_figure(branch: "Branch") -> Figure:
     figure = new_figure(10, 4, f"{branch.cycles[0].model.name}: the cycle against {branch.key}")
     left, right = figure.subplots(1, 2)
     plot_branch(branch, left)
-    labelled(right, branch.key, "size of the largest multipliers").axhline(
-        1, color="0.6", linewidth=1
-    )
+    labelled(right, branch.key, "size of the largest multipliers")
+    right.axhline(1, color="0.6", linewidth=1)
     sizes = np.abs([cycle.multipliers[:6] for cycle in branch.cycles])
     for rank in reversed(range(sizes.shape[1])):
         _draw_by_stability(right, branch, sizes[:, rank], "0.7" if rank else COLOURS[0])
@@ -84,9 +76,8 @@ def branch_figure(branch: "Branch") -> Figure:
 
 def cycle_figure(cycle: "Cycle") -> Figure:
     model = cycle.model
-    figure = new_figure(
-        10, 4, f"{model.name}: {cycle.phase_shift.described(model.planar)} a period"
-    )
+    shift = cycle.phase_shift.described(model.planar)
+    figure = new_figure(10, 4, f"{model.name}: {shift} a period")
     left, right = figure.subplots(1, 2, width_ratios=(3, 2))
     draw_paths(labelled(left, "x", "z"), model, cycle.orbit.positions[..., ::2])
     left.axhline(0, color="0.8", linewidth=1, zorder=0)

@@ -76,22 +76,11 @@ def plot_sweep(sweep: "Sweep", ax: Axes | None = None, *, quantity: str = "speed
     x = sweep[sweep.varied[0]]
     if len(sweep.varied) == 1:
         ax = labelled(ax, sweep.varied[0], label)
-        ax.plot(
-            x[~unsettled],
-            values[~unsettled],
-            "o",
-            color=COLOURS[0],
-            markersize=3,
-            label="converged",
-        )
-        ax.plot(
-            x[unsettled],
-            values[unsettled],
-            "x",
-            color=COLOURS[1],
-            markersize=4,
-            label="not converged",
-        )
+        for chosen, marker, colour, width, name in (
+            (~unsettled, "o", COLOURS[0], 3, "converged"),
+            (unsettled, "x", COLOURS[1], 4, "not converged"),
+        ):
+            ax.plot(x[chosen], values[chosen], marker, color=colour, markersize=width, label=name)
         ax.set_xscale("log" if _cells(sweep, 0)[1] else "linear")
         side_legend(ax)
         return ax
@@ -105,9 +94,8 @@ def plot_sweep(sweep: "Sweep", ax: Axes | None = None, *, quantity: str = "speed
     means = np.ma.masked_where(counts == 0, totals / np.maximum(counts, 1))
     signed = quantity != "speed"
     colours = colormaps["PuOr_r" if signed else "viridis"].with_extremes(bad="0.75")
-    mesh = ax.pcolormesh(
-        x_edges, y_edges, means.T, cmap=colours, norm=CenteredNorm() if signed else None
-    )
+    norm = CenteredNorm() if signed else None
+    mesh = ax.pcolormesh(x_edges, y_edges, means.T, cmap=colours, norm=norm)
     ax.figure.colorbar(
         mesh, ax=ax, label=label + (" (mean over the rest)" if len(sweep.varied) > 2 else "")
     )

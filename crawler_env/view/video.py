@@ -142,10 +142,8 @@ def save_video(
     height: int = 360,
 ) -> None:
     """Film a trajectory as .gif or .mp4, with `speed` time units in each second."""
-    speed, target = (
-        checks.number("speed", speed, "positive"),
-        checked_video_path(path, width, height),
-    )
+    speed = checks.number("speed", speed, "positive")
+    target = checked_video_path(path, width, height)
     columns = (trajectory.positions, trajectory.contact_forces, trajectory.rest_lengths)
     with filming(target, trajectory.model, (width, height), speed) as film:
         for time, *arrays in zip(np.asarray(trajectory.times).tolist(), *columns, strict=True):

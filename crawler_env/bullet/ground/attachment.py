@@ -29,11 +29,8 @@ from crawler_env.physics.laws import law_of
 # with no step in between can be detected.
 _DITHER = 1e-9
 _MOST_FRICTION = 10.0  # Bullet's own cap
-_WORLD, _push, _twist = (
-    pybullet.WORLD_FRAME,
-    pybullet.applyExternalForce,
-    pybullet.applyExternalTorque,
-)
+_WORLD = pybullet.WORLD_FRAME
+_push, _twist = pybullet.applyExternalForce, pybullet.applyExternalTorque
 _dynamics_of = pybullet.getDynamicsInfo
 _unpack_pushes, _PUSH_BYTES = struct.Struct("10d").iter_unpack, 80
 
@@ -75,9 +72,8 @@ class Attachment:
     def lay_out(self) -> None:
         """Build the rig from the plan. `follow_world` must come next."""
         plan, skeleton = self.plan, self.skeleton
-        shapes = np.array(
-            [_bounds(points, plan.from_shapes) for points in plan.shapes], tables.SHAPE
-        )
+        bounds = [_bounds(points, plan.from_shapes) for points in plan.shapes]
+        shapes = np.array(bounds, tables.SHAPE)
         shapes["end"] = np.cumsum([len(points) for points in plan.shapes])
         shapes["start"][1:] = shapes["end"][:-1]
         points = np.zeros(shapes["end"][-1], tables.POINT)

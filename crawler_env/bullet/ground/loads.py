@@ -34,9 +34,8 @@ def _inertia(client: int, body: int, points: list[Any], gravity: float) -> Float
     centre, quaternion = link_pose(client, other, other_link)
     turn = np.reshape(pybullet.getMatrixFromQuaternion(quaternion), (3, 3))
     pushed = _rows(places, directions, centre)
-    pushed = np.hstack(
-        [pushed[:, :3] / load[MASS] ** 0.5, pushed[:, 3:] @ turn / np.sqrt(load[INERTIA])]
-    )
+    linear, angular = pushed[:, :3], pushed[:, 3:] @ turn
+    pushed = np.hstack([linear / load[MASS] ** 0.5, angular / np.sqrt(load[INERTIA])])
     mobility = pushed @ pushed.T + np.eye(len(pushed)) * (0.1 / load[MASS])
     rows = _rows(places, directions, link_pose(client, body, link)[0])
     # A body counts only as far as its weight rests on the link.

@@ -52,9 +52,8 @@ class GroundPlugin:
             raise InputError(f"law is {law!r}; pass a Ground, or a function of (depth, velocity)")
         self._law: Ground | OwnLaw | None = law
         self._attached: dict[int, Attachment] = {}
-        self._floors = Floors(
-            self.client, None if height is None else checks.number("height", height)
-        )
+        height = None if height is None else checks.number("height", height)
+        self._floors = Floors(self.client, height)
         self._substeps, self._motors_run = Substeps(self.client), False
         self._parameters: dict[str, Any] = {}
         self._follow_world()
@@ -148,11 +147,8 @@ class GroundPlugin:
         floor = self._floors.chosen(skeleton.body, replaces, known.plan.floor if known else None)
         attachment = known or Attachment(skeleton, AttachmentPlan(self._law, floor))
         plan = attachment.plan
-        plan.floor, plan.shapes, plan.mobility = (
-            floor,
-            earlier + shapes,
-            max(plan.mobility, mobility),
-        )
+        plan.floor, plan.shapes = floor, earlier + shapes
+        plan.mobility = max(plan.mobility, mobility)
         self._attached[skeleton.body] = attachment
         attachment.lay_out()
         attachment.follow_world(gravity_of(self._parameters), self._dt)

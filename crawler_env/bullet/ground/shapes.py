@@ -48,9 +48,8 @@ class Gauge:
         low, high = pybullet.getAABB(skeleton.body, link, skeleton.client)
         clear = min(np.abs([low - centre, high - centre]).sum() + 1, 1e6)
         outward = turn.apply(sides)
-        facing = np.column_stack(
-            [outward[:, 1], -outward[:, 0], 0 * sides[:, 0], 1 - outward[:, 2]]
-        )
+        x, y, z = outward.T
+        facing = np.column_stack([y, -x, 0 * sides[:, 0], 1 - z])
         facing[np.abs(facing).max(axis=1) < 1e-9] = (0, 0, 0, 1)
         facing /= np.linalg.norm(facing, axis=1, keepdims=True)
         found = []
@@ -73,9 +72,8 @@ class Gauge:
 
     def has_shape(self, link: int) -> bool:
         margin = pybullet.getDynamicsInfo(self._skeleton.body, link, self._skeleton.client)[MARGIN]
-        return (
-            len(self._farthest(link, np.eye(3)[:1])) > 0 or self._extent(link) > 8 * margin + 1e-6
-        )
+        convex = len(self._farthest(link, np.eye(3)[:1])) > 0
+        return convex or self._extent(link) > 8 * margin + 1e-6
 
     def pieces(self, link: int) -> list[Piece]:
         """The link's convex pieces. A plane, a heightfield or a concave mesh has none."""

@@ -72,9 +72,7 @@ class Skeleton:
             for group in (self.hinges, self.balls, self.floating)
         )
         self.motor_readings = [start // 8 + 2 for start in self._hinge_bytes]
-        self.motor_readings += [
-            start // 8 + item for start in self._ball_bytes for item in (7, 8, 9)
-        ]
+        self.motor_readings += [start // 8 + k for start in self._ball_bytes for k in (7, 8, 9)]
         self.dofs = self._number_dofs()
         self._measure_joints()
         self.weigh(links, self.dynamics())
@@ -115,9 +113,8 @@ class Skeleton:
             if link["kind"] == PRISMATIC:
                 pivot -= turn.apply(link["axis"]) * position[0]
             elif link["kind"] == REVOLUTE:
-                bend = Rotation.from_rotvec(
-                    link["axis"] / np.linalg.norm(link["axis"]) * position[0]
-                )
+                axis = link["axis"] / np.linalg.norm(link["axis"])
+                bend = Rotation.from_rotvec(axis * position[0])
             elif link["kind"] == SPHERICAL:
                 bend = Rotation.from_quat(position)
             link["pivot"] = parent_turn.inv().apply(pivot - parent_centre)
@@ -186,13 +183,9 @@ class Skeleton:
     def is_free(self) -> bool:
         """Whether nothing fixes the body to the world, so that any force changes its motion."""
         client = self.client
-        held = {
-            end
-            for index in range(pybullet.getNumConstraints(client))
-            for end in pybullet.getConstraintInfo(
-                pybullet.getConstraintUniqueId(index, client), client
-            )[0:3:2]
-        }
+        count = pybullet.getNumConstraints(client)
+        ids = [pybullet.getConstraintUniqueId(index, client) for index in range(count)]
+        held = {end for each in ids for end in pybullet.getConstraintInfo(each, client)[0:3:2]}
         return self.body not in held and self.moves(BASE)
 
     def mobility(self, links: list[int], offsets: Floats, radii: Floats) -> Floats:

@@ -60,9 +60,8 @@ class WorldBody:
         here, torque = {"physicsClientId": client}, pybullet.TORQUE_CONTROL
         for link, first in self._floating:
             centre = link_pose(client, body, link)[0]
-            pybullet.applyExternalForce(
-                body, link, forces[first : first + 3], centre, _WORLD, client
-            )
+            force = forces[first : first + 3]
+            pybullet.applyExternalForce(body, link, force, centre, _WORLD, client)
             pybullet.applyExternalTorque(body, link, forces[first + 3 : first + 6], _WORLD, client)
         if len(self._hinges):
             torques = self.pending[self._hinges].tolist()

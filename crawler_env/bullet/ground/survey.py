@@ -11,17 +11,15 @@ from crawler_env.errors import InputError
 
 def _breadth(skeleton: Skeleton) -> float:
     """The area that the body covers, from the side where it is largest."""
-    boxes = np.array(
-        [pybullet.getAABB(skeleton.body, k, skeleton.client) for k in skeleton.indices]
-    )
+    body, client = skeleton.body, skeleton.client
+    boxes = np.array([pybullet.getAABB(body, link, client) for link in skeleton.indices])
     sides = np.sort(boxes[:, 1].max(axis=0) - boxes[:, 0].min(axis=0))
     return float(sides[1] * sides[2])
 
 
 def widest_floor(client: int) -> int:
-    bodies = [
-        Skeleton(client, body) for body in body_ids(client) if body_type(client, body) != SOFT_BODY
-    ]
+    rigid = [body for body in body_ids(client) if body_type(client, body) != SOFT_BODY]
+    bodies = [Skeleton(client, body) for body in rigid]
     fixed = [body for body in bodies if not any(map(body.moves, body.indices))]
     if not fixed:
         raise InputError(

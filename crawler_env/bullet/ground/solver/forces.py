@@ -58,9 +58,8 @@ def _normal_force(law: Law, point: RigRow, dt: float, unloaded: float) -> float:
         return high
     low = 0.0
     if high < 0.0:  # A pull cannot be more than what stops the point.
-        stopping = _blended(point, 2, point.bounce_share, unloaded) / (
-            point.bounce_share * mobility
-        )
+        velocity = _blended(point, 2, point.bounce_share, unloaded)
+        stopping = velocity / (point.bounce_share * mobility)
         low, high = -stopping, 0.0
     force = min(max(point.force[2], low), high)
     for _ in range(_NEWTON_STEPS):
@@ -122,11 +121,8 @@ def _with_friction(law: Law, friction: float, slip_speed: float, options: int) -
 def _relax(rig: Rig, slot: int) -> float:
     """Solve for one point's force, with the others as they are."""
     setting, point = rig.settings[0], rig.points[rig.active[slot]]
-    law, link, mobility = (
-        with_extra_damping(setting, law_in(setting)),
-        rig.links[point.link],
-        point.mobility,
-    )
+    law = with_extra_damping(setting, law_in(setting))
+    link, mobility = rig.links[point.link], point.mobility
     unloaded = coming_velocity(rig, slot, 2) - mobility[NORMAL] * point.force[2]
     normal = _normal_force(law, point, setting.dt, unloaded)
     square = set_force(rig, slot, 2, normal)
@@ -155,9 +151,8 @@ def choose_implicitness(rig: Rig) -> None:
         sliding = _with_friction(law, rig.links[point.link].friction, law.slip_speed, law.options)
         drag = laws.slip_coefficient(sliding, point.deepest, law.stiffness * point.deepest, 0.0)
         point.slip_share = implicitness(drag, slip_mobility)
-        point.bounce_share = implicitness(
-            laws.bounce_coefficient(law, point.deepest), normal_mobility
-        )
+        bounce = laws.bounce_coefficient(law, point.deepest)
+        point.bounce_share = implicitness(bounce, normal_mobility)
 
 
 @routine
@@ -181,7 +176,6 @@ def friction_adds_energy(rig: Rig) -> bool:
     for slot in range(setting.active_count):
         point = rig.points[rig.active[slot]]
         for axis in range(2):
-            power += point.force[axis] * _blended(
-                point, axis, 0.5, coming_velocity(rig, slot, axis)
-            )
+            velocity = _blended(point, axis, 0.5, coming_velocity(rig, slot, axis))
+            power += point.force[axis] * velocity
     return bool(power > 1e-3 * setting.mass * setting.dt * length(three(setting.gravity)) ** 2)

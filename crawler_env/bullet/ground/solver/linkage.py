@@ -97,14 +97,10 @@ def _place_jointed(rig: Rig, link: RigRow) -> None:
     put(link.spin, plus(carrying, turning))
     put(link.velocity, plus(plus(three(parent.velocity), sliding), cross(carrying, to_pivot)))
     add_to(link.velocity, cross(three(link.spin), reach))
-    put(
-        link.angular_bias_acceleration,
-        plus(three(parent.angular_bias_acceleration), cross(carrying, turning)),
-    )
-    put(
-        link.bias_acceleration,
-        plus(bias_acceleration_at(parent, to_pivot), times(2.0, cross(carrying, sliding))),
-    )
+    angular = plus(three(parent.angular_bias_acceleration), cross(carrying, turning))
+    put(link.angular_bias_acceleration, angular)
+    coriolis = times(2.0, cross(carrying, sliding))
+    put(link.bias_acceleration, plus(bias_acceleration_at(parent, to_pivot), coriolis))
     put(link.bias_acceleration, bias_acceleration_at(link, reach))
 
 
@@ -134,9 +130,8 @@ def _start_totals(rig: Rig, link: RigRow) -> None:
         put(link.total_inertia[index], plus_times(inertia[index], -centre[index], moment))
         link.total_inertia[index, index] += dot(moment, centre)
     force = times(link.mass, minus(three(rig.settings[0].gravity), three(link.bias_acceleration)))
-    resisted = plus(
-        _times(inertia, three(link.angular_bias_acceleration)), cross(spin, _times(inertia, spin))
-    )
+    gyroscopic = cross(spin, _times(inertia, spin))
+    resisted = plus(_times(inertia, three(link.angular_bias_acceleration)), gyroscopic)
     put(link.total_force, force)
     put(link.total_torque, minus(cross(centre, force), resisted))
 

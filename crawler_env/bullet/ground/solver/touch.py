@@ -105,10 +105,8 @@ def _follow(rig: Rig, point: RigRow) -> None:
     enter_last_step(setting, law_in(setting), point)
     point.sunk_ahead = point.sunk
     if not point.rim:  # A rim's lowest point does not rotate with the rim.
-        bias_acceleration = dot(
-            three(point.axes[2]), bias_acceleration_at(rig.links[point.link], arm)
-        )
-        point.sunk_ahead -= 0.5 * setting.dt**2 * bias_acceleration
+        bias = dot(three(point.axes[2]), bias_acceleration_at(rig.links[point.link], arm))
+        point.sunk_ahead -= 0.5 * setting.dt**2 * bias
     # A velocity that the user has just set tells nothing of where the point was.
     was = point.sunk_ahead + setting.dt * point.velocity[2]
     point.sunk_before = min(was, max(point.last_sunk, point.sunk))
@@ -127,9 +125,8 @@ def find_near_points(rig: Rig) -> None:
     """Follow the points of each shape that could reach the floor within a step."""
     setting, fastest = rig.settings[0], 0.0
     for link in rig.links:
-        fastest = max(
-            fastest, length(three(link.velocity)) + link.radius * length(three(link.spin))
-        )
+        speed = length(three(link.velocity)) + link.radius * length(three(link.spin))
+        fastest = max(fastest, speed)
     fall = setting.dt * length(three(setting.gravity))
     setting.resting = fastest < _RESTING * fall
     # An impact at one point can double the speed of another.
