@@ -10,30 +10,35 @@ from crawler_env.registration import register_environments as _register_environm
 from crawler_env.version import VERSION as _VERSION
 
 if TYPE_CHECKING:
-    from crawler_env.bullet.crawler.engine import BulletEngine
-    from crawler_env.bullet.crawler.plugin import CrawlerPlugin
-    from crawler_env.bullet.ground.plugin import GroundPlugin
-    from crawler_env.engines.batch import BatchEngine
+    from crawler_env.bullet.crawler.engine import BulletEngine as BulletEngine
+    from crawler_env.bullet.crawler.plugin import CrawlerPlugin as CrawlerPlugin
+    from crawler_env.bullet.ground.plugin import GroundPlugin as GroundPlugin
+    from crawler_env.engines.batch import BatchEngine as BatchEngine
     from crawler_env.errors import (
-        ConvergenceError,
-        CrawlerError,
-        DivergedError,
-        InputError,
-        Interrupted,
+        ConvergenceError as ConvergenceError,
+        CrawlerError as CrawlerError,
+        DivergedError as DivergedError,
+        InputError as InputError,
+        Interrupted as Interrupted,
     )
-    from crawler_env.model.actuators import Actuators
-    from crawler_env.model.gait import Gait
-    from crawler_env.model.grip import Grip
-    from crawler_env.model.ground import Ground
-    from crawler_env.model.model import Model
-    from crawler_env.model.pose import PhaseShift
-    from crawler_env.model.reading import bundled_models, load_model
-    from crawler_env.model.surroundings import Noise, Terrain
-    from crawler_env.model.writing import save_model
-    from crawler_env.runs.accuracy import measure_shift
-    from crawler_env.runs.simulate import simulate
-    from crawler_env.runs.trajectory import Trajectory, load_trajectory
-    from crawler_env.search.optimizing import optimize
+    from crawler_env.model.actuators import Actuators as Actuators
+    from crawler_env.model.fluid import Fluid as Fluid
+    from crawler_env.model.forces import link_force as link_force, mass_force as mass_force
+    from crawler_env.model.gait import Gait as Gait
+    from crawler_env.model.grip import Grip as Grip
+    from crawler_env.model.ground import Ground as Ground
+    from crawler_env.model.model import Model as Model
+    from crawler_env.model.pose import PhaseShift as PhaseShift
+    from crawler_env.model.reading import bundled_models as bundled_models, load_model as load_model
+    from crawler_env.model.surroundings import Noise as Noise, Terrain as Terrain
+    from crawler_env.model.writing import save_model as save_model
+    from crawler_env.runs.accuracy import measure_shift as measure_shift
+    from crawler_env.runs.simulate import simulate as simulate
+    from crawler_env.runs.trajectory import (
+        Trajectory as Trajectory,
+        load_trajectory as load_trajectory,
+    )
+    from crawler_env.search.optimizing import optimize as optimize
 
 __version__ = _VERSION
 
@@ -44,6 +49,8 @@ _HOMES = {
     "bullet.ground.plugin": ["GroundPlugin"],
     "errors": ["ConvergenceError", "CrawlerError", "DivergedError", "InputError", "Interrupted"],
     "model.actuators": ["Actuators"],
+    "model.fluid": ["Fluid"],
+    "model.forces": ["link_force", "mass_force"],
     "model.gait": ["Gait"],
     "model.grip": ["Grip"],
     "model.ground": ["Ground"],
@@ -58,33 +65,7 @@ _HOMES = {
     "search.optimizing": ["optimize"],
 }
 
-__all__ = [
-    "Actuators",
-    "BatchEngine",
-    "BulletEngine",
-    "ConvergenceError",
-    "CrawlerError",
-    "CrawlerPlugin",
-    "DivergedError",
-    "Gait",
-    "Grip",
-    "Ground",
-    "GroundPlugin",
-    "InputError",
-    "Interrupted",
-    "Model",
-    "Noise",
-    "PhaseShift",
-    "Terrain",
-    "Trajectory",
-    "bundled_models",
-    "load_model",
-    "load_trajectory",
-    "measure_shift",
-    "optimize",
-    "save_model",
-    "simulate",
-]
+__all__ = sorted(name for names in _HOMES.values() for name in names)
 
 
 def __getattr__(name: str) -> object:

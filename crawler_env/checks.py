@@ -92,6 +92,12 @@ def one_each(key: str, values: object, count: int, item: str, sign: Sign = "any"
     return frozen(np.broadcast_to(array, (count,)))
 
 
+def number_or_list(key: str, values: object, sign: Sign = "any") -> Floats | float:
+    """One number as a float, or else a read-only array."""
+    array = numbers(key, values, sign)
+    return frozen(array) if array.ndim else float(array)
+
+
 def flags(key: str, values: object, count: int, item: str) -> Bools:
     """A read-only array of `count` booleans, from that many or from one."""
     with suppress(ValueError):

@@ -14,6 +14,7 @@ ENVIRONMENTS: dict[str, dict[str, Any]] = {
     "Crawler2D-v1": {"model": "firm-triangle", "max_strain": 0.5, **_FIRM},
     "Crawler3D-v1": {"model": "firm-tetrahedron", "max_strain": 0.35, **_FIRM},
     "Worm-v1": {"model": "firm-worm", "max_strain": 0.2, **_FIRM},
+    "Swimmer2D-v1": {"model": "swimmer", "max_strain": 0.25, **_FIRM},
 }
 EPISODE_STEPS = 500
 

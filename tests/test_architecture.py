@@ -13,7 +13,7 @@ def test_no_modules_import_each_other_in_a_circle():
     graph = grimp.build_graph("crawler_env", cache_dir=None)
     imports = {name: graph.find_modules_directly_imported_by(name) for name in graph.modules}
     order = list(graphlib.TopologicalSorter(imports).static_order())  # A circle is an error.
-    assert order.index("crawler_env.physics.laws") < order.index("crawler_env.envs.vector")
+    assert order.index("crawler_env.physics.step") < order.index("crawler_env.envs.vector")
 
 
 def test_no_module_imports_a_private_name():
@@ -31,7 +31,7 @@ def test_no_module_imports_a_private_name():
 
 def test_no_library_error_names_only_a_flag():
     """An error writes `argument`, and a command turns that into its flag."""
-    folders = ("bodies", "bullet/ground", "envs", "learn", "search", "studies", "view")
+    folders = ("analysis", "bodies", "bullet", "envs", "learn", "search", "studies", "view")
     flagged = [
         f"{path.name}: {text.value}"
         for folder in folders

@@ -11,7 +11,7 @@ from support import ROOT
 
 import crawler_env as ce
 from crawler_env.cli.main import app as crawler
-from crawler_env.model.constants import CONSTANTS
+from crawler_env.model.sections import CONSTANTS
 from crawler_validation.cli import app as validate
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -76,3 +76,18 @@ def test_a_checkpoint_of_format_2_resumes(tmp_path):
         train("Crawler2D-v1", out=folder, resume=True).layers[0][0], stored.layers[0][0]
     )
     assert train("Crawler2D-v1", out=folder, resume=True, steps=128).about["steps"] == 128
+
+
+@pytest.mark.parametrize("suffix", [".npz", ".csv"])
+def test_a_model_and_a_trajectory_with_a_fluid_and_forces(suffix):
+    third = ROOT / "tests/stored/3"
+    path, model = (
+        ce.load_trajectory(third / f"trajectory{suffix}"),
+        ce.load_model(third / "model.toml"),
+    )
+    assert path.model == model
+    again = ce.simulate(model, 0.03, engine="batch", settle=0, dt=0.01)
+    for each in (path, again):  # To the digits that are written here.
+        assert each.positions[-1, 2] == pytest.approx((0.4991000, 0, 0.8677723), abs=1e-7)
+        assert each.energy.fluid_loss[-1] == pytest.approx(0.0001516303, rel=1e-6)
+        assert each.energy.forces_work[-1] == pytest.approx(0.004589151, rel=1e-6)

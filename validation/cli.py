@@ -123,7 +123,7 @@ def contact(
     as_json: AsJson = False,
 ) -> None:
     """Run one gait on its own ground, a firm one and three rigid ones, and compare them."""
-    from crawler_env.model.constants import full_key
+    from crawler_env.model.sections import full_key
 
     body = terminal.chosen_model(model, epsilon)
     outputs = Outputs(model)

@@ -12,7 +12,7 @@ from crawler_env.checks import Floats
 from crawler_env.errors import ConvergenceError, DivergedError, InputError
 from crawler_env.model.gait import SETTLING_TIME
 from crawler_env.model.ground import SLIP_LAWS
-from crawler_env.model.model import Model
+from crawler_env.model.model import Model, require_plane
 from crawler_env.model.pose import PhaseShift
 from crawler_env.physics.stability import choose_dt
 from crawler_env.physics.terrain import ground_height
@@ -20,7 +20,7 @@ from crawler_env.runs.crawl import crawling_on, settling_steps
 from crawler_env.runs.recorder import Recorder
 from crawler_env.runs.trajectory import Trajectory
 
-from .hybrid import KINDS, Hybrid, require_plane
+from .hybrid import KINDS, Hybrid
 from .reference import shift_of
 
 MODELS = ("regularized", "coulomb", *KINDS, "firm")
@@ -214,7 +214,7 @@ def compare(
 ) -> Comparison:
     """Every ground on its own, then with finer steps and a changed constant, and the two ways to
     a rigid floor: a firm ground that sinks ever less, and the model's own with larger constants."""
-    require_plane(model)
+    require_plane(model, "rigid ground")
     dt = choose_dt(model, dt, dividing=model.require_gait().period)
     for scaled in ("ground.stiffness", key):
         if not np.any(model.value(scaled)):

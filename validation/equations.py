@@ -5,15 +5,20 @@ from numpy.polynomial import Polynomial
 from scipy.interpolate import CubicSpline
 
 from crawler_env.checks import Floats
+from crawler_env.errors import InputError
+from crawler_env.model.fluid import Fluid
+from crawler_env.model.forces import LinkInputs, MassInputs, applied
 from crawler_env.model.grip import Grip
 from crawler_env.model.ground import Ground
 from crawler_env.model.model import Model
+from crawler_env.model.sections import SECTIONS
 from crawler_env.model.surroundings import Noise, Terrain
 
 _KERNEL = 35 / 32 * Polynomial([1, 0, -1]) ** 3
 _RAMP, _RAMP_INTEGRAL = _KERNEL.integ(2, lbnd=-1), _KERNEL.integ(3, lbnd=-1)
 _BITS = 2**64
 _UPRIGHT = 1e-4
+_WRITTEN = ("actuators", "ground", "grip", "gait", "terrain", "noise", "fluid")
 
 
 def _positive_part(x: Floats, width: float) -> Floats:
@@ -66,6 +71,20 @@ def ground_forces(
     else:
         slip = -ground.slip_damping * d * along
     return push * normals, slip, bounce * normals
+
+
+def fluid_drag(fluid: Fluid, spans: Floats, end_velocities: Floats) -> Floats:
+    """On the ends (links, 2, 3) of each link, by Gauss's rule of two points on each half."""
+    nodes = (np.polynomial.legendre.leggauss(2)[0] + np.array([[1], [3]])).ravel() / 4
+    shares = np.column_stack([1 - nodes, nodes])
+    lengths = np.linalg.norm(spans, axis=1)[:, None, None]
+    axes, through = spans[:, None] / lengths, shares @ (end_velocities - fluid.current)
+    along = (through * axes).sum(axis=2, keepdims=True) * axes
+    drag = np.zeros_like(through)
+    for coefficient, part in ((fluid.along, along), (fluid.across, through - along)):
+        speed = np.linalg.norm(part, axis=2, keepdims=True) if fluid.law == "quadratic" else 1.0
+        drag -= np.reshape(coefficient, (-1, 1, 1)) * speed * part
+    return np.asarray(lengths * (shares.T @ drag) / len(nodes))
 
 
 class Landscape:
@@ -133,10 +152,14 @@ class Equations:
     """Forces and energies of a model, for positions and velocities of shape (masses, 3)."""
 
     def __init__(self, model: Model) -> None:
+        for name in SECTIONS:
+            if name not in _WRITTEN and getattr(model, name):
+                raise InputError(f"the SciPy reference has no equation for [{name}]; remove it")
         self.model = model
         self.incidence = np.zeros((model.link_count, model.mass_count))
         self.incidence[np.arange(model.link_count)[:, None], model.pairs] = (-1.0, 1.0)
-        self.weights = np.outer(model.mass, (0.0, 0.0, -model.gravity))
+        carried = model.fluid.buoyancy if model.fluid else 0.0
+        self.weights = np.outer(model.mass * (1 - carried), (0.0, 0.0, -model.gravity))
         self.free = np.array([1.0, not model.planar, 1.0])
         self._up = np.tile((0.0, 0.0, 1.0), (model.mass_count, 1))
         self._landscape = Landscape(model.terrain) if model.terrain else None
@@ -186,6 +209,8 @@ class Equations:
     def _geometry(self, positions: Floats) -> tuple[Floats, Floats, Floats]:
         """How far each mass has sunk, its depth for the force laws, and the normal under it."""
         ground, terrain = self.model.ground, self.model.terrain
+        if not ground.floor:
+            return np.full(len(positions), -ground.smoothing), 0 * self.model.mass, self._up
         if terrain is None or self._landscape is None:
             return -positions[:, 2], depth(ground, -positions[:, 2]), self._up
         height, gradient = self._landscape(positions)
@@ -201,6 +226,38 @@ class Equations:
         if self.model.grip is not None:
             slip = directed(self.model.grip, positions, normals, slip)
         return push, slip, bounce
+
+    def further(
+        self, positions: Floats, velocities: Floats, rest: Floats, elapsed: float
+    ) -> dict[str, tuple[Floats, Floats]]:
+        """By their accounts in the ledger: more forces, and the velocity of what each rubs on."""
+        model, spans, found = self.model, self.incidence @ positions, {}
+        if model.fluid is not None:
+            drag = np.zeros_like(positions)
+            np.add.at(drag, model.pairs, fluid_drag(model.fluid, spans, velocities[model.pairs]))
+            found["fluid_loss"] = drag, model.fluid.current
+        if model.forces:
+            own = self._own_forces(positions, velocities, rest, elapsed)
+            found["forces_work"] = own, np.zeros(3)
+        return found
+
+    def _own_forces(
+        self, positions: Floats, velocities: Floats, rest: Floats, elapsed: float
+    ) -> Floats:
+        """Their formulas run in NumPy here."""
+        lengths, total = self.lengths(positions), np.zeros_like(positions)
+        axes = self.incidence @ positions / lengths[:, None]
+        rates = (axes * (self.incidence @ velocities)).sum(axis=1)
+        of_links = LinkInputs(lengths - rest, rates, lengths, rest, elapsed)
+        of_masses = MassInputs(tuple(positions.T), tuple(velocities.T), self.model.mass, elapsed)
+        for force in self.model.forces:
+            if force.on == "link":
+                tensions = applied(force.formula, of_links, force.constants)
+                total -= self.incidence.T @ (axes * np.reshape(tensions, (-1, 1)))
+            else:
+                for axis, part in enumerate(applied(force.formula, of_masses, force.constants)):
+                    total[:, axis] += part
+        return total
 
     def noise(self, elapsed: float) -> Floats:
         return self._noise(elapsed) * self.free if self._noise else 0 * self.weights

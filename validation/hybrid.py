@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from crawler_env import checks
 from crawler_env.checks import Floats
 from crawler_env.errors import ConvergenceError, InputError
-from crawler_env.model.model import Model
+from crawler_env.model.model import Model, require_plane
 from crawler_env.runs.crawl import period_of
 
 from .reference import BOOKS, Drive, Reference
@@ -23,14 +23,6 @@ MOST_EVENTS = 100  # For each mass, within one period
 _HYSTERESIS = 1e-11
 _SLIP_LOSS, _BOUNCE_LOSS = 1 - BOOKS, 2 - BOOKS
 _CHECKS_PER_PERIOD = 20
-
-
-def require_plane(model: Model) -> None:
-    terrain = model.terrain
-    if terrain is not None and (terrain.bump_height or terrain.heights is not None):
-        raise InputError(
-            "rigid ground is flat or sloping; remove the terrain's bumps and height map"
-        )
 
 
 class Hybrid(Reference):
@@ -52,7 +44,7 @@ class Hybrid(Reference):
         time: float = 0.0,
         tolerance: float = 1e-9,
     ) -> None:
-        require_plane(model)
+        require_plane(model, "rigid ground")
         if model.grip is not None:
             raise InputError(
                 "hybrid contact has no directional friction; remove the model's [grip]"

@@ -1,7 +1,7 @@
 """The reference integration: `equations` under SciPy's `solve_ivp`."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,12 +12,12 @@ from crawler_env.errors import ConvergenceError
 from crawler_env.model.gait import SETTLING_TIME
 from crawler_env.model.model import Model
 from crawler_env.model.pose import PhaseShift, heading_mass
-from crawler_env.runs.trajectory import Ledger, Trajectory
+from crawler_env.runs.trajectory import LEDGER_NAMES, Trajectory, ledger_of
 
 from .equations import Equations
 
 Drive = Callable[[float], tuple[Floats, Floats]]
-BOOKS = 5  # Three losses and two kinds of work, in the ledger's order
+BOOKS = 5  # Three losses and two kinds of work, in the ledger's order. They end a state.
 _STIFF_RATE = 2e3
 
 
@@ -30,6 +30,16 @@ def shift_of(model: Model, before: Floats, after: Floats) -> PhaseShift:
     return PhaseShift(
         float(np.angle(facing[1] / facing[0])), float(travel.real), float(travel.imag)
     )
+
+
+class Loads(NamedTuple):
+    """All `forces` but the ground's, the spring tensions, and the rates of the accounts."""
+
+    forces: Floats
+    springs: Floats
+    link_loss: float
+    outside_work: float
+    further: dict[str, float]
 
 
 class Reference:
@@ -48,8 +58,9 @@ class Reference:
         self._equations, self._tolerance = Equations(model), tolerance
         points = model.positions if positions is None else np.asarray(positions, float)
         speeds = np.zeros_like(points) if velocities is None else np.asarray(velocities, float)
-        self._state = np.concatenate([points.ravel(), speeds.ravel(), np.zeros(BOOKS)])
-        self._rest = model.rest_length
+        self._rest, motion = model.rest_length, np.append(points, speeds)
+        self._further = list(self._loads(time, motion, self._rest).further)
+        self._state = np.append(motion, np.zeros(len(self._further) + BOOKS))
         self._samples: list[tuple[float, Floats, Floats, Floats]] = []
         self._sample(time, self._state, self._rest)
         self._method: Any = "LSODA" if _damping_rate(model) > _STIFF_RATE else "DOP853"
@@ -78,24 +89,29 @@ class Reference:
         times, states, rests, forces = map(np.array, zip(*self._samples, strict=True))
         motion = [self._split(state) for state in states]
         energies = [self._equations.energies(*m, r) for m, r in zip(motion, rests, strict=True)]
-        ledger = Ledger(*np.array(energies).T, *states[:, -BOOKS:].T)
+        books = [*np.array(energies).T, *states[:, -BOOKS:].T]
+        further = dict(zip(self._further, states[:, 6 * self.model.mass_count :].T, strict=False))
+        ledger = ledger_of(dict(zip(LEDGER_NAMES, books, strict=True)) | further)
         positions, velocities = np.array(motion).swapaxes(0, 1)
         return Trajectory(
             self.model, "scipy", 0.0, times, positions, velocities, forces, rests, ledger
         )
 
-    @staticmethod
-    def _split(state: Floats) -> tuple[Floats, Floats]:
-        motion = state[:-BOOKS].reshape(2, -1, 3)
+    def _split(self, state: Floats) -> tuple[Floats, Floats]:
+        motion = state[: 6 * self.model.mass_count].reshape(2, -1, 3)
         return motion[0], motion[1]
 
-    def _loads(
-        self, time: float, state: Floats, rest: Floats
-    ) -> tuple[Floats, Floats, float, Floats]:
-        """All forces but the ground's; then spring tensions, the links' losses and the noise."""
-        links, springs, link_power = self._equations.links(*self._split(state), rest)
-        noise = self._equations.noise(time - self._start_time)
-        return links + noise + self._equations.weights, springs, link_power, noise
+    def _loads(self, time: float, state: Floats, rest: Floats) -> Loads:
+        equations, motion, elapsed = self._equations, self._split(state), time - self._start_time
+        links, springs, link_loss = equations.links(*motion, rest)
+        shaking = equations.noise(elapsed)
+        forces, further = links + shaking + equations.weights, {}
+        outside = np.vdot(shaking, motion[1])
+        for name, (force, carrier) in equations.further(*motion, rest, elapsed).items():
+            power = float(np.vdot(force, motion[1] - carrier))
+            further[name] = -power if name.endswith("_loss") else power
+            forces, outside = forces + force, outside + force.sum(axis=0) @ carrier
+        return Loads(forces, springs, link_loss, float(outside), further)
 
     def _ground(self, state: Floats, _loads: Floats) -> tuple[Floats, Floats, Floats]:
         """The ground's push, slip force and bounce force."""
@@ -103,17 +119,17 @@ class Reference:
 
     def _rates(self, time: float, state: Floats, drive: Drive) -> Floats:
         velocities, (rest, rest_rate) = self._split(state)[1], drive(time)
-        loads, springs, link_power, noise = self._loads(time, state, rest)
-        push, slip, bounce = self._ground(state, loads)
-        forces = (loads + push + slip + bounce) * self._equations.free
-        powers = [np.vdot(force, velocities) for force in (slip, bounce, noise)]
-        books = [link_power, -powers[0], -powers[1], powers[2], -springs @ rest_rate]
+        loads = self._loads(time, state, rest)
+        push, slip, bounce = self._ground(state, loads.forces)
+        forces = (loads.forces + push + slip + bounce) * self._equations.free
+        losses = [loads.link_loss, -np.vdot(slip, velocities), -np.vdot(bounce, velocities)]
+        books = [*loads.further.values(), *losses, loads.outside_work, -loads.springs @ rest_rate]
         return np.concatenate(
             [velocities.ravel(), (forces / self.model.mass[:, None]).ravel(), books]
         )
 
     def _sample(self, time: float, state: Floats, rest: Floats) -> None:
-        forces = np.sum(self._ground(state, self._loads(time, state, rest)[0]), axis=0)
+        forces = np.sum(self._ground(state, self._loads(time, state, rest).forces), axis=0)
         self._samples.append((time, state, rest, forces))
 
     def _integrate(self, drive: Drive, times: Sequence[float] | Floats) -> None:
@@ -158,6 +174,8 @@ def _damping_rate(model: Model) -> float:
     if (grip := model.grip) is not None:
         slip *= np.max([grip.forward, grip.backward, grip.sideways])
     damping = depth * max(slip, ground.bounce_damping) + 4 * model.damping.max(initial=0)
+    if (fluid := model.fluid) is not None:
+        damping += 4 * np.max([np.max(fluid.along), np.max(fluid.across)]) * model.size
     return float(damping / model.mass.min())
 
 

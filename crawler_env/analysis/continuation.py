@@ -8,10 +8,11 @@ import numpy as np
 
 from crawler_env import checks
 from crawler_env.analysis.cycles import Cycle, ReturnMap, cycle_from, find_cycle
+from crawler_env.analysis.symmetry import analysable, symmetries
 from crawler_env.checks import Floats
 from crawler_env.errors import ConvergenceError, InputError
-from crawler_env.model.constants import full_key
 from crawler_env.model.reading import ModelLike
+from crawler_env.model.sections import full_key
 
 _INTEGRATION, _RESIDUAL = 1e-11, 1e-8
 _CORRECTIONS, _BISECTIONS = 7, 12
@@ -67,7 +68,12 @@ class _Tracer:
         self._first, self._span = float(values[0]), stop - float(values[0])
         if self._span == 0:
             raise InputError(f"{key} is already {stop:g}; give another value to continue to")
-        self._map(1.0)  # Refuses an end that no model can have.
+        end = analysable(self._map(1.0).model)  # It refuses an end that no model can have.
+        if not set(symmetries(start.model)) <= set(symmetries(end)):
+            raise InputError(
+                f"at {key} = {stop:g} the body is no longer free to rise or to tilt; start from a "
+                "model that is not either"
+            )
 
     def value(self, share: float) -> float:
         return self._first + share * self._span

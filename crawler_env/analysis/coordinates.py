@@ -27,10 +27,12 @@ class PaperCoordinates:
         masses, joined = model.mass_count, {frozenset(pair) for pair in model.pairs.tolist()}
         if (
             masses != 4 - model.planar
+            or not model.ground.floor
             or not len(joined) == model.link_count == 6 - 3 * model.planar
         ):
             raise InputError(
-                f"the model {model.name!r} is neither a tetrahedron nor a planar triangle; use "
+                f"the model {model.name!r} is neither a tetrahedron nor a planar triangle on the "
+                "ground; use "
                 "Reduction, which takes any body"
             )
         self._dynamics, self._shapes = Dynamics(model), model.link_count + masses - 1
@@ -74,11 +76,9 @@ class PaperCoordinates:
             sides = [*((squares[0, mass] + squares[0, 1:mass] - squares[mass, 1:mass]) / 2)]
             for axis, side in ((2, heights[mass : mass + 1] - heights[0]), (1, [0.0])):
                 if len(side) and len(rows) < 2:
-                    rows, usual_rows, sides = (
-                        [*rows, np.eye(3)[axis]],
-                        [*usual_rows, np.eye(3)[axis]],
-                        [*sides, side[0]],
-                    )
+                    rows.append(np.eye(3)[axis])
+                    usual_rows.append(np.eye(3)[axis])
+                    sides.append(side[0])
             foot, normal = np.linalg.lstsq(rows, sides)[0], np.cross(*rows)
             remainder = squares[0, mass] - foot @ foot
             if not (remainder > 0 and (lengths > 0).all()):

@@ -10,17 +10,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crawler_env import checks
-from crawler_env.analysis.dynamics import MAX_MASSES_IN_CYCLES, Dynamics, analysable
-from crawler_env.analysis.reduction import Reduction, reconstruct
+from crawler_env.analysis.dynamics import MAX_MASSES_IN_CYCLES, Dynamics
+from crawler_env.analysis.reduction import Reduction, ground_pose, reconstruct
 from crawler_env.analysis.rest import Complexes, find_rest_state
 from crawler_env.analysis.small_gaits import complex_amplitudes, linear_response
+from crawler_env.analysis.symmetry import RISE, analysable, sinking, symmetries
 from crawler_env.checks import Floats
 from crawler_env.engines.batch import BatchEngine
 from crawler_env.errors import ConvergenceError, InputError
 from crawler_env.model.model import Model, link_lengths
-from crawler_env.model.pose import PhaseShift, compose, inverse, turned, wrapped
+from crawler_env.model.pose import PhaseShift, compose, inverse, wrapped
 from crawler_env.model.reading import ModelLike
-from crawler_env.physics.springs import elasticity
 from crawler_env.physics.stability import choose_dt
 
 _MAX_ITERATIONS, _MAX_HALVINGS = 25, 4
@@ -35,7 +35,8 @@ class Return(NamedTuple):
     """One trip around: the reduced state at its end, the change of pose, and the map's Jacobian."""
 
     reduced: Floats
-    shift: Floats
+    rotation: Floats
+    centre: Floats
     jacobian: Floats
 
 
@@ -46,7 +47,7 @@ def _too_rough(model: Model) -> bool:
     linear response of use as a guess.
     """
     large = model.mass_count > _MOST_MASSES_ON_FIRM_GROUND
-    return model.grip is not None or (large and not model.ground.pulls)
+    return model.grip is not None or (large and model.ground.floor and not model.ground.pulls)
 
 
 class ReturnMap:
@@ -68,9 +69,10 @@ class ReturnMap:
         ends = self.dynamics.flow(basis @ reduced, (0.0, self.duration), tolerance, tangents)[-1]
         if by_differences:
             ends = np.vstack([ends, self._differences(basis @ reduced, basis.T)])
-        state, pose = self.reduction.standardised(ends[0])
-        carried = turned(ends[1:].reshape(-1, 3), -pose[0]).reshape(-1, len(state))
-        return Return(basis.T @ state, pose, self.reduction.tangent_projection(state) @ carried.T)
+        state, rotation, centre = self.reduction.framed(ends[0])
+        carried = (ends[1:].reshape(-1, 3) @ rotation).reshape(-1, len(state))
+        jacobian = self.reduction.tangent_projection(state) @ carried.T
+        return Return(basis.T @ state, rotation, centre, jacobian)
 
     def _differences(self, state: Floats, tangents: Floats) -> Floats:
         """Where the batch engine carries the `tangents`, to about four digits."""
@@ -98,6 +100,7 @@ class Cycle:
 
     multipliers: the Floquet multipliers of the reduced dynamics, largest first.
     reduced: the reduced state at gait time 0. `residual` is how far it misses itself.
+    rise, tilt: a body that floats may also rise, and tip by that angle, in each period.
     """
 
     phase_shift: PhaseShift
@@ -105,6 +108,8 @@ class Cycle:
     reduced: Floats = field(repr=False)
     residual: float
     return_map: ReturnMap = field(repr=False)
+    rise: float = field(default=0.0, repr=False)
+    tilt: float = field(default=0.0, repr=False)
 
     @property
     def model(self) -> Model:
@@ -120,14 +125,14 @@ class Cycle:
 
     @property
     def speed(self) -> float:
-        return math.hypot(*self.phase_shift[1:]) / self.period
+        return math.hypot(*self.phase_shift[1:], self.rise) / self.period
 
     @property
     def turning_radius(self) -> float:
         """The radius of the circle on which the body's centre lies after each period."""
         if abs(turn := self.phase_shift.turn) < 1e-9:
             return math.inf
-        return self.speed * self.period / abs(2 * math.sin(turn / 2))
+        return math.hypot(*self.phase_shift[1:]) / abs(2 * math.sin(turn / 2))
 
     @cached_property
     def orbit(self) -> Orbit:
@@ -143,7 +148,7 @@ class Cycle:
         model, (times, positions, _) = self.model, self.orbit
         lengths = link_lengths("the cycle", positions[:-1], model.pairs)
         rests = np.array([model.rest_lengths_at(time) for time in times[:-1]])
-        tensions = elasticity(model, lengths - rests).tension
+        tensions = self.return_map.dynamics.springs.tension(lengths, rests)
         power = -(tensions * self.return_map.dynamics.rest_rates(times[:-1])).sum(axis=1)
         return float(power.mean() * self.period)
 
@@ -181,7 +186,9 @@ def cycle_from(return_map: ReturnMap, reduced: Floats, trip: Return) -> Cycle:
     multipliers = np.linalg.eigvals(trip.jacobian).astype(complex)
     multipliers = multipliers[np.lexsort((-multipliers.imag, -np.abs(multipliers)))]
     residual = float(np.abs(trip.reduced - reduced).max())
-    return Cycle(PhaseShift(*trip.shift.tolist()), multipliers, reduced, residual, return_map)
+    shift, up = PhaseShift(*ground_pose(trip.rotation, trip.centre).tolist()), trip.rotation[:, 2]
+    rise, tilt = float(trip.centre[2]), math.atan2(math.hypot(*up[:2]), up[2])
+    return Cycle(shift, multipliers, reduced, residual, return_map, rise, tilt)
 
 
 def find_cycle(
@@ -205,11 +212,11 @@ def find_cycle(
         start = guess.state() if isinstance(guess, Cycle) else guess
         reduction = Reduction(model)
         return _shoot(ReturnMap(model, reduction, periods), reduction.project(*start), tolerance)
-    rest = find_rest_state(model)
-    reduction = rest.reduction
+    rest = None if RISE in symmetries(model) and sinking(model) else find_rest_state(model)
+    reduction = rest.reduction if rest else Reduction(model)
     return_map = ReturnMap(model, reduction, periods)
     unstable = None
-    if not _too_rough(model):
+    if rest and not _too_rough(model):
         swing = linear_response(rest, gait.period) @ complex_amplitudes(gait)
         start = rest.positions + swing.real, -2 * np.pi / gait.period * swing.imag
         with suppress(ConvergenceError):
@@ -217,7 +224,8 @@ def find_cycle(
                 return unstable
     times = gait.period * np.arange(_PERIODS_TO_APPROACH + 1)
     try:
-        late = return_map.dynamics.flow(reduction.flat(rest.positions, None), times, 1e-8)[-1, 0]
+        still = reduction.flat((rest or model).positions, None)
+        late = return_map.dynamics.flow(still, times, 1e-8)[-1, 0]
         found = _shoot(return_map, reduction.project(*late.reshape(2, -1, 3)), tolerance)
     except ConvergenceError:
         if unstable is None:
@@ -229,6 +237,8 @@ def find_cycle(
 def _shoot(return_map: ReturnMap, reduced: Floats, tolerance: float) -> Cycle:
     """Damped Newton steps. Early ones need, and get, only a rough integration."""
     size = return_map.model.size
+    in_lengths = np.ones(len(reduced))  # A velocity counts for what it covers in a tempo.
+    in_lengths[return_map.reduction.shape_basis.shape[1] :] = return_map.model.tempo
     finest = max(1e-2 * tolerance * min(size, 1.0), _FINEST_INTEGRATION)
     accuracy = max(1e-6 * min(size, 1.0), finest)
     trip = return_map(reduced, accuracy)
@@ -238,16 +248,21 @@ def _shoot(return_map: ReturnMap, reduced: Floats, tolerance: float) -> Cycle:
         if residual <= tolerance and accuracy == finest:
             return cycle_from(return_map, reduced, trip)
         step = np.linalg.lstsq(np.eye(len(miss)) - trip.jacobian, miss, 1e-9)[0]
-        step *= min(1.0, 0.5 * size / max(np.abs(step).max(), 1e-300))
+        step *= min(1.0, 0.5 * size / max(np.abs(step * in_lengths).max(), 1e-300))
         noise, accuracy = 1e3 * accuracy, max(min(accuracy, 1e-2 * residual**2), finest)
+        better = np.linalg.norm(miss) + noise
+        attracts = max(abs(np.linalg.eigvals(trip.jacobian))) < 1
         for _ in range(_MAX_HALVINGS):
-            trip = return_map(reduced + step, accuracy)
-            if np.linalg.norm(trip.reduced - reduced - step) < np.linalg.norm(miss) + noise:
+            trip = return_map(trial := reduced + step, accuracy)
+            if attracts and np.linalg.norm(trip.reduced - trial) >= better:
+                # A long step along a slow mode stirs up fast ones, which one more trip damps.
+                trip = return_map(trial := trip.reduced, accuracy)
+            if np.linalg.norm(trip.reduced - trial) < better:
                 break
             step /= 2
         else:
             break
-        reduced = reduced + step
+        reduced = trial
     raise ConvergenceError(
         f"found no limit cycle: Newton's method stopped with a residual of {residual:.3g}. The "
         "motion may be chaotic, or repeat only after several periods; try more periods, or "

@@ -8,9 +8,9 @@ from scipy.optimize import minimize
 
 from crawler_env import checks
 from crawler_env.analysis.cycles import Cycle, find_cycle
-from crawler_env.analysis.dynamics import analysable
 from crawler_env.analysis.rest import Complexes
 from crawler_env.analysis.small_gaits import complex_amplitudes, shift_form
+from crawler_env.analysis.symmetry import analysable
 from crawler_env.checks import Floats
 from crawler_env.errors import ConvergenceError, InputError
 from crawler_env.model.gait import Gait

@@ -5,44 +5,21 @@ A state here is flat: 3n positions, then 3n velocities.
 
 import warnings
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.integrate import ODEintWarning, odeint
 
 from crawler_env.checks import Floats
-from crawler_env.compiled.compiler import bound
-from crawler_env.errors import ConvergenceError, InputError
-from crawler_env.model.model import Model
-from crawler_env.model.reading import ModelLike, load_model
-from crawler_env.physics.derivatives import linearise, variational_rates
-from crawler_env.physics.laws import law_of
+from crawler_env.engines.equations import Equations
+from crawler_env.errors import ConvergenceError
+from crawler_env.model.model import Model, link_lengths
+from crawler_env.physics.springs import Springs
 
-MAX_MASSES = 300
 MAX_MASSES_IN_CYCLES = 50
 _MAX_STEPS = 200_000
 _TANGENT_LOOSENESS = 1e3
-
-
-def analysable(source: ModelLike) -> Model:
-    model = load_model(source)
-    if model.terrain is not None or model.noise is not None:
-        raise InputError(
-            f"the model {model.name!r} has terrain or noise, which break the symmetry that the "
-            "analysis rests on; remove its [terrain] and [noise] tables"
-        )
-    if model.mass_count > MAX_MASSES:
-        raise InputError(f"the model has {model.mass_count} masses; analyse {MAX_MASSES} or fewer")
-    return model
-
-
-def require_linear(model: Model, theory: str) -> None:
-    """For theory that takes the forces of slow or small motions to be linear in the velocities."""
-    if model.grip is not None:
-        raise InputError(
-            f"{theory} needs friction that is the same each way, but the model {model.name!r} has "
-            "[grip]; find its cycle instead, or remove that table"
-        )
 
 
 def integrate(
@@ -84,24 +61,37 @@ class Dynamics:
         self.swing, self.phase = (
             (gait.epsilon * gait.amplitude, gait.phase) if gait else (still, still)
         )
-        springs = [model.stiffness, model.damping, model.rest_length, self.swing, self.phase]
-        links = np.column_stack([*springs, model.cable, still + model.slack_smoothing])
-        grips = np.zeros((0, 5))
-        if (grip := model.grip) is not None:
-            grips = np.column_stack([grip.forward, grip.backward, grip.sideways, grip.axes])
-        constants = np.array([model.gravity, self.frequency, *law_of(model.ground)])
-        self._force, self._slopes = np.empty(self.size), np.empty((self.size, 2 * self.size))
-        self._outputs = (model.mass.copy(), self._force, self._slopes)
-        tables = (model.mass.copy(), model.pairs.copy(), links, grips, constants)
-        fixed = (*tables, self._force, self._slopes)
-        self._linearise = bound(linearise, fixed, self._force, 0.0)
+        self._equations = Equations(model, driven)
+
+    @cached_property
+    def springs(self) -> Springs:
+        return Springs(self.model)
+
+    @cached_property
+    def _every_tangent(self) -> tuple[Floats, Floats, Callable[[Floats, float], None]]:
+        values = np.eye(2 * self.size + 1, 2 * self.size, -1)
+        rates = np.empty_like(values)
+        return values, rates, self._equations.filling(rates.ravel())
+
+    def _linearised(self, state: Floats, time: float) -> Floats:
+        """The state's rates, and then the transposed Jacobian. The next call overwrites them."""
+        values, rates, fill = self._every_tangent
+        values[0] = state[: 2 * self.size]
+        fill(values.ravel(), float(time))
+        return rates
 
     def at(
         self, positions: Floats, velocities: Floats | None = None, time: float = 0.0
     ) -> Linearisation:
         speeds = np.zeros(self.size) if velocities is None else velocities
-        potential = self._linearise(np.append(positions, speeds), float(time))
-        return Linearisation(potential, self._force.copy(), *np.hsplit(-self._slopes, 2))
+        forces = self._linearised(np.append(positions, speeds), time)[:, self.size :] * self.masses
+        return Linearisation(self._equations.potential, forces[0], *np.hsplit(-forces[1:].T, 2))
+
+    def pushes(self, positions: Floats, time: float = 0.0) -> Floats:
+        """(links, 3n): how the forces grow with each link's rest length."""
+        lengths = link_lengths("positions", positions.reshape(-1, 3), self.model.pairs)
+        rests = self.model.rest_length + self.swing * np.cos(self.frequency * time + self.phase)
+        return self.length_gradients(positions) * self.springs.stiffness(lengths, rests)[:, None]
 
     def length_gradients(self, positions: Floats) -> Floats:
         """(links, 3n): how each link's length grows with each coordinate."""
@@ -118,14 +108,10 @@ class Dynamics:
         return np.asarray(-self.frequency * self.swing * np.sin(angles))
 
     def rates(self, state: Floats, time: float) -> Floats:
-        self._linearise(np.ascontiguousarray(state), float(time))
-        return np.append(state[self.size :], self._force / self.masses)
+        return np.array(self._linearised(state, time)[0])
 
     def jacobian(self, state: Floats, time: float) -> Floats:
-        self._linearise(np.array(state[: 2 * self.size]), float(time))
-        return np.vstack(
-            [np.eye(self.size, 2 * self.size, self.size), self._slopes / self.masses[:, None]]
-        )
+        return np.array(self._linearised(state, time)[1:].T)
 
     def flow(
         self, state: Floats, times: Any, tolerance: float, tangents: Floats | None = None
@@ -134,11 +120,10 @@ class Dynamics:
         width = 2 * self.size
         start = np.append(state, () if tangents is None else tangents)
         out = np.empty_like(start)
-        find_forces, fill = self._linearise, bound(variational_rates, (*self._outputs, out), out)
+        fill = self._equations.filling(out)
 
         def rates(values: Floats, time: float) -> Floats:
-            find_forces(values, time)
-            fill(values)
+            fill(values, time)
             return out
 
         rows, columns = np.indices((width, width))

@@ -8,13 +8,21 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import CubicSpline
 
 from crawler_env import checks
-from crawler_env.analysis.dynamics import Dynamics, analysable, integrate, require_linear
+from crawler_env.analysis.dynamics import Dynamics, integrate
 from crawler_env.analysis.reduction import Reduction, reconstruct
 from crawler_env.analysis.rest import find_rest_state
+from crawler_env.analysis.symmetry import analysable
 from crawler_env.checks import Floats
 from crawler_env.errors import ConvergenceError, InputError
-from crawler_env.model.pose import PhaseShift, turned
+from crawler_env.model.ground import Ground
+from crawler_env.model.model import Model
+from crawler_env.model.pose import PhaseShift
 from crawler_env.model.reading import ModelLike
+from crawler_env.physics.recipe import PAPERS_TERMS, require_terms
+from crawler_env.physics.term import Term
+from crawler_env.physics.terms.cable import CableTerm
+from crawler_env.physics.terms.fluid import FluidTerm
+from crawler_env.physics.terms.own import OwnTerm
 
 KINDS = ("mechanical", "stokes")
 _LOOP_SAMPLES = 512
@@ -22,10 +30,34 @@ _MAX_PERIODS = 1000
 _WORST_CONDITION = 1e12
 
 
+def _require_linear(model: Model, theory: str, *also: type[Term]) -> None:
+    """Without inertia, the forces must be linear in the velocities."""
+    require_terms(
+        model, theory, (*PAPERS_TERMS, FluidTerm, OwnTerm, *also), "find its cycle instead"
+    )
+    if model.fluid is not None and model.fluid.law != "linear":
+        raise InputError(f'{theory} needs linear drag; set fluid.law = "linear"')
+    speeds = np.random.default_rng(0).normal(0, model.size / model.tempo, model.positions.shape)
+    bare = model.replace(damping=0.0, fluid=None, terrain=None, ground=Ground(floor=False))
+    for force in model.forces:
+        alone = Dynamics(bare.replace(forces=[force]), driven=False)
+        still, moving = (alone.at(model.positions, each).damping for each in (None, speeds))
+        if not np.allclose(still, moving, 1e-9, 1e-9 * np.abs(still).max()):
+            raise InputError(
+                f"{theory} needs linear drag, but the force {force.name!r} is not linear in the "
+                "velocities; remove it, or find the cycle instead"
+            )
+
+
+def _reduced(model: ModelLike, kind: str) -> tuple[Reduction, Dynamics]:
+    reduction = Reduction(model)
+    if checks.choice("kind", kind, KINDS) == "stokes":
+        _require_linear(reduction.model, "the Stokes connection", CableTerm)
+    return reduction, Dynamics(reduction.model)
+
+
 def _connection(reduction: Reduction, dynamics: Dynamics, points: Floats, kind: str) -> Floats:
-    """(3, 3n), at flat standard positions."""
-    if kind == "stokes":
-        require_linear(dynamics.model, "the Stokes connection")
+    """(6, 3n), at flat standard positions."""
     metric = np.diag(dynamics.masses) if kind == "mechanical" else dynamics.at(points).damping
     directions = reduction.generators(points)
     locked = directions.T @ metric @ directions
@@ -43,10 +75,10 @@ def connection(model: ModelLike, positions: ArrayLike, kind: str) -> Floats:
 
     In that limit a crawler moves only with velocities that this takes to zero.
     """
-    reduction, kind = Reduction(model), checks.choice("kind", kind, KINDS)
-    points, pose = reduction.standardised(np.split(reduction.flat(positions, None), 2)[0])
-    form = _connection(reduction, Dynamics(reduction.model), points, kind)
-    return turned(form.reshape(3, -1, 3), pose[0])
+    reduction, dynamics = _reduced(model, kind)
+    points, rotation, _ = reduction.framed(np.split(reduction.flat(positions, None), 2)[0])
+    form = _connection(reduction, dynamics, points, kind)[:3]
+    return form.reshape(3, -1, 3) @ rotation.T
 
 
 def holonomy(
@@ -57,8 +89,7 @@ def holonomy(
     `loop` gives positions (masses, 3) for each number from 0 to 1, or is evenly spaced samples
     (count, masses, 3) whose last has the shape of the first. Their poses do not matter.
     """
-    reduction, kind = Reduction(model), checks.choice("kind", kind, KINDS)
-    dynamics = Dynamics(reduction.model)
+    reduction, dynamics = _reduced(model, kind)
     given: Any = (
         [loop(share) for share in np.linspace(0, 1, _LOOP_SAMPLES + 1)] if callable(loop) else loop
     )
@@ -89,9 +120,7 @@ def _stokes_field(dynamics: Dynamics, points: Floats, time: float, corrected: bo
     velocity[free] = mobility @ here.force[free]
     if corrected:
         # The force is zero all along h. Its derivative along the motion therefore gives dh/dt.
-        drive = (dynamics.model.stiffness * dynamics.rest_rates(time)) @ dynamics.length_gradients(
-            points
-        )
+        drive = dynamics.rest_rates(time) @ dynamics.pushes(points, time)
         change = drive - dynamics.at(points, velocity, time).stiffness @ velocity
         velocity[free] -= mobility @ (dynamics.masses[free] * (mobility @ change[free]))
     return velocity
@@ -99,14 +128,14 @@ def _stokes_field(dynamics: Dynamics, points: Floats, time: float, corrected: bo
 
 def _viscous(source: ModelLike) -> Dynamics:
     model = analysable(source)
-    if model.ground.slip_law != "viscous":
+    if model.ground.floor and model.ground.slip_law != "viscous":
         raise InputError('the Stokes limit needs linear drag; set ground.slip_law = "viscous"')
-    require_linear(model, "the Stokes limit")
     if model.cable.any():
         raise InputError(
             "the Stokes limit needs linear dampers, but a cable's is bounded by its spring; "
             "set links.cable = false"
         )
+    _require_linear(model, "the Stokes limit")
     return Dynamics(model)
 
 

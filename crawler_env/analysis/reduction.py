@@ -5,13 +5,31 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import block_diag, null_space
+from scipy.spatial.transform import Rotation
 
 from crawler_env import checks
-from crawler_env.analysis.dynamics import analysable, integrate
+from crawler_env.analysis.dynamics import integrate
+from crawler_env.analysis.symmetry import (
+    GENERATORS,
+    PITCH,
+    RISE,
+    ROLL,
+    TURN,
+    analysable,
+    symmetries,
+)
 from crawler_env.checks import Floats
 from crawler_env.errors import InputError
 from crawler_env.model.pose import UPRIGHT, heading_mass, moved, pose_of, turned
 from crawler_env.model.reading import ModelLike
+
+_LEVELLING_STEPS = 30
+_SPINS = np.cross(np.eye(3), GENERATORS[:, :1])  # As matrices
+
+
+def ground_pose(rotation: Floats, centre: Floats) -> Floats:
+    """(heading, x, y)."""
+    return np.array([np.arctan2(rotation[1, 0], rotation[0, 0]), *centre[:2]])
 
 
 class Reduction:
@@ -22,6 +40,9 @@ class Reduction:
 
     The heading runs from mass 0 to mass `toward`: by default mass 1, or the first one that is not
     straight above or below mass 0. If there is none, only translations are removed.
+
+    A body that floats is also free to rise, and one that is weightless to tilt. Those motions are
+    removed too: its standard pose is centred in height, and tilted as the model is.
     """
 
     def __init__(self, model: ModelLike, toward: int | None = None) -> None:
@@ -29,12 +50,17 @@ class Reduction:
         self.toward = heading_mass(model)
         if toward is not None and not model.planar:
             self.toward = checks.whole("toward", toward, 1, model.mass_count - 1)
-        # Which of (turn, forward, left) the group has, and the conditions of the standard pose.
-        self.parts = np.flatnonzero((self.toward is not None, True, not model.planar))
-        conditions = np.zeros((3, model.mass_count, 3))
-        conditions[0, 0, 1], conditions[0, self.toward or 0, 1] = -1.0, 1.0
-        conditions[1, :, 0] = conditions[2, :, 1] = 1.0
-        self._conditions = conditions.reshape(3, -1)[self.parts]
+        pose = pose_of(model.positions, self.toward)
+        self._height = model.positions[:, 2].mean() * (RISE in symmetries(model))
+        self._shape = turned(model.positions - (*pose[1:], self._height), -pose[0])
+        # The conditions of the standard pose, one for each motion. No tilt is Eckart's condition.
+        conditions = np.cross(GENERATORS[:, :1], self._shape) + GENERATORS[:, 1:]
+        conditions[TURN] = 0.0
+        if self.toward is not None:
+            conditions[TURN, [0, self.toward], 1] = -1.0, 1.0
+        possible = np.abs(conditions).max(axis=(1, 2)) > UPRIGHT * min(model.size, 1.0)
+        self.parts = np.array([part for part in symmetries(model) if possible[part]])
+        self._conditions = conditions.reshape(6, -1)[self.parts]
         free = np.eye(3 * model.mass_count)[
             :, np.tile((True, not model.planar, True), model.mass_count)
         ]
@@ -57,7 +83,9 @@ class Reduction:
         state = self.basis @ checks.shaped("reduced", reduced, (self.dimension,))
         positions, velocities = state.reshape(2, -1, 3)
         place = checks.shaped("pose", pose, (3,))
-        return moved(positions, place), turned(velocities, place[0])
+        return moved(positions + np.array([0, 0, self._height]), place), turned(
+            velocities, place[0]
+        )
 
     def flat(self, positions: ArrayLike, velocities: ArrayLike | None) -> Floats:
         shape = self.model.positions.shape
@@ -68,18 +96,38 @@ class Reduction:
 
     def standardised(self, state: Floats) -> tuple[Floats, Floats]:
         """Flat positions, or a flat state, moved to the standard pose; and the pose that it had."""
+        standard, rotation, centre = self.framed(state)
+        return standard, ground_pose(rotation, centre)
+
+    def framed(self, state: Floats) -> tuple[Floats, Floats, Floats]:
+        """As `standardised`, with the whole pose: a matrix of rotation, and the centre."""
         vectors, masses = state.reshape(-1, 3).copy(), self.model.mass_count
-        pose = self.pose(vectors[:masses])
-        vectors[:masses, :2] -= pose[1:]
-        return turned(vectors, -pose[0]).ravel(), pose
+        centre = vectors[:masses].mean(axis=0) * (1, 1, RISE in self.parts)
+        vectors[:masses] -= centre
+        if ROLL in self.parts or PITCH in self.parts:
+            rotation = self._attitude(vectors[:masses])
+        else:
+            rotation = turned(np.eye(3), self.pose(vectors[:masses])[0]).T
+        return (vectors @ rotation).ravel(), rotation, centre
+
+    def _attitude(self, points: Floats) -> Floats:
+        """From the best fit to the model's shape, by Newton's method on the conditions."""
+        # One more pair of vectors keeps a planar body in its plane, and a thin one from rolling.
+        side = (0.0, self.model.size * (1e3 if self.model.planar else 1e-3), 0.0)
+        rotation = Rotation.align_vectors([*points, side], [*self._shape, side])[0]
+        for _ in range(_LEVELLING_STEPS):
+            seen = rotation.inv().apply(points).ravel()
+            spin = self.drift(seen) @ seen @ GENERATORS[self.parts, 0]
+            rotation *= Rotation.from_rotvec(spin)
+            if np.abs(spin).max() < 1e-14:
+                break
+        return rotation.as_matrix()
 
     def generators(self, state: Floats) -> Floats:
         """(len(state), parts): how the group moves flat positions, or a flat state."""
-        vectors, masses = state.reshape(-1, 3), self.model.mass_count
-        columns = np.zeros((len(vectors), 3, 3))
-        columns[:, 0, 0], columns[:, 1, 0] = -vectors[:, 1], vectors[:, 0]
-        columns[:masses, 0, 1] = columns[:masses, 1, 2] = 1.0
-        return columns.reshape(-1, 3)[:, self.parts]
+        columns = np.einsum("pab,vb->vap", _SPINS[self.parts], state.reshape(-1, 3))
+        columns[: self.model.mass_count] += GENERATORS[self.parts, 1].T
+        return np.asarray(columns.reshape(len(state), -1))
 
     def drift(self, positions: Floats) -> Floats:
         """(parts, 3n): from velocities to the body velocity, at flat standard positions."""
@@ -96,8 +144,8 @@ class Reduction:
         return projection
 
     def widened(self, values: Floats) -> Floats:
-        """Values for the group's parts, as (turn, forward, left) with zeros for those it lacks."""
-        wide = np.zeros((3, *values.shape[1:]), values.dtype)
+        """Values for the group's parts, as (turn, forward, left, rise, roll, pitch), or 0."""
+        wide = np.zeros((6, *values.shape[1:]), values.dtype)
         wide[self.parts] = values
         return wide
 
@@ -118,10 +166,12 @@ def reconstruct(
     """Integrate ġ = g η from the identity. `field` gives the rate of `start`'s variables, and η."""
 
     def rates(values: Floats, time: float) -> Floats:
-        own, (spin, forward, left) = field(values[3:], time)
-        cos, sin = np.cos(values[0]), np.sin(values[0])
-        return np.append((spin, cos * forward - sin * left, sin * forward + cos * left), own)
+        (own, velocity), rotation = field(values[13:], time), values[4:13].reshape(3, 3)
+        turning = rotation @ np.tensordot(velocity, _SPINS, 1)
+        return np.concatenate([velocity[:1], rotation @ velocity[1:4], turning.ravel(), own])
 
-    return np.asarray(
-        integrate(rates, np.append(np.zeros(3), start), (0.0, duration), 1e-12)[-1, :3]
-    )
+    identity = np.append(np.zeros(4), np.eye(3))
+    end = integrate(rates, np.append(identity, start), (0.0, duration), 1e-12)[-1]
+    pose = ground_pose(end[4:13].reshape(3, 3), end[1:4])
+    pose[0] += 2 * np.pi * np.rint((end[0] - pose[0]) / (2 * np.pi))  # It counts whole turns.
+    return pose

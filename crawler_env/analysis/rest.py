@@ -6,8 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial.distance import pdist
 
-from crawler_env.analysis.dynamics import Dynamics, analysable
+from crawler_env.analysis.dynamics import Dynamics
 from crawler_env.analysis.reduction import Reduction
+from crawler_env.analysis.symmetry import RISE, analysable, sinking, symmetries
 from crawler_env.checks import Floats
 from crawler_env.errors import ConvergenceError
 from crawler_env.model.model import Model, link_lengths
@@ -67,6 +68,11 @@ def _decays(spectrum: Complexes) -> bool:
 def find_rest_state(model: ModelLike) -> RestState:
     """Minimise the potential from the model's positions, and linearise there."""
     model = analysable(model)
+    if RISE in symmetries(model) and (falling := sinking(model)):
+        raise ConvergenceError(
+            f"there is no rest state: the body {'sinks' if falling > 0 else 'rises'} for ever; "
+            "give it a floor, or a fluid.buoyancy of 1"
+        )
     dynamics = Dynamics(model, driven=False)
     points, residual = _descend(dynamics)
     reduction = Reduction(model, heading_mass(model, points.reshape(-1, 3)))
@@ -87,7 +93,18 @@ def find_rest_state(model: ModelLike) -> RestState:
 def _descend(dynamics: Dynamics) -> tuple[Floats, float]:
     """Newton's method, damped so that it follows the potential downhill in short steps."""
     model, free = dynamics.model, dynamics.free
-    points = (model.positions - (0, 0, max(model.positions[:, 2].min(), 0.0))).ravel()
+    points = (
+        model.positions - (0, 0, max(model.positions[:, 2].min(), 0.0) * model.ground.floor)
+    ).ravel()
+    plain = Dynamics(model.replace(forces=()), driven=False) if model.forces else None
+
+    def unbooked_work(start: Floats, end: Floats) -> float:
+        """That of users' forces, which have no potential. It is by Simpson's rule."""
+        if plain is None:
+            return 0.0
+        own = [dynamics.at(x).force - plain.at(x).force for x in (start, (start + end) / 2, end)]
+        return float(np.average(own, 0, (1, 4, 1)) @ (end - start))
+
     scale = model.mass.sum() * model.gravity + 1e-3 * model.stiffness.max(initial=0) * model.size
     reach, here = 0.1 * model.size, dynamics.at(points)
     for _ in range(_MAX_ITERATIONS):
@@ -96,11 +113,12 @@ def _descend(dynamics: Dynamics) -> tuple[Floats, float]:
         rounding = 1e-15 * np.abs(stiffness).max() * np.abs(points).max() * len(free)
         if residual <= 1e-13 * scale + rounding:
             return points, residual
-        curvatures, modes = np.linalg.eigh(stiffness)
+        curvatures, modes = np.linalg.eigh((stiffness + stiffness.T) / 2)
         trial = points.copy()
         trial[free] += modes @ (force @ modes / (np.abs(curvatures) + residual / reach))
         there = dynamics.at(trial)
-        if there.potential <= here.potential + 1e-14 * (abs(here.potential) + scale * model.size):
+        climb = there.potential - here.potential - unbooked_work(points, trial)
+        if climb <= 1e-14 * (abs(here.potential) + scale * model.size):
             points, here, reach = trial, there, min(2 * reach, 0.1 * model.size)
         else:
             reach /= 4
@@ -115,6 +133,9 @@ def _verdict(
 ) -> tuple[str, str]:
     model = dynamics.model
     feet = ", ".join(map(str, np.flatnonzero(points[:, 2] < model.ground.smoothing))) or "none"
+    stands, rests = (f"{verb} on masses {feet}" for verb in ("stands", "rests"))
+    if not model.ground.floor:
+        stands = rests = "floats"
     mechanisms = _mechanisms(dynamics)
     curvatures = np.linalg.eigvalsh(curvature)
     zero = _ZERO * np.abs(curvatures).max()
@@ -130,7 +151,9 @@ def _verdict(
         "a robustly stable state" if _decays(spectrum) else "which is not robustly stable either"
     )
     if (tilt := _tilt(model.positions, points)) > _TOPPLED_DEGREES:
-        return "topples", f"it falls over by {tilt:.0f}° and rests on masses {feet}, {ending}"
+        return "topples", f"it falls over by {tilt:.0f}° and {rests}, {ending}"
+    if falling and not model.ground.floor:
+        return "topples", "the least push tips it over; make its upper masses more buoyant"
     if falling:
         return (
             "topples",
@@ -145,7 +168,7 @@ def _verdict(
         return "undamped", "some motion is never damped; give the ground and the links some damping"
     return (
         "stable",
-        f"it stands on masses {feet}, and every small disturbance dies out",
+        f"it {stands}, and every small disturbance dies out",
     )
 
 

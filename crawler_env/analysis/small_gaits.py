@@ -11,14 +11,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crawler_env import checks
-from crawler_env.analysis.dynamics import Dynamics, require_linear
+from crawler_env.analysis.dynamics import Dynamics
 from crawler_env.analysis.rest import Complexes, RestState, find_rest_state
 from crawler_env.errors import InputError
 from crawler_env.model.gait import Gait
-from crawler_env.model.model import link_lengths
 from crawler_env.model.pose import PhaseShift
-from crawler_env.model.reading import ModelLike
-from crawler_env.physics.springs import elasticity
+from crawler_env.model.reading import ModelLike, load_model
+from crawler_env.physics.recipe import PAPERS_TERMS, require_terms
+from crawler_env.physics.terms.cable import CableTerm
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,18 +58,22 @@ def linear_response(rest: RestState, period: float) -> Complexes:
         rest.hessian + 1j * frequency * rest.damping - frequency**2 * np.diag(dynamics.masses[free])
     )
     response = np.zeros((dynamics.size, model.link_count), complex)
-    lengths = link_lengths("the rest state", rest.positions, model.pairs)
-    stiffness = elasticity(model, lengths - model.rest_length).stiffness
-    pushes = dynamics.length_gradients(rest.positions)[:, free].T * stiffness
+    pushes = dynamics.pushes(rest.positions)[:, free].T
     response[free] = np.linalg.lstsq(impedance, pushes)[0]
     return response.reshape(model.mass_count, 3, model.link_count)
 
 
 def shift_form(model: ModelLike, period: float | None = None) -> ShiftForm:
     """The quadratic form for gaits of `period`, which defaults to the model's, or to 1."""
+    model = load_model(model)
+    # Only slip may act from outside. Any force between masses is in the linear response.
+    outside = model.replace(forces=[each for each in model.forces if each.on != "link"], noise=None)
+    require_terms(
+        outside, "small-gait theory", (*PAPERS_TERMS, CableTerm), "find its cycle instead"
+    )
+    if not model.ground.floor:
+        raise InputError("small-gait theory needs a floor; set ground.floor = true")
     rest = find_rest_state(model)
-    model = rest.model
-    require_linear(model, "small-gait theory")
     if not rest.attracts:
         raise InputError(f"small-gait theory needs a stable rest state, but {rest.reason}")
     if period is None:
@@ -80,14 +84,12 @@ def shift_form(model: ModelLike, period: float | None = None) -> ShiftForm:
     # Each foot's slip coefficient at rest, from a very slow glide, and its growth with height and
     # with upward speed. The second is there only where friction follows the whole normal force.
     glide = 1e-9 * model.ground.slip_speed
-    unlinked = Dynamics(model.replace(stiffness=0.0, damping=0.0), driven=False)
+    unlinked = Dynamics(model.replace(stiffness=0.0, damping=0.0, forces=()), driven=False)
     gliding, still = (
         unlinked.at(rest.positions, np.tile((v, 0.0, 0.0), model.mass_count)) for v in (glide, 0.0)
     )
-    grip, grip_slope = (
-        still.damping.diagonal()[::3],
-        gliding.stiffness[::3, 2::3].diagonal() / glide,
-    )
+    grip = still.damping.diagonal()[::3]
+    grip_slope = gliding.stiffness[::3, 2::3].diagonal() / glide
 
     reduction = rest.reduction
     directions = reduction.generators(rest.positions.ravel()).reshape(model.mass_count, 3, -1)
@@ -99,5 +101,5 @@ def shift_form(model: ModelLike, period: float | None = None) -> ShiftForm:
     if reduction.toward is not None:  # The lever arm of the slip force swings too.
         forcing[0] += (grip * motion[:, 0].conj().T) @ velocity[:, 1]
         forcing[0] -= (grip * motion[:, 1].conj().T) @ velocity[:, 0]
-    forms = reduction.widened(np.tensordot(-period / 2 * np.linalg.inv(drag), forcing, 1))
+    forms = reduction.widened(np.tensordot(-period / 2 * np.linalg.inv(drag), forcing, 1))[:3]
     return ShiftForm(period, np.asarray((forms + forms.conj().swapaxes(1, 2)) / 2, complex))

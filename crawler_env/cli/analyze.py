@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -65,7 +66,7 @@ def analyze(
     as_json: AsJson = False,
 ) -> None:
     """Find the rest state and the gait's limit cycle, follow that cycle, or design a gait."""
-    from crawler_env.model.constants import full_key
+    from crawler_env.model.sections import full_key
 
     body = terminal.chosen_model(model, epsilon, ground)
     if (vary is None) != (to is None):
@@ -84,20 +85,27 @@ def analyze(
 
     report = _Report(as_json, body)
     with outputs, report:
-        rest = analysis.find_rest_state(body)
-        report.rest(rest)
+        swims = body.fluid is not None and body.gait is not None  # It needs no rest for a cycle.
+        try:
+            report.rest(rest := analysis.find_rest_state(body))
+        except ConvergenceError as error:
+            if not swims:
+                raise
+            terminal.say(f"Note: {error}.")
         if design is not None:
             body = analysis.design_gait(
                 body, design, direction=math.radians(direction or 0), effort=effort
             ).model
             report.design(body)
             outputs.write(out, lambda path: save_model(body, path))
-        if body.gait is None or not (rest.attracts or vary or limits or plot):
+        if body.gait is None or not (swims or rest.attracts or vary or limits or plot):
             terminal.say(f"No cycle: there is no {'stable rest state' if body.gait else '[gait]'}.")
             return
         cycle = analysis.find_cycle(body, periods=periods)
-        has_theory = rest.attracts and body.grip is None
-        report.cycle(cycle, analysis.shift_form(body)(body.gait) if has_theory else None)
+        predicted = None
+        with suppress(InputError):  # The theory is not for every body.
+            predicted = analysis.shift_form(body)(body.gait)
+        report.cycle(cycle, predicted)
         branch = None
         if vary is not None and to is not None:
             with (
@@ -182,7 +190,7 @@ class _Report:
 
     def cycle(self, cycle: "Cycle", predicted: Any) -> None:
         names = ["phase_shift", "multipliers", "stable", "period", "speed", "turning_radius"]
-        names += ["cost_of_transport", "residual"]
+        names += ["cost_of_transport", "residual", "rise", "tilt"]
         data = {name: getattr(cycle, name) for name in names} | {"small_gait_shift": predicted}
         top, radius = cycle.multipliers[0], cycle.turning_radius
         facts: list[tuple[str, object]] = [
@@ -194,6 +202,8 @@ class _Report:
             ("cost of transport", f"{cycle.cost_of_transport:.5g}"),
             ("residual", f"{cycle.residual:.1e}"),
         ]
+        if not cycle.model.ground.floor:
+            facts.insert(1, ("rise and tilt", f"{cycle.rise:.5g}, {cycle.tilt:.5g} rad"))
         if predicted is not None:
             facts.append(
                 ("small-gait theory", f"{predicted.described(self._planar, 4)}, each period")

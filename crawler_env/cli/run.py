@@ -159,7 +159,8 @@ def _report(session: "Run", result: "Crawl", contact: str, as_json: bool) -> Non
         facts.append(("mean shift", f"{result.mean_shift.described(model.planar)} (second half)"))
     facts += [("speed", f"{result.speed:.3g} a time unit"), ("converged", verdict)]
     kind = "firm" if contact == "smooth" and not model.ground.pulls else contact
-    title = f"{model.name} on {engine}, {kind} ground, epsilon {epsilon:g}, dt {result.dt:.4g}"
+    floor = f"{kind} ground" if model.ground.floor else "no floor"
+    title = f"{model.name} on {engine}, {floor}, epsilon {epsilon:g}, dt {result.dt:.4g}"
     terminal.print_facts(title, facts)
 
 

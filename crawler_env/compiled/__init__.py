@@ -1,1 +1,1 @@
-"""How the project compiles: numba, its cache, vector lanes and threads. No physics."""
+"""How we compile: NumPy-like functions are traced into vector code, and numba does the rest."""

@@ -1,15 +1,14 @@
-"""How this project compiles functions with numba."""
+"""How this project compiles with numba: the loops around programs, and all scalar code."""
 
-import hashlib
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-import platformdirs
+from numba.extending import register_jitable
 
-from crawler_env.compiled.cache import ForgivingCache, NoCache
+from crawler_env.compiled.cache import ForgivingCache, NoCache, cache_folder, digest_of
 from crawler_env.errors import InputError
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -21,20 +20,10 @@ if numba.config.DISABLE_JIT:
 # No reference counts: threads would fight over them in the hot loops. So kernels cannot allocate.
 _OPTIONS = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True, "_nrt": False}
 
-# Kernels call helpers in their own folder and in these.
-_PACKAGE, _SHARED_FOLDERS = Path(__file__).parents[1], ("compiled", "physics", "engines")
-# Not beside the sources: pip leaves such files behind, where they hide a later editable install.
-_CACHE = platformdirs.user_cache_dir("crawler-env", appauthor=False)
 
-
-@cache
-def _digest(own_folder: Path) -> str:
-    folders = (own_folder, *(_PACKAGE / name for name in _SHARED_FOLDERS))
-    sources = [path.read_bytes() for folder in folders for path in sorted(folder.glob("*.py"))]
-    compiled = [
-        source for source in sources if b"numba" in source or b"compiled.compiler" in source
-    ]
-    return hashlib.sha256(b"".join(compiled)).hexdigest()[:8]
+def jitable(function: Function) -> Function:
+    """A law that serves as it is for NumPy and for tracing, and that kernels can call too."""
+    return cast(Function, register_jitable(forceinline=True, **_OPTIONS)(function))
 
 
 def inline(function: Function) -> Function:
@@ -52,14 +41,14 @@ def routine(function: Function) -> Function:
 def kernel(function: Function, *, nogil: bool = True) -> Function:
     """An entry point from Python: cached on disk, and run without the interpreter lock."""
     options = _OPTIONS | {"nogil": nogil}
-    # numba's cache watches only the kernel's own file, so its name must follow the helpers too.
-    function.__qualname__ += f"_{_digest(Path(function.__code__.co_filename).parent)}"
+    # numba's cache watches only the kernel's own file, so its name must follow what that imports.
+    function.__qualname__ += f"_{digest_of(Path(function.__code__.co_filename))}"
     users_choice = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = users_choice or _CACHE  # numba reads it here, once for each kernel.
+    numba.config.CACHE_DIR = cache_folder()  # numba reads it here, once for each kernel.
     try:
         keeper: Any = ForgivingCache(function)
     except RuntimeError:  # No folder for the cache can be written.
-        keeper = NoCache(numba.config.CACHE_DIR)
+        keeper = NoCache()
     finally:
         numba.config.CACHE_DIR = users_choice
     dispatcher = numba.njit(**options)(function)

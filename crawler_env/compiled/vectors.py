@@ -1,62 +1,90 @@
-"""Three-vectors as tuples, of floats or of lanes, for compiled code."""
+"""Three-vectors of traced numbers."""
 
-from crawler_env.checks import Floats
-from crawler_env.compiled.compiler import inline
-from crawler_env.compiled.lanes import Real, multiply_add
-from crawler_env.compiled.rows import Rows
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-Vector = tuple[Real, Real, Real]
+import numpy as np
 
-
-@inline
-def load(rows: Rows, row: int) -> Vector:
-    return rows[row], rows[row + 1], rows[row + 2]
+from crawler_env.compiled import tracing
+from crawler_env.compiled.tracing import Real, Traced
 
 
-@inline
-def store(rows: Rows, row: int, vector: Vector) -> None:
-    rows[row], rows[row + 1], rows[row + 2] = vector
+class Vector(NamedTuple):
+    """Arithmetic and NumPy's functions apply to each component."""
+
+    x: Real
+    y: Real
+    z: Real
+
+    @staticmethod
+    def each(function: Callable[..., Real], *arguments: Any) -> "Vector":
+        columns = [each if _has_three(each) else [each] * 3 for each in arguments]
+        return Vector(*map(function, *columns))
+
+    def __add__(self, other: Any) -> "Vector":
+        return self.each(operator.add, self, other)
+
+    def __sub__(self, other: Any) -> "Vector":
+        return self.each(operator.sub, self, other)
+
+    def __rsub__(self, other: Any) -> "Vector":
+        return self.each(operator.sub, other, self)
+
+    def __mul__(self, other: Any) -> "Vector":
+        return self.each(operator.mul, other, self)
+
+    def __truediv__(self, other: Any) -> "Vector":
+        return self.__mul__(1.0 / other)
+
+    def __pow__(self, other: Any) -> "Vector":
+        return self.each(operator.pow, self, other)
+
+    def __neg__(self) -> "Vector":
+        return self.each(operator.neg, self)
+
+    def __abs__(self) -> "Vector":
+        return self.each(abs, self)
+
+    def __radd__(self, other: Any) -> "Vector":
+        return self.__add__(other)
+
+    def __rmul__(self, other: Any) -> "Vector":
+        return self.__mul__(other)
+
+    def __array_ufunc__(self, function: Any, method: str, *arguments: Any) -> "Vector":
+        return self.each(getattr(function, method), *arguments)
+
+    def dot(self, other: "Vector") -> Real:
+        return self.x * other.x + (self.y * other.y + self.z * other.z)
+
+    def cross(self, other: "Vector") -> "Vector":
+        (a, b, c), (x, y, z) = self, other
+        return Vector(b * z - c * y, c * x - a * z, a * y - b * x)
+
+    def norm(self) -> Real:
+        return np.sqrt(self.dot(self))
+
+    def split(self, normal: "Vector") -> tuple["Vector", Real]:
+        """The part along a surface with this unit normal, and the component across it."""
+        across = self.dot(normal)
+        return self - across * normal, across
+
+    def at(self, index: Traced) -> "Vector":
+        return Vector(*(tracing.at(each, index) for each in self))
+
+    def total(self, domain: str) -> "Vector":
+        return Vector(*(tracing.total(each, domain) for each in self))
 
 
-@inline
-def add_to(rows: Rows, row: int, vector: Vector) -> None:
-    store(rows, row, plus(load(rows, row), vector))
+ZERO, UP = Vector(0.0, 0.0, 0.0), Vector(0.0, 0.0, 1.0)
 
 
-@inline
-def vector_in(table: Floats, row: int, column: int) -> Vector:
-    return table[row, column], table[row, column + 1], table[row, column + 2]
+def _has_three(value: Any) -> bool:
+    return isinstance(value, tuple | list) or (isinstance(value, np.ndarray) and value.ndim == 1)
 
 
-@inline
-def plus(a: Vector, b: Vector) -> Vector:
-    return a[0] + b[0], a[1] + b[1], a[2] + b[2]
-
-
-@inline
-def minus(a: Vector, b: Vector) -> Vector:
-    return a[0] - b[0], a[1] - b[1], a[2] - b[2]
-
-
-@inline
-def times(factor: Real, a: Vector) -> Vector:
-    return factor * a[0], factor * a[1], factor * a[2]
-
-
-@inline
-def dot(a: Vector, b: Vector) -> Real:
-    return multiply_add(a[0], b[0], multiply_add(a[1], b[1], a[2] * b[2]))
-
-
-@inline
-def plus_times(a: Vector, factor: Real, b: Vector) -> Vector:
-    return (
-        multiply_add(factor, b[0], a[0]),
-        multiply_add(factor, b[1], a[1]),
-        multiply_add(factor, b[2], a[2]),
-    )
-
-
-@inline
-def cross(a: Vector, b: Vector) -> Vector:
-    return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
+def scatter(domain: str, *parts: tuple[Traced, Vector]) -> Vector:
+    """As `tracing.scatter`."""
+    axes = ([(index, vector[axis]) for index, vector in parts] for axis in range(3))
+    return Vector(*(tracing.scatter(domain, *each) for each in axes))

@@ -9,16 +9,18 @@ from crawler_env import checks
 from crawler_env.checks import Bools, Floats, Ints
 from crawler_env.compiled.threads import Share, choose_threads, share_out
 from crawler_env.engines.blocks import Blocks
-from crawler_env.engines.core import Core, Reader
+from crawler_env.engines.core import Core
 from crawler_env.engines.engine import Engine
-from crawler_env.engines.kernels import Job, Order, advance_blocks, measure_blocks
+from crawler_env.engines.kernels import Reader, advance_blocks, measure_blocks, read_blocks
+from crawler_env.engines.sources import measure_source
 from crawler_env.engines.table import Table
+from crawler_env.engines.workspace import Workspace
 from crawler_env.errors import InputError
 from crawler_env.model.reading import ModelLike, load_model
-from crawler_env.physics import layout as at
 from crawler_env.physics.stability import choose_dt
+from crawler_env.physics.step import Mode
 
-# Work is counted in steps of one mass or link of one block, which take about 10 ns each.
+# Work is counted in steps of one mass or link of one block, which take about 5 ns each.
 _WORK_FOR_A_THREAD = 8_000
 _WORK_BETWEEN_INTERRUPTS = 20_000_000
 _STEPS_IN_A_MEASUREMENT, _STEPS_IN_A_READING = 2, 4
@@ -26,12 +28,11 @@ _STEPS_IN_A_MEASUREMENT, _STEPS_IN_A_READING = 2, 4
 
 class BatchCore(Core):
     def __init__(self, blocks: Blocks, threads: int) -> None:
+        model, count = blocks.model, len(blocks.motion.array)
+        self._threads = min(threads, count)
+        self._work_per_step = count * (model.mass_count + model.link_count)
+        self._space = Workspace(blocks, self._threads)
         self.load(blocks)
-        self._threads = min(threads, len(blocks.state.array))
-        self._work_per_step = len(blocks.state.array) * (blocks.body.masses + blocks.body.links)
-        self._work = blocks.new_work(self._threads)
-        self._passing_readings = blocks.new_scratch(self._threads, at.reading_rows(blocks.body))
-        self._spares: dict[int, Floats] = {}
         self._readings: Table | None = None
 
     def start(
@@ -43,42 +44,45 @@ class BatchCore(Core):
             self.steps = 0
 
     def advance(
-        self, rest_lengths: ArrayLike | None, mode: int, steps: int, then: Reader | None = None
+        self, rest_lengths: ArrayLike | None, mode: Mode, steps: int, then: Reader | None = None
     ) -> None:
         blocks = self.blocks
         targets = blocks.constants["links.rest_length"]
         if rest_lengths is not None:
-            shapes = (blocks.body.links,), (blocks.count, blocks.body.links)
+            shapes = targets.shape[1:], (blocks.count, targets.shape[1])
             targets = checks.shaped("rest_lengths", rest_lengths, *shapes)
         if not targets.flags.carray:  # One array type, so that one compiled version serves.
             targets = targets.copy()
         targets = np.atleast_2d(targets)
         longest = max(1, _WORK_BETWEEN_INTERRUPTS // self._work_per_step)
         while steps > longest:
-            self._carry_out(Order(targets, mode, longest), None)
+            self._carry_out(targets, mode, longest, None)
             steps -= longest
-        self._carry_out(Order(targets, mode, steps), then)
+        self._carry_out(targets, mode, steps, then)
 
-    def _carry_out(self, order: Order, then: Reader | None) -> None:
-        self.steps += order.steps
-        self._measured_now &= not order.steps
-        body, states, work = self.blocks.body, self.blocks.state.array, self._work
+    def _carry_out(self, targets: Floats, mode: Mode, steps: int, then: Reader | None) -> None:
+        space = self._space
+        order = space.order(mode, steps, targets)
+        self.steps += steps
+        self._measured_now &= not steps
         if then is None:
-            self._run(lambda share: advance_blocks(share, body, states, work, order), order.steps)
+            self._run(lambda share: advance_blocks(share, space.job, order), steps)
             return
-        if then.spare_rows not in self._spares:
-            self._spares[then.spare_rows] = self.blocks.new_scratch(self._threads, then.spare_rows)
-        job = Job(body, states, work, self._passing_readings, self._spares[then.spare_rows], order)
-        effort = order.steps + _STEPS_IN_A_READING
-        self._run(lambda share: then.kernel(share, job, then.arguments), effort)
+        measuring = space.address(measure_source, False)
+        space.make_room(then.work_rows)
+        self._run(
+            lambda share: read_blocks(share, space.job, order, measuring, space.readings, then),
+            steps + _STEPS_IN_A_READING,
+        )
 
     def measured(self) -> Table:
         if self._readings is None:
             self._readings = self.blocks.new_readings()
         if not self._measured_now:
-            body, states, out = self.blocks.body, self.blocks.state.array, self._readings.array
+            space, out = self._space, self._readings.array
+            program = space.address(measure_source, True)
             self._run(
-                lambda share: measure_blocks(share, body, states, self._work, out),
+                lambda share: measure_blocks(share, space.job, program, out),
                 _STEPS_IN_A_MEASUREMENT,
             )
             self._measured_now = True
@@ -89,6 +93,8 @@ class BatchCore(Core):
 
     def load(self, blocks: Blocks) -> None:
         self.blocks, self._measured_now = blocks, False
+        if not self._space.fits(blocks):
+            self._space = Workspace(blocks, self._threads)
 
     def assume_rest_lengths(self, rest_lengths: Floats) -> None:
         super().assume_rest_lengths(rest_lengths)
@@ -97,7 +103,7 @@ class BatchCore(Core):
     def _run(self, work: Callable[[Share], None], effort: int) -> None:
         """Do work that costs about `effort` steps, on the threads that this is worth."""
         threads = max(1, effort * self._work_per_step // _WORK_FOR_A_THREAD)
-        share_out(work, len(self.blocks.state.array), min(threads, self._threads))
+        share_out(work, len(self.blocks.motion.array), min(threads, self._threads))
 
 
 class BatchEngine(Engine):
@@ -155,7 +161,7 @@ class BatchEngine(Engine):
     def positions(self) -> Floats:
         """(count, masses, 3)."""
         blocks = self.core.blocks
-        return blocks.in_world(blocks.state.vectors(at.POSITION))
+        return blocks.positions_in(blocks.motion)
 
     @property
     def diverged(self) -> Bools:

@@ -1,62 +1,25 @@
-"""Crawlers packed into blocks, and the way from Python to their rows."""
+"""Crawlers packed into blocks."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from crawler_env import checks
 from crawler_env.checks import Bools, Floats, Ints
-from crawler_env.compiled.lanes import WIDTHS
-from crawler_env.engines.table import Table, aligned_zeros
+from crawler_env.engines.sources import Layouts, layouts_of
+from crawler_env.engines.table import Table, shared_table
 from crawler_env.errors import InputError
-from crawler_env.model.constants import CONSTANTS, parse_key
-from crawler_env.model.grip import FACTORS
+from crawler_env.model.constants import constant_values, entries, parse_key, require_in_plane
 from crawler_env.model.model import Model, link_lengths
-from crawler_env.physics import laws
-from crawler_env.physics import layout as at
+from crawler_env.physics.recipe import keys_in_use, recipe_of, tables_of
 from crawler_env.physics.stability import StepBounds
-from crawler_env.physics.terrain import relief_of
+from crawler_env.physics.term import Term
 
 DIVERGED_SPEED = 1e8
+_ROW_BITS, _LARGE_BATCH, _SMALL_GRAPH = 512, 256, 128
 _ROUNDINGS_IN_A_DEPTH = 10
-_PAGE_ROWS = 64  # A gap that stops one core from prefetching the scratch space of another.
-
-_HEADER_ROWS = {
-    "gravity": at.GRAVITY,
-    "ground.stiffness": at.GROUND_STIFFNESS,
-    "ground.slip_damping": at.SLIP_DAMPING,
-    "ground.bounce_damping": at.BOUNCE_DAMPING,
-    "ground.friction": at.FRICTION,
-    "ground.slip_speed": at.SLIP_SPEED,
-    "ground.smoothing": at.SMOOTHING,
-    "terrain.bump_height": at.BUMP_HEIGHT,
-    "noise.strength": at.NOISE_STRENGTH,
-}
-_PRECISE_ROWS = {
-    "terrain.slope": at.SLOPE_X,
-    "terrain.bump_wavelength": at.BUMP_WAVELENGTH,
-    "noise.interval": at.NOISE_INTERVAL,
-}
-_LINK_ROWS = {
-    "links.stiffness": at.STIFFNESS,
-    "links.damping": at.DAMPING,
-    "links.rest_length": at.NOMINAL,
-}
-_SWITCHES = {
-    "ground.smoothing": laws.SMOOTHED,
-    "terrain.slope": laws.UNEVEN,
-    "terrain.bump_height": laws.UNEVEN | laws.BUMPY,
-    "noise.strength": laws.NOISY,
-}
-
-
-def own_constants(model: Model) -> dict[str, Floats]:
-    return {
-        key: np.array(model.value(key), ndmin=2)
-        for key, constant in CONSTANTS.items()
-        if constant.owner not in ("gait", "grip") or getattr(model, constant.owner)
-    }
 
 
 def merged_constants(
@@ -66,111 +29,125 @@ def merged_constants(
     constants = dict(old_constants)
     for key, value in values.items():
         constant, index = parse_key(key, model)
-        entries = constant.length(model)
+        length = entries(model, constant)
         shapes: list[tuple[int, ...]] = [(), (count,)]
         if constant.per and index is None:
-            shapes += [(1, entries), (count, entries)]
-        array = checks.shaped(key, value, *shapes, sign=constant.sign)
+            shapes += [(1, length), (count, length)]
+        array = checks.shaped(key, value, *shapes, sign=constant.sign or "any")
         array = array if array.ndim == 2 else array.reshape(-1, 1)
         old = constants[constant.key]
         rows = len(array) if index is None else max(len(array), len(old))
-        new = np.empty((rows, entries))
+        new = np.empty((rows, length))
         if index is None:
             new[:] = array
         else:
             new[:], new[:, index] = old, array[:, 0]
+        if constant.per.startswith("xy"):
+            require_in_plane(model, constant, new)
         constants[constant.key] = new
-    if model.planar and constants["terrain.slope"][:, 1].any():
-        raise InputError("terrain.slope[1] must be 0 for a planar model; set terrain.slope[0]")
     return constants
 
 
-def _body_of(model: Model, dtype: str) -> at.Body:
-    terrain, owners = model.terrain, model.pairs.ravel()
-    options = laws.law_of(model.ground).options | laws.PLANAR * model.planar
-    options |= laws.CABLED * bool(model.cable.any()) | laws.GRIPPING * (model.grip is not None)
-    breadth = max(float(np.linalg.norm(np.ptp(model.positions, axis=0))), model.size)
-    return at.Body(
-        model.mass_count,
-        model.link_count,
-        options | laws.UNEVEN * (terrain is not None),
-        np.vstack([model.pairs, model.grip.axes]) if model.grip else model.pairs.copy(),
-        ends=np.argsort(owners, kind="stable"),
-        first_end=np.append(0, np.bincount(owners, minlength=model.mass_count).cumsum()),
-        relief=relief_of(terrain, dtype),
-        spacing=terrain.spacing if terrain else 1.0,
-        # Wide enough that the origin of a crawler on flat ground lies on that ground.
-        cell=float(2 ** np.ceil(np.log2(2.5 * breadth))),
-    )
-
-
 class Blocks:
-    """The constants and motion of `count` crawlers that share one graph."""
+    """The constants and motion of `count` crawlers that share one graph.
+
+    The code is compiled for the terms in use. It also has the `extra_terms`, and what the keys in
+    `in_use` would switch on if they were not 0.
+    """
 
     def __init__(
-        self, model: Model, count: int, dt: float, dtype: str = "float64", *, narrow: bool = False
+        self,
+        model: Model,
+        count: int,
+        dt: float,
+        dtype: str = "float64",
+        *,
+        extra_terms: tuple[Term, ...] = (),
+        in_use: Iterable[str] = (),
     ) -> None:
         self.model, self.count, self.dtype = model, count, dtype
-        width = 1 if narrow else WIDTHS[dtype]
-        self.bounds = StepBounds(model)
-        self.body = _body_of(model, dtype)
-        self.state = self.new_state(width)
-        if model.cable.any():
-            self.state.tail[..., 1 : 1 + model.link_count] = model.cable
+        self.bits, self.dt = 8 * np.dtype(dtype).itemsize, np.array([dt])
         # Each is (1, entries) while all crawlers share it, and (count, entries) once they differ.
-        self.constants = own_constants(model)
-        self.dt = np.array([dt])
+        self.constants = constant_values(model)
+        self._extra_terms, self._in_use = extra_terms, keys_in_use(self.constants) | set(in_use)
+        self._build()
         self._require_digits(self.constants)
-        self.precise[..., at.NOISE_SEED] = model.noise.seed if model.noise else 0
-        self.set_noise_streams(np.arange(count))
+        self._streams = np.arange(count, dtype=float)
         self._write(self.constants)
         self.start(None, None)
 
-    def new_state(self, width: int) -> Table:
-        sizes = (at.STATE_HEADER, at.STATE_MASS, at.STATE_LINK)
-        return Table(self.model, self.count, width, self.dtype, sizes, at.tail_rows(self.body))
+    @cached_property
+    def bounds(self) -> StepBounds:
+        return StepBounds(self.model)
 
-    def new_scratch(self, threads: int, rows: int) -> Floats:
-        return aligned_zeros(threads, rows + _PAGE_ROWS, self.state.width, self.dtype)
+    @property
+    def layouts(self) -> Layouts:
+        return layouts_of(self.recipe)
 
-    def new_work(self, threads: int = 1) -> Floats:
-        return self.new_scratch(threads, at.work_rows(self.body))
+    @property
+    def known_graph(self) -> tuple[int, ...]:
+        """The shared block's words, if the batch is large enough to be worth code of its own."""
+        worth_it = self.count >= _LARGE_BATCH and self.shared.array.size <= _SMALL_GRAPH
+        return tuple(self.shared.array.view(np.int64).ravel().tolist()) if worth_it else ()
 
-    def new_rows(self, rows: int) -> Floats:
-        """Zeros with this many rows for each block, for a reader's own memory of each crawler."""
-        return aligned_zeros(len(self.state.array), rows, self.state.width, self.dtype)
+    def _build(self) -> bool:
+        """Make the tables, unless they suit the terms in use. Returns whether it did."""
+        model, recipe = self.model, recipe_of(self.model, self._in_use)
+        recipe = recipe._replace(terms=recipe.terms + self._extra_terms, has_origin=self.bits < 64)
+        if recipe == vars(self).get("recipe"):
+            return False
+        self.recipe, old = recipe, vars(self).get("motion")
+        counts = {"mass": model.mass_count, "link": model.link_count}
+        self.shared = shared_table(self.layouts.shared, tables_of(model, recipe), **counts)
+        width = _ROW_BITS // self.bits if self.count > 1 else 1
+        self.motion = Table(self.layouts.motion, self.shared.counts, self.count, width, self.dtype)
+        self.parameters = self.motion.like(self.layouts.constants)
+        for name in old.layout.fields if old else ():
+            self.motion[name][:] = old[name]  # type: ignore[index]
+        return True
 
     def new_readings(self) -> Table:
-        return Table(
-            self.model,
-            self.count,
-            self.state.width,
-            self.dtype,
-            (at.READ_HEADER, at.READ_MASS, at.READ_LINK),
-        )
-
-    def switch_on(self, option: int) -> None:
-        self.body = self.body._replace(options=self.body.options | option)
+        return self.motion.like(self.layouts.readings)
 
     def set_noise_streams(self, streams: ArrayLike, chosen: Ints | None = None) -> None:
-        self.state.put(self.precise[..., at.NOISE_STREAM], streams, chosen)
+        self._streams[slice(None) if chosen is None else chosen] = streams
+        self.parameters.fill({"noise_stream": self._streams})
 
     def set_constants(self, values: Mapping[str, ArrayLike], dt: ArrayLike | None = None) -> None:
         """Change constants, and the step. If that step would be unstable, change nothing."""
         constants = merged_constants(self.model, self.constants, values, self.count)
-        steps = self.dt if dt is None else np.atleast_1d(np.asarray(dt, float))
-        self.bounds.require_stable(steps, constants)
-        self._require_digits(constants)
         changed = {key: new for key, new in constants.items() if new is not self.constants[key]}
+        steps = self.dt if dt is None else np.atleast_1d(np.asarray(dt, float))
+        self._require_stable(steps, constants, changed)
+        self._require_digits(constants)
         self.constants, self.dt = constants, steps
-        self._write(changed)
+        if more := keys_in_use(changed) - self._in_use:
+            self._in_use |= more
+        self._write(constants if more and self._build() else changed)
+
+    def _require_stable(
+        self, steps: Floats, constants: Mapping[str, Floats], changed: Mapping[str, Floats]
+    ) -> None:
+        """When a few episodes restart, only their crawlers need the check."""
+        if steps is self.dt and changed:
+            differs = [(new != self.constants[key]).any(axis=1) for key, new in changed.items()]
+            rows = np.flatnonzero(sum(differs))
+            if not len(rows):
+                return
+            if max(map(len, differs)) > 1:
+                constants = {
+                    k: each[rows] if len(each) > 1 else each for k, each in constants.items()
+                }
+                steps = steps[rows] if len(steps) > 1 else steps
+        self.bounds.require_stable(steps, constants)
 
     def _require_digits(self, constants: Mapping[str, Floats]) -> None:
         """On uneven ground a depth is the difference of two heights, which float32 rounds."""
         slope, bumps = constants["terrain.slope"], constants["terrain.bump_height"]
-        if self.dtype == "float64" or not (slope.any() or bumps.any() or self.body.relief.size):
+        if self.bits == 64 or not (slope.any() or bumps.any() or "knots" in self.shared):
             return
-        reach = self.body.cell + np.abs(bumps).max() + np.abs(self.body.relief).max(initial=0)
+        relief = np.abs(self.shared["knots"]).max() if "knots" in self.shared else 0.0
+        reach = self.shared["cell"].item() + np.abs(bumps).max() + relief
         rounding = reach * np.finfo(np.float32).eps / 2
         weights = constants["masses.mass"].mean(axis=1) * constants["gravity"][:, 0]
         if (weights < _ROUNDINGS_IN_A_DEPTH * rounding * constants["ground.stiffness"][:, 0]).any():
@@ -181,47 +158,19 @@ class Blocks:
             )
 
     def _write(self, changed: Mapping[str, Floats]) -> None:
-        state, lanes = self.state, self.state.lanes
-        for key, values in changed.items():
-            if (rows := self.rows_for(key, state)) is not None:
-                state.put(rows, values)
-            if key in _SWITCHES and values.any():
-                self.switch_on(_SWITCHES[key])
-        state.put(lanes[..., at.DT], self.dt)
+        self.parameters.fill({**changed, "dt": self.dt, "noise_stream": self._streams})
         if self.model.gait is not None:
-            swing = self.constants["gait.epsilon"] * self.constants["gait.amplitude"]
-            swing = swing * self.model.actuated
-            phase = self.constants["gait.phase"]
-            angle = 2 * np.pi * self.dt / self.constants["gait.period"][:, 0]
-            state.put(state.links[..., at.COS_PART], swing * np.cos(phase))
-            state.put(state.links[..., at.SIN_PART], -swing * np.sin(phase))
-            state.put(self.precise[..., at.TICK_COS], np.cos(angle))
-            state.put(self.precise[..., at.TICK_SIN], np.sin(angle))
-
-    def rows_for(self, key: str, table: Table) -> Floats | None:
-        """A constant's view (blocks, lanes, entries) in a table like the state, if it has one."""
-        if key in _HEADER_ROWS:
-            return table.lanes[..., _HEADER_ROWS[key], None]
-        if key in _PRECISE_ROWS:
-            row = _PRECISE_ROWS[key]
-            return table.precise(at.PRECISE_ROWS)[
-                ..., row : row + CONSTANTS[key].length(self.model)
-            ]
-        if key in _LINK_ROWS:
-            return table.links[..., _LINK_ROWS[key]]
-        if key == "masses.mass":
-            return table.masses[..., at.MASS]
-        if key == "links.slack_smoothing" and self.body.options & laws.CABLED:
-            return table.tail[..., :1]
-        if key.startswith("grip."):
-            return table.tail[..., 1 + self.body.links + FACTORS.index(key[5:]) :: 3]
-        return None
+            size = self.constants["gait.epsilon"] * self.constants["gait.amplitude"]
+            swing = size * self.model.actuated * np.exp(-1j * self.constants["gait.phase"])
+            tick = np.exp(2j * np.pi * (self.dt / self.constants["gait.period"][:, 0]))
+            for name, values in (("gait_swing", swing), ("gait_tick", tick)):
+                self.parameters.put(name, np.stack([values.real, values.imag], axis=-1))
 
     def start(
         self, positions: ArrayLike | None, velocities: ArrayLike | None, chosen: Ints | None = None
     ) -> None:
         """Put the `chosen` crawlers, or all, at time 0 with nominal rest lengths."""
-        model, state = self.model, self.state
+        model, motion = self.model, self.motion
         one = (model.mass_count, 3)
         shapes = (one, (self.count if chosen is None else len(chosen), *one))
         points = model.positions if positions is None else positions
@@ -235,53 +184,35 @@ class Blocks:
                 "the model is planar, so its masses need equal y and no y velocity; "
                 "use model.replace(planar=False) to leave the plane"
             )
-        if self.dtype == "float32":
-            origins = self.body.cell * np.rint(points[..., 0, :] / self.body.cell)
-            state.put(self.origins, origins, chosen)
-            points = points - origins[..., None, :]
-        state.put(state.vectors(at.POSITION), points, chosen)
-        state.put(state.vectors(at.VELOCITY), speeds, chosen)
-        state.put(state.vectors(at.PUSH), 0.0, chosen)
         nominal = self.constants["links.rest_length"]
-        each = chosen is not None and len(nominal) > 1
-        state.put(state.links[..., at.REST], nominal[chosen] if each else nominal, chosen)
-        state.put(state.lanes[..., at.LAG], 0.0, chosen)
-        state.put(self.precise[..., at.TIME : at.GAIT_SIN + 1], (0.0, 1.0, 0.0), chosen)
+        rest = nominal[chosen] if chosen is not None and len(nominal) > 1 else nominal
+        start = {"position": points, "velocity": speeds, "rest": rest, "gait_phase": (1.0, 0.0)}
+        if self.recipe.has_origin:
+            cell = self.shared["cell"].item()
+            start["origin"] = origins = cell * np.rint(points[..., 0, :] / cell)
+            start["position"] = points - origins[..., None, :]
+        for name in motion.layout.fields:
+            motion.put(name, start.get(name, 0.0), chosen)  # type: ignore[arg-type]
 
-    @property
-    def precise(self) -> Floats:
-        """The state's float64 rows."""
-        return self.state.precise(at.PRECISE_ROWS)
-
-    @property
-    def origins(self) -> Floats:
-        return self.precise[..., at.ORIGIN : at.ORIGIN + 3]
-
-    def in_world(self, positions: Floats) -> Floats:
-        """(count, masses, 3), from a view of the state's or the readings' positions."""
-        if self.dtype == "float32":
-            positions = positions + self.origins[:, :, None]
-        return self.state.get(positions)
+    def positions_in(self, table: Table) -> Floats:
+        """(count, masses, 3) in the world, from the motion or from readings."""
+        positions = table.get("position")
+        return positions + self.motion.get("origin")[:, None] if self.bits < 64 else positions
 
     def readings_of(self, readings: Table, crawler: int) -> Floats:
         """All rows of one crawler, with its positions in the world."""
-        place = divmod(crawler, readings.width)
-        rows: Floats = readings.lanes[place].astype(np.float64)
-        if self.dtype == "float32":
-            masses = rows[at.READ_HEADER :][: at.READ_MASS * self.body.masses]
-            masses.reshape(-1, at.READ_MASS)[:, :3] += self.origins[place]
+        block, lane = divmod(crawler, readings.width)
+        rows: Floats = readings.array[block, :, lane].astype(np.float64)
+        if self.bits < 64:
+            rows[readings.rows("position")] += self.motion["origin"][block, lane]
         return rows
 
     def gait_rest_lengths(self) -> Floats:
         """What the gait asks of the first crawler's links just now."""
-        links, header = self.state.links[0, 0], self.precise[0, 0]
-        swing = (
-            links[:, at.COS_PART] * header[at.GAIT_COS]
-            + links[:, at.SIN_PART] * header[at.GAIT_SIN]
-        )
-        return np.asarray(links[:, at.NOMINAL] + swing)
+        swing = self.parameters["gait_swing"][0, 0] @ self.motion["gait_phase"][0, 0]
+        return np.asarray(self.constants["links.rest_length"][0] + swing)
 
     def diverged(self) -> Bools:
         """Which crawlers have blown up, as of the stored velocities."""
-        speeds = np.abs(self.state.vectors(at.VELOCITY)).max(axis=(2, 3))
-        return ~(self.state.get(speeds) < DIVERGED_SPEED)
+        speeds = np.abs(self.motion["velocity"]).max(axis=(2, 3))
+        return np.asarray(~(speeds.ravel()[: self.count] < DIVERGED_SPEED))

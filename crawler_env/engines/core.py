@@ -4,29 +4,15 @@
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Mapping
 
 from numpy.typing import ArrayLike
 
 from crawler_env.checks import Floats, Ints
-from crawler_env.compiled.threads import Share
 from crawler_env.engines.blocks import Blocks
-from crawler_env.engines.kernels import Job
+from crawler_env.engines.kernels import Reader
 from crawler_env.engines.table import Table
-from crawler_env.physics import layout as at
-
-
-class Reader(NamedTuple):
-    """Extends an engine with a kernel that reads each block while it is still in the cache.
-
-    `kernel(share, job, arguments)` calls `kernels.visit` for each block of its share. The engine
-    gives each thread `spare_rows` rows of scratch space.
-    """
-
-    kernel: Callable[[Share, Job, Any], None]
-    arguments: Any
-    spare_rows: int
+from crawler_env.physics.step import Mode
 
 
 class Core(ABC):
@@ -43,7 +29,7 @@ class Core(ABC):
 
     @abstractmethod
     def advance(
-        self, rest_lengths: ArrayLike | None, mode: int, steps: int, then: Reader | None = None
+        self, rest_lengths: ArrayLike | None, mode: Mode, steps: int, then: Reader | None = None
     ) -> None:
         """Take `steps` steps, perhaps none, in one of the step's modes, and `then` read.
 
@@ -62,9 +48,14 @@ class Core(ABC):
     def load(self, blocks: Blocks) -> None:
         """Take over these blocks as the present state."""
 
+    def set_constants(self, values: Mapping[str, ArrayLike], dt: ArrayLike | None = None) -> None:
+        blocks = self.synced()
+        blocks.set_constants(values, dt)
+        self.load(blocks)
+
     def assume_rest_lengths(self, rest_lengths: Floats) -> None:
         """Take it that the rest lengths have smoothly reached these values by now."""
-        self.blocks.state.links[..., at.REST] = rest_lengths
+        self.blocks.motion["rest"][:] = rest_lengths
 
     def close(self) -> None:  # noqa: B027 - Arrays need no closing.
         """Free what the engine holds. Closing twice is harmless."""

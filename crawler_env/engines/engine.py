@@ -14,7 +14,6 @@ from crawler_env.engines.core import Core
 from crawler_env.engines.table import Table
 from crawler_env.errors import InputError
 from crawler_env.model.model import Model
-from crawler_env.physics import layout as at
 from crawler_env.physics.step import GAIT, HELD, SAMPLED
 
 CONTACTS = ("smooth", "native")
@@ -33,38 +32,33 @@ class Readable(ABC):
         first: Floats = values[0]
         return first
 
-    def _mass_reading(self, row: int) -> Floats:
-        readings = self._measured()
-        return self._shaped(readings.get(readings.vectors(row)))
-
-    def _link_reading(self, row: int) -> Floats:
-        readings = self._measured()
-        return self._shaped(readings.get(readings.links[..., row]))
+    def _reading(self, name: str) -> Floats:
+        return self._shaped(self._measured().get(name))
 
     @property
     def positions(self) -> Floats:
         """(masses, 3)."""
-        return self._mass_reading(at.READ_POSITION)
+        return self._reading("position")
 
     @property
     def velocities(self) -> Floats:
         """(masses, 3), at the same instant as the positions."""
-        return self._mass_reading(at.READ_VELOCITY)
+        return self._reading("velocity")
 
     @property
     def contact_forces(self) -> Floats:
         """(masses, 3): the whole force of the ground on each mass."""
-        return self._mass_reading(at.CONTACT_FORCE)
+        return self._reading("contact_force")
 
     @property
     def lengths(self) -> Floats:
         """(links,)."""
-        return self._link_reading(at.LENGTH)
+        return self._reading("length")
 
     @property
     def rest_lengths(self) -> Floats:
         """(links,): those that were last in force."""
-        return self._link_reading(at.READ_REST)
+        return self._reading("rest")
 
 
 class Engine(Readable):
@@ -109,18 +103,15 @@ class Engine(Readable):
         A value is one number, or one for each crawler. A constant of masses or links also takes
         (count, entries) or (1, entries). `model` stays as it was.
         """
-        blocks = self.core.synced()
-        blocks.set_constants(values)
-        self.core.load(blocks)
+        self.core.set_constants(values)
 
     def kick(self, velocity_change: ArrayLike) -> None:
         """Add to the velocities at once: (3,) for the whole body, or shaped like `velocities`."""
         blocks = self.core.synced()
         one = (self.model.mass_count, 3)
         change = checks.shaped("velocity_change", velocity_change, (3,), one, (blocks.count, *one))
-        velocities = blocks.state.vectors(at.VELOCITY)
         allowed = (1.0, not self.model.planar, 1.0)
-        blocks.state.put(velocities, blocks.state.get(velocities) + change * allowed)
+        blocks.motion.put("velocity", blocks.motion.get("velocity") + change * allowed)
         self.core.load(blocks)
 
     def get_state(self) -> Any:

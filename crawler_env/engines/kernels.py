@@ -1,79 +1,115 @@
-"""The compiled way into blocks: step them, measure them, or hand them to another layer's kernel."""
+"""The loops around programs. A block does all its work at once, while it is in the cache."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from crawler_env.checks import Floats
+import numpy as np
+from numpy.typing import NDArray
+
+from crawler_env.checks import Floats, Ints
 from crawler_env.compiled.compiler import inline, kernel
-from crawler_env.compiled.rows import Rows, rows_of
+from crawler_env.compiled.programs import call
 from crawler_env.compiled.threads import Share
-from crawler_env.physics.layout import Body
-from crawler_env.physics.measure import measure, measure_motion
-from crawler_env.physics.step import GAIT, advance, set_targets
-
-
-class Order(NamedTuple):
-    """Steps to take. `targets` are rest lengths, (count or 1, links)."""
-
-    targets: Floats
-    mode: int
-    steps: int
 
 
 class Job(NamedTuple):
-    """`states` has an entry for each block, and the other arrays one for each thread.
+    """`constants` and `motion` have an entry for each block, and the last two for each thread."""
 
-    With no `order`, the engine has already stepped its one crawler, and filled `readings`.
+    shared: Floats
+    constants: Floats
+    motion: Floats
+    targets: Floats
+    work: Floats
+
+
+class Order(NamedTuple):
+    """Steps to take, by the programs for the `first` one and for `later` ones.
+
+    `rest_lengths` is (count or 1, links), or has no rows for a gait.
     """
 
-    body: Body
-    states: Floats
-    work: Floats
-    readings: Floats
-    spare: Floats
-    order: Order | None
+    first: int
+    later: int
+    steps: int
+    rest_lengths: Floats
 
 
-class Visit(NamedTuple):
-    """One block, stepped and measured. Its readings need not have the energies."""
+class Reader(NamedTuple):
+    """A program of another layer, which runs on each block after its steps and its measurement.
 
-    state: Rows
-    readings: Rows
-    spare: Rows
+    It takes the readings, then the three blocks here. Then `rows` of its `memory` go to `out`
+    (crawlers, rows), and its float64 `facts` to `facts_out` (rows, crawlers).
+    """
 
-
-@inline
-def _step_block(state: Rows, work: Rows, body: Body, order: Order, block: int) -> None:
-    """A block takes all its steps at once, while it sits in the fastest cache."""
-    if order.steps and order.mode != GAIT:
-        set_targets(work, body, order.targets, block)
-    advance(state, work, body, order.mode, order.steps)
-
-
-@inline
-def _carry_out(order: Order | None, found: Visit, work: Rows, body: Body, block: int) -> None:
-    if order is not None:  # numba drops this branch only if it tests an argument.
-        _step_block(found.state, work, body, order, block)
-        measure_motion(found.state, work, found.readings, body)
+    program: int
+    work_rows: int
+    settings: Floats
+    facts: Floats
+    memory: Floats
+    rows: Ints
+    out: NDArray[Any]
+    facts_out: Floats
 
 
 @inline
-def visit(job: Job, share: Share, block: int) -> Visit:
-    found = Visit(
-        rows_of(job.states, block),
-        rows_of(job.readings, share.thread),
-        rows_of(job.spare, share.thread),
-    )
-    _carry_out(job.order, found, rows_of(job.work, share.thread), job.body, block)
-    return found
+def to_lanes(values: Floats, block: int, rows: Floats) -> None:
+    """From (crawlers or 1, rows). Spare lanes copy the last crawler."""
+    for lane in range(rows.shape[1]):
+        crawler = np.uintp(min(block * rows.shape[1] + lane, len(values) - 1))
+        for row in range(values.shape[1]):
+            rows[row, lane] = values[crawler, row]
+
+
+@inline
+def from_lanes(source: Floats, rows: Ints, block: int, out: NDArray[Any]) -> None:
+    """To (crawlers, len(rows))."""
+    for lane in range(min(source.shape[1], len(out) - block * source.shape[1])):
+        crawler = np.uintp(block * source.shape[1] + lane)
+        for entry in range(len(rows)):
+            out[crawler, entry] = source[np.uintp(rows[entry]), lane]
+
+
+@inline
+def take_steps(job: Job, thread: int, block: int, order: Order) -> None:
+    targets, work = job.targets[thread], job.work[thread]
+    if order.steps and len(order.rest_lengths):
+        to_lanes(order.rest_lengths, block, targets)
+    blocks = job.shared, job.constants[block], job.motion[block], targets, work
+    for step in range(order.steps):
+        call(order.later if step else order.first, blocks)
+
+
+@inline
+def measure(job: Job, thread: int, block: int, program: int, readings: Floats) -> None:
+    call(program, (job.shared, job.constants[block], job.motion[block], readings, job.work[thread]))
 
 
 @kernel
-def advance_blocks(share: Share, body: Body, states: Floats, work: Floats, order: Order) -> None:
+def advance_blocks(share: Share, job: Job, order: Order) -> None:
     for block in range(share.first, share.end):
-        _step_block(rows_of(states, block), rows_of(work, share.thread), body, order, block)
+        take_steps(job, share.thread, block, order)
 
 
 @kernel
-def measure_blocks(share: Share, body: Body, states: Floats, work: Floats, out: Floats) -> None:
+def measure_blocks(share: Share, job: Job, program: int, readings: Floats) -> None:
     for block in range(share.first, share.end):
-        measure(rows_of(states, block), rows_of(work, share.thread), rows_of(out, block), body)
+        measure(job, share.thread, block, program, readings[block])
+
+
+@kernel
+def read_blocks(
+    share: Share, job: Job, order: Order, measuring: int, scratch: Floats, reader: Reader
+) -> None:
+    """`scratch` has readings for each thread. With no program for `measuring`, they are ready."""
+    readings, work = scratch[share.thread], job.work[share.thread]
+    for block in range(share.first, share.end):
+        take_steps(job, share.thread, block, order)
+        if measuring:
+            measure(job, share.thread, block, measuring, readings)
+        common = job.shared, job.constants[block], job.motion[block], readings
+        own = reader.settings, reader.facts[block], reader.memory[block], work
+        call(reader.program, common + own)
+        from_lanes(reader.memory[block], reader.rows, block, reader.out)
+        facts, first = reader.facts[block], block * readings.shape[1]
+        for row in range(len(facts)):
+            for lane in range(min(facts.shape[1], len(reader.out) - first)):
+                reader.facts_out[row, np.uintp(first + lane)] = facts[row, lane]

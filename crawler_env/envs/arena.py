@@ -3,7 +3,6 @@
 import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +20,7 @@ from crawler_env.envs.tasks import Task, Transition, task_for
 from crawler_env.errors import DivergedError, InputError
 from crawler_env.model.model import wiring
 from crawler_env.physics.stability import StepBounds, choose_dt, steps_in
-from crawler_env.physics.step import GAIT, HELD
+from crawler_env.physics.step import GAIT, HELD, Mode
 from crawler_env.runs.run import make_engine
 from crawler_env.scene.snapshot import Snapshot, snapshot_of
 
@@ -158,14 +157,15 @@ class Arena:
         fill_rest_lengths(of_links, float(self.settings.max_strain), nominal, rest)
         return rest
 
-    def _advance(self, rest: Floats | None, mode: int, steps: int) -> None:
+    def _advance(self, rest: Floats | None, mode: Mode, steps: int) -> None:
         core, reader = self.engine.core, self._observer.reader(steps * self.engine.dt)
-        with suppress(DivergedError):  # The outcome reports it.
-            if self.hold is None or rest is None:
-                core.advance(rest, mode, steps, reader)
-                return
-            self.hold(rest, steps)
-        core.advance(None, HELD, 0, reader)
+        try:
+            if self.hold is not None and rest is not None:
+                self.hold(rest, steps)
+                rest, steps = None, 0
+            core.advance(rest, mode, steps, reader)
+        except DivergedError:  # The outcome reports it.
+            core.advance(None, HELD, 0, reader)
 
     def _rewarded(self, actions: Floats, before: Floats, after: Floats) -> Outcome:
         observer, task, duration = self._observer, self.task, self.action_duration
@@ -184,10 +184,8 @@ class Arena:
             self._time_unit,
             observer.state,
         )
-        collapsed, inverted = (
-            after[senses.SHORTEST] < COLLAPSED_SHARE,
-            after[senses.LEAST_VOLUME] < 0,
-        )
+        collapsed = after[senses.SHORTEST] < COLLAPSED_SHARE
+        inverted = after[senses.LEAST_VOLUME] < 0
         failed = diverged | collapsed | inverted
         endings = np.array(task.succeeded(step), dtype=np.int8) * np.int8(_SUCCESS)
         terms = {}
@@ -202,11 +200,8 @@ class Arena:
                 term = np.where(failed, 0.0, term)
             terms[name] = checks.shaped(f"the task's reward {name!r}", term, (self.count,))
         if failed.any():
-            endings[inverted], endings[collapsed], endings[diverged] = (
-                _INVERTED,
-                _COLLAPSED,
-                _DIVERGED,
-            )
+            endings[inverted], endings[collapsed] = _INVERTED, _COLLAPSED
+            endings[diverged] = _DIVERGED
         terms["energy"] = after[senses.POSITIVE_WORK] * (-self.settings.energy_cost / duration)
         terms["failure"] = np.where(failed, -FAILURE_PENALTY / self._time_unit, 0.0)
         info: dict[str, NDArray[Any]] = {f"reward_{name}": term for name, term in terms.items()}

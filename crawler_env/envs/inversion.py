@@ -6,11 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from crawler_env.checks import Bools, Floats, Ints
-from crawler_env.compiled.compiler import inline
-from crawler_env.compiled.lanes import Real, filled, minimum
-from crawler_env.compiled.rows import Rows
-from crawler_env.compiled.vectors import cross, dot, minus, times
-from crawler_env.envs.heading import position_of
+from crawler_env.compiled.layout import Field
+from crawler_env.compiled.tracing import Real, least
+from crawler_env.compiled.vectors import Vector
 from crawler_env.errors import InputError
 from crawler_env.model.model import Model
 
@@ -57,16 +55,9 @@ def _edges(model: Model, cells: Ints, positions: Floats) -> Floats:
     return np.asarray(points[..., cells[:, 1:], :] - points[..., cells[:, :1], :])
 
 
-@inline
-def least_volume(readings: Rows, cells: Ints, size: float) -> Real:
-    """It is below 0 where a cell is inside out."""
-    least = filled(readings[0], 1.0)
-    for cell in range(len(cells)):
-        corner = position_of(readings, cells[cell, 0])
-        first = times(1.0 / size, minus(position_of(readings, cells[cell, 1]), corner))
-        face = cross(first, minus(position_of(readings, cells[cell, 2]), corner))
-        if cells.shape[1] == 3:
-            least = minimum(least, -face[1])
-        else:
-            least = minimum(least, dot(face, minus(position_of(readings, cells[cell, 3]), corner)))
-    return least
+def least_volume(positions: Vector, planar: bool) -> Real:
+    """Traced, from the settings' field "cells". It is below 0 where a cell is inside out."""
+    corners = Field("settings", "cells", "cell", 4 - planar, is_index=True).places()
+    first, *others = (positions.at(corner) for corner in corners)
+    face = (others[0] - first).cross(others[1] - first)
+    return least(-face.y if planar else face.dot(others[2] - first), "cell")

@@ -26,7 +26,7 @@ class ExplodingGradient(RuntimeWarning):
 def excess(grown: Floats, given: Floats, elapsed: Floats, tempo: float) -> Floats:
     """How much more a velocity matters than it would to a body that coasts.
 
-    The arrays are (times, count), from the end backwards: the largest weight of a velocity, the
+    The arrays are (times, count), from the end backwards: the largest adjoint of a velocity, the
     sum of those that the loss has given to velocities and to positions over a tempo, and the time
     since the first of them.
     """
@@ -62,10 +62,10 @@ def _cause(blocks: Blocks) -> str:
     return "since the motion is chaotic or unstable; gentler actions or more damping help"
 
 
-class Watch:
+class GrowthMonitor:
     """The same judgement, for a way back that comes one action at a time.
 
-    It cannot tell a loss's weights from a network's, so it takes all to be like the last action's.
+    It cannot tell a loss's adjoints from a network's, so it takes all to be like the last action's.
     """
 
     def __init__(self, blocks: Blocks) -> None:
@@ -101,5 +101,5 @@ class Watch:
             )
 
 
-def _largest(weights: Floats) -> Floats:
-    return np.asarray(np.abs(weights).max(axis=(1, 2)))
+def _largest(adjoints: Floats) -> Floats:
+    return np.asarray(np.abs(adjoints).max(axis=(1, 2)))

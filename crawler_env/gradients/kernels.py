@@ -1,279 +1,186 @@
 """A rollout of blocks, forwards with checkpoints, and backwards from them.
 
 Going back, each stretch between two checkpoints is stepped again onto a tape, which keeps every
-step's work block. With stretches of √n steps, n steps need memory in proportion to √n.
+step's motion and work. With stretches of √n steps, n steps need memory in proportion to √n.
 """
 
 from typing import NamedTuple
 
-import numpy as np
-
-from crawler_env.checks import Floats
-from crawler_env.compiled.compiler import inline, kernel, routine
-from crawler_env.compiled.lanes import Real, any_less, filled, magnitude, maximum
-from crawler_env.compiled.rows import Rows, get_lane, precise, rows_of, set_lane, width_of
+from crawler_env.checks import Floats, Ints
+from crawler_env.compiled.compiler import kernel, routine
+from crawler_env.compiled.programs import call, copy
 from crawler_env.compiled.threads import Share
-from crawler_env.compiled.vectors import add_to, load, store
-from crawler_env.physics import layout as at
-from crawler_env.physics.adjoint import Pass, gait_back, step_back, velocity_now_back
-from crawler_env.physics.laws import PLANAR
-from crawler_env.physics.layout import Body
-from crawler_env.physics.measure import velocity_now
-from crawler_env.physics.step import (
-    GAIT,
-    accelerate,
-    advance,
-    drive,
-    keep_rest_lengths,
-    move,
-    set_targets,
-)
+from crawler_env.engines.kernels import Job, from_lanes, measure, to_lanes
 
-# A checkpoint holds the clock's three rows and LAG, then all that moves.
-_LAG, _CHECKPOINT_HEADER = 3, 4
-# What the way back notes at each checkpoint: the largest weight of a velocity, and the sums of the
-# largest weights that the loss put on positions and on velocities in that stretch.
+# What the way back notes at each checkpoint: the largest adjoint of a velocity, and the sums of the
+# largest adjoints that the loss gave to positions and to velocities in that stretch.
 GROWN, GIVEN_POSITIONS, GIVEN_VELOCITIES, GROWTH_ROWS = range(4)
 
 
 class Course(NamedTuple):
     """`actions` of `steps` each, with a checkpoint every `stretch` steps and one at the end."""
 
-    targets: Floats  # (actions, count, links), unless the mode is GAIT
-    mode: int
+    targets: Floats  # (actions, count, links), with no actions for a gait
     actions: int
     steps: int
     stretch: int
     stretches: int
-    checkpoints: Floats  # Those of one block follow each other.
+    checkpoints: Floats  # (blocks, stretches + 1, rows, lanes)
+
+
+class Programs(NamedTuple):
+    """For the first step of an action, for a later one, and for a sample."""
+
+    first: int
+    later: int
+    sample: int
 
 
 class Samples(NamedTuple):
-    """(actions + 1, count, masses, 3). As weights, either may have no samples."""
+    """(actions + 1, count, 3 · masses). As adjoints, either may have no samples."""
 
     positions: Floats
     velocities: Floats
 
 
-class Returns(NamedTuple):
-    """`states` has a block for each block, `growth` one for each stretch of each."""
+class Rows(NamedTuple):
+    """Of positions and velocities in the motion, and each row of a sample and of the targets."""
 
-    states: Floats
+    positions: Ints
+    velocities: Ints
+    sample: Ints
+    targets: Ints
+
+
+class Tapes(NamedTuple):
+    """For each thread: `stretch` + 1 motions and `stretch` work blocks, and two single blocks."""
+
+    motion: Floats
+    work: Floats
+    sample: Floats
+    target_adjoints: Floats
+
+
+class Returns(NamedTuple):
+    """Adjoints. `growth` has a block for each stretch of each block."""
+
+    constants: Floats
+    motion: Floats
     targets: Floats
     growth: Floats
 
 
-class Tapes(NamedTuple):
-    """For each thread: two work blocks in `spare`, and `stretch` blocks in the other two."""
-
-    motion: Floats
-    work: Floats
-    spare: Floats
-
-
-def checkpoint_rows(body: Body) -> int:
-    return _CHECKPOINT_HEADER + 6 * body.masses + body.links
-
-
-@inline
-def _save(state: Rows, kept: Rows, body: Body, with_links: bool) -> None:
-    store(kept, 0, load(precise(state), at.TIME))
-    kept[_LAG] = state[at.LAG]
-    for mass in range(body.masses):
-        for row in range(6):
-            kept[_CHECKPOINT_HEADER + 6 * mass + row] = state[at.state_mass(mass) + row]
-    for link in range(body.links if with_links else 0):
-        row = _CHECKPOINT_HEADER + 6 * body.masses + link
-        kept[row] = state[at.state_link(body, link) + at.REST]
-
-
-@inline
-def _restore(state: Rows, kept: Rows, body: Body, with_links: bool) -> None:
-    store(precise(state), at.TIME, load(kept, 0))
-    state[at.LAG] = kept[_LAG]
-    for mass in range(body.masses):
-        for row in range(6):
-            state[at.state_mass(mass) + row] = kept[_CHECKPOINT_HEADER + 6 * mass + row]
-    for link in range(body.links if with_links else 0):
-        row = _CHECKPOINT_HEADER + 6 * body.masses + link
-        state[at.state_link(body, link) + at.REST] = kept[row]
-
-
-@inline
-def _checkpoint(course: Course, block: int, stretch: int) -> Rows:
-    return rows_of(course.checkpoints, block * (course.stretches + 1) + stretch)
-
-
-@inline
-def _lanes_in_use(rows: Rows, block: int, count: int) -> int:
-    return min(width_of(rows), count - block * width_of(rows))
-
-
-@inline
-def _write_vectors(rows: Rows, first_row: int, stride: int, block: int, out: Floats) -> None:
-    """To `out` (count, masses, 3), from rows that lie `stride` apart for each mass."""
-    for lane in range(_lanes_in_use(rows, block, len(out))):
-        crawler = np.uintp(block * width_of(rows) + lane)
-        for mass in range(out.shape[1]):
-            for axis in range(3):
-                out[crawler, mass, axis] = get_lane(rows, first_row + stride * mass + axis, lane)
-
-
 @routine
-def _sample(state: Rows, work: Rows, body: Body, block: int, out: Samples, sample: int) -> None:
-    keep_rest_lengths(state, work, body)
-    accelerate(state, work, body)
-    for mass in range(body.masses):
-        store(work, at.work_mass(mass) + at.INNER, velocity_now(state, work, mass))
-    _write_vectors(
-        state, at.state_mass(0) + at.POSITION, at.STATE_MASS, block, out.positions[sample]
-    )
-    _write_vectors(work, at.work_mass(0) + at.INNER, at.WORK_MASS, block, out.velocities[sample])
+def _aim(job: Job, thread: int, block: int, course: Course, action: int) -> None:
+    if len(course.targets):
+        to_lanes(course.targets[action], block, job.targets[thread])
 
 
 @kernel
 def run_forward(
-    share: Share, body: Body, states: Floats, works: Floats, course: Course, out: Samples
+    share: Share, job: Job, course: Course, run: Programs, rows: Rows, scratch: Floats, out: Samples
 ) -> None:
-    work = rows_of(works, share.thread)
+    thread, sample = share.thread, scratch[share.thread]
     for block in range(share.first, share.end):
-        state, step = rows_of(states, block), 0
-        _sample(state, work, body, block, out, 0)
-        while step < course.actions * course.steps:
-            (action, held), (stretch, done) = (
-                divmod(step, course.steps),
-                divmod(step, course.stretch),
-            )
-            if not done:
-                _save(state, _checkpoint(course, block, stretch), body, True)
-            if not held and course.mode != GAIT:
-                set_targets(work, body, course.targets[action], block)
-            steps = min(course.steps - held, course.stretch - done)
-            advance(state, work, body, course.mode, steps)
-            step += steps
-            if held + steps == course.steps:
-                _sample(state, work, body, block, out, action + 1)
-        _save(state, _checkpoint(course, block, course.stretches), body, True)
+        motion, kept, due = job.motion[block], 0, 0
+        blocks = job.shared, job.constants[block], motion, job.targets[thread], job.work[thread]
+        for action in range(course.actions + 1):
+            measure(job, thread, block, run.sample, sample)
+            from_lanes(motion, rows.positions, block, out.positions[action])
+            from_lanes(sample, rows.sample, block, out.velocities[action])
+            for step in range(course.steps if action < course.actions else 0):
+                if not due:
+                    copy(motion, course.checkpoints[block, kept])
+                    kept, due = kept + 1, course.stretch
+                if not step:
+                    _aim(job, thread, block, course, action)
+                call(run.later if step else run.first, blocks)
+                due -= 1
+        copy(motion, course.checkpoints[block, kept])
 
 
-@inline
-def _read_weights(
-    spare: Rows, body: Body, block: int, weights: Floats, growth: Rows, given: int
-) -> bool:
-    """From `weights` (count, masses, 3) to the accelerations' rows. Says if any is not 0."""
-    for lane in range(width_of(spare)):
-        crawler = np.uintp(min(block * width_of(spare) + lane, len(weights) - 1))
-        for mass in range(weights.shape[1]):
-            for axis in range(3):
-                row = at.work_mass(mass) + at.ACCELERATION + axis
-                set_lane(spare, row, lane, weights[crawler, mass, axis])
-    # An upright planar body would topple if it could, so a weight on y would grow without end.
-    for mass in range(body.masses if body.options & PLANAR else 0):
-        spare[at.work_mass(mass) + at.ACCELERATION + 1] = filled(spare[0], 0.0)
-    largest = _largest(spare, at.work_mass(0) + at.ACCELERATION, at.WORK_MASS, weights.shape[1])
-    growth[given] += largest
-    return any_less(0.0, largest)
-
-
-@inline
-def _largest(rows: Rows, first_row: int, stride: int, masses: int) -> Real:
-    largest = filled(rows[0], 0.0)
-    for mass in range(masses):
-        for axis in range(3):
-            largest = maximum(largest, magnitude(rows[first_row + stride * mass + axis]))
-    return largest
+@routine
+def _add_largest(values: Floats, rows: Ints, out: Floats) -> bool:
+    """To each lane of `out`. Says if any is not 0."""
+    found = False
+    for lane in range(len(out)):
+        largest = 0.0
+        for row in rows:
+            largest = max(largest, abs(values[row, lane]))
+        out[lane] += largest
+        found |= largest > 0.0
+    return found
 
 
 @routine
 def _sample_back(
-    rows: Pass, body: Body, block: int, weights: Samples, sample: int, growth: Rows
-) -> None:
-    state, work, back, spare = rows
-    if len(weights.positions):
-        _read_weights(spare, body, block, weights.positions[sample], growth, GIVEN_POSITIONS)
-        for mass in range(body.masses):
-            weight = load(spare, at.work_mass(mass) + at.ACCELERATION)
-            add_to(back, at.state_mass(mass) + at.POSITION, weight)
-    if len(weights.velocities) and _read_weights(
-        spare, body, block, weights.velocities[sample], growth, GIVEN_VELOCITIES
-    ):
-        keep_rest_lengths(state, work, body)
-        accelerate(state, work, body)
-        velocity_now_back(rows, body)
-
-
-@inline
-def _record(
-    state: Rows,
-    body: Body,
+    given: Samples,
+    action: int,
     block: int,
-    course: Course,
-    tapes: Tapes,
-    steps: tuple[int, int],
-    first_slot: int,
+    rows: Rows,
+    program: int,
+    blocks: tuple[Floats, ...],
+    growth: Floats,
 ) -> None:
-    """Take `steps` again, onto the tapes from `first_slot` on."""
-    action, held = divmod(steps[0], course.steps)
-    for slot in range(first_slot, first_slot + steps[1] - steps[0]):
-        work = rows_of(tapes.work, slot)
-        _save(state, rows_of(tapes.motion, slot), body, not held)
-        if course.mode == GAIT:
-            drive(state, work, body, GAIT)
-        elif not held:
-            set_targets(work, body, course.targets[action], block)
-            drive(state, work, body, course.mode)
-        else:
-            keep_rest_lengths(state, work, body)
-        accelerate(state, work, body)
-        move(state, work, body)
-        action, held = (action, held + 1) if held + 1 < course.steps else (action + 1, 0)
-
-
-@inline
-def _hand_over_targets(spare: Rows, body: Body, block: int, out: Floats) -> None:
-    for link in range(body.links):
-        row = at.work_link(body, link) + at.TARGET
-        for lane in range(_lanes_in_use(spare, block, len(out))):
-            out[np.uintp(block * width_of(spare) + lane), link] = get_lane(spare, row, lane)
+    sample, motion_adjoint = blocks[3], blocks[5]
+    if len(given.positions):
+        to_lanes(given.positions[action], block, sample)
+        _add_largest(sample, rows.sample, growth[GIVEN_POSITIONS])
+        for entry in range(len(rows.positions)):
+            for lane in range(sample.shape[1]):
+                motion_adjoint[rows.positions[entry], lane] += sample[entry, lane]
+    if len(given.velocities):
+        to_lanes(given.velocities[action], block, sample)
+        if _add_largest(sample, rows.sample, growth[GIVEN_VELOCITIES]):
+            call(program, blocks)
 
 
 @kernel
 def run_backward(
     share: Share,
-    body: Body,
-    states: Floats,
+    job: Job,
     course: Course,
+    record: Programs,
+    back: Programs,
+    rows: Rows,
     tapes: Tapes,
-    weights: Samples,
+    given: Samples,
     out: Returns,
 ) -> None:
-    work, spare = rows_of(tapes.spare, 2 * share.thread), rows_of(tapes.spare, 2 * share.thread + 1)
-    first_slot, total = share.thread * course.stretch, course.actions * course.steps
+    thread, total = share.thread, course.actions * course.steps
+    motions, works, targets = tapes.motion[thread], tapes.work[thread], job.targets[thread]
+    of_targets, work = tapes.target_adjoints[thread], job.work[thread]
     for block in range(share.first, share.end):
-        state, back = rows_of(states, block), rows_of(out.states, block)
-        sampling = Pass(state, work, back, spare)
-        growth = rows_of(out.growth, (block + 1) * course.stretches - 1)
-        _restore(state, _checkpoint(course, block, course.stretches), body, True)
-        _sample_back(sampling, body, block, weights, course.actions, growth)
-        if course.mode == GAIT:
-            gait_back(state, back, body)
+        fixed = job.shared[0], job.constants[block]
+        adjoints = out.constants[block], out.motion[block]
+        sampling = (tapes.sample[thread], *adjoints, work)
+        end = course.checkpoints[block, course.stretches]
+        growth = out.growth[block, course.stretches - 1]
+        _sample_back(
+            given, course.actions, block, rows, back.sample, (*fixed, end, *sampling), growth
+        )
         for stretch in range(course.stretches - 1, -1, -1):
-            first, end = stretch * course.stretch, min((stretch + 1) * course.stretch, total)
-            growth = rows_of(out.growth, block * course.stretches + stretch)
-            _restore(state, _checkpoint(course, block, stretch), body, True)
-            _record(state, body, block, course, tapes, (first, end), first_slot)
-            action, held = divmod(end, course.steps)
-            for slot in range(first_slot + end - first - 1, first_slot - 1, -1):
-                action, held = (action, held - 1) if held else (action - 1, course.steps - 1)
-                new_target = course.mode != GAIT and not held
-                _restore(state, rows_of(tapes.motion, slot), body, not held)
-                step_back(Pass(state, rows_of(tapes.work, slot), back, spare), body, new_target)
-                if new_target:
-                    _hand_over_targets(spare, body, block, out.targets[action])
+            growth, start = out.growth[block, stretch], stretch * course.stretch
+            slots, (action, held) = min(course.stretch, total - start), divmod(start, course.steps)
+            copy(course.checkpoints[block, stretch], motions[0])
+            for slot in range(slots):
+                copy(motions[slot], motions[slot + 1])
                 if not held:
-                    _sample_back(sampling, body, block, weights, action, growth)
-                if course.mode == GAIT:
-                    gait_back(state, back, body)
-            growth[GROWN] = _largest(
-                back, at.state_mass(0) + at.VELOCITY, at.STATE_MASS, body.masses
-            )
+                    _aim(job, thread, block, course, action)
+                blocks = (*fixed, motions[slot + 1], targets, works[slot])
+                call(record.later if held else record.first, blocks)
+                action, held = (action, held + 1) if held + 1 < course.steps else (action + 1, 0)
+            for slot in range(slots - 1, -1, -1):
+                action, held = (action, held - 1) if held else (action - 1, course.steps - 1)
+                if not held:
+                    _aim(job, thread, block, course, action)
+                before = (*fixed, motions[slot])
+                more = (targets, *adjoints, of_targets, works[slot], work)
+                call(back.later if held else back.first, (*before, *more))
+                if not held:
+                    if len(course.targets):
+                        from_lanes(of_targets, rows.targets, block, out.targets[action])
+                    _sample_back(
+                        given, action, block, rows, back.sample, (*before, *sampling), growth
+                    )
+            _add_largest(out.motion[block], rows.velocities, growth[GROWN])

@@ -11,10 +11,10 @@ from crawler_env.engines.table import MAX_BYTES
 from crawler_env.errors import InputError
 from crawler_env.gradients import growth, kernels
 from crawler_env.gradients.constants import by_constants, by_shape
-from crawler_env.gradients.tape import Record, Tape, Weights
-from crawler_env.model.constants import CONSTANTS
+from crawler_env.gradients.tape import Adjoints, Recording, Tape
 from crawler_env.model.model import link_lengths
 from crawler_env.model.reading import ModelLike, load_model
+from crawler_env.model.sections import CONSTANTS
 
 
 class _UnknownInput(InputError, KeyError):
@@ -35,7 +35,7 @@ class Gradients(Mapping[str, Floats]):
             return self._found[key]
         cure = checks.suggestion(key, self._found)
         if key in CONSTANTS:
-            cure = f"give the model a [{CONSTANTS[key].owner}] table, even one that has no effect"
+            cure = f"give the model a [{CONSTANTS[key].table}] table, even one that has no effect"
         raise _UnknownInput(f"this rollout has no gradient by {key!r}; {cure}")
 
     def __iter__(self) -> Iterator[str]:
@@ -52,7 +52,7 @@ class Rollout:
     its gradients are 0.
     """
 
-    def __init__(self, tape: Tape, record: Record, from_models_positions: bool) -> None:
+    def __init__(self, tape: Tape, record: Recording, from_models_positions: bool) -> None:
         self._tape, self._record, self._from_models_positions = tape, record, from_models_positions
         self.model, self.dt = tape.model, tape.dt
         self.positions, self.velocities = record.samples
@@ -75,24 +75,24 @@ class Rollout:
                 f"positions=weights, of shape {self.positions.shape}"
             )
         tape, model = self._tape, self.model
-        weights = tape.back(
+        adjoints = tape.back(
             self._record,
             self._checked("positions", positions),
             self._checked("velocities", velocities),
         )
-        found = {"rest_lengths": weights.targets} if len(weights.targets) else {}
-        found |= {"positions": weights.start.positions, "velocities": weights.start.trailing}
-        found |= by_constants(tape.blocks, weights.table)
+        found = {"rest_lengths": adjoints.targets} if len(adjoints.targets) else {}
+        found |= {"positions": adjoints.start.positions, "velocities": adjoints.start.trailing}
+        found |= by_constants(tape.blocks, adjoints.constants)
         lengths = link_lengths("masses.positions", model.positions, model.pairs)
         ratios = tape.blocks.constants["links.rest_length"] / lengths
         shape = by_shape(model, model.positions, found["links.rest_length"] * ratios)
         found["masses.positions"] = shape + found["positions"] * self._from_models_positions
-        return Gradients(found, growth.judged(tape.blocks, *self._excesses(weights)))
+        return Gradients(found, growth.judged(tape.blocks, *self._excesses(adjoints)))
 
-    def _checked(self, key: str, weights: ArrayLike | None) -> Floats | None:
-        if weights is None:
+    def _checked(self, key: str, adjoints: ArrayLike | None) -> Floats | None:
+        if adjoints is None:
             return None
-        array, shape = checks.as_floats(key, weights), self.positions.shape
+        array, shape = checks.as_floats(key, adjoints), self.positions.shape
         try:
             array = np.broadcast_to(array, shape)
         except ValueError:
@@ -101,9 +101,9 @@ class Rollout:
             checks.numbers(key, np.where(self._record.diverged[:, None, None], 0.0, array))
         return array
 
-    def _excesses(self, weights: Weights) -> tuple[Floats, Floats]:
+    def _excesses(self, adjoints: Adjoints) -> tuple[Floats, Floats]:
         tempo, course = self.model.tempo, self._record.course
-        notes = np.moveaxis(weights.growth[::-1], -1, 0)
+        notes = np.moveaxis(adjoints.growth[::-1], -1, 0)
         given = (tempo * notes[kernels.GIVEN_POSITIONS] + notes[kernels.GIVEN_VELOCITIES]).cumsum(
             axis=0
         )

@@ -10,26 +10,25 @@ from numpy.typing import ArrayLike
 
 from crawler_env import checks
 from crawler_env.checks import Bools, Floats
-from crawler_env.compiled.lanes import WIDTHS
 from crawler_env.compiled.threads import Share, choose_threads, share_out
 from crawler_env.engines.blocks import Blocks
 from crawler_env.engines.table import MAX_BYTES, Table, aligned_zeros
+from crawler_env.engines.workspace import Workspace
 from crawler_env.errors import InputError
-from crawler_env.gradients import kernels
-from crawler_env.gradients.kernels import Course, Returns, Samples, Tapes
+from crawler_env.gradients import kernels, sources
+from crawler_env.gradients.kernels import Course, Programs, Returns, Rows, Samples, Tapes
 from crawler_env.model.model import Model
-from crawler_env.physics import laws
-from crawler_env.physics import layout as at
 from crawler_env.physics.stability import choose_dt
-from crawler_env.physics.step import GAIT, HELD
+from crawler_env.physics.step import GAIT, HELD, Mode
 
-_WIDTH = WIDTHS["float64"]
 # In steps of one mass or link of one block, as the batch engine counts its work
 _WORK_FOR_A_THREAD, _WORK_BETWEEN_INTERRUPTS = 4_000, 10_000_000
+_CARRIED = ("position", "velocity", "rest")
+_TAPE_ROWS = 40  # For each mass and link, roughly, in one step of a tape
 
 
 class Motion(NamedTuple):
-    """All that a step hands on to the next, or the weights of that. Each has a row for a crawler.
+    """All that a step hands on to the next, or its adjoints. Each has a row for a crawler.
 
     `trailing` velocities are those of the half step before now.
     """
@@ -39,7 +38,7 @@ class Motion(NamedTuple):
     rest_lengths: Floats
 
 
-class Record(NamedTuple):
+class Recording(NamedTuple):
     course: Course
     checksum: int  # Of the targets, which are not copied
     samples: Samples
@@ -48,12 +47,12 @@ class Record(NamedTuple):
     diverged: Bools
 
 
-class Weights(NamedTuple):
+class Adjoints(NamedTuple):
     """What passes back. `growth` is (stretches, count, rows), with the rows of `kernels`."""
 
     start: Motion
     targets: Floats
-    table: Table
+    constants: Table
     growth: Floats
 
 
@@ -79,122 +78,142 @@ class Tape:
     ) -> None:
         self.model, self.count = model, checks.whole("count", count, 1)
         self.dt = choose_dt(model, dt)
-        self._threads = choose_threads(threads)
-        self.blocks = blocks = Blocks(model, count, self.dt)
-        blocks.set_constants(constants or {})
-        # A height or a strength of 0 changes no motion, but still has a derivative.
-        uneven = blocks.body.options & laws.UNEVEN
-        blocks.switch_on(laws.BUMPY * bool(uneven) | laws.NOISY * (model.noise is not None))
+        self._threads, constants = choose_threads(threads), constants or {}
+        # Bumps of no height change no motion, but still have a derivative.
+        uneven = model.terrain or any(key.startswith("terrain.") for key in map(str, constants))
+        self.blocks = Blocks(model, count, self.dt, in_use=["terrain.bump_height"] * bool(uneven))
+        if constants:
+            self.blocks.set_constants(constants)
+        motion = self.blocks.motion
+        self._threads = min(self._threads, len(motion.array))
+        self._space = Workspace(self.blocks, self._threads)
+        self._sample = self._space.scratch_for(sources.SAMPLE)
+        counted = np.arange(3 * model.mass_count), np.arange(model.link_count)
+        self._rows = Rows(
+            motion.rows("position").ravel(), motion.rows("velocity").ravel(), *counted
+        )
 
     def start(self, positions: ArrayLike | None, velocities: ArrayLike | None) -> Motion:
         self.blocks.start(positions, velocities)
-        return self._motion(self.blocks.state)
-
-    def _motion(self, table: Table) -> Motion:
-        return Motion(*map(table.get, _views(table)))
+        return Motion(*map(self.blocks.motion.get, _CARRIED))
 
     def run(
         self, start: Motion, time: float, targets: Floats | None, actions: int, steps: int
-    ) -> Record:
+    ) -> Recording:
         """Hold `targets` (actions, count, links). With none, follow the gait from a `time` of 0."""
-        blocks, state = self.blocks, self.blocks.state
+        motion, space = self.blocks.motion, self._space
         course = self._course(targets, actions, steps)
-        for view, values in zip(_views(state), start, strict=True):
-            state.put(view, values)
-        state.lanes[..., at.LAG] = 0.5 * self.dt if time else 0.0
-        blocks.precise[..., at.TIME : at.GAIT_SIN + 1] = (time, 1.0, 0.0)
+        clock: dict[str, ArrayLike] = {
+            "time": time,
+            "lag": 0.5 * self.dt if time else 0.0,
+            "gait_phase": (1.0, 0.0),
+        }
+        motion.fill(dict(zip(_CARRIED, start, strict=True)) | clock)
         shape = (actions + 1, self.count, self.model.mass_count, 3)
-        samples, work = Samples(np.empty(shape), np.empty(shape)), blocks.new_work(self._threads)
+        samples = Samples(np.empty(shape), np.empty(shape))
+        flat = Samples(*(each.reshape(*shape[:2], -1) for each in samples))
+        order = space.order(_mode(course), steps, np.empty((0, 0)))
+        run = Programs(order.first, order.later, space.address(sources.sample_source))
         self._share_out(
             lambda share: kernels.run_forward(
-                share, blocks.body, state.array, work, course, samples
+                share, space.job, course, run, self._rows, self._sample, flat
             ),
             course,
         )
-        end = self._motion(state)
-        diverged = blocks.diverged() | ~np.isfinite(samples.velocities[-1]).all(axis=(1, 2))
+        end = Motion(*map(motion.get, _CARRIED))
+        diverged = self.blocks.diverged() | ~np.isfinite(samples.velocities[-1]).all(axis=(1, 2))
         if diverged.any():
             samples.positions[:, diverged] = start.positions[diverged]
             samples.velocities[:, diverged] = start.trailing[diverged]
             for last, first in zip(end, start, strict=True):
                 last[diverged] = first[diverged]
-        end_time = float(blocks.precise[0, 0, at.TIME])
-        return Record(course, _checksum(course), samples, end, end_time, diverged)
+        end_time = float(motion["time"][0, 0])
+        return Recording(course, _checksum(course), samples, end, end_time, diverged)
+
+    def _stacks(self, stacks: int, blocks: int, rows: int) -> Floats:
+        width = self.blocks.motion.width
+        flat = aligned_zeros(stacks * blocks, rows, width, "float64")
+        return flat.reshape(stacks, blocks, rows, width)
 
     def _course(self, targets: Floats | None, actions: int, steps: int) -> Course:
-        body, blocks = self.blocks.body, len(self.blocks.state.array)
+        masses, links = self.model.mass_count, self.model.link_count
+        blocks, rows, width = self.blocks.motion.array.shape
         stretch = math.isqrt(actions * steps - 1) + 1
-        stretches, rows = -(-actions * steps // stretch), kernels.checkpoint_rows(body)
-        results = self.count * (actions + 1) * (6 * body.masses + body.links)
-        tapes = min(self._threads, blocks) * stretch * (rows + at.work_rows(body))
-        needed = 8 * (results + _WIDTH * (blocks * (stretches + 1) * rows + tapes))
+        stretches = -(-actions * steps // stretch)
+        results = self.count * (actions + 1) * (6 * masses + links)
+        tapes = self._threads * stretch * _TAPE_ROWS * (masses + links)
+        needed = 8 * (results + width * (blocks * (stretches + 1) * rows + tapes))
         if needed > MAX_BYTES:
             raise InputError(
                 f"{actions:,} actions of {steps:,} steps for {self.count:,} crawlers need "
                 f"{needed / 2**30:,.1f} GiB, and the limit is {MAX_BYTES / 2**30:g} GiB; use fewer "
                 "crawlers or actions, or split the rollout"
             )
-        return Course(
-            _for_kernel(np.zeros((0, 0, 0)) if targets is None else targets),
-            GAIT if targets is None else HELD,
-            actions,
-            steps,
-            stretch,
-            stretches,
-            aligned_zeros(blocks * (stretches + 1), rows, _WIDTH, "float64"),
-        )
+        given = _for_kernel(np.zeros((0, 0, 0)) if targets is None else targets)
+        checkpoints = self._stacks(blocks, stretches + 1, rows)
+        return Course(given, actions, steps, stretch, stretches, checkpoints)
 
     def back(
         self,
-        record: Record,
+        recording: Recording,
         positions: Floats | None,
         velocities: Floats | None,
         end: Motion | None = None,
-    ) -> Weights:
-        """From the weights of the samples and of the end. A diverged crawler passes none back."""
-        blocks, course, body = self.blocks, record.course, self.blocks.body
-        if _checksum(course) != record.checksum:
+    ) -> Adjoints:
+        """From the adjoints of the samples and of the end. A diverged crawler passes none back."""
+        course, space, layouts = recording.course, self._space, self.blocks.layouts
+        if _checksum(course) != recording.checksum:
             raise InputError(
                 "rest_lengths has been changed in place since the rollout, which needs it to go "
                 "back; call backward first, or give the rollout a copy"
             )
-        table, count = blocks.new_state(_WIDTH), len(blocks.state.array)
-        for view, values in zip(_views(table), end or (), strict=False):
-            table.put(view, values)
-        if self.model.planar:
-            table.masses[..., [at.POSITION + 1, at.VELOCITY + 1]] = 0.0
-        threads = min(self._threads, count)
-        motion, work = (
-            aligned_zeros(threads * course.stretch, rows, _WIDTH, "float64")
-            for rows in (kernels.checkpoint_rows(body), at.work_rows(body))
+        constants, motion = map(self.blocks.motion.like, (layouts.constants, layouts.motion))
+        motion.fill(dict(zip(_CARRIED, end or (), strict=False)))
+        first, later = (
+            space.programs(sources.adjoint_source, _mode(course), each)
+            for each in (True, course.steps == 1)
         )
-        tapes = Tapes(motion, work, blocks.new_work(2 * threads))
-        none = np.zeros((0, 0, 0, 0))
+        sampling = 0 if velocities is None else space.address(sources.sample_adjoint_source)
+        record, back = (Programs(first[k].address, later[k].address, sampling) for k in range(2))
+        tapes = Tapes(
+            self._stacks(self._threads, course.stretch + 1, motion.array.shape[1]),
+            self._stacks(
+                self._threads, course.stretch, max(first[0].work_rows, later[0].work_rows)
+            ),
+            self._sample,
+            space.scratch_for(layouts.targets),
+        )
+        shape = (course.actions + 1, self.count, len(self._rows.sample))
         given = Samples(
-            *(_for_kernel(none if part is None else part) for part in (positions, velocities))
+            *(
+                _for_kernel(np.zeros((0, 0, 0)) if part is None else part.reshape(shape))
+                for part in (positions, velocities)
+            )
         )
-        growth = aligned_zeros(count * course.stretches, kernels.GROWTH_ROWS, _WIDTH, "float64")
-        out = Returns(table.array, np.empty(course.targets.shape), growth)
-        states = blocks.state.array
+        growth = self._stacks(len(motion.array), course.stretches, kernels.GROWTH_ROWS)
+        out = Returns(constants.array, motion.array, np.empty(course.targets.shape), growth)
         self._share_out(
-            lambda share: kernels.run_backward(share, body, states, course, tapes, given, out),
+            lambda share: kernels.run_backward(
+                share, space.job, course, record, back, self._rows, tapes, given, out
+            ),
             course,
         )
-        growth = growth.reshape(count, course.stretches, -1, _WIDTH).transpose(1, 0, 3, 2)
-        growth = growth.reshape(course.stretches, count * _WIDTH, -1)[:, : self.count]
-        lost = np.flatnonzero(record.diverged)
-        table.put(table.lanes, 0.0, lost)
+        growth = growth.transpose(1, 0, 3, 2).reshape(course.stretches, -1, kernels.GROWTH_ROWS)
+        lost = np.flatnonzero(recording.diverged)
+        for table in (constants, motion):
+            table.array[lost // table.width, :, lost % table.width] = 0.0
         growth[:, lost] = 0.0
-        if course.mode != GAIT:
+        if len(out.targets):
             out.targets[:, lost] = 0.0
+        start = Motion(*map(motion.get, _CARRIED))
         if self.model.planar:  # Nothing can leave the plane.
-            table.precise(at.PRECISE_ROWS)[..., at.SLOPE_Y] = 0.0
-        return Weights(self._motion(table), out.targets, table, growth)
+            start.positions[..., 1] = start.trailing[..., 1] = 0.0
+        return Adjoints(start, out.targets, constants, growth[:, : self.count])
 
     def _share_out(self, work: Callable[[Share], None], course: Course) -> None:
         """In rounds, so that Ctrl-C is heard between them."""
-        body, blocks = self.blocks.body, len(self.blocks.state.array)
-        each = course.actions * course.steps * (body.masses + body.links)
+        model, blocks = self.model, len(self.blocks.motion.array)
+        each = course.actions * course.steps * (model.mass_count + model.link_count)
         threads = max(1, min(self._threads, blocks, each * blocks // _WORK_FOR_A_THREAD))
         at_once = threads * max(1, _WORK_BETWEEN_INTERRUPTS // each)
         for first in range(0, blocks, at_once):
@@ -205,5 +224,5 @@ class Tape:
             share_out(shifted, min(at_once, blocks - first), threads)
 
 
-def _views(table: Table) -> tuple[Floats, Floats, Floats]:
-    return table.vectors(at.POSITION), table.vectors(at.VELOCITY), table.links[..., at.REST]
+def _mode(course: Course) -> Mode:
+    return HELD if len(course.targets) else GAIT

@@ -13,7 +13,7 @@ from crawler_env.checks import Floats
 from crawler_env.errors import InputError, missing_extra
 from crawler_env.gradients import rollouts
 from crawler_env.gradients.constants import by_constants
-from crawler_env.gradients.growth import Watch
+from crawler_env.gradients.growth import GrowthMonitor
 from crawler_env.gradients.tape import Motion, Tape
 from crawler_env.model.constants import parse_key
 from crawler_env.model.model import Model, wiring
@@ -64,7 +64,7 @@ def _array(value: Any) -> Any:
     )
 
 
-def _weights(gradient: Tensor | None) -> Floats | None:
+def _adjoints(gradient: Tensor | None) -> Floats | None:
     return None if gradient is None else gradient.detach().numpy()
 
 
@@ -111,7 +111,7 @@ class _Rollout(torch.autograd.Function):
     def backward(ctx: Any, *given: Any) -> Any:
         if given[0] is None and given[1] is None:
             return (None,) * (2 + len(ctx.inputs))
-        found = ctx.run.backward(*map(_weights, given[:2]))
+        found = ctx.run.backward(*map(_adjoints, given[:2]))
         names = ("rest_lengths", "positions", "velocities")
         return (
             None,
@@ -157,8 +157,8 @@ class _Action(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, *given: Any) -> Any:
-        (tape, steps, keys, watch), record = ctx.shared, ctx.record
-        *of_end, of_velocities = map(_weights, given[:4])
+        (tape, steps, keys, monitor), record = ctx.shared, ctx.record
+        *of_end, of_velocities = map(_adjoints, given[:4])
         end = Motion(
             *(
                 0 * like if part is None else part
@@ -166,13 +166,15 @@ class _Action(torch.autograd.Function):
             )
         )
         velocities = None if of_velocities is None else np.stack([0 * of_velocities, of_velocities])
-        weights = tape.back(record, None, velocities, end)
-        watch.note(ctx.time, steps * tape.dt, end.positions, of_velocities, weights.start.trailing)
-        found = by_constants(tape.blocks, weights.table) if keys else {}
+        adjoints = tape.back(record, None, velocities, end)
+        monitor.note(
+            ctx.time, steps * tape.dt, end.positions, of_velocities, adjoints.start.trailing
+        )
+        found = by_constants(tape.blocks, adjoints.constants) if keys else {}
         return (
             None,
             None,
-            *map(_like, (weights.targets[0], *weights.start), ctx.inputs),
+            *map(_like, (adjoints.targets[0], *adjoints.start), ctx.inputs),
             *(
                 _of_constant(found, key, value, tape.model)
                 for key, value in zip(keys, ctx.inputs[4:], strict=True)
@@ -184,7 +186,7 @@ class _Shared(NamedTuple):
     tape: Tape
     steps: int
     keys: list[str]
-    watch: Watch
+    monitor: GrowthMonitor
 
 
 class Crawlers:
@@ -210,7 +212,7 @@ class Crawlers:
         tape = Tape(self.model, count, dt, threads, values)
         self.count, self.dt = tape.count, tape.dt
         self._shared = _Shared(
-            tape, checks.whole("steps", steps, 1), list(values), Watch(tape.blocks)
+            tape, checks.whole("steps", steps, 1), list(values), GrowthMonitor(tape.blocks)
         )
         self._wiring = wiring(self.model)
 

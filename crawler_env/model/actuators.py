@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from crawler_env import checks
 from crawler_env.checks import Bools, Floats, Ints
 from crawler_env.errors import InputError
+from crawler_env.model.keys import Key
 
 _ROUNDING = 1e-9
 
@@ -25,6 +26,14 @@ class Actuators:
 
     links: tuple[tuple[int, ...], ...]
     weights: tuple[tuple[float, ...], ...] | None
+
+    KEYS: ClassVar = (
+        Key("actuators.links", None, "The links that each entry of an action drives, numbered from "
+            "0.\nAny other actuated link gets an entry of its own, after these.",
+            list[list[float]], required=True, since=2),
+        Key("actuators.weights", None, "A link's strain is the weighted sum of its actuators' "
+            "strains.", list[list[float]], since=2),
+    )  # fmt: skip
 
     def __init__(
         self, links: Sequence[ArrayLike], weights: Sequence[ArrayLike] | None = None

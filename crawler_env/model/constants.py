@@ -1,91 +1,84 @@
-"""The numbers of a model that sweeps, batches and continuation can vary, by model-file key."""
+"""A model's constants, which sweeps, batches and gradients can vary, by model-file key."""
 
+import dataclasses
 import re
-from typing import NamedTuple, Protocol
+from typing import Any, TypeAlias
+
+import numpy as np
 
 from crawler_env import checks
-from crawler_env.checks import Sign
+from crawler_env.checks import Floats
 from crawler_env.errors import InputError
+from crawler_env.model.keys import Key
+from crawler_env.model.sections import CONSTANTS, SECTIONS, STAND_INS
+
+Model: TypeAlias = Any  # The class imports this module.
 
 
-class Owner(Protocol):
-    """What a key needs to know of a model."""
-
-    @property
-    def mass_count(self) -> int: ...
-    @property
-    def link_count(self) -> int: ...
-    def require_gait(self) -> object: ...
-    def require_grip(self) -> object: ...
+def constants_of(model: Model) -> dict[str, Key]:
+    """By model-file key. One that this model gives as a single number is `per` nothing."""
+    keys = [key for key in CONSTANTS.values() if _holder(model, key.table) is not None]
+    keys += [key for force in model.forces for key in force.keys()]  # noqa: SIM118
+    return {key.key: key if np.ndim(value_of(model, key)) else key._replace(per="") for key in keys}
 
 
-class Constant(NamedTuple):
-    key: str
-    sign: Sign
-    per: str = ""  # "mass", "link" or "axis" for a list; empty for one number
-
-    @property
-    def field(self) -> str:
-        return self.key.rpartition(".")[2]
-
-    @property
-    def owner(self) -> str:
-        """The model's attribute that holds the field; empty if the model holds it itself."""
-        table = self.key.rpartition(".")[0]
-        return "" if table in ("masses", "links") else table
-
-    def length(self, model: Owner) -> int:
-        return {"mass": model.mass_count, "link": model.link_count, "axis": 2, "": 1}[self.per]
+def constant_values(model: Model) -> dict[str, Floats]:
+    """Each as (1, entries)."""
+    return {
+        name: np.array(value_of(model, key), ndmin=2) for name, key in constants_of(model).items()
+    }
 
 
-CONSTANTS = {
-    constant.key: constant
-    for constant in (
-        Constant("gravity", "non-negative"),
-        Constant("masses.mass", "positive", "mass"),
-        Constant("links.stiffness", "non-negative", "link"),
-        Constant("links.damping", "non-negative", "link"),
-        Constant("links.rest_length", "positive", "link"),
-        Constant("links.slack_smoothing", "non-negative"),
-        Constant("ground.stiffness", "non-negative"),
-        Constant("ground.slip_damping", "non-negative"),
-        Constant("ground.bounce_damping", "non-negative"),
-        Constant("ground.friction", "non-negative"),
-        Constant("ground.slip_speed", "positive"),
-        Constant("ground.smoothing", "non-negative"),
-        Constant("grip.forward", "non-negative", "mass"),
-        Constant("grip.backward", "non-negative", "mass"),
-        Constant("grip.sideways", "non-negative", "mass"),
-        Constant("gait.period", "positive"),
-        Constant("gait.epsilon", "any"),
-        Constant("gait.amplitude", "any", "link"),
-        Constant("gait.phase", "any", "link"),
-        Constant("terrain.slope", "any", "axis"),
-        Constant("terrain.bump_height", "any"),
-        Constant("terrain.bump_wavelength", "positive"),
-        Constant("noise.strength", "non-negative"),
-        Constant("noise.interval", "positive"),
-    )
-}
+def entries(model: Model, key: Key) -> int:
+    return key.length(model.mass_count, model.link_count)
 
 
-def full_key(key: str) -> str:
-    """The model-file key for one of the two short names that commands accept too."""
-    return f"gait.{key}" if key in ("epsilon", "period") else key
-
-
-def parse_key(key: str, model: Owner) -> tuple[Constant, int | None]:
+def parse_key(key: str, model: Model) -> tuple[Key, int | None]:
     """Split a key such as "gait.phase[2]" into its constant and its index, if it has one."""
-    indexed = re.fullmatch(r"(.*)\[(\d{1,9})\]", str(key))
-    constant = CONSTANTS[checks.choice("the constant", indexed[1] if indexed else key, CONSTANTS)]
-    if constant.owner == "gait":
-        model.require_gait()
-    if constant.owner == "grip":
-        model.require_grip()
+    indexed, known = re.fullmatch(r"(.*)\[(\d{1,9})\]", str(key)), constants_of(model)
+    name = checks.choice("the constant", indexed[1] if indexed else key, CONSTANTS | known)
+    if name not in known:
+        table = CONSTANTS[name].table
+        getattr(model, f"require_{table}", lambda: None)()
+        raise InputError(f"the model {model.name!r} has no {name}; add a [{table}] table")
     if indexed is None:
-        return constant, None
-    if not constant.per:
-        raise InputError(f"{key}: {constant.key} is one number; leave out the index")
-    return constant, checks.whole(
-        f"the index in {key}", int(indexed[2]), 0, constant.length(model) - 1
-    )
+        return known[name], None
+    if not known[name].per:
+        raise InputError(f"{key}: {name} is one number; leave out the index")
+    last = entries(model, known[name]) - 1
+    return known[name], checks.whole(f"the index in {key}", int(indexed[2]), 0, last)
+
+
+def require_in_plane(model: Model, key: Key, vectors: Floats) -> None:
+    if model.planar and vectors[..., 1].any():
+        raise InputError(
+            f"{key.key}[1] is {np.abs(vectors[..., 1]).max()}; a planar model needs 0, so set "
+            f"{key.key}[0]"
+        )
+
+
+def _holder(model: Model, table: str) -> Any:
+    return getattr(model, table) or STAND_INS.get(table) if table in SECTIONS else model
+
+
+def value_of(model: Model, key: Key) -> Any:
+    for force in model.forces:
+        if key.table == f"forces.{force.name}":
+            return force.constants[key.field]
+    return getattr(_holder(model, key.table), key.field)
+
+
+def changes_for(model: Model, key: Key, value: Any) -> dict[str, Any]:
+    """The arguments of `replace` that give a constant this value."""
+    change = {key.field: value}
+    if key.table in SECTIONS:
+        return {key.table: dataclasses.replace(_holder(model, key.table), **change)}
+    if key.key in CONSTANTS:
+        return change
+    forces = [
+        dataclasses.replace(force, constants=force.constants | change)
+        if key.table == f"forces.{force.name}"
+        else force
+        for force in model.forces
+    ]
+    return {"forces": forces}

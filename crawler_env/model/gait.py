@@ -1,12 +1,14 @@
 """A sinusoidal gait."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from crawler_env import checks
 from crawler_env.checks import Floats
+from crawler_env.model.keys import NUMBERS, Key
 
 SETTLING_TIME = 10.0
 
@@ -19,6 +21,15 @@ class Gait:
     phase: Floats
     period: float
     epsilon: float
+
+    KEYS: ClassVar = (
+        Key("gait.amplitude", "any", "Link k's rest length gains\n"
+            "epsilon * amplitude[k] * cos(2 pi t / period + phase[k]), with phase in radians.",
+            NUMBERS, "link", required=True),
+        Key("gait.phase", "any", "", NUMBERS, "link"),
+        Key("gait.period", "positive"),
+        Key("gait.epsilon", "any"),
+    )  # fmt: skip
 
     def __init__(
         self,

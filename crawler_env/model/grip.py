@@ -2,6 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike
 from crawler_env import checks
 from crawler_env.checks import Floats, Ints
 from crawler_env.errors import InputError
+from crawler_env.model.keys import NUMBERS, Key
 
 FACTORS = ("forward", "backward", "sideways")
 
@@ -26,6 +28,15 @@ class Grip:
     forward: Floats
     backward: Floats
     sideways: Floats
+
+    KEYS: ClassVar = (
+        Key("grip.axes", None, "[tail, head] for each mass: forward is from the one mass to the "
+            "other.", list[float | tuple[float, float]], required=True, since=2),
+        Key("grip.forward", "non-negative", "Factors on the slip force. Each is one number, or one "
+            "for each mass.", NUMBERS, "mass", since=2),
+        Key("grip.backward", "non-negative", "", NUMBERS, "mass", since=2),
+        Key("grip.sideways", "non-negative", "", NUMBERS, "mass", since=2),
+    )  # fmt: skip
 
     def __init__(
         self,

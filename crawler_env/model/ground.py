@@ -2,10 +2,11 @@
 
 import math
 from dataclasses import dataclass
-from typing import Self
+from typing import ClassVar, Self
 
 from crawler_env import checks
 from crawler_env.errors import InputError
+from crawler_env.model.keys import Key
 
 BOUNCE_LAWS = ("linear", "quadratic")
 SLIP_LAWS = ("viscous", "coulomb")
@@ -24,6 +25,7 @@ class Ground:
     smoothing: rounds the corner of `d` within this distance of the surface.
     pulls: whether bounce damping may outweigh the push, and hold a rising point back. If not, the
         normal force stops at 0, and takes the place of `stiffness · d` in `coulomb` slip.
+    floor: if false, there is no ground under the body, as in open water.
     """
 
     stiffness: float = 10.0
@@ -35,17 +37,36 @@ class Ground:
     slip_speed: float = 1e-3
     smoothing: float = 0.0
     pulls: bool = True
+    floor: bool = True
+
+    KEYS: ClassVar = (
+        Key("ground.stiffness", "non-negative",
+            "At depth d, the ground pushes up with stiffness * d."),
+        Key("ground.slip_damping", "non-negative",
+            "Viscous slip resists with slip_damping * d * velocity."),
+        Key("ground.bounce_damping", "non-negative",
+            "Vertical motion is resisted with bounce_damping * d * velocity."),
+        Key("ground.bounce_law", None, '"linear", or "quadratic" for d^2/2 in place of d.', str),
+        Key("ground.slip_law", None,
+            '"viscous", or "coulomb" for friction * load above slip_speed.', str),
+        Key("ground.friction", "non-negative"),
+        Key("ground.slip_speed", "positive"),
+        Key("ground.smoothing", "non-negative",
+            "Rounds the law's corner within this distance of the surface."),
+        Key("ground.pulls", None,
+            "If false, the normal force stops at 0, and bounds Coulomb friction.", bool, since=2),
+        Key("ground.floor", None, "If false, there is no ground under the body.", bool, since=3),
+    )  # fmt: skip
 
     def __post_init__(self) -> None:
-        for name in ("stiffness", "slip_damping", "bounce_damping", "friction", "smoothing"):
-            value = checks.number(f"ground.{name}", getattr(self, name), "non-negative")
-            object.__setattr__(self, name, value)
-        speed = checks.number("ground.slip_speed", self.slip_speed, "positive")
-        object.__setattr__(self, "slip_speed", speed)
+        for key in self.KEYS:
+            value = getattr(self, key.field)
+            if key.sign:
+                vars(self)[key.field] = checks.number(key.key, value, key.sign)
+            elif key.kind is bool and not isinstance(value, bool):
+                raise InputError(f"{key.key} is {value!r}; use True or False")
         checks.choice("ground.bounce_law", self.bounce_law, BOUNCE_LAWS)
         checks.choice("ground.slip_law", self.slip_law, SLIP_LAWS)
-        if not isinstance(self.pulls, bool):
-            raise InputError(f"ground.pulls is {self.pulls!r}; use True or False")
 
     @classmethod
     def for_weight(

@@ -1,7 +1,7 @@
 """A crawler: masses, links, ground and gait."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,11 +12,21 @@ from crawler_env import checks
 from crawler_env.checks import Bools, Floats, Ints
 from crawler_env.errors import InputError
 from crawler_env.model.actuators import Actuators, Wiring, grouped_links, wiring_of
-from crawler_env.model.constants import parse_key
+from crawler_env.model.constants import (
+    changes_for,
+    constants_of,
+    entries,
+    parse_key,
+    require_in_plane,
+    value_of,
+)
 from crawler_env.model.firm import firm_ground
+from crawler_env.model.fluid import Fluid
+from crawler_env.model.forces import OwnForce
 from crawler_env.model.gait import Gait
 from crawler_env.model.grip import Grip, for_each_mass
 from crawler_env.model.ground import Ground
+from crawler_env.model.sections import SECTIONS
 from crawler_env.model.surroundings import Noise, Terrain
 
 MAX_MASSES = 10_000
@@ -55,6 +65,8 @@ class Model:
     cable: Bools
     slack_smoothing: float
     grip: Grip | None
+    fluid: Fluid | None
+    forces: tuple[OwnForce, ...]
 
     def __init__(
         self,
@@ -77,22 +89,18 @@ class Model:
         cable: ArrayLike = False,
         slack_smoothing: float = 0.0,
         grip: Grip | None = None,
+        fluid: Fluid | None = None,
+        forces: Iterable[OwnForce] = (),
     ) -> None:
-        for key, part, kind in (
-            ("ground", ground, Ground),
-            ("gait", gait, Gait),
-            ("terrain", terrain, Terrain),
-            ("noise", noise, Noise),
-            ("actuators", actuators, Actuators),
-            ("grip", grip, Grip),
-        ):
+        given = locals()
+        sections = {name: given[name] for name in SECTIONS}
+        for key, kind in SECTIONS.items():
+            part = sections[key]
             if part is not None and not isinstance(part, kind):
                 raise InputError(f"{key} is {part!r}; use a crawler_env.{kind.__name__}")
         points = _checked_positions(positions, planar)
         ends = _checked_pairs(pairs, len(points))
         distances = link_lengths("masses.positions", points, ends)
-        if planar and terrain is not None and terrain.slope[1] != 0:
-            raise InputError(f"terrain.slope[1] is {terrain.slope[1]}; a planar model needs 0")
 
         def per_link(key: str, values: object, sign: checks.Sign) -> Floats:
             return checks.one_each(key, values, len(ends), "link", sign)
@@ -110,6 +118,7 @@ class Model:
             )
         rest = distances if rest_length is None else rest_length
         vars(self).update(
+            sections,
             positions=points,
             pairs=ends,
             mass=checks.one_each("masses.mass", mass, len(points), "mass", "positive"),
@@ -121,14 +130,19 @@ class Model:
             gravity=checks.number("gravity", gravity, "non-negative"),
             planar=bool(planar),
             name=str(name),
-            terrain=terrain,
-            noise=noise,
             actuated=driven,
-            actuators=actuators,
             cable=checks.flags("links.cable", cable, len(ends), "link"),
             slack_smoothing=checks.number("links.slack_smoothing", slack_smoothing, "non-negative"),
             grip=for_each_mass(grip, len(points)) if grip else None,
+            forces=_checked_forces(forces),
         )
+        if terrain is not None and not self.ground.floor:
+            raise InputError("ground.floor is false, so there is no terrain; remove one of the two")
+        for each in constants_of(self).values():
+            if each.per in ("mass", "link"):
+                checks.one_each(each.key, value_of(self, each), entries(self, each), each.per)
+            elif each.per:
+                require_in_plane(self, each, value_of(self, each))
 
     @property
     def mass_count(self) -> int:
@@ -209,14 +223,18 @@ class Model:
         """
         friction = self.ground.friction if friction is None else friction
         period = self.gait.period if self.gait else None
-        return self.replace(
-            ground=firm_ground(self.mass, self.size, self.gravity, period, sinkage, friction)
-        )
+        firm = firm_ground(self.mass, self.size, self.gravity, period, sinkage, friction)
+        return self.replace(ground=dataclasses.replace(firm, floor=self.ground.floor))
+
+    def with_forces(self, *forces: OwnForce) -> "Model":
+        """A copy with these forces of your own too. One with the name of another replaces it."""
+        named = {force.name: force for force in (*self.forces, *_checked_forces(forces))}
+        return self.replace(forces=named.values())
 
     def value(self, key: str) -> Any:
         """The constant with this model-file key, such as "links.damping" or "gait.phase[2]"."""
         constant, index = parse_key(key, self)
-        value = getattr(_holder(self, constant.owner), constant.field)
+        value = value_of(self, constant)
         return value if index is None else float(value[index])
 
     def with_values(self, values: Mapping[str, Any]) -> "Model":
@@ -224,13 +242,11 @@ class Model:
         model = self
         for key, value in values.items():
             constant, index = parse_key(key, model)
-            owner = _holder(model, constant.owner)
             if index is not None:
-                entries = np.array(getattr(owner, constant.field))
-                entries[index] = checks.number(key, value)
-                value = entries
-            changed = dataclasses.replace(owner, **{constant.field: value})
-            model = model.replace(**{constant.owner: changed}) if constant.owner else changed
+                each = np.array(value_of(model, constant))
+                each[index] = checks.number(key, value)
+                value = each
+            model = model.replace(**changes_for(model, constant, value))
         return model
 
     def __eq__(self, other: object) -> bool:
@@ -247,11 +263,29 @@ def wiring(model: Model) -> Wiring:
     return wiring_of(model.actuated, model.actuators)
 
 
-def _holder(model: Model, name: str) -> Any:
-    if name in ("gait", "grip"):
-        return model.require_gait() if name == "gait" else model.require_grip()
-    defaults = {"": model, "terrain": Terrain(), "noise": Noise(0.0)}
-    return getattr(model, name, None) or defaults[name]
+def _checked_forces(forces: Iterable[OwnForce]) -> tuple[OwnForce, ...]:
+    named: dict[str, OwnForce] = {}
+    for force in forces if isinstance(forces, Iterable) else [forces]:
+        if not isinstance(force, OwnForce):
+            name = getattr(force, "__name__", "my_force")
+            raise InputError(
+                f"{force!r} is no force; decorate a function with @crawler_env.link_force or "
+                f"mass_force, and pass what a call of it gives, as in with_forces({name}())"
+            )
+        if force.name in named:
+            raise InputError(f"two forces are named {force.name!r}; give each its own function")
+        named[force.name] = force
+    return tuple(named.values())
+
+
+def require_plane(model: Model, tool: str) -> None:
+    terrain = model.terrain
+    if not model.ground.floor:
+        raise InputError(f"the model has no floor for {tool}; set ground.floor = true")
+    if terrain is not None and (terrain.bump_height or terrain.heights is not None):
+        raise InputError(
+            f"{tool} takes a flat or sloping ground; remove the terrain's bumps and height map"
+        )
 
 
 def link_lengths(key: str, positions: Floats, pairs: Ints) -> Floats:
@@ -269,10 +303,15 @@ def link_lengths(key: str, positions: Floats, pairs: Ints) -> Floats:
 
 
 def _same(first: Any, second: Any) -> bool:
-    if isinstance(first, Actuators) or isinstance(second, Actuators):
-        return bool(first == second)
-    if dataclasses.is_dataclass(first) and type(first) is type(second):
-        return all(_same(value, vars(second)[name]) for name, value in vars(first).items())
+    if type(first) is type(second):
+        if dataclasses.is_dataclass(first):
+            return _same(vars(first), vars(second))
+        if isinstance(first, dict):
+            return _same(tuple(sorted(first.items())), tuple(sorted(second.items())))
+        if isinstance(first, tuple):
+            return len(first) == len(second) and all(map(_same, first, second))
+    if isinstance(first, tuple) or isinstance(second, tuple):  # Their rows may differ in length.
+        return False
     return bool(np.array_equal(first, second))
 
 

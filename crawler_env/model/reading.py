@@ -12,14 +12,11 @@ from msgspec import UNSET, Struct, UnsetType
 
 from crawler_env import checks, files
 from crawler_env.errors import InputError
-from crawler_env.model.actuators import Actuators
-from crawler_env.model.gait import Gait
-from crawler_env.model.grip import Grip
-from crawler_env.model.ground import Ground
+from crawler_env.model.forces import OwnForce
 from crawler_env.model.model import Model
-from crawler_env.model.surroundings import Noise, Terrain
+from crawler_env.model.sections import KEYS, SECTIONS
 
-FORMAT = 2
+FORMAT = 3
 MAX_FILE_BYTES = 32 * 2**20
 
 # tomllib's time and memory grow with the square of a dotted key's parts.
@@ -29,104 +26,30 @@ _ENDLESS_KEY = re.compile(
 
 ModelLike = Model | files.PathLike | dict[str, Any]
 
-# The schema holds types alone. Defaults and ranges belong to the classes that Python users call.
-_Number = float | UnsetType
-_Numbers = float | list[float] | UnsetType
+
+class _Force(Struct):
+    on: str
+    formula: str
+    constants: dict[str, float | list[float]] | UnsetType = UNSET
 
 
-class _Masses(Struct):
-    positions: list[tuple[float, float, float]]
-    mass: _Numbers = UNSET
+def _schema(table: str, *more: tuple[str, Any, bool]) -> type[Struct]:
+    """It holds types alone. Defaults and ranges belong to the classes that Python users call."""
+    own = [(key.field, key.kind, key.required) for key in KEYS.values() if key.table == table]
+    fields: list[Any] = [
+        (name, kind) if required else (name, kind | UnsetType, UNSET)
+        for name, kind, required in (*own, *more)
+    ]
+    return msgspec.defstruct(table, fields, kw_only=True)
 
 
-class _Links(Struct):
-    pairs: list[tuple[float, float]]
-    stiffness: _Numbers = UNSET
-    damping: _Numbers = UNSET
-    rest_length: _Numbers = UNSET
-    actuated: bool | list[bool] | UnsetType = UNSET
-    cable: bool | list[bool] | UnsetType = UNSET
-    slack_smoothing: _Number = UNSET
-
-
-class _Actuators(Struct):
-    links: list[list[float]]
-    weights: list[list[float]] | UnsetType = UNSET
-
-
-class _Grip(Struct):
-    axes: list[float | tuple[float, float]]
-    forward: _Numbers = UNSET
-    backward: _Numbers = UNSET
-    sideways: _Numbers = UNSET
-
-
-class _Ground(Struct):
-    stiffness: _Number = UNSET
-    slip_damping: _Number = UNSET
-    bounce_damping: _Number = UNSET
-    bounce_law: str | UnsetType = UNSET
-    slip_law: str | UnsetType = UNSET
-    friction: _Number = UNSET
-    slip_speed: _Number = UNSET
-    smoothing: _Number = UNSET
-    pulls: bool | UnsetType = UNSET
-
-
-class _Gait(Struct):
-    amplitude: float | list[float]
-    phase: _Numbers = UNSET
-    period: _Number = UNSET
-    epsilon: _Number = UNSET
-
-
-class _Terrain(Struct):
-    slope: tuple[float, float] | UnsetType = UNSET
-    bump_height: _Number = UNSET
-    bump_wavelength: _Number = UNSET
-    heights: list[list[float]] | UnsetType = UNSET
-    spacing: _Number = UNSET
-
-
-class _Noise(Struct):
-    strength: float
-    interval: _Number = UNSET
-    seed: int | UnsetType = UNSET
-
-
-class _File(Struct):
-    format: float
-    masses: _Masses
-    name: str | UnsetType = UNSET
-    planar: bool | UnsetType = UNSET
-    gravity: _Number = UNSET
-    links: _Links | UnsetType = UNSET
-    actuators: _Actuators | UnsetType = UNSET
-    ground: _Ground | UnsetType = UNSET
-    grip: _Grip | UnsetType = UNSET
-    gait: _Gait | UnsetType = UNSET
-    terrain: _Terrain | UnsetType = UNSET
-    noise: _Noise | UnsetType = UNSET
-
-
-_TABLES: dict[str, type[Struct]] = {
-    "masses": _Masses,
-    "links": _Links,
-    "actuators": _Actuators,
-    "ground": _Ground,
-    "grip": _Grip,
-    "gait": _Gait,
-    "terrain": _Terrain,
-    "noise": _Noise,
-}
-_PARTS = {
-    "actuators": Actuators,
-    "ground": Ground,
-    "grip": Grip,
-    "gait": Gait,
-    "terrain": Terrain,
-    "noise": Noise,
-}
+_TABLES = {name: _schema(name) for name in ("masses", "links", *SECTIONS)}
+_FILE = _schema(
+    "",
+    ("format", float, True),
+    *((name, schema, name == "masses") for name, schema in _TABLES.items()),
+    ("forces", dict[str, _Force], False),
+)
 _TYPE_WORDS = {"float": "a number", "int": "a whole number", "str": "text", "array": "a list",
                "bool": "true or false", "object": "a table"}  # fmt: skip
 
@@ -164,7 +87,7 @@ def load_model(source: ModelLike) -> Model:
 
 def parse_model(text: str, source: str, default_name: str = "crawler") -> Model:
     if _ENDLESS_KEY.search(text):
-        raise InputError(f"{source}: a key has over a hundred parts; a model's have at most two")
+        raise InputError(f"{source}: a key has over a hundred parts; a model's have at most four")
     try:
         document = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
@@ -180,17 +103,22 @@ def parse_model(text: str, source: str, default_name: str = "crawler") -> Model:
 
 
 def _build(document: dict[str, Any], default_name: str) -> Model:
-    _refuse_unknown_keys(document, "", _File)
+    _refuse_unknown_keys(document, "", _FILE)
     for name, schema in _TABLES.items():
         if isinstance(document.get(name), dict):
             _refuse_unknown_keys(document[name], name, schema)
+    forces = document.get("forces")
+    for name, table in forces.items() if isinstance(forces, dict) else ():
+        if isinstance(table, dict):
+            _refuse_unknown_keys(table, f"forces.{name}", _Force)
     try:
-        fields = msgspec.to_builtins(msgspec.convert(document, _File))
+        fields = msgspec.to_builtins(msgspec.convert(document, _FILE))
     except msgspec.ValidationError as error:
         raise InputError(_in_plain_words(str(error))) from None
     del fields["format"]
     fields |= fields.pop("masses") | fields.pop("links", {})
-    fields |= {name: part(**fields[name]) for name, part in _PARTS.items() if name in fields}
+    fields |= {name: part(**fields[name]) for name, part in SECTIONS.items() if name in fields}
+    fields["forces"] = [OwnForce(name, **own) for name, own in fields.get("forces", {}).items()]
     return Model(**{"name": default_name} | fields)
 
 
@@ -199,7 +127,7 @@ def _refuse_unknown_keys(table: dict[str, Any], name: str, schema: type[Struct])
         if key in schema.__struct_fields__:
             continue
         homes = [f"under [{other}]" for other in _TABLES if key in _TABLES[other].__struct_fields__]
-        if key in _File.__struct_fields__:
+        if key in _FILE.__struct_fields__:
             homes.append("above the first table")
         cure = (
             f"move it {' or '.join(homes)}"

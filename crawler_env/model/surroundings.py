@@ -1,12 +1,14 @@
 """What breaks the ground's symmetry: uneven terrain and random forces."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 from numpy.typing import ArrayLike
 
 from crawler_env import checks
 from crawler_env.checks import Floats
 from crawler_env.errors import InputError
+from crawler_env.model.keys import Key
 
 MAX_SEED = 2**53  # Seeds are kept in float64 rows.
 
@@ -26,6 +28,16 @@ class Terrain:
     bump_wavelength: float
     heights: Floats | None
     spacing: float
+
+    KEYS: ClassVar = (
+        Key("terrain.slope", "any", "Rise per unit of x and of y.", tuple[float, float], "xy"),
+        Key("terrain.bump_height", "any",
+            "Adds height * sin(2 pi x / wavelength) * cos(2 pi y / wavelength)."),
+        Key("terrain.bump_wavelength", "positive"),
+        Key("terrain.heights", None, "heights[i][j] stands at (i * spacing, j * spacing). The map "
+            "repeats.", list[list[float]]),
+        Key("terrain.spacing"),
+    )  # fmt: skip
 
     def __init__(
         self,
@@ -64,6 +76,13 @@ class Noise:
     strength: float
     interval: float = 0.1
     seed: int = 0
+
+    KEYS: ClassVar = (
+        Key("noise.strength", "non-negative", "Standard deviation of a random force on each mass, "
+            "renewed each interval.", required=True),
+        Key("noise.interval", "positive"),
+        Key("noise.seed", kind=int),
+    )  # fmt: skip
 
     def __post_init__(self) -> None:
         vars(self).update(

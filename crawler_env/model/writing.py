@@ -9,40 +9,12 @@ from numpy.typing import NDArray
 
 from crawler_env import files
 from crawler_env.model.actuators import grouped_links
-from crawler_env.model.grip import FACTORS
+from crawler_env.model.forces import OwnForce
+from crawler_env.model.keys import Key
 from crawler_env.model.model import Model, link_lengths
+from crawler_env.model.sections import KEYS, SECTIONS
 
 _LONGEST_ROW = 80
-_COMMENTS = {
-    "planar": "If true, motion stays in the xz plane.",
-    "masses.positions": "[x, y, z] of each mass, numbered from 0. z is up from the ground.",
-    "masses.mass": "One number, or one for each mass.",
-    "links.pairs": "The two masses that each link joins.",
-    "links.stiffness": "Tension = stiffness * (length - rest length) + damping * d(length)/dt.\n"
-    "Each is one number, or one for each link.",
-    "links.rest_length": "Optional: by default, the distance between the positions.",
-    "links.actuated": "A link that is not actuated ignores actions and the gait.",
-    "links.cable": "A cable pulls and never pushes.",
-    "links.slack_smoothing": "Rounds a cable's corner within this much stretch.",
-    "actuators.links": "The links that each entry of an action drives, numbered from 0.\n"
-    "Any other actuated link gets an entry of its own, after these.",
-    "actuators.weights": "A link's strain is the weighted sum of its actuators' strains.",
-    "grip.axes": "[tail, head] for each mass: forward is from the one mass to the other.",
-    "grip.forward": "Factors on the slip force. Each is one number, or one for each mass.",
-    "ground.stiffness": "At depth d, the ground pushes up with stiffness * d.",
-    "ground.slip_damping": "Viscous slip resists with slip_damping * d * velocity.",
-    "ground.bounce_damping": "Vertical motion is resisted with bounce_damping * d * velocity.",
-    "ground.bounce_law": '"linear", or "quadratic" for d^2/2 in place of d.',
-    "ground.slip_law": '"viscous", or "coulomb" for friction * load above slip_speed.',
-    "ground.smoothing": "Rounds the law's corner within this distance of the surface.",
-    "ground.pulls": "If false, the normal force stops at 0, and bounds Coulomb friction.",
-    "gait.amplitude": "Link k's rest length gains\n"
-    "epsilon * amplitude[k] * cos(2 pi t / period + phase[k]), with phase in radians.",
-    "terrain.slope": "Rise per unit of x and of y.",
-    "terrain.bump_height": "Adds height * sin(2 pi x / wavelength) * cos(2 pi y / wavelength).",
-    "terrain.heights": "heights[i][j] stands at (i * spacing, j * spacing). The map repeats.",
-    "noise.strength": "Standard deviation of a random force on each mass, renewed each interval.",
-}
 
 
 def save_model(model: Model, path: files.PathLike) -> None:
@@ -51,53 +23,43 @@ def save_model(model: Model, path: files.PathLike) -> None:
 
 
 def model_text(model: Model) -> str:
-    distances = link_lengths("masses.positions", model.positions, model.pairs)
-    natural = np.array_equal(distances, model.rest_length)
-    tables: dict[str, dict[str, Any]] = {
-        "": {
-            "format": _oldest_format(model),
-            "name": model.name,
-            "planar": model.planar,
-            "gravity": model.gravity,
-        },
-        "masses": {"positions": model.positions, "mass": _shortest(model.mass)},
-        "links": {
-            "pairs": model.pairs,
-            "stiffness": _shortest(model.stiffness),
-            "damping": _shortest(model.damping),
-            "rest_length": None if natural else _shortest(model.rest_length),
-            "actuated": None if _implied_actuation(model) else _shortest(model.actuated),
-            "cable": _shortest(model.cable) if model.cable.any() else None,
-            "slack_smoothing": model.slack_smoothing or None,
-        },
-    }
-    for name in ("actuators", "ground", "grip", "gait", "terrain", "noise"):
-        if (part := getattr(model, name)) is not None:
-            tables[name] = vars(part)
-    tables["ground"] = tables["ground"] | {"pulls": None if model.ground.pulls else False}
-    if model.grip is not None:
-        tables["grip"] = tables["grip"] | {key: _shortest(tables["grip"][key]) for key in FACTORS}
-    lines = []
-    for table, entries in tables.items():
-        lines += ["", f"[{table}]"] if table else []
-        for key, value in entries.items():
-            if value is not None:
-                comment = _COMMENTS.get(f"{table}.{key}".lstrip("."), "")
-                lines += [f"# {line}" for line in comment.splitlines()]
-                lines.append(f"{key} = {_literal(value)}")
-    return "\n".join(lines) + "\n"
+    """In the oldest format that can hold the model, so that older versions read it if they can."""
+    values = {key: value for key in KEYS.values() if (value := _written(model, key)) is not None}
+    version = max([key.since for key in values] + [3] * len(model.forces))
+    lines, table = [f"format = {version}"], ""
+    for key, value in values.items():
+        lines += ["", f"[{key.table}]"] if key.table != table else []
+        lines += [f"# {line}" for line in key.comment.splitlines()]
+        lines.append(f"{key.field} = {_literal(value)}")
+        table = key.table
+    return "\n".join([*lines, *(line for each in model.forces for line in _force(each))]) + "\n"
 
 
-def _oldest_format(model: Model) -> int:
-    """The oldest that can hold the model, so that older versions read it if they can."""
-    plain_links = model.actuated.all() and not (model.cable.any() or model.slack_smoothing)
-    return 1 if plain_links and model.ground.pulls and not (model.actuators or model.grip) else 2
+def _written(model: Model, key: Key) -> Any:
+    """None for a key that the model lacks, or that goes without saying."""
+    holder = getattr(model, key.table) if key.table in SECTIONS else model
+    value = getattr(holder, key.field, None)
+    if key.key == "links.rest_length":
+        usual: Any = link_lengths("masses.positions", model.positions, model.pairs)
+    elif key.key == "links.actuated":
+        usual = grouped_links(model.actuators, model.link_count) if model.actuators else True
+    else:  # What a later format added to a table that every model has
+        usual = {"links": 0, "ground": True}.get(key.table) if key.since > 1 else None
+    if value is None or (usual is not None and np.all(value == usual)):
+        return None
+    return _shortest(value) if key.per and key.table in ("masses", "links", "grip") else value
 
 
-def _implied_actuation(model: Model) -> bool:
-    if model.actuators is None:
-        return bool(model.actuated.all())
-    return np.array_equal(model.actuated, grouped_links(model.actuators, model.link_count))
+def _force(force: OwnForce) -> list[str]:
+    def named(name: str) -> str:
+        return name if name.isascii() else _literal(name)
+
+    table, formula = f"forces.{named(force.name)}", _literal(force.formula)
+    if "\n" in force.formula and "\\" not in force.formula:
+        formula = '"""\n' + formula[1:-1].replace("\\n", "\n") + '"""'
+    lines = ["", f"[{table}]", f"on = {_literal(force.on)}", f"formula = {formula}"]
+    constants = force.constants.items()
+    return lines + [f"constants.{named(name)} = {_literal(value)}" for name, value in constants]
 
 
 def _shortest(values: NDArray[Any]) -> Any:

@@ -1,220 +1,170 @@
-"""How one mass meets the ground over one step.
+"""How a mass meets the ground over one step. This is the one force that the step treats by hand.
 
-A damper `G` acts on the velocity `u + θ dt a`, which adds `θ dt G` to the mass. θ = 1/2 is second
-order, but reverses a velocity once `dt G / m` passes 2. From there on θ grows toward 1, just enough
-for the damper to stop the mass.
+A damper `G` acts on the velocity `u + θ dt a`, which adds the inertia `θ dt G` to the mass. θ = 1/2
+is second order, but reverses a velocity once `dt G / m` passes 2. From there on θ grows toward 1,
+just enough for the damper to stop the mass.
 """
 
 from typing import NamedTuple
 
-from crawler_env.compiled.compiler import inline
-from crawler_env.compiled.lanes import (
-    TINY,
-    Real,
-    any_less,
-    filled,
-    maximum,
-    minimum,
-    multiply_add,
-    sqrt,
-)
-from crawler_env.compiled.rows import Rows, bits_of, precise
-from crawler_env.compiled.vectors import Vector, dot, load, plus_times, times
-from crawler_env.physics import laws
-from crawler_env.physics import layout as at
-from crawler_env.physics.laws import COULOMB, GRIPPING, NO_PULL, UNEVEN, Law
+import numpy as np
 
+from crawler_env.compiled.tracing import TINY, Real, only_where
+from crawler_env.compiled.vectors import ZERO, Vector
+from crawler_env.physics.instant import Instant
+from crawler_env.physics.term import Force
+from crawler_env.physics.terms import ground as laws
+from crawler_env.physics.terms.grip import Axis, GripTerm
+from crawler_env.physics.terms.ground import GroundTerm, Law, Touch
 
-class Contact(NamedTuple):
-    """`sunk` enters the potential, and `depth` the forces. On a plane `stretch` is 1."""
-
-    sunk: Real
-    depth: Real
-    stretch: Real
-    normal: Vector
+_GRIP_ITERATIONS = 2
 
 
 class Damper(NamedTuple):
     drag: Real  # G
     inertia: Real  # θ dt G
 
-
-class Dampers(NamedTuple):
-    """A number for each of a mass's dampers, and their directions. `axial` is for grip only."""
-
-    slip: Real
-    bounce: Real
-    axial: Real
-    normal: Vector
-    axis: Vector
+    def times(self, factor: Real) -> "Damper":
+        return Damper(factor * self.drag, factor * self.inertia)
 
 
-class Foot(NamedTuple):
-    """What the slip force depends on, beside the motion. Coulomb friction is a share of `load`."""
-
-    mass: Real
-    dt: Real
-    depth: Real
-    load: Real
+def _viscous_damper(drag: Real, mass: Real, dt: Real) -> Damper:
+    return Damper(drag, np.maximum(0.5 * dt * drag, dt * drag - mass))
 
 
-class Lift(NamedTuple):
-    """f / D across the ground. `give` is 1 / D, and `push` the force of the ground's spring."""
-
-    acceleration: Real
-    give: Real
-    drag: Real
-    push: Real
-
-
-class Glide(NamedTuple):
-    """f / D along the ground."""
-
-    acceleration: Vector
-    give: Real
-    drag: Real
-
-
-@inline
-def law_in(state: Rows, options: int) -> Law:
-    return Law(
-        state[at.GROUND_STIFFNESS],
-        state[at.SLIP_DAMPING],
-        state[at.BOUNCE_DAMPING],
-        state[at.FRICTION],
-        state[at.SLIP_SPEED],
-        state[at.SMOOTHING],
-        options,
-    )
-
-
-@inline
-def normal_at(work: Rows, mass: int, options: int) -> Vector:
-    if options & UNEVEN:
-        return load(work, at.work_mass(mass) + at.NORMAL)
-    zero = filled(work[0], 0.0)
-    return zero, zero, zero + 1.0
-
-
-@inline
-def contact_of(state: Rows, work: Rows, law: Law, mass: int) -> Contact:
-    """On uneven ground, `survey` must have run."""
-    normal = normal_at(work, mass, law.options)
-    if law.options & UNEVEN:
-        sunk, stretch = work[at.work_mass(mass) + at.SUNK], work[at.work_mass(mass) + at.STRETCH]
-        return Contact(sunk, laws.depth_of(law, sunk) * stretch, stretch, normal)
-    sunk = -state[at.state_mass(mass) + at.POSITION + 2]
-    if bits_of(state) < 64:
-        sunk -= precise(state)[at.ORIGIN + 2]
-    return Contact(sunk, laws.depth_of(law, sunk), normal[2], normal)
-
-
-@inline
-def split(vector: Vector, normal: Vector, options: int) -> tuple[Vector, Real]:
-    """The part of `vector` along the ground, and its component across it."""
-    if not options & UNEVEN:
-        return (vector[0], vector[1], filled(vector[2], 0.0)), vector[2]
-    across = dot(vector, normal)
-    return plus_times(vector, -across, normal), across
-
-
-@inline
-def joined(along: Vector, across: Real, normal: Vector, options: int) -> Vector:
-    if not options & UNEVEN:
-        return along[0], along[1], across
-    return plus_times(along, across, normal)
-
-
-@inline
-def scaled(factors: Dampers, vector: Vector, options: int) -> Vector:
-    """Each damper's part of `vector`, times its factor."""
-    along, across = split(vector, factors.normal, options)
-    along = times(factors.slip, along)
-    if options & GRIPPING:
-        more = factors.axial - factors.slip
-        along = plus_times(along, more * dot(vector, factors.axis), factors.axis)
-    return joined(along, factors.bounce * across, factors.normal, options)
-
-
-@inline
-def viscous_damper(drag: Real, mass: Real, dt: Real) -> Damper:
-    return Damper(drag, maximum(0.5 * dt * drag, multiply_add(dt, drag, -mass)))
-
-
-@inline
-def without_pull(damper: Damper, push: Real, mass: Real, rising: Real, force: Real) -> Damper:
+def _without_pull(damper: Damper, push: Real, mass: Real, rising: Real, force: Real) -> Damper:
     """The damper, weakened where it would pull harder than the spring pushes."""
     hold = mass * damper.drag * rising + damper.inertia * force
-    share = mass * push / maximum(maximum(hold, mass * push), TINY)
-    return Damper(share * damper.drag, share * damper.inertia)
+    return damper.times(mass * push / np.maximum(np.maximum(hold, mass * push), TINY))
 
 
-@inline
-def coulomb_damper(
-    law: Law, load: Real, mass: Real, dt: Real, velocity: Vector, force: Vector
-) -> Damper:
-    """The damper that has the force of friction at the step's own slip speed.
-
-    Dry friction does not fade as the mass slows, so θ must be 1 where the step could stop it.
-    """
-    grip, reach = law.friction * load, dt / mass
-    pace = sqrt(dot(velocity, velocity) + law.slip_speed * law.slip_speed)
-    share = minimum(maximum(reach * grip / pace, 0.5), 1.0)
-    free = plus_times(velocity, share * reach, force)
-    drag = grip / laws.nearer_pace(law, pace, sqrt(dot(free, free)), share * reach * grip)
-    return Damper(drag, share * dt * drag)
-
-
-@inline
-def may_leave(law: Law, contact: Contact, next_rise: Real) -> bool:
-    """Whether in some lane a mass is in the ground, and will be out after `next_rise`."""
-    beyond = multiply_add(contact.stretch, next_rise, -(contact.sunk + law.smoothing))
-    return any_less(0.0, minimum(beyond, contact.depth))
-
-
-@inline
-def push_to_spare(law: Law, contact: Contact, rise: Real, next_rise: Real, reach: Real) -> Real:
+def _push_to_spare(
+    push: Real, inside: Real, stretch: Real, rise: Real, next_rise: Real, reach: Real
+) -> Real:
     """How much of the spring's push to leave out, in the step in which a mass leaves the ground.
 
     The spring would push for the whole step, and so give more energy than it held. It keeps the
     share of the path, from the last position to the next, that lies in the ground; or what it takes
     to reach the surface, if that is more. A unit of force moves the mass by `reach`.
     """
-    inside = contact.sunk + law.smoothing
-    beyond = maximum(multiply_add(contact.stretch, next_rise, -inside), 0.0)
-    path = maximum(multiply_add(contact.stretch, rise, inside), 0.0) + beyond
-    push = law.stiffness * contact.depth
-    return minimum(push * beyond / maximum(path, TINY), beyond / (contact.stretch * reach))
+    beyond = stretch * next_rise - inside
+    path = np.maximum(stretch * rise + inside, 0.0) + beyond
+    return np.minimum(push * beyond / np.maximum(path, TINY), beyond / (stretch * reach))
 
 
-@inline
-def across_ground(
-    law: Law, touch: Contact, mass: Real, dt: Real, kick: Real, rising: Real, force: Real
-) -> Lift:
-    """`force` is that of all but the ground, and `kick` how long the acceleration acts."""
-    push = law.stiffness * touch.depth
-    bounce = viscous_damper(laws.bounce_coefficient(law, touch.depth), mass, dt)
-    if law.options & NO_PULL:
-        bounce = without_pull(bounce, push, mass, rising, force)
-    give = 1.0 / (mass + bounce.inertia)
-    lifting = (force + push - bounce.drag * rising) * give
-    next_rise = dt * multiply_add(kick, lifting, rising)
-    if may_leave(law, touch, next_rise):
-        spared = push_to_spare(law, touch, dt * rising, next_rise, dt * kick * give)
-        push, lifting = push - spared, lifting - spared * give
-    return Lift(lifting, give, bounce.drag, push)
+def _pace_with_grip(law: Law, pace: Real, free: Vector, brakes: Vector) -> Real:
+    """As `laws.nearer_pace`. The vectors have the slip speed's part, then along and across."""
+    left = Vector(0.0, *np.maximum(free - brakes, 0.0)[1:])
+    least = np.maximum(left.norm(), law.slip_speed)
+    pace = np.maximum(pace, least)
+    for _ in range(_GRIP_ITERATIONS):
+        inverses = Vector(*(1.0 / each for each in brakes + pace))
+        parts = free * inverses
+        square, slope = parts.dot(parts), parts.dot(parts * inverses)
+        pace = np.maximum(pace + (np.sqrt(square) - 1.0) * (square / slope), least)
+    return pace
 
 
-@inline
-def foot_of(law: Law, depth: Real, mass: Real, dt: Real, lifting: Real, force: Real) -> Foot:
-    return Foot(mass, dt, depth, laws.friction_load(law, depth, mass * lifting - force))
+def _slip_dampers(
+    now: Instant, law: Law, strength: Real, axis: Axis | None, sliding: Vector, force: Vector
+) -> tuple[Damper, Damper]:
+    """Across the axis and along it. They have the force of friction at the step's own slip speed.
+
+    Dry friction does not fade as the mass slows, so θ must be 1 where the step could stop it. The
+    strongest direction chooses θ for both, so that the force does not jump as a slide reverses.
+    """
+    if axis is None and not law.options.coulomb:
+        return (damper := _viscous_damper(strength, now.mass, now.dt)), damper
+    reach, pace = now.dt / now.mass, laws.pace_of(law, sliding.dot(sliding))
+    stopping = reach * strength * (axis.strongest if axis else 1.0)
+    theta = 1.0 - 1.0 / np.maximum(stopping, 2.0)
+    if law.options.coulomb:
+        theta = np.clip(stopping / pace, 0.5, 1.0)
+    free, brake = sliding + theta * reach * force, theta * reach * strength
+    sideways, lengthways = (axis.sideways, axis.lengthways(free)) if axis else (1.0, 1.0)
+    if law.options.coulomb and axis:
+        aside, ahead = free.split(axis.direction)
+        speeds = Vector(law.slip_speed, abs(ahead), aside.norm())
+        pace = _pace_with_grip(law, pace, speeds, brake * Vector(0.0, lengthways, sideways))
+    elif law.options.coulomb:
+        pace = laws.nearer_pace(law, pace, free.norm(), brake)
+    damper = Damper(strength / pace, theta * now.dt * (strength / pace))
+    return damper.times(sideways), damper.times(lengthways)
 
 
-@inline
-def along_ground(law: Law, foot: Foot, sliding: Vector, force: Vector) -> Glide:
-    if law.options & COULOMB:
-        slip = coulomb_damper(law, foot.load, foot.mass, foot.dt, sliding, force)
-    else:
-        slip = viscous_damper(law.slip_damping * foot.depth, foot.mass, foot.dt)
-    give = 1.0 / (foot.mass + slip.inertia)
-    return Glide(times(give, plus_times(force, -slip.drag, sliding)), give, slip.drag)
+class Contact:
+    """The ground's answer to the other forces. `acceleration` is f / D, with D = m + θ dt G."""
+
+    def __init__(
+        self, now: Instant, ground: GroundTerm, grip: GripTerm | None, force: Vector
+    ) -> None:
+        self._now, self._ground = now, ground
+        law, touch = ground.law(now), ground.touch(now)
+        self._normal, self._axis = touch.normal, grip.axis(now) if grip else None
+        sliding, rising = now.velocity.split(touch.normal)
+        along, across = force.split(touch.normal)
+        lifting = self._lift(law, touch, rising, across)
+        strength = laws.slip_strength(law, touch.depth, now.mass * lifting - across)
+        self._slip, self._axial = _slip_dampers(now, law, strength, self._axis, sliding, along)
+        drag = self._along_ground(sliding, self._slip.drag, self._axial.drag)
+        mobilities = (1.0 / (now.mass + each.inertia) for each in (self._slip, self._axial))
+        self.acceleration = self._along_ground(along - drag, *mobilities) + lifting * touch.normal
+
+    def _lift(self, law: Law, touch: Touch, rising: Real, force: Real) -> Real:
+        """The acceleration across the ground."""
+        now, push = self._now, laws.penalty(law, touch.depth)
+        bounce = _viscous_damper(laws.bounce_coefficient(law, touch.depth), now.mass, now.dt)
+        if not law.options.pulls:
+            bounce = _without_pull(bounce, push, now.mass, rising, force)
+        mobility, kick = 1.0 / (now.mass + bounce.inertia), now.lag + 0.5 * now.dt
+        lifting = (force + push - bounce.drag * rising) * mobility
+        inside, next_rise = touch.sunk + law.smoothing, now.dt * (kick * lifting + rising)
+        leaves = np.minimum(touch.stretch * next_rise - inside, touch.depth) > 0.0
+        motion = now.dt * rising, next_rise, now.dt * kick * mobility
+        spared = only_where(leaves, _push_to_spare, push, inside, touch.stretch, *motion)
+        self._bounce, self._push = bounce, push - spared
+        return lifting - spared * mobility
+
+    def _along_ground(self, vector: Vector, sideways: Real, lengthways: Real) -> Vector:
+        axis = self._axis.direction if self._axis else ZERO
+        return Vector(*sideways * vector + (lengthways - sideways) * vector.dot(axis) * axis)
+
+    def _scaled(self, vector: Vector, slip: Real, axial: Real, bounce: Real) -> Vector:
+        along, across = vector.split(self._normal)
+        return self._along_ground(along, slip, axial) + Vector(*bounce * across * self._normal)
+
+    def divided(self, force: Vector, time: Real) -> Vector:
+        """time · force / D."""
+        dampers = self._slip, self._axial, self._bounce
+        return self._scaled(force, *(time * (1.0 / (self._now.mass + x.inertia)) for x in dampers))
+
+    def applied(self, acceleration: Vector) -> list[Force]:
+        """The forces that the step applies. Under a stuck foot, the law at the read-out velocity
+        would be far from them."""
+        now, law = self._now, self._ground.law(self._now)
+        drags, inertias = zip(self._slip, self._axial, self._bounce, strict=True)
+        started = now.lag / (0.5 * now.dt)
+        resisted = self._scaled(now.velocity, *drags) + started * self._scaled(
+            acceleration, *inertias
+        )
+        slip, bounce = (-resisted).split(self._normal)
+        normal = self._push + bounce
+        if not law.options.pulls:  # The links' sweeps leave these bounds off by order dt².
+            normal = np.maximum(normal, 0.0)
+            if law.options.coulomb:
+                limit = law.friction * normal * (self._axis.strongest if self._axis else 1.0)
+                slip = np.minimum(limit / np.maximum(slip.norm(), TINY), 1.0) * slip
+        return self._ground.booked(now, self._push, normal, slip)
+
+
+class NoContact:
+    """In place of a `Contact`, where there is no floor."""
+
+    def __init__(self, now: Instant, force: Vector) -> None:
+        self._mass, self.acceleration = now.mass, force / now.mass
+
+    def divided(self, force: Vector, time: Real) -> Vector:
+        return Vector(*time / self._mass * force)
+
+    def applied(self, acceleration: Vector) -> list[Force]:
+        return []

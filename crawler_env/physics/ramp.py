@@ -4,34 +4,28 @@ It is convolved with the kernel 35/32 (1 - u²)³, for u = x / width. That leave
 derivatives, and changes nothing outside the band. The factored forms are exactly 0 at u = -1.
 """
 
-from crawler_env.compiled.compiler import inline
-from crawler_env.compiled.lanes import TINY, Real, maximum, minimum
+import numpy as np
+
+from crawler_env.compiled.compiler import jitable
+from crawler_env.compiled.tracing import TINY, Real
 
 
-@inline
+@jitable
 def _across_band(x: Real, width: Real) -> Real:
-    return minimum(maximum(x / maximum(width, TINY), -1.0), 1.0)
+    return np.minimum(np.maximum(x / np.maximum(width, TINY), -1.0), 1.0)
 
 
-@inline
+@jitable
 def ramp(x: Real, width: Real) -> Real:
     u = _across_band(x, width)
     square = (1.0 + u) * (1.0 + u)
     band = square * square * (1.0 + u) * (35.0 + u * (-47.0 + u * (25.0 - 5.0 * u))) / 256.0
-    return width * band + maximum(x - width, 0.0)
+    return width * band + np.maximum(x - width, 0.0)
 
 
-@inline
-def ramp_slope(x: float, width: float) -> float:
-    if not width:
-        return 1.0 if x > 0.0 else 0.0
-    u = _across_band(x, width)
-    return (1.0 + u) ** 4 * (16.0 + u * (-29.0 + u * (20.0 - 5.0 * u))) / 32.0
-
-
-@inline
+@jitable
 def ramp_integral(x: Real, width: Real) -> Real:
-    beyond, u = maximum(x - width, 0.0), _across_band(x, width)
+    beyond, u = np.maximum(x - width, 0.0), _across_band(x, width)
     cube = (1.0 + u) * (1.0 + u) * (1.0 + u)
     band = cube * cube * (64.0 + u * (-69.0 + u * (30.0 - 5.0 * u))) / 2304.0
     return beyond * (width + 0.5 * beyond) + width * width * band

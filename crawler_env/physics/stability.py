@@ -1,57 +1,24 @@
 """Which time steps a model can take."""
 
 import math
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, Self
 
 import numpy as np
 
 from crawler_env import checks
 from crawler_env.checks import Floats
 from crawler_env.errors import InputError
-from crawler_env.model.model import Model, link_lengths
+from crawler_env.model.constants import constant_values
+from crawler_env.model.model import Model
+from crawler_env.physics.probes import probed_bound
+from crawler_env.physics.recipe import recipe_of
+from crawler_env.physics.term import Rates
 
 LARGEST_DEFAULT_DT = 0.01
 STEPS_PER_PERIOD, STEPS_PER_NOISE = 100, 5
 MAX_STEPS_PER_PERIOD = 10**7
-_POSE_MARGIN = 0.9  # The rates below are for the start pose, and grow a little in others.
-_POWER_ITERATIONS = 60
-
-
-def _fastest_mode(model: Model, coefficients: Floats) -> float:
-    """The top eigenvalue of M⁻¹ Bᵀ diag(coefficients) B, where B maps velocities to length rates.
-
-    Power iteration costs O(links), and its few percent of error are within the margin.
-    """
-    if not coefficients.any():
-        return 0.0
-    first, second = model.pairs.T
-    spans = model.positions[second] - model.positions[first]
-    directions = spans / np.linalg.norm(spans, axis=1, keepdims=True)
-    roots = np.sqrt(coefficients)
-    slots = (3 * model.pairs.T[..., None] + np.arange(3)).ravel()
-    mode = np.cos(np.arange(model.link_count) ** 2.0) + 0.3  # Any start with no symmetry.
-    rate = 0.0
-    for _ in range(_POWER_ITERATIONS):
-        pulls = (roots * mode)[:, None] * directions
-        forces = np.bincount(slots, np.append(-pulls, pulls), 3 * model.mass_count)
-        motion = forces.reshape(-1, 3) / model.mass[:, None]
-        mode = roots * np.einsum("la,la->l", directions, motion[second] - motion[first])
-        rate = float(np.linalg.norm(mode))
-        mode /= rate
-    return rate
-
-
-def _sideways_mode(model: Model, stiffness: Floats) -> float:
-    """A bound on that eigenvalue for links that resist equally in every direction."""
-    first, second = model.pairs.T
-    rates = np.bincount(model.pairs.ravel(), stiffness.repeat(2), model.mass_count) / model.mass
-    if not model.link_count:
-        return 0.0
-    # Gershgorin's bound, on the masses' own rates made symmetric.
-    shared = stiffness / np.sqrt(model.mass[first] * model.mass[second])
-    discs = rates + np.bincount(model.pairs.ravel(), shared.repeat(2), model.mass_count)
-    return float(min(discs.max(), (rates[first] + rates[second]).max()))
+_POSE_MARGIN = 0.9  # The rates are for the start pose, and grow a little in others.
 
 
 class StepBounds:
@@ -61,52 +28,35 @@ class StepBounds:
     """
 
     def __init__(self, model: Model) -> None:
-        self._model = model
-        self._modes = {
-            key: _fastest_mode(model, model.value(key))
-            for key in ("links.stiffness", "links.damping")
-        }
-        self._sideways = _sideways_mode(model, model.stiffness)
-        self._lengths = link_lengths("masses.positions", model.positions, model.pairs)
+        self._model, self._own, recipe = model, constant_values(model), recipe_of(model)
+        self._bounds = [
+            term.bound(model) or probed_bound(term, recipe, model) for term in recipe.terms
+        ]
 
-    def _rates(self, constants: Mapping[str, Floats]) -> tuple[Any, Any, Any]:
-        """The links' top damping rate, and the links' and the ground's top squared frequencies."""
-        model = self._model
+    def __reduce__(self) -> tuple[Any, ...]:
+        return StepBounds, (self._model,)
 
-        def given(key: str) -> Floats:
-            return constants[key] if key in constants else np.atleast_2d(model.value(key))
+    def __deepcopy__(self, _memory: object) -> Self:
+        return self
 
-        def scaled(key: str, mode: float, find: Callable[[Model, Floats], float]) -> Any:
-            base, values = model.value(key), given(key)
-            if key not in constants or not model.link_count:
-                return mode * lighter
-            if base.all():
-                return mode * lighter * (values / base).max(axis=1)
-            return find(model, np.ones_like(base)) * lighter * values.max(axis=1)
-
-        lighter = (model.mass / given("masses.mass")).max(axis=1)
-        ground = given("ground.stiffness")[:, 0] / given("masses.mass").min(axis=1)
-        springs, damping = (scaled(key, mode, _fastest_mode) for key, mode in self._modes.items())
-        # A taut link also resists sideways, by its strain times its stiffness. Any strain, even of
-        # a squeezed strut, may end up as the tension of another link.
-        strain = np.abs(1 - given("links.rest_length") / self._lengths).max(axis=1, initial=0)
-        if strain.any():
-            sideways = scaled("links.stiffness", self._sideways, _sideways_mode)
-            springs = springs + np.minimum(strain, 1) * np.maximum(sideways - springs, 0)
-        return damping, springs, ground
+    def _rates(self, constants: Mapping[str, Floats]) -> Rates:
+        """The fastest mode of a sum of forces is at most the sum of theirs."""
+        parts = [bound({**self._own, **constants}) for bound in self._bounds]
+        return Rates(*map(sum, zip(*parts, strict=True)))
 
     def stable(self, constants: Mapping[str, Floats]) -> Floats:
         """A stable step for each crawler: dt² (damping rate² + frequency²) < 4 is enough."""
-        damping, springs, ground = self._rates(constants)
-        fastest = np.hypot(damping, np.sqrt(springs + ground))
+        damping, stiffness = self._rates(constants)
+        fastest = np.hypot(damping, np.sqrt(stiffness))
         return np.asarray(2 * _POSE_MARGIN / np.maximum(fastest, 1e-300))
 
     def accurate(self, constants: Mapping[str, Floats]) -> Floats:
         """A step for each crawler that resolves its dampers, and its springs 30 times a swing."""
-        damping, springs, ground = self._rates(constants)
-        fastest = np.maximum(damping / 0.6, np.sqrt(springs + ground) / 0.2)
+        (damping, stiffness), ground = self._rates(constants), self._model.ground
+        fastest = np.maximum(damping / 0.6, np.sqrt(stiffness) / 0.2)
         # A ground that never pulls is meant to be firm, and then sets the scale of time itself.
-        firm = (ground > 0) & (not self._model.ground.pulls)
+        pushes = {**self._own, **constants}["ground.stiffness"][:, 0] > 0
+        firm = pushes & (ground.floor and not ground.pulls)
         return np.asarray(1 / np.maximum(fastest, np.where(firm, 0.0, 1 / LARGEST_DEFAULT_DT)))
 
     def require_stable(self, dt: Floats | float, constants: Mapping[str, Floats]) -> None:

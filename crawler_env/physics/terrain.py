@@ -1,30 +1,26 @@
 """The height and gradient of uneven ground."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Container
+from typing import Any, NamedTuple
 
 import numpy as np
+from numba.extending import overload
 from numpy.typing import ArrayLike
 
 from crawler_env.checks import Floats
-from crawler_env.compiled.compiler import inline, kernel
-from crawler_env.compiled.lanes import (
-    Real,
-    filled,
-    floor,
-    minimum,
-    multiply_add,
-    nearest_whole,
-    where_less,
-)
-from crawler_env.compiled.rows import gather
+from crawler_env.compiled.compiler import jitable
+from crawler_env.compiled.layout import Field
+from crawler_env.compiled.tracing import Real, Traced, rounded, traced
+from crawler_env.compiled.vectors import ZERO, Vector
+from crawler_env.model.model import Model
 from crawler_env.model.surroundings import Terrain
+from crawler_env.physics.instant import Instant
 
 Four = tuple[Real, Real, Real, Real]
 _BORDER = 3  # Extra rows and columns of the map, so that no patch of 4 by 4 wraps around
-# Taylor's series in x², highest power first. Up to x = π/2 they are good to rounding.
-_SINE = tuple((-1) ** n / math.factorial(2 * n + 1) for n in reversed(range(10)))
-_COSINE = tuple((-1) ** n / math.factorial(2 * n) for n in reversed(range(11)))
+_KNOTS = Field("shared", "knots", "knot")
+_GRID = Field("shared", "grid", size=3, precise=True)  # The map's rows, columns and spacing
 
 
 class Surface(NamedTuple):
@@ -35,24 +31,92 @@ class Surface(NamedTuple):
     rise_y: Real
 
 
-class Curvature(NamedTuple):
-    """A height's second derivatives."""
+class HeightMap(NamedTuple):
+    """The `knots` of a spline, which repeats after so many `rows` and `columns`."""
 
-    xx: Real
-    xy: Real
-    yy: Real
+    knots: Any
+    rows: Real
+    columns: Real
 
 
-def relief_of(terrain: Terrain | None, dtype: str = "float64") -> Floats:
+class Landscape(NamedTuple):
+    """A `Terrain`, in floats, arrays or traced numbers."""
+
+    slope_x: Real
+    slope_y: Real
+    bump_height: Real
+    wavelength: Real
+    heights: HeightMap | None
+    spacing: Real
+
+    def surface(self, x: Real, y: Real, origin: Vector = ZERO) -> Surface:
+        """Places and heights count from an `origin`, which is precise and may be far away."""
+        slope = rounded(self.slope_x), rounded(self.slope_y)
+        level = rounded(origin.x * self.slope_x + origin.y * self.slope_y - origin.z)
+        found = Vector(level + slope[0] * x + slope[1] * y, *slope)
+
+        def counted(spacing: Real, repeats: tuple[Real, Real]) -> list[Real]:
+            far = (_within(origin[axis] / spacing, repeats[axis]) for axis in range(2))
+            return [
+                rounded(1.0 / spacing) * a + rounded(b) for a, b in zip((x, y), far, strict=True)
+            ]
+
+        bump, waves = _bumps(*counted(self.wavelength, (1.0, 1.0))), rounded(1.0 / self.wavelength)
+        found += Vector(*bump) * (self.bump_height * Vector(1.0, waves, waves))
+        if self.heights is not None:
+            cells, (knots, rows, columns) = rounded(1.0 / self.spacing), self.heights
+            # A float32 can count the knots of a row, but not of a large map.
+            heights = HeightMap(knots, rounded(rows), columns)
+            part = mapped(heights, *counted(self.spacing, self.heights[1:]))
+            found += Vector(*part) * Vector(1.0, cells, cells)
+        return Surface(*found)
+
+
+class Features(NamedTuple):
+    """What uneven ground has beside a slope."""
+
+    bumps: bool
+    height_map: bool
+
+
+def features_of(model: Model, in_use: Container[str]) -> Features | None:
+    """None for flat ground."""
+    bumps = "terrain.bump_height" in in_use
+    if model.terrain is None:
+        return Features(bumps, False) if bumps or "terrain.slope" in in_use else None
+    return Features(bumps, model.terrain.heights is not None)
+
+
+def traced_landscape(now: Instant, features: Features) -> Landscape:
+    slope_x, slope_y = now.constant("terrain.slope", precise=True)
+    rows, columns, spacing = _GRID.read()
+    return Landscape(
+        slope_x,
+        slope_y * (not now.planar),
+        now.constant("terrain.bump_height") * features.bumps,
+        now.constant("terrain.bump_wavelength", precise=True),
+        HeightMap(_KNOTS.read(), rows, columns) if features.height_map else None,
+        spacing,
+    )
+
+
+def map_tables(terrain: Terrain | None) -> dict[str, ArrayLike]:
+    """The values of the fields that `traced_landscape` reads."""
+    if terrain is None or terrain.heights is None:
+        return {}
+    return {"knots": relief_of(terrain).ravel(), "grid": (*terrain.heights.shape, terrain.spacing)}
+
+
+def relief_of(terrain: Terrain | None) -> Floats:
     """Coefficients of the periodic cubic B-spline through the height map; empty with no map."""
     if terrain is None or terrain.heights is None:
-        return np.zeros((0, 0), dtype)
+        return np.zeros((0, 0))
     along_x, along_y = (
         (4 + 2 * np.cos(2 * np.pi * np.fft.fftfreq(count))) / 6 for count in terrain.heights.shape
     )
     spectrum = np.fft.fft2(terrain.heights) / np.outer(along_x, along_y)
     bordered = np.pad(np.fft.ifft2(spectrum).real, (1, _BORDER - 1), "wrap")
-    return np.ascontiguousarray(bordered, dtype)
+    return np.ascontiguousarray(bordered)
 
 
 def ground_height(terrain: Terrain | None, x: ArrayLike, y: ArrayLike) -> Floats:
@@ -60,65 +124,48 @@ def ground_height(terrain: Terrain | None, x: ArrayLike, y: ArrayLike) -> Floats
     xs, ys = np.broadcast_arrays(np.asarray(x, float), np.asarray(y, float))
     if terrain is None:
         return np.zeros(xs.shape)
-    wave = 2 * np.pi / terrain.bump_wavelength
-    heights: Floats = terrain.slope[0] * xs + terrain.slope[1] * ys
-    heights += terrain.bump_height * np.sin(wave * xs) * np.cos(wave * ys)
-    return heights + map_height(relief_of(terrain), xs / terrain.spacing, ys / terrain.spacing)
+    heights = None if terrain.heights is None else height_map(relief_of(terrain))
+    bumps = terrain.bump_height, terrain.bump_wavelength
+    land = Landscape(terrain.slope[0], terrain.slope[1], *bumps, heights, terrain.spacing)
+    return np.asarray(land.surface(xs[None, None], ys[None, None]).height[0, 0])
 
 
-def map_height(relief: Floats, rows: Floats, columns: Floats) -> Floats:
-    """The height map's own part, at places that are counted in its spacings."""
-    heights = np.zeros(np.shape(rows))
-    if relief.size:
-        _add_map(
-            relief.astype(float, copy=False), rows.flatten(), columns.flatten(), heights.reshape(-1)
+def _bumps(x: Real, y: Real) -> Surface:
+    """Of height 1 and wavelength 1."""
+    x, y = math.tau * x, math.tau * y
+    rise_x, rise_y = math.tau * np.cos(x) * np.cos(y), -math.tau * np.sin(x) * np.sin(y)
+    return Surface(np.sin(x) * np.cos(y), rise_x, rise_y)
+
+
+@jitable
+def height_map(relief: Floats) -> HeightMap:
+    return HeightMap(relief, relief.shape[0] - _BORDER, relief.shape[1] - _BORDER)
+
+
+def _knot(knots: Any, start: Real, offset: Real, part: int) -> Real:
+    if isinstance(knots, Traced):
+        return traced(
+            "lookup", knots, start, offset, detail=part, domain=start.domain, precise=False
         )
-    return heights
+    return knots.take(np.asarray(start + offset + part, int))
 
 
-@kernel
-def _add_map(relief: Floats, rows: Floats, columns: Floats, heights: Floats) -> None:
-    for index in range(len(heights)):
-        heights[index] += mapped(relief, rows[index], columns[index]).height
+@overload(_knot)
+def _knot_in_kernels(knots, start, offset, part):  # type: ignore[no-untyped-def]
+    return lambda knots, start, offset, part: knots.flat[int(start + offset) + part]
 
 
-@inline
-def _series(coefficients: tuple[float, ...], x: Real) -> Real:
-    total = filled(x, coefficients[0])
-    for coefficient in coefficients[1:]:
-        total = multiply_add(total, x, coefficient)
-    return total
+@jitable
+def _within(place: Real, repeat: Real) -> Real:
+    return place - repeat * np.floor(place / repeat)
 
 
-@inline
-def _sine_and_cosine(turns: Real) -> tuple[Real, Real]:
-    """From those of half the angle. The C library's functions would take one lane at a time."""
-    half = math.pi * (turns - nearest_whole(turns))
-    sine, cosine = half * _series(_SINE, half * half), _series(_COSINE, half * half)
-    return 2.0 * sine * cosine, 1.0 - 2.0 * sine * sine
-
-
-@inline
-def bumps(x: Real, y: Real) -> Surface:
-    """Bumps of height 1 and wavelength 1."""
-    sin_x, cos_x = _sine_and_cosine(x)
-    sin_y, cos_y = _sine_and_cosine(y)
-    return Surface(sin_x * cos_y, math.tau * cos_x * cos_y, -math.tau * sin_x * sin_y)
-
-
-@inline
-def within_map(relief: Floats, axis: int, cells: Real) -> Real:
-    """The same place in the first repeat of the map."""
-    count: int = relief.shape[axis] - _BORDER
-    return cells - count * floor(cells / count)
-
-
-@inline
-def _patch(relief: Floats, axis: int, cells: Real) -> tuple[Real, Four, Four]:
+@jitable
+def _patch(place: Real, repeat: Real) -> tuple[Real, Four, Four]:
     """Along one axis: where the patch starts, and its four weights for a value and for a slope."""
-    whole = floor(cells)
-    start = minimum(within_map(relief, axis, whole), relief.shape[axis] - _BORDER - 1)
-    t = cells - whole
+    whole = np.floor(place)
+    start = np.minimum(_within(whole, repeat), repeat - 1.0)
+    t = place - whole
     s, sixth = 1.0 - t, 1 / 6
     values = (
         s * s * s * sixth,
@@ -127,63 +174,21 @@ def _patch(relief: Floats, axis: int, cells: Real) -> tuple[Real, Four, Four]:
         t * t * t * sixth,
     )
     slopes = (-0.5 * s * s, t * (1.5 * t - 2.0), s * (2.0 - 1.5 * s), 0.5 * t * t)
-    return where_less(0.0, start, start, 0.0), values, slopes  # Even NaN stays inside the array.
+    return np.fmax(0.0, start), values, slopes  # Even NaN stays inside the array.
 
 
-@inline
-def _weighted(weights: Four, values: Four) -> Real:
-    first = multiply_add(weights[0], values[0], weights[1] * values[1])
-    return multiply_add(weights[2], values[2], multiply_add(weights[3], values[3], first))
-
-
-@inline
-def _knots(relief: Floats, row: Real, column: Real, i: int) -> Four:
-    return (
-        gather(relief, row, column, i, 0),
-        gather(relief, row, column, i, 1),
-        gather(relief, row, column, i, 2),
-        gather(relief, row, column, i, 3),
-    )
-
-
-@inline
-def mapped(relief: Floats, x: Real, y: Real) -> Surface:
+@jitable
+def mapped(heights: HeightMap, x: Real, y: Real) -> Surface:
     """The height map, with a spacing of 1."""
-    row, x_values, x_slopes = _patch(relief, 0, x)
-    column, y_values, y_slopes = _patch(relief, 1, y)
-    height = rise_x = rise_y = filled(x, 0.0)
+    row, x_values, x_slopes = _patch(x, heights.rows)
+    column, y_values, y_slopes = _patch(y, heights.columns)
+    width = heights.columns + _BORDER
+    start, height, rise_x, rise_y = row * width + column, 0.0, 0.0, 0.0
     for i in range(4):
-        knots = _knots(relief, row, column, i)
-        along = _weighted(y_values, knots)
-        height = multiply_add(x_values[i], along, height)
-        rise_x = multiply_add(x_slopes[i], along, rise_x)
-        rise_y = multiply_add(x_values[i], _weighted(y_slopes, knots), rise_y)
+        value = slope = 0.0
+        for j in range(4):
+            knot = _knot(heights.knots, start, i * width, j)
+            value, slope = value + y_values[j] * knot, slope + y_slopes[j] * knot
+        height, rise_x = height + x_values[i] * value, rise_x + x_slopes[i] * value
+        rise_y = rise_y + x_values[i] * slope
     return Surface(height, rise_x, rise_y)
-
-
-@inline
-def bumps_curvature(x: Real, y: Real) -> Curvature:
-    sin_x, cos_x = _sine_and_cosine(x)
-    sin_y, cos_y = _sine_and_cosine(y)
-    bend = -(math.tau**2) * sin_x * cos_y
-    return Curvature(bend, -(math.tau**2) * cos_x * sin_y, bend)
-
-
-@inline
-def _bends(cells: Real) -> Four:
-    """A patch's four weights for a second derivative."""
-    t = cells - floor(cells)
-    return 1.0 - t, 3.0 * t - 2.0, 1.0 - 3.0 * t, t
-
-
-@inline
-def mapped_curvature(relief: Floats, x: Real, y: Real) -> Curvature:
-    row, x_values, x_slopes = _patch(relief, 0, x)
-    column, y_values, y_slopes = _patch(relief, 1, y)
-    xx = xy = yy = filled(x, 0.0)
-    for i in range(4):
-        knots = _knots(relief, row, column, i)
-        xx += _bends(x)[i] * _weighted(y_values, knots)
-        xy += x_slopes[i] * _weighted(y_slopes, knots)
-        yy += x_values[i] * _weighted(_bends(y), knots)
-    return Curvature(xx, xy, yy)

@@ -4,24 +4,17 @@ import numpy as np
 
 from crawler_env import checks
 from crawler_env.checks import Floats
+from crawler_env.engines.sources import reading_rows
 from crawler_env.errors import InputError
 from crawler_env.model.model import Model
-from crawler_env.physics import layout as at
-from crawler_env.physics.springs import elasticity
-from crawler_env.runs.trajectory import Ledger, Trajectory
+from crawler_env.physics.measure import is_flow
+from crawler_env.physics.springs import Springs
+from crawler_env.runs.trajectory import Trajectory, ledger_of
 
 MAX_RECORDED_NUMBERS = 2**28  # 2 GiB
 _CHUNK_NUMBERS = 2**18
 _NO_SAMPLE, _INTERVENTION = -1, -2
-
-
-def _actuator_work(model: Model, lengths: Floats, rest: Floats) -> Floats:
-    """What each change of the rest lengths adds to the springs' energy, at fixed `lengths`."""
-    if model.cable.any():
-        after, before = (elasticity(model, lengths - side).energy for side in (rest[1:], rest[:-1]))
-        return np.asarray((after - before).sum(axis=1))
-    stretch = lengths - (rest[1:] + rest[:-1]) / 2
-    return np.asarray(-(stretch * np.diff(rest, axis=0)) @ model.stiffness)
+_VECTORS = ("position", "velocity", "contact_force")
 
 
 class _Shelves:
@@ -52,15 +45,18 @@ class Recorder:
 
     def __init__(self, model: Model, every: int = 1) -> None:
         self._model, self._every = model, checks.whole("record_every", every, 1)
-        self._links_start = at.READ_HEADER + at.READ_MASS * model.mass_count
-        width = self._links_start + at.READ_LINK * model.link_count
+        self._columns, self._springs = reading_rows(model), Springs(model)
+        width = sum(columns.size for columns in self._columns.values())
+        accounts = [name for name, columns in self._columns.items() if not columns.ndim]
+        self._energies = [name for name in accounts if not is_flow(name)]
+        self._flows = [name for name in accounts if is_flow(name)]
         self.capacity = MAX_RECORDED_NUMBERS // width * self._every
         # Rows of [time, step or a negative mark, readings]. Row 0 is the last one already booked.
         self._chunk = np.empty((max(4, _CHUNK_NUMBERS // width), 2 + width))
         self._filled = 0
-        self._totals = np.zeros(5)
-        self._kept, self._count = _Shelves(self._fields(np.empty((0, 7 + width)))), 0
-        self._last = np.empty((0, 7 + width))
+        self._totals = np.zeros(len(self._flows) + 1)  # The actuators' work is the last.
+        self._last = np.empty((0, 2 + width + len(self._totals)))
+        self._kept, self._count = _Shelves(self._fields(self._last)), 0
         self.steps = -1
 
     def require_room(self, steps: int) -> None:
@@ -81,7 +77,7 @@ class Recorder:
         """Note that the rest lengths change at once, which is work too."""
         row = self._next_row()
         row[:] = self._chunk[self._filled - 1]
-        row[1], row[2 + self._links_start + at.READ_REST :: at.READ_LINK] = _NO_SAMPLE, rest_lengths
+        row[1], row[2 + self._columns["rest"]] = _NO_SAMPLE, rest_lengths
         self._filled += 1
 
     def intervene(self, readings: Floats) -> None:
@@ -103,14 +99,17 @@ class Recorder:
         """The count of kept rows, the last sample and the totals, once the chunk is booked."""
         rows = self._chunk[: self._filled]
         steps, readings = rows[:, 1], rows[:, 2:]
-        links = readings[:, self._links_start :]
-        rest = links[:, at.READ_REST :: at.READ_LINK]
-        lengths = links[:, at.LENGTH :: at.READ_LINK]
-        powers = readings[:, at.LINK_POWER : at.READ_HEADER]
+        rest, lengths = (readings[:, self._columns[name]] for name in ("rest", "length"))
+        energies, powers = (
+            readings[:, [self._columns[name] for name in names]]
+            for names in (self._energies, self._flows)
+        )
         flows = np.diff(rows[:, :1], axis=0) * (powers[1:] + powers[:-1]) / 2
-        work = _actuator_work(self._model, (lengths[1:] + lengths[:-1]) / 2, rest)
-        outside = steps[1:] == _INTERVENTION
-        flows[outside, -1] = np.diff(readings[:, : at.LINK_POWER].sum(axis=1))[outside]
+        # The actuators' work is what a new rest length adds to a spring's energy at a fixed length.
+        middle = (lengths[1:] + lengths[:-1]) / 2
+        after, before = (self._springs.energy(middle, side) for side in (rest[1:], rest[:-1]))
+        work, outside = (after - before).sum(axis=1), steps[1:] == _INTERVENTION
+        flows[outside, self._flows.index("outside_work")] = np.diff(energies.sum(axis=1))[outside]
         work[outside] = 0.0
         totals = np.vstack([self._totals, np.column_stack([flows, work])]).cumsum(axis=0)
         samples = np.hstack([rows, totals])[steps >= 0]
@@ -121,20 +120,17 @@ class Recorder:
     def _fields(self, rows: Floats) -> list[Floats]:
         """Those of a trajectory, up to the first row that is not finite."""
         rows = rows[np.logical_and.accumulate(np.isfinite(rows).all(axis=1))]
-        readings, totals = rows[:, 2:-5], rows[:, -5:]
-        masses = readings[:, at.READ_HEADER : self._links_start].reshape(
-            len(rows), self._model.mass_count, at.READ_MASS
-        )
-        starts = (at.READ_POSITION, at.READ_VELOCITY, at.CONTACT_FORCE)
-        vectors = [masses[..., row : row + 3] for row in starts]
-        rest = readings[:, self._links_start + at.READ_REST :: at.READ_LINK]
-        return [rows[:, 0], *vectors, rest, *readings[:, : at.LINK_POWER].T, *totals.T]
+        names = (*_VECTORS, "rest", *self._energies)
+        readings = [rows.take(2 + self._columns[name], axis=1) for name in names]
+        return [rows[:, 0], *readings, *rows[:, -len(self._totals) :].T]
 
     def trajectory(self, engine: str, dt: float) -> Trajectory:
         with np.errstate(all="ignore"):  # A diverged run ends in huge numbers, which are cut off.
             count, last, _ = self._booked()
         self._kept.put(count, self._fields(last[last[:, 1] % self._every != 0]))
         times, positions, velocities, forces, rest, *books = self._kept.lend()
+        names = (*self._energies, *self._flows, "actuator_work")
+        ledger = ledger_of(dict(zip(names, books, strict=True)))
         return Trajectory(
-            self._model, engine, dt, times, positions, velocities, forces, rest, Ledger(*books)
+            self._model, engine, dt, times, positions, velocities, forces, rest, ledger
         )

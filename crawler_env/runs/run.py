@@ -11,7 +11,7 @@ from crawler_env.checks import Floats
 from crawler_env.engines.engine import CONTACTS, Engine
 from crawler_env.errors import DivergedError, InputError, Interrupted, diverged_error
 from crawler_env.model.model import Model
-from crawler_env.physics.step import GAIT, HELD
+from crawler_env.physics.step import GAIT, HELD, Mode
 from crawler_env.runs.recorder import Recorder
 from crawler_env.runs.trajectory import Trajectory
 
@@ -138,7 +138,7 @@ class Run:
         key = f"at t = {self.time:g}, rest_lengths"
         return np.array(checks.shaped(key, rest_lengths, (self.model.link_count,)))
 
-    def _advance(self, first_rest: Floats, mode: int, steps: int) -> None:
+    def _advance(self, first_rest: Floats, mode: Mode, steps: int) -> None:
         if self.recorder is not None and steps:
             self.recorder.jump(first_rest)
         watched = self.recorder is not None or bool(self.watchers)
@@ -150,7 +150,7 @@ class Run:
             self._require_finite()
             self.on_progress(chunk * self.engine.dt)
 
-    def _take(self, rest_lengths: Floats, mode: int, steps: int) -> None:
+    def _take(self, rest_lengths: Floats, mode: Mode, steps: int) -> None:
         self.engine.core.advance(rest_lengths if mode == HELD else None, mode, steps)
         self._step += steps
 

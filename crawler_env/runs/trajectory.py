@@ -3,7 +3,8 @@
 import csv
 import json
 import math
-from dataclasses import dataclass, field, fields
+from collections.abc import Callable, Mapping
+from dataclasses import InitVar, dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
@@ -17,9 +18,10 @@ from crawler_env.model.model import Model
 from crawler_env.model.pose import PhaseShift, heading_mass, pose_of, shift_between
 from crawler_env.model.reading import parse_model
 from crawler_env.model.writing import model_text
+from crawler_env.physics.measure import is_flow
 from crawler_env.runs.table_file import StoredTable, write_table
 
-FORMAT = 1
+FORMAT = 2
 SUFFIXES = (".npz", ".csv")
 _KIND = "trajectory"
 _VECTOR_PREFIXES = {"positions": "", "velocities": "v", "contact_forces": "f"}
@@ -27,7 +29,10 @@ _VECTOR_PREFIXES = {"positions": "", "velocities": "v", "contact_forces": "f"}
 
 @dataclass(frozen=True, eq=False)
 class Ledger:
-    """Energies at each sample, and the work done and the energy lost since the first one."""
+    """Energies at each sample, and the work done and the energy lost since the first one.
+
+    Further forces bring accounts of their own, such as `fluid_loss`. `vars` lists them all.
+    """
 
     kinetic: Floats
     gravity: Floats
@@ -38,23 +43,34 @@ class Ledger:
     bounce_loss: Floats
     outside_work: Floats
     actuator_work: Floats
+    further: InitVar[Mapping[str, Floats] | None] = None
+
+    def __post_init__(self, further: Mapping[str, Floats] | None) -> None:
+        vars(self).update(further or {})
+
+    def _sum(self, chosen: Callable[[str], bool]) -> Floats:
+        return np.asarray(sum(values for name, values in vars(self).items() if chosen(name)))
 
     @property
     def mechanical(self) -> Floats:
-        return self.kinetic + self.gravity + self.springs + self.ground
+        return self._sum(lambda name: not is_flow(name))
 
     @property
     def dissipated(self) -> Floats:
-        return self.link_loss + self.slip_loss + self.bounce_loss
+        return self._sum(lambda name: name.endswith("_loss"))
 
     @property
     def imbalance(self) -> Floats:
         """The energy that the books cannot explain. It falls with dt²."""
         gained = self.mechanical - float(self.mechanical[0])
-        return gained + self.dissipated - self.actuator_work - self.outside_work
+        return gained + self.dissipated - self._sum(lambda name: name.endswith("_work"))
 
 
 LEDGER_NAMES = [entry.name for entry in fields(Ledger)]
+
+
+def ledger_of(accounts: Mapping[str, Floats]) -> Ledger:
+    return Ledger(**{name: accounts[name] for name in LEDGER_NAMES}, further=accounts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,11 +117,14 @@ class Trajectory:
             name: getattr(self, name) for name in ("times", *_VECTOR_PREFIXES, "rest_lengths")
         }
         arrays |= vars(self.energy)
+        further = [name for name in vars(self.energy) if name not in LEDGER_NAMES]
+        header |= {"accounts": further} if further else {}
+        version = FORMAT if further else 1  # So that older versions read it if they can
         if target.suffix.lower() == ".npz":
-            files.write_archive(target, _KIND, FORMAT, header, arrays)
+            files.write_archive(target, _KIND, version, header, arrays)
             return
-        names = [name for group in _columns(self.model).values() for name in group]
-        about = json.dumps({"kind": _KIND, "format": FORMAT, **header})
+        names = [name for group in _columns(self.model, header).values() for name in group]
+        about = json.dumps({"kind": _KIND, "format": version, **header})
         write_table(target, names, list(arrays.values()), about)
 
 
@@ -125,12 +144,16 @@ def load_trajectory(path: files.PathLike) -> Trajectory:
         raise InputError(f"{source} is damaged ({error}); save the trajectory again") from None
 
 
-def _columns(model: Model) -> dict[str, list[str]]:
+def _accounts(header: dict[str, Any]) -> list[str]:
+    return [*LEDGER_NAMES, *header.get("accounts", ())]
+
+
+def _columns(model: Model, header: dict[str, Any]) -> dict[str, list[str]]:
     columns = {"times": ["time"]}
     for name, prefix in _VECTOR_PREFIXES.items():
         columns[name] = [f"{prefix}{axis}{i}" for i in range(model.mass_count) for axis in "xyz"]
     columns["rest_lengths"] = [f"rest{link}" for link in range(model.link_count)]
-    return columns | {name: [name] for name in LEDGER_NAMES}
+    return columns | {name: [name] for name in _accounts(header)}
 
 
 def _from_csv(source: Path) -> Trajectory:
@@ -138,7 +161,7 @@ def _from_csv(source: Path) -> Trajectory:
     header = json.loads(stored.about())
     files.check_format(source, header["format"], FORMAT)
     model = parse_model(header["model"], str(source))
-    groups = _columns(model)
+    groups = _columns(model, header)
     table = stored.numbers([name for group in groups.values() for name in group])
     if (np.diff(table[:, 0]) < 0).any():  # Someone has sorted the rows.
         table = table[np.argsort(table[:, 0])]
@@ -170,6 +193,6 @@ def _assembled(
         dt=checks.number(f"{source}: dt", header["dt"]),
         times=times,
         rest_lengths=field_of("rest_lengths", model.link_count),
-        energy=Ledger(*map(field_of, LEDGER_NAMES)),
+        energy=ledger_of({name: field_of(name) for name in _accounts(header)}),
         **{name: field_of(name, model.mass_count, 3) for name in _VECTOR_PREFIXES},
     )

@@ -21,6 +21,7 @@ def rgb(code: str) -> Floats:
 BACKGROUND, SOIL, GRID, INK = map(rgb, ("#F6F4EF", "#E2DBCB", "#A9A08C", "#2B2F36"))
 SQUEEZED, RELAXED, STRETCHED = map(rgb, (COLOURS[0], "#A6A8AB", COLOURS[1]))
 FORCE, TRAIL, GOAL = map(rgb, (COLOURS[2], COLOURS[3], COLOURS[4]))
+WATER, SPECK = map(rgb, ("#E4EEF2", "#8FB0BF"))
 MASS, PASSIVE = map(rgb, ("#3C4450", "#5A5248"))
 
 FIELD_OF_VIEW = math.radians(35)
@@ -31,6 +32,7 @@ KIND_WIDTHS = {"actuator": 1.0, "passive link": 0.6, "driven cable": 0.3, "passi
 _CROWD = 150  # With more links than this, what lies behind other parts fades.
 _GRID_REACH = 12  # Cells each way
 _PIECES_ON_TERRAIN = 3
+_SPECKS = {True: (8, 0, 5), False: (3, 3, 2)}  # Each way along each axis, by whether it is planar
 
 
 def palette() -> Floats:
@@ -39,7 +41,7 @@ def palette() -> Floats:
     ramps += [(GRID, SOIL, 5), (GRID, BACKGROUND, 6), (MASS, np.ones(3), 16), (INK, SOIL, 16)]
     for ink in (SQUEEZED, STRETCHED):
         ramps += [(RELAXED, ink, 12), (0.75 * RELAXED, 0.75 * ink, 12), (0.75 * ink, SOIL, 7)]
-    ramps += [(0.75 * PASSIVE, SOIL, 12), (RELAXED, BACKGROUND, 6)]
+    ramps += [(0.75 * PASSIVE, SOIL, 12), (RELAXED, BACKGROUND, 6), (SPECK, WATER, 6)]
     ramps += [(ink, SOIL, 6) for ink in (FORCE, TRAIL, GOAL)]
     return np.vstack([np.linspace(*ramp) for ramp in ramps])
 
@@ -66,13 +68,19 @@ class Look:
         self._foot_load = float(carried * model.gravity) or 1.0
         self.cell = 2.0 ** round(math.log2(0.7 * self.extent))
         self.yaw, self.pitch = (0.0, 16.0) if model.planar else (14.0, 24.0)  # Degrees
+        self.pitch *= model.ground.floor or not model.planar
         if not model.planar and tallness < 0.1 * self.extent and model.link_count:
             self.pitch, self.reach = 40.0, 0.8 * self.reach  # A flat body shows best from above.
         self.trail: deque[Floats] = deque(maxlen=TRAIL_POINTS)
         self.trail_dropped = 0  # Points that have fallen off its far end
-        self._time = -math.inf
+        self._time, self._level = -math.inf, float(model.positions[:, 2].mean())
+        self.has_floor = model.ground.floor
+        self.background = WATER if model.fluid and not self.has_floor else BACKGROUND
 
     def height(self, points: Floats) -> Floats:
+        """Where marks lie: on the ground, or with no floor at the height of the body's centre."""
+        if not self.has_floor:
+            return np.full(points.shape[:-1], self._level)
         return ground_height(self.model.terrain, points[..., 0], points[..., 1])
 
     def on_ground(self, points: Floats) -> Floats:
@@ -81,7 +89,7 @@ class Look:
     def focus(self, positions: Floats) -> Floats:
         """Where the camera aims. It ignores the body's bobbing, but not a flight."""
         centre = positions.mean(axis=0)
-        usual = float(self.height(centre)) + self._aim
+        usual = float(self.height(centre)) + self._aim * self.has_floor
         slack = 0.5 * self.extent
         return np.append(centre[:2], np.clip(usual, centre[2] - slack, centre[2] + slack))
 
@@ -115,7 +123,7 @@ class Look:
         """Extend the trail. It starts afresh when time runs backwards."""
         if snapshot.time < self._time:
             self.trail.clear()
-        self._time = snapshot.time
+        self._time, self._level = snapshot.time, float(snapshot.positions[:, 2].mean())
         spot = self.on_ground(snapshot.positions.mean(axis=0))
         if not self.trail or np.linalg.norm(spot - self.trail[-1]) > 0.03 * self.model.size:
             self.trail_dropped += len(self.trail) == TRAIL_POINTS
@@ -128,6 +136,14 @@ class Look:
         x, y = 2 * self.cell * np.rint(centre[:2] / (2 * self.cell))
         points = np.stack(np.meshgrid(x + steps, y + steps, indexing="ij"), axis=-1)
         return self.on_ground(points), pieces
+
+    def specks(self, centre: Floats, time: float) -> Floats:
+        """Points around `centre` that drift with any fluid. With no floor, they show the motion."""
+        drift = self.model.fluid.current * time if self.model.fluid else np.zeros(3)
+        spacing = self.cell * (0.5 if self.model.planar else 1.0)
+        axes = [np.arange(-reach, reach + 1) for reach in _SPECKS[self.model.planar]]
+        cells = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 3)
+        return np.asarray(drift + spacing * (cells + np.rint((centre - drift) / spacing)))
 
     def ring(self, centre: Floats, radius: float, corners: int = 24) -> Floats:
         angles = np.linspace(0, 2 * np.pi, corners + 1)

@@ -48,12 +48,17 @@ class Painter:
 
     def paint(self, snapshot: Snapshot) -> Frame:
         """A frame of shape (height, width, 3)."""
-        image = Image.new("RGB", self._size, _ink(look.BACKGROUND))
+        image = Image.new("RGB", self._size, _ink(self._look.background))
         if snapshot.drawable:
             self._draw = ImageDraw.Draw(image)
             self._look.follow(snapshot)
             self._focus = self._look.focus(snapshot.positions)
-            self._paint_ground()
+            if self._look.has_floor:
+                self._paint_ground()
+                self._paint_shadow(snapshot)
+            else:
+                for speck in self._project(self._look.specks(self._focus, snapshot.time))[0]:
+                    self._disc(speck, 1.5 * self._line, look.SPECK)
             self._paint_marks(snapshot)
             self._paint_body(snapshot)
             self._paint_forces(snapshot)
@@ -114,8 +119,7 @@ class Painter:
                 if on_grid[side] % pieces == 0:
                     self._draw.line(quad[side] + quad[(side + 1) % 4], tuple(line), self._line)
 
-    def _paint_marks(self, snapshot: Snapshot) -> None:
-        """What lies on the ground: the shadow, the trail and the goal."""
+    def _paint_shadow(self, snapshot: Snapshot) -> None:
         own, size = self._look, self._look.model.size
         shadow = _mix(look.SOIL, look.INK, 0.13)
         pixels, scale = self._project(own.on_ground(snapshot.positions))
@@ -126,6 +130,10 @@ class Painter:
         for position in snapshot.positions:
             outline = self._project(own.ring(position, own.radius, 12))[0]
             self._draw.polygon(outline.ravel().tolist(), _ink(shadow))
+
+    def _paint_marks(self, snapshot: Snapshot) -> None:
+        """The trail and the goal."""
+        own, size = self._look, self._look.model.size
         trail = np.array([*own.trail, own.on_ground(snapshot.positions.mean(axis=0))])
         self._stroke(self._project(trail)[0], look.TRAIL, 2.5 * self._line)
         if snapshot.goal is not None:
@@ -141,7 +149,7 @@ class Painter:
         own, model = self._look, self._look.model
         pixels, scale = self._project(snapshot.positions)
         colours, heights = own.link_colours(snapshot), own.height(snapshot.positions)
-        sunk = snapshot.positions[:, 2] < heights
+        sunk = (snapshot.positions[:, 2] < heights) & own.has_floor
         for position in snapshot.positions[sunk]:  # A ring marks where the surface is.
             ring = self._project(own.ring(position, 1.5 * own.radius))[0]
             self._stroke(ring, look.GRID * 0.8, 1.5 * self._line)

@@ -6,7 +6,6 @@ import numpy as np
 
 from crawler_env.checks import Floats
 from crawler_env.engines.engine import Engine
-from crawler_env.physics import layout as at
 
 GOAL_RADIUS = 0.25  # Body sizes
 _FARTHEST = 1e9
@@ -31,9 +30,9 @@ def snapshot_of(engine: Engine, index: int = 0, goal: Floats | None = None) -> S
     blocks, readings = engine.core.blocks, engine.core.measured()
     place = divmod(index, readings.width)
     return Snapshot(
-        float(blocks.precise[place][at.TIME]),
-        readings.vectors(at.READ_POSITION)[place] + blocks.origins[place],
-        readings.vectors(at.CONTACT_FORCE)[place].astype(float),
-        readings.links[place][:, at.READ_REST].astype(float),
+        float(blocks.motion["time"][place]),
+        blocks.readings_of(readings, index)[readings.rows("position")],
+        readings["contact_force"][place].astype(float),
+        readings["rest"][place].astype(float),
         goal,
     )

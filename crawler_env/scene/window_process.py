@@ -85,14 +85,14 @@ def _sheet(quads: Floats, colour: Floats, opacity: float) -> int:
 
 class WindowScene:
     def __init__(self, model: Model, sliders: Mapping[str, Slider], hint: str) -> None:
-        tones = zip(("red", "green", "blue"), look.BACKGROUND, strict=True)
+        self._look, self._hint = Look(model), hint
+        tones = zip(("red", "green", "blue"), self._look.background, strict=True)
         options = [f"--background_color_{name}={value}" for name, value in tones]
         size = f"--width={_WIDTH} --height={_HEIGHT}"
         pybullet.connect(pybullet.GUI, options=" ".join([size, *options]))
         for flag in _SWITCHED_OFF:
             pybullet.configureDebugVisualizer(getattr(pybullet, f"COV_ENABLE_{flag}"), 0)
         pybullet.configureDebugVisualizer(pybullet.COV_ENABLE_GUI, bool(sliders))
-        self._look, self._hint = Look(model), hint
         # Everything is drawn in units of the body's extent, which suit PyBullet's clipping planes.
         self._scale = 1 / self._look.extent
         # PyBullet draws the world's axes at the origin. The scene hangs well clear of them.
@@ -112,6 +112,8 @@ class WindowScene:
         ]
         self._forces = Lines(3 * model.mass_count, 3)
         self._trail, self._goal = Lines(_TRAIL_LINES, 3), Lines(13, 4)
+        specks = 0 if model.ground.floor else len(self._look.specks(np.zeros(3), 0.0))
+        self._specks = Lines(specks, 3)
         self._texts: dict[int, object] = {
             pybullet.addUserDebugText(" ", _ORIGIN): None for _ in range(2)
         }
@@ -129,7 +131,7 @@ class WindowScene:
     def _lay_ground(self, focus: Floats) -> None:
         """A see-through surface and a grid, so that sunken feet stay visible."""
         own = self._look
-        if np.abs(focus[:2] - self._ground_centre).max() < 3 * own.cell:
+        if not own.has_floor or np.abs(focus[:2] - self._ground_centre).max() < 3 * own.cell:
             return
         points, pieces = own.patch(focus)
         self._ground_centre = points[len(points) // 2, len(points) // 2, :2].copy()
@@ -181,9 +183,12 @@ class WindowScene:
             return np.asarray((points - focus) * self._scale + self._centre)
 
         positions = in_scene(snapshot.positions)
-        places = [*positions, *[in_scene(np.append(self._ground_centre, 0.0))] * 2]
+        places = [*positions, *[in_scene(np.append(self._ground_centre, 0.0))] * len(self._ground)]
         for body, place in zip([*self._masses, *self._ground], places, strict=True):
             pybullet.resetBasePositionAndOrientation(body, place.tolist(), _UPRIGHT)
+        if not own.has_floor:
+            specks = in_scene(own.specks(focus, snapshot.time))
+            self._specks.draw(np.stack([specks, specks + np.array([0, 0, 0.012])], 1), look.SPECK)
         colours = own.link_colours(snapshot)
         for chosen, lines in self._links:
             lines.draw(positions[own.model.pairs[chosen]], colours[chosen])

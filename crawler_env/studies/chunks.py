@@ -6,7 +6,8 @@ import numpy as np
 
 from crawler_env.checks import Bools, Floats
 from crawler_env.engines.batch import BatchEngine
-from crawler_env.engines.blocks import merged_constants, own_constants
+from crawler_env.engines.blocks import merged_constants
+from crawler_env.model.constants import constant_values
 from crawler_env.model.gait import SETTLING_TIME
 from crawler_env.model.pose import heading_mass, pose_of, shift_between
 from crawler_env.physics.stability import STEPS_PER_NOISE, STEPS_PER_PERIOD, StepBounds
@@ -31,7 +32,7 @@ def run_chunk(plan: SweepPlan, chunk: int, threads: int | None = None) -> Floats
     """(points, constants + results)."""
     model, points = plan.body, plan.points(chunk)
     values, count = dict(zip(plan.keys, points.T, strict=True)), len(points)
-    constants = merged_constants(model, own_constants(model), values, count)
+    constants = merged_constants(model, constant_values(model), values, count)
     bounds = StepBounds(model)
     period = np.broadcast_to(constants["gait.period"][:, 0], count)
     results = np.full((count, len(RESULTS)), np.nan)
@@ -80,12 +81,12 @@ def _last_shifts(
 
     Each point's own dt makes `steps` fill its period.
     """
-    blocks, toward = engine.core.blocks, heading_mass(engine.model)
-    blocks.set_constants(values, SETTLING_TIME / settling)
-    blocks.set_noise_streams(0)
+    core, toward = engine.core, heading_mass(engine.model)
+    core.set_constants(values, SETTLING_TIME / settling)
+    core.blocks.set_noise_streams(0)
     engine.reset()
     engine.step(None, settling)
-    blocks.set_constants({}, period / steps)
+    core.set_constants({}, period / steps)
     watched = min(WINDOW, periods)
     engine.follow_gait((periods - watched) * steps)
     poses = [pose_of(engine.positions, toward)]

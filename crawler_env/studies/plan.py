@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 from crawler_env import checks
 from crawler_env.checks import Floats
 from crawler_env.errors import InputError
-from crawler_env.model.constants import full_key
 from crawler_env.model.model import Model
 from crawler_env.model.reading import parse_model
+from crawler_env.model.sections import full_key
 from crawler_env.model.writing import model_text
 
 MAX_POINTS = 10_000_000

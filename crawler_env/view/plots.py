@@ -15,7 +15,6 @@ from crawler_env.physics.terrain import ground_height
 from crawler_env.runs.trajectory import Trajectory
 from crawler_env.scene import look
 from crawler_env.view.style import (
-    COLOURS,
     GROUND_COLOUR,
     labelled,
     line_style,
@@ -49,8 +48,10 @@ def plot_paths(trajectory: Trajectory, ax: Axes | None = None, *, since: float =
     low, high = np.min(shown[..., 0]), np.max(shown[..., 0])
     xs = np.linspace(low - 0.1 * trajectory.model.size, high + 0.1 * trajectory.model.size, 400)
     surface = ground_height(trajectory.model.terrain, xs, shown[-1, :, 1].mean())
-    bottom = min(surface.min(), shown[..., 2].min()) - 0.1 * trajectory.model.size
-    ax.fill_between(xs, bottom, surface, color=GROUND_COLOUR, zorder=0)
+    bottom = shown[..., 2].min() - 0.1 * trajectory.model.size
+    if trajectory.model.ground.floor:
+        bottom = min(bottom, surface.min() - 0.1 * trajectory.model.size)
+        ax.fill_between(xs, bottom, surface, color=GROUND_COLOUR, zorder=0)
     ax.update_datalim([(low, bottom + 0.15 * (high - low))])  # Room for the ticks of a flat body
     ax.autoscale_view()
     return ax
@@ -92,14 +93,14 @@ def plot_energy(trajectory: Trajectory, ax: Axes | None = None) -> Axes:
     curves = {
         "actuator work": energy.actuator_work,
         "lost in links": energy.link_loss,
-        "lost in slip": energy.slip_loss,
-        "lost in bounce": energy.bounce_loss,
         "kinetic + potential": energy.mechanical - energy.mechanical[0],
     }
-    if np.abs(energy.outside_work).max() > 1e-9:
-        curves["outside work"] = energy.outside_work
+    for name, values in vars(energy).items():
+        source, _, kind = name.rpartition("_")
+        if source and source not in ("actuator", "link") and np.abs(values).max() > 1e-9:
+            curves[f"lost in {source}" if kind == "loss" else f"{source} work"] = values
     for index, (label, values) in enumerate(curves.items()):
-        ax.plot(trajectory.times, values, label=label, color=COLOURS[index], linewidth=1.4)
+        ax.plot(trajectory.times, values, label=label, linewidth=1.4, **line_style(index))
     ax.plot(trajectory.times, energy.imbalance, "k:", label="imbalance", linewidth=1.0)
     ax.margins(x=0)
     side_legend(ax)

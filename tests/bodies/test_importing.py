@@ -7,8 +7,7 @@ import meshio
 import numpy as np
 import pytest
 import trimesh
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from scipy.spatial import Delaunay
 from scipy.spatial.distance import pdist
 from support import call, call_json

@@ -7,8 +7,7 @@ import numpy as np
 import pybullet
 import pytest
 import worlds
-from hypothesis import HealthCheck, given, settings
-from hypothesis import strategies as st
+from hypothesis import HealthCheck, given, settings, strategies as st
 from scipy.spatial.transform import Rotation
 from worlds import DT, GRAVITY, a1, box, position_of, run, solid, velocity_of, weight_of
 

@@ -13,8 +13,7 @@ import pybullet
 import pytest
 from gymnasium.utils.env_checker import check_env, data_equivalence
 from gymnasium.vector import AutoresetMode
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 import crawler_env as ce
 from crawler_env.envs import restore_state, save_state

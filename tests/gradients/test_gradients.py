@@ -4,15 +4,14 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from differences import DT, compare
+from hypothesis import given, settings, strategies as st
 from support import fitted, lone_mass, random_body
 
 import crawler_env as ce
 from crawler_env import analysis, gradients
-from crawler_env.model.constants import CONSTANTS
+from crawler_env.model.sections import CONSTANTS
 
-ACTIONS, STEPS, DT, COUNT = 4, 7, 0.005, 2
 HILLS = {"slope": (0.1, -0.05), "bump_height": 0.05, "spacing": 0.7}
 
 
@@ -38,61 +37,6 @@ def bodies(draw):
     return model, random
 
 
-def in_engine(model, inputs, dt=DT, steps=STEPS):
-    """Positions and velocities (2, samples, count, masses, 3), with no use of `gradients`."""
-    engine = ce.BatchEngine(model, COUNT, dt)
-    engine.set_constants({key: value for key, value in inputs.items() if key in CONSTANTS})
-    engine.reset(inputs["positions"], inputs["velocities"])
-    samples = [(engine.positions, engine.velocities)]
-    for rest_lengths in inputs.get("rest_lengths", [None] * ACTIONS):
-        if rest_lengths is None:
-            engine.follow_gait(steps)
-        else:
-            engine.step(rest_lengths, steps)
-        samples.append((engine.positions, engine.velocities))
-    return np.swapaxes(samples, 0, 1)
-
-
-def compare(model, random, held, dt=DT, steps=STEPS, nudge=1e-6, tolerance=1e-6):
-    free, shape = np.array([1, not model.planar, 1]), (COUNT, model.mass_count, 3)
-    inputs = {
-        "positions": np.broadcast_to(model.positions, shape),
-        "velocities": random.normal(0, 0.5, shape) * free,
-    }
-    if held:
-        strains = random.uniform(-0.2, 0.2, (ACTIONS, COUNT, model.link_count))
-        inputs["rest_lengths"] = model.rest_length * (1 + strains)
-        run = gradients.rollout(model, steps=steps, dt=dt, **inputs)
-    else:
-        run = gradients.gait_rollout(model, ACTIONS, steps, dt, count=COUNT, **inputs)
-    motion = in_engine(model, inputs, dt, steps)
-    np.testing.assert_array_equal([run.positions, run.velocities], motion)
-    weights = random.normal(size=motion.shape)
-    found = run.backward(*weights)
-    for key in set(found) - {"masses.positions"}:
-        value = (
-            inputs[key] if key in inputs else np.broadcast_to(model.value(key), found[key].shape)
-        )
-        way = random.normal(size=value.shape) * (model.size if key in inputs else value)
-        way *= free if key in ("positions", "velocities") else 1
-        up, down = (
-            in_engine(model, inputs | {key: value + side * nudge * way}, dt, steps)
-            for side in (1, -1)
-        )
-        difference = np.einsum("ksnma,ksnma->n", weights, up - down) / (2 * nudge)
-        terms = np.moveaxis(found[key] * way, int(key == "rest_lengths"), 0).reshape(COUNT, -1)
-        # Relative to the terms of the sum, with a floor for the differences' own rounding.
-        allowed = (
-            tolerance * np.abs(terms).sum(axis=1) + 1e-15 * np.abs(motion).sum() / COUNT / nudge
-        )
-        assert (np.abs(terms.sum(axis=1) - difference) <= allowed).all(), (
-            key,
-            terms.sum(1),
-            difference,
-        )
-    return set(found)
-
-
 @settings(max_examples=60)
 @given(body=bodies(), held=st.booleans())
 def test_every_gradient_equals_central_differences(body, held):
@@ -101,10 +45,12 @@ def test_every_gradient_equals_central_differences(body, held):
 
 def test_every_constant_has_one():
     model = fitted(random_body(0), 0, 0.05).replace(
-        terrain=ce.Terrain(**HILLS), noise=ce.Noise(0.1)
+        terrain=ce.Terrain(**HILLS),
+        noise=ce.Noise(0.1),
+        fluid=ce.Fluid(1, 2, buoyancy=0.3, current=(0.1, 0.2, 0.3)),
     )
     keys = compare(model, np.random.default_rng(0), held=True)
-    assert keys == {*CONSTANTS, "rest_lengths", "positions", "velocities", "masses.positions"}
+    assert set(keys) == {*CONSTANTS, "rest_lengths", "positions", "velocities", "masses.positions"}
 
 
 @pytest.mark.parametrize("held", [False, True])

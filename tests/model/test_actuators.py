@@ -5,8 +5,7 @@ import tomllib
 import gymnasium
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from support import fitted, random_body
 
 import crawler_env as ce

@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from support import random_body
 
 import crawler_env as ce
@@ -36,7 +35,7 @@ def test_any_editors_file_reads_like_a_clean_one(tmp_path, triangle, encoding, l
         ("[1, 0, 0]", "[1, 1, 0]", "planar"),
         ("[1, 2]", "[1, 3]", r"links.pairs\[0\] names mass 3.*0 to 2"),
         ("[1, 2]", "[1, 1]", "to itself"),
-        ("format = 1", "format = 3", "upgrade"),
+        ("format = 1", "format = 4", "upgrade"),
         ("format = 1", "", "format is missing"),
         ('"linear"', '"liner"', "did you mean 'linear'"),
         ("period = 1.0", "period = 0", "gait.period is 0"),

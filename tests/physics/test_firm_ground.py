@@ -7,8 +7,7 @@ import re
 import numpy as np
 import pybullet
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from scipy.optimize import brentq
 from support import in_units, lone_mass
 

@@ -4,8 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from support import call, call_json, fitted, in_units, random_body, turned_inside_out
 
 import crawler_env as ce

@@ -15,8 +15,7 @@ import pytest
 from support import wait_until
 
 import crawler_env as ce
-from crawler_env.studies import cluster as library
-from crawler_env.studies import plan, run_sweep
+from crawler_env.studies import cluster as library, plan, run_sweep
 
 SILENCE = 2  # Seconds
 NO_PACKAGE = "import sys; sys.modules['crawler_env'] = None"

@@ -9,13 +9,15 @@ from numpy.typing import ArrayLike
 from crawler_env import checks
 from crawler_env.bullet.client import Tag, pybullet, require_connected
 from crawler_env.bullet.collisions import FloorFilter
-from crawler_env.bullet.crawler import exchange
+from crawler_env.bullet.crawler import exchange, wiring
 from crawler_env.checks import Floats
 from crawler_env.compiled.compiler import bound
+from crawler_env.engines.sources import measure_source
 from crawler_env.engines.table import Table
+from crawler_env.engines.workspace import Workspace
 from crawler_env.errors import InputError, diverged_error
 from crawler_env.model.model import Model
-from crawler_env.physics import layout as at
+from crawler_env.physics.step import Mode
 
 _ZERO, _UPRIGHT = (0.0, 0.0, 0.0), (0.0, 0.0, 0.0, 1.0)
 _NO_SPEED_LIMIT = 1e30
@@ -35,7 +37,8 @@ _WORLD_FRAME, _push = pybullet.WORLD_FRAME, pybullet.applyExternalForce
 class Bodies:
     """One body for each mass. With a `radius` they are spheres, which pass through `floor`.
 
-    `restoreState` is followed as far back as `recorded_steps`.
+    `restoreState` is followed as far back as `recorded_steps`. Under native contact, the ledger
+    `books_outside_work` no more, since it books the contact's.
     """
 
     def __init__(
@@ -47,11 +50,12 @@ class Bodies:
         radius: float | None = None,
         floor: int | None = None,
         recorded_steps: int = 0,
+        books_outside_work: bool = True,
     ) -> None:
         self.client, self.model, self._start = client, model, start
-        blocks = exchange.WiredBlocks(model, dt)
+        blocks = wiring.WiredBlocks(model, dt, books_outside_work)
         blocks.bounds.require_stable(blocks.dt, {})
-        self.work, self._readings = blocks.new_work(), blocks.new_readings()
+        self.space, self._readings = Workspace(blocks), blocks.new_readings()
         self.ids = self._create(radius)
         self.floor_filter = None
         if radius is not None and floor is not None:
@@ -59,7 +63,10 @@ class Bodies:
                 client, floor, {body: [-1] for body in self.ids}, ours=True
             )
         self.tags = [Tag(client, body) for body in self.ids]
-        self._radius, self._watch = radius or 0.0, exchange.new_watch(model, recorded_steps)
+        self._radius = radius or 0.0
+        self._history = exchange.new_history(
+            blocks.motion.array, blocks.forecast.array, recorded_steps
+        )
         self._dynamics: list[tuple[Any, ...]] = []  # As of the last look
         self._centres = [_ZERO] * model.mass_count
         self._motion_rows = [
@@ -85,16 +92,16 @@ class Bodies:
 
     @property
     def time(self) -> float:
-        return float(self.blocks.precise[0, 0, at.TIME])
+        return float(self.blocks.motion["time"][0, 0])
 
     def reset(self, positions: ArrayLike | None, velocities: ArrayLike | None) -> None:
         blocks = self.synced()
         blocks.start(self._start if positions is None else positions, velocities)
-        blocks.wire.memory[:] = 0.0
-        blocks.wire.world[exchange.PLANE_Y] = blocks.state.vectors(at.POSITION)[0, 0, 0, 1]
+        blocks.forecast.array[:] = 0.0
+        blocks.forecast.put("plane", blocks.motion["position"][0, 0, 0, 1])
         self.restore(blocks)
 
-    def restore(self, blocks: exchange.WiredBlocks) -> None:
+    def restore(self, blocks: wiring.WiredBlocks) -> None:
         """Like `load`, and drop the forces that await a step, whoever applied them."""
         self.load(blocks)
         # Only a step of the whole world clears forces, and they cannot be read. But they are a sum
@@ -106,22 +113,37 @@ class Bodies:
         self._fetch_motion()
         exchange.mark_placed(self._crawler)
 
-    def load(self, blocks: exchange.WiredBlocks) -> None:
+    def load(self, blocks: wiring.WiredBlocks) -> None:
         """Take over `blocks`, and put the bodies in their state."""
         self.require_present()
-        self.blocks, wire = blocks, blocks.wire
-        self._crawler = exchange.Crawler(
-            blocks.body, blocks.state.array, self.work, wire, self._watch
-        )
-        self._find_forces = bound(exchange.find_forces, (self._crawler,), 0, False)
-        self._motion, self._forces, self._targets = wire.motion.data, wire.forces, wire.targets.data
+        self.blocks = blocks
+        if not self.space.fits(blocks):
+            self.space = Workspace(blocks)
+        self._pushing: dict[Mode, int] = {}
+        self._measuring = self.space.address(measure_source, True)
+        self._connect()
         self._nominal = blocks.constants["links.rest_length"][0]
         self.cancel_gravity(self._world_gravity)
-        for body, row in zip(self.ids, blocks.state.masses[0, 0].tolist(), strict=True):
-            if pybullet.getDynamicsInfo(body, -1, self.client)[_MASS] != row[at.MASS]:
-                pybullet.changeDynamics(body, -1, mass=row[at.MASS], physicsClientId=self.client)
-            self._place(body, row[:6])
+        motion = np.hstack([blocks.motion[name][0, 0] for name in ("position", "velocity")])
+        masses = blocks.constants["masses.mass"][0].tolist()
+        for body, mass, row in zip(self.ids, masses, motion.tolist(), strict=True):
+            if pybullet.getDynamicsInfo(body, -1, self.client)[_MASS] != mass:
+                pybullet.changeDynamics(body, -1, mass=mass, physicsClientId=self.client)
+            self._place(body, row)
         self._keep_from_rolling()
+
+    def _connect(self) -> None:
+        """Hand the kernels their arrays, which a new program may have replaced."""
+        taking, wire = self.space.address(wiring.taking_source), self.blocks.wire()
+        self._crawler = exchange.Crawler(self.space.job, wire, self._history, taking)
+        self._find_forces = bound(exchange.find_forces, (self._crawler,), 0, False)
+        self._motion, self._targets = wire.motion.data, self.space.job.targets.ravel().data
+        self._forces = self.blocks.forces["force"][0, 0]
+
+    def _compile(self, mode: Mode) -> int:
+        self._pushing[mode] = self.space.address(wiring.pushing_source, mode)
+        self._connect()
+        return self._pushing[mode]
 
     def _place(self, body: int, motion: list[float]) -> None:
         pybullet.resetBasePositionAndOrientation(body, motion[:3], _UPRIGHT, self.client)
@@ -146,13 +168,14 @@ class Bodies:
         dynamics = self._read_dynamics()
         if dynamics == self._dynamics:
             return
-        old = self.blocks.state.masses[0, 0, :, at.MASS].copy()
+        old = self.blocks.constants["masses.mass"][0]
         new = np.array([own[_MASS] for own in dynamics])
         if changed := np.flatnonzero(new != old).tolist():
             self._take_masses(new, changed)
         for index in changed:
-            if exchange.take_back_excess(self._crawler, index, old[index], new[index]):
-                self._place(self.ids[index], self.blocks.wire.motion[index].tolist())
+            excess = self._forces[index] * (1 / new[index] - 1 / old[index])
+            if exchange.take_back_excess(self._crawler, index, excess):
+                self._place(self.ids[index], self._crawler.wire.motion[index].tolist())
         self._keep_from_rolling()
         self._fetch_motion()
 
@@ -171,7 +194,7 @@ class Bodies:
 
     def cancel_gravity(self, world_gravity: ArrayLike) -> None:
         """The crawler feels its model's gravity, so our forces must undo the world's."""
-        self._world_gravity[:] = self.blocks.wire.world[: exchange.PLANE_Y] = world_gravity
+        self._world_gravity[:] = self.blocks.forces["world_gravity"][:] = world_gravity
 
     def aim(self, rest_lengths: Any) -> None:
         """Set the rest lengths for the next steps. None means the nominal ones."""
@@ -180,16 +203,17 @@ class Bodies:
         try:  # The quickest copy, for float64 of the right shape alone. The kernel finds NaN.
             self._targets[:] = rest_lengths
         except (TypeError, ValueError, NotImplementedError, BufferError):
-            targets = self.blocks.wire.targets
+            targets = self.space.job.targets.ravel()
             targets[:] = checks.shaped("rest_lengths", rest_lengths, targets.shape)
 
-    def push(self, mode: int) -> None:
+    def push(self, mode: Mode) -> None:
         """Apply the forces for the next `stepSimulation`, in one of the step's modes."""
         self._fetch_motion()
-        status = self._find_forces(mode, False)
+        pushing = self._pushing.get(mode) or self._compile(mode)
+        status = self._find_forces(pushing, False)
         if status == exchange.LOOK_FIRST:
             self._follow_dynamics()
-            status = self._find_forces(mode, True)
+            status = self._find_forces(pushing, True)
         if status:
             self._fail(status)
         client, centres, forces = self.client, self._centres, self._forces.tolist()
@@ -199,9 +223,9 @@ class Bodies:
     def read(self) -> bool:
         """Bring the blocks and readings up to date. Returns whether our forces await a step."""
         self._fetch_motion()
-        return exchange.read_motion(self._crawler, self._readings.array)
+        return exchange.read_motion(self._crawler, self._measuring, self._readings.array[0])
 
-    def synced(self) -> exchange.WiredBlocks:
+    def synced(self) -> wiring.WiredBlocks:
         """The blocks, with the bodies' present motion and masses."""
         self.require_present()
         self.read()
@@ -237,7 +261,7 @@ class Bodies:
 
     def _fail(self, status: int) -> NoReturn:
         if status == exchange.BAD_TARGET:
-            checks.numbers("rest_lengths", self.blocks.wire.targets)
+            checks.numbers("rest_lengths", self.space.job.targets.ravel())
         if status == exchange.NOT_STEPPED:
             raise InputError(f"forces were applied twice for one step: {NOT_STEPPED}")
         raise diverged_error(self.model.name, self.time)

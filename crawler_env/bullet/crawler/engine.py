@@ -13,14 +13,15 @@ from crawler_env.bullet.crawler.rigid import RigidGround, without_smooth_ground
 from crawler_env.checks import Ints
 from crawler_env.compiled.threads import Share
 from crawler_env.engines.blocks import Blocks
-from crawler_env.engines.core import Core, Reader
+from crawler_env.engines.core import Core
 from crawler_env.engines.engine import CONTACTS, Engine
-from crawler_env.engines.kernels import Job
+from crawler_env.engines.kernels import Reader, read_blocks
 from crawler_env.engines.table import Table
 from crawler_env.errors import InputError
 from crawler_env.model.model import Model
 from crawler_env.model.reading import ModelLike, load_model
 from crawler_env.physics.stability import choose_dt
+from crawler_env.physics.step import Mode
 
 
 def _disconnect(client: int, tag: Tag) -> None:
@@ -40,7 +41,14 @@ class BulletCore(Core):
         pybullet.setTimeStep(self.dt, client)
         self._rigid = RigidGround(client, self._model) if self._native else None
         radius = self._rigid.radius if self._rigid else None
-        self.bodies = Bodies(client, self._simulated, self.dt, self._model.positions, radius)
+        self.bodies = Bodies(
+            client,
+            self._simulated,
+            self.dt,
+            self._model.positions,
+            radius,
+            books_outside_work=not self._native,
+        )
         if self._rigid:
             self._rigid.carry(self.bodies.ids)
         self._closer = weakref.finalize(self, _disconnect, client, self.bodies.tags[0])
@@ -55,7 +63,7 @@ class BulletCore(Core):
             self._rigid.restart()
 
     def advance(
-        self, rest_lengths: ArrayLike | None, mode: int, steps: int, then: Reader | None = None
+        self, rest_lengths: ArrayLike | None, mode: Mode, steps: int, then: Reader | None = None
     ) -> None:
         bodies = self.bodies if self._alive() else self._open()
         bodies.aim(rest_lengths)
@@ -65,11 +73,10 @@ class BulletCore(Core):
             self.steps += 1
             steps -= 1
         if then is not None:
-            blocks, spare = self.blocks, np.empty((1, then.spare_rows))
-            job = Job(
-                blocks.body, blocks.state.array, bodies.work, self.measured().array, spare, None
-            )
-            then.kernel(Share(0, 0, 1), job, then.arguments)
+            readings = self.measured().array
+            bodies.space.make_room(then.work_rows)
+            no_steps = bodies.space.order(mode, 0, np.empty((0, 0)))
+            read_blocks(Share(0, 0, 1), bodies.space.job, no_steps, 0, readings, then)
 
     def measured(self) -> Table:
         readings = self._open().measured()

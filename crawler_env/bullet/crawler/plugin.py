@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from crawler_env import checks
 from crawler_env.bullet.client import checked_step, client_id, gravity_of, pybullet, require_body
 from crawler_env.bullet.crawler.bodies import NOT_STEPPED, Bodies
-from crawler_env.bullet.crawler.exchange import WiredBlocks
+from crawler_env.bullet.crawler.wiring import WiredBlocks
 from crawler_env.engines.engine import Readable
 from crawler_env.engines.table import Table
 from crawler_env.errors import InputError

@@ -5,8 +5,7 @@ import numpy as np
 from crawler_env.bullet.client import pybullet
 from crawler_env.engines.table import Table
 from crawler_env.errors import InputError
-from crawler_env.model.model import Model
-from crawler_env.physics import layout as at
+from crawler_env.model.model import Model, require_plane
 
 # Bullet looks for contacts within 2% of a shape's size. Big spheres thus see the ground coming,
 # and stop at it instead of sinking in and being thrown back out.
@@ -15,16 +14,11 @@ _GROUND_GROUP, _MASS_GROUP = 2, 1
 
 
 def without_smooth_ground(model: Model) -> Model:
-    terrain = model.terrain
-    if terrain is not None and (terrain.bump_height or terrain.heights is not None):
-        raise InputError(
-            "native contact takes a flat or sloping ground; remove the terrain's bumps and "
-            'height map, or use contact="smooth"'
-        )
+    require_plane(model, "native contact")
     if model.grip is not None:
         raise InputError(
             "native contact cannot tell forward from backward; remove the model's [grip], or use "
-            "a firm ground (--ground firm)"
+            "the firm `ground`"
         )
     off = ("ground.stiffness", "ground.slip_damping", "ground.bounce_damping")
     return model.with_values(dict.fromkeys(off, 0.0))
@@ -62,10 +56,7 @@ class RigidGround:
 
     def add_contact_forces(self, readings: Table) -> None:
         """Fill in the forces of the last step, and count their power as the ground's losses."""
-        forces = readings.vectors(at.CONTACT_FORCE)[0, 0]
-        velocities = readings.vectors(at.READ_VELOCITY)[0, 0]
-        header = readings.lanes[0, 0]
-        header[at.OUTSIDE_POWER] = 0.0
+        forces, velocities = readings["contact_force"][0, 0], readings["velocity"][0, 0]
         for point in pybullet.getContactPoints(self._plane, physicsClientId=self._client):
             mass = self._masses[point[2]]
             # PyBullet turns the normal to suit the order of the bodies, but not the friction's two
@@ -73,5 +64,5 @@ class RigidGround:
             normal = -point[9] * np.array(point[7])
             friction = point[10] * np.array(point[11]) + point[12] * np.array(point[13])
             forces[mass] += normal + friction
-            header[at.BOUNCE_POWER] -= normal @ velocities[mass]
-            header[at.SLIP_POWER] -= friction @ velocities[mass]
+            readings["bounce_loss"][:] -= normal @ velocities[mass]
+            readings["slip_loss"][:] -= friction @ velocities[mass]

@@ -10,8 +10,7 @@ import numpy as np
 
 from crawler_env.bullet.client import Tag, contact_points_of, pybullet
 from crawler_env.bullet.collisions import FloorFilter
-from crawler_env.bullet.ground import loads, sizing
-from crawler_env.bullet.ground import skeleton as items
+from crawler_env.bullet.ground import loads, sizing, skeleton as items
 from crawler_env.bullet.ground.floors import Floor
 from crawler_env.bullet.ground.notices import Notices
 from crawler_env.bullet.ground.skeleton import BASE, Skeleton
@@ -23,7 +22,7 @@ from crawler_env.checks import Floats
 from crawler_env.compiled.compiler import bound
 from crawler_env.errors import DivergedError, InputError
 from crawler_env.model.ground import Ground
-from crawler_env.physics.laws import law_of
+from crawler_env.physics.terms.ground import law_of
 
 # A tiny alternating acceleration. It makes every step change the state, so that a second `apply`
 # with no step in between can be detected.

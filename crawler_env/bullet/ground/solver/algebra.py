@@ -1,12 +1,13 @@
 """Small vectors, quaternions (x, y, z, w) and Cholesky factors, with no allocation."""
 
+from math import sqrt
+
 from numpy import uintp as unsigned
 
 from crawler_env.bullet.ground.solver.tables import NONE, RigTable
+from crawler_env.bullet.ground.solver.vectors import Vector, cross, dot, plus, times
 from crawler_env.checks import Floats
 from crawler_env.compiled.compiler import inline
-from crawler_env.compiled.lanes import sqrt
-from crawler_env.compiled.vectors import Vector, cross, dot, plus, times
 
 Quaternion = tuple[float, float, float, float]
 ZERO = (0.0, 0.0, 0.0)

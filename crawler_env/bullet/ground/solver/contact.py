@@ -13,10 +13,10 @@ from crawler_env.bullet.ground.solver.algebra import (
 from crawler_env.bullet.ground.solver.linkage import follow_readings, from_base, jacobian_at
 from crawler_env.bullet.ground.solver.tables import NONE, Rig, RigRow
 from crawler_env.bullet.ground.solver.touch import find_near_points, law_in
+from crawler_env.bullet.ground.solver.vectors import Vector, cross, dot, minus, plus, times
 from crawler_env.checks import Floats
 from crawler_env.compiled.compiler import inline, kernel, routine
-from crawler_env.compiled.vectors import Vector, cross, dot, minus, plus, times
-from crawler_env.physics import laws
+from crawler_env.physics.terms import ground as laws
 
 UNMOVED, NOT_FINITE = -1, -2
 ROUNDS = 12

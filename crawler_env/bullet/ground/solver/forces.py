@@ -14,8 +14,8 @@ from crawler_env.bullet.ground.solver.ledger import mean_depth, with_extra_dampi
 from crawler_env.bullet.ground.solver.tables import Rig, RigRow
 from crawler_env.bullet.ground.solver.touch import law_in
 from crawler_env.compiled.compiler import inline, kernel, routine
-from crawler_env.physics import laws
-from crawler_env.physics.laws import Law
+from crawler_env.physics.terms import ground as laws
+from crawler_env.physics.terms.ground import Law
 
 SLIP, NORMAL, ROLL, TWIST = range(4)  # In a point's `mobility`
 _SWEEPS, _NEWTON_STEPS = 100, 40
@@ -96,25 +96,31 @@ def _unresisted(rig: Rig, slot: int, axis: int, mobility: float) -> float:
 
 @inline
 def _resist(
-    rig: Rig, slot: int, axes: tuple[int, int], mobility: float, law: Law, depth: float, load: float
+    rig: Rig,
+    slot: int,
+    axes: tuple[int, int],
+    mobility: float,
+    law: Law,
+    depth: float,
+    normal: float,
 ) -> float:
     """Friction on the axes from the first to the second, which share one bound on mobility."""
     first, last = axes
     x = _unresisted(rig, slot, first, mobility)
     y = _unresisted(rig, slot, last, mobility) if last != first else 0.0
     reach = rig.points[rig.active[slot]].slip_share * mobility
-    drag = laws.slip_coefficient(law, depth, load, 0.0)
-    if law.options & laws.COULOMB:
-        grip = law.friction * load
-        drag = grip / laws.coulomb_pace(law, (x * x + y * y) ** 0.5, reach * grip)
+    drag = laws.slip_strength(law, depth, normal)
+    if law.options.coulomb:
+        drag /= laws.coulomb_pace(law, (x * x + y * y) ** 0.5, reach * drag)
     drag /= 1.0 + reach * drag
     square = set_force(rig, slot, first, -drag * x)
     return square + set_force(rig, slot, last, -drag * y) if last != first else square
 
 
 @inline
-def _with_friction(law: Law, friction: float, slip_speed: float, options: int) -> Law:
-    return Law(0.0, law.slip_damping, 0.0, friction, slip_speed, 0.0, options)
+def _with_friction(law: Law, friction: float, slip_speed: float, coulomb: bool) -> Law:
+    options = laws.Options(False, coulomb, False, law.options.pulls)
+    return Law(law.stiffness, law.slip_damping, 0.0, friction, slip_speed, 0.0, options)
 
 
 @inline
@@ -127,15 +133,14 @@ def _relax(rig: Rig, slot: int) -> float:
     normal = _normal_force(law, point, setting.dt, unloaded)
     square = set_force(rig, slot, 2, normal)
     depth = depth_in_step(law, point, setting.dt, unloaded + mobility[NORMAL] * normal)
-    load = laws.friction_load(law, depth, normal)
-    sliding = _with_friction(law, link.friction, law.slip_speed, law.options)
-    square += _resist(rig, slot, (0, 1), mobility[SLIP], sliding, depth, load)
+    sliding = _with_friction(law, link.friction, law.slip_speed, law.options.coulomb)
+    square += _resist(rig, slot, (0, 1), mobility[SLIP], sliding, depth, normal)
     if link.rolling or link.spinning:
         creep = law.slip_speed / link.radius
-        rolling = _with_friction(law, link.rolling, creep, laws.COULOMB)
-        spinning = _with_friction(law, link.spinning, creep, laws.COULOMB)
-        square += _resist(rig, slot, (3, 4), mobility[ROLL], rolling, depth, load)
-        square += _resist(rig, slot, (5, 5), mobility[TWIST], spinning, depth, load)
+        rolling = _with_friction(law, link.rolling, creep, True)
+        spinning = _with_friction(law, link.spinning, creep, True)
+        square += _resist(rig, slot, (3, 4), mobility[ROLL], rolling, depth, normal)
+        square += _resist(rig, slot, (5, 5), mobility[TWIST], spinning, depth, normal)
     return square
 
 
@@ -148,8 +153,11 @@ def choose_implicitness(rig: Rig) -> None:
         normal_mobility += rig.points[rig.active[slot]].mobility[NORMAL]
     for slot in range(setting.active_count):
         point = rig.points[rig.active[slot]]
-        sliding = _with_friction(law, rig.links[point.link].friction, law.slip_speed, law.options)
-        drag = laws.slip_coefficient(sliding, point.deepest, law.stiffness * point.deepest, 0.0)
+        sliding = _with_friction(
+            law, rig.links[point.link].friction, law.slip_speed, law.options.coulomb
+        )
+        drag = laws.slip_strength(sliding, point.deepest, laws.penalty(law, point.deepest))
+        drag /= laws.pace_of(sliding, 0.0)
         point.slip_share = implicitness(drag, slip_mobility)
         bounce = laws.bounce_coefficient(law, point.deepest)
         point.bounce_share = implicitness(bounce, normal_mobility)

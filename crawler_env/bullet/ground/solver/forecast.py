@@ -17,8 +17,8 @@ from crawler_env.bullet.ground.solver.algebra import (
 from crawler_env.bullet.ground.solver.linkage import from_base, jacobian_at
 from crawler_env.bullet.ground.solver.tables import NONE, Rig, RigRow
 from crawler_env.bullet.ground.solver.touch import law_in
+from crawler_env.bullet.ground.solver.vectors import dot, minus, times
 from crawler_env.compiled.compiler import inline, routine
-from crawler_env.compiled.vectors import dot, minus, times
 
 # PyBullet has no getter for a motor's force limit. We assume this many times its largest force.
 _MOTOR_MARGIN = 1.3

@@ -8,8 +8,8 @@ import math
 
 from crawler_env.bullet.ground.solver.tables import RigRow
 from crawler_env.compiled.compiler import inline, kernel
-from crawler_env.physics import laws
-from crawler_env.physics.laws import Law
+from crawler_env.physics.terms import ground as laws
+from crawler_env.physics.terms.ground import Law
 
 _DAMPING_GAIN = 4.0  # Enough to remove the surplus within one rebound
 
@@ -45,7 +45,7 @@ def with_extra_damping(setting: RigRow, law: Law) -> Law:
         return law
     rebound = (2.0 * setting.stored / setting.mass) ** 0.5
     more = _DAMPING_GAIN * law.stiffness * setting.surplus / (setting.stored * rebound)
-    if law.options & laws.QUADRATIC:
+    if law.options.quadratic:
         more /= (0.5 * setting.stored / law.stiffness) ** 0.5
     return Law(
         law.stiffness,

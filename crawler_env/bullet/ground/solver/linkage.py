@@ -23,8 +23,16 @@ from crawler_env.bullet.ground.solver.tables import (
     Rig,
     RigRow,
 )
+from crawler_env.bullet.ground.solver.vectors import (
+    Vector,
+    cross,
+    dot,
+    minus,
+    plus,
+    plus_times,
+    times,
+)
 from crawler_env.compiled.compiler import inline, kernel
-from crawler_env.compiled.vectors import Vector, cross, dot, minus, plus, plus_times, times
 
 
 @inline

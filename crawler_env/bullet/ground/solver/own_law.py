@@ -12,7 +12,7 @@ from crawler_env.bullet.ground.solver.tables import Rig
 from crawler_env.checks import Floats
 from crawler_env.errors import InputError
 from crawler_env.model.ground import Ground
-from crawler_env.physics.laws import law_of
+from crawler_env.physics.terms.ground import law_of
 
 OwnLaw = Callable[[float, Floats], ArrayLike]
 NO_LAW = law_of(Ground(0, 0, 0))

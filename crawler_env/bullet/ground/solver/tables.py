@@ -131,7 +131,7 @@ SETTING = _record(
     dt=float,
     gravity=_VECTOR,
     law=(float, 6),  # The constants of a `Law`
-    options=int,
+    options=(int, 4),
     mass=float,
     least_teleport=float,  # The least jump that counts as a teleport
     # The floor's frame has its origin on the surface, and z out of it.

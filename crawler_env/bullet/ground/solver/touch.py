@@ -8,11 +8,11 @@ from crawler_env.bullet.ground.solver.algebra import conjugate, four, length, pu
 from crawler_env.bullet.ground.solver.ledger import close_ledger, enter_last_step
 from crawler_env.bullet.ground.solver.linkage import bias_acceleration_at
 from crawler_env.bullet.ground.solver.tables import Rig, RigRow
+from crawler_env.bullet.ground.solver.vectors import Vector, cross, dot, minus, plus, times
 from crawler_env.checks import Floats
 from crawler_env.compiled.compiler import inline, kernel, routine
-from crawler_env.compiled.vectors import Vector, cross, dot, minus, plus, times
-from crawler_env.physics.laws import Law, depth_of
-from crawler_env.physics.terrain import mapped
+from crawler_env.physics.terms.ground import Law, Options, depth_of
+from crawler_env.physics.terrain import height_map, mapped
 
 _RESTING = 0.05  # Of the speed that gravity gives in a step
 _REFINEMENTS = 2  # On a height map, the nearest place and the normal there depend on each other.
@@ -20,8 +20,9 @@ _REFINEMENTS = 2  # On a height map, the nearest place and the normal there depe
 
 @inline
 def law_in(setting: RigRow) -> Law:
-    law = setting.law
-    return Law(law[0], law[1], law[2], law[3], law[4], law[5], setting.options)
+    law, on = setting.law, setting.options
+    options = Options(on[0] > 0, on[1] > 0, on[2] > 0, on[3] > 0)
+    return Law(law[0], law[1], law[2], law[3], law[4], law[5], options)
 
 
 @inline
@@ -38,7 +39,9 @@ def _clearance(rig: Rig, place: Vector) -> tuple[float, Vector]:
     if rig.relief.size:
         half, corner, spacing = setting.floor_half, setting.map_corner, setting.map_spacing
         x, y = min(max(x, -half[0]), half[0]), min(max(y, -half[1]), half[1])
-        surface = mapped(rig.relief, (x - corner[0]) / spacing[0], (y - corner[1]) / spacing[1])
+        surface = mapped(
+            height_map(rig.relief), (x - corner[0]) / spacing[0], (y - corner[1]) / spacing[1]
+        )
         normal = (-surface.rise_x / spacing[0], -surface.rise_y / spacing[1], 1.0)
         normal = times(1.0 / length(normal), normal)
         z = (z - surface.height) * normal[2]

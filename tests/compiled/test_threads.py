@@ -1,4 +1,4 @@
-"""Vector code, threads and the cache."""
+"""Threads."""
 
 import os
 import weakref
@@ -10,25 +10,6 @@ from support import wait_until
 
 import crawler_env as ce
 from crawler_env.compiled.cores import available_cores
-from crawler_env.compiled.rows import rows_of
-
-
-def test_the_hot_loop_is_vector_code():
-    import numba
-
-    from crawler_env.physics import step
-
-    batch = ce.BatchEngine("tetrahedron", 8)
-    blocks = batch.core.blocks
-
-    @numba.njit(_nrt=False)  # As in every kernel: rows do not count references.
-    def once(states, work, body):
-        step.accelerate(rows_of(states, 0), rows_of(work, 0), body)
-
-    once(blocks.state.array, blocks.new_work(), blocks.body)
-    code = once.inspect_llvm(once.signatures[0])
-    assert "llvm.sqrt.v8f64" in code
-    assert code.count("fmul <8 x double>") > 50
 
 
 def test_short_calls_from_several_threads_finish_their_work_before_they_return():
@@ -48,7 +29,7 @@ def test_short_calls_from_several_threads_finish_their_work_before_they_return()
 def test_idle_helpers_keep_no_engine_alive():
     batch = ce.BatchEngine("tetrahedron", 4096, threads=2)
     batch.step(steps=10)
-    state = weakref.ref(batch.core.blocks.state.array)
+    state = weakref.ref(batch.core.blocks.motion.array)
     del batch
     assert wait_until(lambda: state() is None)
 

@@ -1,0 +1,101 @@
+"""Which rigid motions leave a model's forces as they are. The analysis removes just those."""
+
+import dataclasses
+from functools import lru_cache
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from crawler_env.analysis.dynamics import Dynamics
+from crawler_env.checks import Floats
+from crawler_env.errors import InputError
+from crawler_env.model.model import Model
+from crawler_env.model.reading import ModelLike, load_model
+from crawler_env.physics.recipe import PAPERS_TERMS, recipe_of
+from crawler_env.physics.terms.cable import CableTerm
+from crawler_env.physics.terms.grip import GripTerm
+
+MAX_MASSES = 300
+TURN, FORWARD, LEFT, RISE, ROLL, PITCH = range(6)
+# Each motion's spin and drift
+GENERATORS = np.eye(6)[[2, 3, 4, 5, 0, 1]].reshape(6, 2, 3)
+# How far each is tried, in radians or body sizes. A floating body must stay clear of any floor.
+_TRIED = ((1.0, -2.0), (0.3, 30.0, -30.0), (0.3, 30.0, -30.0), (0.3, 30.0), (0.01,), (0.01,))
+_ROUNDING = 1e-8
+
+
+def _on_the_ground(model: Model) -> tuple[int, ...]:
+    return (FORWARD,) if model.planar else (TURN, FORWARD, LEFT)
+
+
+def sinking(model: Model) -> float:
+    """The acceleration of its centre of mass, downwards, as it is placed and at rest."""
+    forces = Dynamics(model, driven=False).at(model.positions).force.reshape(-1, 3)
+    net = -forces[:, 2].sum()
+    real = abs(net) > _ROUNDING * (np.abs(forces).sum() + model.mass.sum() * model.gravity)
+    return float(net / model.mass.sum() * real)
+
+
+@lru_cache(maxsize=64)
+def symmetries(model: Model) -> tuple[int, ...]:
+    """They are tried out on the forces, so no term has to declare them. None hold if the forces
+    depend on the time."""
+    known = (*PAPERS_TERMS, CableTerm, GripTerm)
+    if model.ground.floor and all(isinstance(each, known) for each in recipe_of(model).terms):
+        return _on_the_ground(model)
+    dynamics, plane = Dynamics(model, driven=False), (1, not model.planar, 1)
+    jitter, velocities = np.random.default_rng(0).normal(0, model.size, (2, model.mass_count, 3))
+    centre = model.positions.mean(axis=0)
+    arms = model.positions - centre + 1e-3 * jitter * plane
+
+    def accelerations(spin: Floats, drift: Floats, time: float = 0.0) -> Floats:
+        """As seen from the body, once it has been moved so."""
+        turn = Rotation.from_rotvec(spin)
+        positions = turn.apply(arms) + centre + model.size * drift
+        state = np.append(positions, turn.apply(velocities * plane / model.tempo))
+        return turn.inv().apply(dynamics.rates(state, time)[dynamics.size :].reshape(-1, 3))
+
+    usual = accelerations(*np.zeros((2, 3)))
+
+    def same(spin: Floats, drift: Floats, time: float = 0.0) -> bool:
+        change = accelerations(spin, drift, time) - usual
+        return bool(np.abs(change).max() <= _ROUNDING * np.abs(usual).max())
+
+    if not all(
+        same(np.zeros(3), np.zeros(3), time * model.tempo) for time in (0.37, 41.3, 1e4 / 7)
+    ):
+        return ()
+    tried = _on_the_ground(model)
+    if not (model.ground.floor and model.ground.stiffness) or sinking(model) <= 0:
+        tried += (RISE, PITCH) if model.planar else (RISE, ROLL, PITCH)
+    found = [k for k in tried if all(same(*far * GENERATORS[k]) for far in _TRIED[k])]
+    return tuple(k for k in found if k <= RISE or RISE in found)
+
+
+def analysable(source: ModelLike) -> Model:
+    """The model, without its floor if it floats clear of that."""
+    model = load_model(source)
+    if model.terrain is not None or model.noise is not None:
+        raise InputError(
+            f"the model {model.name!r} has terrain or noise, which break the symmetry that the "
+            "analysis rests on; remove its [terrain] and [noise] tables"
+        )
+    if model.mass_count > MAX_MASSES:
+        raise InputError(f"the model has {model.mass_count} masses; analyse {MAX_MASSES} or fewer")
+    if not _symmetric(model):
+        plain = model.replace(forces=(), fluid=None)
+        culprits = [
+            f"the force {x.name!r}" for x in model.forces if not _symmetric(plain.with_forces(x))
+        ]
+        raise InputError(
+            f"{' and '.join(culprits) or 'fluid.current'} makes the model {model.name!r} depend on "
+            "its place, its heading or the time, which breaks the symmetry that the analysis rests "
+            "on; remove that, or measure the shift with `crawler run`"
+        )
+    if RISE in symmetries(model) and model.ground.floor:
+        return model.replace(ground=dataclasses.replace(model.ground, floor=False))
+    return model
+
+
+def _symmetric(model: Model) -> bool:
+    return set(_on_the_ground(model)) <= set(symmetries(model))

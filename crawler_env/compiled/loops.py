@@ -1,0 +1,271 @@
+"""The instructions of a schedule's loops.
+
+A number that one loop computes and a later one needs gets a row in a work block. A later function
+can go on from an earlier one's work: so an adjoint reuses the numbers of its step.
+"""
+
+import itertools
+import math
+from collections import ChainMap
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import NamedTuple
+
+from crawler_env.compiled import elementary
+from crawler_env.compiled.instructions import Assembler, Register
+from crawler_env.compiled.layout import Field, Layout, Writes
+from crawler_env.compiled.schedule import SUMS, Task, needs, schedule
+from crawler_env.compiled.tracing import BODY, COMPARISONS, Real, Traced, ordered
+
+_ALIASES = ("rounded", "enter", "argument", "result")
+_FREE = ("input", "gather", "negative", *_ALIASES)  # Never worth a row
+_CHEAP = ("add", "multiply", "multiply_add", "where", "minimum", "maximum", *COMPARISONS)
+_COST_OF_A_TAPED_ROW = 4  # It has left the fastest cache by the time that the adjoint wants it.
+
+
+class Loop(NamedTuple):
+    """`before` has the body's numbers. Later loops add to `end` what they want kept."""
+
+    domain: str
+    counter: str
+    work: str
+    before: list[str]
+    lines: list[str]
+    end: list[str]
+    values: dict[Traced, Register]
+
+
+class _Scope(NamedTuple):
+    lines: list[str]
+    values: ChainMap[Traced, Register]
+
+
+class LoopWriter:
+    def __init__(self, code: Assembler, bits: int, layouts: Mapping[str, Layout]) -> None:
+        self._code, self._bits, self._layouts = code, bits, layouts
+        self._homes: dict[Traced, Loop] = {}  # Where each number was first computed
+        self._rows: dict[Traced, Traced] = {}  # The place in a work block of each that is kept
+
+    @property
+    def work_fields(self) -> list[Field]:
+        return [place.detail[0] for place in self._rows.values()]
+
+    def function(self, writes: Writes, work: str) -> tuple[list[str], list[Loop]]:
+        """Its variables and its loops. `work` names its work block."""
+        self._work, self._body_values = work, ChainMap[Traced, Register]()
+        self._variables: list[str] = []
+        self._totals: dict[Traced, str] = {}
+        self._loops: list[Loop] = []
+        for domain, tasks in schedule(writes, self._homes):
+            for task in tasks:
+                if task.via is not None and task.goal is not None and task.goal not in self._rows:
+                    self._clear(task.goal)
+            self._begin(domain)
+            self._carry_out(tasks)
+        for place in writes:  # The next function gets the blocks as this one found them.
+            self._homes.pop(place, None)
+        return self._variables, self._loops
+
+    def _begin(self, domain: str) -> None:
+        self._loop = loop = Loop(domain, self._code.name(), self._work, [], [], [], {})
+        self._loops.append(loop)
+        self._body_scope = _Scope(loop.before, self._body_values)
+        own = _Scope(loop.lines, ChainMap(loop.values))
+        self._scope = self._body_scope if domain == BODY else own
+        self._code.lines = self._scope.lines
+
+    @contextmanager
+    def _writing(self, lines: list[str]) -> Iterator[None]:
+        outer, self._code.lines = self._code.lines, lines
+        yield
+        self._code.lines = outer
+
+    @contextmanager
+    def _within(self, scope: _Scope) -> Iterator[None]:
+        outer, self._scope = self._scope, scope
+        with self._writing(scope.lines):
+            yield
+        self._scope = outer
+
+    def _clear(self, scatter: Traced) -> None:
+        """Set a sum to 0, in the latest loop over its domain."""
+        if not any(loop.domain == scatter.domain for loop in self._loops):
+            self._begin(scatter.domain)
+        loop = next(each for each in reversed(self._loops) if each.domain == scatter.domain)
+        self._keep(scatter, loop, 0.0)
+
+    def _keep(self, value: Traced, loop: Loop, register: Register | float) -> None:
+        name = str(len(self._rows))
+        self._rows[value] = place = Field(loop.work, name, value.domain, 1, value.precise).read()
+        self._homes[value] = loop
+        with self._writing(loop.end):
+            self._code.store(self._address(place, loop.counter), register, self._bits_of(value))
+
+    def _carry_out(self, tasks: list[Task]) -> None:
+        code, loop = self._code, self._loop
+        places = [goal for _, goal, _ in tasks if goal is not None and goal.operation == "input"]
+        registers = self._registers([*(task.value for task in tasks), *places])
+        for (_, goal, index), register in zip(tasks, registers, strict=False):
+            if goal is None:
+                continue
+            bits = self._bits_of(goal)
+            if goal.operation == "input":
+                code.store(self._address(goal, loop.counter), register, bits)
+                continue
+            address = self._total(goal) if index is None else self._entry(goal, self._index(index))
+            operation = "minimum" if goal.operation == "least" else "add"
+            found = code.apply(operation, (code.load(address, bits), register), bits)
+            code.store(address, found, bits)
+        kept = [task.value for task in tasks if task.goal is None]
+        computed = [each for each in loop.values if each.operation not in _FREE]
+        for value in (*kept, *computed, *places) if loop.domain != BODY else ():
+            self._homes.setdefault(value, loop)  # An overwritten input now lives on here alone.
+
+    def _variable(self, bits: int) -> str:
+        with self._writing(self._variables):
+            return self._code.emit(f"alloca {self._code.floats(bits)}")
+
+    def _total(self, value: Traced) -> str:
+        if value not in self._totals:
+            self._totals[value] = address = self._variable(bits := self._bits_of(value))
+            with self._writing(self._variables):
+                self._code.store(address, math.inf if value.operation == "least" else 0.0, bits)
+        return self._totals[value]
+
+    def _bits_of(self, value: Traced) -> int:
+        return 64 if value.precise else self._bits
+
+    def _address(self, place: Traced, element: str) -> str:
+        field, part = place.detail
+        if layout := self._layouts.get(field.area):
+            row = layout.offsets(self._bits)[0][field.name]
+            row += part * layout.rows_each(field, self._bits)
+        else:  # A work block, which is still growing
+            earlier = itertools.takewhile(lambda each: each is not place, self._rows.values())
+            row = sum(
+                self._bits_of(each) // self._bits
+                for each in earlier
+                if (each.detail[0].area, each.domain) == (field.area, field.domain)
+            )
+        start = f'%"{field.area} {field.domain}", ptr %"{field.area}.{field.domain}"'
+        element = "0" if field.domain == BODY else element
+        return self._code.emit(f"getelementptr {start}, i64 {element}, i32 0, i64 {row}")
+
+    def _index(self, index: Traced) -> str:
+        return self._code.emit(f"load i64, ptr {self._address(index, self._loop.counter)}")
+
+    def _entry(self, value: Traced, element: str) -> str:
+        """The address of an input, or of a number from an earlier loop."""
+        if value in self._homes and value not in self._rows:
+            self._keep(value, home := self._homes[value], home.values[value])
+        return self._address(self._rows[value] if value in self._homes else value, element)
+
+    def _load(self, value: Traced, element: str) -> Register:
+        code, address = self._code, self._entry(value, element)
+        if value in self._homes or not self._layouts[value.detail[0].area].shared:
+            return code.load(address, self._bits_of(value))
+        lanes = code.spread("double", code.emit(f"load double, ptr {address}"))
+        return code.converted(Register(lanes, 64), self._bits_of(value))
+
+    def _cost(self, value: Real, budget: int) -> int:
+        """The cheap operations that it takes to compute a number again. It stops past `budget`."""
+        if not isinstance(value, Traced) or value.domain == BODY or value.operation in _FREE[:2]:
+            return 0
+        if value in self._rows or value in self._scope.values:
+            return 0
+        cost = 0 if value.operation in _FREE else 1 if value.operation in _CHEAP else budget + 1
+        for each in needs(value):
+            cost += self._cost(each, budget - cost) if cost <= budget else 0
+        return cost
+
+    def _is_loaded(self, value: Traced) -> bool:
+        """A number from an earlier loop is computed again only if that is cheaper than a row."""
+        if value not in self._homes or value in self._rows:
+            return value in self._homes or value.operation == "input"
+        budget = 1 if self._homes[value].work == self._work else _COST_OF_A_TAPED_ROW
+        return value.operation in _FREE or self._cost(value, budget) > budget
+
+    def _registers(self, values: Sequence[Real]) -> list[Register | float]:
+        """Emit what the values need, in the present scope."""
+        known, loaded = self._scope.values, set()
+
+        def inputs_of(value: Traced) -> tuple[Real, ...]:
+            if value in known or self._is_outside(value):
+                return ()
+            if self._is_loaded(value):
+                loaded.add(value)
+                return ()
+            if value.operation in ("gather", *SUMS):
+                return ()
+            return needs(value)[value.operation == "leave" :]
+
+        pending = [each for each in ordered(values, inputs_of) if each not in known]
+        for condition, group in self._in_branches(pending):
+            if condition is not None:
+                self._branch(condition, group)
+            for value in group if condition is None else ():
+                if value in loaded:
+                    known[value] = self._load(value, self._loop.counter)
+                elif value not in known:
+                    known[value] = self._computed(value)
+        return self._found(values)
+
+    def _found(self, values: Sequence[Real]) -> list[Register | float]:
+        return [self._scope.values[each] if isinstance(each, Traced) else each for each in values]
+
+    def _is_outside(self, value: Traced) -> bool:
+        return value.domain == BODY and self._scope.values.maps[-1] is self._loop.values
+
+    def _in_branches(self, pending: list[Traced]) -> Iterator[tuple[Traced | None, list[Traced]]]:
+        """Numbers that leave one `only_where` go together, so that they share their work."""
+        own = {each for each in pending if each.operation == "leave" and not self._is_outside(each)}
+        own = {each for each in own if each not in self._homes}
+        depths: dict[Real, int] = {}
+        for value in ordered(pending, needs) if own else ():
+            depths[value] = max((depths.get(x, 0) for x in needs(value)), default=0) + (
+                value in own
+            )
+        groups: dict[tuple[int, Traced | None], list[Traced]] = {}
+        for value in sorted(pending, key=lambda each: (depths.get(each, 0), each not in own)):
+            condition = value.arguments[1] if value in own else None
+            groups.setdefault((depths.get(value, 0), condition), []).append(value)
+        return ((condition, group) for (_, condition), group in groups.items())
+
+    def _branch(self, condition: Traced, values: list[Traced]) -> None:
+        code, scope, label = self._code, self._scope, self._code.name()
+        results = {each: self._variable(self._bits_of(each)) for each in values}
+        for value, address in results.items():
+            code.store(address, 0.0, self._bits_of(value))
+        mask = scope.values[condition]
+        scope.lines.append(f"br i1 {code.any(mask)}, label {label}.some, label {label}.none")
+        scope.lines.append(f"{label[1:]}.some:")
+        with self._within(_Scope(scope.lines, scope.values.new_child())):
+            found = self._registers([each.arguments[0] for each in values])
+        for (value, address), register in zip(results.items(), found, strict=True):
+            bits = self._bits_of(value)
+            code.store(address, code.apply("where", (mask, register, 0.0), bits), bits)
+        scope.lines.extend((f"br label {label}.none", f"{label[1:]}.none:"))
+        for value, address in results.items():
+            scope.values[value] = code.load(address, self._bits_of(value))
+
+    def _computed(self, value: Traced) -> Register:
+        code, operation, bits = self._code, value.operation, self._bits_of(value)
+        if self._is_outside(value):
+            with self._within(self._body_scope):
+                return code.converted(self._registers([value])[0], bits)
+        if operation == "gather":
+            return self._load(value.arguments[0], self._index(value.detail))
+        if operation in SUMS:
+            return code.load(self._total(value), bits)
+        if operation in elementary.EXPANDED:
+            (found,) = self._registers([elementary.expanded(operation, value.arguments, bits)])
+            return code.converted(found, bits)
+        given = self._found(needs(value))
+        if operation in _ALIASES:
+            return code.converted(given[0], bits)
+        if operation == "lookup":
+            table = self._address(value.arguments[0], "0")
+            start, offset = (code.converted(each, 64) for each in given)
+            return code.look_up(table, start, offset, value.detail, bits)
+        widest = max(each.bits for each in given if isinstance(each, Register))
+        return code.converted(code.apply(operation, given, max(bits, widest)), bits)

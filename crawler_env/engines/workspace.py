@@ -1,0 +1,67 @@
+"""The programs and the scratch space that go with some blocks. They are no part of a snapshot."""
+
+from collections.abc import Callable
+from typing import Any
+
+from crawler_env.checks import Floats
+from crawler_env.compiled.layout import Layout
+from crawler_env.compiled.programs import Program, Source
+from crawler_env.engines.blocks import Blocks
+from crawler_env.engines.kernels import Job, Order
+from crawler_env.engines.sources import step_source
+from crawler_env.engines.table import aligned_zeros
+from crawler_env.physics.step import GAIT, HELD, Mode
+
+_GAP_BYTES = 4096  # It stops one core from prefetching the scratch space of another.
+
+
+class Workspace:
+    """It holds while the blocks keep their tables: see `fits`."""
+
+    def __init__(self, blocks: Blocks, threads: int = 1) -> None:
+        self._blocks, self._threads = blocks, threads
+        self._programs: dict[tuple[Any, ...], list[Program]] = {}
+        self._motion, self._work_rows = blocks.motion, 0
+        self.readings = self.scratch_for(blocks.layouts.readings)
+        tables = blocks.shared, blocks.parameters, blocks.motion
+        targets = self.scratch_for(blocks.layouts.targets)
+        self.job = Job(*(table.array for table in tables), targets, self._scratch(0))  # type: ignore[call-arg]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Workspace, (self._blocks, self._threads)
+
+    def fits(self, blocks: Blocks) -> bool:
+        return blocks.motion is self._motion
+
+    def _scratch(self, rows: int) -> Floats:
+        table = self._motion
+        gap = _GAP_BYTES // (table.width * table.array.itemsize) if self._threads > 1 else 0
+        return aligned_zeros(self._threads, rows + gap, table.width, table.dtype)
+
+    def scratch_for(self, layout: Layout) -> Floats:
+        return self._scratch(layout.first_rows(self._blocks.bits, self._motion.counts)[1])
+
+    def make_room(self, work_rows: int) -> None:
+        """This may replace the `job`."""
+        if work_rows > self._work_rows:
+            self._work_rows, self.job = work_rows, self.job._replace(work=self._scratch(work_rows))
+
+    def programs(self, source: Callable[..., Source], *options: Any) -> list[Program]:
+        """Those of `source(recipe, *options)`, for which the `job` then has room."""
+        if (found := self._programs.get(key := (source, *options))) is None:
+            blocks, table = self._blocks, self._motion
+            found = source(blocks.recipe, *options).programs(
+                table.width, blocks.bits, table.counts, blocks.known_graph
+            )
+            self.make_room(max(program.work_rows for program in found))
+            self._programs[key] = found
+        return found
+
+    def address(self, source: Callable[..., Source], *options: Any) -> int:
+        return self.programs(source, *options)[0].address
+
+    def order(self, mode: Mode, steps: int, rest_lengths: Floats) -> Order:
+        """A program that no step needs is not compiled."""
+        first = self.address(step_source, mode, True) if steps else 0
+        later = self.address(step_source, GAIT if mode is GAIT else HELD, False) if steps > 1 else 0
+        return Order(first, later, steps, rest_lengths[:0] if mode is GAIT else rest_lengths)

@@ -1,0 +1,59 @@
+"""The tables of a model file."""
+
+from typing import Any
+
+from crawler_env.model.actuators import Actuators
+from crawler_env.model.fluid import Fluid
+from crawler_env.model.gait import Gait
+from crawler_env.model.grip import Grip
+from crawler_env.model.ground import Ground
+from crawler_env.model.keys import NUMBERS, Key
+from crawler_env.model.surroundings import Noise, Terrain
+
+SECTIONS: dict[str, Any] = {
+    "actuators": Actuators,
+    "ground": Ground,
+    "grip": Grip,
+    "gait": Gait,
+    "terrain": Terrain,
+    "noise": Noise,
+    "fluid": Fluid,
+}
+"""The model's attribute of each name holds one of these, whose `KEYS` make its table."""
+
+STAND_INS = {"terrain": Terrain(), "noise": Noise(0.0)}
+"""A model that lacks one of these tables still has its constants, which then have no effect."""
+
+_FLAGS = bool | list[bool]
+_OWN_KEYS = (
+    Key("name", kind=str),
+    Key("planar", None, "If true, motion stays in the xz plane.", bool),
+    Key("gravity", "non-negative"),
+    Key("masses.positions", None,
+        "[x, y, z] of each mass, numbered from 0. z is up from the ground.",
+        list[tuple[float, float, float]], required=True),
+    Key("masses.mass", "positive", "One number, or one for each mass.", NUMBERS, "mass"),
+    Key("links.pairs", None, "The two masses that each link joins.", list[tuple[float, float]],
+        required=True),
+    Key("links.stiffness", "non-negative",
+        "Tension = stiffness * (length - rest length) + damping * d(length)/dt.\n"
+        "Each is one number, or one for each link.", NUMBERS, "link"),
+    Key("links.damping", "non-negative", "", NUMBERS, "link"),
+    Key("links.rest_length", "positive",
+        "Optional: by default, the distance between the positions.", NUMBERS, "link"),
+    Key("links.actuated", None, "A link that is not actuated ignores actions and the gait.", _FLAGS,
+        "link", since=2),
+    Key("links.cable", None, "A cable pulls and never pushes.", _FLAGS, "link", since=2),
+    Key("links.slack_smoothing", "non-negative",
+        "Rounds a cable's corner within this much stretch.", since=2),
+)  # fmt: skip
+
+KEYS: dict[str, Key] = {
+    key.key: key for keys in (_OWN_KEYS, *(each.KEYS for each in SECTIONS.values())) for key in keys
+}
+CONSTANTS = {name: key for name, key in KEYS.items() if key.sign}
+
+
+def full_key(key: str) -> str:
+    """The model-file key for one of the two short names that commands accept too."""
+    return f"gait.{key}" if key in ("epsilon", "period") else key

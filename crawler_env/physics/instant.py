@@ -1,0 +1,83 @@
+"""What a force can depend on: a crawler at one instant, as traced numbers."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, Self
+
+from crawler_env.compiled.layout import Field
+from crawler_env.compiled.tracing import BODY, Real
+from crawler_env.compiled.vectors import ZERO, Vector
+from crawler_env.model.keys import Key
+
+MASS, LINK = "mass", "link"
+
+# The block that all crawlers share. A link runs from its FIRST mass to its SECOND.
+FIRST, SECOND = (Field("shared", name, LINK, is_index=True).read() for name in ("first", "second"))
+
+# The block of all that moves. Sums of small amounts need float64, and so does the ORIGIN, which
+# follows a float32 crawler so that its POSITION keeps its digits.
+TIME = Field("motion", "time", precise=True)
+GAIT_PHASE = Field("motion", "gait_phase", size=2, precise=True)  # Its cosine and sine
+ORIGIN = Field("motion", "origin", size=3, precise=True)
+LAG = Field("motion", "lag")  # How far VELOCITY trails POSITION: 0 at a start, and then dt / 2
+POSITION = Field("motion", "position", MASS, 3)
+VELOCITY = Field("motion", "velocity", MASS, 3)
+REST = Field("motion", "rest", LINK)  # The rest length just before now
+
+DT = Field("constants", "dt")
+
+
+class Instant:
+    """A number here is the body's, or else that of each mass or of each link.
+
+    position: from the `origin`.
+    span, length, direction: of a link. `rate` is how fast its length grows.
+    """
+
+    def __init__(self, keys: Mapping[str, Key], planar: bool, has_origin: bool) -> None:
+        self._keys, self.planar = keys, planar
+        self.origin: Vector = ORIGIN.read() if has_origin else ZERO
+        self.position: Vector = POSITION.read()
+        self.velocity = self.in_plane(VELOCITY.read())
+        self.time, self.rest, self.dt, self.lag = TIME.read(), REST.read(), DT.read(), LAG.read()
+        self.mass = self.constant("masses.mass")
+
+    def but(self, **changes: Any) -> Self:
+        """A copy with other values, from which the rest follow."""
+        copy = object.__new__(type(self))
+        given = {name: value for name, value in vars(self).items() if not hasattr(Instant, name)}
+        vars(copy).update(given, **changes)
+        return copy
+
+    def constant(self, key: str, precise: bool = False) -> Any:
+        """By its model-file key. Reading it is what gives it rows in a block."""
+        per = self._keys[key].per
+        domain, size = (per, 1) if per in (MASS, LINK) else (BODY, len(per) or 1)
+        return Field("constants", key, domain, size, precise).read()
+
+    def in_plane(self, vector: Vector) -> Vector:
+        return vector._replace(y=0.0) if self.planar else vector
+
+    @cached_property
+    def span(self) -> Vector:
+        return self.in_plane(self.position.at(SECOND) - self.position.at(FIRST))
+
+    @cached_property
+    def length(self) -> Real:
+        return self.span.norm()
+
+    @cached_property
+    def direction(self) -> Vector:
+        return Vector(*self.span / self.length)
+
+    @cached_property
+    def stretch(self) -> Real:
+        return self.length - self.rest
+
+    @cached_property
+    def end_velocities(self) -> tuple[Vector, Vector]:
+        return self.velocity.at(FIRST), self.velocity.at(SECOND)
+
+    @cached_property
+    def rate(self) -> Real:
+        return self.direction.dot(self.end_velocities[1] - self.end_velocities[0])

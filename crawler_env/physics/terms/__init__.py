@@ -1,0 +1,1 @@
+"""One file for each kind of force. `physics/term.py` says what a term declares."""

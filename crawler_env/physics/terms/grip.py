@@ -1,0 +1,69 @@
+"""Directional friction: factors on the slip force, along a mass's axis and across it."""
+
+from collections.abc import Container, Iterator, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from crawler_env.compiled.layout import Field
+from crawler_env.compiled.tracing import TINY, Real
+from crawler_env.compiled.vectors import Vector
+from crawler_env.model.grip import FACTORS
+from crawler_env.model.model import Model
+from crawler_env.physics.instant import MASS, Instant
+from crawler_env.physics.term import Force, RateBound, Rates, Term
+from crawler_env.physics.terms.ground import GroundTerm
+
+_TAIL, _HEAD = (Field("shared", name, MASS, is_index=True).read() for name in ("tail", "head"))
+_UPRIGHT = 1e-4  # Within this angle of the normal, an axis has no bearing.
+
+
+class Axis(NamedTuple):
+    """`direction` is a unit vector on the ground. `lying` fades to 0 as the axis stands up."""
+
+    direction: Vector
+    lying: Real
+    forward: Real
+    backward: Real
+    sideways: Real
+
+    @property
+    def strongest(self) -> Real:
+        return np.maximum(np.maximum(self.forward, self.backward), self.sideways)
+
+    def lengthways(self, velocity: Vector) -> Real:
+        """The factor along the axis, for a mass that slides so."""
+        factor = np.where(velocity.dot(self.direction) < 0.0, self.backward, self.forward)
+        return self.sideways + self.lying * (factor - self.sideways)
+
+
+@dataclass(frozen=True)
+class GripTerm(Term):
+    ground: GroundTerm
+    title = "directional friction, [grip]"
+
+    @classmethod
+    def of(cls, model: Model, in_use: Container[str]) -> Iterator[Term]:
+        if model.grip is not None:
+            yield from map(cls, GroundTerm.of(model, in_use))
+
+    def axis(self, now: Instant) -> Axis:
+        span = now.in_plane(now.position.at(_HEAD) - now.position.at(_TAIL))
+        bearing, _ = span.split(self.ground.touch(now).normal)
+        seen = np.maximum(bearing.dot(bearing), TINY)
+        lying = seen / (seen + _UPRIGHT**2 * span.dot(span))
+        return Axis(bearing / np.sqrt(seen), lying, *(now.constant(f"grip.{x}") for x in FACTORS))
+
+    def forces(self, now: Instant) -> list[Force]:
+        """What it adds to the ground's own slip force."""
+        axis, (_, slip) = self.axis(now), self.ground.parts(now)
+        more = (axis.lengthways(now.velocity) - axis.sideways) * slip.dot(axis.direction)
+        return [Force("slip_loss", on_masses=(axis.sideways - 1.0) * slip + more * axis.direction)]
+
+    def tables(self, model: Model) -> Mapping[str, ArrayLike]:
+        return dict(zip(("tail", "head"), model.require_grip().axes.T, strict=True))
+
+    def bound(self, model: Model) -> RateBound:
+        return lambda _constants: Rates()  # It is implicit, with the ground's dampers.
