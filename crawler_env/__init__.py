@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from crawler_env.bullet.crawler.plugin import CrawlerPlugin as CrawlerPlugin
     from crawler_env.bullet.ground.plugin import GroundPlugin as GroundPlugin
     from crawler_env.engines.batch import BatchEngine as BatchEngine
+    from crawler_env.engines.contacts import Contact as Contact
     from crawler_env.errors import (
         ConvergenceError as ConvergenceError,
         CrawlerError as CrawlerError,
@@ -28,8 +29,10 @@ if TYPE_CHECKING:
     from crawler_env.model.grip import Grip as Grip
     from crawler_env.model.ground import Ground as Ground
     from crawler_env.model.model import Model as Model
+    from crawler_env.model.obstacles import Obstacle as Obstacle
     from crawler_env.model.pose import PhaseShift as PhaseShift
     from crawler_env.model.reading import bundled_models as bundled_models, load_model as load_model
+    from crawler_env.model.solid import Solid as Solid
     from crawler_env.model.surroundings import Noise as Noise, Terrain as Terrain
     from crawler_env.model.writing import save_model as save_model
     from crawler_env.runs.accuracy import measure_shift as measure_shift
@@ -44,6 +47,7 @@ __version__ = _VERSION
 
 _HOMES = {
     "engines.batch": ["BatchEngine"],
+    "engines.contacts": ["Contact"],
     "bullet.crawler.plugin": ["CrawlerPlugin"],
     "bullet.crawler.engine": ["BulletEngine"],
     "bullet.ground.plugin": ["GroundPlugin"],
@@ -55,6 +59,8 @@ _HOMES = {
     "model.grip": ["Grip"],
     "model.ground": ["Ground"],
     "model.model": ["Model"],
+    "model.obstacles": ["Obstacle"],
+    "model.solid": ["Solid"],
     "model.pose": ["PhaseShift"],
     "model.reading": ["bundled_models", "load_model"],
     "model.surroundings": ["Noise", "Terrain"],

@@ -13,6 +13,10 @@ EXAMPLES = {
     "cube_slides_and_tips": r"stopped at 3\.4\d m, slid \(v²/2μg is 3\.44 m\)\n.*tipped",
     "shared_world": r"from 4\.50 to [6-9]\.\d+\n.*nose is at 3\.[3-8]",
     "controller_by_gradients": r"speed in PyBullet: 0\.[2-9]",  # The bundled gait has 0.15.
+    # These three are chaotic, so they show only what every start does.
+    "worm_on_stairs": r"underside at z = [12]\.",
+    "carry_a_box": r"carries (5\.9|6\.0)\d of .* 6\.00\n.*gone (\d\d|[6-9])\.\d forward and -?0\.",
+    "snake_on_pegs": r"floor, it goes [0-2]\.\d\namong pegs, it goes (\d\d|[4-9])\.",
     "own_body": r"moved -?0\.\d+.*\n.*imbalance",
     "own_task": r"backward.* 0\.\d+",
     "one_link_gait": r"holonomy: 0 forward\n.*holonomy: 0 forward\n.*dynamics: -0\.00499 forward",

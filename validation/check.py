@@ -104,7 +104,7 @@ def _errors(run: ce.Trajectory, truth: ce.Trajectory) -> list[tuple[str, float, 
         for each in (run, truth)
     )
     shift_size = max(float(np.linalg.norm(true_shift)), _SHIFT_FLOOR * travel)
-    books = np.array(list(vars(run.energy).values()))
+    books = np.array([vars(run.energy).get(x, 0 * run.times) for x in vars(truth.energy)])
     true_books = np.array(list(vars(truth.energy).values()))
     turnover = max(np.ptp(true_books, axis=1).max(), _EXACT**2)
     return [

@@ -1,76 +1,21 @@
 """The equations of motion in plain NumPy. Only the model's data is shared with the library."""
 
 import numpy as np
-from numpy.polynomial import Polynomial
 from scipy.interpolate import CubicSpline
 
 from crawler_env.checks import Floats
 from crawler_env.errors import InputError
 from crawler_env.model.fluid import Fluid
 from crawler_env.model.forces import LinkInputs, MassInputs, applied
-from crawler_env.model.grip import Grip
-from crawler_env.model.ground import Ground
 from crawler_env.model.model import Model
 from crawler_env.model.sections import SECTIONS
 from crawler_env.model.surroundings import Noise, Terrain
 
-_KERNEL = 35 / 32 * Polynomial([1, 0, -1]) ** 3
-_RAMP, _RAMP_INTEGRAL = _KERNEL.integ(2, lbnd=-1), _KERNEL.integ(3, lbnd=-1)
+from .laws import depth, directed, ground_energy, ground_forces, positive_area, positive_part
+from .solid import Solids
+
 _BITS = 2**64
-_UPRIGHT = 1e-4
-_WRITTEN = ("actuators", "ground", "grip", "gait", "terrain", "noise", "fluid")
-
-
-def _positive_part(x: Floats, width: float) -> Floats:
-    if not width:
-        return np.maximum(x, 0.0)
-    return np.where(np.abs(x) < width, width * _RAMP(x / width), np.maximum(x, 0.0))
-
-
-def _positive_area(x: Floats, width: float) -> Floats:
-    deep = np.where(x > 0, x**2 / 2 + width**2 / 18, 0.0)  # The kernel's variance is 1/9.
-    band = width**2 * _RAMP_INTEGRAL(x / (width or 1.0))
-    return np.where(np.abs(x) < width, band, deep)
-
-
-def depth(ground: Ground, sunk: Floats) -> Floats:
-    return _positive_part(sunk, ground.smoothing)
-
-
-def ground_energy(ground: Ground, sunk: Floats) -> Floats:
-    return ground.stiffness * _positive_area(sunk, ground.smoothing)
-
-
-def directed(grip: Grip, positions: Floats, normals: Floats, slip: Floats) -> Floats:
-    """The slip force with directional friction, from the one without."""
-    spans = positions[grip.axes[:, 1]] - positions[grip.axes[:, 0]]
-    flat = spans - (spans * normals).sum(axis=1, keepdims=True) * normals
-    axes = flat / np.sqrt((flat**2 + (_UPRIGHT * spans) ** 2).sum(axis=1, keepdims=True))
-    along = (slip * axes).sum(axis=1)
-    lengthways = np.where(along > 0, grip.backward, grip.forward)  # The force opposes the motion.
-    extra = (lengthways - grip.sideways) * along
-    return np.asarray(grip.sideways[:, None] * slip + extra[:, None] * axes)
-
-
-def ground_forces(
-    ground: Ground, depths: Floats, normals: Floats, velocities: Floats
-) -> tuple[Floats, Floats, Floats]:
-    """The push, the slip force and the bounce force on points (points, 3)."""
-    d = depths[:, None]
-    rising = (velocities * normals).sum(axis=1, keepdims=True)
-    along = velocities - rising * normals
-    weight = d if ground.bounce_law == "linear" else d**2 / 2
-    load = push = ground.stiffness * d
-    bounce = -ground.bounce_damping * weight * rising
-    if not ground.pulls:
-        bounce = np.maximum(bounce, -push)
-        load = push + bounce
-    if ground.slip_law == "coulomb":
-        speed = np.sqrt((along**2).sum(axis=1, keepdims=True) + ground.slip_speed**2)
-        slip = -ground.friction * load * along / speed
-    else:
-        slip = -ground.slip_damping * d * along
-    return push * normals, slip, bounce * normals
+_WRITTEN = ("actuators", "ground", "grip", "gait", "terrain", "noise", "fluid", "solid")
 
 
 def fluid_drag(fluid: Fluid, spans: Floats, end_velocities: Floats) -> Floats:
@@ -164,6 +109,7 @@ class Equations:
         self._up = np.tile((0.0, 0.0, 1.0), (model.mass_count, 1))
         self._landscape = Landscape(model.terrain) if model.terrain else None
         self._noise = RandomForces(model.noise, model.mass_count) if model.noise else None
+        self._solids = Solids(model) if model.solid or model.obstacles else None
 
     def gait(self, time: float) -> tuple[Floats, Floats]:
         """The rest lengths at gait time `time`, and their rates."""
@@ -195,7 +141,7 @@ class Equations:
         self, stretches: Floats, springs: Floats, dampers: Floats
     ) -> tuple[Floats, Floats]:
         model = self.model
-        taut = model.stiffness * _positive_part(stretches, model.slack_smoothing)
+        taut = model.stiffness * positive_part(stretches, model.slack_smoothing)
         bounded = np.clip(dampers, -taut, taut)
         if model.slack_smoothing:
             bounded = taut * np.sin(np.arctan2(dampers, np.abs(taut)))
@@ -203,7 +149,7 @@ class Equations:
 
     def spring_energy(self, positions: Floats, rest: Floats) -> float:
         model, stretches = self.model, self.lengths(positions) - rest
-        in_cables = _positive_area(stretches, model.slack_smoothing)
+        in_cables = positive_area(stretches, model.slack_smoothing)
         return float(model.stiffness @ np.where(model.cable, in_cables, stretches**2 / 2))
 
     def _geometry(self, positions: Floats) -> tuple[Floats, Floats, Floats]:
@@ -224,7 +170,10 @@ class Equations:
         _, depths, normals = self._geometry(positions)
         push, slip, bounce = ground_forces(self.model.ground, depths, normals, velocities)
         if self.model.grip is not None:
-            slip = directed(self.model.grip, positions, normals, slip)
+            slip = directed(self.model.grip, positions, normals, slip, np.arange(len(slip)))
+        if self._solids:
+            more = self._solids.forces(positions, velocities)
+            return push + more[0], slip + more[1], bounce + more[2]
         return push, slip, bounce
 
     def further(
@@ -258,6 +207,9 @@ class Equations:
                 for axis, part in enumerate(applied(force.formula, of_masses, force.constants)):
                     total[:, axis] += part
         return total
+
+    def further_energies(self, positions: Floats) -> dict[str, float]:
+        return {"contact": self._solids.energy(positions)} if self._solids else {}
 
     def noise(self, elapsed: float) -> Floats:
         return self._noise(elapsed) * self.free if self._noise else 0 * self.weights

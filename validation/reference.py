@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 from crawler_env.checks import Floats
 from crawler_env.errors import ConvergenceError
 from crawler_env.model.gait import SETTLING_TIME
-from crawler_env.model.model import Model
+from crawler_env.model.model import Model, body_masses
 from crawler_env.model.pose import PhaseShift, heading_mass
 from crawler_env.runs.trajectory import LEDGER_NAMES, Trajectory, ledger_of
 
@@ -23,7 +23,7 @@ _STIFF_RATE = 2e3
 
 def shift_of(model: Model, before: Floats, after: Floats) -> PhaseShift:
     """The change of pose between two sets of positions, by complex arithmetic."""
-    start, end = before[:, 0] + 1j * before[:, 1], after[:, 0] + 1j * after[:, 1]
+    start, end = (each[body_masses(model), :2] @ (1, 1j) for each in (before, after))
     toward = heading_mass(model)
     facing = [1.0, 1.0] if toward is None else [z[toward] - z[0] for z in (start, end)]
     travel = (end.mean() - start.mean()) * abs(facing[0]) / facing[0]
@@ -58,6 +58,7 @@ class Reference:
         self._equations, self._tolerance = Equations(model), tolerance
         points = model.positions if positions is None else np.asarray(positions, float)
         speeds = np.zeros_like(points) if velocities is None else np.asarray(velocities, float)
+        speeds = speeds * ~model.fixed[:, None]
         self._rest, motion = model.rest_length, np.append(points, speeds)
         self._further = list(self._loads(time, motion, self._rest).further)
         self._state = np.append(motion, np.zeros(len(self._further) + BOOKS))
@@ -91,6 +92,8 @@ class Reference:
         energies = [self._equations.energies(*m, r) for m, r in zip(motion, rests, strict=True)]
         books = [*np.array(energies).T, *states[:, -BOOKS:].T]
         further = dict(zip(self._further, states[:, 6 * self.model.mass_count :].T, strict=False))
+        held = [self._equations.further_energies(positions) for positions, _ in motion]
+        further = {name: np.array([each[name] for each in held]) for name in held[0]} | further
         ledger = ledger_of(dict(zip(LEDGER_NAMES, books, strict=True)) | further)
         positions, velocities = np.array(motion).swapaxes(0, 1)
         return Trajectory(
@@ -122,6 +125,7 @@ class Reference:
         loads = self._loads(time, state, rest)
         push, slip, bounce = self._ground(state, loads.forces)
         forces = (loads.forces + push + slip + bounce) * self._equations.free
+        forces[self.model.fixed] = 0.0
         losses = [loads.link_loss, -np.vdot(slip, velocities), -np.vdot(bounce, velocities)]
         books = [*loads.further.values(), *losses, loads.outside_work, -loads.springs @ rest_rate]
         return np.concatenate(

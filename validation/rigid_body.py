@@ -11,7 +11,7 @@ from crawler_env.checks import Floats
 from crawler_env.errors import ConvergenceError
 from crawler_env.model.ground import Ground
 
-from .equations import depth, ground_forces
+from .laws import depth, ground_forces
 
 
 class RigidMotion(NamedTuple):

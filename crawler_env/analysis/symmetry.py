@@ -80,6 +80,14 @@ def analysable(source: ModelLike) -> Model:
             f"the model {model.name!r} has terrain or noise, which break the symmetry that the "
             "analysis rests on; remove its [terrain] and [noise] tables"
         )
+    solid = {"[solid]": model.solid, "obstacles": model.obstacles, "objects": model.objects}
+    for name in (
+        name for name, has in (solid | {"fixed masses": model.fixed.any()}).items() if has
+    ):
+        raise InputError(
+            f"the analysis cannot handle {name}, which the model {model.name!r} has; remove that, "
+            "or measure the shift with `crawler run`"
+        )
     if model.mass_count > MAX_MASSES:
         raise InputError(f"the model has {model.mass_count} masses; analyse {MAX_MASSES} or fewer")
     if not _symmetric(model):

@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike
 
 from crawler_env import checks
 from crawler_env.bodies.sizing import sized, with_wave
+from crawler_env.bodies.skins import skinned
 from crawler_env.model.actuators import Actuators
 from crawler_env.model.grip import Grip
 from crawler_env.model.model import MAX_MASSES, Model
@@ -20,6 +21,7 @@ def chain(
     sideways: ArrayLike = 1.0,
     gravity: float = 1.0,
     name: str = "chain",
+    skin: float | None = None,
 ) -> Model:
     """Masses in a row along x, with these factors on their friction.
 
@@ -52,4 +54,4 @@ def chain(
         gravity=gravity,
         name=name,
     )
-    return with_wave(sized(shape))
+    return with_wave(skinned(sized(shape), skin))

@@ -9,6 +9,7 @@ import numpy as np
 from crawler_env import checks, files
 from crawler_env.bodies import evogym, meshes, solids, standing
 from crawler_env.bodies.sizing import rounded, with_wave
+from crawler_env.bodies.skins import skinned
 from crawler_env.bodies.voxels import lattice
 from crawler_env.errors import InputError
 from crawler_env.model.model import Model
@@ -43,6 +44,7 @@ def import_body(
     object_name: str | None = None,
     gravity: float = 1.0,
     mass: float | None = None,
+    skin: float | None = None,
 ) -> Imported:
     """An EvoGym robot (.json, .npz), a closed surface (.obj, .stl, .ply), or tetrahedra (.vtk,
     .vtu, .msh), with constants that it stands with, and a gait to start from.
@@ -53,11 +55,13 @@ def import_body(
     segments: a mesh's actuators, which are slices along it. The default is 4, and with 0 every link
         is an actuator.
     mass: that of the whole body. By default, the mean of its masses is 1.
+    skin: makes the body solid, as `with_skin` does. It is in the model's units.
     """
     source = files.expanded(path)
     scale = checks.number("scale", scale, "positive")
     gravity = checks.number("gravity", gravity, "positive")
     mass = None if mass is None else checks.number("mass", mass, "positive")
+    skin = None if skin is None else checks.number("skin", skin, "positive")
     suffix = source.suffix.lower()
     try:
         if suffix not in SUFFIXES:
@@ -87,7 +91,7 @@ def import_body(
         count = checks.whole("segments", _SEGMENTS if segments is None else segments, 0, 1000)
         shape = solids.with_segments(shape, axis, count)
     model, sag = standing.stiffened(shape)
-    model = with_wave(model, axis)
+    model = with_wave(skinned(model, skin), axis)
     return Imported(model, choices | _described(model, axis, sag))
 
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from crawler_env.checks import Floats, Ints
 from crawler_env.errors import InputError, missing_extra
-from crawler_env.model.notes import pieces_of
+from crawler_env.model.pieces import pieces_of
 
 SURFACES, VOLUMES = (".obj", ".stl", ".ply"), (".vtk", ".vtu", ".msh")
 _MAX_BYTES = 256 * 2**20

@@ -9,7 +9,7 @@ from crawler_env.checks import Bools, Floats, Ints
 from crawler_env.errors import InputError
 from crawler_env.model.actuators import Actuators
 from crawler_env.model.model import MAX_LINKS, MAX_MASSES, Model
-from crawler_env.model.notes import pieces_of
+from crawler_env.model.pieces import pieces_of
 
 MAX_RESOLUTION, _TRIAL_RESOLUTION, _USUAL_CELLS = 100, 24, 150
 _SAMPLES, _FULL_ENOUGH = 3, 0.4  # For each side of a cell; and the share of them that is inside

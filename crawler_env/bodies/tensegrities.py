@@ -7,6 +7,7 @@ from scipy.spatial.transform import Rotation
 
 from crawler_env import checks
 from crawler_env.bodies.sizing import on_own_firm_ground, rounded
+from crawler_env.bodies.skins import skinned
 from crawler_env.checks import Floats, Ints
 from crawler_env.errors import InputError
 from crawler_env.model.model import Model, link_lengths
@@ -23,6 +24,7 @@ def tensegrity_prism(
     prestress: float = 0.15,
     gravity: float = 1.0,
     name: str = "prism",
+    skin: float | None = None,
 ) -> Model:
     """A regular prism that stands on one end. Its struts are the first links, and are passive.
 
@@ -37,17 +39,23 @@ def tensegrity_prism(
     heights = np.repeat([0.0, checks.number("height", height, "positive")], count)
     ends = [(low, after + count), (low, after), (high, after + count), (low, high)]
     upright = 2 * np.sin(np.pi / count)
-    return _prestressed(
+    model = _prestressed(
         np.column_stack([ring.real, ring.imag, heights]),
         np.vstack([np.column_stack(pair) for pair in ends]),
         np.repeat([-upright, 1.0, 1.0, upright], count),
         prestress,
         gravity,
-    ).replace(name=name)
+    )
+    return skinned(model, skin).replace(name=name)
 
 
 def six_bar_tensegrity(
-    *, length: float = 2.0, prestress: float = 0.15, gravity: float = 1.0, name: str = "six-bar"
+    *,
+    length: float = 2.0,
+    prestress: float = 0.15,
+    gravity: float = 1.0,
+    name: str = "six-bar",
+    skin: float | None = None,
 ) -> Model:
     """Six passive struts of this `length`, and 24 cables. It stands on masses 0, 1 and 2."""
     signs = itertools.product((-1, 1), repeat=2)
@@ -59,13 +67,14 @@ def six_bar_tensegrity(
         [(0, 0, 1), (1, 0, 0)], [(1, 1, 1), points[1] - points[0]], weights=[np.inf, 1]
     )
     positions = upright.apply(points) * checks.number("length", length, "positive") / 2
-    return _prestressed(
+    model = _prestressed(
         positions - (0, 0, positions[:, 2].min()),
         np.vstack([struts, cables]),
         np.repeat([-1.5, 1.0], [len(struts), len(cables)]),
         prestress,
         gravity,
-    ).replace(name=name)
+    )
+    return skinned(model, skin).replace(name=name)
 
 
 def _prestressed(

@@ -7,11 +7,12 @@ from numpy.typing import ArrayLike
 
 from crawler_env import checks
 from crawler_env.bodies.sizing import sized, with_wave
+from crawler_env.bodies.skins import skinned
 from crawler_env.checks import Floats, Ints
 from crawler_env.errors import InputError
 from crawler_env.model.actuators import Actuators
 from crawler_env.model.model import MAX_MASSES, Model
-from crawler_env.model.notes import pieces_of
+from crawler_env.model.pieces import pieces_of
 
 EMPTY, RIGID, SOFT, ALONG_X, ALONG_Z, FIXED, ALONG_Y = range(7)
 _DRIVEN_AXIS = {ALONG_X: 0, ALONG_Y: 1, ALONG_Z: 2}
@@ -21,12 +22,18 @@ _STIFFNESS |= dict.fromkeys(_DRIVEN_AXIS, (1 / 5, 1 / 10))
 
 
 def voxel_robot(
-    voxels: ArrayLike, *, size: float = 1.0, gravity: float = 1.0, name: str = "voxel-robot"
+    voxels: ArrayLike,
+    *,
+    size: float = 1.0,
+    gravity: float = 1.0,
+    name: str = "voxel-robot",
+    skin: float | None = None,
 ) -> Model:
     """A planar robot from (rows, columns) of voxels, or a solid one from (layers, y, x).
 
     The first row or layer is the top. A voxel is 0 empty, 1 rigid, 2 soft, or an actuator: 3 along
     x, 4 vertical or 6 along y. Actuators are numbered in reading order. `size` is a voxel's side.
+    For `skin`, see `with_skin`.
     """
     grid = checks.numbers("voxels", voxels)
     if grid.ndim not in (2, 3):
@@ -34,7 +41,7 @@ def voxel_robot(
     cells, kinds = cells_in(grid)
     sides = np.full(3, checks.number("size", size, "positive"))
     shape = lattice(cells, kinds, sides, planar=grid.ndim == 2)
-    return with_wave(sized(shape.replace(gravity=gravity, name=name)))
+    return with_wave(skinned(sized(shape.replace(gravity=gravity, name=name)), skin))
 
 
 def cells_in(grid: Floats) -> tuple[Ints, Floats]:

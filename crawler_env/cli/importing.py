@@ -34,6 +34,9 @@ def import_(
     mass: Annotated[
         float | None, typer.Option(help="Of the whole body. Default: 1 for each mass.")
     ] = None,
+    skin: Annotated[
+        float | None, typer.Option(help="Make it solid, with this radius on masses and links.")
+    ] = None,
     force: Force = False,
     as_json: AsJson = False,
 ) -> None:
@@ -56,6 +59,7 @@ def import_(
         object_name=object_name,
         gravity=gravity,
         mass=mass,
+        skin=skin,
     )
     header = "".join(f"# {topic}: {terminal.plain(text)}\n" for topic, text in choices.items())
     with outputs:

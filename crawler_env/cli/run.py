@@ -1,7 +1,8 @@
 """`crawler run`."""
 
 import math
-from typing import TYPE_CHECKING, Annotated
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -12,8 +13,11 @@ from crawler_env.cli.watching import Gui, RunDisplay, Size, Speed, Video
 from crawler_env.errors import InputError
 
 if TYPE_CHECKING:
+    from crawler_env.engines.contacts import Contact
     from crawler_env.runs.crawl import Crawl, Crawling
     from crawler_env.runs.run import Run
+
+_PERIODS_IN_A_WORLD, _MOST_NAMED = 20, 6
 
 
 def run(
@@ -22,12 +26,17 @@ def run(
     contact: ContactName = "smooth",
     epsilon: Epsilon = None,
     ground: terminal.GroundName = None,
+    world: Annotated[
+        Path | None,
+        typer.Option(help="Put the body among the obstacles and objects of this file."),
+    ] = None,
     periods: Annotated[
         int | None,
         typer.Option(
             min=1,
             max=10**9,
-            help="Crawl this many periods. Default: until converged, or no end with --gui.",
+            help="Crawl this many periods. Default: until converged, or 20 among obstacles or "
+            "objects, or no end with --gui.",
         ),
     ] = None,
     dt: Dt = None,
@@ -46,7 +55,7 @@ def run(
     as_json: AsJson = False,
 ) -> None:
     """Let a crawler settle, follow its gait, and report its shift in each period."""
-    body = terminal.chosen_model(model, epsilon, ground)
+    body = terminal.chosen_model(model, epsilon, ground, world)
     outputs = Outputs(model, force=force)
     record = TrajectoryFiles(outputs, out, plot)
     display = RunDisplay(outputs, gui, video, size, speed)
@@ -55,6 +64,15 @@ def run(
     from crawler_env.runs.convergence import WINDOW
     from crawler_env.runs.recorder import Recorder
 
+    # Among obstacles and objects, one period is not like the next.
+    in_world = bool(body.obstacles or body.objects)
+    if in_world and tolerance is not None:
+        raise InputError(
+            "--tolerance needs a gait that repeats, and obstacles or objects break that; leave it "
+            "out, and compare runs at two values of --dt"
+        )
+    if in_world and not gui:
+        periods = periods or _PERIODS_IN_A_WORLD
     if tolerance is not None:
         accuracy.checked_tolerance(tolerance, periods)
         if gui:
@@ -78,7 +96,7 @@ def run(
             crawling.settle()
             _watched_crawl(crawling, display, periods)
         result, miss = crawling.result(), None
-        if result.periods and not outputs.interrupted:
+        if result.periods and not (outputs.interrupted or in_world):
             with outputs.interruptible(), terminal.progress("time, for the error") as advance:
                 steered = body.with_values(display.slider_values())
                 assessor = accuracy.Assessor(steered, engine, contact, advance)
@@ -124,6 +142,7 @@ def _watched_crawl(crawling: "Crawling", display: RunDisplay, periods: int | Non
 def _report(session: "Run", result: "Crawl", contact: str, as_json: bool) -> None:
     model, engine = session.model, session.engine.name
     epsilon = session.engine.core.blocks.constants["gait.epsilon"].item() if model.gait else 0.0
+    solid = _of_solids(session) if model.solid or model.obstacles or model.objects else {}
     if as_json:
         terminal.print_json(
             {
@@ -140,6 +159,7 @@ def _report(session: "Run", result: "Crawl", contact: str, as_json: bool) -> Non
                 "speed": result.speed,
                 "error": result.error,
                 "error_from": {"dt": result.step_error, "transient": result.transient_error},
+                **solid,
             }
         )
         return
@@ -158,10 +178,42 @@ def _report(session: "Run", result: "Crawl", contact: str, as_json: bool) -> Non
         verdict = f"NO: {what} after {result.periods} periods"
         facts.append(("mean shift", f"{result.mean_shift.described(model.planar)} (second half)"))
     facts += [("speed", f"{result.speed:.3g} a time unit"), ("converged", verdict)]
+    if model.obstacles or model.objects:
+        facts = [("periods", str(result.periods))]
+        for name, move in solid.get("moved", {}).items():
+            facts.append(
+                (f"{name} moved by", f"{move[0]:.3g} in x, {move[1]:.3g} in y, {move[2]:.3g} in z")
+            )
+    if solid:
+        facts.append(("contacts at the end", _touching(solid["contacts"])))
+        facts += [("passed through", "YES: do not trust this run")] * int(solid["passed_through"])
     kind = "firm" if contact == "smooth" and not model.ground.pulls else contact
     floor = f"{kind} ground" if model.ground.floor else "no floor"
     title = f"{model.name} on {engine}, {floor}, epsilon {epsilon:g}, dt {result.dt:.4g}"
     terminal.print_facts(title, facts)
+
+
+def _of_solids(session: "Run") -> dict[str, Any]:
+    """`moved` has the change of each part's centre, from where the model puts it."""
+    from crawler_env.model.model import body_masses
+
+    model, core = session.model, session.engine.core
+    moves, parts = session.positions - model.positions, {"body": body_masses(model)} | model.objects
+    return {
+        "moved": {name: moves[masses].mean(axis=0) for name, masses in parts.items()},
+        "passed_through": core.blocks.passed_through()[0],
+        "contacts": core.contacts()[0],
+    }
+
+
+def _touching(contacts: "list[Contact]") -> str:
+    forces: dict[str, Any] = {}
+    for each in contacts:
+        name = f"{each.first} on {each.second}"
+        forces[name] = forces.get(name, 0.0) + math.hypot(*each.force)
+    hardest = sorted(forces.items(), key=lambda entry: -entry[1])
+    named = [f"{name} ({force:.3g})" for name, force in hardest[:_MOST_NAMED]]
+    return ", ".join(named + ["..."] * (len(hardest) > _MOST_NAMED)) or "none"
 
 
 def _error_of(result: "Crawl") -> str:

@@ -5,6 +5,7 @@ import math
 import os
 import re
 import sys
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -58,6 +59,7 @@ def run_app(app: typer.Typer) -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
+    warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
     try:
         app()
     except (CrawlerError, OSError, MemoryError) as error:
@@ -74,17 +76,24 @@ def _with_flags(message: str, app: typer.Typer) -> str:
 
 
 def chosen_model(
-    source: "ModelLike", epsilon: float | None = None, ground: str | None = None
+    source: "ModelLike",
+    epsilon: float | None = None,
+    ground: str | None = None,
+    world: Path | None = None,
 ) -> "Model":
     from crawler_env.checks import choice
     from crawler_env.model.notes import notes_on
     from crawler_env.model.reading import load_model
 
     model = load_model(source)
-    for note in notes_on(model):
-        say(f"Note: {note}")
+    if world is not None:
+        from crawler_env.bodies.worlds import in_world
+
+        model = in_world(model, world)
     if ground is not None and choice("--ground", ground, ("own", "firm")) == "firm":
         model = model.on_firm_ground()
+    for note in notes_on(model):
+        say(f"Note: {note}")
     return model if epsilon is None else model.with_values({"gait.epsilon": epsilon})
 
 

@@ -6,7 +6,7 @@ can go on from an earlier one's work: so an adjoint reuses the numbers of its st
 
 import itertools
 import math
-from collections import ChainMap
+from collections import ChainMap, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
@@ -45,6 +45,7 @@ class LoopWriter:
         self._code, self._bits, self._layouts = code, bits, layouts
         self._homes: dict[Traced, Loop] = {}  # Where each number was first computed
         self._rows: dict[Traced, Traced] = {}  # The place in a work block of each that is kept
+        self._parts: dict[Real, list[Task]] = {}  # Those of sums that this loop has yet to add
 
     @property
     def work_fields(self) -> list[Field]:
@@ -103,23 +104,27 @@ class LoopWriter:
 
     def _carry_out(self, tasks: list[Task]) -> None:
         code, loop = self._code, self._loop
+        self._parts = defaultdict(list)
+        for task in tasks:
+            if task.goal is not None and task.goal.operation in ("scatter", "total"):
+                self._parts[task.value].append(task)
         places = [goal for _, goal, _ in tasks if goal is not None and goal.operation == "input"]
         registers = self._registers([*(task.value for task in tasks), *places])
-        for (_, goal, index), register in zip(tasks, registers, strict=False):
-            if goal is None:
-                continue
-            bits = self._bits_of(goal)
-            if goal.operation == "input":
-                code.store(self._address(goal, loop.counter), register, bits)
-                continue
-            address = self._total(goal) if index is None else self._entry(goal, self._index(index))
-            operation = "minimum" if goal.operation == "least" else "add"
-            found = code.apply(operation, (code.load(address, bits), register), bits)
-            code.store(address, found, bits)
+        for (value, goal, index), register in zip(tasks, registers, strict=False):
+            if goal is not None and goal.operation == "input":
+                code.store(self._address(goal, loop.counter), register, self._bits_of(goal))
+            elif goal is not None and (goal.operation == "least" or value in self._parts):
+                self._add(goal, index, register)
         kept = [task.value for task in tasks if task.goal is None]
         computed = [each for each in loop.values if each.operation not in _FREE]
         for value in (*kept, *computed, *places) if loop.domain != BODY else ():
             self._homes.setdefault(value, loop)  # An overwritten input now lives on here alone.
+
+    def _add(self, goal: Traced, index: Traced | None, part: Register | float) -> None:
+        code, bits = self._code, self._bits_of(goal)
+        address = self._total(goal) if index is None else self._entry(goal, self._index(index))
+        operation = "minimum" if goal.operation == "least" else "add"
+        code.store(address, code.apply(operation, (code.load(address, bits), part), bits), bits)
 
     def _variable(self, bits: int) -> str:
         with self._writing(self._variables):
@@ -152,7 +157,10 @@ class LoopWriter:
         return self._code.emit(f"getelementptr {start}, i64 {element}, i32 0, i64 {row}")
 
     def _index(self, index: Traced) -> str:
-        return self._code.emit(f"load i64, ptr {self._address(index, self._loop.counter)}")
+        element = self._loop.counter
+        if index.operation == "gather":  # An index that is itself looked up
+            index, element = index.arguments[0], self._index(index.detail)
+        return self._code.emit(f"load i64, ptr {self._address(index, element)}")
 
     def _entry(self, value: Traced, element: str) -> str:
         """The address of an input, or of a number from an earlier loop."""
@@ -243,7 +251,10 @@ class LoopWriter:
             found = self._registers([each.arguments[0] for each in values])
         for (value, address), register in zip(results.items(), found, strict=True):
             bits = self._bits_of(value)
-            code.store(address, code.apply("where", (mask, register, 0.0), bits), bits)
+            code.store(address, masked := code.apply("where", (mask, register, 0.0), bits), bits)
+            # A sum takes its part here, so that a skipped branch does not even add its 0.
+            for _, goal, index in self._parts.pop(value, ()) if len(scope.values.maps) == 1 else ():
+                self._add(goal, index, masked)  # type: ignore[arg-type]
         scope.lines.extend((f"br label {label}.none", f"{label[1:]}.none:"))
         for value, address in results.items():
             scope.values[value] = code.load(address, self._bits_of(value))

@@ -1,6 +1,7 @@
 """The engine for many crawlers."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -9,6 +10,7 @@ from crawler_env import checks
 from crawler_env.checks import Bools, Floats, Ints
 from crawler_env.compiled.threads import Share, choose_threads, share_out
 from crawler_env.engines.blocks import Blocks
+from crawler_env.engines.contacts import Contact, contacts_of
 from crawler_env.engines.core import Core
 from crawler_env.engines.engine import Engine
 from crawler_env.engines.kernels import Reader, advance_blocks, measure_blocks, read_blocks
@@ -88,6 +90,10 @@ class BatchCore(Core):
             self._measured_now = True
         return self._readings
 
+    def contacts(self) -> list[list[Contact]]:
+        self.measured()
+        return contacts_of(self.blocks, self._space)
+
     def synced(self) -> Blocks:
         return self.blocks
 
@@ -104,6 +110,7 @@ class BatchCore(Core):
         """Do work that costs about `effort` steps, on the threads that this is worth."""
         threads = max(1, effort * self._work_per_step // _WORK_FOR_A_THREAD)
         share_out(work, len(self.blocks.motion.array), min(threads, self._threads))
+        self._space.check_contact()
 
 
 class BatchEngine(Engine):
@@ -145,7 +152,7 @@ class BatchEngine(Engine):
         may then have a row for each of just those.
         """
         if mask is None:
-            self.core.start(positions, velocities)
+            super().reset(positions, velocities)
             return
         flags = np.asarray(mask)
         if flags.dtype != bool or flags.shape != (self.count,):
@@ -155,6 +162,7 @@ class BatchEngine(Engine):
             np.asarray(array)[flags] if array is not None and np.shape(array) == full else array
             for array in (positions, velocities)
         )
+        self._require_clear(points)
         self.core.start(points, speeds, np.flatnonzero(flags))
 
     @property
@@ -168,5 +176,5 @@ class BatchEngine(Engine):
         """(count,): which crawlers have blown up. Their numbers mean nothing until a reset."""
         return self.core.blocks.diverged()
 
-    def _shaped(self, values: Floats) -> Floats:
+    def _shaped(self, values: Any) -> Any:
         return values

@@ -12,10 +12,13 @@ from crawler_env.engines.sources import Layouts, layouts_of
 from crawler_env.engines.table import Table, shared_table
 from crawler_env.errors import InputError
 from crawler_env.model.constants import constant_values, entries, parse_key, require_in_plane
+from crawler_env.model.features import Features, features_of
 from crawler_env.model.model import Model, link_lengths
-from crawler_env.physics.recipe import keys_in_use, recipe_of, tables_of
+from crawler_env.model.overlaps import require_clear
+from crawler_env.physics.movers import LOAD
+from crawler_env.physics.recipe import Recipe, keys_in_use, recipe_of, tables_of
 from crawler_env.physics.stability import StepBounds
-from crawler_env.physics.term import Term
+from crawler_env.physics.terms.solid import SolidTerm
 
 DIVERGED_SPEED = 1e8
 _ROW_BITS, _LARGE_BATCH, _SMALL_GRAPH = 512, 256, 128
@@ -51,8 +54,8 @@ def merged_constants(
 class Blocks:
     """The constants and motion of `count` crawlers that share one graph.
 
-    The code is compiled for the terms in use. It also has the `extra_terms`, and what the keys in
-    `in_use` would switch on if they were not 0.
+    The code is compiled for the terms in use. It also has what the keys in `in_use` would switch on
+    if they were not 0.
     """
 
     def __init__(
@@ -62,14 +65,14 @@ class Blocks:
         dt: float,
         dtype: str = "float64",
         *,
-        extra_terms: tuple[Term, ...] = (),
         in_use: Iterable[str] = (),
     ) -> None:
         self.model, self.count, self.dtype = model, count, dtype
         self.bits, self.dt = 8 * np.dtype(dtype).itemsize, np.array([dt])
         # Each is (1, entries) while all crawlers share it, and (count, entries) once they differ.
         self.constants = constant_values(model)
-        self._extra_terms, self._in_use = extra_terms, keys_in_use(self.constants) | set(in_use)
+        self._in_use = keys_in_use(self.constants) | set(in_use)
+        require_clear(model, model.positions)
         self._build()
         self._require_digits(self.constants)
         self._streams = np.arange(count, dtype=float)
@@ -85,24 +88,44 @@ class Blocks:
         return layouts_of(self.recipe)
 
     @property
+    def features(self) -> Features | None:
+        return features_of(self.model) if self.recipe.find(SolidTerm) else None
+
+    @property
+    def skin(self) -> float:
+        """That of the first crawler."""
+        return float(self.constants["solid.skin"][0, 0]) if self.model.solid else 0.0
+
+    def passed_through(self) -> Bools:
+        """Which crawlers have had something go through a surface, since their start."""
+        passed = self.motion.get("passed") if "passed" in self.motion else np.zeros(self.count)
+        return passed > 0
+
+    @property
     def known_graph(self) -> tuple[int, ...]:
         """The shared block's words, if the batch is large enough to be worth code of its own."""
         worth_it = self.count >= _LARGE_BATCH and self.shared.array.size <= _SMALL_GRAPH
-        return tuple(self.shared.array.view(np.int64).ravel().tolist()) if worth_it else ()
+        words = self.shared.array.view(np.int64).ravel()
+        return tuple(words.tolist()) if worth_it and not self.layouts.pairs.counted else ()
 
-    def _build(self) -> bool:
+    def _wanted_recipe(self) -> Recipe:
+        return recipe_of(self.model, self._in_use)
+
+    def _shared_values(self) -> dict[str, ArrayLike]:
+        return tables_of(self.model, self.recipe)
+
+    def _build(self, anew: bool = False) -> bool:
         """Make the tables, unless they suit the terms in use. Returns whether it did."""
-        model, recipe = self.model, recipe_of(self.model, self._in_use)
-        recipe = recipe._replace(terms=recipe.terms + self._extra_terms, has_origin=self.bits < 64)
-        if recipe == vars(self).get("recipe"):
+        model, recipe = self.model, self._wanted_recipe()._replace(has_origin=self.bits < 64)
+        if recipe == vars(self).get("recipe") and not anew:
             return False
         self.recipe, old = recipe, vars(self).get("motion")
         counts = {"mass": model.mass_count, "link": model.link_count}
-        self.shared = shared_table(self.layouts.shared, tables_of(model, recipe), **counts)
+        self.shared = shared_table(self.layouts.shared, self._shared_values(), **counts)
         width = _ROW_BITS // self.bits if self.count > 1 else 1
         self.motion = Table(self.layouts.motion, self.shared.counts, self.count, width, self.dtype)
         self.parameters = self.motion.like(self.layouts.constants)
-        for name in old.layout.fields if old else ():
+        for name in old.layout.fields.keys() - {LOAD.name} if old else ():
             self.motion[name][:] = old[name]  # type: ignore[index]
         return True
 
@@ -142,9 +165,10 @@ class Blocks:
         self.bounds.require_stable(steps, constants)
 
     def _require_digits(self, constants: Mapping[str, Floats]) -> None:
-        """On uneven ground a depth is the difference of two heights, which float32 rounds."""
+        """Off a flat ground, a depth is the difference of two places, which float32 rounds."""
         slope, bumps = constants["terrain.slope"], constants["terrain.bump_height"]
-        if self.bits == 64 or not (slope.any() or bumps.any() or "knots" in self.shared):
+        uneven = slope.any() or bumps.any() or "knots" in self.shared
+        if self.bits == 64 or not (uneven or self.recipe.find(SolidTerm)):
             return
         relief = np.abs(self.shared["knots"]).max() if "knots" in self.shared else 0.0
         reach = self.shared["cell"].item() + np.abs(bumps).max() + relief
@@ -152,7 +176,7 @@ class Blocks:
         weights = constants["masses.mass"].mean(axis=1) * constants["gravity"][:, 0]
         if (weights < _ROUNDINGS_IN_A_DEPTH * rounding * constants["ground.stiffness"][:, 0]).any():
             raise InputError(
-                f"float32 rounds this terrain's heights by {rounding:.1g}, too much for so "
+                f"float32 rounds this model's places by {rounding:.1g}, too much for so "
                 f'stiff a ground; use dtype="float64", or let a mass sink by '
                 f"{2 * _ROUNDINGS_IN_A_DEPTH * rounding:.1g} or more"
             )
@@ -184,6 +208,7 @@ class Blocks:
                 "the model is planar, so its masses need equal y and no y velocity; "
                 "use model.replace(planar=False) to leave the plane"
             )
+        speeds = speeds * ~model.fixed[:, None]
         nominal = self.constants["links.rest_length"]
         rest = nominal[chosen] if chosen is not None and len(nominal) > 1 else nominal
         start = {"position": points, "velocity": speeds, "rest": rest, "gait_phase": (1.0, 0.0)}

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from crawler_env.checks import Floats, Ints
 from crawler_env.engines.blocks import Blocks
+from crawler_env.engines.contacts import Contact
 from crawler_env.engines.kernels import Reader
 from crawler_env.engines.table import Table
 from crawler_env.physics.step import Mode
@@ -39,6 +40,10 @@ class Core(ABC):
     @abstractmethod
     def measured(self) -> Table:
         """The readings of the present state. The next call may overwrite them."""
+
+    @abstractmethod
+    def contacts(self) -> list[list[Contact]]:
+        """Those of each crawler, in the present state."""
 
     @abstractmethod
     def synced(self) -> Blocks:

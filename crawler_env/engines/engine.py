@@ -10,10 +10,12 @@ from numpy.typing import ArrayLike
 from crawler_env import checks
 from crawler_env.checks import Floats
 from crawler_env.engines.blocks import Blocks
+from crawler_env.engines.contacts import Contact
 from crawler_env.engines.core import Core
 from crawler_env.engines.table import Table
 from crawler_env.errors import InputError
 from crawler_env.model.model import Model
+from crawler_env.model.overlaps import require_clear
 from crawler_env.physics.step import GAIT, HELD, SAMPLED
 
 CONTACTS = ("smooth", "native")
@@ -28,12 +30,35 @@ class Readable(ABC):
     def _measured(self) -> Table:
         """The readings of the present state."""
 
-    def _shaped(self, values: Floats) -> Floats:
-        first: Floats = values[0]
-        return first
+    @abstractmethod
+    def _contacts(self) -> list[list[Contact]]: ...
+
+    @abstractmethod
+    def _blocks(self) -> Blocks: ...
+
+    def _shaped(self, values: Any) -> Any:
+        return values[0]
 
     def _reading(self, name: str) -> Floats:
-        return self._shaped(self._measured().get(name))
+        values: Floats = self._shaped(self._measured().get(name))
+        return values
+
+    def _require_clear(self, positions: ArrayLike | None) -> None:
+        """A wrong shape is left for the start itself to refuse."""
+        if positions is not None and (self.model.solid or self.model.obstacles):
+            points = checks.numbers("positions", positions)
+            if points.shape[-2:] == self.model.positions.shape:
+                require_clear(self.model, points)
+
+    @property
+    def contacts(self) -> Any:
+        """A list of who touches whom, where and how hard: see `Contact`."""
+        return self._shaped(self._contacts())
+
+    @property
+    def passed_through(self) -> Any:
+        """Whether a mass or a link has gone through a surface since the last reset."""
+        return self._shaped(self._blocks().passed_through())
 
     @property
     def positions(self) -> Floats:
@@ -47,7 +72,7 @@ class Readable(ABC):
 
     @property
     def contact_forces(self) -> Floats:
-        """(masses, 3): the whole force of the ground on each mass."""
+        """(masses, 3): the whole force of the ground and of all contacts on each mass."""
         return self._reading("contact_force")
 
     @property
@@ -72,10 +97,17 @@ class Engine(Readable):
         self, positions: ArrayLike | None = None, velocities: ArrayLike | None = None
     ) -> None:
         """Start again at time 0: by default, from the model's positions and at rest."""
+        self._require_clear(positions)
         self.core.start(positions, velocities)
 
     def _measured(self) -> Table:
         return self.core.measured()
+
+    def _contacts(self) -> list[list[Contact]]:
+        return self.core.contacts()
+
+    def _blocks(self) -> Blocks:
+        return self.core.blocks
 
     @property
     def time(self) -> float:
@@ -110,7 +142,7 @@ class Engine(Readable):
         blocks = self.core.synced()
         one = (self.model.mass_count, 3)
         change = checks.shaped("velocity_change", velocity_change, (3,), one, (blocks.count, *one))
-        allowed = (1.0, not self.model.planar, 1.0)
+        allowed = ~self.model.fixed[:, None] * (1.0, not self.model.planar, 1.0)
         blocks.motion.put("velocity", blocks.motion.get("velocity") + change * allowed)
         self.core.load(blocks)
 

@@ -9,16 +9,22 @@ from crawler_env.checks import Floats, Ints
 from crawler_env.compiled.compiler import inline, kernel
 from crawler_env.compiled.programs import call
 from crawler_env.compiled.threads import Share
+from crawler_env.engines.search import Search, refresh
 
 
 class Job(NamedTuple):
-    """`constants` and `motion` have an entry for each block, and the last two for each thread."""
+    """The three after `shared` have an entry for each block, and the next two for each thread.
+
+    A model with nothing solid has no `search`, and its kernels are compiled without one.
+    """
 
     shared: Floats
     constants: Floats
     motion: Floats
+    pairs: Ints
     targets: Floats
     work: Floats
+    search: Search | None
 
 
 class Order(NamedTuple):
@@ -69,18 +75,26 @@ def from_lanes(source: Floats, rows: Ints, block: int, out: NDArray[Any]) -> Non
 
 
 @inline
+def blocks_for(job: Job, thread: int, block: int, motion: Floats) -> tuple[Floats, ...]:
+    """Those that every program takes, with the pairs that this motion needs."""
+    blocks = job.shared, job.constants[block], motion, job.pairs[block]
+    refresh(job.search, (*blocks, job.work[thread]), block, thread)
+    return blocks
+
+
+@inline
 def take_steps(job: Job, thread: int, block: int, order: Order) -> None:
     targets, work = job.targets[thread], job.work[thread]
     if order.steps and len(order.rest_lengths):
         to_lanes(order.rest_lengths, block, targets)
-    blocks = job.shared, job.constants[block], job.motion[block], targets, work
     for step in range(order.steps):
-        call(order.later if step else order.first, blocks)
+        blocks = blocks_for(job, thread, block, job.motion[block])
+        call(order.later if step else order.first, (*blocks, targets, work))
 
 
 @inline
 def measure(job: Job, thread: int, block: int, program: int, readings: Floats) -> None:
-    call(program, (job.shared, job.constants[block], job.motion[block], readings, job.work[thread]))
+    call(program, (*blocks_for(job, thread, block, job.motion[block]), readings, job.work[thread]))
 
 
 @kernel
@@ -105,7 +119,7 @@ def read_blocks(
         take_steps(job, share.thread, block, order)
         if measuring:
             measure(job, share.thread, block, measuring, readings)
-        common = job.shared, job.constants[block], job.motion[block], readings
+        common = job.shared, job.constants[block], job.motion[block], job.pairs[block], readings
         own = reader.settings, reader.facts[block], reader.memory[block], work
         call(reader.program, common + own)
         from_lanes(reader.memory[block], reader.rows, block, reader.out)

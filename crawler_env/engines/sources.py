@@ -13,19 +13,21 @@ from crawler_env.physics import instant, measure
 from crawler_env.physics.instant import LINK, MASS
 from crawler_env.physics.recipe import Recipe, recipe_of
 from crawler_env.physics.step import GAIT, HELD, TARGET, Mode, step
+from crawler_env.physics.terms.solid import SolidTerm
 
 
 class Layouts(NamedTuple):
-    """Every program takes the first three blocks."""
+    """Every program takes the first four blocks."""
 
     shared: Layout
     constants: Layout
     motion: Layout
+    pairs: Layout
     targets: Layout
     readings: Layout
 
     def stage(self, writes: Writes, *more: Layout) -> Stage:
-        return Stage(writes, (*self[:3], *more))
+        return Stage(writes, (*self[:4], *more))
 
 
 @cache
@@ -36,10 +38,12 @@ def layouts_of(recipe: Recipe) -> Layouts:
     always = [instant.GAIT_PHASE.read()[0], recipe.instant().constant("links.rest_length")]
     places = [place for writes in uses for place in writes]
     fields = fields_in([*always, *places, *(value for each in uses for value in each.values())])
+    kinds = solid.kinds if (solid := recipe.find(SolidTerm)) else ()
     return Layouts(
-        Layout("shared", fields, counted=(MASS, LINK)),
+        Layout("shared", [*fields, *(solid.searched if solid else ())], counted=(MASS, LINK)),
         Layout("constants", fields),
         Layout("motion", fields),
+        Layout("pairs", [field for kind in kinds for field in kind.fields], counted=()),
         Layout("targets", [TARGET]),
         Layout("readings", fields),
     )

@@ -1,13 +1,18 @@
 """The programs and the scratch space that go with some blocks. They are no part of a snapshot."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
+
+import numpy as np
 
 from crawler_env.checks import Floats
 from crawler_env.compiled.layout import Layout
 from crawler_env.compiled.programs import Program, Source
+from crawler_env.engines import listing
 from crawler_env.engines.blocks import Blocks
 from crawler_env.engines.kernels import Job, Order
+from crawler_env.engines.sifting import SEARCH_SOURCES
 from crawler_env.engines.sources import step_source
 from crawler_env.engines.table import aligned_zeros
 from crawler_env.physics.step import GAIT, HELD, Mode
@@ -21,11 +26,34 @@ class Workspace:
     def __init__(self, blocks: Blocks, threads: int = 1) -> None:
         self._blocks, self._threads = blocks, threads
         self._programs: dict[tuple[Any, ...], list[Program]] = {}
-        self._motion, self._work_rows = blocks.motion, 0
+        self._motion, self._work_rows, self._warned = blocks.motion, 0, False
+        features, kinds = blocks.features, blocks.layouts.pairs.counted
+        room = listing.room_for_pairs(features) if features else 0
+        # The most work is needed when all pairs are of one kind.
+        none = {**blocks.motion.counts, **dict.fromkeys(kinds, 0)}
+        self._extremes = [none | {kind: room} for kind in kinds] or [none]
         self.readings = self.scratch_for(blocks.layouts.readings)
-        tables = blocks.shared, blocks.parameters, blocks.motion
-        targets = self.scratch_for(blocks.layouts.targets)
-        self.job = Job(*(table.array for table in tables), targets, self._scratch(0))  # type: ignore[call-arg]
+        self.job = Job(
+            blocks.shared.array,
+            blocks.parameters.array,
+            blocks.motion.array,
+            np.zeros((len(blocks.motion.array), len(kinds) + 3 * room), np.int64),
+            self.scratch_for(blocks.layouts.targets),
+            self._scratch(0),
+            None,
+        )
+        if features:
+            programs = [self.address(source) for source in SEARCH_SOURCES]
+            search = listing.new_search(blocks, features, programs, self._scratch)
+            self.job = self.job._replace(search=search)
+
+    def check_contact(self) -> None:
+        """After steps: refuse too many pairs, and say once that something has passed through."""
+        if self.job.search:
+            listing.require_all_pairs(self.job.search, self._blocks)
+            if not self._warned and self._motion["passed"].any():
+                self._warned = True
+                listing.warn_of_passing(self._blocks)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Workspace, (self._blocks, self._threads)
@@ -50,9 +78,9 @@ class Workspace:
         """Those of `source(recipe, *options)`, for which the `job` then has room."""
         if (found := self._programs.get(key := (source, *options))) is None:
             blocks, table = self._blocks, self._motion
-            found = source(blocks.recipe, *options).programs(
-                table.width, blocks.bits, table.counts, blocks.known_graph
-            )
+            programs = partial(source(blocks.recipe, *options).programs, table.width, blocks.bits)
+            cases = [programs(counts, blocks.known_graph) for counts in self._extremes]
+            found = [max(stage) for stage in zip(*cases, strict=True)]
             self.make_room(max(program.work_rows for program in found))
             self._programs[key] = found
         return found

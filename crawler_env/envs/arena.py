@@ -207,6 +207,8 @@ class Arena:
         info: dict[str, NDArray[Any]] = {f"reward_{name}": term for name, term in terms.items()}
         rewards = sum(info.values(), np.zeros(self.count))
         info["actuator_work"] = after[senses.NET_WORK].copy()
+        if self.model.solid or self.model.obstacles:
+            info["passed_through"] = self.engine.core.blocks.passed_through()
         if type(task).succeeded is not Task.succeeded:
             info["is_success"] = endings == _SUCCESS
         return Outcome(observations, rewards, info | self.constants(), endings)

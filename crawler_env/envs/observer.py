@@ -13,12 +13,14 @@ from crawler_env.engines.engine import Engine
 from crawler_env.engines.kernels import Reader
 from crawler_env.engines.table import Table, shared_table
 from crawler_env.envs import senses
-from crawler_env.envs.inversion import cells_of
 from crawler_env.envs.settings import Settings
 from crawler_env.envs.starts import Start
 from crawler_env.envs.tasks import State, Task
 from crawler_env.errors import InputError
-from crawler_env.model.pose import heading_mass, pose_of, turned
+from crawler_env.model.cells import cells_of
+from crawler_env.model.model import body_links, body_masses
+from crawler_env.model.pose import body_pose, turned
+from crawler_env.physics.instant import LINK, MASS
 
 Observations = NDArray[np.float32]
 _RUNAWAY_SPEED = 100.0  # Body sizes a tempo
@@ -29,20 +31,30 @@ _SAVED = ("facts", "_facts", "_memory")
 class Observer:
     def __init__(self, engine: Engine, task: Task, settings: Settings) -> None:
         self._engine, self._task, model, blocks = engine, task, engine.model, engine.core.blocks
-        pose, self._tempo = pose_of(model.positions, heading_mass(model)), model.tempo
+        pose, self._tempo = body_pose(model, model.positions), model.tempo
         self._size, self.diverged = model.size, np.zeros(blocks.count, dtype=bool)
         scans = bool(settings.version and model.terrain)
-        self._choices = senses.Choices(settings.version, bool(task.goal_is_point), scans)
+        self._choices = senses.Choices(
+            settings.version, bool(task.goal_is_point), scans, bool(model.objects)
+        )
         self._recipe: object = None
         own = senses.senses_for(blocks.recipe, self._choices)
+        self._body, objects = body_masses(model), np.zeros(model.mass_count, np.int64)
+        for number, masses in enumerate(model.objects.values(), 1):
+            objects[masses] = number
+        shape = turned(model.positions[:, :2] - pose[1:], -pose[0]) / model.size
         values: dict[str, Any] = {
+            "object": objects,
+            "object size": np.bincount(objects),
+            "own mass": objects == 0,
+            "own link": (objects[model.pairs] == 0).all(axis=1),
             "size": model.size,
             "exact_size": model.size,
             "speed": model.size / settings.time_unit(model),  # The unit of an observed velocity
             "runaway": _RUNAWAY_SPEED * model.size / self._tempo,
-            "weight": float(model.mass.sum() * model.gravity) or 1.0,
+            "weight": float(model.mass[self._body].sum() * model.gravity) or 1.0,
             "max_strain": settings.max_strain,
-            "shape": turned(model.positions[:, :2] - pose[1:], -pose[0]) / model.size,
+            "shape": shape * (objects == 0)[:, None],
             "cells": cells_of(model)
             if settings.end_on_inversion
             else np.zeros((0, 4 - model.planar)),
@@ -53,7 +65,17 @@ class Observer:
             Table(each, self._settings.counts, blocks.count, blocks.motion.width, blocks.dtype)
             for each in (own.facts, own.memory)
         )
-        self._rows = np.concatenate([self._memory.rows(name).ravel() for name in own.observed])
+        shown: dict[str, Any] = {
+            MASS: self._body,
+            LINK: body_links(model),
+            "object": slice(1, None),
+        }
+        self._rows = np.concatenate(
+            [
+                self._memory.rows(name)[shown.get(own.memory.fields[name].domain, ...)].ravel()
+                for name in own.observed
+            ]
+        )
         self.facts = np.zeros((senses.FACTS, blocks.count))
         self.facts[[senses.FACING, senses.FRAME]] = 1.0
         self._sensed, self._looks = np.zeros((blocks.count, len(self._rows)), np.float32), 0
@@ -70,7 +92,7 @@ class Observer:
             self.facts.copy()
         )  # So that transitions which a task has kept stay as they were
         self.goals[:, rows] = start.goals.T
-        centres = start.positions[..., :2].mean(axis=1) / self._size
+        centres = start.positions[:, self._body, :2].mean(axis=1) / self._size
         x, y = (start.goals - self._choices.goal_is_point * centres).T
         bearings = np.where((x != 0) | (y != 0), np.arctan2(y, x), start.headings)
         for row, angles in ((senses.FACING, start.headings), (senses.FRAME, bearings)):

@@ -9,12 +9,11 @@ from crawler_env.checks import Floats
 from crawler_env.compiled.layout import Field, Layout, Writes, fields_in
 from crawler_env.compiled.programs import Source
 from crawler_env.compiled.tracing import BODY, Real, least, rounded, total
-from crawler_env.compiled.vectors import Vector
+from crawler_env.compiled.vectors import Vector, scatter
 from crawler_env.engines.sources import layouts_of
 from crawler_env.envs import heading
 from crawler_env.envs.heading import Direction, either, turned_by
-from crawler_env.envs.inversion import least_volume
-from crawler_env.model.model import Model
+from crawler_env.model.model import Model, body_masses
 from crawler_env.physics import measure, terrain
 from crawler_env.physics.instant import LINK, MASS, Instant
 from crawler_env.physics.recipe import Recipe
@@ -38,6 +37,7 @@ class Choices(NamedTuple):
     version: int
     goal_is_point: bool
     scans: bool
+    has_objects: bool
 
 
 class Senses(NamedTuple):
@@ -55,9 +55,21 @@ def _setting(name: str, domain: str = BODY, size: int = 1, precise: bool = False
     return Field("settings", name, domain, size, precise).read()
 
 
+def _in_body(choices: Choices, domain: str) -> Real:
+    """0 for an object's mass or link, and else 1."""
+    return _setting(f"own {domain}", domain) if choices.has_objects else 1.0
+
+
+def _of_objects(values: Vector) -> Vector:
+    """Each object's mean. The body's masses go to a first one, which is not observed."""
+    index = Field("settings", "object", MASS, is_index=True).read()
+    return Vector(*scatter("object", (index, values)) / _setting("object size", "object"))
+
+
 def scan_points(model: Model) -> Floats:
     """From the body's edge on, in the observation's frame. A planar body looks both ways."""
-    centred = model.positions[:, :2] - model.positions[:, :2].mean(axis=0)
+    body = model.positions[body_masses(model), :2]
+    centred = body - body.mean(axis=0)
     ahead = np.linalg.norm(centred, axis=1).max() + model.size * np.array(_AHEAD)
     if model.planar:
         return np.array([(side * x, 0.0) for side in (1, -1) for x in ahead])
@@ -72,13 +84,22 @@ def _scan(now: Instant, features: terrain.Features, centre: Vector, frame: Direc
     return ahead.height - land.surface(centre.x, centre.y, now.origin).height
 
 
+def _least_volume(positions: Vector, planar: bool) -> Real:
+    """It is below 0 where a cell is inside out."""
+    corners = Field("settings", "cells", "cell", 4 - planar, is_index=True).places()
+    first, *others = (positions.at(corner) for corner in corners)
+    face = (others[0] - first).cross(others[1] - first)
+    return least(-face.y if planar else face.dot(others[2] - first), "cell")
+
+
 def _orientation(
     now: Instant, choices: Choices, places: Vector, goal: Direction
 ) -> tuple[Real, Direction, Direction, Writes]:
     """The turn, the facing and the frame. `places` are from the centre, in body sizes."""
     if now.planar:
         return 0.0, (1.0, 0.0), (1.0, 0.0), {}
-    facts, share = [rounded(each) for each in _FACTS.read()], now.mass / total(now.mass, MASS)
+    facts, mass = [rounded(each) for each in _FACTS.read()], _in_body(choices, MASS) * now.mass
+    share = mass / total(mass, MASS)
     arm = places - (share * places).total(MASS)
     turn = np.where(facts[FRESH] > 0.0, 0.0, heading.turn_between(_ARM.read(), arm, share))
     if choices.version == 0:
@@ -94,7 +115,8 @@ def _orientation(
 def senses_for(recipe: Recipe, choices: Choices) -> Senses:
     now, ground, size = recipe.instant(), recipe.find(GroundTerm), _setting("size")
     position, velocity = measure.POSITION.read(), measure.VELOCITY.read()
-    centre = position.total(MASS) / total(1.0, MASS)
+    own = _in_body(choices, MASS)
+    centre = (own * position).total(MASS) / total(own, MASS)
     in_world = (now.origin + centre) / _setting("exact_size", precise=True)
     wanted = _FACTS.read()[GOAL : GOAL + 2]
     goal_x, goal_y = (rounded(wanted[k] - choices.goal_is_point * in_world[k]) for k in range(2))
@@ -104,7 +126,7 @@ def senses_for(recipe: Recipe, choices: Choices) -> Senses:
     def in_frame(x: Real, y: Real, *more: Real) -> tuple[Real, ...]:
         return *turned_by((x, y), frame[0], -frame[1])[: 2 - now.planar], *more
 
-    height = measure.CLEARANCE.read() * (1.0 / size)
+    height = measure.CLEARANCE.read() * (1.0 / size) if ground else places.z
     if choices.version and ground:  # A foot's depth would tell its load. A rigid floor has none.
         height = np.maximum(height, 0.0)
     length, rest = measure.LENGTH.read(), measure.REST.read()
@@ -121,8 +143,11 @@ def senses_for(recipe: Recipe, choices: Choices) -> Senses:
         del seen["forces", MASS]
     if choices.scans and ground and ground.features:
         seen["scan", "point"] = (_scan(now, ground.features, centre, frame) / size,)
+    if choices.has_objects:
+        moving = _of_objects(velocity) / _setting("speed")
+        seen["objects", "object"] = (*in_frame(*_of_objects(places)), *in_frame(*moving))
     # A speed of NaN counts too. A crawler that has blown up repeats its last observation.
-    runaways = total(~(velocity.dot(velocity) < _setting("runaway") ** 2), MASS)
+    runaways = total(~(own * velocity.dot(velocity) < _setting("runaway") ** 2), MASS)
     for (name, domain), values in seen.items():
         places_of = Field("memory", name, domain, len(values)).places()
         for place, value in zip(places_of, values, strict=True):
@@ -132,11 +157,12 @@ def senses_for(recipe: Recipe, choices: Choices) -> Senses:
     old_length, old_rest = _LINK.read()
     work = spring_energy(recipe, old_length, rest) - spring_energy(recipe, old_length, old_rest)
     works = total(work, LINK), total(np.maximum(work, 0.0), LINK)
-    shortest, volume = least(length * per_nominal, LINK), least_volume(places, now.planar)
+    shortest = least(length * per_nominal + (1.0 - _in_body(choices, LINK)), LINK)
+    volume = _least_volume(places, now.planar)
     facts = *facing, *frame, *wanted, 0.0, *in_world[:2], turn, *works, shortest, volume, runaways
     writes |= _FACTS.write(facts) | _LINK.write((length, rest))
 
     fields, layouts = fields_in([*writes, *writes.values()]), layouts_of(recipe)
-    own = Layout("settings", fields, counted=()), Layout("facts", fields), Layout("memory", fields)
-    source = Source(layouts.stage(writes, layouts.readings, *own))
-    return Senses(source, *own, [name for name, _ in seen])
+    more = Layout("settings", fields, counted=()), Layout("facts", fields), Layout("memory", fields)
+    source = Source(layouts.stage(writes, layouts.readings, *more))
+    return Senses(source, *more, [name for name, _ in seen])

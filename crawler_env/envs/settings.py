@@ -29,7 +29,7 @@ _TRAINING_SINKAGE = 1.25e-4  # Of the body's size. It allows 50 steps for an act
 
 def on_training_ground(model: Model) -> Model:
     """On a firm ground that is quick to step, unless the model has a firm one of its own."""
-    if not (model.ground.pulls and model.ground.floor):
+    if not (model.ground.pulls and (model.ground.floor or model.obstacles)):
         return model
     return model.on_firm_ground(sinkage=_TRAINING_SINKAGE * model.size)
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from crawler_env.checks import Floats
 from crawler_env.engines.batch import BatchEngine
-from crawler_env.model.model import Model
-from crawler_env.model.pose import heading_mass, pose_of, turned
+from crawler_env.model.model import Model, has_world
+from crawler_env.model.pose import body_pose, turned
 from crawler_env.physics.stability import StepBounds, steps_in
 from crawler_env.physics.terrain import ground_height
 from crawler_env.runs.run import Run, make_engine
@@ -22,13 +22,14 @@ _GRIPS = {"ground.slip_damping": 1e4, "ground.friction": 10.0}
 
 @lru_cache(maxsize=16)
 def resting_positions(model: Model, contact: str, tempo: float) -> Floats:
-    """The body at rest on flat ground, centred on the origin and facing +x."""
-    flat = model.replace(terrain=None, noise=None, gait=None)
+    """The body at rest on flat ground, centred on the origin and facing +x. In a world of obstacles
+    or objects it comes to rest where it is."""
+    flat = model.replace(terrain=model.terrain if has_world(model) else None, noise=None, gait=None)
     with make_engine("batch" if contact == "smooth" else "pybullet", flat, None, contact) as engine:
         run = Run(engine)
         run.hold(None, steps_in(_FLAT_TIME * tempo, engine.dt))
         positions = run.positions
-    pose = pose_of(positions, heading_mass(model))
+    pose = np.zeros(3) if has_world(model) else body_pose(model, positions)
     return turned(positions - np.append(pose[1:], 0.0), -pose[0])
 
 
@@ -75,7 +76,7 @@ class Settler:
         engine.set_constants(
             {key: value * (_GRIPS.get(key, 1) if grip else 1) for key, value in constants.items()}
         )
-        engine.reset(positions[rows])
+        engine.core.start(positions[rows], None)
         settled, moving = positions.copy(), np.ones(count, dtype=bool)
         steps = steps_in(_TIME_BETWEEN_LOOKS * self._tempo, self._dt)
         for _ in range(round(_LONGEST_TIME / _TIME_BETWEEN_LOOKS)):

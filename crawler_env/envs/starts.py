@@ -10,8 +10,10 @@ from crawler_env.checks import Floats
 from crawler_env.envs.settings import Settings, on_training_ground
 from crawler_env.envs.settling import Settler, laid_on_terrain, resting_positions
 from crawler_env.envs.tasks import Task
-from crawler_env.model.model import Model
-from crawler_env.model.pose import moved, turned
+from crawler_env.model.model import Model, body_masses, has_world
+from crawler_env.model.overlaps import require_clear
+from crawler_env.model.pieces import outside_objects
+from crawler_env.model.pose import body_pose, inverse, moved, turned
 from crawler_env.physics.terrain import ground_height
 
 _TERRAIN_REACH = 5.0  # On uneven ground, starts scatter over this many body sizes each way.
@@ -40,7 +42,8 @@ class Starts:
         self._resting = resting_positions(model, settings.contact, tempo)
         self._free = np.array([1.0, not model.planar, 1.0])
         self._settler = None
-        if self.factor_ranges or model.terrain is not None:
+        self._body = body_masses(model)
+        if self.factor_ranges or (model.terrain is not None and not has_world(model)):
             # A firm ground stands in for native contact, so that all starts share one way to rest.
             body = on_training_ground(model) if self._native and model.gravity else model
             self._settler = Settler(body, self.harshest(body), model.tempo)
@@ -76,16 +79,20 @@ class Starts:
         low, high = np.reshape(list(self.factor_ranges.values()), (-1, 2)).T
         factors = low + (high - low) * draws[:, _FIXED_DRAWS:factors_end]
 
-        poses = np.zeros((count, 3))
-        if model.terrain is not None:
-            poses[:, 1:] = (2 * draws[:, _PLACE] - 1) * _TERRAIN_REACH * model.size * self._free[:2]
-        poses[:] = given.get("pose", poses)
-        positions = moved(np.broadcast_to(self._resting, (count, masses, 3)), poses)
+        if has_world(model):
+            positions, poses = self._in_world(given.get("pose"), count)
+        else:
+            poses, reach = np.zeros((count, 3)), _TERRAIN_REACH * model.size * self._free[:2]
+            if model.terrain is not None:
+                poses[:, 1:] = (2 * draws[:, _PLACE] - 1) * reach
+            poses[:] = given.get("pose", poses)
+            positions = moved(np.broadcast_to(self._resting, (count, masses, 3)), poses)
         if self._settler is not None:
             positions = self._settled(self._settler, positions, factors, "pose" in given)
-            poses[:, 1:] = positions[..., :2].mean(axis=1)
+            poses[:, 1:] = positions[:, self._body, :2].mean(axis=1)
 
         jitter = (2 * draws[:, factors_end:] - 1).reshape(count, masses, 3) * self._free
+        jitter *= outside_objects(model.objects, masses)[:, None]
         velocities = given.get("velocities", self._jitter * jitter)
         goals = given["goal"] if "goal" in given else self._task.goals(draws[:, _GOAL], model)
         goals = checks.shaped("the task's goals", goals, (2,), (1, 2), (count, 2))
@@ -101,16 +108,28 @@ class Starts:
             factors,
         )
 
+    def _in_world(self, wanted: Floats | None, count: int) -> tuple[Floats, Floats]:
+        """Positions and poses. A `wanted` pose moves the body alone, at its own height."""
+        model, positions = self._model, np.tile(self._resting, (count, 1, 1))
+        poses = body_pose(model, positions)
+        if wanted is not None:
+            centred = moved(positions[:, self._body], inverse(poses))
+            poses[:] = wanted
+            positions[:, self._body] = moved(centred, poses)
+            positions[:, model.fixed] = model.positions[model.fixed]
+            require_clear(model, positions)
+        return positions, poses
+
     def _settled(
         self, settler: Settler, positions: Floats, factors: Floats, placed: bool
     ) -> Floats:
         terrain = self._model.terrain
-        if terrain is not None:
+        if terrain is not None and not has_world(self._model):
             positions = laid_on_terrain(self._model, positions)
         # A body may slide into a hollow, but not from where the user put it, nor down a slope.
         grip = terrain is not None and (placed or bool(terrain.slope.any()))
         positions = settler(positions, self.constants(factors, self._settling_body), grip)
-        if self._native:
+        if self._native and self._model.ground.floor:
             floor = ground_height(terrain, positions[..., 0], positions[..., 1])
             positions[..., 2] = np.maximum(positions[..., 2], floor)
         return positions

@@ -2,6 +2,8 @@
 
 Going back, each stretch between two checkpoints is stepped again onto a tape, which keeps every
 step's motion and work. With stretches of √n steps, n steps need memory in proportion to √n.
+A step's work on pairs fits only the list that it had, so with solid contact each step is taken once
+more, just before the way back through it.
 """
 
 from typing import NamedTuple
@@ -10,7 +12,7 @@ from crawler_env.checks import Floats, Ints
 from crawler_env.compiled.compiler import kernel, routine
 from crawler_env.compiled.programs import call, copy
 from crawler_env.compiled.threads import Share
-from crawler_env.engines.kernels import Job, from_lanes, measure, to_lanes
+from crawler_env.engines.kernels import Job, blocks_for, from_lanes, measure, to_lanes
 
 # What the way back notes at each checkpoint: the largest adjoint of a velocity, and the sums of the
 # largest adjoints that the loss gave to positions and to velocities in that stretch.
@@ -83,7 +85,6 @@ def run_forward(
     thread, sample = share.thread, scratch[share.thread]
     for block in range(share.first, share.end):
         motion, kept, due = job.motion[block], 0, 0
-        blocks = job.shared, job.constants[block], motion, job.targets[thread], job.work[thread]
         for action in range(course.actions + 1):
             measure(job, thread, block, run.sample, sample)
             from_lanes(motion, rows.positions, block, out.positions[action])
@@ -94,7 +95,11 @@ def run_forward(
                     kept, due = kept + 1, course.stretch
                 if not step:
                     _aim(job, thread, block, course, action)
-                call(run.later if step else run.first, blocks)
+                blocks = blocks_for(job, thread, block, motion)
+                call(
+                    run.later if step else run.first,
+                    (*blocks, job.targets[thread], job.work[thread]),
+                )
                 due -= 1
         copy(motion, course.checkpoints[block, kept])
 
@@ -122,7 +127,7 @@ def _sample_back(
     blocks: tuple[Floats, ...],
     growth: Floats,
 ) -> None:
-    sample, motion_adjoint = blocks[3], blocks[5]
+    sample, motion_adjoint = blocks[4], blocks[6]
     if len(given.positions):
         to_lanes(given.positions[action], block, sample)
         _add_largest(sample, rows.sample, growth[GIVEN_POSITIONS])
@@ -150,15 +155,13 @@ def run_backward(
     thread, total = share.thread, course.actions * course.steps
     motions, works, targets = tapes.motion[thread], tapes.work[thread], job.targets[thread]
     of_targets, work = tapes.target_adjoints[thread], job.work[thread]
+    taped = job.search is None
     for block in range(share.first, share.end):
-        fixed = job.shared[0], job.constants[block]
         adjoints = out.constants[block], out.motion[block]
         sampling = (tapes.sample[thread], *adjoints, work)
-        end = course.checkpoints[block, course.stretches]
+        end = blocks_for(job, thread, block, course.checkpoints[block, course.stretches])
         growth = out.growth[block, course.stretches - 1]
-        _sample_back(
-            given, course.actions, block, rows, back.sample, (*fixed, end, *sampling), growth
-        )
+        _sample_back(given, course.actions, block, rows, back.sample, (*end, *sampling), growth)
         for stretch in range(course.stretches - 1, -1, -1):
             growth, start = out.growth[block, stretch], stretch * course.stretch
             slots, (action, held) = min(course.stretch, total - start), divmod(start, course.steps)
@@ -167,15 +170,21 @@ def run_backward(
                 copy(motions[slot], motions[slot + 1])
                 if not held:
                     _aim(job, thread, block, course, action)
-                blocks = (*fixed, motions[slot + 1], targets, works[slot])
-                call(record.later if held else record.first, blocks)
+                blocks = blocks_for(job, thread, block, motions[slot + 1])
+                call(
+                    record.later if held else record.first, (*blocks, targets, works[slot * taped])
+                )
                 action, held = (action, held + 1) if held + 1 < course.steps else (action + 1, 0)
             for slot in range(slots - 1, -1, -1):
                 action, held = (action, held - 1) if held else (action - 1, course.steps - 1)
                 if not held:
                     _aim(job, thread, block, course, action)
-                before = (*fixed, motions[slot])
-                more = (targets, *adjoints, of_targets, works[slot], work)
+                before = blocks_for(job, thread, block, motions[slot])
+                if not taped:
+                    copy(motions[slot], motions[slot + 1])
+                    again = (*before[:2], motions[slot + 1], before[3], targets, works[0])
+                    call(record.later if held else record.first, again)
+                more = (targets, *adjoints, of_targets, works[slot * taped], work)
                 call(back.later if held else back.first, (*before, *more))
                 if not held:
                     if len(course.targets):

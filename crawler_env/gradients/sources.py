@@ -27,7 +27,9 @@ def _adjoint(place: Traced) -> Traced:
 
 
 def _adjoint_layouts(recipe: Recipe) -> list[Layout]:
-    return [each.renamed(f"{each.area} adjoint") for each in layouts_of(recipe)[1:4]]
+    layouts = layouts_of(recipe)
+    varied = layouts.constants, layouts.motion, layouts.targets
+    return [each.renamed(f"{each.area} adjoint") for each in varied]
 
 
 def _moving(recipe: Recipe) -> list[Traced]:

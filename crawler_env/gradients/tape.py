@@ -175,11 +175,10 @@ class Tape:
         )
         sampling = 0 if velocities is None else space.address(sources.sample_adjoint_source)
         record, back = (Programs(first[k].address, later[k].address, sampling) for k in range(2))
+        taped = 1 if space.job.search else course.stretch
         tapes = Tapes(
             self._stacks(self._threads, course.stretch + 1, motion.array.shape[1]),
-            self._stacks(
-                self._threads, course.stretch, max(first[0].work_rows, later[0].work_rows)
-            ),
+            self._stacks(self._threads, taped, max(first[0].work_rows, later[0].work_rows)),
             self._sample,
             space.scratch_for(layouts.targets),
         )
@@ -206,6 +205,7 @@ class Tape:
         if len(out.targets):
             out.targets[:, lost] = 0.0
         start = Motion(*map(motion.get, _CARRIED))
+        start.trailing[:, self.model.fixed] = 0.0
         if self.model.planar:  # Nothing can leave the plane.
             start.positions[..., 1] = start.trailing[..., 1] = 0.0
         return Adjoints(start, out.targets, constants, growth[:, : self.count])
@@ -222,6 +222,7 @@ class Tape:
                 work(Share(share.thread, first + share.first, first + share.end))
 
             share_out(shifted, min(at_once, blocks - first), threads)
+            self._space.check_contact()
 
 
 def _mode(course: Course) -> Mode:

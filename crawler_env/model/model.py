@@ -26,7 +26,10 @@ from crawler_env.model.forces import OwnForce
 from crawler_env.model.gait import Gait
 from crawler_env.model.grip import Grip, for_each_mass
 from crawler_env.model.ground import Ground
+from crawler_env.model.obstacles import MAX_OBSTACLES, Obstacle
+from crawler_env.model.pieces import checked_objects, outside_objects, pieces_of
 from crawler_env.model.sections import SECTIONS
+from crawler_env.model.solid import Solid, parted
 from crawler_env.model.surroundings import Noise, Terrain
 
 MAX_MASSES = 10_000
@@ -45,6 +48,9 @@ class Model:
     `actuated` and `cable` are one boolean or one for each link. A link that is not actuated ignores
     actions and the gait. By default all are, or those that `actuators` names. A cable never pushes,
     and `slack_smoothing` rounds its law's corner within that much stretch.
+
+    `objects` gives names to passive pieces, by their masses. They are no part of the body's centre,
+    size or shape. A mass that is `fixed` does not move.
     """
 
     positions: Floats
@@ -67,6 +73,10 @@ class Model:
     grip: Grip | None
     fluid: Fluid | None
     forces: tuple[OwnForce, ...]
+    solid: Solid | None
+    obstacles: tuple[Obstacle, ...]
+    objects: dict[str, Ints]
+    fixed: Bools
 
     def __init__(
         self,
@@ -91,6 +101,10 @@ class Model:
         grip: Grip | None = None,
         fluid: Fluid | None = None,
         forces: Iterable[OwnForce] = (),
+        solid: Solid | None = None,
+        obstacles: Iterable[Obstacle] = (),
+        objects: Mapping[str, ArrayLike] | None = None,
+        fixed: ArrayLike = False,
     ) -> None:
         given = locals()
         sections = {name: given[name] for name in SECTIONS}
@@ -105,9 +119,18 @@ class Model:
         def per_link(key: str, values: object, sign: checks.Sign) -> Floats:
             return checks.one_each(key, values, len(ends), "link", sign)
 
+        props = checked_objects(objects, len(points))
+        own = outside_objects(props, len(points))
+        if not own.any():
+            raise InputError(
+                "every mass is in an object, so there is no body; leave some out, or use this as a "
+                "`world`"
+            )
         if actuated is None:
-            actuated = grouped_links(actuators, len(ends)) if actuators else True
+            actuated = grouped_links(actuators, len(ends)) if actuators else own[ends].any(axis=1)
         driven = checks.flags("links.actuated", actuated, len(ends), "link")
+        for link in np.flatnonzero(driven & ~own[ends].any(axis=1)):
+            raise InputError(f"link {link} is actuated, but lies in an object; make it passive")
         if actuators is not None:
             wiring_of(driven, actuators)  # It checks that the two agree.
         if gait is not None:
@@ -116,7 +139,13 @@ class Model:
                 amplitude=np.where(driven, per_link("gait.amplitude", gait.amplitude, "any"), 0.0),
                 phase=per_link("gait.phase", gait.phase, "any"),
             )
-        rest = distances if rest_length is None else rest_length
+        rest = per_link(
+            "links.rest_length", distances if rest_length is None else rest_length, "positive"
+        )
+        apart = parted(points, ends, pieces_of(len(points), ends), solid.skin) if solid else points
+        if (apart != points).any():
+            points = checks.frozen(apart)
+            rest = checks.frozen(rest / distances * link_lengths("masses.positions", apart, ends))
         vars(self).update(
             sections,
             positions=points,
@@ -124,7 +153,7 @@ class Model:
             mass=checks.one_each("masses.mass", mass, len(points), "mass", "positive"),
             stiffness=per_link("links.stiffness", stiffness, "non-negative"),
             damping=per_link("links.damping", damping, "non-negative"),
-            rest_length=per_link("links.rest_length", rest, "positive"),
+            rest_length=rest,
             ground=ground or Ground(),
             gait=gait,
             gravity=checks.number("gravity", gravity, "non-negative"),
@@ -135,6 +164,9 @@ class Model:
             slack_smoothing=checks.number("links.slack_smoothing", slack_smoothing, "non-negative"),
             grip=for_each_mass(grip, len(points)) if grip else None,
             forces=_checked_forces(forces),
+            obstacles=_checked_obstacles(obstacles),
+            objects=props,
+            fixed=checks.flags("masses.fixed", fixed, len(points), "mass"),
         )
         if terrain is not None and not self.ground.floor:
             raise InputError("ground.floor is false, so there is no terrain; remove one of the two")
@@ -159,13 +191,15 @@ class Model:
 
     @property
     def size(self) -> float:
-        """The mean rest length: the body's unit of length."""
-        return float(self.rest_length.mean()) if self.link_count else 1.0
+        """The mean rest length of the body's own links: its unit of length."""
+        lengths = self.rest_length[body_links(self)]
+        return float(lengths.mean()) if len(lengths) else 1.0
 
     @property
     def tempo(self) -> float:
         """The body's unit of time, to one digit: sqrt(size / gravity), or else its springs'."""
-        rate = self.gravity / self.size or self.stiffness.sum() / self.mass.sum()
+        springs = self.stiffness[body_links(self)].sum() / self.mass[body_masses(self)].sum()
+        rate = self.gravity / self.size or springs
         return float(f"{rate**-0.5:.0e}") if rate else 1.0
 
     def require_gait(self) -> Gait:
@@ -263,6 +297,16 @@ def wiring(model: Model) -> Wiring:
     return wiring_of(model.actuated, model.actuators)
 
 
+def _checked_obstacles(obstacles: Iterable[Obstacle]) -> tuple[Obstacle, ...]:
+    found = tuple(obstacles) if isinstance(obstacles, Iterable) else (obstacles,)
+    for each in found:
+        if not isinstance(each, Obstacle):
+            raise InputError(f"an obstacle is {each!r}; use a crawler_env.Obstacle")
+    if len(found) > MAX_OBSTACLES:
+        raise InputError(f"there are {len(found):,} obstacles; use {MAX_OBSTACLES:,} or fewer")
+    return found
+
+
 def _checked_forces(forces: Iterable[OwnForce]) -> tuple[OwnForce, ...]:
     named: dict[str, OwnForce] = {}
     for force in forces if isinstance(forces, Iterable) else [forces]:
@@ -276,6 +320,23 @@ def _checked_forces(forces: Iterable[OwnForce]) -> tuple[OwnForce, ...]:
             raise InputError(f"two forces are named {force.name!r}; give each its own function")
         named[force.name] = force
     return tuple(named.values())
+
+
+def body_masses(model: Model) -> Ints | slice:
+    """An index of those that are in no object."""
+    own = outside_objects(model.objects, model.mass_count) if model.objects else None
+    return slice(None) if own is None else np.flatnonzero(own)
+
+
+def body_links(model: Model) -> Ints | slice:
+    if not model.objects:
+        return slice(None)
+    return np.flatnonzero(outside_objects(model.objects, model.mass_count)[model.pairs].all(axis=1))
+
+
+def has_world(model: Model) -> bool:
+    """Whether anything but the ground has a place of its own."""
+    return bool(model.obstacles or model.objects or model.fixed.any())
 
 
 def require_plane(model: Model, tool: str) -> None:

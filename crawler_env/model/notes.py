@@ -2,28 +2,31 @@
 
 import numpy as np
 
-from crawler_env.checks import Ints
-from crawler_env.model.model import Model
+from crawler_env.model.model import Model, body_masses
+from crawler_env.model.pieces import pieces_of
+from crawler_env.model.solid import USUAL_SKIN
 
 _LARGEST_LIKELY_PHASE = 4 * np.pi
 
 
-def pieces_of(mass_count: int, pairs: Ints) -> Ints:
-    """(masses,): each mass's connected component, numbered in the order of their first masses."""
-    from scipy.sparse import coo_array, csgraph  # Late, since it slows start-up.
-
-    graph = coo_array((np.ones(len(pairs)), (pairs[:, 0], pairs[:, 1])), (mass_count, mass_count))
-    return csgraph.connected_components(graph, directed=False)[1].astype(np.int64)
-
-
 def notes_on(model: Model) -> list[str]:
-    notes, labels = [], pieces_of(model.mass_count, model.pairs)
-    if labels.any():
-        apart = np.flatnonzero(labels != np.bincount(labels).argmax())
+    notes, own = [], np.arange(model.mass_count)[body_masses(model)]
+    labels = pieces_of(model.mass_count, model.pairs)[own]
+    if np.ptp(labels):
+        apart = own[labels != np.bincount(labels).argmax()]
         named = ", ".join(map(str, apart[:8])) + (", ..." if len(apart) > 8 else "")
         notes.append(
-            f"the body is in {labels.max() + 1} pieces: no link joins mass {named} to the rest. "
+            f"the body is in {len(set(labels))} pieces: no link joins mass {named} to the rest. "
             "Its shift is the mean over all of them."
+        )
+    if model.objects and model.solid is None:
+        notes.append("the model has objects but no [solid], so the body passes through them.")
+    weight = float(model.mass[~model.fixed].sum() * model.gravity)
+    skin = model.solid.skin if model.solid else USUAL_SKIN * model.size
+    if (model.solid or model.obstacles) and weight > skin * model.ground.stiffness:
+        notes.append(
+            f"the whole weight would press one contact through its skin of {skin:.2g}; use a firm "
+            f"ground, or a ground.stiffness of {10 * weight / skin:.2g}."
         )
     # A wave along a long body has large phases too, but they are no whole numbers.
     phases = model.gait.phase if model.gait else np.zeros(0)

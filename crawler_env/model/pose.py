@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crawler_env.checks import Floats
-from crawler_env.model.model import Model
+from crawler_env.model.model import Model, body_masses
 
 # Below this share of the body's size, a horizontal offset gives no usable direction.
 UPRIGHT = 1e-6
@@ -50,10 +50,11 @@ def _rounded(value: float, doubt: float) -> str:
 def heading_mass(model: Model, positions: Floats | None = None) -> int | None:
     """The mass that the heading points to from mass 0: mass 1, or else the first that is not
     straight above or below mass 0, in the model or in `positions`. None if the model is planar or
-    has no such mass."""
+    has no such mass. Only the body's own masses count."""
     if model.planar:
         return None
     shapes = [model.positions] if positions is None else [model.positions, positions]
+    shapes = [each[body_masses(model)] for each in shapes]
     reach = np.min([np.linalg.norm(each[:, :2] - each[0, :2], axis=1) for each in shapes], axis=0)
     aside = np.flatnonzero(reach > UPRIGHT * model.size)
     return int(aside[0]) if len(aside) else None
@@ -67,6 +68,11 @@ def pose_of(positions: Floats, toward: int | None) -> Floats:
         span = positions[..., toward, :] - positions[..., 0, :]
         pose[..., 0] = np.arctan2(span[..., 1], span[..., 0])
     return pose
+
+
+def body_pose(model: Model, positions: Floats) -> Floats:
+    """As `pose_of`, for all of a model's masses. Its objects do not count."""
+    return pose_of(positions[..., body_masses(model), :], heading_mass(model))
 
 
 def wrapped(angle: Floats) -> Floats:

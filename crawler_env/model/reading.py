@@ -3,9 +3,10 @@
 import os
 import re
 import tomllib
+from collections.abc import Callable
 from importlib import resources
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import msgspec
 from msgspec import UNSET, Struct, UnsetType
@@ -14,7 +15,8 @@ from crawler_env import checks, files
 from crawler_env.errors import InputError
 from crawler_env.model.forces import OwnForce
 from crawler_env.model.model import Model
-from crawler_env.model.sections import KEYS, SECTIONS
+from crawler_env.model.obstacles import Obstacle
+from crawler_env.model.sections import KEYS, LISTS, SECTIONS
 
 FORMAT = 3
 MAX_FILE_BYTES = 32 * 2**20
@@ -25,6 +27,7 @@ _ENDLESS_KEY = re.compile(
 )
 
 ModelLike = Model | files.PathLike | dict[str, Any]
+Built = TypeVar("Built")
 
 
 class _Force(Struct):
@@ -35,7 +38,8 @@ class _Force(Struct):
 
 def _schema(table: str, *more: tuple[str, Any, bool]) -> type[Struct]:
     """It holds types alone. Defaults and ranges belong to the classes that Python users call."""
-    own = [(key.field, key.kind, key.required) for key in KEYS.values() if key.table == table]
+    keys = LISTS.get(table) or [key for key in KEYS.values() if key.table == table]
+    own = [(key.field, key.kind, key.required) for key in keys]
     fields: list[Any] = [
         (name, kind) if required else (name, kind | UnsetType, UNSET)
         for name, kind, required in (*own, *more)
@@ -43,11 +47,11 @@ def _schema(table: str, *more: tuple[str, Any, bool]) -> type[Struct]:
     return msgspec.defstruct(table, fields, kw_only=True)
 
 
-_TABLES = {name: _schema(name) for name in ("masses", "links", *SECTIONS)}
+_TABLES = {name: _schema(name) for name in ("masses", "links", *SECTIONS, *LISTS)}
 _FILE = _schema(
     "",
     ("format", float, True),
-    *((name, schema, name == "masses") for name, schema in _TABLES.items()),
+    *((name, list[each] if name in LISTS else each, False) for name, each in _TABLES.items()),  # type: ignore[valid-type]
     ("forces", dict[str, _Force], False),
 )
 _TYPE_WORDS = {"float": "a number", "int": "a whole number", "str": "text", "array": "a list",
@@ -68,11 +72,16 @@ def load_model(source: ModelLike) -> Model:
 
     A dict has a file's contents, as `crawler models --json` prints them.
     """
-    if isinstance(source, Model):
-        return source
+    return source if isinstance(source, Model) else read(source, _model_of)
+
+
+def read(
+    source: files.PathLike | dict[str, Any], build: Callable[[dict[str, Any]], Built]
+) -> Built:
+    """`build` gets the `Model`'s arguments that the file gives. An error names the file."""
     if isinstance(source, dict):
         files.check_format("the model", source.get("format"), FORMAT)
-        return _build(source, "crawler")
+        return build(_arguments(source))
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"model is {source!r}; use a Model, a bundled name or a file's path")
     bundled = source in bundled_models()
@@ -82,10 +91,15 @@ def load_model(source: ModelLike) -> Model:
             f"{source}: no such file or bundled model; check the path, or name a bundled one: "
             f"{checks.suggestion(path.stem, bundled_models())}"
         )
-    return parse_model(files.read_text(path, MAX_FILE_BYTES), str(source), path.stem)
+    text = files.read_text(path, MAX_FILE_BYTES)
+    return _parse(text, str(source), lambda given: build({"name": path.stem} | given))
 
 
-def parse_model(text: str, source: str, default_name: str = "crawler") -> Model:
+def parse_model(text: str, source: str) -> Model:
+    return _parse(text, source, _model_of)
+
+
+def _parse(text: str, source: str, build: Callable[[dict[str, Any]], Built]) -> Built:
     if _ENDLESS_KEY.search(text):
         raise InputError(f"{source}: a key has over a hundred parts; a model's have at most four")
     try:
@@ -97,36 +111,66 @@ def parse_model(text: str, source: str, default_name: str = "crawler") -> Model:
     if "format" in document:
         files.check_format(source, document["format"], FORMAT)
     try:
-        return _build(document, default_name)
+        return build(_arguments(document))
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
 
 
-def _build(document: dict[str, Any], default_name: str) -> Model:
+def _model_of(arguments: dict[str, Any]) -> Model:
+    if "positions" not in arguments:
+        raise InputError(
+            "masses is missing; add it (`crawler models triangle` prints a whole file), or use the "
+            "file as a `world`"
+        )
+    return Model(**with_sections(arguments))
+
+
+def _arguments(document: dict[str, Any]) -> dict[str, Any]:
     _refuse_unknown_keys(document, "", _FILE)
-    for name, schema in _TABLES.items():
-        if isinstance(document.get(name), dict):
-            _refuse_unknown_keys(document[name], name, schema)
-    forces = document.get("forces")
-    for name, table in forces.items() if isinstance(forces, dict) else ():
-        if isinstance(table, dict):
-            _refuse_unknown_keys(table, f"forces.{name}", _Force)
+    tables = [(name, document.get(name), schema) for name, schema in _TABLES.items()]
+    if isinstance(forces := document.get("forces"), dict):
+        tables += [(f"forces.{name}", table, _Force) for name, table in forces.items()]
+    for name, given, schema in tables:
+        if name in LISTS and isinstance(given, dict):
+            raise InputError(f"[{name}] has single brackets; begin each of them with [[{name}]]")
+        for table in given if isinstance(given, list) else [given]:
+            if isinstance(table, dict):
+                _refuse_unknown_keys(table, name, schema)
     try:
-        fields = msgspec.to_builtins(msgspec.convert(document, _FILE))
+        fields: dict[str, Any] = msgspec.to_builtins(msgspec.convert(document, _FILE))
     except msgspec.ValidationError as error:
         raise InputError(_in_plain_words(str(error))) from None
     del fields["format"]
-    fields |= fields.pop("masses") | fields.pop("links", {})
+    masses, links = fields.pop("masses", {}), fields.pop("links", {})
+    return {**fields, **masses, **links}
+
+
+def with_sections(given: dict[str, Any]) -> dict[str, Any]:
+    """With objects in place of a file's tables."""
+    fields = dict(given)
     fields |= {name: part(**fields[name]) for name, part in SECTIONS.items() if name in fields}
     fields["forces"] = [OwnForce(name, **own) for name, own in fields.get("forces", {}).items()]
-    return Model(**{"name": default_name} | fields)
+    fields["obstacles"] = [_obstacle(*each) for each in enumerate(fields.get("obstacles", ()))]
+    objects = fields.get("objects", ())
+    fields["objects"] = {each["name"]: each["masses"] for each in objects}
+    if len(fields["objects"]) < len(objects):
+        raise InputError("two objects have one name; give each its own")
+    return fields
+
+
+def _obstacle(index: int, table: dict[str, Any]) -> Obstacle:
+    try:
+        return Obstacle(**table)
+    except InputError as error:
+        raise InputError(f"in obstacles[{index}], {error}") from None
 
 
 def _refuse_unknown_keys(table: dict[str, Any], name: str, schema: type[Struct]) -> None:
     for key in table:
         if key in schema.__struct_fields__:
             continue
-        homes = [f"under [{other}]" for other in _TABLES if key in _TABLES[other].__struct_fields__]
+        tables = [other for other in _TABLES if other not in LISTS]
+        homes = [f"under [{other}]" for other in tables if key in _TABLES[other].__struct_fields__]
         if key in _FILE.__struct_fields__:
             homes.append("above the first table")
         cure = (

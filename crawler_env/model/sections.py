@@ -8,6 +8,9 @@ from crawler_env.model.gait import Gait
 from crawler_env.model.grip import Grip
 from crawler_env.model.ground import Ground
 from crawler_env.model.keys import NUMBERS, Key
+from crawler_env.model.obstacles import Obstacle
+from crawler_env.model.pieces import OBJECT_KEYS
+from crawler_env.model.solid import Solid
 from crawler_env.model.surroundings import Noise, Terrain
 
 SECTIONS: dict[str, Any] = {
@@ -18,8 +21,12 @@ SECTIONS: dict[str, Any] = {
     "terrain": Terrain,
     "noise": Noise,
     "fluid": Fluid,
+    "solid": Solid,
 }
 """The model's attribute of each name holds one of these, whose `KEYS` make its table."""
+
+LISTS = {"obstacles": Obstacle.KEYS, "objects": OBJECT_KEYS}
+"""A file may have any number of these tables."""
 
 STAND_INS = {"terrain": Terrain(), "noise": Noise(0.0)}
 """A model that lacks one of these tables still has its constants, which then have no effect."""
@@ -33,6 +40,7 @@ _OWN_KEYS = (
         "[x, y, z] of each mass, numbered from 0. z is up from the ground.",
         list[tuple[float, float, float]], required=True),
     Key("masses.mass", "positive", "One number, or one for each mass.", NUMBERS, "mass"),
+    Key("masses.fixed", None, "A fixed mass does not move.", _FLAGS, "mass", since=3),
     Key("links.pairs", None, "The two masses that each link joins.", list[tuple[float, float]],
         required=True),
     Key("links.stiffness", "non-negative",

@@ -12,6 +12,7 @@ from crawler_env.model.actuators import grouped_links
 from crawler_env.model.forces import OwnForce
 from crawler_env.model.keys import Key
 from crawler_env.model.model import Model, link_lengths
+from crawler_env.model.pieces import outside_objects
 from crawler_env.model.sections import KEYS, SECTIONS
 
 _LONGEST_ROW = 80
@@ -25,14 +26,15 @@ def save_model(model: Model, path: files.PathLike) -> None:
 def model_text(model: Model) -> str:
     """In the oldest format that can hold the model, so that older versions read it if they can."""
     values = {key: value for key in KEYS.values() if (value := _written(model, key)) is not None}
-    version = max([key.since for key in values] + [3] * len(model.forces))
+    more = [line for each in model.forces for line in _force(each)] + _listed(model)
+    version = max([key.since for key in values] + [3] * bool(more))
     lines, table = [f"format = {version}"], ""
     for key, value in values.items():
         lines += ["", f"[{key.table}]"] if key.table != table else []
         lines += [f"# {line}" for line in key.comment.splitlines()]
         lines.append(f"{key.field} = {_literal(value)}")
         table = key.table
-    return "\n".join([*lines, *(line for each in model.forces for line in _force(each))]) + "\n"
+    return "\n".join([*lines, *more]) + "\n"
 
 
 def _written(model: Model, key: Key) -> Any:
@@ -42,9 +44,10 @@ def _written(model: Model, key: Key) -> Any:
     if key.key == "links.rest_length":
         usual: Any = link_lengths("masses.positions", model.positions, model.pairs)
     elif key.key == "links.actuated":
-        usual = grouped_links(model.actuators, model.link_count) if model.actuators else True
+        own = outside_objects(model.objects, model.mass_count)[model.pairs].any(axis=1)
+        usual = grouped_links(model.actuators, model.link_count) if model.actuators else own
     else:  # What a later format added to a table that every model has
-        usual = {"links": 0, "ground": True}.get(key.table) if key.since > 1 else None
+        usual = {"masses": 0, "links": 0, "ground": True}.get(key.table) if key.since > 1 else None
     if value is None or (usual is not None and np.all(value == usual)):
         return None
     return _shortest(value) if key.per and key.table in ("masses", "links", "grip") else value
@@ -60,6 +63,16 @@ def _force(force: OwnForce) -> list[str]:
     lines = ["", f"[{table}]", f"on = {_literal(force.on)}", f"formula = {formula}"]
     constants = force.constants.items()
     return lines + [f"constants.{named(name)} = {_literal(value)}" for name, value in constants]
+
+
+def _listed(model: Model) -> list[str]:
+    tables = [("obstacles", vars(each)) for each in model.obstacles]
+    tables += [("objects", {"name": name, "masses": own}) for name, own in model.objects.items()]
+    lines = []
+    for name, table in tables:
+        given = {key: 1 * x if key == "voxels" else x for key, x in table.items() if x is not None}
+        lines += ["", f"[[{name}]]", *(f"{key} = {_literal(x)}" for key, x in given.items())]
+    return lines
 
 
 def _shortest(values: NDArray[Any]) -> Any:

@@ -1,4 +1,4 @@
-"""How a mass meets the ground over one step. This is the one force that the step treats by hand.
+"""How a particle meets a surface over one step. This is the one law that the step treats by hand.
 
 A damper `G` acts on the velocity `u + θ dt a`, which adds the inertia `θ dt G` to the mass. θ = 1/2
 is second order, but reverses a velocity once `dt G / m` passes 2. From there on θ grows toward 1,
@@ -11,13 +11,20 @@ import numpy as np
 
 from crawler_env.compiled.tracing import TINY, Real, only_where
 from crawler_env.compiled.vectors import ZERO, Vector
-from crawler_env.physics.instant import Instant
-from crawler_env.physics.term import Force
 from crawler_env.physics.terms import ground as laws
-from crawler_env.physics.terms.grip import Axis, GripTerm
-from crawler_env.physics.terms.ground import GroundTerm, Law, Touch
+from crawler_env.physics.terms.grip import Axis
+from crawler_env.physics.terms.ground import Law, Touch
 
 _GRIP_ITERATIONS = 2
+
+
+class Particle(NamedTuple):
+    """A mass over the ground, or two features as they move against each other."""
+
+    mass: Real
+    velocity: Vector
+    dt: Real
+    lag: Real
 
 
 class Damper(NamedTuple):
@@ -66,7 +73,7 @@ def _pace_with_grip(law: Law, pace: Real, free: Vector, brakes: Vector) -> Real:
 
 
 def _slip_dampers(
-    now: Instant, law: Law, strength: Real, axis: Axis | None, sliding: Vector, force: Vector
+    now: Particle, law: Law, strength: Real, axis: Axis | None, sliding: Vector, force: Vector
 ) -> tuple[Damper, Damper]:
     """Across the axis and along it. They have the force of friction at the step's own slip speed.
 
@@ -93,14 +100,12 @@ def _slip_dampers(
 
 
 class Contact:
-    """The ground's answer to the other forces. `acceleration` is f / D, with D = m + θ dt G."""
+    """The surface's answer to the other forces. `acceleration` is f / D, with D = m + θ dt G."""
 
     def __init__(
-        self, now: Instant, ground: GroundTerm, grip: GripTerm | None, force: Vector
+        self, now: Particle, law: Law, touch: Touch, axis: Axis | None, force: Vector
     ) -> None:
-        self._now, self._ground = now, ground
-        law, touch = ground.law(now), ground.touch(now)
-        self._normal, self._axis = touch.normal, grip.axis(now) if grip else None
+        self._now, self._law, self._normal, self._axis = now, law, touch.normal, axis
         sliding, rising = now.velocity.split(touch.normal)
         along, across = force.split(touch.normal)
         lifting = self._lift(law, touch, rising, across)
@@ -138,10 +143,12 @@ class Contact:
         dampers = self._slip, self._axial, self._bounce
         return self._scaled(force, *(time * (1.0 / (self._now.mass + x.inertia)) for x in dampers))
 
-    def applied(self, acceleration: Vector) -> list[Force]:
-        """The forces that the step applies. Under a stuck foot, the law at the read-out velocity
-        would be far from them."""
-        now, law = self._now, self._ground.law(self._now)
+    def applied(self, acceleration: Vector) -> tuple[Real, Real, Vector]:
+        """The spring's push, the whole normal force and the slip force that the step applies.
+
+        Under a stuck foot, the law at the read-out velocity would be far from them.
+        """
+        now, law = self._now, self._law
         drags, inertias = zip(self._slip, self._axial, self._bounce, strict=True)
         started = now.lag / (0.5 * now.dt)
         resisted = self._scaled(now.velocity, *drags) + started * self._scaled(
@@ -154,17 +161,14 @@ class Contact:
             if law.options.coulomb:
                 limit = law.friction * normal * (self._axis.strongest if self._axis else 1.0)
                 slip = np.minimum(limit / np.maximum(slip.norm(), TINY), 1.0) * slip
-        return self._ground.booked(now, self._push, normal, slip)
+        return self._push, normal, slip
 
 
 class NoContact:
     """In place of a `Contact`, where there is no floor."""
 
-    def __init__(self, now: Instant, force: Vector) -> None:
+    def __init__(self, now: Particle, force: Vector) -> None:
         self._mass, self.acceleration = now.mass, force / now.mass
 
     def divided(self, force: Vector, time: Real) -> Vector:
         return Vector(*time / self._mass * force)
-
-    def applied(self, acceleration: Vector) -> list[Force]:
-        return []

@@ -5,11 +5,14 @@ from collections import defaultdict
 from crawler_env.compiled.layout import Field, Writes
 from crawler_env.compiled.tracing import Real, rounded, total
 from crawler_env.compiled.vectors import ZERO, Vector
+from crawler_env.physics.collisions import Felt
+from crawler_env.physics.contact import Contact
 from crawler_env.physics.instant import LINK, MASS, Instant
 from crawler_env.physics.recipe import Recipe
 from crawler_env.physics.step import IMPLICIT, accelerate
 from crawler_env.physics.term import Force, energy_of, power_of
 from crawler_env.physics.terms.ground import GroundTerm
+from crawler_env.physics.terms.solid import SolidTerm
 
 POSITION, VELOCITY, CONTACT_FORCE = (
     Field("readings", name, MASS, 3) for name in ("position", "velocity", "contact_force")
@@ -26,10 +29,13 @@ def is_flow(account: str) -> bool:
 
 
 def _now(recipe: Recipe) -> tuple[Instant, list[Force]]:
-    """With velocities that are level with the positions; and the ground's forces in the step."""
-    now = recipe.instant()
-    acceleration, contact = accelerate(recipe, now)
-    return now.but(velocity=now.velocity + now.lag * acceleration), contact.applied(acceleration)
+    """With velocities that are level with the positions; and the implicit forces in the step."""
+    now, ground = recipe.instant(), recipe.find(GroundTerm)
+    acceleration, contact, collisions = accelerate(recipe, now)
+    applied = collisions.applied() if collisions else []
+    if ground and isinstance(contact, Contact):
+        applied += ground.booked(now, *contact.applied(acceleration))
+    return now.but(velocity=now.velocity + now.lag * acceleration), applied
 
 
 def velocity_now(recipe: Recipe) -> Vector:
@@ -37,24 +43,38 @@ def velocity_now(recipe: Recipe) -> Vector:
 
 
 def measure_motion(recipe: Recipe) -> Writes:
-    (now, of_ground), ground = _now(recipe), recipe.find(GroundTerm)
+    (now, of_contact), ground = _now(recipe), recipe.find(GroundTerm)
+    if solid := recipe.find(SolidTerm):
+        of_contact += solid.forces(now)
     centre = total(now.position.z, MASS) / total(1.0, MASS)
     return (
         POSITION.write(now.position)
         | VELOCITY.write(now.velocity)
-        | CONTACT_FORCE.write(sum((force.on_masses for force in of_ground), ZERO))
+        | CONTACT_FORCE.write(sum((force.on_masses for force in of_contact), ZERO))
         | CLEARANCE.write(-ground.touch(now).sunk if ground else now.position.z - centre)
         | LENGTH.write(now.length)
         | REST.write(now.rest)
     )
 
 
+def felt(recipe: Recipe) -> dict[str, Felt]:
+    """By domain: each mass on the ground, and each kind of pair."""
+    now, ground = recipe.instant(), recipe.find(GroundTerm)
+    acceleration, contact, collisions = accelerate(recipe, now)
+    found = {MASS: Felt(ZERO, ZERO, ZERO, 0.0, 0.0)}
+    if ground and isinstance(contact, Contact):
+        (_, normal, slip), touch = contact.applied(acceleration), ground.touch(now)
+        force = slip + normal * touch.normal
+        found[MASS] = Felt(now.position, touch.normal, force, 0.0, touch.depth)
+    return found | (collisions.felt() if collisions else {})
+
+
 def measure_ledger(recipe: Recipe) -> Writes:
     """Each account's energy, or the rate at which it grows."""
-    now, of_ground = _now(recipe)
+    now, of_contact = _now(recipe)
     accounts: dict[str, Real] = defaultdict(float, dict.fromkeys(ENERGIES + FLOWS, 0.0))
     accounts["kinetic"] = total(0.5 * now.mass * now.velocity.dot(now.velocity), MASS)
-    for force in recipe.forces(now, without=IMPLICIT) + of_ground:
+    for force in recipe.forces(now, without=IMPLICIT) + of_contact:
         if force.account is None:
             continue
         if not is_flow(force.account):

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crawler_env.checks import Floats
+from crawler_env.compiled.tracing import Real
 from crawler_env.errors import InputError
 from crawler_env.model.constants import constant_values, constants_of
 from crawler_env.model.keys import Key
@@ -14,6 +15,7 @@ from crawler_env.model.model import Model
 from crawler_env.physics.instant import Instant
 from crawler_env.physics.term import Force, Term
 from crawler_env.physics.terms.cable import CableTerm
+from crawler_env.physics.terms.fixed import IS_FREE, FixedTerm
 from crawler_env.physics.terms.fluid import FluidTerm
 from crawler_env.physics.terms.gravity import GravityTerm
 from crawler_env.physics.terms.grip import GripTerm
@@ -21,6 +23,7 @@ from crawler_env.physics.terms.ground import GroundTerm
 from crawler_env.physics.terms.link import LinkTerm
 from crawler_env.physics.terms.noise import NoiseTerm
 from crawler_env.physics.terms.own import OwnTerm
+from crawler_env.physics.terms.solid import SolidTerm
 
 TERMS: tuple[type[Term], ...] = (
     GravityTerm,
@@ -30,6 +33,8 @@ TERMS: tuple[type[Term], ...] = (
     GripTerm,
     NoiseTerm,
     FluidTerm,
+    SolidTerm,
+    FixedTerm,
     OwnTerm,
 )
 PAPERS_TERMS = (GravityTerm, LinkTerm, GroundTerm)
@@ -54,6 +59,10 @@ class Recipe(NamedTuple):
 
     def find(self, kind: type[Kind]) -> Kind | None:
         return next((term for term in self.terms if isinstance(term, kind)), None)
+
+    def free(self) -> Real:
+        """0 for a fixed mass, and else 1."""
+        return IS_FREE.read() if self.find(FixedTerm) else 1.0
 
 
 def tables_of(model: Model, recipe: Recipe) -> dict[str, ArrayLike]:

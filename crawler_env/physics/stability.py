@@ -46,14 +46,14 @@ class StepBounds:
 
     def stable(self, constants: Mapping[str, Floats]) -> Floats:
         """A stable step for each crawler: dt² (damping rate² + frequency²) < 4 is enough."""
-        damping, stiffness = self._rates(constants)
-        fastest = np.hypot(damping, np.sqrt(stiffness))
+        damping, stiffness, rare, _ = self._rates(constants)
+        fastest = np.hypot(damping, np.sqrt(stiffness + rare))
         return np.asarray(2 * _POSE_MARGIN / np.maximum(fastest, 1e-300))
 
     def accurate(self, constants: Mapping[str, Floats]) -> Floats:
         """A step for each crawler that resolves its dampers, and its springs 30 times a swing."""
-        (damping, stiffness), ground = self._rates(constants), self._model.ground
-        fastest = np.maximum(damping / 0.6, np.sqrt(stiffness) / 0.2)
+        (damping, stiffness, _, pace), ground = self._rates(constants), self._model.ground
+        fastest = np.maximum(np.maximum(damping / 0.6, np.sqrt(stiffness) / 0.2), pace)
         # A ground that never pulls is meant to be firm, and then sets the scale of time itself.
         pushes = {**self._own, **constants}["ground.stiffness"][:, 0] > 0
         firm = pushes & (ground.floor and not ground.pulls)

@@ -19,13 +19,15 @@ from crawler_env.compiled.derivatives import tangents
 from crawler_env.compiled.layout import Field, Writes
 from crawler_env.compiled.tracing import Real, Traced, rounded
 from crawler_env.compiled.vectors import ZERO, Vector
-from crawler_env.physics import instant
-from crawler_env.physics.contact import Contact, NoContact
+from crawler_env.physics import instant, movers
+from crawler_env.physics.collisions import Collisions
+from crawler_env.physics.contact import Contact, NoContact, Particle
 from crawler_env.physics.instant import LINK, Instant
 from crawler_env.physics.recipe import Recipe
 from crawler_env.physics.term import Force, net_force
 from crawler_env.physics.terms.grip import GripTerm
 from crawler_env.physics.terms.ground import GroundTerm
+from crawler_env.physics.terms.solid import SolidTerm
 
 TARGET = Field("targets", "target", LINK)
 # The gait adds these two, times the cosine and the sine of its phase, to a link's rest length.
@@ -48,6 +50,17 @@ IMPLICIT = (GroundTerm, GripTerm)
 class Kick(NamedTuple):
     acceleration: Vector
     contact: Contact | NoContact
+    collisions: Collisions | None
+
+
+def _on_ground(recipe: Recipe, now: Instant, force: Vector) -> Contact | NoContact:
+    ground, grip = recipe.find(GroundTerm), recipe.find(GripTerm)
+    particle = Particle(now.mass, now.velocity, now.dt, now.lag)
+    if ground is None:
+        return NoContact(particle, force)
+    touch = ground.touch(now)
+    axis = grip.bearing(now).axis(touch.normal) if grip else None
+    return Contact(particle, ground.law(now), touch, axis, force)
 
 
 def accelerate(recipe: Recipe, now: Instant, old_rest: Real = None) -> Kick:
@@ -60,17 +73,23 @@ def accelerate(recipe: Recipe, now: Instant, old_rest: Real = None) -> Kick:
             for side in (now, now.but(rest=old_rest))
         )
         forces.append(Force(None, tension=now.lag / (now.lag + 0.5 * now.dt) * (old - new)))
-    force, ground = net_force(now, forces), recipe.find(GroundTerm)
-    contact = (
-        Contact(now, ground, recipe.find(GripTerm), force) if ground else NoContact(now, force)
-    )
-    acceleration = contact.acceleration
+    force, free = net_force(now, forces), recipe.free()
+    contact, collisions = (alone := _on_ground(recipe, now, force)), None
+    if solid := recipe.find(SolidTerm):
+
+        def respond(more: Vector) -> Vector:
+            return Vector(*free * (alone.acceleration + alone.divided(more, 1.0)))
+
+        collisions = Collisions(now, solid, recipe.find(GripTerm), free, respond)
+        # The ground has the last word, or a foot that sticks could never be dragged loose.
+        contact = _on_ground(recipe, now, force + collisions.force)
+    acceleration = free * contact.acceleration
     # Horner's rule. Without the R² term, the small parts of a shift have thrice the error.
     for share in (1 / 3, 1 / 2):
         pairs = zip(now.velocity, acceleration, strict=True)
         change = Vector(*tangents(force, {u: a for u, a in pairs if isinstance(u, Traced)}))
-        acceleration = contact.acceleration + contact.divided(change, share * now.dt)
-    return Kick(acceleration, contact)
+        acceleration = free * (contact.acceleration + contact.divided(change, share * now.dt))
+    return Kick(acceleration, contact, collisions)
 
 
 def gait_rest(now: Instant, cos: Real, sin: Real) -> Real:
@@ -87,9 +106,8 @@ def drive(recipe: Recipe, mode: Mode, first: bool) -> tuple[Vector, Writes]:
     now = before
     if first:
         now = before.but(rest=gait_rest(before, cos, sin) if mode is GAIT else TARGET.read())
-    acceleration, _ = accelerate(
-        recipe, now, before.rest if first and mode is not SAMPLED else None
-    )
+    old_rest = before.rest if first and mode is not SAMPLED else None
+    acceleration, _, collisions = accelerate(recipe, now, old_rest)
     writes = instant.TIME.write(now.time + now.dt) | instant.LAG.write(0.5 * now.dt)
     writes |= instant.REST.write(now.rest)
     if mode is GAIT:
@@ -98,6 +116,9 @@ def drive(recipe: Recipe, mode: Mode, first: bool) -> tuple[Vector, Writes]:
         tick_cos, tick_sin = GAIT_TICK.read()
         phase = cos * tick_cos - sin * tick_sin, sin * tick_cos + cos * tick_sin
         writes |= instant.GAIT_PHASE.write(phase) | instant.REST.write(gait_rest(now, *phase))
+    if collisions and any(pairs.movers for pairs in collisions.pairs):
+        share, (force, torque) = now.lag / now.dt + 0.5, collisions.on_movers
+        writes |= movers.LOAD.write((*share * force, *share * torque))
     for term in recipe.terms:
         writes |= term.updates(now)
     return acceleration, writes

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from crawler_env.checks import Floats
 from crawler_env.compiled.layout import Writes
-from crawler_env.compiled.tracing import Real, total
+from crawler_env.compiled.tracing import BODY, Real, total
 from crawler_env.compiled.vectors import ZERO, Vector, scatter
 from crawler_env.model.model import Model
 from crawler_env.physics.instant import FIRST, LINK, MASS, SECOND, Instant
@@ -18,9 +18,10 @@ from crawler_env.physics.instant import FIRST, LINK, MASS, SECOND, Instant
 class Force(NamedTuple):
     """One part of a term's force, and its `account` in the ledger.
 
-    With a `potential`, for each mass or link, the account is that energy. With none, it gets the
-    force's work, and its name ends in `_work`, or in `_loss` for the opposite sign. If the force
-    rubs on something that moves, with the velocity `carrier`, that does the rest as outside work.
+    With a `potential`, for each mass or link or for the body, the account is that energy. With
+    none, it gets the force's work, and its name ends in `_work`, or in `_loss` for the opposite
+    sign. If the force rubs on something that moves, with the velocity `carrier`, that does the rest
+    as outside work.
     """
 
     account: str | None
@@ -32,10 +33,16 @@ class Force(NamedTuple):
 
 
 class Rates(NamedTuple):
-    """Bounds for each crawler: a rate of decay, and the square of an angular frequency."""
+    """Bounds for each crawler: a rate of decay, and the square of an angular frequency.
+
+    `rare` is stiffness that the step must survive but need not resolve. `pace` is the least number
+    of steps in a unit of time that the default step should give.
+    """
 
     damping: Any = 0.0
     stiffness: Any = 0.0
+    rare: Any = 0.0
+    pace: Any = 0.0
 
 
 RateBound = Callable[[Mapping[str, Floats]], Rates]
@@ -79,7 +86,7 @@ def net_force(now: Instant, forces: list[Force]) -> Vector:
 
 def energy_of(forces: list[Force]) -> Real:
     potentials = [force.potential for force in forces if force.potential is not None]
-    return sum(total(each, each.domain) for each in potentials)
+    return sum(each if each.domain == BODY else total(each, each.domain) for each in potentials)
 
 
 def power_of(force: Force, velocity: Vector, rate: Real) -> Real:

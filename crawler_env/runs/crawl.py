@@ -12,7 +12,7 @@ from crawler_env.checks import Floats
 from crawler_env.errors import InputError
 from crawler_env.model.gait import SETTLING_TIME
 from crawler_env.model.model import Model
-from crawler_env.model.pose import PhaseShift, compose, heading_mass, pose_of, shift_between
+from crawler_env.model.pose import PhaseShift, body_pose, compose, shift_between
 from crawler_env.physics.stability import choose_dt, steps_in
 from crawler_env.runs.convergence import (
     SHIFT_TOLERANCE,
@@ -94,8 +94,7 @@ class Crawling:
     """Follows the gait period by period, and keeps the shifts even if a watcher stops the run."""
 
     def __init__(self, run: Run, tolerance: float = SHIFT_TOLERANCE) -> None:
-        self.run, self._toward = run, heading_mass(run.model)
-        self._tolerance, self._repeats = tolerance, False
+        self.run, self._tolerance, self._repeats = run, tolerance, False
         self.shifts: list[Floats] = []
 
     @property
@@ -115,11 +114,11 @@ class Crawling:
     def crawl(self, periods: int | None, *, endless: bool = False) -> Crawl:
         """Go on for `periods`, or until the gait has converged, or with no end."""
         run = self.run
-        pose = pose_of(run.positions, self._toward)
+        pose = body_pose(run.model, run.positions)
         state = reduced_states(run.engine, self._period())
         while len(self.shifts) < (periods or (math.inf if endless else MAX_PERIODS)):
             steps = self._one_period()
-            pose, previous = pose_of(run.positions, self._toward), pose
+            pose, previous = body_pose(run.model, run.positions), pose
             state, before = reduced_states(run.engine, self._period()), state
             self._repeats = bool(state_repeats(before, state, run.model, self._period())[0])
             self.last_state = run.positions, run.engine.velocities.reshape(-1, 3)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -90,7 +91,8 @@ class Run:
     def trajectory(self) -> Trajectory | None:
         if self._record is None:
             return None
-        return self._record.trajectory(self.engine.name, self.engine.dt)
+        found = self._record.trajectory(self.engine.name, self.engine.dt)
+        return replace(found, passed_through=bool(self.engine.core.blocks.passed_through()[0]))
 
     @contextmanager
     def keeping_record(self) -> Iterator[None]:

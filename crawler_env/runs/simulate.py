@@ -1,6 +1,7 @@
 """The one-call way to a trajectory."""
 
 from contextlib import ExitStack
+from typing import cast
 
 from numpy.typing import ArrayLike
 
@@ -83,4 +84,4 @@ def simulate(
                 run.follow_gait(steps)
             else:
                 run.follow(control, steps, steps_per_action)
-        return recorder.trajectory(engine.name, engine.dt)
+        return cast(Trajectory, run.trajectory())

@@ -15,7 +15,7 @@ from crawler_env import checks, files
 from crawler_env.checks import Floats
 from crawler_env.errors import InputError
 from crawler_env.model.model import Model
-from crawler_env.model.pose import PhaseShift, heading_mass, pose_of, shift_between
+from crawler_env.model.pose import PhaseShift, body_pose, shift_between
 from crawler_env.model.reading import parse_model
 from crawler_env.model.writing import model_text
 from crawler_env.physics.measure import is_flow
@@ -77,7 +77,8 @@ def ledger_of(accounts: Mapping[str, Floats]) -> Ledger:
 class Trajectory:
     """Samples of one run. Vectors are (samples, masses, 3), and rest lengths (samples, links).
 
-    `times` are gait time, so any settling that was recorded lies before 0.
+    `times` are gait time, so any settling that was recorded lies before 0. `passed_through`
+    says that a mass or a link went through a surface, so that the run is not to be trusted.
     """
 
     model: Model
@@ -89,6 +90,7 @@ class Trajectory:
     contact_forces: Floats = field(repr=False)
     rest_lengths: Floats = field(repr=False)
     energy: Ledger = field(repr=False)
+    passed_through: bool = field(default=False, repr=False)
 
     def __len__(self) -> int:
         return len(self.times)
@@ -96,7 +98,7 @@ class Trajectory:
     @property
     def poses(self) -> Floats:
         """(samples, 3): heading, x and y. The heading is unwrapped, so it counts whole turns."""
-        poses = pose_of(self.positions, heading_mass(self.model))
+        poses = body_pose(self.model, self.positions)
         poses[:, 0] = np.unwrap(poses[:, 0])
         return poses
 
@@ -119,6 +121,7 @@ class Trajectory:
         arrays |= vars(self.energy)
         further = [name for name in vars(self.energy) if name not in LEDGER_NAMES]
         header |= {"accounts": further} if further else {}
+        header |= {"passed_through": True} if self.passed_through else {}
         version = FORMAT if further else 1  # So that older versions read it if they can
         if target.suffix.lower() == ".npz":
             files.write_archive(target, _KIND, version, header, arrays)
@@ -194,5 +197,6 @@ def _assembled(
         times=times,
         rest_lengths=field_of("rest_lengths", model.link_count),
         energy=ledger_of({name: field_of(name) for name in _accounts(header)}),
+        passed_through=bool(header.get("passed_through")),
         **{name: field_of(name, model.mass_count, 3) for name in _VECTOR_PREFIXES},
     )

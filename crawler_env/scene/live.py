@@ -41,7 +41,9 @@ def sliders_for(run: Run, speed: float, gait: bool) -> dict[str, Slider]:
         sliders["amplitude"] = Slider(min(widest, 0.0), max(widest, 0.0), epsilon)
         shortest = min(period, max(period / 4, _LEAST_STEPS_PER_PERIOD * dt))
         sliders["period"] = Slider(shortest, 5 * period, period)
-    if model.ground.floor and getattr(run.engine, "contact", "smooth") == "smooth":
+    if (model.ground.floor or model.solid or model.obstacles) and getattr(
+        run.engine, "contact", "smooth"
+    ) == "smooth":
         stiffness = model.ground.stiffness
         hardest = _stiffest_ground(model, run, 10 * stiffness or 100.0)
         sliders["ground stiffness"] = Slider(stiffness / 4, hardest, stiffness)

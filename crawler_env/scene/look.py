@@ -6,8 +6,10 @@ from collections import deque
 import numpy as np
 
 from crawler_env.checks import Floats
-from crawler_env.model.model import Model
+from crawler_env.model.cells import outside_of
+from crawler_env.model.model import Model, body_links, body_masses, has_world
 from crawler_env.physics.terrain import ground_height
+from crawler_env.scene.scenery import Scenery, Tiles
 from crawler_env.scene.snapshot import Snapshot
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart. Yellow is too pale for lines.
@@ -23,12 +25,15 @@ SQUEEZED, RELAXED, STRETCHED = map(rgb, (COLOURS[0], "#A6A8AB", COLOURS[1]))
 FORCE, TRAIL, GOAL = map(rgb, (COLOURS[2], COLOURS[3], COLOURS[4]))
 WATER, SPECK = map(rgb, ("#E4EEF2", "#8FB0BF"))
 MASS, PASSIVE = map(rgb, ("#3C4450", "#5A5248"))
+STONE, OBJECT = map(rgb, ("#C9C4BA", "#B9852F"))
+LINK_RADIUS = 0.022  # Body sizes
 
 FIELD_OF_VIEW = math.radians(35)
 TRAIL_POINTS = 300
 _FULL_COLOUR_STRAIN, _CABLE_SHADE = 0.3, 0.75
 # Each kind of link's width, as a share of an actuator's
 KIND_WIDTHS = {"actuator": 1.0, "passive link": 0.6, "driven cable": 0.3, "passive cable": 0.3}
+KIND_WIDTHS |= {"object": 0.6}
 _CROWD = 150  # With more links than this, what lies behind other parts fades.
 _GRID_REACH = 12  # Cells each way
 _PIECES_ON_TERRAIN = 3
@@ -42,6 +47,7 @@ def palette() -> Floats:
     for ink in (SQUEEZED, STRETCHED):
         ramps += [(RELAXED, ink, 12), (0.75 * RELAXED, 0.75 * ink, 12), (0.75 * ink, SOIL, 7)]
     ramps += [(0.75 * PASSIVE, SOIL, 12), (RELAXED, BACKGROUND, 6), (SPECK, WATER, 6)]
+    ramps += [(0.55 * STONE, 1.08 * STONE, 14), (0.75 * OBJECT, STONE, 6), (OBJECT, BACKGROUND, 4)]
     ramps += [(ink, SOIL, 6) for ink in (FORCE, TRAIL, GOAL)]
     return np.vstack([np.linspace(*ramp) for ramp in ramps])
 
@@ -50,20 +56,28 @@ class Look:
     """How one model is drawn, and the trail that it has left so far."""
 
     def __init__(self, model: Model) -> None:
-        self.model = model
-        centred = model.positions - model.positions.mean(axis=0)
+        self.model, self.scenery, body = model, Scenery(model), model.positions[body_masses(model)]
+        self._body, centred = body_masses(model), body - body.mean(axis=0)
         self.extent = max(float(np.linalg.norm(centred, axis=1).max()), 0.6 * model.size)
         # What the camera keeps in view
         self.reach = max(1.05 * self.extent + 0.45 * model.size, 1.2 * self.extent)
-        tallness = float(np.ptp(model.positions[:, 2]))
+        self.reach *= 1.25 if has_world(model) else 1.0
+        tallness = float(np.ptp(body[:, 2]))
         self.crowded = model.link_count > _CROWD
         # A long, sparse body is drawn thicker, or it would fade to hairlines.
         stoutness = 1.0 if self.crowded else np.clip(self.extent / (2.5 * model.size), 1.0, 2.0)
         self.radius = float(0.065 * model.size * stoutness)
-        self.kinds = 2 * model.cable + ~model.actuated  # Indices into KIND_WIDTHS
+        self.kinds = np.full(model.link_count, len(KIND_WIDTHS) - 1)  # Indices into KIND_WIDTHS
+        self.kinds[body_links(model)] = (2 * model.cable + ~model.actuated)[body_links(model)]
         self.widths = stoutness * np.array(list(KIND_WIDTHS.values()))[self.kinds]
+        if model.solid:  # What can touch is drawn as thick as it is.
+            code, self.radius = (model.mass_count, 1), 1.15 * model.solid.skin
+            outer = np.isin(np.sort(model.pairs) @ code, outside_of(model).links @ code)
+            self.widths[outer & ~model.cable] = model.solid.skin / (LINK_RADIUS * model.size)
+        self.mass_colours = np.tile(0.7 * OBJECT, (model.mass_count, 1))
+        self.mass_colours[self._body], self.mass_colours[model.fixed] = MASS, 0.55 * STONE
         self._aim = max(0.4 * model.size, 0.5 * tallness - 0.1 * model.size)
-        feet = np.sum(model.positions[:, 2] < model.positions[:, 2].min() + self.radius)
+        feet = np.sum(body[:, 2] < body[:, 2].min() + self.radius)
         carried = model.mass.sum() / feet if self.crowded else model.mass.mean()
         self._foot_load = float(carried * model.gravity) or 1.0
         self.cell = 2.0 ** round(math.log2(0.7 * self.extent))
@@ -73,7 +87,8 @@ class Look:
             self.pitch, self.reach = 40.0, 0.8 * self.reach  # A flat body shows best from above.
         self.trail: deque[Floats] = deque(maxlen=TRAIL_POINTS)
         self.trail_dropped = 0  # Points that have fallen off its far end
-        self._time, self._level = -math.inf, float(model.positions[:, 2].mean())
+        self._time, self._level = -math.inf, float(body[:, 2].mean())
+        self._tiled: tuple[Floats, Tiles] | None = None
         self.has_floor = model.ground.floor
         self.background = WATER if model.fluid and not self.has_floor else BACKGROUND
 
@@ -86,11 +101,19 @@ class Look:
     def on_ground(self, points: Floats) -> Floats:
         return np.concatenate([points[..., :2], self.height(points)[..., None]], axis=-1)
 
+    def centre(self, positions: Floats) -> Floats:
+        return np.asarray(positions[self._body].mean(axis=0))
+
+    def spot(self, positions: Floats) -> Floats:
+        """Where the trail ends. Obstacles would hide it on the ground."""
+        centre = self.centre(positions)
+        return centre if self.model.obstacles else self.on_ground(centre)
+
     def focus(self, positions: Floats) -> Floats:
         """Where the camera aims. It ignores the body's bobbing, but not a flight."""
-        centre = positions.mean(axis=0)
+        centre = self.centre(positions)
         usual = float(self.height(centre)) + self._aim * self.has_floor
-        slack = 0.5 * self.extent
+        slack = 0.5 * self.extent * (not self.model.obstacles)
         return np.append(centre[:2], np.clip(usual, centre[2] - slack, centre[2] + slack))
 
     def link_colours(self, snapshot: Snapshot) -> Floats:
@@ -101,11 +124,16 @@ class Look:
         share = np.minimum(np.abs(strain) / _FULL_COLOUR_STRAIN, 1.0)[:, None]
         driven = RELAXED + share * (np.where(strain[:, None] > 0, STRETCHED, SQUEEZED) - RELAXED)
         driven[self.model.cable] *= _CABLE_SHADE
-        return np.where(self.model.actuated[:, None], driven, PASSIVE)
+        return np.where(self.model.actuated[:, None], driven, self.plain_colours)
+
+    @property
+    def plain_colours(self) -> Floats:
+        """Of each link, at no strain."""
+        return np.take([RELAXED, PASSIVE, RELAXED, PASSIVE, OBJECT], self.kinds, axis=0)
 
     def legend(self) -> list[tuple[str, float, Floats]]:
         """The name, width and colour of each kind of link, unless all are actuators."""
-        colours = (RELAXED, PASSIVE, _CABLE_SHADE * RELAXED, PASSIVE)
+        colours = (RELAXED, PASSIVE, _CABLE_SHADE * RELAXED, PASSIVE, OBJECT)
         entries = zip(KIND_WIDTHS, KIND_WIDTHS.values(), colours, strict=True)
         present = [entry for kind, entry in enumerate(entries) if kind in self.kinds]
         return present if self.kinds.any() else []
@@ -123,8 +151,8 @@ class Look:
         """Extend the trail. It starts afresh when time runs backwards."""
         if snapshot.time < self._time:
             self.trail.clear()
-        self._time, self._level = snapshot.time, float(snapshot.positions[:, 2].mean())
-        spot = self.on_ground(snapshot.positions.mean(axis=0))
+        self._time, self._level = snapshot.time, float(self.centre(snapshot.positions)[2])
+        spot = self.spot(snapshot.positions)
         if not self.trail or np.linalg.norm(spot - self.trail[-1]) > 0.03 * self.model.size:
             self.trail_dropped += len(self.trail) == TRAIL_POINTS
             self.trail.append(spot)
@@ -136,6 +164,13 @@ class Look:
         x, y = 2 * self.cell * np.rint(centre[:2] / (2 * self.cell))
         points = np.stack(np.meshgrid(x + steps, y + steps, indexing="ij"), axis=-1)
         return self.on_ground(points), pieces
+
+    def tiles(self, centre: Floats) -> Tiles:
+        """The obstacles, about as far around `centre` as the `patch` reaches."""
+        middle = 2 * self.cell * np.rint(centre / (2 * self.cell))
+        if self._tiled is None or not np.array_equal(middle, self._tiled[0]):
+            self._tiled = middle, self.scenery.tiles(middle, _GRID_REACH * self.cell, self.cell / 2)
+        return self._tiled[1]
 
     def specks(self, centre: Floats, time: float) -> Floats:
         """Points around `centre` that drift with any fluid. With no floor, they show the motion."""

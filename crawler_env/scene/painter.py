@@ -11,12 +11,12 @@ from crawler_env.model.model import Model
 from crawler_env.scene import look
 from crawler_env.scene.display import frame_size
 from crawler_env.scene.look import Look
+from crawler_env.scene.scenery import hides
 from crawler_env.scene.snapshot import GOAL_RADIUS, Snapshot
 
 Frame = NDArray[np.uint8]
 _OVERSAMPLING = 2
 _LIGHT = np.array([-0.45, -0.35, 0.82])
-_LINK_RADIUS = 0.022  # Body sizes
 _MOST_HAZE, _THINNEST_SHADED = 0.85, 3.0  # The second is in pixels.
 _NEIGHBOURS, _SURFACE_SLOPE = 24, 2.5  # A surface is seen while its depth grows no faster.
 _FOG_START, _FOG_END = 3.0, 10.5  # Grid cells
@@ -59,6 +59,7 @@ class Painter:
             else:
                 for speck in self._project(self._look.specks(self._focus, snapshot.time))[0]:
                     self._disc(speck, 1.5 * self._line, look.SPECK)
+            self._paint_obstacles()
             self._paint_marks(snapshot)
             self._paint_body(snapshot)
             self._paint_forces(snapshot)
@@ -119,12 +120,37 @@ class Painter:
                 if on_grid[side] % pieces == 0:
                     self._draw.line(quad[side] + quad[(side + 1) % 4], tuple(line), self._line)
 
+    @property
+    def _eye(self) -> Floats:
+        return np.asarray(self._focus - self._distance * self._axes[2])
+
+    def _paint_obstacles(self) -> None:
+        if not self._look.model.obstacles:
+            return
+        corners, normals, edged = self._look.tiles(self._focus)
+        pixels, middles = self._project(corners)[0], corners.mean(axis=1) - self._eye
+        inside = ((pixels.max(axis=1) >= 0) & (pixels.min(axis=1) <= self._size)).all(axis=1)
+        ahead = (middles @ self._axes[2] > 0.2 * self._distance) & ((middles * normals).sum(1) < 0)
+        shown = np.flatnonzero(inside & ahead)
+        shown = shown[np.argsort(-np.linalg.norm(middles[shown], axis=1))]
+        away = np.linalg.norm(corners.mean(axis=1) - self._focus, axis=1) / self._look.cell
+        fog = ((away - _FOG_START) / (_FOG_END - _FOG_START)).clip(0, 1)[:, None]
+        fills, lines = (
+            np.rint(255 * _mix(shade * look.STONE, self._look.background, fog)).astype(int)
+            for shade in (0.88 + 0.2 * normals @ _LIGHT[:, None], 0.6)
+        )
+        columns = (each[shown].tolist() for each in (pixels, fills, lines, edged))
+        for quad, fill, line, sides in zip(*columns, strict=True):
+            self._draw.polygon([value for corner in quad for value in corner], tuple(fill))
+            for side in (side for side in range(4) if sides[side]):
+                self._draw.line(quad[side] + quad[(side + 1) % 4], tuple(line), self._line)
+
     def _paint_shadow(self, snapshot: Snapshot) -> None:
         own, size = self._look, self._look.model.size
         shadow = _mix(look.SOIL, look.INK, 0.13)
         pixels, scale = self._project(own.on_ground(snapshot.positions))
         for pair, width in zip(
-            own.model.pairs, 1.4 * _LINK_RADIUS * size * own.widths, strict=True
+            own.model.pairs, 1.4 * look.LINK_RADIUS * size * own.widths, strict=True
         ):
             self._stroke(pixels[pair], shadow, width * scale[pair].mean())
         for position in snapshot.positions:
@@ -134,7 +160,7 @@ class Painter:
     def _paint_marks(self, snapshot: Snapshot) -> None:
         """The trail and the goal."""
         own, size = self._look, self._look.model.size
-        trail = np.array([*own.trail, own.on_ground(snapshot.positions.mean(axis=0))])
+        trail = np.array([*own.trail, own.spot(snapshot.positions)])
         self._stroke(self._project(trail)[0], look.TRAIL, 2.5 * self._line)
         if snapshot.goal is not None:
             ring = own.ring(snapshot.goal, GOAL_RADIUS * size)
@@ -160,9 +186,13 @@ class Painter:
         if own.crowded and not model.planar:
             hidden = self._hidden(snapshot.positions)
             hazes = _MOST_HAZE * np.concatenate([hidden[model.pairs].max(axis=1), hidden])
+        if model.obstacles and not model.planar:  # What lies behind one shines through it.
+            points = np.vstack([snapshot.positions[model.pairs].mean(axis=1), snapshot.positions])
+            between = own.scenery.near(self._focus, self._distance)
+            hazes[hides(between, self._eye, points)] = _MOST_HAZE
         for item in np.lexsort((middles, nearness)).tolist():
             if item < model.link_count:
-                width = 2 * _LINK_RADIUS * model.size * own.widths[item] * middles[item]
+                width = 2 * look.LINK_RADIUS * model.size * own.widths[item] * middles[item]
                 ends = pixels[model.pairs[item]]
                 self._stroke(ends, _mix(0.75 * colours[item], look.SOIL, hazes[item]), width)
                 if width > _THINNEST_SHADED:
@@ -170,7 +200,7 @@ class Painter:
                 continue
             mass = item - model.link_count
             radius = own.radius * scale[mass]
-            colour = _mix(look.MASS, look.SOIL, max(0.25 * sunk[mass], hazes[item]))
+            colour = _mix(own.mass_colours[mass], look.SOIL, max(0.25 * sunk[mass], hazes[item]))
             for step in np.linspace(0, 0.8, 6):  # Ever smaller and paler discs make a ball.
                 lit = _mix(colour, np.ones(3), 0.75 * step**2)
                 self._disc(pixels[mass] - 0.42 * radius * step, radius * (1 - step), lit)

@@ -17,12 +17,13 @@ from crawler_env.checks import Floats
 from crawler_env.model.model import Model
 from crawler_env.scene import look
 from crawler_env.scene.look import Look
+from crawler_env.scene.scenery import Tiles
 from crawler_env.scene.snapshot import GOAL_RADIUS, Snapshot
 from crawler_env.scene.window import READY, Events, Slider
 
 _UPRIGHT, _ORIGIN = (0.0, 0.0, 0.0, 1.0), (0.0, 0.0, 0.0)
 _WIDTH, _HEIGHT = 1200, 760
-_TRAIL_LINES = 60
+_TRAIL_LINES, _TILES_IN_A_SHEET = 60, 10_000
 _IDLE = 0.05  # Seconds without a snapshot, after which the window redraws by itself
 _KEYS = {
     ord(" "): "pause",
@@ -68,15 +69,15 @@ def _segments(path: Floats) -> Floats:
     return np.stack([path[:-1], path[1:]], axis=1)
 
 
-def _sheet(quads: Floats, colour: Floats, opacity: float) -> int:
-    """A body that shows quadrilaterals (..., 4, 3), lit as if they faced up."""
+def _sheet(quads: Floats, colour: Floats, opacity: float, normals: Floats | None = None) -> int:
+    """A body that shows quadrilaterals (..., 4, 3). By default they are lit as if they faced up."""
     corners = quads.reshape(-1, 3)
     triangles = np.arange(0, len(corners), 4)[:, None] + (0, 1, 2, 0, 2, 3)
     shape = pybullet.createVisualShape(
         pybullet.GEOM_MESH,
         vertices=corners.tolist(),
         indices=triangles.ravel().tolist(),
-        normals=[(0.0, 0.0, 1.0)] * len(corners),
+        normals=[(0, 0, 1)] * len(corners) if normals is None else normals.repeat(4, 0).tolist(),
         rgbaColor=[*colour, opacity],
         specularColor=_ORIGIN,
     )
@@ -100,10 +101,13 @@ class WindowScene:
         pybullet.resetDebugVisualizerCamera(
             1.75 * self._look.reach * self._scale, self._look.yaw, -self._look.pitch, self._centre
         )
-        ball = pybullet.createVisualShape(
-            pybullet.GEOM_SPHERE, self._look.radius * self._scale, rgbaColor=[*1.6 * look.MASS, 1]
-        )
-        self._masses = [pybullet.createMultiBody(0, -1, ball) for _ in model.positions]
+        colours, choices = np.unique(self._look.mass_colours, axis=0, return_inverse=True)
+        radius = self._look.radius * self._scale
+        balls = [
+            pybullet.createVisualShape(pybullet.GEOM_SPHERE, radius, rgbaColor=[*1.6 * colour, 1])
+            for colour in colours
+        ]
+        self._masses = [pybullet.createMultiBody(0, -1, balls[choice]) for choice in choices]
         widest = 2 if self._look.crowded else 7 if model.link_count < 20 else 5
         self._links = [
             (chosen, Lines(len(chosen), max(1, round(widest * width))))
@@ -124,7 +128,9 @@ class WindowScene:
         }
         self._ground: list[int] = []
         self._ground_centre = np.full(2, np.inf)
-        self._lay_ground(model.positions.mean(axis=0))
+        self._lay_ground(self._look.centre(model.positions))
+        self._obstacles: list[int] = []
+        self._tiles: Tiles | None = None
         pybullet.configureDebugVisualizer(pybullet.COV_ENABLE_RENDERING, 1)
         self._redrawing = True
 
@@ -154,6 +160,20 @@ class WindowScene:
         for body in old:
             pybullet.removeBody(body)
 
+    def _lay_obstacles(self, focus: Floats) -> None:
+        """They are built around the world's origin."""
+        tiles = self._look.tiles(focus)
+        if tiles is not self._tiles:
+            old, self._tiles = self._obstacles, tiles
+            some = [
+                slice(k, k + _TILES_IN_A_SHEET)
+                for k in range(0, len(tiles.normals), _TILES_IN_A_SHEET)
+            ]
+            corners = tiles.corners * self._scale
+            self._obstacles = [_sheet(corners[k], look.STONE, 1.0, tiles.normals[k]) for k in some]
+            for body in old:
+                pybullet.removeBody(body)
+
     def show(self, snapshot: Snapshot) -> None:
         """Draw one whole frame. PyBullet's drawing thread stands still while the scene changes."""
         if self._redrawing:
@@ -178,13 +198,15 @@ class WindowScene:
         own.follow(snapshot)
         focus = own.focus(snapshot.positions)
         self._lay_ground(focus)
+        self._lay_obstacles(focus)
 
         def in_scene(points: Floats) -> Floats:
             return np.asarray((points - focus) * self._scale + self._centre)
 
         positions = in_scene(snapshot.positions)
         places = [*positions, *[in_scene(np.append(self._ground_centre, 0.0))] * len(self._ground)]
-        for body, place in zip([*self._masses, *self._ground], places, strict=True):
+        places += [in_scene(np.zeros(3))] * len(self._obstacles)
+        for body, place in zip(self._masses + self._ground + self._obstacles, places, strict=True):
             pybullet.resetBasePositionAndOrientation(body, place.tolist(), _UPRIGHT)
         if not own.has_floor:
             specks = in_scene(own.specks(focus, snapshot.time))
@@ -194,7 +216,7 @@ class WindowScene:
             lines.draw(positions[own.model.pairs[chosen]], colours[chosen])
         touching = snapshot.contact_forces.any(axis=1)
         self._draw_arrows(positions[touching], in_scene(own.force_tips(snapshot))[touching])
-        here = own.on_ground(snapshot.positions.mean(axis=0))
+        here = own.spot(snapshot.positions)
         every = look.TRAIL_POINTS // _TRAIL_LINES
         trail = np.array([*list(own.trail)[-own.trail_dropped % every :: every], here])
         self._trail.draw(_segments(in_scene(trail)), look.TRAIL)

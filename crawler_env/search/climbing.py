@@ -11,9 +11,9 @@ from crawler_env.adam import Adam
 from crawler_env.checks import Floats
 from crawler_env.engines.batch import BatchEngine
 from crawler_env.envs.arena import Arena
-from crawler_env.envs.inversion import cells_of
 from crawler_env.envs.settings import Settings
 from crawler_env.envs.tasks import Forward, Goal, Task, Turn
+from crawler_env.model.cells import cells_of
 from crawler_env.model.pose import heading_mass, pose_of, turned
 from crawler_env.physics.stability import StepBounds, steps_in
 from crawler_env.search import objectives

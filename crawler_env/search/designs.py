@@ -9,7 +9,7 @@ from crawler_env import checks
 from crawler_env.checks import Floats
 from crawler_env.errors import InputError
 from crawler_env.gradients.constants import by_shape
-from crawler_env.model.model import Model, link_lengths
+from crawler_env.model.model import Model, has_world, link_lengths
 
 SHAPE = "masses.positions"
 # The least and the greatest factor on each value. For the shape: how far a coordinate may move,
@@ -34,6 +34,11 @@ class Designs:
         if not isinstance(vary, Mapping):
             keys = vary if isinstance(vary, Iterable) and not isinstance(vary, str) else [vary]
             vary = {checks.choice("`vary`", key, USUAL_BOUNDS): None for key in keys}
+        if vary and has_world(model):
+            raise InputError(
+                f"`vary` would change the world of {model.name!r} too; vary the body on its own, "
+                "and then put it among its obstacles, objects and fixed masses"
+            )
         self.model = model
         self.bounds = {key: _checked_bounds(key, bounds) for key, bounds in vary.items()}
         self._free = np.array([1.0, not model.planar, 1.0])

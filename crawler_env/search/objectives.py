@@ -11,6 +11,7 @@ import numpy as np
 from crawler_env.checks import Floats, Ints
 from crawler_env.gradients.constants import onto_masses
 from crawler_env.model.model import Model
+from crawler_env.model.pieces import outside_objects
 
 _TAIL = 0.2  # The end is a mean over this share of the rollout, which evens out the gait's phase.
 _FLATTEST, _FOLD_PENALTY = 0.15, 2.0  # A share of the volume at rest; body sizes a tempo
@@ -30,7 +31,8 @@ def speed(
 ) -> tuple[Floats, Floats]:
     """Along the horizontal unit vector `direction`, in body sizes."""
     each = np.multiply.outer(_rate_weights(times), np.append(direction, 0.0))[:, None, None]
-    adjoint = np.broadcast_to(each / (model.mass_count * model.size), positions.shape)
+    own = outside_objects(model.objects, model.mass_count)[:, None]
+    adjoint = np.broadcast_to(own * each / (own.sum() * model.size), positions.shape)
     return np.einsum("snma,snma->n", adjoint, positions), adjoint
 
 
@@ -39,7 +41,7 @@ def turning(model: Model, times: Floats, positions: Floats) -> tuple[Floats, Flo
     first, second = model.pairs.T
     places = positions @ (1, 1j, 0)
     spans: Any = places[..., second] - places[..., first]
-    shares = np.abs(spans[0]) ** 2
+    shares = np.abs(spans[0]) ** 2 * outside_objects(model.objects, model.mass_count)[first]
     rates = _rate_weights(times)[:, None, None] * shares / shares.sum(axis=1, keepdims=True)
     by_spans = rates * 1j * spans / np.maximum(np.abs(spans), 1e-3 * model.size) ** 2
     value = (rates * np.unwrap(np.angle(spans), axis=0)).sum(axis=(0, 2))
@@ -62,7 +64,7 @@ def folding(model: Model, cells: Ints, positions: Floats) -> tuple[Floats, Float
 
 
 def _volumes(model: Model, corners: Floats) -> tuple[Floats, Floats]:
-    """As `inversion.volumes_of`, and their derivatives by the `corners` (..., 3 or 4, 3)."""
+    """As `cells.volumes_of`, and their derivatives by the `corners` (..., 3 or 4, 3)."""
     edges = np.moveaxis(corners[..., 1:, :] - corners[..., :1, :], -2, 0)
     a, b, c = (*edges, np.array([0.0, -1.0, 0.0])) if model.planar else edges
     faces = [np.cross(b, c), np.cross(c, a), np.cross(a, b)][: len(edges)]

@@ -8,11 +8,11 @@ import numpy as np
 
 from crawler_env.checks import Bools, Floats
 from crawler_env.envs.arena import Arena
-from crawler_env.envs.inversion import cells_of, volumes_of
 from crawler_env.envs.settings import Settings
 from crawler_env.envs.tasks import Turn
+from crawler_env.model.cells import cells_of, volumes_of
 from crawler_env.model.gait import Gait
-from crawler_env.model.model import Model
+from crawler_env.model.model import Model, body_links
 from crawler_env.model.reading import load_model
 from crawler_env.search.genes import gait_constants
 
@@ -48,7 +48,7 @@ class _Winding:
 
     def _seen(self) -> Any:
         places = np.atleast_2d(self._arena.engine.positions @ (1, 1j, 0))
-        pairs = self._arena.model.pairs
+        pairs = self._arena.model.pairs[body_links(self._arena.model)]
         return places[:, pairs[:, 1]] - places[:, pairs[:, 0]]
 
     def update(self, running: Bools) -> None:
@@ -71,8 +71,10 @@ class Scorer:
         engine: str = "batch",
     ) -> None:
         body = settings.body()
-        # Firm ground takes many more steps, so it gets the faster float32.
-        precise = body.ground.pulls or body.terrain or engine != "batch"
+        # Firm, flat ground takes many more steps, so it gets the faster float32.
+        precise = (
+            body.ground.pulls or body.terrain or body.solid or body.obstacles or engine != "batch"
+        )
         self.arena = Arena(
             settings, engine, gaits * starts, dtype="float64" if precise else "float32"
         )

@@ -9,7 +9,7 @@ from crawler_env.engines.batch import BatchEngine
 from crawler_env.engines.blocks import merged_constants
 from crawler_env.model.constants import constant_values
 from crawler_env.model.gait import SETTLING_TIME
-from crawler_env.model.pose import heading_mass, pose_of, shift_between
+from crawler_env.model.pose import body_pose, shift_between
 from crawler_env.physics.stability import STEPS_PER_NOISE, STEPS_PER_PERIOD, StepBounds
 from crawler_env.runs.convergence import WINDOW, reduced_states, shift_repeats, state_repeats
 from crawler_env.runs.crawl import distance_covered
@@ -81,7 +81,7 @@ def _last_shifts(
 
     Each point's own dt makes `steps` fill its period.
     """
-    core, toward = engine.core, heading_mass(engine.model)
+    core, model = engine.core, engine.model
     core.set_constants(values, SETTLING_TIME / settling)
     core.blocks.set_noise_streams(0)
     engine.reset()
@@ -89,11 +89,11 @@ def _last_shifts(
     core.set_constants({}, period / steps)
     watched = min(WINDOW, periods)
     engine.follow_gait((periods - watched) * steps)
-    poses = [pose_of(engine.positions, toward)]
+    poses = [body_pose(model, engine.positions)]
     for left in reversed(range(watched)):
         if not left:
             before = reduced_states(engine, period)
         engine.follow_gait(steps)
-        poses.append(pose_of(engine.positions, toward))
-    repeats = state_repeats(before, reduced_states(engine, period), engine.model, period)
+        poses.append(body_pose(model, engine.positions))
+    repeats = state_repeats(before, reduced_states(engine, period), model, period)
     return shift_between(np.array(poses[:-1]), np.array(poses[1:])), repeats

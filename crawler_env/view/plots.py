@@ -4,16 +4,18 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
+from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from crawler_env import checks
 from crawler_env.checks import Floats
 from crawler_env.model.model import Model
+from crawler_env.model.shapes import shapes_of
 from crawler_env.physics.terrain import ground_height
 from crawler_env.runs.trajectory import Trajectory
 from crawler_env.scene import look
+from crawler_env.scene.scenery import outline
 from crawler_env.view.style import (
     GROUND_COLOUR,
     labelled,
@@ -54,6 +56,7 @@ def plot_paths(trajectory: Trajectory, ax: Axes | None = None, *, since: float =
         ax.fill_between(xs, bottom, surface, color=GROUND_COLOUR, zorder=0)
     ax.update_datalim([(low, bottom + 0.15 * (high - low))])  # Room for the ticks of a flat body
     ax.autoscale_view()
+    _draw_obstacles(ax, trajectory.model, [0, 2])
     return ax
 
 
@@ -67,11 +70,12 @@ def plot_top_view(trajectory: Trajectory, ax: Axes | None = None) -> Axes:
         if np.ptp(heights) > 0:
             lines = ax.contour(xs, ys, heights, levels=7, colors="0.7", linewidths=0.5, zorder=0)
             ax.clabel(lines, fontsize="x-small")
+    _draw_obstacles(ax, trajectory.model, [0, 1])
     return ax
 
 
 def plot_footfalls(trajectory: Trajectory, ax: Axes | None = None) -> Axes:
-    """A bar for each mass while it touches the ground. The bar's thickness shows its load."""
+    """A bar for each mass while it touches anything. The bar's thickness shows its load."""
     ax = labelled(ax, "time", "mass (thickness: load)")
     forces = trajectory.contact_forces
     loads = np.maximum(forces[..., 2], 0.0)
@@ -134,7 +138,7 @@ def overview(trajectory: Trajectory) -> Figure:
 
 
 def draw_paths(ax: Axes, model: Model, points: Floats) -> None:
-    colours = np.where(model.actuated[:, None], look.RELAXED, look.PASSIVE)
+    colours = look.Look(model).plain_colours
     widths = np.where(model.cable, 0.4, np.where(model.actuated, 1.2, 0.7))
     ax.add_collection(LineCollection(list(points[-1][model.pairs]), colors=colours, lw=widths))
     for mass in range(model.mass_count):
@@ -143,6 +147,16 @@ def draw_paths(ax: Axes, model: Model, points: Floats) -> None:
         ax.plot(*points[-1, mass], "o", color=style["color"], markersize=5)
     ax.set_aspect("equal")
     _mass_legend(ax, model)
+
+
+def _draw_obstacles(ax: Axes, model: Model, axes: list[int]) -> None:
+    """The view grows by a body size, to show what lies beside the paths."""
+    if model.obstacles:
+        ax.update_datalim(ax.dataLim.padded(model.size).get_points())
+        ax.autoscale_view()
+        outlines = [outline(shape, axes) for shape in shapes_of(model.obstacles, model.planar)]
+        style: Any = {"facecolors": [(*look.STONE, 0.7)], "edgecolors": [0.6 * look.STONE]}
+        ax.add_collection(PolyCollection(outlines, lw=0.6, zorder=0.5, **style), autolim=False)
 
 
 def _mass_legend(ax: Axes, model: Model) -> None:

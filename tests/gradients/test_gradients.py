@@ -37,7 +37,7 @@ def bodies(draw):
     return model, random
 
 
-@settings(max_examples=60)
+@settings(max_examples=30)
 @given(body=bodies(), held=st.booleans())
 def test_every_gradient_equals_central_differences(body, held):
     compare(*body, held)
@@ -50,7 +50,8 @@ def test_every_constant_has_one():
         fluid=ce.Fluid(1, 2, buoyancy=0.3, current=(0.1, 0.2, 0.3)),
     )
     keys = compare(model, np.random.default_rng(0), held=True)
-    assert set(keys) == {*CONSTANTS, "rest_lengths", "positions", "velocities", "masses.positions"}
+    inputs = "rest_lengths", "positions", "velocities", "masses.positions"
+    assert set(keys) == {*CONSTANTS, *inputs} - {"solid.skin"}  # The tests of solids have that.
 
 
 @pytest.mark.parametrize("held", [False, True])

@@ -51,14 +51,23 @@ CASES = {
     "a link force": {"forces": [tendon(cubic=RANDOM.uniform(4, 9, 6))]},
     "a mass force": {"forces": [wind()]},
 }
-every_case = pytest.mark.parametrize(
-    "model", [BODY.replace(**x) for x in CASES.values()], ids=CASES
+# The analysis refuses these, so they have no Jacobian.
+STONE = ce.Obstacle("box", (1, 0.5, -0.7), (9, 9, 1), rotation=(0.03, 0.02, 0), friction=0.6)
+OF_WORLDS = {
+    "solid": {"solid": ce.Solid(0.25), "obstacles": [STONE]},
+    "a fixed mass": {"fixed": [False, False, True, False]},
+}
+every_case, every_smooth_case = (
+    pytest.mark.parametrize("model", [BODY.replace(**x) for x in cases.values()], ids=cases)
+    for cases in (CASES | OF_WORLDS, CASES)
 )
 
 
 def test_every_term_has_a_case():
     tried = {
-        type(term) for case in CASES.values() for term in recipe_of(BODY.replace(**case)).terms
+        type(term)
+        for case in (CASES | OF_WORLDS).values()
+        for term in recipe_of(BODY.replace(**case)).terms
     }
     assert tried == set(TERMS)
 
@@ -81,7 +90,7 @@ def test_the_adjoint_equals_differences_for_each_constant_that_the_term_reads(mo
         assert found[key].any(), key
 
 
-@every_case
+@every_smooth_case
 def test_the_equations_are_the_references_and_their_jacobian_equals_differences(model):
     random, dynamics, reference = np.random.default_rng(2), Dynamics(model), Reference(model)
     state = np.append(model.positions, np.zeros(12)) + random.normal(0, 0.1, 24)

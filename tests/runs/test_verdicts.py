@@ -5,7 +5,8 @@ import pytest
 from support import TABLE, call, call_json, in_units
 
 import crawler_env as ce
-from crawler_env.model.notes import notes_on, pieces_of
+from crawler_env.model.notes import notes_on
+from crawler_env.model.pieces import pieces_of
 from crawler_env.studies import run_sweep, sample_basin
 from crawler_validation.check import check
 from crawler_validation.reference import Reference, shift_of

@@ -9,7 +9,7 @@ from support import call, call_json, fitted, in_units, random_body, turned_insid
 
 import crawler_env as ce
 from crawler_env import gradients
-from crawler_env.envs.inversion import cells_of
+from crawler_env.model.cells import cells_of
 from crawler_env.search import objectives
 from crawler_env.search.designs import USUAL_BOUNDS, Designs
 from crawler_env.search.genes import by_genes, gait_constants

@@ -1,6 +1,7 @@
 """A crawler's masses as bodies of a PyBullet client, and the calls that a step makes on them."""
 
 import struct
+from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import numpy as np
@@ -12,6 +13,7 @@ from crawler_env.bullet.collisions import FloorFilter
 from crawler_env.bullet.crawler import exchange, wiring
 from crawler_env.checks import Floats
 from crawler_env.compiled.compiler import bound
+from crawler_env.engines.contacts import Contact, contacts_of
 from crawler_env.engines.sources import measure_source
 from crawler_env.engines.table import Table
 from crawler_env.engines.workspace import Workspace
@@ -64,9 +66,8 @@ class Bodies:
             )
         self.tags = [Tag(client, body) for body in self.ids]
         self._radius = radius or 0.0
-        self._history = exchange.new_history(
-            blocks.motion.array, blocks.forecast.array, recorded_steps
-        )
+        self._recorded_steps = recorded_steps
+        self._history = self._new_history(blocks)
         self._dynamics: list[tuple[Any, ...]] = []  # As of the last look
         self._centres = [_ZERO] * model.mass_count
         self._motion_rows = [
@@ -75,6 +76,10 @@ class Bodies:
         self._world_gravity = np.zeros(3)
         self.load(blocks)
         self.reset(None, None)
+
+    def _new_history(self, blocks: wiring.WiredBlocks) -> exchange.History:
+        arrays = blocks.motion.array, blocks.forecast.array
+        return exchange.new_history(*arrays, self._recorded_steps)
 
     def _create(self, radius: float | None) -> tuple[int, ...]:
         here = {"physicsClientId": self.client}
@@ -118,7 +123,9 @@ class Bodies:
         self.require_present()
         self.blocks = blocks
         if not self.space.fits(blocks):
-            self.space = Workspace(blocks)
+            self.space, self._readings = Workspace(blocks), blocks.new_readings()
+        if self._history.motions.shape[1:] != blocks.motion.array.shape[1:]:
+            self._history = self._new_history(blocks)
         self._pushing: dict[Mode, int] = {}
         self._measuring = self.space.address(measure_source, True)
         self._connect()
@@ -216,6 +223,7 @@ class Bodies:
             status = self._find_forces(pushing, True)
         if status:
             self._fail(status)
+        self.space.check_contact()
         client, centres, forces = self.client, self._centres, self._forces.tolist()
         for mass, body, _ in self._motion_rows:
             _push(body, -1, forces[mass], centres[mass], _WORLD_FRAME, client)
@@ -237,6 +245,10 @@ class Bodies:
     def measured(self) -> Table:
         self.read()
         return self._readings
+
+    def contacts(self, titles: Sequence[str] = ()) -> list[list[Contact]]:
+        self.read()
+        return contacts_of(self.blocks, self.space, titles)
 
     def require_present(self) -> None:
         for mass, tag in enumerate(self.tags):

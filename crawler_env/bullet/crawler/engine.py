@@ -13,6 +13,7 @@ from crawler_env.bullet.crawler.rigid import RigidGround, without_smooth_ground
 from crawler_env.checks import Ints
 from crawler_env.compiled.threads import Share
 from crawler_env.engines.blocks import Blocks
+from crawler_env.engines.contacts import Contact
 from crawler_env.engines.core import Core
 from crawler_env.engines.engine import CONTACTS, Engine
 from crawler_env.engines.kernels import Reader, read_blocks
@@ -83,6 +84,9 @@ class BulletCore(Core):
         if self._rigid:
             self._rigid.add_contact_forces(readings)
         return readings
+
+    def contacts(self) -> list[list[Contact]]:
+        return [self._rigid.contacts()] if self._rigid else self._open().contacts()
 
     def synced(self) -> Blocks:
         return self._open().synced()

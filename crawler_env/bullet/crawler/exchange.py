@@ -8,7 +8,7 @@ from crawler_env.checks import Floats, Ints
 from crawler_env.compiled.compiler import brief_kernel, inline, kernel, routine
 from crawler_env.compiled.programs import call, copy
 from crawler_env.engines.blocks import DIVERGED_SPEED
-from crawler_env.engines.kernels import Job, measure
+from crawler_env.engines.kernels import Job, blocks_for, measure
 
 FINE, NOT_STEPPED, BAD_TARGET, DIVERGED, LOOK_FIRST = range(5)
 _VELOCITY = 3  # The first of its columns in a motion
@@ -153,7 +153,7 @@ def _follow_motion(crawler: Crawler, signs: _Signs) -> bool:
 @inline
 def _run(program: int, crawler: Crawler) -> None:
     job, wired = crawler.job, (crawler.wire.motion, crawler.wire.forecast, crawler.wire.forces)
-    call(program, (job.shared, job.constants, job.motion, job.targets, *wired, job.work))
+    call(program, (job.shared, job.constants, job.motion, job.pairs, job.targets, *wired, job.work))
 
 
 @brief_kernel
@@ -176,6 +176,7 @@ def find_forces(crawler: Crawler, pushing: int, looked: bool) -> int:
     if len(crawler.history.hashes):
         _record(crawler)
     _run(crawler.taking, crawler)
+    blocks_for(crawler.job, 0, 0, crawler.job.motion[0])
     _run(pushing, crawler)
     for mass in range(len(wire.motion)):
         for axis in range(3):

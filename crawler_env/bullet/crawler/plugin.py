@@ -1,6 +1,7 @@
 """A crawler inside the user's own PyBullet world."""
 
 import copy
+from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any, Self
 
@@ -9,12 +10,18 @@ from numpy.typing import ArrayLike
 from crawler_env import checks
 from crawler_env.bullet.client import checked_step, client_id, gravity_of, pybullet, require_body
 from crawler_env.bullet.crawler.bodies import NOT_STEPPED, Bodies
+from crawler_env.bullet.crawler.neighbours import Neighbours
 from crawler_env.bullet.crawler.wiring import WiredBlocks
+from crawler_env.engines.contacts import Contact
 from crawler_env.engines.engine import Readable
+from crawler_env.engines.listing import refit_obstacles
 from crawler_env.engines.table import Table
 from crawler_env.errors import InputError
+from crawler_env.model.overlaps import require_clear
 from crawler_env.model.reading import ModelLike, load_model
-from crawler_env.physics.step import GAIT, HELD, SAMPLED
+from crawler_env.physics.movers import LOAD, STATE
+from crawler_env.physics.step import GAIT, HELD, SAMPLED, Mode
+from crawler_env.physics.terms.solid import margin_of
 
 _RECORDED_STEPS = 20_000
 _get_parameters = pybullet.getPhysicsEngineParameters
@@ -30,6 +37,8 @@ class CrawlerPlugin(Readable):
     offset: moves the model's positions.
     collision_radius: makes the masses spheres that touch other bodies. By default they touch none.
     replaces: the floor, which those spheres pass through.
+    meets: bodies of the world, which the crawler meets by the ground's law, as it does a model's
+        obstacles. It pushes back on those that can move.
     """
 
     def __init__(
@@ -40,6 +49,7 @@ class CrawlerPlugin(Readable):
         offset: ArrayLike = (0.0, 0.0, 0.0),
         collision_radius: float | None = None,
         replaces: int | None = None,
+        meets: int | Iterable[int] | None = None,
     ) -> None:
         self.client, self.model = client_id(client), load_model(model)
         self._connection = client  # A `BulletClient` disconnects when it is dropped.
@@ -50,6 +60,16 @@ class CrawlerPlugin(Readable):
             require_body(self.client, replaces, "the floor")
         self._parameters = _get_parameters(self.client)
         dt = checked_step(self._parameters)
+        self._neighbours, self._leeway = None, margin_of(self.model) / 4
+        self._surrounded: WiredBlocks | None = None
+        if meets is not None and (named := [*meets] if isinstance(meets, Iterable) else [meets]):
+            if collision_radius is not None:
+                raise InputError(
+                    "meets and collision_radius would both make the crawler touch other bodies; "
+                    "leave one out"
+                )
+            self._neighbours = Neighbours(self.client, named, self.model, start)
+            require_clear(self.model, start, self._neighbours.shapes, self._neighbours.titles)
         self._masses = Bodies(
             self.client, self.model, dt, start, collision_radius, replaces, _RECORDED_STEPS
         )
@@ -71,13 +91,13 @@ class CrawlerPlugin(Readable):
         """
         self._follow_world()
         self._masses.aim(rest_lengths)
-        self._masses.push(HELD if held else SAMPLED)
+        self._push(HELD if held else SAMPLED)
 
     def apply_gait(self) -> None:
         """Like `apply`, with the rest lengths of the model's gait."""
         self.model.require_gait()
         self._follow_world()
-        self._masses.push(GAIT)
+        self._push(GAIT)
 
     def reset(
         self, positions: ArrayLike | None = None, velocities: ArrayLike | None = None
@@ -86,7 +106,10 @@ class CrawlerPlugin(Readable):
 
         Forces on `bodies` that await a step are dropped. What `changeDynamics` has set stays.
         """
+        self._require_clear(positions)
         self._masses.reset(positions, velocities)
+        if self._neighbours:
+            self._neighbours.forget()
 
     def get_state(self) -> Any:
         """An opaque snapshot of the crawler alone, from which `set_state` replays exactly."""
@@ -111,6 +134,8 @@ class CrawlerPlugin(Readable):
         """Take the crawler out of the world. Removing twice is harmless."""
         if self._masses.floor_filter and pybullet.isConnected(self.client):
             self._masses.floor_filter.close(bodies_remain=False)
+        if self._neighbours:
+            self._neighbours.close()
         for body, tag in zip(self.bodies, self._masses.tags, strict=True):
             if tag.alive():
                 pybullet.removeBody(body, self.client)
@@ -129,7 +154,38 @@ class CrawlerPlugin(Readable):
             self._masses.blocks.set_constants({}, checked_step(parameters))
             self._masses.cancel_gravity(gravity_of(parameters))
             self._parameters = parameters
+        self._follow_neighbours()
+
+    def _push(self, mode: Mode) -> None:
+        self._masses.push(mode)
+        if self._neighbours:
+            blocks = self._masses.blocks
+            self._neighbours.push(blocks.motion[LOAD.name][0, 0, 1:], blocks.dt[0])
+
+    def _follow_neighbours(self) -> None:
+        neighbours, blocks = self._neighbours, self._masses.blocks
+        if neighbours is None:
+            return
+        if neighbours.look() or self._surrounded is not blocks:
+            self._masses.synced().surround(neighbours.surroundings())
+            self._masses.load(blocks)
+            self._surrounded = blocks
+        neighbours.require_stable(blocks.constants["ground.stiffness"].item(), blocks.dt[0])
+        blocks.move_features(neighbours.features())
+        blocks.shared[STATE.name][0, 0] = neighbours.states(blocks.dt[0])
+        # Listed pairs allow each side half of the margin, and a mover may go there and back.
+        if (search := self._masses.space.job.search) and neighbours.has_travelled(self._leeway):
+            refit_obstacles(search, blocks)
 
     def _measured(self) -> Table:
         self._masses.require_present()
+        self._follow_neighbours()
         return self._masses.measured()
+
+    def _contacts(self) -> list[list[Contact]]:
+        self._masses.require_present()
+        self._follow_neighbours()
+        return self._masses.contacts(self._neighbours.titles if self._neighbours else ())
+
+    def _blocks(self) -> WiredBlocks:
+        return self._masses.blocks

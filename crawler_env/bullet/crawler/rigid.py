@@ -1,44 +1,84 @@
-"""PyBullet's own contact, set up so that the masses meet it as points."""
+"""PyBullet's own contact, set up so that the masses meet it as points. Links do not."""
+
+from collections.abc import Iterator
 
 import numpy as np
 
 from crawler_env.bullet.client import pybullet
+from crawler_env.checks import Floats
+from crawler_env.engines.contacts import GROUND, Contact
 from crawler_env.engines.table import Table
 from crawler_env.errors import InputError
+from crawler_env.model.features import names_of
 from crawler_env.model.model import Model, require_plane
+from crawler_env.model.overlaps import require_clear
+from crawler_env.model.shapes import Shape, shapes_of
+from crawler_env.model.solid import USUAL_SKIN
 
 # Bullet looks for contacts within 2% of a shape's size. Big spheres thus see the ground coming,
-# and stop at it instead of sinking in and being thrown back out.
+# and stop at it instead of sinking in and being thrown back out. Among obstacles there is no room.
 _RADIUS = 5.0
 _GROUND_GROUP, _MASS_GROUP = 2, 1
 
 
 def without_smooth_ground(model: Model) -> Model:
-    require_plane(model, "native contact")
+    """It keeps its pairs, with no force, and so still tells when a link passes through."""
+    if model.ground.floor or not model.obstacles:
+        require_plane(model, "native contact")
     if model.grip is not None:
         raise InputError(
             "native contact cannot tell forward from backward; remove the model's [grip], or use "
             "the firm `ground`"
         )
+    if model.objects:
+        raise InputError(
+            f"native contact meets masses alone, so the object {next(iter(model.objects))!r} would "
+            "pass through the body's links; use smooth `contact`"
+        )
+    require_clear(model, model.positions)
     off = ("ground.stiffness", "ground.slip_damping", "ground.bounce_damping")
     return model.with_values(dict.fromkeys(off, 0.0))
 
 
 class RigidGround:
-    """A plane one radius below the ground, so that the spheres' centres stop on the ground."""
+    """The masses are spheres. The ground lies one radius lower, so that their centres stop on it.
+    With no skin, the obstacles shrink in the same way."""
 
     def __init__(self, client: int, model: Model) -> None:
-        self._client, self._friction = client, model.ground.friction
-        self.radius = _RADIUS * model.size
-        normal = np.append(-model.terrain.slope if model.terrain else np.zeros(2), 1.0)
-        normal /= np.linalg.norm(normal)
-        shape = pybullet.createCollisionShape(
-            pybullet.GEOM_PLANE, planeNormal=normal, physicsClientId=client
-        )
-        self._plane = pybullet.createMultiBody(
-            0, shape, basePosition=-self.radius * normal, physicsClientId=client
-        )
+        self._client, self._model, self._friction = client, model, model.ground.friction
+        self._skin = model.solid.skin if model.solid else 0.0
+        self.radius = self._skin or (USUAL_SKIN if model.obstacles else _RADIUS) * model.size
         self._masses: dict[int, int] = {}
+        self._fixed: dict[int, tuple[str, float | None]] = {}  # Each body's name and friction
+        if model.ground.floor:
+            self._fixed[self._plane()] = GROUND, None
+        titles = names_of(model)[1]
+        for shape in shapes_of(model.obstacles, model.planar):
+            own = titles[shape.source], model.obstacles[shape.source].friction
+            self._fixed[self._obstacle(shape)] = own
+
+    def _plane(self) -> int:
+        terrain, here = self._model.terrain, {"physicsClientId": self._client}
+        normal = np.append(-terrain.slope if terrain else np.zeros(2), 1.0)
+        normal /= np.linalg.norm(normal)
+        shape = pybullet.createCollisionShape(pybullet.GEOM_PLANE, planeNormal=normal, **here)
+        return int(pybullet.createMultiBody(0, shape, basePosition=-self.radius * normal, **here))
+
+    def _obstacle(self, shape: Shape) -> int:
+        from scipy.spatial.transform import Rotation
+
+        here, less = {"physicsClientId": self._client}, self.radius - self._skin
+        axes = np.roll(shape.axes, 2 - shape.half.argmax(), axis=1) if shape.radius else shape.axes
+        if shape.radius:  # Bullet's capsule lies along z, and may have no length.
+            kind = pybullet.GEOM_CAPSULE if shape.half.any() else pybullet.GEOM_SPHERE
+            radius = max(shape.radius - less, 0.01 * shape.radius)
+            made = pybullet.createCollisionShape(kind, radius, height=2 * shape.half.max(), **here)
+        else:
+            half = np.where(shape.half > 0, shape.half, self._model.size)
+            half = np.maximum(half - less, 0.01 * half)
+            made = pybullet.createCollisionShape(pybullet.GEOM_BOX, halfExtents=half, **here)
+        turn = Rotation.from_matrix(axes).as_quat()
+        return int(pybullet.createMultiBody(0, made, -1, shape.center, turn, **here))
 
     def carry(self, bodies: tuple[int, ...]) -> None:
         self._masses = {body: mass for mass, body in enumerate(bodies)}
@@ -49,20 +89,33 @@ class RigidGround:
 
     def restart(self, friction: float | None = None) -> None:
         """Forget cached contacts, which would make a run depend on the one before."""
-        self._friction = self._friction if friction is None else friction
-        client, plane = self._client, self._plane
-        pybullet.changeDynamics(plane, -1, lateralFriction=self._friction, physicsClientId=client)
-        pybullet.setCollisionFilterGroupMask(plane, -1, _GROUND_GROUP, _MASS_GROUP, client)
+        self._friction, client = self._friction if friction is None else friction, self._client
+        for body, (_, own) in self._fixed.items():
+            friction = self._friction if own is None else own
+            pybullet.changeDynamics(body, -1, lateralFriction=friction, physicsClientId=client)
+            pybullet.setCollisionFilterGroupMask(body, -1, _GROUND_GROUP, _MASS_GROUP, client)
+
+    def _touching(self) -> Iterator[tuple[Contact, Floats]]:
+        """Those of the last step, each with the part of its force that is friction."""
+        for point in pybullet.getContactPoints(physicsClientId=self._client):
+            sign = 1 if point[1] in self._masses else -1
+            mass, other = point[1:3][::sign]
+            if mass in self._masses and other in self._fixed and point[9]:
+                name, normal = self._fixed[other][0], sign * np.array(point[7])
+                rubbing = sign * (point[10] * np.array(point[11]) + point[12] * np.array(point[13]))
+                inward = self.radius - self._skin * (name != GROUND)
+                place, force = point[5] + inward * normal, point[9] * normal + rubbing
+                depth, masses = max(-point[8], 0.0), (self._masses[mass],)
+                yield Contact("body", name, place, normal, force, depth, masses), rubbing
+
+    def contacts(self) -> list[Contact]:
+        return [contact for contact, _ in self._touching()]
 
     def add_contact_forces(self, readings: Table) -> None:
         """Fill in the forces of the last step, and count their power as the ground's losses."""
         forces, velocities = readings["contact_force"][0, 0], readings["velocity"][0, 0]
-        for point in pybullet.getContactPoints(self._plane, physicsClientId=self._client):
-            mass = self._masses[point[2]]
-            # PyBullet turns the normal to suit the order of the bodies, but not the friction's two
-            # directions. They stay as in its own order, which has the mass first.
-            normal = -point[9] * np.array(point[7])
-            friction = point[10] * np.array(point[11]) + point[12] * np.array(point[13])
-            forces[mass] += normal + friction
-            readings["bounce_loss"][:] -= normal @ velocities[mass]
+        for contact, friction in self._touching():
+            (mass,) = contact.masses
+            forces[mass] += contact.force
+            readings["bounce_loss"][:] -= (contact.force - friction) @ velocities[mass]
             readings["slip_loss"][:] -= friction @ velocities[mass]

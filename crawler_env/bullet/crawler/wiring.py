@@ -3,20 +3,26 @@
 from collections.abc import Container
 from dataclasses import dataclass
 from functools import cache
+from typing import NamedTuple, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from crawler_env.bullet.crawler.exchange import Wire
+from crawler_env.checks import Ints
 from crawler_env.compiled.layout import Field, Layout, Writes
 from crawler_env.compiled.programs import Source
 from crawler_env.compiled.vectors import ZERO, Vector
 from crawler_env.engines.blocks import Blocks
 from crawler_env.engines.sources import layouts_of
+from crawler_env.model.features import Features
 from crawler_env.model.model import Model
 from crawler_env.physics.instant import MASS, POSITION, VELOCITY, Instant
+from crawler_env.physics.movers import STATE
 from crawler_env.physics.recipe import Recipe
 from crawler_env.physics.step import Mode, drive
 from crawler_env.physics.term import Force, Term
+from crawler_env.physics.terms.solid import SolidTerm, feature_tables
 
 _PUSH = Field("motion", "push", MASS, 3)
 _SEEN_POSITION, _SEEN_VELOCITY = (Field("seen", name, MASS, 3) for name in ("position", "velocity"))
@@ -44,13 +50,59 @@ class _PushTerm(Term):
         return [Force("outside_work" if self.booked else None, on_masses=_PUSH.read())]
 
 
+class Surroundings(NamedTuple):
+    """The model's features with those of the user's bodies, and each sort's movers."""
+
+    features: Features
+    frictions: list[float]
+    movers: dict[str, Ints]
+
+
 class WiredBlocks(Blocks):
     """One crawler's blocks, with those that pass between it and Bullet."""
 
     def __init__(self, model: Model, dt: float, books_outside_work: bool) -> None:
-        super().__init__(model, 1, dt, extra_terms=(_PushTerm(books_outside_work),))
+        self._push, self._around = _PushTerm(books_outside_work), cast(Surroundings | None, None)
+        super().__init__(model, 1, dt)
         self.seen, self.forecast, self.forces = map(self.motion.like, _LAYOUTS)
         self._remembered = np.zeros((model.mass_count, 6))
+
+    @property
+    def features(self) -> Features | None:
+        return self._around.features if self._around else super().features
+
+    def surround(self, around: Surroundings) -> None:
+        """This makes new tables."""
+        self._around = around
+        self._build(anew=True)
+        self._write(self.constants)
+
+    def move_features(self, features: Features) -> None:
+        assert self._around
+        self._around = self._around._replace(features=features)
+        for sort, group in features.groups.items():
+            if f"{sort}.corners" in self.shared:
+                self.shared[f"{sort}.corners"][0, 0] = group.corners.reshape(len(group.corners), -1)
+        self.shared.fill({"box.axes": features.boxes.axes.reshape(1, -1, 9)})
+
+    def _wanted_recipe(self) -> Recipe:
+        recipe = super()._wanted_recipe()
+        terms = [*recipe.terms, self._push]
+        if self._around:
+            terms = [term for term in terms if not isinstance(term, SolidTerm)]
+            terms += SolidTerm.among(self._around.features, self.model, self._in_use, True)
+        return recipe._replace(terms=tuple(terms))
+
+    def _shared_values(self) -> dict[str, ArrayLike]:
+        values = super()._shared_values()
+        if self._around:
+            features, frictions, movers = self._around
+            values |= feature_tables(
+                self.model, features, [x.friction for x in self.model.obstacles] + [*frictions]
+            )
+            values |= {f"{sort}.mover": each for sort, each in movers.items()}
+            values[STATE.name] = np.zeros((1 + len(frictions), STATE.size))
+        return values
 
     def wire(self) -> Wire:
         return Wire(
@@ -84,8 +136,13 @@ def taking_source(recipe: Recipe) -> Source:
     last, before = _outside_force(now), _LAST_OUTSIDE.read()
     weaker = Vector.each(np.where, last.dot(last) < before.dot(before), last, before)
     push = Vector.each(np.where, last.dot(before) > 0.0, weaker, ZERO)
-    writes = POSITION.write(position._replace(y=_PLANE.read()) if recipe.planar else position)
-    writes |= VELOCITY.write(now.in_plane(_SEEN_VELOCITY.read())) | _PUSH.write(now.in_plane(push))
+    position, free = (
+        position._replace(y=_PLANE.read()) if recipe.planar else position,
+        recipe.free(),
+    )
+    writes = POSITION.write(Vector(*free * position) + (1.0 - free) * now.position)
+    writes |= VELOCITY.write(free * now.in_plane(_SEEN_VELOCITY.read()))
+    writes |= _PUSH.write(free * now.in_plane(push))
     return _source(recipe, writes)
 
 
@@ -94,9 +151,12 @@ def pushing_source(recipe: Recipe, mode: Mode) -> Source:
     now, (acceleration, writes) = recipe.instant(), drive(recipe, mode, first=True)
     velocity = _SEEN_VELOCITY.read()
     ours = np.where(now.lag > 0.0, 1.0, 0.5) * acceleration - _PUSH.read() / now.mass
-    if recipe.planar:  # Return to the plane in one step.
-        astray = _SEEN_POSITION.read().y - _PLANE.read()
-        ours = ours._replace(y=-(velocity.y + astray / now.dt) / now.dt)
+    # A mass returns to its plane in one step, and a fixed mass to its place.
+    back, free = (
+        -(velocity + (_SEEN_POSITION.read() - now.position) / now.dt) / now.dt,
+        recipe.free(),
+    )
+    ours = free * (ours._replace(y=back.y) if recipe.planar else ours) + (1.0 - free) * back
     writes |= _FORCE.write(now.mass * (ours - _WORLD_GRAVITY.read()))
     writes |= _EXPECTED.write(velocity + now.dt * ours) | _LAST_OUTSIDE.write(_outside_force(now))
     return _source(recipe, writes)

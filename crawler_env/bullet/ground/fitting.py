@@ -7,10 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crawler_env import checks
-from crawler_env.bullet.ground.shapes import gauge, in_clusters, points_of
+from crawler_env.bullet.ground.shapes import in_clusters, points_of
 from crawler_env.bullet.ground.skeleton import MULTIBODY, Skeleton, body_type
 from crawler_env.bullet.ground.solver import tables
 from crawler_env.bullet.ground.solver.tables import RigTable
+from crawler_env.bullet.pieces import gauge
 from crawler_env.errors import InputError
 
 MAX_POINTS = 256  # Given by hand
@@ -74,7 +75,7 @@ def points_from_shapes(skeleton: Skeleton, links: LinkChoice | None) -> list[Rig
     if links is not None:
         chosen = list(dict.fromkeys(_indices(skeleton, links)))
     found = []
-    with gauge(skeleton) as measure:
+    with gauge(skeleton.client, skeleton.body) as measure:
         for link in chosen:
             if not skeleton.moves(link):
                 raise _cannot_move(skeleton, link)
@@ -97,5 +98,5 @@ def points_from_shapes(skeleton: Skeleton, links: LinkChoice | None) -> list[Rig
 def solid_links(skeleton: Skeleton, shapes: list[RigTable]) -> list[int]:
     """Those links with points that native contact acts on."""
     links = dict.fromkeys(int(points["link"][0]) - 1 for points in shapes)
-    with gauge(skeleton) as measure:
+    with gauge(skeleton.client, skeleton.body) as measure:
         return list(filter(measure.has_shape, links))

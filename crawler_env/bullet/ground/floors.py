@@ -1,6 +1,5 @@
 """The surface that a floor in the user's world has: a plane, a box's top or a heightfield."""
 
-import itertools
 from typing import Any
 
 import numpy as np
@@ -8,9 +7,9 @@ from scipy.spatial.transform import Rotation
 
 from crawler_env.bullet.client import Tag, pybullet, require_body, silenced
 from crawler_env.bullet.ground import heightfield
-from crawler_env.bullet.ground.shapes import Piece, gauge
 from crawler_env.bullet.ground.skeleton import BASE, MULTIBODY, Skeleton, body_type
 from crawler_env.bullet.ground.solver.tables import RigTable
+from crawler_env.bullet.pieces import Piece, box_edges, gauge
 from crawler_env.checks import Floats
 from crawler_env.errors import InputError
 
@@ -24,19 +23,6 @@ class UnknownFloor(InputError):
 
 def _facing(normal: Floats) -> Rotation:
     return Rotation.align_vectors([normal], [UP])[0]
-
-
-def _box_edges(corners: Floats) -> Floats | None:
-    """(3, 3), if these are the corners of a box."""
-    for edges in itertools.combinations(corners[1:] - corners[0] if len(corners) == 8 else (), 3):
-        products = np.array(edges) @ np.array(edges).T
-        lengths = np.sqrt(products.diagonal())
-        spanned = corners[0] + np.array(list(itertools.product((0, 1), repeat=3))) @ edges
-        misses = np.linalg.norm(spanned[:, None] - corners, axis=2).min(axis=1)
-        square = np.allclose(products / np.outer(lengths, lengths), np.eye(3), atol=1e-5)
-        if square and misses.max() < 1e-5 * lengths.max():
-            return np.array(edges)
-    return None
 
 
 class Floor:
@@ -79,7 +65,7 @@ class BodyFloor(Floor):
         self._bounded, self._up, self._pose = bounded, up, None
         self._edges: Floats | None = None
         skeleton = Skeleton(client, self.body)
-        with gauge(skeleton) as measure:
+        with gauge(client, self.body) as measure:
             solid = [link for link in skeleton.indices if measure.has_shape(link)]
             if len(solid) != 1:
                 raise self._unknown(f"has {len(solid)} links with a shape")
@@ -102,7 +88,7 @@ class BodyFloor(Floor):
     def _find_surface(self, pieces: list[Piece]) -> None:
         """Set `_surface`, its frame in that of the base, or a box's centre and edges."""
         shift, turn = self._mount
-        if len(pieces) == 1 and (edges := _box_edges(pieces[0].corners)) is not None:
+        if len(pieces) == 1 and (edges := box_edges(pieces[0].corners)) is not None:
             edges *= 1 + 2 * pieces[0].radius / np.linalg.norm(edges, axis=1, keepdims=True)
             self._centre = shift + turn.apply(pieces[0].corners.mean(axis=0))
             self._edges = turn.apply(edges)

@@ -21,12 +21,13 @@ from crawler_env.bullet.ground.solver.tables import (
     SPHERICAL,
     Rig,
 )
+from crawler_env.bullet.pieces import link_poses
 from crawler_env.checks import Floats
 from crawler_env.errors import InputError
 
 BASE = -1
 # Items of getDynamicsInfo
-MASS, FRICTION, INERTIA, ROLLING, SPINNING, _BODY_TYPE, MARGIN = 0, 1, 2, 6, 7, 10, 11
+MASS, FRICTION, INERTIA, ROLLING, SPINNING, _BODY_TYPE = 0, 1, 2, 6, 7, 10
 MULTIBODY, SOFT_BODY = 2, 3
 _KINDS = {
     pybullet.JOINT_FIXED: FIXED,
@@ -97,10 +98,7 @@ class Skeleton:
 
     def poses(self) -> list[tuple[Floats, Rotation]]:
         """Of each link's inertial frame."""
-        states = [pybullet.getBasePositionAndOrientation(self.body, self.client)]
-        if self._joints:
-            states += pybullet.getLinkStates(self.body, self.indices[1:], 0, 1, self.client)
-        return [(np.array(state[0]), Rotation.from_quat(state[1])) for state in states]
+        return link_poses(self.client, self.body)
 
     def _measure_joints(self) -> None:
         """From the present poses, which are more precise than the frames in `getJointInfo`."""

@@ -4,8 +4,8 @@ import numpy as np
 
 from crawler_env.bullet.client import body_ids, pybullet
 from crawler_env.bullet.ground.fitting import robot_skeleton
-from crawler_env.bullet.ground.shapes import gauge
 from crawler_env.bullet.ground.skeleton import MULTIBODY, SOFT_BODY, Skeleton, body_type
+from crawler_env.bullet.pieces import gauge
 from crawler_env.errors import InputError
 
 
@@ -35,7 +35,7 @@ def moving_bodies(client: int) -> list[int]:
     for body in body_ids(client):
         if body_type(client, body) == MULTIBODY:
             skeleton = robot_skeleton(client, body)
-            with gauge(skeleton) as measure:
+            with gauge(skeleton.client, skeleton.body) as measure:
                 if any(map(measure.has_shape, filter(skeleton.moves, skeleton.indices))):
                     found.append(body)
     if not found:

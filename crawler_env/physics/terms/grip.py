@@ -39,26 +39,41 @@ class Axis(NamedTuple):
         return self.sideways + self.lying * (factor - self.sideways)
 
 
+class Bearing(NamedTuple):
+    """A mass's axis in space, and its factors."""
+
+    span: Vector
+    factors: tuple[Real, ...]
+
+    def axis(self, normal: Vector) -> Axis:
+        along, _ = self.span.split(normal)
+        seen = np.maximum(along.dot(along), TINY)
+        lying = seen / (seen + _UPRIGHT**2 * self.span.dot(self.span))
+        return Axis(along / np.sqrt(seen), lying, *self.factors)
+
+
 @dataclass(frozen=True)
 class GripTerm(Term):
-    ground: GroundTerm
+    ground: GroundTerm | None
     title = "directional friction, [grip]"
 
     @classmethod
     def of(cls, model: Model, in_use: Container[str]) -> Iterator[Term]:
-        if model.grip is not None:
-            yield from map(cls, GroundTerm.of(model, in_use))
+        if model.grip is not None and (model.ground.floor or model.obstacles):
+            yield cls(next(GroundTerm.of(model, in_use), None))
 
-    def axis(self, now: Instant) -> Axis:
+    def bearing(self, now: Instant) -> Bearing:
         span = now.in_plane(now.position.at(_HEAD) - now.position.at(_TAIL))
-        bearing, _ = span.split(self.ground.touch(now).normal)
-        seen = np.maximum(bearing.dot(bearing), TINY)
-        lying = seen / (seen + _UPRIGHT**2 * span.dot(span))
-        return Axis(bearing / np.sqrt(seen), lying, *(now.constant(f"grip.{x}") for x in FACTORS))
+        return Bearing(span, tuple(now.constant(f"grip.{name}") for name in FACTORS))
 
     def forces(self, now: Instant) -> list[Force]:
         """What it adds to the ground's own slip force."""
-        axis, (_, slip) = self.axis(now), self.ground.parts(now)
+        if self.ground is None:
+            return []
+        axis, (_, slip) = (
+            self.bearing(now).axis(self.ground.touch(now).normal),
+            self.ground.parts(now),
+        )
         more = (axis.lengthways(now.velocity) - axis.sideways) * slip.dot(axis.direction)
         return [Force("slip_loss", on_masses=(axis.sideways - 1.0) * slip + more * axis.direction)]
 

@@ -49,6 +49,16 @@ def law_of(ground: Ground) -> Law:
     return Law(**{name: getattr(ground, name) for name in Law._fields[:-1]}, options=options)
 
 
+def options_of(model: Model, in_use: Container[str]) -> Options:
+    return law_of(model.ground).options._replace(smoothed="ground.smoothing" in in_use)
+
+
+def traced_law(now: Instant, options: Options) -> Law:
+    values = {name: now.constant(f"ground.{name}") for name in Law._fields[:-1]}
+    values["smoothing"] *= options.smoothed
+    return Law(**values, options=options)
+
+
 @jitable
 def depth_of(law: Law, sunk: Real) -> Real:
     """`max(sunk, 0)`, for a point `sunk` below the surface. Smoothing rounds its corner."""
@@ -149,13 +159,10 @@ class GroundTerm(Term):
     @classmethod
     def of(cls, model: Model, in_use: Container[str]) -> Iterator["GroundTerm"]:
         if model.ground.floor:
-            options = law_of(model.ground).options._replace(smoothed="ground.smoothing" in in_use)
-            yield cls(options, terrain.features_of(model, in_use))
+            yield cls(options_of(model, in_use), terrain.features_of(model, in_use))
 
     def law(self, now: Instant) -> Law:
-        values = {name: now.constant(f"ground.{name}") for name in Law._fields[:-1]}
-        values["smoothing"] *= self.options.smoothed
-        return Law(**values, options=self.options)
+        return traced_law(now, self.options)
 
     def touch(self, now: Instant) -> Touch:
         """On uneven ground the potential depends on the vertical gap, times the cosine of the mean

@@ -1,0 +1,61 @@
+"""Giving a body a skin."""
+
+import numpy as np
+
+from crawler_env import checks
+from crawler_env.bodies.sizing import rounded
+from crawler_env.checks import Floats
+from crawler_env.model.cells import outside_of
+from crawler_env.model.model import Model, link_lengths
+from crawler_env.model.solid import USUAL_SKIN, Solid
+
+_MOST_INSET = 0.25  # Of a mass's shortest link
+_WEIGHTS_IN_A_SKIN, _STRAINS_IN_A_SKIN = 4.0, 1.0
+
+
+def with_skin(model: Model, skin: float | None = None) -> Model:
+    """With `[solid]`, and by default a skin of 0.05 of the body's size.
+
+    The outer masses move in by the skin, so that the body keeps its outline, and still fits a gap
+    of its own width. The ground stiffens if a contact could not carry the body or hold its links.
+    """
+    skin = USUAL_SKIN * model.size if skin is None else checks.number("skin", skin, "positive")
+    if model.solid:
+        return model.replace(solid=Solid(skin))
+    positions = model.positions + _inset(model, skin)
+    positions[:, 2] -= positions[:, 2].min() - model.positions[:, 2].min()
+    before, after = (link_lengths("skin", x, model.pairs) for x in (model.positions, positions))
+    changes = {"positions": positions, "rest_length": model.rest_length / before * after}
+    return firm_enough(model.replace(**changes, solid=Solid(skin)))
+
+
+def skinned(model: Model, skin: float | None) -> Model:
+    """For a builder, whose bodies have no skin by default."""
+    return model if skin is None else with_skin(model, skin)
+
+
+def firm_enough(model: Model) -> Model:
+    """All of the ground's forces grow by one factor, so a bounce keeps its restitution."""
+    skin = model.solid.skin if model.solid else USUAL_SKIN * model.size
+    weight = model.mass[~model.fixed].sum() * model.gravity
+    pull = (model.stiffness * model.rest_length)[model.actuated].max(initial=0)
+    needed = float(rounded(max(_WEIGHTS_IN_A_SKIN * weight, _STRAINS_IN_A_SKIN * pull) / skin, 2))
+    if not 0 < model.ground.stiffness < needed:
+        return model
+    keys = ("ground.stiffness", "ground.slip_damping", "ground.bounce_damping")
+    factor = needed / model.ground.stiffness
+    return model.with_values({key: float(rounded(factor * model.value(key), 3)) for key in keys})
+
+
+def _inset(model: Model, skin: float) -> Floats:
+    """Each mass moves as little as it can to lie `skin` behind each of its sides."""
+    outside = outside_of(model)
+    normals = outside.normals[:, None]
+    moments, sums = np.zeros((model.mass_count, 3, 3)), np.zeros((model.mass_count, 3, 1))
+    np.add.at(moments, outside.sides, normals[..., :, None] * normals[..., None, :])
+    np.add.at(sums, outside.sides, normals[..., None])
+    moves = -skin * (np.linalg.pinv(moments, 0.05, hermitian=True) @ sums)[..., 0]
+    most = np.full(model.mass_count, np.inf)
+    np.minimum.at(most, model.pairs, _MOST_INSET * model.rest_length[:, None])
+    far = np.maximum(np.linalg.norm(moves, axis=1) / most, 1.0)
+    return np.asarray(np.round(moves / far[:, None] / skin, 9) * skin)

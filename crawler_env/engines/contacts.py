@@ -1,0 +1,136 @@
+"""Who touches whom, where and how hard."""
+
+from collections.abc import Iterator, Sequence
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from crawler_env.checks import Floats
+from crawler_env.compiled.layout import Field, Layout, Writes
+from crawler_env.compiled.programs import Source
+from crawler_env.compiled.threads import Share
+from crawler_env.engines.blocks import Blocks
+from crawler_env.engines.kernels import measure_blocks
+from crawler_env.engines.sources import layouts_of
+from crawler_env.engines.table import aligned_zeros
+from crawler_env.engines.workspace import Workspace
+from crawler_env.model.features import Role, names_of
+from crawler_env.physics import measure
+from crawler_env.physics.recipe import Recipe
+from crawler_env.physics.terms.solid import SolidTerm
+
+GROUND = "ground"
+_ROWS = 11  # Of a `Felt`
+
+
+class Contact(NamedTuple):
+    """`first` is "body" or an object's name. `second` may also be an obstacle's, or "ground".
+
+    `force` is on the first, at `point`, and `normal` points toward it. `depth` is how far the two
+    overlap. `masses` are those that share the force, on either side.
+    """
+
+    first: str
+    second: str
+    point: Floats
+    normal: Floats
+    force: Floats
+    depth: float
+    masses: tuple[int, ...]
+
+
+@cache
+def _source(recipe: Recipe) -> Source:
+    """A row for each mass on the ground, and then for each pair."""
+    writes: Writes = {}
+    for domain, felt in measure.felt(recipe).items():
+        numbers = *felt.point, *felt.normal, *felt.force, felt.distance, felt.depth
+        writes |= Field("felt", domain, domain, _ROWS).write(numbers)
+    return Source(layouts_of(recipe).stage(writes, Layout("felt", (x.detail[0] for x in writes))))
+
+
+def contacts_of(
+    blocks: Blocks, space: Workspace, titles: Sequence[str] = ()
+) -> list[list[Contact]]:
+    """For each crawler, whose pairs must be up to date. `titles` names further obstacles."""
+    model, motion, kinds = blocks.model, blocks.motion, len(blocks.layouts.pairs.counted)
+    program, lists = space.address(_source), space.job.pairs
+    most = model.mass_count + lists[:, :kinds].sum(axis=1).max()
+    out = aligned_zeros(len(lists), _ROWS * most, motion.width, motion.dtype)
+    measure_blocks(Share(0, 0, len(out)), space.job, program, out)
+    names, obstacles = names_of(model)
+    origins = motion.get("origin") if blocks.bits < 64 else np.zeros((blocks.count, 3))
+    found = []
+    for crawler, origin in enumerate(origins):
+        block, lane = divmod(crawler, motion.width)
+        rows = out[block, :, lane].reshape(-1, _ROWS).astype(float)
+        rows[:, :3] += origin
+        own = [
+            Contact(names[mass], GROUND, row[:3], row[3:6], row[6:9], float(row[-1]), (mass,))
+            for mass, row in enumerate(rows[: model.mass_count])
+            if row[-1] > 0
+        ]
+        pairs = _between(
+            blocks, lists[block], rows[model.mass_count :], names, [*obstacles, *titles]
+        )
+        found.append(own + _merged(pairs))
+    return found
+
+
+def _between(
+    blocks: Blocks, words: np.ndarray, rows: Floats, names: list[str], titles: list[str]
+) -> Iterator[tuple[tuple[int, int], float, Contact]]:
+    """Each pair that touches, with its two owners and its reach. The lower owner is the first."""
+    term, features = blocks.recipe.find(SolidTerm), blocks.features
+    if term is None or features is None:
+        return
+    kinds, first_obstacle = (
+        np.repeat(range(len(term.kinds)), words[: len(term.kinds)]),
+        features.pieces.max() + 1,
+    )
+    for pair in np.flatnonzero(rows[:, -1] > 0):
+        sides, start = [], len(term.kinds) + 3 * pair
+        for sort, row in zip(term.kinds[kinds[pair]].sorts, words[start : start + 2], strict=True):
+            group = features.groups[sort]
+            owner, masses = group.owner[row], group.masses[row][: 3 * (group.role[row] == Role.OWN)]
+            name = names[masses[0]] if len(masses) else titles[owner - first_obstacle]
+            radius = group.radius[row] + blocks.skin * bool(len(masses))
+            sides.append((owner, name, radius, masses.tolist()))
+        (point, normal, force), (distance, depth) = np.split(rows[pair, :9], 3), rows[pair, 9:]
+        reach = sides[0][2] + sides[1][2]
+        point = point - normal * (sides[0][2] * distance / reach if reach else 0.0)
+        sign = 1 if sides[0][0] <= sides[1][0] else -1
+        (one, first, _, own), (other, second, _, more) = sides[::sign]
+        masses = (*own, *more)
+        yield (
+            (one, other),
+            reach,
+            Contact(first, second, point, sign * normal, sign * force, depth, masses),
+        )
+
+
+def _merged(pairs: Iterator[tuple[tuple[int, int], float, Contact]]) -> list[Contact]:
+    """At a joint, a mass and its links each hold a part of one contact."""
+    groups: dict[tuple[int, int], list[list[Contact]]] = {}
+    for owners, reach, contact in pairs:
+        near = groups.setdefault(owners, [])
+        for parts in near:
+            if (
+                np.linalg.norm(parts[0].point - contact.point) <= reach
+                and parts[0].normal @ contact.normal > 0.5
+            ):
+                parts.append(contact)
+                break
+        else:
+            near.append([contact])
+    found = []
+    for parts in (each for near in groups.values() for each in near):
+        deepest = max(parts, key=lambda each: each.depth)
+        force, depth = (
+            np.sum([each.force for each in parts], axis=0),
+            float(sum(each.depth for each in parts)),
+        )
+        masses = tuple(sorted({mass for each in parts for mass in each.masses}))
+        found.append(deepest._replace(force=force, depth=depth, masses=masses))
+    return found

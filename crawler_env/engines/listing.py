@@ -1,0 +1,87 @@
+"""The arrays of a search for pairs, and what can go wrong with contact."""
+
+import warnings
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from crawler_env.checks import Floats
+from crawler_env.engines.blocks import Blocks
+from crawler_env.engines.search import AT_ONCE, NO_LIMIT, Search
+from crawler_env.engines.sifting import MARKS
+from crawler_env.engines.trees import LANES, Trees, in_lanes, trees_of
+from crawler_env.errors import InputError
+from crawler_env.model.features import Features, Role
+from crawler_env.physics.pairs import matches
+from crawler_env.physics.terms.solid import SolidTerm, margin_of
+
+SPARE_PAIRS, PAIRS_FOR_A_FEATURE = 4096, 64
+_DEEPEST_STACK = 256  # Each level of two trees leaves two entries at most.
+
+
+def room_for_pairs(features: Features) -> int:
+    own = sum(int((group.role == Role.OWN).sum()) for group in features.groups.values())
+    return SPARE_PAIRS + PAIRS_FOR_A_FEATURE * own
+
+
+def _trees(blocks: Blocks) -> Trees:
+    term = blocks.recipe.find(SolidTerm)
+    assert term
+    assert blocks.features
+    return trees_of(blocks.features, blocks.model.fixed, term.has_movers)
+
+
+def new_search(
+    blocks: Blocks, features: Features, programs: Sequence[int], scratch: Callable[[int], Floats]
+) -> Search:
+    """`scratch` gives a block of so many rows for each thread."""
+    model, kinds, vertices = blocks.model, blocks.layouts.pairs.counted, features.groups["vertex"]
+    trees, found = _trees(blocks), scratch(max(AT_ONCE, 6 * model.mass_count))
+    rows = [
+        (kinds.index(f"{first[0]}-{second[0]}"), trees.roots[first], trees.roots[second])
+        for first, second in matches(features, bool(model.solid), model.planar)
+    ]
+    candidates = np.full((len(found), len(kinds) + 3 * AT_ONCE), NO_LIMIT).view(np.int64)
+    candidates[:, : len(kinds)] = 0
+    drifting, marking, sifting = programs
+    return Search(
+        drifting,
+        marking,
+        sifting,
+        marks=blocks.motion.like(MARKS).array,
+        found=found,
+        candidates=candidates,
+        stack=np.zeros((len(found), _DEEPEST_STACK, 2), np.int64),
+        boxes=np.full((len(found), trees.own_count, 6 * LANES), -NO_LIMIT, np.float32),
+        fixed_boxes=in_lanes(trees.bounds[trees.own_count :], 0.5 * margin_of(model)),
+        nodes=trees.nodes,
+        vertices=vertices.masses[vertices.role == Role.OWN, 0],
+        matches=np.array(rows),
+        overflowed=np.zeros(1, np.int64),
+    )
+
+
+def require_all_pairs(search: Search, blocks: Blocks) -> None:
+    if search.overflowed[0] and blocks.features:
+        search.overflowed[0], search.marks[:] = 0, 0.0
+        raise InputError(
+            f"the model {blocks.model.name!r} has over {room_for_pairs(blocks.features):,} pairs "
+            "of masses, links and obstacles near each other, which is its limit; use a thinner "
+            "solid.skin, or fewer and larger obstacles"
+        )
+
+
+def warn_of_passing(blocks: Blocks) -> None:
+    warnings.warn(
+        f"in the model {blocks.model.name!r}, something has passed through a surface; use a "
+        "thicker solid.skin, a stiffer ground or a smaller dt",
+        RuntimeWarning,
+        stacklevel=2,
+    )
+
+
+def refit_obstacles(search: Search, blocks: Blocks) -> None:
+    """After they have moved. The next step lists its pairs anew."""
+    trees = _trees(blocks)
+    search.nodes[:], search.marks[:] = trees.nodes, 0.0
+    search.fixed_boxes[:] = in_lanes(trees.bounds[trees.own_count :], 0.5 * margin_of(blocks.model))

@@ -1,0 +1,88 @@
+"""The three traced programs of the search for pairs."""
+
+from functools import cache
+
+import numpy as np
+
+from crawler_env.compiled.layout import Field, Layout, Writes
+from crawler_env.compiled.programs import Source
+from crawler_env.compiled.tracing import Real, only_where, rounded, total
+from crawler_env.compiled.vectors import Vector
+from crawler_env.engines.search import NO_LIMIT
+from crawler_env.engines.sources import layouts_of
+from crawler_env.engines.trees import ROUNDING
+from crawler_env.physics.instant import MASS
+from crawler_env.physics.pairs import Pairs
+from crawler_env.physics.recipe import Recipe
+from crawler_env.physics.terms.ground import traced_law
+from crawler_env.physics.terms.solid import MARGIN, SolidTerm, has_passed, is_too_fast
+
+# As of the last listing. The room is how far out from a mass it looked.
+_ORIGIN, _ROOM = Field("marks", "origin", size=3, precise=True), Field("marks", "room")
+_POSITION = Field("marks", "position", MASS, 3)
+MARKS = Layout("marks", [_ORIGIN, _ROOM, _POSITION])
+# Features of one piece that are near at rest may come this much nearer before they push.
+_SHARE_AT_REST, _CROSSING = 0.75, 1e-3
+
+
+def _source(recipe: Recipe, writes: Writes) -> Source:
+    found = Layout("found", (place.detail[0] for place in writes))
+    return Source(layouts_of(recipe).stage(writes, MARKS, found))
+
+
+def _solid(recipe: Recipe) -> tuple[SolidTerm, Real]:
+    """Also how far from a mass its contact begins."""
+    now, term = recipe.instant(), recipe.find(SolidTerm)
+    assert term is not None
+    return term, term.skin(now) + traced_law(now, term.options).smoothing
+
+
+@cache
+def drifting_source(recipe: Recipe) -> Source:
+    """How many masses have left their room."""
+    now, (_, reach) = recipe.instant(), _solid(recipe)
+    carried = Vector.each(rounded, now.origin - _ORIGIN.read())
+    moved, room = now.in_plane(now.position - _POSITION.read() + carried), _ROOM.read() - reach
+    left = total(moved.dot(moved) >= room * abs(room), MASS)
+    return _source(recipe, Field("found", "left").write(left))
+
+
+@cache
+def marking_source(recipe: Recipe) -> Source:
+    """Each mass's box, which covers its last step too. A crawler that has blown up has none."""
+    now, (_, reach) = recipe.instant(), _solid(recipe)
+    lost, room = is_too_fast(now), reach + 0.5 * MARGIN.read()
+    here = now.in_plane(Vector.each(rounded, now.origin + now.position))
+    before, pad = here - 2.0 * now.lag * now.velocity, room + ROUNDING * abs(here)
+    low, high = (Vector.each(end, here, before) for end in (np.minimum, np.maximum))
+    bounds = [np.where(lost, -NO_LIMIT, each) for each in (*pad - low, *pad + high)]
+    writes = _ROOM.write(np.where(lost, 0.0, room)) | Field("found", "box", MASS, 6).write(bounds)
+    for field, vector in ((_ORIGIN, now.origin), (_POSITION, now.position)):
+        writes |= field.write([np.where(lost, 0.0, each) for each in vector])
+    return _source(recipe, writes)
+
+
+@cache
+def sifting_source(recipe: Recipe) -> Source:
+    """For each candidate, the most reach that it may have, or 0 if it can be left out."""
+    now, (term, _) = recipe.instant(), _solid(recipe)
+    writes: Writes = {}
+    for pairs in term.pairs(now):
+        given, most = pairs.inputs, NO_LIMIT
+        near = pairs.approach.distance < given.reach + given.law.smoothing + MARGIN.read()
+        near |= has_passed(now, pairs)
+        if all(pairs.kind.own):
+            most = only_where(near, lambda each=pairs: _most_reach(each))
+        writes |= Field("found", pairs.kind.name, pairs.kind.name).write(np.where(near, most, 0.0))
+    return _source(recipe, writes)
+
+
+def _most_reach(pairs: Pairs) -> Real:
+    """Links that cross at rest, as the diagonals of a square do, never meet."""
+    (first,), (second,) = (pairs.of_side(side, "owner") for side in range(2))
+    distance = pairs.distance_at_start()
+    most = np.where(distance < _CROSSING * MARGIN.read(), 0.0, _SHARE_AT_REST * distance)
+    return np.where(first == second, most, NO_LIMIT)
+
+
+SEARCH_SOURCES = drifting_source, marking_source, sifting_source

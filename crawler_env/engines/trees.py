@@ -1,0 +1,95 @@
+"""Trees of bounding boxes over a model's features, which keep the search for pairs about linear.
+
+A tree's branches are chosen once, from the start pose, and only its boxes follow the motion. So the
+pairs are always found in one order, and a sum over them never depends on when they were listed.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from crawler_env.checks import Bools, Floats, Ints
+from crawler_env.model.features import Features, Role
+from crawler_env.model.seams import CORNERS
+
+LANES = 16
+ROUNDING = 3e-7  # Of a coordinate, since boxes are float32
+# A node's columns. Its three parts are its two branches, or a leaf's corners, with repeats.
+FEATURE, RANK, MOVES = 3, 4, 5
+Boxes = NDArray[np.float32]
+"""(nodes, 6 · LANES): minus the low corner and then the high one, so that a union is a maximum."""
+
+
+class Trees(NamedTuple):
+    """The model's own nodes come first, beginning with its vertices, and each after its parts.
+
+    A node that is no leaf has the FEATURE -1. Of two nodes, the one of higher RANK is opened first.
+    """
+
+    nodes: Ints
+    own_count: int
+    roots: dict[tuple[str, Role], int]
+    bounds: Floats  # (nodes, 6), at the start
+
+
+def trees_of(features: Features, fixed: Bools, has_movers: bool) -> Trees:
+    tables: list[Ints] = []
+    bounds: list[Floats] = []
+    roots, count, own_count = {}, 0, 0
+    vertices = features.groups["vertex"].masses[features.groups["vertex"].role == Role.OWN, 0]
+    for role in Role:
+        for sort, group in features.groups.items():
+            if not len(rows := np.flatnonzero(group.role == role)):
+                continue
+            level, leaves = count + np.arange(len(rows)), np.zeros((len(rows), 6), np.int64)
+            masses = group.masses[rows][:, [0, group.masses.shape[1] // 2, -1]]
+            leaves[:, :3] = level[:, None] if role else np.searchsorted(vertices, masses)
+            leaves[:, FEATURE] = rows
+            leaves[:, MOVES] = has_movers if role else ~fixed[masses].all(axis=1)
+            table, extents = _grown(leaves, leaf_bounds(features, sort)[rows], count)
+            tables, bounds, count = [*tables, table], [*bounds, extents], count + len(table)
+            roots[sort, role] = count - 1
+        own_count = own_count or count
+    nodes, extents = np.concatenate(tables), np.concatenate(bounds)
+    widths = (extents[:, :3] + extents[:, 3:]).max(axis=1)
+    nodes[:, RANK] = np.where(nodes[:, FEATURE] < 0, np.argsort(np.argsort(widths)), -1)
+    return Trees(nodes, own_count, roots, extents)
+
+
+def leaf_bounds(features: Features, sort: str) -> Floats:
+    group = features.groups[sort]
+    corners = group.corners
+    if sort == "box":
+        low, high = np.moveaxis(features.boxes.limits[:, None], -1, 0)
+        corners = corners + np.where(CORNERS > 0, high, low) @ features.boxes.axes
+    bounds: Floats = np.hstack([-corners.min(axis=1), corners.max(axis=1)])
+    return bounds + group.radius[:, None]
+
+
+def _grown(leaves: Ints, bounds: Floats, first: int) -> tuple[Ints, Floats]:
+    """The leaves and the nodes above them, which are numbered from `first`, and their bounds."""
+    level = _in_order_of_place(bounds[:, 3:] - bounds[:, :3])
+    while len(level) > 1:
+        left, right = level[:-1:2], level[1::2]
+        joined = np.full((len(left), 6), -1)
+        joined[:, :3] = first + np.column_stack([left, right, right])
+        joined[:, MOVES] = leaves[left, MOVES] | leaves[right, MOVES]
+        level = np.append(len(leaves) + np.arange(len(left)), level[2 * len(left) :])
+        leaves = np.vstack([leaves, joined])
+        bounds = np.vstack([bounds, np.maximum(bounds[left], bounds[right])])
+    return leaves, bounds
+
+
+def _in_order_of_place(centres: Floats) -> Ints:
+    """Each run of 2, 4, 8 and so on lies close together, as in a k-d tree."""
+    order, places = np.arange(len(centres)), np.arange(len(centres))
+    for power in range((len(centres) - 1).bit_length(), 1, -1):
+        points, runs, starts = centres[order], places >> power, places[:: 1 << power]
+        widths = np.maximum.reduceat(points, starts) - np.minimum.reduceat(points, starts)
+        order = order[np.lexsort((points[places, widths.argmax(axis=1)[runs]], runs))]
+    return order
+
+
+def in_lanes(bounds: Floats, pad: float) -> Boxes:
+    return np.repeat(bounds + pad + ROUNDING * np.abs(bounds), LANES, axis=1).astype(np.float32)

@@ -1,0 +1,128 @@
+"""The triangles and tetrahedra that links make, and the outside of them."""
+
+import itertools
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from crawler_env.checks import Bools, Floats, Ints
+from crawler_env.errors import InputError
+from crawler_env.model.model import Model, body_links
+
+_MOST_CELLS = 200_000
+_FLAT = 1e-3  # Of the product of three edges. A cell that is flatter at rest has no inside.
+_ONE_SHEET = 0.95  # The cosine below which two faces on an edge fold apart
+
+
+def _cliques(later: list[set[int]], chosen: list[int], size: int) -> Iterator[list[int]]:
+    if len(chosen) == size:
+        yield chosen
+        return
+    common = set.intersection(*(later[mass] for mass in chosen)) if chosen else range(len(later))
+    for mass in sorted(common):
+        yield from _cliques(later, [*chosen, mass], size)
+
+
+def cells_of(
+    model: Model, cure: str = "set end_on_inversion=False", pairs: Ints | None = None
+) -> Ints:
+    """(cells, 3 or 4): masses that are all linked, in an order that gives a positive volume.
+
+    By default they are the body's, and not its objects'.
+    """
+    later: list[set[int]] = [set() for _ in range(model.mass_count)]
+    for first, second in np.sort(
+        model.pairs[body_links(model)] if pairs is None else pairs
+    ).tolist():
+        later[first].add(second)
+    corners = 3 if model.planar else 4
+    found = list(itertools.islice(_cliques(later, [], corners), _MOST_CELLS + 1))
+    if len(found) > _MOST_CELLS:
+        raise InputError(
+            f"the model {model.name!r} has over {_MOST_CELLS:,} cells of links; {cure}"
+        )
+    cells: Ints = np.array(found, np.int64).reshape(-1, corners)
+    edges = _edges(model, cells, model.positions)
+    volumes = np.linalg.det(edges)
+    cells[volumes < 0, :2] = cells[volumes < 0, 1::-1]
+    solid: Bools = np.abs(volumes) > _FLAT * np.linalg.norm(edges, axis=2).prod(axis=1)
+    return cells[solid]
+
+
+def volumes_of(model: Model, cells: Ints, positions: Floats) -> Floats:
+    """(..., cells), up to one factor. It is below 0 for a cell that is inside out."""
+    return np.asarray(np.linalg.det(_edges(model, cells, positions)))
+
+
+def _edges(model: Model, cells: Ints, positions: Floats) -> Floats:
+    points = positions[..., ::2] if model.planar else positions
+    return np.asarray(points[..., cells[:, 1:], :] - points[..., cells[:, :1], :])
+
+
+class Outside(NamedTuple):
+    """What can touch: masses (n, 1), links (n, 2) and faces (n, 3), each by its masses.
+
+    `sides` are the cells' own links (planar) or faces, and have these outward `normals`. The other
+    links lie in no cell.
+    """
+
+    masses: Ints
+    links: Ints
+    faces: Ints
+    sides: Ints
+    normals: Floats
+
+
+def solid_cells(model: Model) -> Ints:
+    """Cables make none."""
+    return cells_of(model, "remove [solid] and the obstacles", model.pairs[~model.cable])
+
+
+def outside_of(model: Model) -> Outside:
+    """A cell's side is outside if no cell lies on its other side."""
+    cells = solid_cells(model)
+    corners = cells.shape[1]
+    sides = np.concatenate([np.delete(cells, apex, axis=1) for apex in range(corners)])
+    ordered, apexes = np.sort(sides, axis=1), cells.T.ravel()
+    above = volumes_of(model, np.column_stack([ordered, apexes]), model.positions) > 0
+    sides, firsts, numbers = np.unique(ordered, axis=0, return_index=True, return_inverse=True)
+    both = np.bincount(numbers, above, len(sides)) * np.bincount(numbers, ~above, len(sides))
+    kept = np.flatnonzero(both == 0)
+    kept = kept if model.planar else kept[_one_sheet(model.positions, sides[kept])]
+    sides = sides[kept]
+    edges = model.positions[np.column_stack([sides[:, 1:], apexes[firsts[kept]]])]
+    edges -= model.positions[sides[:, :1]]
+    normals = np.cross(edges[:, 0], (0, 1, 0) if model.planar else edges[:, 1])
+    normals *= -np.sign((normals * edges[:, -1]).sum(axis=1, keepdims=True))
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+
+    def edges_of(groups: Ints) -> Ints:
+        within = list(itertools.combinations(range(groups.shape[1]), 2))
+        return np.unique(np.sort(groups[:, within]).reshape(-1, 2), axis=0)
+
+    links, code = np.unique(np.sort(model.pairs), axis=0), (model.mass_count, 1)
+    in_cell, on_side = (np.isin(links @ code, edges_of(each) @ code) for each in (cells, sides))
+    links = links[on_side | ~in_cell]
+    lone = np.setdiff1d(np.arange(model.mass_count), model.pairs)
+    masses = np.union1d(links, lone).astype(np.int64)[:, None]
+    faces = np.zeros((0, 3), np.int64) if model.planar else sides
+    return Outside(masses, links, faces, sides, normals)
+
+
+def _one_sheet(positions: Floats, faces: Ints) -> Bools:
+    """Two diagonals cover a square twice. Which faces lie on no earlier one?"""
+    ends = faces[:, [(0, 1), (0, 2), (1, 2)]]
+    along = positions[ends[..., 1]] - positions[ends[..., 0]]
+    inward = np.cross(along, np.cross(positions[faces[:, ::-1]] - positions[ends[..., 0]], along))
+    inward /= np.linalg.norm(inward, axis=-1, keepdims=True)
+    taken: defaultdict[tuple[int, ...], list[Floats]] = defaultdict(list)
+    kept = np.zeros(len(faces), bool)
+    for face, edges in enumerate(ends.tolist()):
+        own = list(zip(map(tuple, edges), inward[face], strict=True))
+        if all(way @ other < _ONE_SHEET for edge, way in own for other in taken[edge]):
+            kept[face] = True
+            for edge, way in own:
+                taken[edge].append(way)
+    return kept

@@ -1,0 +1,58 @@
+"""Which masses hang together, and which of them are objects and no part of the body."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from crawler_env import checks
+from crawler_env.checks import Bools, Ints
+from crawler_env.errors import InputError
+from crawler_env.model.keys import Key
+
+OBJECT_KEYS = (
+    Key("objects.name", kind=str, required=True),
+    Key("objects.masses", kind=list[float], required=True),
+)
+
+
+def pieces_of(mass_count: int, pairs: Ints) -> Ints:
+    """(masses,): each mass's connected component, numbered in the order of their first masses."""
+    from scipy.sparse import coo_array, csgraph  # Late, since it slows start-up.
+
+    graph = coo_array((np.ones(len(pairs)), (pairs[:, 0], pairs[:, 1])), (mass_count, mass_count))
+    return csgraph.connected_components(graph, directed=False)[1].astype(np.int64)
+
+
+def checked_objects(objects: Mapping[str, ArrayLike] | None, count: int) -> dict[str, Ints]:
+    if not isinstance(objects, Mapping | None):
+        raise InputError(f"objects is {objects!r}; give each name its masses: {{'box': [4, 5, 6]}}")
+    found: dict[str, Ints] = {}
+    owners: dict[int, str] = {}
+    for name, given in (objects or {}).items():
+        if name in ("body", "ground", ""):
+            raise InputError(
+                f"an object is named {name!r}, which contacts use; choose another name"
+            )
+        masses = checks.numbers(f"the masses of the object {name!r}", given)
+        if masses.ndim != 1 or not len(masses) or not np.isin(masses, np.arange(count)).all():
+            raise InputError(
+                f"the object {name!r} has the masses {masses.tolist()}; list whole numbers from 0 "
+                f"to {count - 1}"
+            )
+        found[str(name)] = checks.frozen(masses.astype(np.int64))
+        for mass in found[str(name)].tolist():
+            if mass in owners:
+                raise InputError(
+                    f"mass {mass} is in {owners[mass]!r} and in {name!r}; list it once"
+                )
+            owners[mass] = name
+    return found
+
+
+def outside_objects(objects: Mapping[str, Ints], count: int) -> Bools:
+    """(masses,)."""
+    own = np.ones(count, bool)
+    for masses in objects.values():
+        own[masses] = False
+    return own

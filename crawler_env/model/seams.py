@@ -1,0 +1,66 @@
+"""Where a box lies against the floor or another box.
+
+A mass sinks a little into what it stands on. It would slip under a wall that ends at the floor, or
+into the crack between two steps. So a face that is wholly covered moves into its cover.
+"""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from crawler_env.checks import Bools, Floats
+from crawler_env.model.shapes import Shape
+
+CORNERS = np.array(list(itertools.product((-1.0, 1.0), repeat=3)))
+FACE_CORNERS = np.array([[np.flatnonzero(axis == s) for s in (-1, 1)] for axis in CORNERS.T])
+"""(3 axes, 2 sides, 4): which corners each face has."""
+
+_TOUCHING = 1e-6  # Of the reach
+_AT_ONCE = 2**22
+
+
+class Seams(NamedTuple):
+    """For each face, as (boxes, 3 axes, 2 sides).
+
+    `growth` is how far it moves out. A face is `flush` if it is also a face of its cover. The two
+    boxes then share the load near it, so that a mass slides across as on one box.
+    """
+
+    growth: Floats
+    flush: Bools
+
+
+def seams_of(boxes: Sequence[Shape], floor: Floats | None, reach: float) -> Seams:
+    """`floor` is the normal of a plane through the origin. A face moves by `reach` at most."""
+    centres, axes, halves = (
+        np.reshape([box[k] for box in boxes], (-1, *shape))
+        for k, shape in ((1, (3,)), (2, (3, 3)), (3, (3,)))
+    )
+    corners = centres[:, None] + (CORNERS * halves[:, None]) @ axes.swapaxes(1, 2)
+    faces, slack = corners[:, FACE_CORNERS].reshape(-1, 4, 3), _TOUCHING * reach
+    normals = (axes.swapaxes(1, 2)[:, :, None] * np.array([[-1.0], [1.0]])).reshape(-1, 3)
+    face, cover = _within(faces.mean(axis=1), corners.min(axis=1), corners.max(axis=1), slack).T
+    places = (faces[face] - centres[cover, None]) @ axes[cover]
+    heading, half = normals[face, None] @ axes[cover], halves[cover, None]
+    room = (half + slack - np.sign(heading) * places) / np.maximum(np.abs(heading), 1e-12)
+    room = room.min(axis=(1, 2)) - slack
+    covered = (np.abs(places) <= half + slack).all(axis=(1, 2)) & (room > slack)
+    growth, flush = np.zeros(len(faces)), np.zeros(len(faces), bool)
+    np.maximum.at(growth, face[covered], np.minimum(room[covered], reach))
+    flush[face[covered & (np.abs(np.abs(places) - half) <= slack).all(axis=(1, 2))]] = True
+    if floor is not None:
+        growth[(faces @ floor <= slack).all(axis=1)] = reach
+    return Seams(growth.reshape(-1, 3, 2) * (halves[..., None] > 0), flush.reshape(-1, 3, 2))
+
+
+def _within(points: Floats, lows: Floats, highs: Floats, slack: float) -> np.ndarray:
+    """(found, 2): each point, with each upright box that it lies in."""
+    found, step = [np.zeros((0, 2), int)], _AT_ONCE // max(len(lows), 1)
+    for start in range(0, len(points), step):
+        some, inside = points[start : start + step], True
+        for along, low, high in zip(some.T[..., None], lows.T, highs.T, strict=True):
+            inside = inside & (along >= low - slack) & (along <= high + slack)
+        found.append(np.argwhere(inside) + np.array([start, 0]))
+    return np.concatenate(found)

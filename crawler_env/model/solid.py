@@ -1,0 +1,43 @@
+"""A skin on masses and links, with which they meet obstacles and each other."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from crawler_env import checks
+from crawler_env.checks import Floats, Ints
+from crawler_env.model.keys import Key
+
+USUAL_SKIN = 0.05  # Of the body's size
+_ONE_PLACE = 1e-3  # Of the skin
+_PARTED = 1.5  # Skins
+
+
+@dataclass(frozen=True)
+class Solid:
+    """Masses and links have the radius `skin`. The ground still meets a mass at its centre."""
+
+    skin: float
+
+    KEYS: ClassVar = (
+        Key("solid.skin", "positive", "The radius of masses and links, against obstacles and each "
+            "other.", required=True, since=3),
+    )  # fmt: skip
+
+    def __post_init__(self) -> None:
+        vars(self)["skin"] = checks.number("solid.skin", self.skin, "positive")
+
+
+def parted(positions: Floats, pairs: Ints, pieces: Ints, skin: float) -> Floats:
+    """With masses of one piece that lie in one place each drawn back toward its own neighbours.
+
+    Voxels that touch at a corner alone have such masses, which no force could tell apart.
+    """
+    places = np.column_stack([np.rint(positions / (_ONE_PLACE * skin)), pieces])
+    _, spots, counts = np.unique(places, axis=0, return_inverse=True, return_counts=True)
+    inward = np.zeros_like(positions)
+    np.add.at(inward, pairs, positions[pairs[:, ::-1]] - positions[pairs])
+    lengths = np.linalg.norm(inward, axis=1, keepdims=True)
+    moving = (counts[spots, None] > 1) & (lengths > 0)
+    return np.asarray(positions + moving * _PARTED * skin * inward / np.where(moving, lengths, 1.0))
