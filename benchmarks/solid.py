@@ -29,11 +29,14 @@ def episode(model: ce.Model, count: int, dtype: str = "float64") -> Callable[[],
     return lambda: (engine.set_state(start), act())
 
 
-def piles(masses: int, planar: bool) -> ce.Model:
-    """Boxes that writhe in piles of two, side by side. Each touches the next."""
+def piles(masses: int, planar: bool, square: bool) -> ce.Model:
+    """Boxes that writhe in piles of two, side by side. Each touches the next.
+
+    In space they form two rows, or a `square` field, whose inner piles have more neighbours.
+    """
     box = bodies.voxel_robot([[3]] if planar else [[[3]]], skin=SKIN).replace(gait=None)
     count = masses // box.mass_count
-    rows = 1 if planar else round((count / 2) ** 0.5)
+    rows = 1 if planar else round((count / 2) ** 0.5) if square else 2
     places = list(itertools.product(range(count), range(rows), range(2)))[:count]
     shifts = np.array(places) * 1.001 + np.outer(np.arange(count) % 2, (0.1, 0.1 * (rows > 1), 0))
     return ce.Model(
@@ -63,11 +66,11 @@ def main() -> None:
         models = {"solid": loaded, "bare": loaded.replace(solid=None)}
         race = Race({name: episode(each, count, dtype) for name, each in models.items()})
         report(f"  {count} in {dtype}", race.ratio("solid", "bare"), most=3)
-    for planar in (True, False):
-        sizes = (100, 1000, 10_000)
-        models = {str(size): piles(size, planar) for size in sizes}
+    layouts = {"the plane": (True, False), "two rows": (False, False), "a field": (False, True)}
+    for where, layout in layouts.items():
+        models = {str(size): piles(size, *layout) for size in (100, 1000, 10_000)}
         race = Race({name: episode(each, 1) for name, each in models.items()}, 3)
-        print(f"piles in {3 - planar} dimensions: time for each mass, over that of 100")
+        print(f"piles in {where}: time for each mass, over that of 100")
         for name, model in list(models.items())[1:]:
             share = models["100"].mass_count / model.mass_count
             report(f"  {model.mass_count:,} masses", race.ratio(name, "100") * share, most=2)

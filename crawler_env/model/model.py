@@ -244,7 +244,8 @@ class Model:
         """A copy with other constructor arguments: `model.replace(gravity=2.0)`."""
         for name in changes:
             checks.choice("the field", name, vars(self))
-        return dataclasses.replace(self, **changes)
+        unfixed: dict[str, Any] = {} if self.fixed.any() else {"fixed": False}  # For any count
+        return dataclasses.replace(self, **unfixed | changes)
 
     def on_firm_ground(
         self, *, sinkage: float | None = None, friction: float | None = None
@@ -364,6 +365,8 @@ def link_lengths(key: str, positions: Floats, pairs: Ints) -> Floats:
 
 
 def _same(first: Any, second: Any) -> bool:
+    if first is second:
+        return True
     if type(first) is type(second):
         if dataclasses.is_dataclass(first):
             return _same(vars(first), vars(second))
