@@ -2,6 +2,7 @@
 
 import numpy as np
 import pybullet
+from scipy.spatial.transform import Rotation
 
 DT, GRAVITY = 1 / 240, 9.81
 A1_JOINTS = [5 * leg + joint for leg in range(4) for joint in (1, 3, 4)]
@@ -91,3 +92,92 @@ def run(ground, seconds, each_step=lambda: None):
     for _ in range(round(seconds / DT)):
         each_step()
         ground.step() if ground else pybullet.stepSimulation()
+
+
+def mesh_of(heights, position=(0, 0, 0), turn=(0, 0, 0, 1), cell=0.2):
+    """A fixed triangle mesh, whose triangles are wound either way."""
+    x, y = (cell * (np.arange(count) - (count - 1) / 2) for count in heights.shape)
+    corners = np.stack([*np.meshgrid(x, y, indexing="ij"), heights], axis=-1).reshape(-1, 3)
+    k = np.arange(heights.size).reshape(heights.shape)
+    cells = [k[:-1, :-1], k[1:, :-1], k[1:, 1:], k[:-1, :-1], k[:-1, 1:], k[1:, 1:]]
+    return triangles(corners, np.stack(cells, axis=-1), position, turn)
+
+
+def triangles(corners, faces, position=(0, 0, 0), turn=(0, 0, 0, 1)):
+    mesh = {"vertices": np.asarray(corners, float).tolist(), "indices": np.ravel(faces).tolist()}
+    return rough(solid("mesh", position, 0, turn, **mesh))
+
+
+def rough(body, friction=1.0):
+    for link in range(-1, pybullet.getNumJoints(body)):
+        pybullet.changeDynamics(body, link, lateralFriction=friction)
+    return body
+
+
+def stairs(count=8, rise=0.02, tread=0.3, start=0.4):
+    places = [(start + tread * (k + 0.5), 0, rise * (k + 1) / 2) for k in range(count)]
+    return [rough(box(place, (tread / 2, 1, place[2]), 0)) for place in places]
+
+
+def trot(robot, step, stride=0.05, lift=0.07):
+    """Command the A1: diagonal legs move together, back along the ground and forward in the air."""
+    angles, effort = [], min(step * DT, 1)
+    for offset in (0, 0.5, 0.5, 0):
+        phase = 2 * np.pi * (step * DT / 0.4 + offset)
+        ahead, down = -effort * stride * np.cos(phase), 0.28 - effort * lift * max(np.sin(phase), 0)
+        bend = np.arccos(np.hypot(ahead, down) / 0.4)
+        angles += [0, bend - np.arctan2(ahead, down), -2 * bend]
+    motors = {"forces": [33.5] * 12, "positionGains": [0.3] * 12}
+    pybullet.setJointMotorControlArray(
+        robot, A1_JOINTS, pybullet.POSITION_CONTROL, angles, **motors
+    )
+
+
+def on_a_joint(kind, axis, position, half, mass):
+    """A box on one joint of a fixed base that has no shape. Its motor is off."""
+    none, upright = [(0, 0, 0)], [(0, 0, 0, 1)]
+    body = pybullet.createMultiBody(
+        0,
+        basePosition=position,
+        linkMasses=[mass],
+        linkCollisionShapeIndices=[
+            pybullet.createCollisionShape(pybullet.GEOM_BOX, halfExtents=half)
+        ],
+        linkVisualShapeIndices=[-1],
+        linkPositions=none,
+        linkOrientations=upright,
+        linkInertialFramePositions=none,
+        linkInertialFrameOrientations=upright,
+        linkParentIndices=[0],
+        linkJointTypes=[getattr(pybullet, f"JOINT_{kind.upper()}")],
+        linkJointAxis=[axis],
+    )
+    pybullet.setJointMotorControl2(body, 0, pybullet.VELOCITY_CONTROL, force=0)
+    return rough(body)
+
+
+def turn_of(body):
+    return Rotation.from_quat(pybullet.getBasePositionAndOrientation(body)[1])
+
+
+def new_world():
+    pybullet.resetSimulation()
+    pybullet.setGravity(0, 0, -GRAVITY)
+
+
+def put_back(body, position, turn=(0, 0, 0, 1), angles=()):
+    pybullet.resetBasePositionAndOrientation(body, position, turn)
+    for joint, angle in zip(joints_of(body), angles, strict=False):
+        pybullet.resetJointState(body, joint, angle)
+
+
+def any_solid(kind, sizes, position, turn, mass=1.0):
+    corners = np.random.default_rng(1).uniform(-1, 1, (14, 3)) * sizes
+    size = {
+        "sphere": {"radius": sizes[0]},
+        "box": {"halfExtents": list(sizes)},
+        "capsule": {"radius": sizes[0], "height": 2 * sizes[1]},
+        "cylinder": {"radius": sizes[0], "height": 2 * sizes[1]},
+        "mesh": {"vertices": corners.tolist()},
+    }[kind]
+    return solid(kind, position, mass, turn, **size)

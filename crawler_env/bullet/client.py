@@ -78,10 +78,14 @@ def body_ids(client: int) -> list[int]:
     ]
 
 
+def name_of(client: int, body: int) -> str:
+    return str(pybullet.getBodyInfo(body, client)[1].decode(errors="replace")) or "unnamed"
+
+
 def require_body(client: int, body: Any, role: str = "body") -> int:
     known = body_ids(client)
     if isinstance(body, bool) or not isinstance(body, Integral) or body not in known:
-        names = [f"{id_} ({pybullet.getBodyInfo(id_, client)[1].decode()})" for id_ in known[:20]]
+        names = [f"{each} ({name_of(client, each)})" for each in known[:20]]
         raise InputError(
             f"{role} {body!r} is not in client {client}; its bodies are: "
             + (", ".join(names) or "none")
@@ -119,9 +123,9 @@ class Tag:
     Only the body's own list of user data counts: a look-up by id or key may find a stale entry.
     """
 
-    def __init__(self, client: int, body: int) -> None:
+    def __init__(self, client: int, body: int, key: str | None = None) -> None:
         self._client, self._body = client, body
-        self._key = f"crawler-env {uuid.uuid4().hex}".encode()
+        self._key = (key or f"crawler-env {uuid.uuid4().hex}").encode()
         self._id = pybullet.addUserData(body, self._key.decode(), "tag", physicsClientId=client)
         self._place: int | None = 0  # In the body's list. None once the tag is gone.
 

@@ -1,105 +1,129 @@
-"""Turning native contact off between some links and a floor, and nothing else.
+"""Turning native contact off between some links and some floors, and nothing else.
 
 A rule from `setCollisionFilterPair` outlives its body, so the next body with that id would fall
 through the floor. Groups and masks die with the body, so they are used wherever that overwrites
-nothing but Bullet's defaults: the links get a group that the floor's mask leaves out.
+nothing but Bullet's defaults: the links get a group that the floors' masks leave out.
 """
 
-from collections.abc import Iterable, Mapping
+import uuid
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from crawler_env.bullet.client import body_ids, contact_points_of, pybullet, silenced
+from crawler_env.bullet.client import Tag, body_ids, contact_points_of, pybullet, silenced
 
 _MOVING, _STATIC, _EVERYTHING = 1, 2, -1  # Bullet's own groups
-_FIRST_BIT, _SLOTS, _PROBE_GROUP = 19, 11, 1 << 30
-_OUR_GROUPS = _PROBE_GROUP - (1 << _FIRST_BIT)
-_SLOT_KEY = "crawler-env floor"
+_PROBE_GROUP = 1 << 30
+_OUR_GROUPS = [1 << bit for bit in range(19, 30)]
+_KEY = "crawler-env group "  # In a floor's user data, before a group that it lets through
+Link = tuple[int, int]
 
 
-def _slot(client: int, body: int) -> int | None:
-    entry = pybullet.getUserDataId(body, _SLOT_KEY, physicsClientId=client)
-    return None if entry < 0 else int(pybullet.getUserData(entry, client))
+def _groups_through(client: int, body: int) -> int:
+    count = pybullet.getNumUserData(body, client)
+    keys = [
+        pybullet.getUserDataInfo(body, place, client)[1].decode(errors="replace")
+        for place in range(count)
+    ]
+    return sum({int(key.split()[2]) for key in keys if key.startswith(_KEY)})
 
 
-def _with_usual_filter(client: int, body: int, links: list[int], groups: int) -> set[int]:
+def _with_usual_filter(client: int, links: Mapping[int, list[int]], groups: int) -> set[Link]:
     """Those links that are in no other group than these, and whose mask accepts unknown groups.
 
-    PyBullet has no getter, so a probe sphere is collided with them. No link qualifies in the filter
-    mode that asks both masks, since groups cannot tell the floor from a wall there.
+    PyBullet has no getter, so a probe sphere is collided with each body. No link qualifies in the
+    filter mode that asks both masks, since groups cannot tell the floor from a wall there.
     """
-    boxes = np.array([pybullet.getAABB(body, link, client) for link in links])
-    low, high = boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)
-    centre, radius = (low + high) / 2, float(np.linalg.norm(high - low))
-    if groups == _STATIC:  # A floor is wide, and may have many triangles.
-        radius = (high - low).min() + 0.01
-        if radius > 1e9:
-            centre, radius = pybullet.getBasePositionAndOrientation(body, client)[0], 1.0
-    here = {"physicsClientId": client}
-    shape = pybullet.createCollisionShape(pybullet.GEOM_SPHERE, radius, **here)
-    probe = pybullet.createMultiBody(1.0, shape, basePosition=centre, **here)
+    here, probes = {"physicsClientId": client}, {}
+    for body, own in links.items():
+        boxes = np.array([pybullet.getAABB(body, link, client) for link in own])
+        low, high = boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)
+        centre, radius = (low + high) / 2, float(np.linalg.norm(high - low))
+        if groups == _STATIC:  # A floor is wide, and may have many triangles.
+            radius = (high - low).min() + 0.01
+            if radius > 1e9:
+                centre, radius = pybullet.getBasePositionAndOrientation(body, client)[0], 1.0
+        shape = pybullet.createCollisionShape(pybullet.GEOM_SPHERE, radius, **here)
+        probes[pybullet.createMultiBody(1.0, shape, basePosition=centre, **here)] = shape
     touched = []
     for group, mask in ((_PROBE_GROUP, 0), (0, ~groups)):
-        pybullet.setCollisionFilterGroupMask(probe, -1, group, mask, client)
+        for probe in probes:
+            pybullet.setCollisionFilterGroupMask(probe, -1, group, mask, client)
         pybullet.performCollisionDetection(client)
-        touched.append({point[4] for point in contact_points_of(probe, body, **here)})
-    pybullet.removeBody(probe, client)
-    with silenced(1):
-        pybullet.removeCollisionShape(shape, client)
+        points = contact_points_of(**here)
+        touched.append({(x[1 + k], x[3 + k]) for x in points for k in (0, 1) if x[2 - k] in probes})
+    for probe, shape in reversed(probes.items()):  # So the user's next bodies get the usual ids.
+        pybullet.removeBody(probe, client)
+        with silenced(1):
+            pybullet.removeCollisionShape(shape, client)
     return touched[0] - touched[1]
 
 
-def _group_for(client: int, floor: int) -> int | None:
-    """The group that passes through this floor. Collisions with other bodies stay as they are."""
-    slot = _slot(client, floor)
-    if slot is None:
-        free = set(range(_SLOTS)) - {_slot(client, body) for body in body_ids(client)}
-        if not free or pybullet.getNumJoints(floor, client):
-            return None
-        slot = min(free)
-    if not _with_usual_filter(client, floor, [-1], _STATIC):
-        return None
-    group = 1 << (_FIRST_BIT + slot)
-    pybullet.addUserData(floor, _SLOT_KEY, str(slot), physicsClientId=client)
-    pybullet.setCollisionFilterGroupMask(floor, -1, _STATIC, ~(_STATIC | group), client)
-    return group
+def _group_for(client: int, floors: set[int]) -> int:
+    """One that passes through these floors and no others, or else an unused one, or else 0."""
+    through = {body: _groups_through(client, body) for body in body_ids(client)}
+    users = {group: {body for body, own in through.items() if own & group} for group in _OUR_GROUPS}
+    return next((x for wanted in (floors, set()) for x in _OUR_GROUPS if users[x] == wanted), 0)
+
+
+def _is_simple(client: int, floor: int) -> bool:
+    return (
+        not pybullet.getNumJoints(floor, client)
+        and not pybullet.getDynamicsInfo(floor, -1, client)[0]
+    )
 
 
 class FloorFilter:
-    """A collision filter that lets links pass through a floor.
+    """A collision filter that lets links pass through floors.
 
     `links` has those of each body that have a shape. With `ours`, the bodies are known to have
     Bullet's default filter.
     """
 
     def __init__(
-        self, client: int, floor: int, links: Mapping[int, Iterable[int]], *, ours: bool = False
+        self,
+        client: int,
+        floors: Sequence[int],
+        links: Mapping[int, Iterable[int]],
+        *,
+        ours: bool = False,
     ) -> None:
-        self._client, self._floor = client, floor
-        self._floor_links = range(-1, pybullet.getNumJoints(floor, client))
-        self._grouped: list[tuple[int, int]] = []
-        self._paired: list[tuple[int, int]] = []
-        group = _group_for(client, floor)
-        for body, own in links.items():
-            own = list(own)
-            usual = set(own) if group else set()
-            if usual and not ours:
-                usual = _with_usual_filter(client, body, own, _MOVING | _OUR_GROUPS)
-            for link in own:
-                (self._grouped if link in usual else self._paired).append((body, link))
-        for body, link in self._grouped:
-            pybullet.setCollisionFilterGroupMask(body, link, group, ~_STATIC, client)
-        self._set_pairs(False)
+        self._client, own = client, {body: [*each] for body, each in links.items() if each}
+        simple = {floor: [-1] for floor in floors if _is_simple(client, floor)}
+        masked = {x for x, _ in _with_usual_filter(client, simple, _STATIC)} & simple.keys()
+        group = _group_for(client, masked) if masked else 0
+        key = f"{_KEY}{group} {uuid.uuid4().hex}"
+        self._marks = {floor: Tag(client, floor, key) for floor in masked if group}
+        self._set_masks(self._marks)
+        every = [(body, link) for body, each in own.items() for link in each]
+        usual = set(every) if group else set()
+        if usual and not ours:
+            usual = _with_usual_filter(client, own, _MOVING | sum(_OUR_GROUPS))
+        self._grouped = [link for link in every if link in usual]
+        self._paired = [
+            (body, floor, link, part)
+            for floor in floors
+            for part in range(-1, pybullet.getNumJoints(floor, client))
+            for body, link in every
+            if floor not in self._marks or (body, link) not in usual
+        ]
+        for link in self._grouped:
+            pybullet.setCollisionFilterGroupMask(*link, group, ~_STATIC, client)
+        for pair in self._paired:
+            pybullet.setCollisionFilterPair(*pair, False, client)
 
     def close(self, *, bodies_remain: bool) -> None:
-        self._set_pairs(True)
-        for body, link in self._grouped if bodies_remain else ():
-            pybullet.setCollisionFilterGroupMask(body, link, _MOVING, _EVERYTHING, self._client)
-        self._grouped, self._paired = [], []
+        for pair in self._paired:
+            pybullet.setCollisionFilterPair(*pair, True, self._client)
+        for link in self._grouped if bodies_remain else ():
+            pybullet.setCollisionFilterGroupMask(*link, _MOVING, _EVERYTHING, self._client)
+        remaining = [floor for floor, mark in self._marks.items() if mark.alive()]
+        for floor in remaining:
+            self._marks[floor].remove()
+        self._set_masks(remaining)
+        self._grouped, self._paired, self._marks = [], [], {}
 
-    def _set_pairs(self, collide: bool) -> None:
-        for body, link in self._paired:
-            for part in self._floor_links:
-                pybullet.setCollisionFilterPair(
-                    body, self._floor, link, part, collide, self._client
-                )
+    def _set_masks(self, floors: Iterable[int]) -> None:
+        for floor in floors:
+            mask = ~(_STATIC | _groups_through(self._client, floor))
+            pybullet.setCollisionFilterGroupMask(floor, -1, _STATIC, mask, self._client)

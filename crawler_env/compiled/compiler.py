@@ -21,21 +21,15 @@ if numba.config.DISABLE_JIT:
 _OPTIONS = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True, "_nrt": False}
 
 
-def jitable(function: Function) -> Function:
-    """A law that serves as it is for NumPy and for tracing, and that kernels can call too."""
+def inline(function: Function) -> Function:
+    """A helper that melts into its compiled callers. It stays a plain function for Python."""
+    # Unlike `njit`, this does not compile it anew for each constant that it is called with.
     return cast(Function, register_jitable(forceinline=True, **_OPTIONS)(function))
 
 
-def inline(function: Function) -> Function:
-    """A helper that melts into its compiled callers. Python cannot call it."""
-    return cast(
-        Function, numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
-    )
-
-
 def routine(function: Function) -> Function:
-    """A large helper, compiled once for all its compiled callers. Python cannot call it."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    """A large helper, compiled once for all its compiled callers."""
+    return cast(Function, register_jitable(**_OPTIONS)(function))
 
 
 def kernel(function: Function, *, nogil: bool = True) -> Function:

@@ -69,7 +69,7 @@ def leaf_bounds(features: Features, sort: str) -> Floats:
 
 def _grown(leaves: Ints, bounds: Floats, first: int) -> tuple[Ints, Floats]:
     """The leaves and the nodes above them, which are numbered from `first`, and their bounds."""
-    level = _in_order_of_place(bounds[:, 3:] - bounds[:, :3])
+    level = in_order_of_place(bounds[:, 3:] - bounds[:, :3])
     while len(level) > 1:
         left, right = level[:-1:2], level[1::2]
         joined = np.full((len(left), 6), -1)
@@ -81,7 +81,7 @@ def _grown(leaves: Ints, bounds: Floats, first: int) -> tuple[Ints, Floats]:
     return leaves, bounds
 
 
-def _in_order_of_place(centres: Floats) -> Ints:
+def in_order_of_place(centres: Floats) -> Ints:
     """Each run of 2, 4, 8 and so on lies close together, as in a k-d tree."""
     order, places = np.arange(len(centres)), np.arange(len(centres))
     for power in range((len(centres) - 1).bit_length(), 1, -1):

@@ -1,6 +1,6 @@
 """The smooth ground under someone else's PyBullet environment."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, SupportsFloat
 
@@ -16,10 +16,10 @@ from crawler_env.bullet.client import (
     pybullet,
     step_simulation,
 )
-from crawler_env.bullet.ground import survey
 from crawler_env.bullet.ground.fitting import LinkChoice
 from crawler_env.bullet.ground.plugin import GroundPlugin
 from crawler_env.bullet.ground.solver.own_law import OwnLaw
+from crawler_env.bullet.ground.survey import Survey
 from crawler_env.errors import InputError
 from crawler_env.model.ground import Ground
 
@@ -44,6 +44,10 @@ def _find_client(env: object) -> Any:
     return 0
 
 
+def _as_list(bodies: Any) -> list[int] | None:
+    return None if bodies is None else [*bodies] if isinstance(bodies, Iterable) else [bodies]
+
+
 def _swapped(point: tuple[Any, ...]) -> tuple[Any, ...]:
     """A contact with its two bodies swapped. PyBullet flips the normal, but not the friction."""
     flag, body, floor, link, part, on_body, on_floor, normal, *rest = point
@@ -57,7 +61,8 @@ class SmoothGround(gymnasium.Wrapper[Any, Any, Any, Any], RecordConstructorArgs)
     `getContactPoints` reports that ground's contacts too. After a reset, `ground` is the plugin.
 
     sinkage, links, law: as for `GroundPlugin.under`.
-    robot, floor: body ids. By default, all that can move, and the widest fixed body.
+    robot, floor: a body's id, or several. By default, the robots are all that can move, and the
+        floors are all that are fixed or hang on one joint.
     client: a `BulletClient` or a number. By default, the one among the environment's attributes.
     """
 
@@ -68,8 +73,8 @@ class SmoothGround(gymnasium.Wrapper[Any, Any, Any, Any], RecordConstructorArgs)
         sinkage: float | None = None,
         links: LinkChoice | None = None,
         law: Ground | OwnLaw | None = None,
-        robot: int | None = None,
-        floor: int | None = None,
+        robot: int | Iterable[int] | None = None,
+        floor: int | Iterable[int] | None = None,
         client: Any = None,
     ) -> None:
         if sinkage is not None:
@@ -79,10 +84,10 @@ class SmoothGround(gymnasium.Wrapper[Any, Any, Any, Any], RecordConstructorArgs)
             self, **self._options, robot=robot, floor=floor, client=client, _disable_deepcopy=True
         )
         gymnasium.Wrapper.__init__(self, env)
-        self._robot, self._floor, self._given_client = robot, floor, client
+        self._robot, self._floor, self._given_client = _as_list(robot), _as_list(floor), client
         self._client: Any = None
         self._tags: list[Tag] = []
-        self._steps = 0
+        self._steps, self._has_been_reset = 0, False
         self.ground: GroundPlugin | None = None
 
     def reset(
@@ -95,14 +100,11 @@ class SmoothGround(gymnasium.Wrapper[Any, Any, Any, Any], RecordConstructorArgs)
                     f"{self.env.unwrapped} has no connected PyBullet client; wrap a PyBullet "
                     "environment, or give its client as client="
                 )
-        if self.ground is not None:
-            self.ground.reset()
-        steps = self._steps
+        self._has_been_reset = True
         with self._rerouted():
             found = self.env.reset(seed=seed, options=options)
         self._follow_client()
-        if self._steps == steps:
-            self._present_ground().reset()  # The reset may have changed the terrain.
+        self._present_ground()
         return found
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
@@ -144,11 +146,16 @@ class SmoothGround(gymnasium.Wrapper[Any, Any, Any, Any], RecordConstructorArgs)
         same = len(tags) == pybullet.getNumBodies(client) and all(tag.alive() for tag in tags)
         if self.ground is None or not same:
             self._drop_ground()
-            floor = survey.widest_floor(client) if self._floor is None else self._floor
-            robots = survey.moving_bodies(client) if self._robot is None else self._robot
-            self.ground = GroundPlugin.under(client, robots, floor, **self._options)
-            self._robots = robots if isinstance(robots, list) else [robots]
+            survey = Survey(client)
+            self._robots = survey.robots() if self._robot is None else self._robot
+            floors = survey.floors(self._robots) if self._floor is None else self._floor
+            if self._robot is None:  # The first floor has none to stand on.
+                self._robots = [body for body in self._robots if [body] != floors[:1]]
+            self.ground = GroundPlugin.under(client, self._robots, floors, **self._options)
             self._tags = [Tag(client, body) for body in body_ids(client)]
+        elif self._has_been_reset:  # It may have changed the terrain.
+            self.ground.reset()
+        self._has_been_reset = False
         return self.ground
 
     @contextmanager
@@ -190,9 +197,10 @@ class SmoothGround(gymnasium.Wrapper[Any, Any, Any, Any], RecordConstructorArgs)
     def _contacts(self, body: int, other: int, link: int, other_link: int) -> tuple[Any, ...]:
         if self.ground is None or not all(tag.alive() for tag in self._tags):
             return ()
-        found = self.ground.contact_points(body if body in self._robots else None)
-        if found and (body == found[0][2] or (body < 0 and other in self._robots)):
-            found = tuple(map(_swapped, found))
+        found = [
+            _swapped(point) if body == point[2] or (body < 0 and other == point[1]) else point
+            for point in self.ground.contact_points()
+        ]
         return tuple(
             point
             for point in found

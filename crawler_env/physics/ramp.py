@@ -6,16 +6,16 @@ derivatives, and changes nothing outside the band. The factored forms are exactl
 
 import numpy as np
 
-from crawler_env.compiled.compiler import jitable
+from crawler_env.compiled.compiler import inline
 from crawler_env.compiled.tracing import TINY, Real
 
 
-@jitable
+@inline
 def _across_band(x: Real, width: Real) -> Real:
     return np.minimum(np.maximum(x / np.maximum(width, TINY), -1.0), 1.0)
 
 
-@jitable
+@inline
 def ramp(x: Real, width: Real) -> Real:
     u = _across_band(x, width)
     square = (1.0 + u) * (1.0 + u)
@@ -23,7 +23,7 @@ def ramp(x: Real, width: Real) -> Real:
     return width * band + np.maximum(x - width, 0.0)
 
 
-@jitable
+@inline
 def ramp_integral(x: Real, width: Real) -> Real:
     beyond, u = np.maximum(x - width, 0.0), _across_band(x, width)
     cube = (1.0 + u) * (1.0 + u) * (1.0 + u)

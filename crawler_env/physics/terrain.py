@@ -9,7 +9,7 @@ from numba.extending import overload
 from numpy.typing import ArrayLike
 
 from crawler_env.checks import Floats
-from crawler_env.compiled.compiler import jitable
+from crawler_env.compiled.compiler import inline
 from crawler_env.compiled.layout import Field
 from crawler_env.compiled.tracing import Real, Traced, rounded, traced
 from crawler_env.compiled.vectors import ZERO, Vector
@@ -137,7 +137,7 @@ def _bumps(x: Real, y: Real) -> Surface:
     return Surface(np.sin(x) * np.cos(y), rise_x, rise_y)
 
 
-@jitable
+@inline
 def height_map(relief: Floats) -> HeightMap:
     return HeightMap(relief, relief.shape[0] - _BORDER, relief.shape[1] - _BORDER)
 
@@ -155,12 +155,12 @@ def _knot_in_kernels(knots, start, offset, part):  # type: ignore[no-untyped-def
     return lambda knots, start, offset, part: knots.flat[int(start + offset) + part]
 
 
-@jitable
+@inline
 def _within(place: Real, repeat: Real) -> Real:
     return place - repeat * np.floor(place / repeat)
 
 
-@jitable
+@inline
 def _patch(place: Real, repeat: Real) -> tuple[Real, Four, Four]:
     """Along one axis: where the patch starts, and its four weights for a value and for a slope."""
     whole = np.floor(place)
@@ -177,7 +177,7 @@ def _patch(place: Real, repeat: Real) -> tuple[Real, Four, Four]:
     return np.fmax(0.0, start), values, slopes  # Even NaN stays inside the array.
 
 
-@jitable
+@inline
 def mapped(heights: HeightMap, x: Real, y: Real) -> Surface:
     """The height map, with a spacing of 1."""
     row, x_values, x_slopes = _patch(x, heights.rows)

@@ -1,6 +1,7 @@
 """The smooth ground follows the floor that is in the world, and leaves it as it is for others."""
 
 import itertools
+import warnings
 
 import numpy as np
 import pybullet
@@ -33,7 +34,7 @@ def from_file():
     return pybullet.createMultiBody(0, shape)
 
 
-# With how far the surface may be from PyBullet's. A spline rounds a heightfield's creases.
+# With how far the surface may be from PyBullet's, whose own search for a box's ends at 1e-6.
 FLOORS = {
     "plane": (lambda: pybullet.loadURDF("plane_implicit.urdf", (0, 0, -1), TILT), 1e-9),
     "plane by its normal": (lambda: solid("plane", (0, 0, 1), 0, planeNormal=(0.2, 0, 1)), 1e-9),
@@ -44,9 +45,17 @@ FLOORS = {
         1e-6,
     ),
     "rigid box": (lambda: pybullet.loadURDF("plane.urdf", useMaximalCoordinates=True), 1e-6),
-    "tilted hills": (lambda: field(worlds.hills(1, 24, 31), TILT), 2e-4),
-    "one spike": (lambda: field(spike()), 1e-3),
-    "file": (from_file, 1e-3),
+    "tilted hills": (lambda: field(worlds.hills(1, 24, 31), TILT), 1e-6),
+    "one spike": (lambda: field(spike()), 1e-6),
+    "file": (from_file, 1e-3),  # In its narrow valleys, the ball also meets the other side.
+    "rigid plane": (
+        lambda: pybullet.loadURDF("plane_implicit.urdf", useMaximalCoordinates=True),
+        1e-9,
+    ),
+    "mesh": (lambda: worlds.mesh_of(worlds.hills(2), (0.3, 0, -1), TILT), 1e-6),
+    "mesh file": (lambda: pybullet.loadURDF("samurai.urdf", (0, 0, -5), globalScaling=0.1), 1e-6),
+    "globe": (lambda: solid("sphere", (0, 0, -3), 0, radius=3), 1e-6),
+    "compound": (lambda: pybullet.loadURDF("table/table.urdf", globalScaling=3), 1e-6),
 }
 
 
@@ -94,17 +103,13 @@ def test_points_given_by_hand_follow_the_floor_that_they_replace(client, name):
         ce.GroundPlugin(client, law, height=0).attach(body, replaces=floor)
 
 
-def test_by_hand_a_floor_of_any_make_will_do_if_it_is_level_at_the_height(client):
+@pytest.mark.parametrize("height", [None, 0])
+def test_by_hand_a_floor_of_any_make_will_do(client, height):
     tray = pybullet.loadURDF("tray/traybox.urdf")
     ball, law = solid("sphere", (0, 0, 0.3), radius=0.05), ce.Ground(1e3, 1e3, 1e4)
-    top = pybullet.rayTest((0, 0, 0.2), (0, 0, -1))[0][3][2]
-    pybullet.resetBasePositionAndOrientation(tray, position_of(tray) - (0, 0, top), (0, 0, 0, 1))
-    with ce.GroundPlugin(client, law).attach(ball, radius=0.05, replaces=tray) as ground:
-        run(ground, 2)
-        assert ground.depths[0] == pytest.approx(GRAVITY / 1e3, rel=1e-3)
-    pybullet.resetBasePositionAndOrientation(tray, (0, 0, -1), (0, 0, 0, 1))
-    with pytest.raises(ce.InputError, match="cannot follow"):
-        ce.GroundPlugin(client, law).attach(ball, replaces=tray)
+    top = surface_at(tray, 0.1, 0.1)[0][2] * (height is None)
+    run(ce.GroundPlugin(client, law, height=height).attach(ball, radius=0.05, replaces=tray), 2)
+    assert position_of(ball)[2] == pytest.approx(top + 0.05 - GRAVITY / 1e3, abs=1e-6)
 
 
 def test_a_height_that_is_not_the_floors_is_named(client, plane):
@@ -141,15 +146,14 @@ def test_a_reset_finds_new_heights(client):
     pybullet.resetBasePositionAndOrientation(ball, place + 0.01 * normal, (0, 0, 0, 1))
     ground.reset()
     ground.step()
-    assert ground.depths[0] == pytest.approx(0.01, abs=2e-4)
+    assert ground.depths[0] == pytest.approx(0.01, abs=1e-6)
 
 
 def test_a_ball_rolls_off_a_table_and_is_not_thrown_back_through_it(client, plane):
     table, ball = box((0, 0, 1), (0.5, 0.5, 0.02), 0), solid("sphere", (0, 0, 1.07), radius=0.05)
-    ground = under(client, ball, table)
+    ground = under(client, ball, [table, plane])
     pybullet.resetBaseVelocity(ball, (1, 0, 0))
-    with pytest.warns(RuntimeWarning, match="past the edge"):
-        run(ground, 2)
+    run(ground, 2)
     pybullet.resetBaseVelocity(ball, (-1, 0, 0), (0, -20, 0))
     run(ground, position_of(ball)[0])
     np.testing.assert_allclose(position_of(ball), (0, 0, 0.05), atol=0.02)
@@ -165,6 +169,7 @@ def what_others_see(plane, bystander, arm, wall_top):
 @pytest.mark.parametrize("own_group", [False, True])
 @pytest.mark.parametrize("mode", [0, 1])
 def test_other_bodies_and_rays_meet_the_floor_as_before(client, mode, own_group):
+    warnings.filterwarnings("ignore", "native contact with body 3")
     seen = []
     for replace in (False, True):
         pybullet.resetSimulation()

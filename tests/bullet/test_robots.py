@@ -9,7 +9,20 @@ import pytest
 import worlds
 from hypothesis import HealthCheck, given, settings, strategies as st
 from scipy.spatial.transform import Rotation
-from worlds import DT, GRAVITY, a1, box, position_of, run, solid, velocity_of, weight_of
+from worlds import (
+    DT,
+    GRAVITY,
+    a1,
+    any_solid,
+    box,
+    new_world,
+    position_of,
+    run,
+    solid,
+    turn_of,
+    velocity_of,
+    weight_of,
+)
 
 import crawler_env as ce
 from crawler_env.bullet.ground.skeleton import Skeleton
@@ -25,15 +38,6 @@ ROBOTS = {
     "racecar": lambda: pybullet.loadURDF("racecar/racecar.urdf", (0, 0, 0.05)),
     "duck": lambda: pybullet.loadURDF("duck_vhacd.urdf", (0, 0, 0.03), worlds.UPRIGHT),
 }
-
-
-def new_world():
-    pybullet.resetSimulation()
-    pybullet.setGravity(0, 0, -GRAVITY)
-
-
-def turn_of(body):
-    return Rotation.from_quat(pybullet.getBasePositionAndOrientation(body)[1])
 
 
 @pytest.mark.parametrize("kind", ["flat", "slope", "heightfield"])
@@ -89,23 +93,11 @@ def test_links_move_as_pybullet_has_them(client, file):
     shake()
     skeleton = Skeleton(client, body)
     shake()
-    rig = skeleton.bare_rig()
+    rig = skeleton.new_rig()
     skeleton.follow(rig)
     states = pybullet.getLinkStates(body, range(pybullet.getNumJoints(body)), 1, 1)
     for name, item in (("position", 0), ("velocity", 6), ("spin", 7)):
         np.testing.assert_allclose(rig.links[name][1:], [s[item] for s in states], atol=1e-12)
-
-
-def any_solid(kind, sizes, position, turn, mass=1.0):
-    corners = np.random.default_rng(1).uniform(-1, 1, (14, 3)) * sizes
-    size = {
-        "sphere": {"radius": sizes[0]},
-        "box": {"halfExtents": list(sizes)},
-        "capsule": {"radius": sizes[0], "height": 2 * sizes[1]},
-        "cylinder": {"radius": sizes[0], "height": 2 * sizes[1]},
-        "mesh": {"vertices": corners.tolist()},
-    }[kind]
-    return solid(kind, position, mass, turn, **size)
 
 
 KINDS = ["sphere", "box", "capsule", "cylinder", "mesh"]
@@ -421,7 +413,7 @@ def test_the_users_forces_hold_over_the_substeps(client, plane, own, sinkage):
 
 def test_a_stiff_ground_leaves_the_motors_as_strong_as_they_were(client, plane):
     robot = a1(force=1.0)  # Too weak to stand
-    with pytest.warns(RuntimeWarning, match="numSubSteps=") as said:
+    with pytest.warns(RuntimeWarning, match="Divide the time step by") as said:
         run(ground := under(client, robot, plane, sinkage=1e-5), 2)
     assert len(said) == 1
     assert position_of(robot)[2] < 0.15
@@ -483,9 +475,9 @@ def concave():
         (lambda: {"robot": []}, "give a body's id"),
         (lambda: {"robot": "a1"}, "body 'a1' is not in client"),
         (lambda: {"floor": 7}, "the floor 7"),
-        (lambda: {"floor": box((5, 0, 1))}, "floor 2 .* can move"),
-        (lambda: {"floor": solid("sphere", (0, 0, -5), 0, radius=5)}, "is not flat"),
-        (lambda: {"floor": pybullet.loadURDF("tray/traybox.urdf", (4, 0, 0))}, "has 5 shapes"),
+        (lambda: {"floor": [0, 0]}, "given twice in floor"),
+        (lambda: {"floor": []}, "floor is .*give a body's id"),
+        (lambda: {"floor": [0, pybullet.createMultiBody(0)]}, "floor 2 has no collision shape"),
         (lambda: {"links": "FR_to"}, "did you mean 'FR_toe'"),
         (lambda: {"sinkage": -1}, "sinkage is -1"),
         (lambda: {"sinkage": 1e-12}, r"substeps.*a sinkage of 6.2e-08 or more"),
@@ -497,7 +489,7 @@ def test_bad_input_is_refused_and_changes_nothing(client, plane, arguments, mess
     robot = a1()
     with pytest.raises(ce.InputError, match=message):
         under(client, **{"robot": robot, "floor": plane} | arguments())
-    assert pybullet.getNumUserData(robot) == 0
+    assert pybullet.getNumUserData(robot) == pybullet.getNumUserData(plane) == 0
     pybullet.setGravity(0, 0, -GRAVITY)
     run(None, 0.5)
     assert pybullet.getContactPoints(robot, plane)

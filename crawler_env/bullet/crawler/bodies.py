@@ -62,7 +62,7 @@ class Bodies:
         self.floor_filter = None
         if radius is not None and floor is not None:
             self.floor_filter = FloorFilter(
-                client, floor, {body: [-1] for body in self.ids}, ours=True
+                client, [floor], {body: [-1] for body in self.ids}, ours=True
             )
         self.tags = [Tag(client, body) for body in self.ids]
         self._radius = radius or 0.0

@@ -28,7 +28,11 @@ class Part(NamedTuple):
 class Neighbours:
     """Each link with a shape is a *part*, and a mover. Its source follows the model's obstacles."""
 
-    def __init__(self, client: int, bodies: Iterable[int], model: Model, start: Floats) -> None:
+    def __init__(
+        self, client: int, bodies: Iterable[int], model: Model, start: Floats, floor: int | None
+    ) -> None:
+        """A `floor` among them has the ground's own friction."""
+        bodies, self._floor = bodies if floor is None else [*bodies, floor], floor
         self._client, self._model, self._y = client, model, float(start[0, 1]) * model.planar
         self.parts: list[Part] = []
         self.titles: list[str] = []
@@ -119,11 +123,12 @@ class Neighbours:
         return [each for each in self.surfaces if isinstance(each, Shape)]
 
     @property
-    def frictions(self) -> list[float]:
+    def frictions(self) -> list[float | None]:
         """As in PyBullet, the two sides' coefficients multiply."""
         ground = self._model.ground
         usual = ground.friction if ground.slip_law == "coulomb" else 1.0
-        return [usual * own[_FRICTION] for own in self._dynamics]
+        pairs = zip(self.parts, self._dynamics, strict=True)
+        return [None if part.body == self._floor else usual * own[_FRICTION] for part, own in pairs]
 
     def movers_of(self, sort: str) -> Ints:
         """Each feature's part, counted from 1, or else 0."""

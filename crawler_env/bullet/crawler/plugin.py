@@ -1,6 +1,7 @@
 """A crawler inside the user's own PyBullet world."""
 
 import copy
+import dataclasses
 from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any, Self
@@ -12,6 +13,8 @@ from crawler_env.bullet.client import checked_step, client_id, gravity_of, pybul
 from crawler_env.bullet.crawler.bodies import NOT_STEPPED, Bodies
 from crawler_env.bullet.crawler.neighbours import Neighbours
 from crawler_env.bullet.crawler.wiring import WiredBlocks
+from crawler_env.bullet.probing import is_level_at_zero
+from crawler_env.checks import Floats
 from crawler_env.engines.contacts import Contact
 from crawler_env.engines.engine import Readable
 from crawler_env.engines.listing import refit_obstacles
@@ -36,7 +39,8 @@ class CrawlerPlugin(Readable):
 
     offset: moves the model's positions.
     collision_radius: makes the masses spheres that touch other bodies. By default they touch none.
-    replaces: the floor, which those spheres pass through.
+    replaces: the floor, which those spheres pass through. Unless it is level at z = 0, or the
+        model has terrain, the crawler meets it in place of its own ground.
     meets: bodies of the world, which the crawler meets by the ground's law, as it does a model's
         obstacles. It pushes back on those that can move.
     """
@@ -62,19 +66,32 @@ class CrawlerPlugin(Readable):
         dt = checked_step(self._parameters)
         self._neighbours, self._leeway = None, margin_of(self.model) / 4
         self._surrounded: WiredBlocks | None = None
-        if meets is not None and (named := [*meets] if isinstance(meets, Iterable) else [meets]):
-            if collision_radius is not None:
-                raise InputError(
-                    "meets and collision_radius would both make the crawler touch other bodies; "
-                    "leave one out"
-                )
-            self._neighbours = Neighbours(self.client, named, self.model, start)
+        named = [] if meets is None else [*meets] if isinstance(meets, Iterable) else [meets]
+        if named and collision_radius is not None:
+            raise InputError(
+                "meets and collision_radius would both make the crawler touch other bodies; "
+                "leave one out"
+            )
+        floor = replaces if replaces is not None and self._lies_elsewhere(replaces, start) else None
+        if floor is not None:
+            self.model = self.model.replace(
+                ground=dataclasses.replace(self.model.ground, floor=False)
+            )
+        if named or floor is not None:
+            self._neighbours = Neighbours(self.client, named, self.model, start, floor)
             require_clear(self.model, start, self._neighbours.shapes, self._neighbours.titles)
         self._masses = Bodies(
             self.client, self.model, dt, start, collision_radius, replaces, _RECORDED_STEPS
         )
         self._masses.cancel_gravity(gravity_of(self._parameters))
         self.bodies = self._masses.ids
+
+    def _lies_elsewhere(self, floor: int, start: Floats) -> bool:
+        """Whether a floor is not where the model's flat ground is, under the crawler."""
+        if self.model.terrain is not None or not self.model.ground.floor:
+            return False
+        x, y, _ = start.mean(axis=0)
+        return not is_level_at_zero(self.client, floor, x, y, self.model.size)
 
     @property
     def time(self) -> float:

@@ -54,7 +54,7 @@ class Surroundings(NamedTuple):
     """The model's features with those of the user's bodies, and each sort's movers."""
 
     features: Features
-    frictions: list[float]
+    frictions: list[float | None]
     movers: dict[str, Ints]
 
 

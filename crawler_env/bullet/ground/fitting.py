@@ -7,10 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crawler_env import checks
-from crawler_env.bullet.ground.shapes import in_clusters, points_of
+from crawler_env.bullet.ground.hulls import Shape, hull_of, shape_of
 from crawler_env.bullet.ground.skeleton import MULTIBODY, Skeleton, body_type
 from crawler_env.bullet.ground.solver import tables
-from crawler_env.bullet.ground.solver.tables import RigTable
 from crawler_env.bullet.pieces import gauge
 from crawler_env.errors import InputError
 
@@ -45,9 +44,9 @@ def points_by_hand(
     links: LinkChoice,
     radius: ArrayLike,
     offsets: ArrayLike,
-    earlier: list[RigTable],
-) -> tuple[list[RigTable], float]:
-    """A table for each link, and the largest vertical mobility among their points."""
+    earlier: list[Shape],
+) -> tuple[list[Shape], float]:
+    """A shape for each point, and the largest vertical mobility among them."""
     indices, spots = _indices(skeleton, links), np.atleast_2d(checks.numbers("offsets", offsets))
     if spots.ndim != 2 or spots.shape[1] != 3:
         raise InputError(f"offsets has shape {spots.shape}; give [x, y, z], or a list of them")
@@ -56,7 +55,7 @@ def points_by_hand(
     new["link"] = np.repeat(indices, len(spots)) + 1
     new["offset"] = np.vstack([skeleton.in_inertial_frame(link, spots) for link in indices])
     new["radius"] = checks.one_each("radius", radius, len(new), "point", "non-negative")
-    every = np.concatenate([*earlier, new])
+    every = np.concatenate([*(shape.points for shape in earlier), new])
     spheres = np.column_stack([every[name] for name in ("link", "offset", "radius", "bearing")])
     if len(np.unique(spheres, axis=0)) < len(spheres):
         raise InputError(
@@ -66,11 +65,15 @@ def points_by_hand(
     for point, row in enumerate(new["link"]):
         if not mobility[point, :, point].any():
             raise _cannot_move(skeleton, row - 1)
-    return np.split(new, len(indices)), float(mobility[:, 2, :, 2].diagonal().max())
+    shapes = [
+        Shape(int(one["link"][0]) - 1, hull_of(one["offset"], one["radius"][0]), one)
+        for one in np.split(new, len(new))
+    ]
+    return shapes, float(mobility[:, 2, :, 2].diagonal().max())
 
 
-def points_from_shapes(skeleton: Skeleton, links: LinkChoice | None) -> list[RigTable]:
-    """Tables of neighbouring points, on these links or on all that can move."""
+def points_from_shapes(skeleton: Skeleton, links: LinkChoice | None) -> list[Shape]:
+    """The convex pieces of these links, or of all that can move."""
     chosen = list(filter(skeleton.moves, skeleton.indices))
     if links is not None:
         chosen = list(dict.fromkeys(_indices(skeleton, links)))
@@ -85,8 +88,7 @@ def points_from_shapes(skeleton: Skeleton, links: LinkChoice | None) -> list[Rig
                     f"{skeleton.described(link)} has no convex collision shape; give it one, leave "
                     "it out of `links`, or give it points with `attach`"
                 )
-            for piece in pieces:
-                found += in_clusters(points_of(link, piece))
+            found += [shape_of(link, piece) for piece in pieces]
     if not found:
         raise InputError(
             f"body {skeleton.body} has no link that can move and has a collision shape; give the "
@@ -95,8 +97,8 @@ def points_from_shapes(skeleton: Skeleton, links: LinkChoice | None) -> list[Rig
     return found
 
 
-def solid_links(skeleton: Skeleton, shapes: list[RigTable]) -> list[int]:
+def solid_links(skeleton: Skeleton, shapes: list[Shape]) -> list[int]:
     """Those links with points that native contact acts on."""
-    links = dict.fromkeys(int(points["link"][0]) - 1 for points in shapes)
+    links = dict.fromkeys(shape.link for shape in shapes)
     with gauge(skeleton.client, skeleton.body) as measure:
         return list(filter(measure.has_shape, links))

@@ -1,149 +1,149 @@
-"""The surface that a floor in the user's world has: a plane, a box's top or a heightfield."""
+"""The floors in the user's world, and the reading of their motion."""
 
+import struct
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
-from crawler_env.bullet.client import Tag, pybullet, require_body, silenced
-from crawler_env.bullet.ground import heightfield
-from crawler_env.bullet.ground.skeleton import BASE, MULTIBODY, Skeleton, body_type
-from crawler_env.bullet.ground.solver.tables import RigTable
-from crawler_env.bullet.pieces import Piece, box_edges, gauge
-from crawler_env.checks import Floats
+from crawler_env.bullet.client import Tag, pybullet, require_body
+from crawler_env.bullet.ground.hulls import half_space
+from crawler_env.bullet.ground.skeleton import (
+    BASE,
+    FRICTION,
+    MASS,
+    ROLLING,
+    SOFT_BODY,
+    SPINNING,
+    Skeleton,
+    body_type,
+)
+from crawler_env.bullet.ground.solver import tables
+from crawler_env.bullet.ground.surfaces import Surface, read_surface, surface_of
+from crawler_env.bullet.pieces import gauge
+from crawler_env.bullet.saved_world import HEIGHTFIELD, Leaf, leaves_of
 from crawler_env.errors import InputError
 
 UP = np.array([0.0, 0.0, 1.0])
-_ENDLESS = np.full(2, np.inf)
-
-
-class UnknownFloor(InputError):
-    """A body that the smooth ground cannot follow."""
-
-
-def _facing(normal: Floats) -> Rotation:
-    return Rotation.align_vectors([normal], [UP])[0]
+_pack_motion = struct.Struct("13d").pack_into
+_pose_of, _velocity_of = pybullet.getBasePositionAndOrientation, pybullet.getBaseVelocity
+_dynamics_of = pybullet.getDynamicsInfo
 
 
 class Floor:
-    """A level, endless plane at `height`. Its frame has z out of the surface."""
+    """A level, endless plane at `height`. Each of a floor's `links` has a surface and a part."""
 
-    body, link = -1, BASE
+    is_endless = True  # It stays when its body is removed.
+    skeleton: Skeleton | None = None
 
-    def __init__(self, height: float) -> None:
-        self.origin, self.turn = height * UP, Rotation.identity()
-        self.half, self.thickness = _ENDLESS, np.inf
-        self.map: heightfield.HeightMap | None = None
+    def __init__(self, height: float, body: int = -1) -> None:
+        self.body, self.links, self.frames = body, [BASE], [BASE]
+        self.surfaces = [surface_of([half_space(UP, height)])]
+        self.use(np.zeros(1, tables.PART))
+        self.parts["turn"][:, 3] = 1.0
 
-    @property
-    def normal(self) -> Floats:
-        return np.asarray(self.turn.apply(UP))
-
-    @property
-    def relief(self) -> Floats:
-        return np.zeros((0, 0)) if self.map is None else self.map.relief
+    def use(self, parts: tables.RigTable) -> None:
+        self.parts, self._bytes = parts, parts.view(np.uint8).data
 
     def level(self) -> float | None:
-        """The height, if the floor is flat and level."""
-        return float(self.origin[2]) if self.map is None and self.normal[2] > 1 - 1e-12 else None
-
-    def describe_in(self, settings: RigTable) -> None:
-        settings["floor_position"], settings["floor_turn"] = self.origin, self.turn.as_quat()
-        settings["floor_half"], settings["floor_thickness"] = self.half, self.thickness
-        settings["map_steepness"] = 1.0
-        if self.map is not None:
-            settings["map_corner"], settings["map_spacing"] = self.map.corner, self.map.spacing
-            settings["map_steepness"] = np.hypot(1, 1.5 * self.map.steepest)  # A spline overshoots.
+        """The height, if the floor is one level plane."""
+        hulls = self.surfaces[0].hulls
+        if len(self.surfaces) > 1 or len(hulls) != 1 or len(hulls[0].planes) > 1:
+            return None
+        normal, offset = hulls[0].planes[0]
+        upward = np.array(pybullet.getMatrixFromQuaternion(self.parts["turn"][0])[6:]) @ normal
+        return float(offset + self.parts["position"][0, 2]) if upward > 1 - 1e-12 else None
 
 
 class BodyFloor(Floor):
-    """A static body's surface. Unless `bounded`, a box's top goes on for ever."""
+    """A body of the world. The surfaces of links that cannot move are in the base's frame."""
 
-    def __init__(self, client: int, body: Any, up: Floats, *, bounded: bool) -> None:
-        super().__init__(0.0)
-        self._client, self.body = client, require_body(client, body, "the floor")
-        self._bounded, self._up, self._pose = bounded, up, None
-        self._edges: Floats | None = None
-        skeleton = Skeleton(client, self.body)
-        with gauge(client, self.body) as measure:
-            solid = [link for link in skeleton.indices if measure.has_shape(link)]
-            if len(solid) != 1:
-                raise self._unknown(f"has {len(solid)} links with a shape")
-            self.link, pieces = solid[0], measure.pieces(solid[0])
-        if skeleton.moves(self.link):
-            raise self._unknown("can move")
-        (base, base_turn), (centre, turn) = (skeleton.poses()[row] for row in (0, self.link + 1))
-        self._mount = base_turn.inv().apply(centre - base), base_turn.inv() * turn
-        self._find_surface(pieces)
-        self.tag = Tag(client, self.body)
-        self.has_moved()
+    is_endless = False
 
-    def _unknown(self, reason: str) -> UnknownFloor:
-        name = pybullet.getBodyInfo(self.body, self._client)[1].decode(errors="replace")
-        return UnknownFloor(
-            f"the floor {self.body} ({name}) {reason}, so the smooth ground cannot follow it; "
-            "give a body of no mass with one plane, box or heightfield"
-        )
+    def __init__(self, skeleton: Skeleton, leaves: dict[int, list[Leaf]]) -> None:
+        self.skeleton, self._client, self.body = skeleton, skeleton.client, skeleton.body
+        self._leaves, self.links = leaves, list(leaves)
+        self.can_move = any(map(skeleton.moves, skeleton.indices))
+        self.frames = self.links if self.can_move else [BASE] * len(self.links)
+        self.surfaces = [self._surface(index) for index in range(len(self.links))]
+        self.use(np.zeros(len(self.links), tables.PART))
+        self.parts["fresh"], self.parts["link"] = True, np.add(self.frames, 1)
+        self.tag = Tag(self._client, self.body)
+        self._motion: Any = None
+        self._dynamics: list[Any] = []
+        self.read(touched=True)
 
-    def _find_surface(self, pieces: list[Piece]) -> None:
-        """Set `_surface`, its frame in that of the base, or a box's centre and edges."""
-        shift, turn = self._mount
-        if len(pieces) == 1 and (edges := box_edges(pieces[0].corners)) is not None:
-            edges *= 1 + 2 * pieces[0].radius / np.linalg.norm(edges, axis=1, keepdims=True)
-            self._centre = shift + turn.apply(pieces[0].corners.mean(axis=0))
-            self._edges = turn.apply(edges)
+    def _surface(self, index: int) -> Surface:
+        with gauge(self._client, self.body) as measure:
+            link = self.links[index]
+            return read_surface(measure, link, self._leaves[link], self.frames[index])
+
+    def widen_top(self, up: Any) -> None:
+        """If this is one plane or one fixed box, let its top go on for ever."""
+        hulls = self.surfaces[0].hulls
+        if len(self.surfaces) > 1 or len(self.surfaces[0].elements) != 1 or self.can_move:
             return
-        if len(pieces) > 1:
-            raise self._unknown(f"has {len(pieces)} shapes")
-        shapes: Any = ()
-        if not pieces and body_type(self._client, self.body) == MULTIBODY:
-            with silenced(1):  # It warns of a heightfield. It crashes only on convex shapes.
-                shapes = pybullet.getCollisionShapeData(self.body, self.link, self._client)
-        if len(shapes) == 1 and shapes[0][2] == pybullet.GEOM_PLANE:
-            normal, _, place, quaternion = shapes[0][3:7]
-            facing = turn * Rotation.from_quat(quaternion) * _facing(normal)
-            self._surface = shift + turn.apply(place), facing
-            return
-        self._read_map()
+        if hulls and (len(hulls[0].planes), len(hulls[0].vertices)) in ((1, 0), (6, 8)):
+            turn = np.reshape(pybullet.getMatrixFromQuaternion(self.parts["turn"][0]), (3, 3))
+            normal, offset = hulls[0].planes[np.argmax(hulls[0].planes["normal"] @ (up @ turn))]
+            self.surfaces = [surface_of([half_space(normal, offset + hulls[0].radius)])]
+            self.is_endless = True
 
-    def _read_map(self) -> None:
-        found = heightfield.read_height_map(self._client, self.body, self.link)
-        if found is None:
-            raise self._unknown("is not flat, nor a regular grid of heights")
-        self._surface, self.half = (found.centre, Rotation.identity()), found.half
-        self.map = found
-
-    def _choose_top(self, edges: Floats, up: Floats) -> None:
-        lengths = np.linalg.norm(edges, axis=1)
-        axes = edges / lengths[:, None]
-        top = int(np.abs(axes @ up).argmax())
-        normal, first, second = axes[top] * np.sign(axes[top] @ up), (top + 1) % 3, (top + 2) % 3
-        frame = np.column_stack([axes[first], np.cross(normal, axes[first]), normal])
-        self._surface = self._centre + normal * lengths[top] / 2, Rotation.from_matrix(frame)
-        if self._bounded:
-            self.half, self.thickness = lengths[[first, second]] / 2, float(lengths[top])
-
-    def has_moved(self) -> bool:
-        """Follow the body's pose, and return whether it has changed."""
-        if not self.tag.alive():
-            if self._bounded:
-                raise InputError(f"the floor {self.body} was removed; call `under` with a new one")
+    def read(self, *, touched: bool) -> bool:
+        """Returns whether the body is still there. Friction matters only where it is `touched`."""
+        body, client = self.body, self._client
+        try:
+            motion = _pose_of(body, client), _velocity_of(body, client)
+        except pybullet.error:
             return False
-        pose = pybullet.getBasePositionAndOrientation(self.body, self._client)
-        if pose == self._pose:
+        if (touched or motion != self._motion) and not self.tag.alive():
             return False
-        self._pose, turn = pose, Rotation.from_quat(pose[1])
-        if self._edges is not None:
-            self._choose_top(self._edges, turn.inv().apply(self._up))
-        self.origin, self.turn = pose[0] + turn.apply(self._surface[0]), turn * self._surface[1]
+        if motion != self._motion:
+            self._motion = (position, turn), (velocity, spin) = motion
+            for start in range(0, len(self._bytes), tables.PART.itemsize):
+                _pack_motion(self._bytes, start, *position, *turn, *velocity, *spin)
+        if touched:
+            dynamics = [_dynamics_of(body, link, client) for link in self.links]
+            if dynamics != self._dynamics:
+                self._follow_dynamics(dynamics)
         return True
 
+    def _follow_dynamics(self, dynamics: list[Any]) -> None:
+        self._dynamics = dynamics
+        for name, item in (("friction", FRICTION), ("rolling", ROLLING), ("spinning", SPINNING)):
+            self.parts[name] = [each[item] for each in dynamics]
+        self.can_move |= _dynamics_of(self.body, BASE, self._client)[MASS] > 0
+
     def has_new_heights(self) -> bool:
-        """Read a heightfield again if it has changed, and return whether it has. This is slow."""
-        if self.map is None or not self.tag.alive():
-            return False
-        if not heightfield.has_changed(self._client, self.body, self.link, self.map):
-            return False
-        self._read_map()
-        self._pose = None
-        return self.has_moved()
+        """Read each heightfield again in full, and return whether one has changed."""
+        changed = False
+        for index, link in enumerate(self.links if self.tag.alive() else ()):
+            if any(leaf.kind == HEIGHTFIELD for leaf in self._leaves[link]):
+                old, new = self.surfaces[index], self._surface(index)
+                close = 1e-8 * np.ptp(old.corners)
+                if (
+                    old.corners.shape != new.corners.shape
+                    or np.ptp(old.corners - new.corners) > close
+                ):
+                    self.surfaces[index], changed = new, True
+        return changed
+
+
+def read_floors(client: int, bodies: Sequence[Any]) -> list[BodyFloor]:
+    for body in bodies:
+        if body_type(client, require_body(client, body, "the floor")) == SOFT_BODY:
+            raise InputError(f"the floor {body} is a soft body; give a rigid one")
+    skeletons = [Skeleton(client, body) for body in bodies]
+    found = iter(leaves_of(client, [(x.body, link) for x in skeletons for link in x.indices]))
+    floors: list[BodyFloor] = []
+    try:
+        for skeleton in skeletons:
+            leaves = {link: own for link in skeleton.indices if (own := next(found))}
+            if not leaves:
+                raise InputError(f"the floor {skeleton.body} has no collision shape; leave it out")
+            floors.append(BodyFloor(skeleton, leaves))
+    except BaseException:
+        for floor in floors:
+            floor.tag.remove()
+        raise
+    return floors

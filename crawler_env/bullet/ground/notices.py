@@ -3,10 +3,10 @@
 import warnings
 from typing import Any
 
-from crawler_env.bullet.client import pybullet
-from crawler_env.bullet.ground.floors import Floor
-from crawler_env.bullet.ground.loads import FORCE, LINK, NORMAL, OTHER, PLACE
-from crawler_env.bullet.ground.skeleton import BASE, MASS, Skeleton
+from crawler_env.bullet.client import name_of
+from crawler_env.bullet.ground.loads import FORCE, LINK, NORMAL, OTHER
+from crawler_env.bullet.ground.skeleton import Skeleton
+from crawler_env.checks import Floats
 
 _NOTABLE_OVERLOAD = 10.0
 _NOTABLE_SHARE = 0.01  # Of the weight
@@ -30,31 +30,35 @@ class Notices:
                 f"sized by its own weight; use sinkage={sinkage * usual / depth:.2g}",
             )
 
-    def past_edge(self, floor: Floor) -> None:
+    def unsolved(self) -> None:
         self.once(
-            "edge",
-            f"body {self._skeleton.body} has gone past the edge of the floor {floor.body}, whose "
-            "sides and edges carry nothing; use a wider floor",
+            "unsolved",
+            f"the ground's forces on body {self._skeleton.body} did not converge in one step, and "
+            "depart from the law there; if that matters, use less friction or a smaller time step",
         )
 
-    def native_support(self, contacts: list[Any], floor: Floor, weight: float, size: float) -> None:
-        if "native" in self._said:
-            return
-        points = [point for point in contacts if self._is_floor(point, floor, size)]
-        if sum(point[FORCE] for point in points) > _NOTABLE_SHARE * weight:
-            links = sorted({point[LINK] for point in points})
-            names = ", ".join(f"{link} ({self._skeleton.names[link + 1]})" for link in links)
-            self.once(
-                "native",
-                f"native contact with the floor carries a part of body {self._skeleton.body}, at "
-                f"link {names}; use GroundPlugin.under for the whole robot, or attach those links "
-                f"with replaces={points[0][OTHER]}",
-            )
+    def native_support(
+        self, contacts: list[Any], up: Floats, weight: float, floors: list[int]
+    ) -> None:
+        """Name each body whose native contact holds this one up."""
+        for other in {point[OTHER] for point in contacts}:
+            if f"native {other}" in self._said:
+                continue
+            points = [point for point in contacts if point[OTHER] == other]
+            # PyBullet's sign of the friction depends on the order of the two bodies.
+            rubbing = sum(x[10] * (up @ x[11]) + x[12] * (up @ x[13]) for x in points)
+            lift = sum(point[FORCE] * (up @ point[NORMAL]) for point in points) + abs(rubbing)
+            if weight and lift > _NOTABLE_SHARE * weight:
+                self.once(f"native {other}", self._carried_by(other, points, other in floors))
 
-    def _is_floor(self, point: Any, floor: Floor, size: float) -> bool:
-        """The floor itself, or a fixed body whose top lies in its plane."""
-        if point[OTHER] == floor.body or floor.map is not None:
-            return bool(point[OTHER] == floor.body)
-        gap = abs((point[PLACE + 1] - floor.origin) @ floor.normal)
-        fixed = not pybullet.getDynamicsInfo(point[OTHER], BASE, self._skeleton.client)[MASS]
-        return bool(fixed and gap < 1e-3 * size and point[NORMAL] @ floor.normal > 0.99)
+    def _carried_by(self, other: int, points: list[Any], is_floor: bool) -> str:
+        skeleton, links = self._skeleton, sorted({point[LINK] for point in points})
+        names = ", ".join(f"{link} ({skeleton.names[link + 1]})" for link in links)
+        cure = (
+            "use GroundPlugin.under for the whole robot" if is_floor else "name it among the floors"
+        )
+        return (
+            f"native contact with body {other} ({name_of(skeleton.client, other)}) carries a part "
+            f"of body {skeleton.body}, at link {names}; {cure}, or attach those links with "
+            f"replaces={other}"
+        )

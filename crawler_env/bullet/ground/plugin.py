@@ -1,6 +1,7 @@
 """The smooth ground under any body in the user's own PyBullet world."""
 
 from collections.abc import Iterable, Mapping
+from itertools import takewhile
 from typing import Any, Self
 
 import numpy as np
@@ -17,20 +18,31 @@ from crawler_env.bullet.client import (
     step_simulation,
     substeps_of,
 )
-from crawler_env.bullet.collisions import FloorFilter
-from crawler_env.bullet.ground import fitting, readouts, sizing
-from crawler_env.bullet.ground.attachment import Attachment, AttachmentPlan
+from crawler_env.bullet.ground import fitting, readouts, sizing, states
+from crawler_env.bullet.ground.attachment import Attachment
 from crawler_env.bullet.ground.fitting import LinkChoice
-from crawler_env.bullet.ground.floor_choice import Floors
+from crawler_env.bullet.ground.floor_choice import floors_by_hand
+from crawler_env.bullet.ground.floors import UP, BodyFloor, Floor, read_floors
 from crawler_env.bullet.ground.skeleton import BASE
 from crawler_env.bullet.ground.solver.own_law import OwnLaw
+from crawler_env.bullet.ground.stage import Stage
 from crawler_env.bullet.ground.substeps import Substeps
 from crawler_env.checks import Floats
 from crawler_env.errors import InputError
 from crawler_env.model.ground import Ground
 
-STATE_FORMAT = 1
 _get_parameters = pybullet.getPhysicsEngineParameters
+
+
+def _listed(name: str, bodies: Any) -> list[Any]:
+    found = (
+        list(bodies) if isinstance(bodies, Iterable) and not isinstance(bodies, str) else [bodies]
+    )
+    if not found:
+        raise InputError(f"{name} is {bodies!r}; give a body's id, or several")
+    for body in (body for index, body in enumerate(found) if body in found[:index]):
+        raise InputError(f"body {body} is given twice in {name}; list it once")
+    return found
 
 
 class GroundPlugin:
@@ -52,8 +64,9 @@ class GroundPlugin:
             raise InputError(f"law is {law!r}; pass a Ground, or a function of (depth, velocity)")
         self._law: Ground | OwnLaw | None = law
         self._attached: dict[int, Attachment] = {}
-        height = None if height is None else checks.number("height", height)
-        self._floors = Floors(self.client, height)
+        self._height = None if height is None else checks.number("height", height)
+        self._floors: dict[int, Floor] = {}
+        self._stage: Stage | None = None
         self._substeps, self._motors_run = Substeps(self.client), False
         self._parameters: dict[str, Any] = {}
         self._follow_world()
@@ -63,14 +76,16 @@ class GroundPlugin:
         cls,
         client: Any,
         robot: int | Iterable[int],
-        floor: int,
+        floor: int | Iterable[int],
         *,
         sinkage: float | None = None,
         links: LinkChoice | None = None,
         law: Ground | OwnLaw | None = None,
     ) -> Self:
-        """Replace the native contact between `floor` and a robot, or several, by a firm ground.
+        """Replace the native contact between robots and floors by a firm ground.
 
+        robot, floor: a body's id, or several. A floor may have any shape, and may move. A body that
+            is both, such as a crate to stand on, meets the floors that are listed before it.
         sinkage: how deep the robot stands on four points. By default 2 mm at 240 Hz, in metres.
         links: those that get the smooth ground, by index or name. By default, all.
         law: takes the place of the firm ground's, and of the links' sliding friction.
@@ -81,24 +96,21 @@ class GroundPlugin:
                 raise InputError("both sinkage and law are given; the law sets its own sinkage")
         plugin = cls(client, Ground() if law is None else law)
         plugin._law = law
-        robots = (
-            list(robot) if isinstance(robot, Iterable) and not isinstance(robot, str) else [robot]
-        )
-        if not robots:
-            raise InputError(f"robot is {robot!r}; give a body's id, or several")
+        robots, floors = _listed("robot", robot), _listed("floor", floor)
         try:
+            plugin._floors = {each.body: each for each in read_floors(plugin.client, floors)}
             for body in robots:
-                plugin._put_under(body, floor, sinkage, links)
+                plugin._put_under(body, sinkage, links)
+            plugin._set_stage()
         except BaseException:
             plugin.detach()
             raise
         return plugin
 
-    def _put_under(
-        self, body: Any, floor: Any, sinkage: float | None, links: LinkChoice | None
-    ) -> None:
+    def _put_under(self, body: Any, sinkage: float | None, links: LinkChoice | None) -> None:
         skeleton = fitting.robot_skeleton(self.client, body)
-        if require_body(self.client, floor, "the floor") == body or body in self._attached:
+        floors = [*takewhile(lambda floor: floor.body != body, self._floors.values())]
+        if not floors:
             raise InputError(f"body {body} is given twice; give the robot's id, then the floor's")
         gravity = float(np.linalg.norm(gravity_of(self._parameters)))
         if self._law is None and not gravity:
@@ -107,13 +119,20 @@ class GroundPlugin:
                 "setGravity first, or give a law"
             )
         shapes = fitting.points_from_shapes(skeleton, links)
-        surface = self._floors.read(floor, bounded=True)
-        plan = AttachmentPlan(self._law, surface, shapes, from_shapes=True)
-        self._attached[skeleton.body] = attachment = Attachment(skeleton, plan)
-        attachment.lay_out()
-        plan.sinkage = sinkage or sizing.usual_sinkage(gravity, self._dt, attachment.size)
-        attachment.follow_world(gravity_of(self._parameters), self._dt)
-        self._pass_through(attachment, shapes, floor)
+        self._attached[skeleton.body] = robot = Attachment(skeleton, self._law, from_shapes=True)
+        robot.add_shapes(shapes)
+        robot.sinkage = sinkage or sizing.usual_sinkage(gravity, self._dt, robot.size)
+        robot.floors = floors
+        robot.follow_world(gravity_of(self._parameters), self._dt)
+        robot.pass_through(shapes)
+
+    def _set_stage(self) -> None:
+        if self._stage:
+            self._stage.release()
+        self._stage, law = None, self._law if callable(self._law) else None
+        if self._attached:
+            self._stage = Stage(self.client, self._attached, law)
+            self._stage.follow_world(gravity_of(self._parameters), self._dt)
 
     def attach(
         self,
@@ -122,43 +141,55 @@ class GroundPlugin:
         *,
         radius: ArrayLike = 0.0,
         offsets: ArrayLike = (0.0, 0.0, 0.0),
-        replaces: int | None = None,
+        replaces: int | Iterable[int] | None = None,
     ) -> Self:
         """Give each of `links` (indices or names; -1 is the base) a sphere at each of `offsets`.
 
         offsets: (3,) or (count, 3), in the link's own frame, as its URDF defines it.
         radius: one number, or one for each point. A sphere touches with its lowest point.
-        replaces: the floor, whose native contact with just these links is turned off.
+        replaces: the floor, or several, whose native contact with just these links is turned off.
         """
         require_connected(self.client)
         self._follow_world()
         skeleton = fitting.robot_skeleton(self.client, body)
         if skeleton.body in self._attached and not self._attached[skeleton.body].tag.alive():
-            self._attached.pop(skeleton.body).release()
+            self.detach(skeleton.body)
         known = self._attached.get(skeleton.body)
         if known is None and self._law is None:
             raise InputError(f"body {body} has no law on this ground; give `under` all the robots")
-        earlier = known.plan.shapes if known else []
+        earlier = known.shapes if known else []
         shapes, mobility = fitting.points_by_hand(skeleton, links, radius, offsets, earlier)
-        if known and known.plan.from_shapes:
+        if known and known.from_shapes:
             mobility = 0.0
         if isinstance(self._law, Ground):
             sizing.require_soft(skeleton.body, self._law.stiffness, mobility, self._dt)
-        floor = self._floors.chosen(skeleton.body, replaces, known.plan.floor if known else None)
-        attachment = known or Attachment(skeleton, AttachmentPlan(self._law, floor))
-        plan = attachment.plan
-        plan.floor, plan.shapes = floor, earlier + shapes
-        plan.mobility = max(plan.mobility, mobility)
-        self._attached[skeleton.body] = attachment
-        attachment.lay_out()
-        attachment.follow_world(gravity_of(self._parameters), self._dt)
+        floors = known.floors if known else [Floor(self._height or 0.0)]
         if replaces is not None:
-            self._pass_through(attachment, shapes, replaces)
+            own = [floor for floor in floors if floor.body >= 0]
+            floors = [*dict.fromkeys(own + self._replaced(skeleton.body, replaces))]
+        self._attached[skeleton.body] = robot = known or Attachment(skeleton, self._law)
+        robot.floors, robot.mobility = floors, max(robot.mobility, mobility)
+        robot.add_shapes(shapes)
+        robot.follow_world(gravity_of(self._parameters), self._dt)
+        if replaces is not None:
+            robot.pass_through(shapes)
+        self._set_stage()
         return self
 
-    def _pass_through(self, attachment: Attachment, shapes: list[Any], floor: int) -> None:
-        links = {attachment.skeleton.body: fitting.solid_links(attachment.skeleton, shapes)}
-        attachment.floor_filters.append(FloorFilter(self.client, floor, links))
+    def _replaced(self, body: int, replaces: Any) -> list[Floor]:
+        named = [require_body(self.client, x, "the floor") for x in _listed("replaces", replaces)]
+        if body in named:
+            raise InputError(f"replaces is {body}, the body itself; give the floor's id")
+        known = {
+            x for x, y in self._floors.items() if not isinstance(y, BodyFloor) or y.tag.alive()
+        }
+        if new := [each for each in named if each not in known]:
+            gravity = np.array(gravity_of(self._parameters))
+            floors = floors_by_hand(
+                self.client, new, self._height, -gravity if gravity.any() else UP
+            )
+            self._floors |= {floor.body: floor for floor in floors}
+        return [self._floors[each] for each in named]
 
     def _chosen(self, body: int | None) -> list[int]:
         if body is not None and body not in self._attached:
@@ -169,38 +200,42 @@ class GroundPlugin:
         """Give native contact back to `body`, or to all. The body may already be removed."""
         for each in self._chosen(body):
             self._attached.pop(each).release()
+        self._set_stage()
         if not self._attached:
             self._substeps.release()
-            self._floors.release()
+            while self._floors:
+                if isinstance(floor := self._floors.popitem()[1], BodyFloor):
+                    floor.tag.remove()
 
     def step(self) -> None:
         """Take the place of `stepSimulation`, with substeps where the world or the law has them.
 
         The forces and torques that you have applied hold over the whole step.
         """
-        attached = self._read()
-        own = self._own_substeps
-        count = own * self._substeps_for_law()
-        for attachment in attached:
-            attachment.use_step(self._dt * own / count)
+        stage, own = self._read(), self._own_substeps
+        count, bodies = own * self._substeps_for_law(), stage.bodies
+        for body in bodies.values():
+            body.use_step(self._dt * own / count)
         if count == 1:
-            self._exert(applying=False)
+            stage.exert(applying=False)
             step_simulation(self.client)
             return
         with self._substeps.split(self._parameters, self._dt * own / count) as pushed:
             try:
-                for body, attachment in self._attached.items():
-                    attachment.rig.dofs["pending"] = pushed[body].pending if body in pushed else 0
+                for number, body in bodies.items():
+                    body.rig.dofs["pending"] = pushed[number].pending if number in pushed else 0
+                    # PyBullet has reported a substep's impulse over the whole step.
+                    body.rig.readings[0, body.skeleton.motor_readings] *= count
                 for index in range(count):
-                    for attachment in attached if index else ():
-                        attachment.read(dynamics=False)
+                    if index:
+                        stage.read(dynamics=False)
                     for each in pushed.values():
                         each.push()
-                    self._exert(applying=False)
+                    stage.exert(applying=False)
                     step_simulation(self.client)
             finally:
-                for attachment in attached:
-                    attachment.rig.dofs["pending"] = 0.0
+                for body in bodies.values():
+                    body.rig.dofs["pending"] = 0.0
 
     def _substeps_for_law(self) -> int:
         neediest = max(self._attached.values(), key=lambda attachment: attachment.substeps)
@@ -212,8 +247,8 @@ class GroundPlugin:
         neediest.notices.once(
             "coarse",
             f"{self._shortfall(neediest)} PyBullet's motors would grow stronger in substeps, so "
-            f"none are added. Set numSubSteps={neediest.substeps * self._own_substeps} before "
-            "you command the motors, or use a softer ground",
+            f"none are added. Divide the time step by {neediest.substeps} before you command the "
+            "motors, or use a softer ground",
         )
         return 1
 
@@ -225,117 +260,88 @@ class GroundPlugin:
 
     def apply(self) -> None:
         """Apply the ground's forces for the next `stepSimulation`."""
-        attached = self._read()
+        stage = self._read()
         if self._own_substeps > 1:
             checked_step(self._parameters, "call GroundPlugin.step in place of apply, or ")
-        for attachment in attached:
-            attachment.use_step(self._dt)
-            if attachment.substeps > 1:
-                cure = (
-                    f"Call GroundPlugin.step, or use a step of {self._dt / attachment.substeps:.3g}"
-                )
-                attachment.notices.once("coarse", f"{self._shortfall(attachment)} {cure}")
-        self._exert(applying=True)
+        for body in stage.bodies.values():
+            body.use_step(self._dt)
+        for robot in self._attached.values():
+            if robot.substeps > 1:
+                cure = f"Call GroundPlugin.step, or use a step of {self._dt / robot.substeps:.3g}"
+                robot.notices.once("coarse", f"{self._shortfall(robot)} {cure}")
+        stage.exert(applying=True)
 
-    def _read(self) -> Iterable[Attachment]:
-        attached = self._attached
-        for body, attachment in attached.items():
-            if not attachment.tag.alive():
+    def _read(self) -> Stage:
+        for body, robot in self._attached.items():
+            if not robot.tag.alive():
                 require_connected(self.client)
-                attachment.release()
+                robot.release()
                 raise InputError(f"body {body} was removed from the world; call detach({body})")
-        if not attached:
+        if self._stage is None:
             require_connected(self.client)
             raise InputError("no body is attached; call attach first")
         self._follow_world()
-        for floor in self._floors.followed.values():
-            if floor.has_moved():
-                self._follow_floors()
-        for attachment in attached.values():
-            attachment.read()
-        return attached.values()
-
-    def _exert(self, *, applying: bool) -> None:
-        for attachment in self._attached.values():
-            attachment.solve(applying=applying)
-        for attachment in self._attached.values():  # Only now, so that an error leaves no force.
-            attachment.exert()
-
-    def _follow_floors(self) -> None:
-        for attachment in self._attached.values():
-            attachment.follow_floor()
+        self._stage.read()
+        return self._stage
 
     def _follow_world(self) -> None:
         parameters = _get_parameters(self.client)
         if parameters != self._parameters:
             self._own_substeps = substeps_of(parameters)
             self._dt = parameters["fixedTimeStep"] / self._own_substeps
-            for attachment in self._attached.values():
-                attachment.follow_world(gravity_of(parameters), self._dt)
+            if self._stage:
+                self._stage.follow_world(gravity_of(parameters), self._dt)
             self._parameters = parameters
 
-    def reset(self) -> None:
+    def reset(self, *, heights: bool = True) -> None:
         """Forget the last step. After you reset a body, this makes its episodes repeat exactly.
 
-        It also reads a heightfield again, if its heights have changed.
+        With `heights`, it also reads each heightfield again, which takes 0.5 s for 256 by 256.
         """
-        for floor in self._floors.followed.values():
-            if floor.has_new_heights():
-                self._follow_floors()
-        for attachment in self._attached.values():
-            attachment.forget()
+        if self._stage:
+            self._stage.reset(heights=heights)
 
     def get_state(self) -> dict[str, Any]:
         """What the plugin remembers of past steps. Take it together with `saveState`."""
-        bodies = {body: each.get_state() for body, each in self._attached.items()}
-        return {"format": STATE_FORMAT, "bodies": bodies}
+        return {"format": states.FORMAT} | (
+            self._stage.get_state() if self._stage else {"bodies": {}}
+        )
 
     def set_state(self, state: Mapping[str, Any]) -> None:
         """Go back to a state from `get_state`, together with `restoreState`."""
-
-        def layout(whole: Any) -> Any:
-            bodies = whole["bodies"].items()
-            shapes = {body: {key: np.shape(own[key]) for key in own} for body, own in bodies}
-            return whole["format"], shapes
-
-        try:
-            fits = layout(state) == layout(self.get_state())
-        except (TypeError, KeyError, AttributeError, IndexError):
-            fits = False
-        if not fits:
-            raise InputError(
-                "the state does not fit this ground; use one from get_state, with the same bodies "
-                "and points attached"
-            )
-        for body, attachment in self._attached.items():
-            attachment.set_state(state["bodies"][body])
+        if self._stage:
+            self._stage.set_state(states.checked(state, self.get_state()))
+        elif not isinstance(state, Mapping) or state.get("bodies") != {}:
+            raise InputError("the state does not fit this ground, which has no body attached")
 
     def contact_points(
         self, robot: int | None = None, link: int | str | None = None
     ) -> tuple[tuple[Any, ...], ...]:
         """The last step's contacts, as `getContactPoints(robot, floor, link)` lays them out."""
-        chosen = [self._attached[body] for body in self._chosen(robot)]
-        return tuple(point for each in chosen for point in readouts.contact_points(each, link))
+        chosen, stage = self._chosen(robot), self._stage
+        return tuple(
+            x for body in chosen if stage for x in readouts.contact_points(stage, body, link)
+        )
 
     @property
     def points(self) -> Floats:
         """(points, 3): where the forces act, in the world."""
-        return readouts.places(self._attached.values())
+        return readouts.at_points(self._stage).places
 
     @property
     def depths(self) -> Floats:
         """(points,): 0 above the ground."""
-        return readouts.depths(self._attached.values())
+        return readouts.at_points(self._stage).depths
 
     @property
     def forces(self) -> Floats:
         """(points, 3): the forces that were applied, on the world's axes."""
-        return readouts.forces(self._attached.values())
+        return readouts.at_points(self._stage).forces
 
     @property
     def slip_speeds(self) -> Floats:
         """(points,): the speed along the ground, and 0 above it."""
-        return readouts.slip_speeds(self._attached.values())
+        return readouts.at_points(self._stage).slip_speeds
 
     def __enter__(self) -> Self:
         return self

@@ -1,50 +1,61 @@
 """What the ground did to attached bodies in the last step."""
 
-from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from crawler_env.bullet.ground.attachment import Attachment
-from crawler_env.bullet.ground.solver.touch import depths_of, locate_far_points
+from crawler_env.bullet.ground.solver.tables import NONE
+from crawler_env.bullet.ground.solver.touch import locate_points
+from crawler_env.bullet.ground.stage import Stage
 from crawler_env.checks import Floats
+from crawler_env.physics.terms.ground import depth_of
 
 
-def _column(attached: Iterable[Attachment], name: str, *shape: int) -> Floats:
-    return np.concatenate([np.empty((0, *shape)), *(each.rig.points[name] for each in attached)])
+class AtPoints(NamedTuple):
+    """A row for each point. A contact on an edge or a face counts toward its shape's nearest."""
+
+    places: Floats
+    depths: Floats
+    forces: Floats
+    slip_speeds: Floats
 
 
-def places(attached: Iterable[Attachment]) -> Floats:
-    for each in attached:
-        locate_far_points(each.rig)
-    return _column(attached, "place", 3)
+def at_points(stage: Stage | None) -> AtPoints:
+    count = len(stage.scene.points) if stage else 0
+    found = AtPoints(np.zeros((count, 3)), np.zeros(count), np.zeros((count, 3)), np.zeros(count))
+    if stage is None:
+        return found
+    scene, contacts = stage.scene, stage.contacts[np.argsort(stage.contacts["sunk"])]
+    locate_points(scene, found.places)
+    rows, depths = contacts["point"].copy(), np.zeros(len(contacts))
+    for index in np.flatnonzero(rows == NONE):
+        first, end = scene.shapes[["first_point", "end_point"]][contacts["shape"][index]]
+        distances = np.linalg.norm(found.places[first:end] - contacts["place"][index], axis=1)
+        rows[index] = first + distances.argmin()
+    for body, robot in enumerate(stage.robots.values()):
+        own = contacts["body"] == body
+        depths[own] = depth_of(robot.law, contacts["sunk"][own])
+    # The deepest comes last, and so is the one that stays.
+    found.places[rows], found.depths[rows] = contacts["place"], depths
+    found.slip_speeds[rows] = np.hypot(*contacts["velocity"][:, :2].T) * (depths > 0)
+    forces = np.einsum("pa,pax->px", contacts["force"][:, :3], contacts["axes"])
+    np.add.at(found.forces, rows, forces)
+    return found
 
 
-def depths(attached: Iterable[Attachment]) -> Floats:
-    return np.concatenate([np.empty(0), *(depths_of(each.rig) for each in attached)])
-
-
-def forces(attached: Iterable[Attachment]) -> Floats:
-    own, axes = _column(attached, "force", 6)[:, :3], _column(attached, "axes", 3, 3)
-    return np.asarray(np.einsum("pa,pax->px", own, axes))
-
-
-def slip_speeds(attached: Iterable[Attachment]) -> Floats:
-    along = _column(attached, "velocity", 6)[:, :2]
-    return np.asarray(np.hypot(*along.T) * (depths(attached) > 0))
-
-
-def contact_points(attachment: Attachment, link: int | str | None) -> list[tuple[Any, ...]]:
-    skeleton, floor, points = attachment.skeleton, attachment.plan.floor, attachment.rig.points
-    touching = (points["sunk"] > 0) | (points["force"][:, 2] != 0)
+def contact_points(stage: Stage, robot: int, link: int | str | None) -> list[tuple[Any, ...]]:
+    contacts, skeleton = stage.contacts, stage.robots[robot].skeleton
+    touching = (contacts["sunk"] > 0) | (contacts["force"][:, 2] != 0)
+    touching &= contacts["body"] == list(stage.robots).index(robot)
     if link is not None:
-        touching &= points["link"] == skeleton.link_index(link) + 1
+        touching &= contacts["link"] == skeleton.link_index(link) + 1
     found = []
-    for point in points[touching]:
-        first, second, normal = map(tuple, point["axes"].tolist())
-        (along, aside, push), sunk = point["force"][:3].tolist(), float(point["sunk"])
-        on_robot, on_floor = point["place"], point["place"] + sunk * point["axes"][2]
-        bodies = skeleton.body, floor.body, int(point["link"]) - 1, floor.link
+    for contact in contacts[touching]:
+        first, second, normal = map(tuple, contact["axes"].tolist())
+        (along, aside, push), sunk = contact["force"][:3].tolist(), float(contact["sunk"])
+        on_robot, on_floor = contact["place"], contact["place"] + sunk * contact["axes"][2]
+        floor, floor_link = stage.owners[contact["part"]]
+        bodies = robot, floor, int(contact["link"]) - 1, floor_link
         where = tuple(on_robot.tolist()), tuple(on_floor.tolist()), normal, -sunk
         found.append((0, *bodies, *where, push, along, first, aside, second))
     return found

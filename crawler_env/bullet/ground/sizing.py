@@ -6,8 +6,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from crawler_env.bullet.ground.solver import tables
-from crawler_env.bullet.ground.solver.tables import Rig
-from crawler_env.checks import Floats
+from crawler_env.bullet.ground.solver.tables import Rig, RigTable
 from crawler_env.errors import InputError
 from crawler_env.model.firm import firm_law
 from crawler_env.model.ground import Ground
@@ -22,26 +21,17 @@ MOST_SUBSTEPS = 100
 _FOOT_LIMIT = 3.5
 
 
-def _centres(rig: Rig) -> Floats:
-    owners = rig.links[rig.points["link"]]
-    return np.asarray(
-        owners["position"] + Rotation.from_quat(owners["turn"]).apply(rig.points["offset"])
-    )
-
-
-def size_of(rig: Rig) -> float:
+def size_of(rig: Rig, points: RigTable) -> float:
     """The width of a sphere around the points, as the rig stands."""
-    centres = _centres(rig)
+    owners = rig.links[points["link"]]
+    centres = owners["position"] + Rotation.from_quat(owners["turn"]).apply(points["offset"])
     distances = np.linalg.norm(centres - (centres.min(axis=0) + centres.max(axis=0)) / 2, axis=1)
-    return 2 * float((distances + rig.points["radius"] + rig.points["rim"]).max())
+    return 2 * float((distances + points["radius"] + points["rim"]).max())
 
 
 def measure_levers(rig: Rig) -> None:
-    """Set each link's radius and each dof's lever, as the rig stands."""
-    links, dofs, points = rig.links, rig.dofs, rig.points
-    reach = np.linalg.norm(points["offset"], axis=1) + points["radius"] + points["rim"]
-    links["radius"] = 0.0
-    np.maximum.at(links["radius"], points["link"], reach)
+    """Set each dof's lever from the links' radii, as the rig stands."""
+    links, dofs = rig.links, rig.dofs
     places = links["position"] - links["position"][0]
     jacobians = dofs["slide"] + np.cross(dofs["spin"], places[:, None])
     turning = np.linalg.norm(dofs["spin"], axis=1)
@@ -54,15 +44,15 @@ def usual_sinkage(gravity: float, dt: float, size: float) -> float:
     return min(_USUAL_SINKAGE * fall, max(_SMALL_SINKAGE * size, _LEAST_USUAL_SINKAGE * fall))
 
 
-def law_for(rig: Rig, gravity: float, sinkage: float, size: float) -> Ground:
-    load = float(rig.settings["mass"][0]) * gravity / min(_BEARING_POINTS, len(rig.points))
+def law_for(mass: float, points: int, gravity: float, sinkage: float, size: float) -> Ground:
+    load = mass * gravity / min(_BEARING_POINTS, points)
     return firm_law(load / sinkage, math.sqrt(gravity * size), friction=1.0)
 
 
-def substeps_needed(rig: Rig, stiffness: float, dt: float) -> int:
+def substeps_needed(mass: float, points: int, stiffness: float, dt: float) -> int:
     """Enough to resolve the whole robot's bounce on the ground."""
-    bearing = stiffness * min(_BEARING_POINTS, len(rig.points))
-    return max(1, math.ceil(math.sqrt(bearing / rig.settings["mass"][0]) * dt / _RADIANS_IN_A_STEP))
+    bearing = stiffness * min(_BEARING_POINTS, points)
+    return max(1, math.ceil(math.sqrt(bearing / mass) * dt / _RADIANS_IN_A_STEP))
 
 
 def require_soft(body: int, stiffness: float, mobility: float, dt: float) -> None:
@@ -77,4 +67,5 @@ def require_soft(body: int, stiffness: float, mobility: float, dt: float) -> Non
 
 
 def measure_mobility(rig: Rig) -> None:
-    rig.dofs["mobility"] = np.linalg.pinv(rig.inertia, hermitian=True).diagonal().clip(min=0)
+    inertia = rig.inertia[: len(rig.dofs), : len(rig.dofs)]
+    rig.dofs["mobility"] = np.linalg.pinv(inertia, hermitian=True).diagonal().clip(min=0)

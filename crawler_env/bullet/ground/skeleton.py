@@ -79,19 +79,19 @@ class Skeleton:
         self.weigh(links, self.dynamics())
 
     def _number_dofs(self) -> tables.RigTable:
-        rows: list[tuple[int, int, float, float]] = []
+        rows: list[tuple[int, int, float, float, float]] = []
         for row, link in enumerate(self.links):
             inner = NONE if link["kind"] == FLOATING else self.links["last_dof"][link["parent"]]
             link["first_dof"], limits = len(rows), (-np.inf, np.inf)
             if row - 1 in self.hinges and self._joints[row - 1][8] < self._joints[row - 1][9]:
                 limits = self._joints[row - 1][8:10]
             for _ in range(tables.DOFS_OF[link["kind"]]):
-                rows.append((row, inner, *limits))
+                rows.append((row, inner, *limits, self._joints[row - 1][10] if row else 0.0))
                 inner = len(rows) - 1
             link["last_dof"] = inner
         dofs = np.zeros(len(rows), tables.DOF)
         for name, column in zip(
-            ("link", "inner", "lower", "upper"), np.transpose(rows), strict=True
+            ("link", "inner", "lower", "upper", "rating"), np.transpose(rows), strict=True
         ):
             dofs[name] = column
         return dofs
@@ -129,10 +129,8 @@ class Skeleton:
         """Whether anything but fixed joints lies between this link and a base of no mass."""
         return bool(self.links["mass"][0] > 0 or self.links["last_dof"][link + 1] >= 6)
 
-    def bare_rig(self) -> Rig:
-        """One with no contact points."""
-        shapes, points = np.zeros(0, tables.SHAPE), np.zeros(0, tables.POINT)
-        return tables.new_rig(self.links, self.dofs, shapes, points, np.zeros((0, 0)))
+    def new_rig(self) -> Rig:
+        return tables.new_rig(self.links.copy(), self.dofs.copy())
 
     def read(self, readings: memoryview) -> None:
         """Fill a rig's readings. Packing their bytes is the quickest way."""
@@ -178,18 +176,22 @@ class Skeleton:
         origin, turn = pybullet.getDynamicsInfo(self.body, link, self.client)[3:5]
         return np.asarray(Rotation.from_quat(turn).inv().apply(offsets - origin))
 
-    def is_free(self) -> bool:
-        """Whether nothing fixes the body to the world, so that any force changes its motion."""
+    def constraints(self) -> list[Any]:
+        """The user's that hold this body, as `getConstraintInfo` has them."""
         client = self.client
         count = pybullet.getNumConstraints(client)
         ids = [pybullet.getConstraintUniqueId(index, client) for index in range(count)]
-        held = {end for each in ids for end in pybullet.getConstraintInfo(each, client)[0:3:2]}
-        return self.body not in held and self.moves(BASE)
+        every = [pybullet.getConstraintInfo(each, client) for each in ids]
+        return [each for each in every if self.body in each[0:3:2]]
+
+    def is_free(self) -> bool:
+        """Whether nothing fixes the body to the world, so that any force changes its motion."""
+        return self.moves(BASE) and not self.constraints()
 
     def mobility(self, links: list[int], offsets: Floats, radii: Floats) -> Floats:
         """(points, 3, points, 3): a point's acceleration for a unit force at another, with every
         joint free. The points are the bottoms of spheres at `offsets` in the inertial frames."""
-        rig = self.bare_rig()
+        rig = self.new_rig()
         self.follow(rig)
         owners = rig.links[np.array(links) + 1]
         places = owners["position"] + Rotation.from_quat(owners["turn"]).apply(np.array(offsets))

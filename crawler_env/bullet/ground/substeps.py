@@ -24,7 +24,7 @@ class WorldBody:
 
     def __init__(self, client: int, body: int) -> None:
         self.skeleton, self.tag = Skeleton(client, body), Tag(client, body)
-        self._rig = self.skeleton.bare_rig()
+        self._rig = self.skeleton.new_rig()
         self.pending = np.zeros(len(self._rig.dofs))
         first = self._rig.links["first_dof"]
         self._hinges = first[np.array(self.skeleton.hinges, int) + 1]

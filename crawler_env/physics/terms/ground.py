@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crawler_env.checks import Floats
-from crawler_env.compiled.compiler import jitable
+from crawler_env.compiled.compiler import inline
 from crawler_env.compiled.tracing import Real, rounded
 from crawler_env.compiled.vectors import UP, Vector
 from crawler_env.model.ground import Ground
@@ -59,13 +59,13 @@ def traced_law(now: Instant, options: Options) -> Law:
     return Law(**values, options=options)
 
 
-@jitable
+@inline
 def depth_of(law: Law, sunk: Real) -> Real:
     """`max(sunk, 0)`, for a point `sunk` below the surface. Smoothing rounds its corner."""
     return ramp(sunk, law.smoothing) if law.options.smoothed else np.maximum(sunk, 0.0)
 
 
-@jitable
+@inline
 def ground_potential(law: Law, sunk: Real) -> Real:
     """The integral of `stiffness · depth_of`."""
     if law.options.smoothed:
@@ -74,12 +74,12 @@ def ground_potential(law: Law, sunk: Real) -> Real:
     return law.stiffness * (0.5 * depth * depth)
 
 
-@jitable
+@inline
 def penalty(law: Law, depth: Real) -> Real:
     return law.stiffness * depth
 
 
-@jitable
+@inline
 def bounce_coefficient(law: Law, depth: Real) -> Real:
     """Normal damping force per unit of normal velocity."""
     if law.options.quadratic:
@@ -87,14 +87,14 @@ def bounce_coefficient(law: Law, depth: Real) -> Real:
     return law.bounce_damping * depth
 
 
-@jitable
+@inline
 def normal_force(law: Law, depth: Real, rising: Real) -> Real:
     """The penalty and the bounce damping together, on a point that moves out at this speed."""
     force = penalty(law, depth) - bounce_coefficient(law, depth) * rising
     return force if law.options.pulls else np.maximum(force, 0.0)
 
 
-@jitable
+@inline
 def slip_strength(law: Law, depth: Real, normal: Real) -> Real:
     """The viscous law's drag, or else the limit of Coulomb friction.
 
@@ -105,13 +105,13 @@ def slip_strength(law: Law, depth: Real, normal: Real) -> Real:
     return law.friction * (penalty(law, depth) if law.options.pulls else np.maximum(normal, 0.0))
 
 
-@jitable
+@inline
 def pace_of(law: Law, speed_squared: Real) -> Real:
     """The slip force is `slip_strength` times the slip velocity over this."""
     return np.sqrt(speed_squared + law.slip_speed * law.slip_speed) if law.options.coulomb else 1.0
 
 
-@jitable
+@inline
 def nearer_pace(law: Law, pace: Real, free_speed: Real, brake: Real) -> Real:
     """A Newton step toward the pace q = sqrt(s² + slip_speed²) that Coulomb friction leaves.
 
@@ -129,7 +129,7 @@ def nearer_pace(law: Law, pace: Real, free_speed: Real, brake: Real) -> Real:
     return np.maximum(pace + (np.sqrt(square) - 1.0) * (square / slope), least)
 
 
-@jitable
+@inline
 def coulomb_pace(law: Law, free_speed: Real, brake: Real) -> Real:
     """The pace that `nearer_pace` tends to."""
     pace = law.slip_speed

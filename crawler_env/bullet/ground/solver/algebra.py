@@ -2,12 +2,9 @@
 
 from math import sqrt
 
-from numpy import uintp as unsigned
-
-from crawler_env.bullet.ground.solver.tables import NONE, RigTable
 from crawler_env.bullet.ground.solver.vectors import Vector, cross, dot, plus, times
 from crawler_env.checks import Floats
-from crawler_env.compiled.compiler import inline
+from crawler_env.compiled.compiler import inline, routine
 
 Quaternion = tuple[float, float, float, float]
 ZERO = (0.0, 0.0, 0.0)
@@ -82,24 +79,23 @@ def inner_product(a: Floats, b: Floats) -> float:
     return total
 
 
-@inline
-def factorise(matrix: Floats, dofs: RigTable) -> None:
+@routine
+def factorise(matrix: Floats, mass: Floats, size: int) -> None:
     """Replace the lower triangle by L, with Lᵀ L = matrix, and its diagonal by 1 / L's.
 
-    A row has entries only along its chain of inner dofs, and working inward keeps it so. A
-    dof with no inertia gets 0 on the diagonal. It cannot move, as in Bullet.
+    Working from the outer dofs inward keeps the zeros between a tree's branches. A dof with no
+    inertia, beside that in `mass`, gets 0 on the diagonal. It cannot move, as in Bullet.
     """
-    for row in range(len(matrix) - 1, -1, -1):
-        has_inertia = matrix[row, row] > _ROUNDING * dofs[row].inertia
-        matrix[row, row] = inverse = 1.0 / sqrt(matrix[row, row]) if has_inertia else 0.0
-        outer = dofs[row].inner
-        while outer != NONE:
-            column, share = outer, matrix[row, outer] * inverse * inverse
-            while column != NONE:
-                matrix[unsigned(outer), unsigned(column)] -= share * matrix[row, unsigned(column)]
-                column = dofs[unsigned(column)].inner
-            matrix[row, outer] *= inverse
-            outer = dofs[outer].inner
+    for row in range(size - 1, -1, -1):
+        line = matrix[row]
+        has_inertia = mass[row, row] > 0.0 and line[row] > _ROUNDING * mass[row, row]
+        line[row] = inverse = 1.0 / sqrt(line[row]) if has_inertia else 0.0
+        for outer in range(row - 1, -1, -1):
+            if line[outer]:
+                share, other = line[outer] * inverse * inverse, matrix[outer]
+                for column in range(outer + 1):
+                    other[column] -= share * line[column]
+                line[outer] *= inverse
 
 
 @inline

@@ -1,4 +1,4 @@
-"""The ground's law over one step, solved for all of a robot's points together.
+"""The ground's law over one step, as a function of the velocity that a contact will have.
 
 Bullet's step is v' = v + dt F / m and x' = x + dt v'. The law acts on the mean depth along the path
 from the last position to the next, and on the velocity u = v + θ (v' - v):
@@ -9,17 +9,16 @@ The spring's work is then exactly what its potential loses, however stiff it is,
 removes energy. θ is 1/2, which is second order, unless damping would then reverse a motion.
 """
 
-from crawler_env.bullet.ground.solver.algebra import inner_product, length, three
-from crawler_env.bullet.ground.solver.ledger import mean_depth, with_extra_damping
-from crawler_env.bullet.ground.solver.tables import Rig, RigRow
-from crawler_env.bullet.ground.solver.touch import law_in
+import math
+
+from crawler_env.bullet.ground.solver.scene import law_in
+from crawler_env.bullet.ground.solver.tables import RigRow
 from crawler_env.compiled.compiler import inline, kernel, routine
 from crawler_env.physics.terms import ground as laws
 from crawler_env.physics.terms.ground import Law
 
-SLIP, NORMAL, ROLL, TWIST = range(4)  # In a point's `mobility`
-_SWEEPS, _NEWTON_STEPS = 100, 40
-_TOLERANCE = 1e-6  # Of the change of velocity in a step, or of that which gravity would make
+_AXES = (0, 1), (3, 4), (5, 5)  # Of sliding, rolling and spinning friction
+_RETREAT = 0.8  # A bound that may no longer rise falls this far below its mark, and so soon stays.
 
 
 @kernel
@@ -29,161 +28,128 @@ def implicitness(damping: float, mobility: float) -> float:
 
 
 @inline
-def depth_in_step(law: Law, point: RigRow, dt: float, rising: float) -> float:
-    return mean_depth(law, point.sunk_before, point.sunk_ahead - dt * rising)
+def mean_depth(law: Law, start: float, end: float) -> float:
+    """The mean along a straight path whose ends are this far below the surface."""
+    if abs(end - start) <= 1e-4 * (abs(start) + law.smoothing):  # The quotient would lose digits.
+        return float(laws.depth_of(law, 0.5 * (start + end)))
+    unit = Law(1.0, 0.0, 0.0, 0.0, 0.0, law.smoothing, law.options)
+    stored = laws.ground_potential(unit, end) - laws.ground_potential(unit, start)
+    return float(stored / (end - start))
 
 
 @inline
-def coming_velocity(rig: Rig, slot: int, axis: int) -> float:
-    now = rig.points[rig.active[slot]].velocity[axis]
-    return float(now + inner_product(rig.rows[slot, axis], rig.impulse))
-
-
-@inline
-def _blended(point: RigRow, axis: int, share: float, coming: float) -> float:
-    return float(point.velocity[axis] + share * (coming - point.velocity[axis]))
-
-
-@inline
-def _normal_law(law: Law, point: RigRow, dt: float, rising: float) -> float:
-    depth = depth_in_step(law, point, dt, rising)
-    return float(laws.normal_force(law, depth, _blended(point, 2, point.bounce_share, rising)))
-
-
-@inline
-def _normal_force(law: Law, point: RigRow, dt: float, unloaded: float) -> float:
-    """Solve F = law(unloaded + mobility · F) by Newton's method, within a shrinking bracket."""
-    mobility, high = point.mobility[NORMAL], _normal_law(law, point, dt, unloaded)
-    if not high or not mobility:
-        return high
-    low = 0.0
-    if high < 0.0:  # A pull cannot be more than what stops the point.
-        velocity = _blended(point, 2, point.bounce_share, unloaded)
-        stopping = velocity / (point.bounce_share * mobility)
-        low, high = -stopping, 0.0
-    force = min(max(point.force[2], low), high)
-    for _ in range(_NEWTON_STEPS):
-        asked = _normal_law(law, point, dt, unloaded + mobility * force)
-        low, high = (force, high) if asked > force else (low, force)
-        probe = 1e-6 * (abs(force) + abs(asked)) + 1e-300
-        slope = (asked - _normal_law(law, point, dt, unloaded + mobility * (force + probe))) / probe
-        step = (asked - force) / (1.0 + max(slope, 0.0))
-        if abs(step) <= 1e-7 * abs(force):
-            return float(force + step)
-        force = force + step if low < force + step <= high else 0.5 * (low + high)
-    return float(force)
-
-
-@inline
-def set_force(rig: Rig, slot: int, axis: int, force: float) -> float:
-    """Returns the square of the change that it makes in the impulse."""
-    point, row, square = rig.points[rig.active[slot]], rig.rows[slot, axis], 0.0
-    more = rig.settings[0].dt * (force - point.force[axis])
-    point.force[axis] = force
-    for index in range(len(row)):
-        rig.impulse[index] += more * row[index]
-        square += row[index] * row[index]
-    return float(more * more * square)
-
-
-@inline
-def _unresisted(rig: Rig, slot: int, axis: int, mobility: float) -> float:
-    """The velocity u along an axis, without the effect of the point's own force along it."""
-    point = rig.points[rig.active[slot]]
-    coming = coming_velocity(rig, slot, axis) - mobility * point.force[axis]
-    return _blended(point, axis, point.slip_share, coming)
-
-
-@inline
-def _resist(
-    rig: Rig,
-    slot: int,
-    axes: tuple[int, int],
-    mobility: float,
-    law: Law,
-    depth: float,
-    normal: float,
-) -> float:
-    """Friction on the axes from the first to the second, which share one bound on mobility."""
-    first, last = axes
-    x = _unresisted(rig, slot, first, mobility)
-    y = _unresisted(rig, slot, last, mobility) if last != first else 0.0
-    reach = rig.points[rig.active[slot]].slip_share * mobility
-    drag = laws.slip_strength(law, depth, normal)
+def choose_shares(contact: RigRow, setting: RigRow, slip: float, normal: float) -> None:
+    """Set its θ from these mobilities."""
+    law, depth = law_in(setting, contact.weight), contact.deepest
+    drag = law.slip_damping * depth
     if law.options.coulomb:
-        drag /= laws.coulomb_pace(law, (x * x + y * y) ** 0.5, reach * drag)
-    drag /= 1.0 + reach * drag
-    square = set_force(rig, slot, first, -drag * x)
-    return square + set_force(rig, slot, last, -drag * y) if last != first else square
+        drag = contact.friction * laws.penalty(law, depth) / law.slip_speed
+    contact.slip_share = implicitness(drag, slip) if depth else 1.0
+    contact.bounce_share = (
+        implicitness(laws.bounce_coefficient(law, depth), normal) if depth else 1.0
+    )
 
 
 @inline
-def _with_friction(law: Law, friction: float, slip_speed: float, coulomb: bool) -> Law:
-    options = laws.Options(False, coulomb, False, law.options.pulls)
-    return Law(law.stiffness, law.slip_damping, 0.0, friction, slip_speed, 0.0, options)
+def _pressed(law: Law, contact: RigRow, dt: float, gain: float) -> tuple[float, float]:
+    """The mean depth and the normal force, if the step adds this much to the rising speed."""
+    ahead = contact.sunk_ahead - dt * (contact.velocity[2] + gain)
+    if max(contact.sunk_before, ahead) <= -law.smoothing:
+        return 0.0, 0.0
+    depth = mean_depth(law, contact.sunk_before, ahead)
+    return depth, float(
+        laws.normal_force(law, depth, contact.velocity[2] + contact.bounce_share * gain)
+    )
 
 
 @inline
-def _relax(rig: Rig, slot: int) -> float:
-    """Solve for one point's force, with the others as they are."""
-    setting, point = rig.settings[0], rig.points[rig.active[slot]]
-    law = with_extra_damping(setting, law_in(setting))
-    link, mobility = rig.links[point.link], point.mobility
-    unloaded = coming_velocity(rig, slot, 2) - mobility[NORMAL] * point.force[2]
-    normal = _normal_force(law, point, setting.dt, unloaded)
-    square = set_force(rig, slot, 2, normal)
-    depth = depth_in_step(law, point, setting.dt, unloaded + mobility[NORMAL] * normal)
-    sliding = _with_friction(law, link.friction, law.slip_speed, law.options.coulomb)
-    square += _resist(rig, slot, (0, 1), mobility[SLIP], sliding, depth, normal)
-    if link.rolling or link.spinning:
-        creep = law.slip_speed / link.radius
-        rolling = _with_friction(law, link.rolling, creep, True)
-        spinning = _with_friction(law, link.spinning, creep, True)
-        square += _resist(rig, slot, (3, 4), mobility[ROLL], rolling, depth, normal)
-        square += _resist(rig, slot, (5, 5), mobility[TWIST], spinning, depth, normal)
-    return square
+def _followed(bound: float, new: float, growth: float) -> float:
+    if new >= bound:
+        return bound + growth * (new - bound)
+    return new if growth else _RETREAT * new
+
+
+@inline
+def follow_load(contact: RigRow, setting: RigRow, growth: float) -> None:
+    """Let the bounds on friction follow the normal force: down at once, and up by this share."""
+    law = law_in(setting, contact.weight)
+    depth, load = _pressed(law, contact, setting.dt, contact.gain[2])
+    load = laws.penalty(law, depth) if law.options.pulls else load
+    contact.load = _followed(contact.load, load, growth)
+    contact.depth = _followed(contact.depth, depth, growth)
+
+
+@inline
+def _friction(contact: RigRow, law: Law, axes: tuple[int, int]) -> tuple[float, float]:
+    """On the axes from the first to the last: its strength, and its creep speed if it is dry."""
+    if axes[0]:
+        length = contact.rolling if axes[0] == 3 else contact.spinning
+        return length * contact.load, law.slip_speed / contact.lever
+    if law.options.coulomb:
+        return contact.friction * contact.load, law.slip_speed
+    return law.slip_damping * contact.depth, 0.0
+
+
+@inline
+def _slip(contact: RigRow, axes: tuple[int, int], along: float) -> tuple[float, float]:
+    (first, last), gain, rate = axes, contact.gain, contact.gain_rate
+    x = contact.velocity[first] + contact.slip_share * (gain[first] + along * rate[first])
+    y = contact.velocity[last] + contact.slip_share * (gain[last] + along * rate[last])
+    return x, y * (last != first)
 
 
 @routine
-def choose_implicitness(rig: Rig) -> None:
-    setting = rig.settings[0]
-    law, slip_mobility, normal_mobility = with_extra_damping(setting, law_in(setting)), 0.0, 0.0
-    for slot in range(setting.active_count):  # The sum bounds the mobility of all points together.
-        slip_mobility += rig.points[rig.active[slot]].mobility[SLIP]
-        normal_mobility += rig.points[rig.active[slot]].mobility[NORMAL]
-    for slot in range(setting.active_count):
-        point = rig.points[rig.active[slot]]
-        sliding = _with_friction(
-            law, rig.links[point.link].friction, law.slip_speed, law.options.coulomb
+def set_force(contact: RigRow, setting: RigRow, along: float) -> None:
+    """At a share of the way `along` Newton's step."""
+    law, gain = law_in(setting, contact.weight), contact.gain[2] + along * contact.gain_rate[2]
+    contact.force[2] = _pressed(law, contact, setting.dt, gain)[1]
+    for group in range(1 if contact.axis_count == 3 else 3):
+        (first, last), (drag, creep) = _AXES[group], _friction(contact, law, _AXES[group])
+        x, y = _slip(contact, _AXES[group], along)
+        if creep and drag:
+            drag /= math.sqrt(x * x + y * y + creep * creep)
+        contact.force[last], contact.force[first] = -drag * y, -drag * x
+
+
+@routine
+def set_slopes(contact: RigRow, setting: RigRow) -> None:
+    """How fast the forces fall with their gains. Call `set_force` first.
+
+    Dry friction is flat in a slide, so its true slope would send Newton's method far past the
+    narrow range of sticking. With the `grip` in place of the slip's direction, it gets there step
+    by step. This is the primal-dual method of Chan, Golub and Mulet.
+    """
+    law, dt, contact.slope[2] = law_in(setting, contact.weight), setting.dt, 0.0
+    if contact.force[2]:
+        probe = (
+            1e-7 * (abs(contact.sunk_ahead) + abs(contact.sunk_before) + law.smoothing) / dt + 1e-13
         )
-        drag = laws.slip_strength(sliding, point.deepest, laws.penalty(law, point.deepest))
-        drag /= laws.pace_of(sliding, 0.0)
-        point.slip_share = implicitness(drag, slip_mobility)
-        bounce = laws.bounce_coefficient(law, point.deepest)
-        point.bounce_share = implicitness(bounce, normal_mobility)
+        harder = _pressed(law, contact, dt, contact.gain[2] - probe)[1]
+        contact.slope[2] = max((harder - contact.force[2]) / probe, 0.0)
+    for group in range(1 if contact.axis_count == 3 else 3):
+        (first, last), (drag, creep) = _AXES[group], _friction(contact, law, _AXES[group])
+        x, y = _slip(contact, _AXES[group], 0.0)
+        inverse = 1.0 / math.sqrt(x * x + y * y + creep * creep) if creep else 0.0
+        drag *= contact.slip_share * (inverse if creep else 1.0)
+        a, b = inverse * contact.grip[first], inverse * contact.grip[last]
+        contact.slope[last], contact.slope[first] = drag * (1.0 - b * y), drag * (1.0 - a * x)
+        contact.cross_slope[first] = -0.5 * drag * (a * y + b * x) * (last != first)
 
 
 @routine
-def solve_forces(rig: Rig) -> None:
-    """Gauss-Seidel iteration, starting from the last step's forces."""
-    setting = rig.settings[0]
-    least = setting.mass * (setting.dt * length(three(setting.gravity))) ** 2
-    scale = least + inner_product(rig.impulse, rig.impulse)
-    for _ in range(_SWEEPS):
-        square = 0.0
-        for slot in range(setting.active_count):
-            square += _relax(rig, slot)
-        if square <= _TOLERANCE**2 * scale:
-            return
-
-
-@kernel
-def friction_adds_energy(rig: Rig) -> bool:
-    """It can where an impact reverses the slip within the step, but never with θ = 1/2."""
-    setting, power = rig.settings[0], 0.0
-    for slot in range(setting.active_count):
-        point = rig.points[rig.active[slot]]
-        for axis in range(2):
-            velocity = _blended(point, axis, 0.5, coming_velocity(rig, slot, axis))
-            power += point.force[axis] * velocity
-    return bool(power > 1e-3 * setting.mass * setting.dt * length(three(setting.gravity)) ** 2)
+def follow_grip(contact: RigRow, setting: RigRow) -> None:
+    """Take the whole of Newton's step for it, and stay within the bound."""
+    law = law_in(setting, contact.weight)
+    for group in range(1 if contact.axis_count == 3 else 3):
+        (first, last), creep = _AXES[group], _friction(contact, law, _AXES[group])[1]
+        (x, y), (new_x, new_y) = (
+            _slip(contact, _AXES[group], 0.0),
+            _slip(contact, _AXES[group], 1.0),
+        )
+        if creep:
+            inverse = 1.0 / math.sqrt(x * x + y * y + creep * creep)
+            faster = inverse * (x * (new_x - x) + y * (new_y - y))
+            a = inverse * (new_x - faster * contact.grip[first])
+            b = inverse * (new_y - faster * contact.grip[last]) * (last != first)
+            size = max(math.sqrt(a * a + b * b), 1.0)
+            contact.grip[last], contact.grip[first] = b / size, a / size

@@ -1,8 +1,8 @@
 """What the robot would do in the coming step, and how it would respond to a push.
 
 Gravity and the Coriolis and centrifugal forces are known. The other forces are estimated from how
-far the speeds missed the last forecast. Motors, joint limits and loads raise a foot's effective
-mass, so they count as added inertia, until they saturate.
+far the speeds missed the last forecast. A load raises a link's effective mass, so it counts as
+added inertia.
 """
 
 import math
@@ -12,44 +12,24 @@ from crawler_env.bullet.ground.solver.algebra import (
     divide_again,
     factorise,
     inner_product,
+    put,
     three,
 )
+from crawler_env.bullet.ground.solver.joints import STEADY, follow_joint, motor_and_stop
 from crawler_env.bullet.ground.solver.linkage import from_base, jacobian_at
 from crawler_env.bullet.ground.solver.tables import NONE, Rig, RigRow
-from crawler_env.bullet.ground.solver.touch import law_in
-from crawler_env.bullet.ground.solver.vectors import dot, minus, times
+from crawler_env.checks import Floats
 from crawler_env.compiled.compiler import inline, routine
 
-# PyBullet has no getter for a motor's force limit. We assume this many times its largest force.
-_MOTOR_MARGIN = 1.3
-# A held joint counts as this many times the robot's mass. More would be too stiff, since a
-# motor still moves a little where Bullet's solver has not converged.
-_HELD_MASSES = 2.0
-# Bullet clips each speed at 100 before it holds the joints, and the clipped momentum is lost. So a
-# joint may bear no force that would speed it up by more than this in a step, if it were free.
-_SAFE_SPEED = 70.0
 _ALLOWANCE, _FORGETTING = 1.5, 0.98
 _BASE_DOFS = 6
-_STEADY = 1e-7  # A change of speed that is only rounding
-
-
-@inline
-def has_teleported(rig: Rig) -> bool:
-    """Whether a link is far from where its velocity would have taken it."""
-    setting = rig.settings[0]
-    for link in rig.links:
-        stride = times(setting.dt, three(link.velocity))
-        miss = minus(minus(three(link.position), three(link.last_position)), stride)
-        if dot(miss, miss) > dot(stride, stride) + setting.least_teleport**2:
-            return True
-    return False
 
 
 @inline
 def _forget(rig: Rig) -> None:
     rig.settings[0].forecast_error, rig.settings[0].loaded = 0.0, False
     for dof in rig.dofs:
-        dof.change = dof.trend = dof.unexplained = dof.stop = 0.0
+        dof.change = dof.unexplained = dof.stop = 0.0
         dof.motor = dof.last_motor = dof.strongest = 0.0
         dof.rejected_error = dof.speed_step = dof.reaction = 0.0
         dof.sum_of_products = dof.sum_of_squares = dof.peak_reaction = 0.0
@@ -65,7 +45,7 @@ def _learn_reaction(dof: RigRow, miss: float, share: float, dt: float) -> None:
     changed = miss + dof.reaction - dof.rejected_error
     dof.sum_of_products = _FORGETTING * dof.sum_of_products + changed * dof.speed_step
     dof.sum_of_squares = _FORGETTING * dof.sum_of_squares + dof.speed_step**2
-    gain = -dof.sum_of_products / (dof.sum_of_squares + _STEADY**2)
+    gain = -dof.sum_of_products / (dof.sum_of_squares + STEADY**2)
     dof.speed_step, dof.rejected_error = dof.speed - dof.last_speed, (1.0 - share) * miss
     dof.peak_reaction = max(_FORGETTING * dof.peak_reaction, abs(changed))
     reaction = -min(max(gain, 0.0), 2.0 * dof.inertia / dt) * dof.speed_step
@@ -80,14 +60,15 @@ def _learn(rig: Rig) -> None:
     An error counts as a lasting force only if the step before had one too, or if the ground's own
     push can explain it. An impact, or a velocity that the user set, does not repeat.
     """
-    setting, dofs, miss, excess = rig.settings[0], rig.dofs, rig.impulse, rig.change
+    setting, dofs = rig.settings[0], rig.dofs
+    miss, excess = rig.spare[0, : len(dofs)], rig.spare[1, : len(dofs)]
     for row, dof in enumerate(dofs):
         excess[row] = (dof.speed - dof.expected_speed) / setting.dt
     for row, dof in enumerate(dofs):
-        miss[row] = inner_product(rig.inertia[row], excess) - dof.motor + dof.expected_motor
+        miss[row] = inner_product(excess, rig.inertia[row]) - dof.motor + dof.expected_motor
         for column in range(row + 1):
             rig.factor[row, column] = rig.inertia[row, column]
-    factorise(rig.factor, rig.dofs)
+    factorise(rig.factor, rig.inertia, len(dofs))
     for row in range(len(dofs)):
         excess[row] = miss[row]
     divide(rig.factor, excess)
@@ -95,54 +76,13 @@ def _learn(rig: Rig) -> None:
     divide_again(rig.factor, excess)
     share = setting.allowance / error if error > setting.allowance else 1.0
     for row, dof in enumerate(dofs):
+        if dof.stop:  # A limit's force is not reported, so it takes the blame first.
+            stop = dof.stopped * max(dof.stopped * (dof.stop + miss[row]), 0.0)
+            miss[row], dof.stop = miss[row] - (stop - dof.stop), stop
         dof.unexplained += share * miss[row]
         if row >= _BASE_DOFS:
             _learn_reaction(dof, miss[row], share, setting.dt)
-        change = dof.speed - dof.last_speed - (1.0 - share) * setting.dt * excess[row]
-        dof.trend = min(max(change, min(dof.change, 0.0)), max(dof.change, 0.0))
-        dof.change = change
-
-
-@inline
-def _estimate_motor_limit(dof: RigRow) -> None:
-    """A motor is saturated if its force stays exactly the same while its joint changes speed."""
-    effort = abs(dof.motor)
-    dof.strongest = max(dof.strongest, effort)
-    if effort > dof.strength:
-        dof.strength = math.inf
-    accelerating = abs(dof.speed - dof.last_speed) > _STEADY
-    if effort and effort == abs(dof.last_motor) and accelerating:
-        dof.strength = effort
-    dof.least = dof.most = dof.motor
-    if 0.0 < effort < dof.strength:
-        dof.most = min(dof.strength, _MOTOR_MARGIN * dof.strongest)
-        dof.least = -dof.most
-    dof.target = dof.speed + dof.trend
-
-
-@inline
-def _held_inertia(setting: RigRow, dof: RigRow) -> float:
-    # The joint's remaining mobility must also be small against the ground's stiffness.
-    mass = max(setting.mass, 4.0 * law_in(setting).stiffness * setting.dt**2)
-    return float(_HELD_MASSES * mass * dof.lever**2)
-
-
-@inline
-def _choose_hold(setting: RigRow, dof: RigRow) -> None:
-    _estimate_motor_limit(dof)
-    saturated = dof.least == dof.most
-    dof.stopped = (dof.position <= dof.lower) - (dof.position >= dof.upper)
-    dof.stop *= abs(dof.stopped)
-    if dof.stopped * dof.unexplained > 0.0:  # That is the limit's force.
-        dof.stop, dof.unexplained = dof.stop + dof.unexplained, 0.0
-    if dof.stopped > 0:
-        dof.most, dof.target = math.inf, 0.0 if saturated else max(dof.target, 0.0)
-    elif dof.stopped < 0:
-        dof.least, dof.target = -math.inf, 0.0 if saturated else min(dof.target, 0.0)
-    dof.hold = dof.motor + dof.stop
-    bearable = max(_SAFE_SPEED / (setting.dt * dof.mobility), abs(dof.motor))
-    dof.least, dof.most = max(dof.least, -bearable), min(dof.most, bearable)
-    dof.armature = _held_inertia(setting, dof) if dof.least < dof.most else 0.0
+        dof.change = dof.speed - dof.last_speed - (1.0 - share) * setting.dt * excess[row]
 
 
 @routine
@@ -164,71 +104,47 @@ def _gather_loads(rig: Rig) -> None:
             row = rig.dofs[row].inner
 
 
-@routine
-def begin_forecast(rig: Rig) -> None:
-    setting = rig.settings[0]
+@inline
+def begin_forecast(rig: Rig, mass: Floats, impulse: Floats) -> None:
+    """Fill in the body's rows of a problem, with all impulses but those of contacts and joints."""
+    setting, first = rig.settings[0], rig.settings[0].first_row
     if setting.fresh:
         _forget(rig)
     else:
         _learn(rig)
-    for dof in rig.dofs:
-        _choose_hold(setting, dof)
     if setting.loaded:
         _gather_loads(rig)
-
-
-@routine
-def forecast_without_ground(rig: Rig) -> None:
-    """Factor the mass matrix with its added inertias, and sum the impulses but the ground's."""
-    setting = rig.settings[0]
     for row, dof in enumerate(rig.dofs):
-        force = dof.passive + dof.pending + dof.unexplained + dof.hold
-        rig.impulse[row] = setting.dt * force + dof.armature * (dof.target - dof.speed)
-        for column in range(row + 1):
-            rig.factor[row, column] = rig.inertia[row, column]
-        rig.factor[row, row] += dof.armature
-        for column in range(len(rig.dofs) if setting.loaded else 0):
-            rig.impulse[row] += rig.carried[row, column] * rig.dofs[column].change
-            rig.factor[row, column] += rig.carried[row, column]
-    factorise(rig.factor, rig.dofs)
-    divide(rig.factor, rig.impulse)
+        follow_joint(setting, dof)
+        impulse[first + row] = setting.dt * (dof.passive + dof.pending + dof.unexplained)
+        for column in range(first):
+            mass[first + row, column] = mass[column, first + row] = 0.0
+        for column, other in enumerate(rig.dofs):
+            carried = rig.carried[row, column] if setting.loaded else 0.0
+            mass[first + row, first + column] = rig.inertia[row, column] + carried
+            impulse[first + row] += carried * other.change
 
 
 @inline
-def _hold_needed(rig: Rig, row: int) -> float:
-    dof = rig.dofs[row]
-    lag = dof.target - dof.speed - rig.change[row]
-    return float(dof.hold + dof.armature * lag / rig.settings[0].dt)
-
-
-@routine
-def saturate_joints(rig: Rig) -> bool:
-    """Release each joint that would need more force than it has. Returns whether there is one."""
-    changed = False
-    for row, dof in enumerate(rig.dofs):
-        needed = _hold_needed(rig, row)
-        if dof.armature and not dof.least <= needed <= dof.most:
-            dof.hold = min(max(needed, dof.least), dof.most)
-            dof.armature, changed = 0.0, True
-    return changed
-
-
-@routine
-def remember_forecast(rig: Rig) -> None:
-    setting, dofs, added = rig.settings[0], rig.dofs, rig.impulse
+def remember_forecast(rig: Rig, change: Floats) -> None:
+    setting, dofs, square = rig.settings[0], rig.dofs, 0.0
+    setting.held_speed = setting.top_speed = 0.0
+    added = rig.spare[0, : len(dofs)]
     for row, dof in enumerate(dofs):
-        added[row] = (rig.change[row] - dof.change) / setting.dt
-    square = 0.0
+        added[row] = (change[row] - dof.change) / setting.dt
     for row, dof in enumerate(dofs):
-        square += added[row] * inner_product(rig.inertia[row], added)
+        square += added[row] * inner_product(added, rig.inertia[row])
         if setting.loaded:
-            dof.unexplained -= inner_product(rig.carried[row], added)
-        hold = _hold_needed(rig, row)
-        dof.stop = dof.stopped * max(dof.stopped * (hold - dof.motor), 0.0)
-        dof.expected_motor, dof.last_motor = hold - dof.stop, dof.motor
-        dof.last_speed, dof.expected_speed = dof.speed, dof.speed + rig.change[row]
+            dof.unexplained -= inner_product(added, rig.carried[row])
+        dof.expected_motor, dof.stop = motor_and_stop(dof, change[row], setting.dt)
+        held = abs(dof.expected_motor + dof.stop) * setting.dt * dof.mobility
+        setting.held_speed = max(setting.held_speed, held)
+        setting.top_speed = max(
+            setting.top_speed, min(abs(dof.speed), abs(dof.last_speed)) * (not setting.fresh)
+        )
+        dof.last_motor, dof.last_speed = dof.motor, dof.speed
+        dof.expected_speed = dof.speed + change[row]
     setting.allowance = _ALLOWANCE * (setting.forecast_error + max(square, 0.0) ** 0.5)
     for link in rig.links:
-        for axis in range(3):
-            link.last_position[axis] = link.position[axis]
+        put(link.last_position, three(link.position))
     setting.fresh = False

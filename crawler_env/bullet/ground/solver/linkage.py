@@ -81,11 +81,12 @@ def _place_jointed(rig: Rig, link: RigRow) -> None:
     turn = composed(four(parent.turn), four(link.rest_turn))
     to_pivot, axis = rotated(four(parent.turn), three(link.pivot)), rotated(turn, three(link.axis))
     pivot = from_base(rig, plus(three(parent.position), to_pivot))
-    turning = sliding = ZERO
+    turning = sliding = lost = ZERO
     if link.kind == REVOLUTE:
         # An MJCF axis need not have length 1. Bullet's spin then has that length, but not its turn.
         x, y, z = times(math.sin(0.5 * read[0]) / length(axis), axis)
         turn, turning = composed((x, y, z, math.cos(0.5 * read[0])), turn), times(read[1], axis)
+        lost = times(1.0 / length(axis) - 1.0, turning)
         _set_dof(rig.dofs[link.first_dof], axis, cross(pivot, axis), read[1], read[2])
         rig.dofs[link.first_dof].position = read[0]
     elif link.kind == PRISMATIC:
@@ -105,6 +106,9 @@ def _place_jointed(rig: Rig, link: RigRow) -> None:
     put(link.spin, plus(carrying, turning))
     put(link.velocity, plus(plus(three(parent.velocity), sliding), cross(carrying, to_pivot)))
     add_to(link.velocity, cross(three(link.spin), reach))
+    put(link.drift_spin, plus(three(parent.drift_spin), lost))
+    put(link.drift, plus(three(parent.drift), cross(three(parent.drift_spin), to_pivot)))
+    add_to(link.drift, cross(three(link.drift_spin), reach))
     angular = plus(three(parent.angular_bias_acceleration), cross(carrying, turning))
     put(link.angular_bias_acceleration, angular)
     coriolis = times(2.0, cross(carrying, sliding))

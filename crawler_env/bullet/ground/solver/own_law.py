@@ -1,4 +1,4 @@
-"""A user's ground law, solved over one step as `forces` solves the built-in ones."""
+"""A user's ground law, solved over one step as `newton` solves the built-in ones."""
 
 from collections.abc import Callable
 
@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crawler_env import checks
-from crawler_env.bullet.ground.solver import contact, forces
-from crawler_env.bullet.ground.solver.ledger import mean_depth
-from crawler_env.bullet.ground.solver.tables import Rig
+from crawler_env.bullet.ground.solver import contact, forces, joints
+from crawler_env.bullet.ground.solver.tables import NONE, Problem, Rigs
 from crawler_env.checks import Floats
+from crawler_env.compiled.compiler import kernel
 from crawler_env.errors import InputError
 from crawler_env.model.ground import Ground
 from crawler_env.physics.terms.ground import law_of
@@ -18,6 +18,18 @@ OwnLaw = Callable[[float, Floats], ArrayLike]
 NO_LAW = law_of(Ground(0, 0, 0))
 _PROBE_SPEED, _PROBE_SHARE = 1e-8, 1e-3
 _TOLERANCE, _NEWTON_STEPS = 1e-8, 60
+_find_islands, _gather = kernel(contact.find_islands), kernel(contact.gather)
+_choose_implicitness, _conclude = kernel(contact.choose_implicitness), kernel(contact.conclude)
+_friction_adds_energy = kernel(contact.friction_adds_energy)
+
+
+@kernel
+def _hold(problem: Problem, change: Floats, found: Floats) -> None:
+    """Each joint's force and added inertia."""
+    for row, member in enumerate(problem.members):
+        found[0, row], found[1, row] = joints.holding(
+            problem.dofs[member], change[row], problem.settings[0].dt
+        )
 
 
 def _called(law: OwnLaw, depth: float, velocity: Floats) -> Floats:
@@ -31,17 +43,18 @@ def stiffness_at(law: OwnLaw, depth: float) -> float:
     return float((high - low) / (depth * _PROBE_SHARE))
 
 
-class _Problem:
-    """Find the impulse z, divided by the Cholesky factor, with z = free + dt Σ rowsᵀ force(z)."""
-
-    def __init__(self, law: OwnLaw, rig: Rig) -> None:
-        self._law, self._rig, self._dt = law, rig, float(rig.settings["dt"][0])
-        self._active = rig.active[: rig.settings["active_count"][0]]
-        self._points = points = rig.points[self._active]
-        self._rows, self._now = rig.rows[: len(points), :3], points["velocity"][:, :3]
-        self._free = rig.impulse - self._impulse_of(points["force"][:, :3])
-        mobilities = points["mobility"].sum(axis=0)[[forces.SLIP, forces.SLIP, forces.NORMAL]]
-        self.shares = np.array([self._shares_at(depth, mobilities) for depth in points["deepest"]])
+class _Newton:
+    def __init__(self, law: OwnLaw, problem: Problem) -> None:
+        self._law, self._problem, self._dt = law, problem, float(problem.settings["dt"][0])
+        slip, normal = _choose_implicitness(problem)
+        self._points = points = problem.contacts[problem.active]
+        size, self._now = len(problem.members), points["velocity"][:, :3]
+        self._mass, self._rows = problem.mass[:size, :size], np.zeros((len(points), 3, size))
+        for index, count in enumerate(points["column_count"]):
+            self._rows[index][:, problem.columns[index, :count]] = problem.rows[index, :3, :count]
+        self._free, mobilities = self._mass.diagonal() > 0, np.array([slip, slip, normal])
+        shares = [self._shares_at(x, mobilities) if x else [1.0] * 3 for x in points["deepest"]]
+        self.shares = np.reshape(shares, (-1, 3))
 
     def _shares_at(self, depth: float, mobilities: Floats) -> list[float]:
         still = _called(self._law, depth, np.zeros(3))
@@ -49,47 +62,62 @@ class _Problem:
         dampings = (still - np.diagonal(moving)) / _PROBE_SPEED
         return [forces.implicitness(*each) for each in zip(dampings, mobilities, strict=True)]
 
-    def _impulse_of(self, each: Floats) -> Floats:
-        return np.asarray(self._dt * np.einsum("pan,pa->n", self._rows, each))
+    def _forces(self, gains: Floats) -> Floats:
+        ends = self._points["sunk_ahead"] - self._dt * (self._now + gains)[:, 2]
+        paths = zip(self._points["sunk_before"], ends, self._now + self.shares * gains, strict=True)
+        each = [_called(self._law, forces.mean_depth(NO_LAW, a, b), u) for a, b, u in paths]
+        return np.asarray(self._points["weight"][:, None] * np.reshape(each, (-1, 3)))
 
-    def _forces(self, changes: Floats) -> Floats:
-        ends = self._points["sunk_ahead"] - self._dt * (self._now + changes)[:, 2]
-        paths = zip(
-            self._points["sunk_before"], ends, self._now + self.shares * changes, strict=True
-        )
-        return np.array([_called(self._law, mean_depth(NO_LAW, a, b), u) for a, b, u in paths])
+    def _held(self, change: Floats) -> Floats:
+        found = np.empty((2, len(change)))
+        _hold(self._problem, change, found)
+        return found
 
-    def _residual(self, impulse: Floats) -> Floats:
-        return impulse - self._free - self._impulse_of(self._forces(self._rows @ impulse))
+    def _residual(self, change: Floats) -> Floats:
+        pushes = np.einsum("pan,pa->n", self._rows, self._forces(self._rows @ change))
+        impulse = self._problem.impulse + self._dt * (pushes + self._held(change)[0])
+        return np.asarray(impulse - self._mass @ change)
 
-    def _newton_step(self, impulse: Floats, residual: Floats) -> Floats:
-        changes = self._rows @ impulse
-        here = self._forces(changes)
-        slopes = np.array([here - self._forces(changes + p) for p in _PROBE_SPEED * np.eye(3)])
+    def _newton_step(self, change: Floats, residual: Floats) -> Floats:
+        gains = self._rows @ change
+        here = self._forces(gains)
+        slopes = np.array([here - self._forces(gains + p) for p in _PROBE_SPEED * np.eye(3)])
         stiffening = np.einsum("pan,bpa,pbm->nm", self._rows, slopes, self._rows) / _PROBE_SPEED
-        step = -np.linalg.solve(np.eye(len(impulse)) + self._dt * stiffening, residual)
-        return np.asarray(step if step @ residual < 0 else -residual)
+        inertia = self._mass + np.diag(self._held(change)[1] + ~self._free)
+        step = np.linalg.lstsq(inertia + self._dt * stiffening, residual, 1e-15)[0]
+        return np.asarray(step if step @ residual > 0 else np.linalg.lstsq(inertia, residual)[0])
 
-    def _along(self, impulse: Floats, step: Floats) -> Floats:
+    def _along(self, change: Floats, step: Floats) -> Floats:
         """A line search, since a full Newton step can jump over the narrow range of sticking."""
         from scipy.optimize import brentq
 
         def slope(share: float) -> float:
-            return float(step @ self._residual(impulse + share * step))
+            return float(step @ self._residual(change + share * step))
 
-        overshoots = slope(1.0) > 1e-3 * -slope(0.0)
-        return impulse + step * (brentq(slope, 0, 1, xtol=1e-15, rtol=1e-9) if overshoots else 1.0)
+        overshoots = slope(1.0) < -1e-3 * slope(0.0)
+        return change + step * (brentq(slope, 0, 1, xtol=1e-15, rtol=1e-9) if overshoots else 1.0)
+
+    def _size(self, impulse: Floats) -> float:
+        return float(np.linalg.norm(impulse[self._free] / self._mass.diagonal()[self._free] ** 0.5))
 
     def solve(self) -> None:
-        impulse = self._rig.impulse.copy()
-        scale = np.linalg.norm(self._free) + np.linalg.norm(impulse - self._free)
+        problem, change = self._problem, self._problem.change.copy()
+        scale = self._size(problem.impulse) + self._size(self._residual(change)) * _TOLERANCE**0.5
         for _ in range(_NEWTON_STEPS):
-            residual = self._residual(impulse)
-            if np.linalg.norm(residual) <= _TOLERANCE * max(scale, np.linalg.norm(impulse)):
-                self._rig.points["force"][self._active, :3] = self._forces(self._rows @ impulse)
-                self._rig.impulse[:] = impulse
+            residual = self._residual(change)
+            if (
+                self._size(residual)
+                <= _TOLERANCE * (scale + self._size(self._mass @ change)) + 1e-15
+            ):
+                problem.change[:], gains = change, self._rows @ change
+                problem.contacts["axis_count"][problem.active] = 3
+                problem.contacts["gain"][problem.active, :3] = gains
+                problem.contacts["force"][problem.active, :3] = self._forces(gains)
                 return
-            impulse = self._along(impulse, self._newton_step(impulse, residual))
+            change = self._along(change, self._newton_step(change, residual))
+        if not len(self._points):
+            problem.change[:] = change
+            return
         point = self._points[np.argmax(self._points["deepest"])]
         raise InputError(
             f"the law has no steady force at depth {point['deepest']:.3g} and velocity "
@@ -98,19 +126,17 @@ class _Problem:
         )
 
 
-def press(law: OwnLaw, rig: Rig, must_have_moved: bool) -> int:
+def press(law: OwnLaw, rigs: Rigs, room: Problem) -> int:
     """As `contact.press`."""
-    if status := contact.sense(rig, must_have_moved):
-        return status
-    rig.settings["fresh"] = True  # In case the law fails; `conclude` clears it.
-    for turn in range(contact.ROUNDS):
-        contact.pose_problem(rig)
-        if rig.settings["active_count"][0]:
-            problem = _Problem(law, rig)
-            problem.solve()
-            if forces.friction_adds_energy(rig):
-                problem.shares[:, :2] = 0.5
-                problem.solve()
-        if not contact.revise_problem(rig, turn == contact.ROUNDS - 1):
-            break
-    return contact.conclude(rig)
+    _find_islands(rigs.settings, room.contacts)
+    for island in np.unique(rigs.settings["island"]).tolist():
+        problem = contact.within(room, *_gather(rigs, room, island))
+        # In case the law fails. `conclude` clears it.
+        rigs.settings["fresh"][rigs.settings["island"] == island] = True
+        newton = _Newton(law, problem)
+        newton.solve()
+        if _friction_adds_energy(problem, island):
+            newton.shares[:, :2] = 0.5
+            newton.solve()
+        _conclude(rigs, problem, island)
+    return NONE

@@ -1,4 +1,4 @@
-"""The records that describe one robot, its contact points and its floor.
+"""The records that describe the bodies, their floors and their contacts.
 
 Vectors are on the world's axes unless they say otherwise. A link's frame is its inertial one.
 A dof is a degree of freedom.
@@ -19,6 +19,8 @@ DOFS_OF = {FLOATING: 6, FIXED: 0, REVOLUTE: 1, PRISMATIC: 1, SPHERICAL: 3}
 # Readings: pose, then speeds, then the motor's forces if there can be a motor.
 READINGS_OF = {FLOATING: 13, FIXED: 0, REVOLUTE: 3, PRISMATIC: 3, SPHERICAL: 10}
 NONE = -1
+ENDLESS = 1e30
+LEAF_SIZE = 4  # Elements in a leaf of a tree
 
 _VECTOR, _QUATERNION = (float, 3), (float, 4)
 
@@ -49,6 +51,8 @@ LINK = _record(
     turn=_QUATERNION,
     velocity=_VECTOR,
     spin=_VECTOR,
+    drift=_VECTOR,  # Its true velocity, less the one that Bullet reports
+    drift_spin=_VECTOR,
     bias_acceleration=_VECTOR,  # Its acceleration while every dof keeps its speed
     angular_bias_acceleration=_VECTOR,
     # Sums over the link and all that hangs from it, about the base's centre
@@ -64,6 +68,7 @@ DOF = _record(
     inner=int,  # The next dof toward the base
     lower=float,
     upper=float,
+    rating=float,  # The effort that the robot's file allows its motor, or 0
     lever=float,  # How far a unit of it moves the farthest point that it carries
     mobility=float,  # Its acceleration for a unit force, with every other dof free
     spin=_VECTOR,  # Its motion axis: the link's angular velocity for a unit of speed,
@@ -78,7 +83,6 @@ DOF = _record(
     last_speed=float,
     expected_speed=float,
     change=float,  # Of the speed in the last step, less any one-off impulse
-    trend=float,  # The part of that which the step before had too
     unexplained=float,  # The force that nothing here accounts for
     rejected_error=float,  # The part of the last forecast error that was taken for a one-off
     # A least-squares fit of the user's damping gain, which forgets old steps
@@ -92,16 +96,13 @@ DOF = _record(
     strongest=float,  # The largest force that the motor has shown
     strength=float,  # Its force limit, once it has been seen to saturate
     stop=float,  # The force of the joint's limit
-    # In the coming step, motor and limit push by `hold`, between `least` and `most`
-    hold=float,
-    least=float,
-    most=float,
+    # For the coming step
+    target=float,  # The speed that the motor tries to reach
+    most=float,  # The bound on the motor's force
     stopped=int,  # 1 at its lower limit, -1 at its upper one
-    target=float,  # The speed that they try to keep
-    armature=float,  # The added inertia that models them, or 0 while they saturate
+    stop_target=float,
+    armature=float,  # The added inertia that models either of them, while it holds
 )
-
-SHAPE = _record(link=int, start=int, end=int, centre=_VECTOR, radius=float, near=bool)
 
 POINT = _record(
     link=int,
@@ -110,68 +111,227 @@ POINT = _record(
     rim=float,  # The radius of the rim on which the sphere's centre lies, or 0
     axis=_VECTOR,  # The rim's, in the link's frame
     bearing=(float, 2),  # Cosine and sine of its angle from the rim's lowest point
+)
+
+# An edge or a vertex is `sharp` unless it lies within a flat stretch of a mesh.
+VERTEX = _record(place=_VECTOR, sharp=bool)
+PLANE = _record(normal=_VECTOR, offset=float)
+EDGE = _record(start=_VECTOR, span=_VECTOR, wings=(float, (2, 3)), sharp=bool)  # Into its two faces
+HULL = _record(starts=(int, 3), ends=(int, 3), radius=float)  # Its rows in those three tables
+
+# A convex piece of a robot's link
+SHAPE = _record(
+    body=int,
+    link=int,
+    hull=int,
+    first_point=int,
+    end_point=int,
+    centre=_VECTOR,  # Of a box around it, in the link's frame
+    half=_VECTOR,
+    lift=_VECTOR,  # A move that takes it out of the floors
+    radius=float,
+    first_last=int,  # Its contacts of the last step
+    end_last=int,
+    cursor=int,
+)
+
+# A hull of a floor, or else a triangle
+ELEMENT = _record(
+    hull=np.int32, corners=(np.int32, 3), sharp_edges=(np.uint8, 3), sharp_corners=(np.uint8, 3)
+)
+
+# A link of a floor. Its first four fields are read in one piece.
+PART = _record(
+    position=_VECTOR,
+    turn=_QUATERNION,
+    velocity=_VECTOR,
+    spin=_VECTOR,
+    drift=_VECTOR,
+    drift_spin=_VECTOR,
+    last_position=_VECTOR,
+    last_turn=_QUATERNION,
+    last_velocity=_VECTOR,
+    last_spin=_VECTOR,
+    fresh=bool,
+    friction=float,
+    rolling=float,
+    spinning=float,
+    body=int,  # The rig that it moves with, if forces can move it
+    link=int,
+    up=_VECTOR,  # A heightfield's, in its own frame
+    first_box=int,
+    leaves=int,
+    first_element=int,
+    end_element=int,
+    near=bool,  # A robot is within its box.
+    touched=bool,  # A robot may touch it in this step.
+)
+
+# An element near a shape, in the frame of that shape's link. It lies below its `height`.
+NEARBY = _record(part=int, element=int, gap=float, normal=_VECTOR, height=float)
+
+CONTACT = _record(
+    body=int,
+    link=int,
+    shape=int,
+    point=int,  # NONE on an edge or a face
+    part=int,
+    other=int,  # The part's `body` and `link`
+    other_link=int,
+    anchor=_VECTOR,  # On the shape's hull, in the link's frame
+    foothold=_VECTOR,  # On the floor's, in the part's frame
     place=_VECTOR,  # Where the force acts
     axes=(float, (3, 3)),  # Two tangents and the floor's normal
+    weight=float,  # Its share of one point's law
+    friction=float,
+    rolling=float,
+    spinning=float,
+    lever=float,  # Its link's radius
     sunk=float,  # Below the surface; negative above it
     sunk_before=float,  # A step ago
     sunk_ahead=float,  # A step from now, if it has no velocity then
     deepest=float,  # A guess at the greatest depth in this step
-    # On `axes`, with the spin or torque last
+    # On `axes`, with the spin or torque last. Those count only with rolling or spinning friction.
+    axis_count=int,
     velocity=(float, 6),
-    mobility=(float, 4),  # Velocity change for a unit force: slip, normal, roll, twist
+    gain=(float, 6),  # Of velocity, in this step
+    gain_rate=(float, 6),  # Along Newton's step
     force=(float, 6),
-    active=bool,
+    slope=(float, 6),  # How fast each force falls with its gain
+    cross_slope=(float, 6),  # and with that of the next axis
+    grip=(float, 6),  # A guess at friction over its bound, which Newton's method refines
+    column_count=int,
+    load=float,  # The normal force and the depth that friction goes by
+    depth=float,
     slip_share=float,  # θ, the share of the coming velocity in the one that damping acts on
     bounce_share=float,
-    last_sunk=float,
-    astray=bool,  # It went past the floor's edge, and has not been above the floor since
+    recalled=bool,  # The next step has taken over its force.
 )
 
 SETTING = _record(
+    link_count=int,
+    dof_count=int,
+    first_shape=int,
+    end_shape=int,
+    is_robot=bool,
+    is_floor=bool,
     dt=float,
     gravity=_VECTOR,
+    up=_VECTOR,
     law=(float, 6),  # The constants of a `Law`
     options=(int, 4),
+    own_sliding=bool,  # The links' friction takes the place of the law's.
+    own_rolling=bool,
     mass=float,
-    least_teleport=float,  # The least jump that counts as a teleport
-    # The floor's frame has its origin on the surface, and z out of it.
-    floor_position=_VECTOR,
-    floor_turn=_QUATERNION,
-    floor_half=(float, 2),
-    floor_thickness=float,
-    map_corner=(float, 2),
-    map_spacing=(float, 2),
-    map_steepness=float,
+    size=float,
+    held_mass=float,  # The mass that a held joint must be heavy against
+    must_have_moved=bool,
     fresh=bool,  # There is no last step to learn from
-    loaded=bool,  # Something rests on a link
+    loaded=bool,  # A link has a `carried` inertia.
     resting=bool,
-    strayed=bool,
+    fastest=float,  # The speed of its fastest point
+    reach=float,  # From the base to its farthest point
+    deepest=float,  # Of its contacts in the last step
+    travel=float,  # How much nearer to a floor it may come in a step
     forecast_error=float,  # The size of the last step's unexplained change of force
     allowance=float,  # How much of the next error to take for a lasting force
     surplus=float,  # Energy that wrong forecasts have added, and damping has yet to remove
+    gained=float,  # In the last step
     stored=float,  # The energy in the ground's spring
-    active_count=int,
+    added_damping=float,
+    island=int,
+    first_row=int,  # Of its dofs, in its island's problem
+    first_contact=int,
+    end_contact=int,
+    push_count=int,
+    top_speed=float,  # The highest that any dof has had twice in a row
+    held_speed=float,  # The most that motors and limits will take off a joint's speed
+    tune=(float, 8),  # DEBUG
 )
+
+TALLY = _record(contacts=int, lasts=int, near_parts=int, full=bool, culprit=int)
 
 
 class Rig(NamedTuple):
-    """Everything that the kernels know of one robot. There are n dofs."""
+    """Everything that the kernels know of one body's motion. There are n dofs.
+
+    The matrices, the readings and the pushes may be padded with zeros.
+    """
 
     settings: RigTable  # One SETTING
     links: RigTable
     dofs: RigTable
-    shapes: RigTable
-    points: RigTable
     readings: Floats  # (2, count): now, and at the call before
-    relief: Floats  # The floor's spline, or empty
     inertia: Floats  # (n, n): the mass matrix
     carried: Floats  # (n, n): that of the loads that rest on links
     factor: Floats  # (n, n): a Cholesky factor
-    rows: Floats  # (points, 6, n): the active points' Jacobians, divided by the factor
-    impulse: Floats  # (n,): the step's impulse, divided by the factor
-    change: Floats  # (n,): of the speeds in the coming step
-    active: Ints  # (points,): the points that may bear a force
+    spare: Floats  # (2, n)
     pushes: Floats  # (links, 10): a link, a force, its place and a torque
+
+
+Rigs = Rig
+"""Several, padded to one size, with a leading axis over bodies."""
+
+
+class Hull(NamedTuple):
+    """A convex set, rounded by `radius`. A half space has one plane and nothing else."""
+
+    vertices: RigTable
+    planes: RigTable
+    edges: RigTable
+    radius: float
+
+
+class Hulls(NamedTuple):
+    """Those of all robots and floors. Hull 0 is scratch space."""
+
+    rows: RigTable
+    vertices: RigTable
+    planes: RigTable
+    edges: RigTable
+
+
+class Floors(NamedTuple):
+    """All of them, with what is near the robot and the shape that are being looked at."""
+
+    tally: RigTable  # One TALLY
+    parts: RigTable
+    elements: RigTable
+    corners: Floats  # (count, 3): of the triangles
+    boxes: Floats  # (nodes, 2, 3): the parts' trees
+    near_parts: Ints
+    nearby: RigTable
+
+
+class Scene(NamedTuple):
+    """All that one step works on. A helper takes only what it needs, which compiles sooner."""
+
+    rigs: Rigs
+    hulls: Hulls
+    floors: Floors
+    shapes: RigTable
+    points: RigTable
+    meets: Bools  # (bodies, parts)
+    contacts: RigTable  # (2, room): this step's, and the last one's
+
+
+class Problem(NamedTuple):
+    """Find the `change` of n speeds at which `mass` · `change` = `impulse` + that of the contacts,
+    motors and limits. The matrices and the last two tables may have room to spare."""
+
+    settings: RigTable
+    dofs: RigTable  # Those of all bodies, in one row
+    members: Ints  # (n,): those of this problem
+    mass: Floats
+    hessian: Floats
+    impulse: Floats
+    change: Floats
+    step: Floats
+    residual: Floats
+    contacts: RigTable
+    active: Ints  # The contacts of this problem
+    columns: Ints  # (active, count): the speeds that move each, in falling order
+    rows: Floats  # (active, 6, count): its Jacobian
 
 
 _MEMORY = {
@@ -179,13 +339,16 @@ _MEMORY = {
     "links": ("last_position",),
     "dofs": (
         *("last_speed", "expected_speed", "change", "unexplained", "last_motor", "expected_motor"),
-        *("strongest", "strength", "stop", "rejected_error", "speed_step", "sum_of_products"),
+        *(
+            "strongest",
+            "strength",
+            "stop",
+            "stopped",
+            "rejected_error",
+            "speed_step",
+            "sum_of_products",
+        ),
         *("sum_of_squares", "peak_reaction", "reaction"),
-    ),
-    "shapes": ("near",),
-    "points": (
-        *("last_sunk", "astray", "force", "active", "sunk", "sunk_before"),
-        *("place", "axes", "velocity"),
     ),
 }
 # Format 1 of `GroundPlugin.get_state` has these keys, and users may have stored such states.
@@ -208,27 +371,18 @@ def memory_of(rig: Rig) -> dict[str, Any]:
     }
 
 
-def new_rig(
-    links: RigTable, dofs: RigTable, shapes: RigTable, points: RigTable, relief: Floats
-) -> Rig:
-    count = len(dofs)
-    settings = np.zeros(1, SETTING)
-    settings["fresh"] = True
+def new_rig(links: RigTable, dofs: RigTable) -> Rig:
+    count, settings = len(dofs), np.zeros(1, SETTING)
+    settings["link_count"], settings["dof_count"], settings["fresh"] = len(links), count, True
     return Rig(
         settings,
         links,
         dofs,
-        shapes,
-        points,
         readings=np.zeros((2, sum(READINGS_OF[kind] for kind in links["kind"]))),
-        relief=relief,
         inertia=np.zeros((count, count)),
         carried=np.zeros((count, count)),
         factor=np.zeros((count, count)),
-        rows=np.zeros((len(points), 6, count)),
-        impulse=np.zeros(count),
-        change=np.zeros(count),
-        active=np.zeros(len(points), np.int64),
+        spare=np.zeros((2, count)),
         pushes=np.zeros((len(links), 10)),
     )
 

@@ -1,0 +1,136 @@
+"""How two convex hulls lie against each other. Their radii are left to the caller."""
+
+import math
+
+from crawler_env.bullet.ground.solver.algebra import ZERO, length, three
+from crawler_env.bullet.ground.solver.tables import Hull, RigRow
+from crawler_env.bullet.ground.solver.vectors import Vector, cross, dot, minus, plus_times, times
+from crawler_env.compiled.compiler import inline, routine
+
+_PARALLEL = 1e-6  # Radians
+
+
+@inline
+def farthest(hull: Hull, direction: Vector) -> tuple[float, Vector]:
+    """The greatest height along a direction, and a vertex that has it."""
+    most, found = -math.inf, 0
+    for index in range(len(hull.vertices)):
+        height = dot(three(hull.vertices[index].place), direction)
+        if height > most:
+            most, found = height, index
+    return most, three(hull.vertices[found].place)
+
+
+@routine
+def entry(hull: Hull, start: Vector, direction: Vector, slack: float) -> float:
+    """Where a line enters the hull, measured from `start`. Infinity if it misses by `slack`."""
+    enters, leaves = -math.inf, math.inf
+    for plane in hull.planes:
+        outside = dot(three(plane.normal), start) - plane.offset - slack
+        rate = dot(three(plane.normal), direction)
+        if rate < 0.0:
+            enters = max(enters, -outside / rate)
+        elif rate > 0.0:
+            leaves = min(leaves, -outside / rate)
+        elif outside > 0.0:
+            return math.inf
+    return enters + slack if enters <= leaves else math.inf
+
+
+@inline
+def overhang(edge: RigRow, direction: Vector) -> float:
+    """How much the edge's faces rise along a direction. At 0 or less, the edge is the top."""
+    return max(dot(three(edge.wings[0]), direction), dot(three(edge.wings[1]), direction))
+
+
+@inline
+def crossing(upper: RigRow, lower: RigRow, normal: Vector) -> tuple[float, Vector]:
+    """The gap where two edges cross as seen along the normal, or infinity, and the upper point."""
+    one, other = three(upper.span), three(lower.span)
+    apart, area = minus(three(lower.start), three(upper.start)), dot(cross(one, other), normal)
+    if area * area <= _PARALLEL**2 * dot(one, one) * dot(other, other):
+        return math.inf, ZERO
+    s, t = dot(cross(apart, other), normal) / area, dot(cross(apart, one), normal) / area
+    if not (0.0 <= s <= 1.0 and 0.0 <= t <= 1.0):
+        return math.inf, ZERO
+    gap = s * dot(one, normal) - t * dot(other, normal) - dot(apart, normal)
+    return gap, plus_times(three(upper.start), s, one)
+
+
+@inline
+def _share_along(span: Vector, arm: Vector) -> float:
+    return min(max(dot(span, arm) / (dot(span, span) + 1e-300), 0.0), 1.0)
+
+
+@inline
+def _shortest_way(upper: RigRow, lower: RigRow) -> Vector:
+    """From the lower edge to the upper one."""
+    one, other = three(upper.span), three(lower.span)
+    apart, across = minus(three(lower.start), three(upper.start)), cross(one, other)
+    s = min(max(dot(cross(apart, other), across) / (dot(across, across) + 1e-300), 0.0), 1.0)
+    foot = plus_times(apart, _share_along(other, minus(times(s, one), apart)), other)
+    return minus(times(_share_along(one, foot), one), foot)
+
+
+@inline
+def _between_nearest_edges(upper: Hull, lower: Hull) -> tuple[float, Vector]:
+    least, way = math.inf, ZERO
+    for one in upper.edges:
+        for other in lower.edges:
+            found = _shortest_way(one, other)
+            if dot(found, found) < least:
+                least, way = dot(found, found), found
+    if not least:
+        return -math.inf, ZERO
+    normal = times(1.0 / math.sqrt(least), way)
+    return -farthest(upper, times(-1.0, normal))[0] - farthest(lower, normal)[0], normal
+
+
+@inline
+def _across_edges(upper: Hull, lower: Hull) -> tuple[float, Vector]:
+    gap, normal = -math.inf, ZERO
+    for other in lower.edges:
+        for one in upper.edges:
+            across = cross(three(one.span), three(other.span))
+            for sign in (1.0, -1.0):
+                way = times(sign, across)
+                if overhang(other, way) > 0.0 or overhang(one, times(-1.0, way)) > 0.0:
+                    continue
+                if length(way) > _PARALLEL * length(three(one.span)) * length(three(other.span)):
+                    way = times(1.0 / length(way), way)
+                    found = dot(way, minus(three(one.start), three(other.start)))
+                    if found > gap:
+                        gap, normal = found, way
+    return gap, normal
+
+
+@routine
+def separation(upper: Hull, lower: Hull, reach: float, slack: float) -> tuple[float, Vector]:
+    """The widest gap along any axis, and that axis, toward `upper`. It is below 0 in an overlap.
+
+    The search ends at any gap over `reach`.
+    """
+    gap, normal, nearest = -math.inf, ZERO, ZERO
+    for plane in lower.planes:
+        depth, vertex = farthest(upper, times(-1.0, three(plane.normal)))
+        if -depth - plane.offset > gap:
+            gap, normal, nearest = -depth - plane.offset, three(plane.normal), vertex
+            if gap > reach:
+                return gap, normal
+    if entry(lower, nearest, times(-1.0, normal), slack) <= gap + slack:  # It is over that face.
+        return gap, normal
+    for plane in upper.planes:
+        way = times(-1.0, three(plane.normal))
+        found = -farthest(lower, way)[0] - plane.offset
+        if found > gap + slack:
+            gap, normal = found, way
+            if gap > reach:
+                return gap, normal
+    found, way = _across_edges(upper, lower)
+    if found > gap + slack:
+        gap, normal = found, way
+    if min(len(upper.vertices), len(lower.vertices)) < 3:  # A ball or a capsule rolls round edges.
+        found, way = _between_nearest_edges(upper, lower)
+        if found > gap:
+            gap, normal = found, way
+    return gap, normal

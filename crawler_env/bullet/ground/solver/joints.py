@@ -1,0 +1,73 @@
+"""What a joint's motor and its limits will do in the coming step.
+
+Each tries to give the joint a speed, with a force that has a bound. PyBullet has no getter for a
+motor's speed or bound, so both are inferred from the forces that it reports.
+"""
+
+import math
+
+from crawler_env.bullet.ground.solver.tables import RigRow
+from crawler_env.compiled.compiler import inline
+
+# Until a motor has saturated, its bound counts as this times its largest force, or as its rating if
+# that is less. A smaller margin lets a first landing sink deeper, and a larger one flings the leg.
+_MOTOR_MARGIN = 2.0
+# A held joint counts as this many times the robot's mass. More would be too stiff, since a
+# motor still moves a little where Bullet's solver has not converged.
+_HELD_MASSES = 3.0
+# Bullet takes a joint back by this share of its way past a limit, unless that is longer than so.
+_RETURN, _DEEPEST_RETURN = 0.2, 0.04
+STEADY = 1e-7  # A change of speed that is only rounding
+_ROUNDING = 1e-12
+
+
+@inline
+def _follow_motor(setting: RigRow, dof: RigRow) -> None:
+    """A motor is at its bound if it shows a force again, exactly, while its joint changes speed."""
+    effort = abs(dof.motor)
+    if effort > (1.0 + _ROUNDING) * dof.strength:
+        dof.strength = math.inf
+    again = min(abs(effort - abs(dof.last_motor)), abs(effort - dof.strongest)) < _ROUNDING * effort
+    if again and abs(dof.speed - dof.last_speed) > STEADY:
+        dof.strength = effort
+    dof.strongest = max(dof.strongest, effort)
+    rated = dof.rating if dof.strongest <= (1.0 + _ROUNDING) * dof.rating else math.inf
+    dof.most = min(dof.strength, rated, _MOTOR_MARGIN * dof.strongest) * (effort > 0.0)
+    dof.target = dof.speed
+    # A joint that has yielded does not show the speed that its motor wants. That lies beyond.
+    if effort >= (1.0 - _ROUNDING) * dof.strength:
+        dof.target += setting.dt * dof.mobility * dof.motor
+
+
+@inline
+def _follow_limit(setting: RigRow, dof: RigRow) -> None:
+    dof.stopped = (dof.position <= dof.lower) - (dof.position >= dof.upper)
+    dof.stop *= abs(dof.stopped)
+    if dof.stopped * dof.unexplained > 0.0:  # That is the limit's force.
+        dof.stop, dof.unexplained = dof.stop + dof.unexplained, 0.0
+    past = max(dof.lower - dof.position, dof.position - dof.upper, 0.0)
+    dof.stop_target = dof.stopped * _RETURN * past / setting.dt * (past < _DEEPEST_RETURN)
+
+
+@inline
+def follow_joint(setting: RigRow, dof: RigRow) -> None:
+    _follow_motor(setting, dof)
+    _follow_limit(setting, dof)
+    dof.armature = _HELD_MASSES * setting.held_mass * dof.lever**2
+
+
+@inline
+def motor_and_stop(dof: RigRow, change: float, dt: float) -> tuple[float, float]:
+    """Their forces, if the speed changes by so much. Each starts from its last one."""
+    motor = dof.motor + dof.armature * (dof.target - dof.speed - change) / dt
+    stop = dof.stopped * (dof.stop + dof.armature * (dof.stop_target - dof.speed - change) / dt)
+    return min(max(motor, -dof.most), dof.most), dof.stopped * max(stop, 0.0)
+
+
+@inline
+def holding(dof: RigRow, change: float, dt: float) -> tuple[float, float]:
+    """The force of both, and the inertia that they add while they hold."""
+    if not dof.most and not dof.stopped:
+        return 0.0, 0.0
+    motor, stop = motor_and_stop(dof, change, dt)
+    return motor + stop, dof.armature * ((abs(motor) < dof.most) + (stop != 0.0))

@@ -1,0 +1,41 @@
+"""Views into a scene's tables."""
+
+from crawler_env.bullet.ground.solver.tables import Hull, Hulls, Rig, RigRow, Rigs
+from crawler_env.compiled.compiler import inline
+from crawler_env.physics.terms.ground import Law, Options
+
+
+@inline
+def rig_at(rigs: Rigs, body: int) -> Rig:
+    links, dofs = rigs.settings[body]["link_count"], rigs.settings[body]["dof_count"]
+    return Rig(
+        rigs.settings[body : body + 1],
+        rigs.links[body, :links],
+        rigs.dofs[body, :dofs],
+        rigs.readings[body],
+        rigs.inertia[body],
+        rigs.carried[body],
+        rigs.factor[body],
+        rigs.spare[body],
+        rigs.pushes[body],
+    )
+
+
+@inline
+def hull_at(hulls: Hulls, index: int) -> Hull:
+    row = hulls.rows[index]
+    return Hull(
+        hulls.vertices[row.starts[0] : row.ends[0]],
+        hulls.planes[row.starts[1] : row.ends[1]],
+        hulls.edges[row.starts[2] : row.ends[2]],
+        row.radius,
+    )
+
+
+@inline
+def law_in(setting: RigRow, weight: float) -> Law:
+    """With all its forces scaled by `weight`."""
+    law, on = setting.law, setting.options
+    options = Options(on[0] > 0, on[1] > 0, on[2] > 0, on[3] > 0)
+    bounce = weight * (law[2] + setting.added_damping)
+    return Law(weight * law[0], weight * law[1], bounce, law[3], law[4], law[5], options)

@@ -1,0 +1,183 @@
+"""All attached robots with their floors, as one step sees them: read, solve and push."""
+
+from collections.abc import Iterable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from crawler_env.bullet.client import pybullet
+from crawler_env.bullet.ground import assembly
+from crawler_env.bullet.ground.attachment import Attachment
+from crawler_env.bullet.ground.floors import BodyFloor, Floor
+from crawler_env.bullet.ground.solver import contact, own_law, sensing
+from crawler_env.bullet.ground.solver.own_law import OwnLaw
+from crawler_env.bullet.ground.solver.tables import NONE, RigTable, Scene
+from crawler_env.bullet.ground.tracking import Tracked
+from crawler_env.compiled.compiler import bound
+from crawler_env.errors import DivergedError, InputError
+
+_FEW_FLOORS = 6  # Among more, only the near ones are read.
+_PART_MEMORY = (
+    *("drift", "drift_spin", "last_position", "last_turn", "last_velocity", "last_spin", "fresh"),
+    *("near", "touched"),
+)
+
+
+class Stage:
+    """`bodies` has the robots, and then the floors that forces can move."""
+
+    def __init__(self, client: int, robots: Mapping[int, Attachment], law: OwnLaw | None) -> None:
+        self._client, self.robots, self._own_law = client, dict(robots), law
+        self.floors: list[Floor] = [
+            *dict.fromkeys(x for own in robots.values() for x in own.floors)
+        ]
+        self._followed = [floor for floor in self.floors if isinstance(floor, BodyFloor)]
+        self.bodies: dict[int, Tracked] = dict(robots)
+        self.owners = [(floor.body, link) for floor in self.floors for link in floor.links]
+        self._rows: dict[int, list[int]] = {number: [] for number, _ in self.owners}
+        for row, (number, _) in enumerate(self.owners):
+            self._rows[number].append(row)
+        self._lay_out()
+
+    def _lay_out(self) -> None:
+        for floor in (floor for floor in self._followed if floor.can_move and floor.tag.alive()):
+            assert floor.skeleton
+            body = self.bodies.get(floor.body) or Tracked(floor.skeleton)
+            reach = [np.linalg.norm(np.abs(each.boxes[0]).max(axis=0)) for each in floor.surfaces]
+            body.widen(floor.parts["link"], np.minimum(reach, 1e3 * self._size))
+            self.bodies[floor.body] = body
+        self._use(assembly.scene_of(self.bodies, self.floors))
+        self._flags = self.scene.floors.parts["near"], self.scene.floors.parts["touched"]
+
+    @property
+    def _size(self) -> float:
+        return max(each.size for each in self.robots.values())
+
+    def _use(self, scene: Scene) -> None:
+        self.scene, self._sense = scene, bound(sensing.sense, (scene,), False)
+        tables = scene.rigs, assembly.room_to_solve(scene)
+        law = self._own_law
+        self._press = partial(own_law.press, law, *tables) if law else bound(contact.press, tables)
+
+    @property
+    def contacts(self) -> RigTable:
+        """Those of the last step, and those that were about to touch."""
+        return self.scene.contacts[0, : self.scene.floors.tally["contacts"][0]]
+
+    def follow_world(self, gravity: list[float], dt: float) -> None:
+        self._world = gravity, dt
+        for body in (body for body in self.bodies.values() if body.tag.alive()):
+            body.follow_world(gravity, dt)
+
+    def read(self, *, dynamics: bool = True) -> None:
+        touched = self._flags[1].tolist()
+        for floor in self._followed if len(self._followed) <= _FEW_FLOORS else self._near_floors():
+            self._read_floor(
+                floor, dynamics and any(touched[row] for row in self._rows[floor.body])
+            )
+        for body in self.bodies.values():
+            body.read(dynamics=dynamics)
+
+    def _near_floors(self) -> Iterable[BodyFloor]:
+        """Those that were near by our own account, and those that are by PyBullet's."""
+        bodies = {self.owners[row][0] for row in np.flatnonzero(self._flags[0])}
+        for robot in self.robots.values():
+            (x, y, z), setting = robot.rig.readings[0, :3].tolist(), robot.setting
+            r = float(setting["reach"] + 2 * setting["travel"])
+            found = pybullet.getOverlappingObjects(
+                (x - r, y - r, z - r), (x + r, y + r, z + r), self._client
+            )
+            bodies.update(body for body, _ in found or ())
+        return [floor for floor in self._followed if floor.can_move or floor.body in bodies]
+
+    def _read_floor(self, floor: BodyFloor, touched: bool) -> None:
+        if not floor.read(touched=touched):
+            self._drop(floor)
+        elif floor.can_move and floor.body not in self.bodies:  # It has been given a mass.
+            for robot in self.robots.values():
+                robot.pass_through([])  # PyBullet has given the floor a new filter too.
+            self._lay_out_again()
+
+    def _drop(self, floor: BodyFloor) -> None:
+        self._followed = [each for each in self._followed if each is not floor]
+        if floor.is_endless:
+            return
+        for robot in (robot for robot in self.robots.values() if floor in robot.floors):
+            if len(robot.floors) == 1:
+                self._followed.append(floor)
+                raise InputError(f"the floor {floor.body} was removed; call `under` with a new one")
+            robot.floors.remove(floor)
+            robot.pass_through([])
+        self.bodies.pop(floor.body, None)
+        self._lay_out_again()
+
+    def _lay_out_again(self) -> None:
+        """With the same shapes and parts, so the contacts stay."""
+        contacts = self.contacts
+        self._lay_out()
+        self._put_contacts(contacts)
+        self.follow_world(*self._world)
+
+    def _put_contacts(self, contacts: RigTable) -> None:
+        while self.scene.contacts.shape[1] < len(contacts):
+            self._use(assembly.with_more_room(self.scene))
+        self.scene.contacts[0, : len(contacts)] = contacts
+        self.scene.floors.tally["contacts"] = len(contacts)
+
+    def exert(self, *, applying: bool) -> None:
+        """Solve, and apply the forces. `applying` means that the user will take the step."""
+        status = self._sense(False)
+        while status:
+            status = self._after(status)
+        if (unsolved := self._press()) != NONE:
+            list(self.robots.values())[unsolved].notices.unsolved()
+        for row, robot in enumerate(self.robots.values()):
+            if robot.minds_depth:
+                sunk = self.contacts["sunk"][self.contacts["body"] == row]
+                robot.check_depth(float(sunk.max(initial=0.0)))
+        for body in self.bodies.values():  # Only now, so that an error leaves no force.
+            body.exert(applying=applying)
+
+    def _after(self, status: int) -> int:
+        if status == sensing.FULL:
+            self._use(assembly.with_more_room(self.scene))
+            return int(self._sense(True))
+        body = list(self.bodies)[self.scene.floors.tally["culprit"][0]]
+        if status == sensing.NOT_FINITE:
+            raise DivergedError(f"body {body} has diverged; use a smaller time step")
+        self.robots[body].excuse_standstill()
+        return int(self._sense(False))
+
+    def reset(self, *, heights: bool) -> None:
+        for floor in self._followed:
+            self._read_floor(floor, touched=True)
+        if heights and [floor for floor in self._followed if floor.has_new_heights()]:
+            self._lay_out_again()
+        self.scene.floors.tally["contacts"], parts = 0, self.scene.floors.parts
+        parts["fresh"], parts["drift"], parts["drift_spin"] = True, 0.0, 0.0
+        for body in self.bodies.values():
+            body.forget()
+
+    def get_state(self) -> dict[str, Any]:
+        return {
+            "bodies": {number: body.get_state() for number, body in self.bodies.items()},
+            "floors": {name: self.scene.floors.parts[name].copy() for name in _PART_MEMORY},
+            "points": len(self.scene.points),
+            "contacts": self.contacts.copy(),
+        }
+
+    def set_state(self, state: Mapping[str, Any]) -> None:
+        for number, body in self.bodies.items():
+            body.set_state(state["bodies"][number])
+        for floor in self._followed:
+            self._read_floor(floor, touched=True)
+        for name in _PART_MEMORY:
+            self.scene.floors.parts[name] = state["floors"][name]
+        self._put_contacts(state["contacts"])
+
+    def release(self) -> None:
+        """The robots and the floors stay, for a new stage."""
+        for number, body in self.bodies.items():
+            if number not in self.robots:
+                body.release()

@@ -1,0 +1,185 @@
+"""A body whose motion the solver forecasts and pushes: a robot, or a floor that forces can move."""
+
+import struct
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from crawler_env.bullet.client import Tag, contact_points_of, pybullet
+from crawler_env.bullet.ground import loads, sizing
+from crawler_env.bullet.ground.skeleton import BASE, FRICTION, ROLLING, SPINNING, Skeleton
+from crawler_env.bullet.ground.solver import tables
+from crawler_env.bullet.ground.solver.linkage import follow_readings
+from crawler_env.checks import Floats
+
+# A tiny alternating acceleration. It makes every step change the state, so that a second `apply`
+# with no step in between can be detected.
+_DITHER = 1e-9
+# Bullet clips each speed at 100 before it holds the joints, and the clipped momentum is lost. So
+# the clip is lifted for any step in which a held joint, if it were free, would gain half of that.
+_USUAL_CLIP, _LIFTED_CLIP = 100.0, 1e6
+_WORLD = pybullet.WORLD_FRAME
+_push, _twist = pybullet.applyExternalForce, pybullet.applyExternalTorque
+_dynamics_of = pybullet.getDynamicsInfo
+_unpack_pushes, _PUSH_BYTES = struct.Struct("10d").iter_unpack, 80
+
+
+class Tracked:
+    def __init__(self, skeleton: Skeleton) -> None:
+        self.skeleton, self._client, self._body = skeleton, skeleton.client, skeleton.body
+        self.tag = Tag(self._client, self._body)
+        self.use(skeleton.new_rig())
+        skeleton.follow(self.rig)
+        sizing.measure_mobility(self.rig)
+        self._first_readings = self.rig.readings[0].copy()
+        self._dynamics: list[Any] = [None]
+        self._gravity = self._dither = 0.0
+        self._count, self._loaded = 0, False
+        self._clip_lifted = self._clip_is_users = False
+        self._restored_motors: Floats | None = None
+        # Forces do not wake a sleeping body, and it sleeps through one more step after this.
+        awake = pybullet.ACTIVATION_STATE_DISABLE_SLEEPING | pybullet.ACTIVATION_STATE_WAKE_UP
+        pybullet.changeDynamics(
+            self._body, BASE, activationState=awake, physicsClientId=self._client
+        )
+
+    def use(self, rig: tables.Rig) -> None:
+        """Prepare views, so that a step has little overhead."""
+        self.rig, self.setting = rig, rig.settings[0]
+        self._readings, self._pushes = rig.readings.data, rig.pushes.data.cast("B")
+
+    def widen(self, rows: Any, radii: Any) -> None:
+        """Let these links reach at least so far from their centres."""
+        np.maximum.at(self.rig.links["radius"], rows, radii)
+        self.skeleton.follow(self.rig)
+        sizing.measure_levers(self.rig)
+
+    def follow_world(self, gravity: list[float], dt: float) -> None:
+        """`dt` is the world's own substep."""
+        strength = float(np.linalg.norm(gravity))
+        self.setting["up"] = -np.divide(gravity, strength) if strength else (0, 0, 1)
+        self.setting["gravity"], self._world_dt = gravity, dt
+        self._gravity, self._dynamics = strength or self._gravity, [None]
+        self._follow_dynamics()
+
+    def _follow_dynamics(self) -> None:
+        if (dynamics := self.skeleton.dynamics()) == self._dynamics:
+            return
+        rig = self.rig
+        masses = rig.links[["mass", "inertia"]].copy()
+        self.skeleton.weigh(rig.links, dynamics)
+        if not np.array_equal(rig.links[["mass", "inertia"]], masses):
+            now = rig.readings[0].copy()
+            rig.readings[0, : len(self._first_readings)] = self._first_readings
+            follow_readings(rig)  # Always in the first pose, so that episodes repeat
+            sizing.measure_mobility(rig)
+            rig.readings[0] = now
+        for name, item in (("friction", FRICTION), ("rolling", ROLLING), ("spinning", SPINNING)):
+            rig.links[name] = [each[item] for each in dynamics]
+        self.skeleton.weigh(self.skeleton.links, dynamics)
+        moving = [self.skeleton.moves(link) for link in self.skeleton.indices]
+        self.setting["mass"] = rig.links["mass"][moving].sum()
+        self._follow_mass()
+        self._dynamics = dynamics
+
+    def _follow_mass(self) -> None:
+        """For a robot, whose law depends on it."""
+
+    def forget(self) -> None:
+        """Drop all memory of past steps."""
+        self.setting["fresh"], self.setting["resting"], self._dither = True, False, 0.0
+
+    def use_step(self, dt: float) -> None:
+        if dt != self.setting["dt"]:
+            self.setting["dt"], self.setting["fresh"] = dt, True
+
+    def read(self, *, dynamics: bool = True) -> None:
+        if dynamics and self._may_have_changed():
+            self._follow_dynamics()
+        self.skeleton.read(self._readings)
+        if self._restored_motors is not None:
+            self.rig.readings[0, self.skeleton.motor_readings] = self._restored_motors
+            self._restored_motors = None
+        contacts = contact_points_of(self._body, -1, -2, -2, self._client)
+        if contacts or self._loaded or self.setting["is_floor"]:
+            self._follow_native_contacts(contacts)
+
+    def _may_have_changed(self) -> bool:
+        """At rest, only the base and the loaded links are checked. Other changes start a motion."""
+        if not self.setting["resting"]:
+            return True
+        body, client, known = self._body, self._client, self._dynamics
+        for link, *_ in _unpack_pushes(self._pushes[: self._count * _PUSH_BYTES]):
+            if _dynamics_of(body, int(link), client) != known[int(link) + 1]:
+                return True
+        return bool(_dynamics_of(body, BASE, client) != known[0])
+
+    def _follow_native_contacts(self, contacts: Any) -> list[Any]:
+        """Returns those that bear a force."""
+        carried, setting = self.rig.links["carried"], self.setting
+        if self._loaded:
+            carried[:] = 0.0
+        if setting["fresh"]:  # These are from before the reset.
+            contacts = ()
+        bearing = [x for x in contacts if x[loads.FORCE] > 0 and x[loads.OTHER] != self._body]
+        if setting["is_floor"] and self._count:
+            loads.add_supports(self.skeleton, bearing, setting, carried)
+        if bearing and self._gravity and (setting["is_robot"] or self._count):
+            loads.add_loads(self._client, self._body, bearing, self._gravity, carried)
+        setting["loaded"] = self._loaded = bool(carried.any())
+        return bearing
+
+    def exert(self, *, applying: bool) -> None:
+        """`applying` means that the user will take the step."""
+        body, client, nudge = self._body, self._client, 0.0
+        self._count = count = int(self.setting["push_count"])
+        self.setting["must_have_moved"] = applying = applying and self.setting["is_robot"]
+        if applying:
+            nudge = self._dither = -self._dither or _DITHER * float(self.setting["mass"])
+        # PyBullet has no getter for the clip. A speed above it shows that the user has raised it.
+        self._clip_is_users |= self.setting["top_speed"] > _USUAL_CLIP + 1 and not self._clip_lifted
+        if (self.setting["held_speed"] > _USUAL_CLIP / 2) != self._clip_lifted:
+            self._lift_clip(not self._clip_lifted)
+        if count and len(self.rig.links) > 1:  # This refreshes the poses that the forces act from.
+            pybullet.getLinkState(body, 0, 0, 1, client)
+        for link, x, y, z, a, b, c, roll, pitch, yaw in _unpack_pushes(
+            self._pushes[: count * _PUSH_BYTES]
+        ):
+            _push(body, int(link), (x + nudge, y, z + nudge), (a, b, c), _WORLD, client)
+            if roll or pitch or yaw:
+                _twist(body, int(link), (roll, pitch, yaw), _WORLD, client)
+            nudge = 0.0
+        if nudge:
+            _push(body, BASE, (nudge, 0.0, nudge), self.rig.readings[0, :3], _WORLD, client)
+
+    def _lift_clip(self, lifted: bool) -> None:
+        """Unless the user has set it."""
+        if not self._clip_is_users:
+            clip = _LIFTED_CLIP if lifted else _USUAL_CLIP
+            pybullet.changeDynamics(
+                self._body, BASE, maxJointVelocity=clip, physicsClientId=self._client
+            )
+        self._clip_lifted = lifted
+
+    def release(self) -> None:
+        if self._clip_lifted and self.tag.alive():
+            self._lift_clip(False)
+        self.tag.remove()
+
+    def get_state(self) -> dict[str, Any]:
+        state: dict[str, Any] = {"dither": self._dither, "dt": float(self.setting["dt"])}
+        now = np.empty_like(self.rig.readings[0])
+        self.skeleton.read(now.data)
+        # `restoreState` leaves the motors' reported forces as they are.
+        restored = self._restored_motors
+        state["motors"] = now[self.skeleton.motor_readings] if restored is None else restored.copy()
+        state["pushes"] = self._count
+        return state | {key: view.copy() for key, view in tables.memory_of(self.rig).items()}
+
+    def set_state(self, state: Mapping[str, Any]) -> None:
+        self._dither, self.setting["dt"] = float(state["dither"]), state["dt"]
+        self.setting["resting"] = self.setting["must_have_moved"] = False
+        self._restored_motors, self._count = np.array(state["motors"]), state["pushes"]
+        for key, view in tables.memory_of(self.rig).items():
+            view[...] = state[key]
