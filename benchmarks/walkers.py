@@ -65,9 +65,8 @@ def main() -> None:
         runs = {"native": walk(name, False), "smooth": walk(name, True)}
         errors = {key: x.std(ddof=1) / math.sqrt(SEEDS) for key, (x, _) in runs.items()}
         for key, (distances, deepest) in runs.items():
-            print(
-                f"{name}, {key}: {distances.mean():.2f} ± {errors[key]:.2f}, deepest {1000 * deepest:.0f} mm"
-            )
+            spread = f"{distances.mean():.2f} ± {errors[key]:.2f}"
+            print(f"{name}, {key}: {spread}, and {1000 * deepest:.0f} mm deep at most")
         native, smooth = (distances.mean() for distances, _ in runs.values())
         noise = 2 * math.hypot(*errors.values()) / native
         report("  smooth over native", smooth / native, least=round(min(0.9, 1 - noise), 2))

@@ -1,4 +1,4 @@
-"""The A1 quadruped stands on the smooth ground, and then trots under joint control.
+"""The A1 quadruped stands on the smooth ground, and then trots up some stairs.
 
 Add --gui to watch it.
 """
@@ -41,7 +41,11 @@ def joint_angles(now: float, effort: float) -> list[float]:
 for joint, angle in zip(joints, joint_angles(0, 0), strict=True):
     pybullet.resetJointState(robot, joint, angle)
 
-ground = ce.GroundPlugin.under(client, robot, plane)
+slab = pybullet.createCollisionShape(pybullet.GEOM_BOX, halfExtents=(2, 2, 0.1))
+stairs = [
+    pybullet.createMultiBody(0, slab, -1, (2.2 + 0.3 * k, 0, 0.01 * k - 0.1)) for k in (1, 2, 3)
+]
+ground = ce.GroundPlugin.under(client, robot, [plane, *stairs])
 
 
 def run(seconds: float, trotting: bool) -> None:

@@ -9,7 +9,7 @@ from support import ROOT
 
 EXAMPLES = {
     "a1_on_smooth_ground": r"carry 122\.2 N of 122\.2 N\nthey sink by 2\.1 mm\n"
-    r"trotting: [12]\.\d+ m forward, at a height of 0\.(2|30)",
+    r"trotting: [12]\.\d+ m forward, at a height of 0\.3[1-4]",
     "cube_slides_and_tips": r"stopped at 3\.4\d m, slid \(v²/2μg is 3\.44 m\)\n.*tipped",
     "shared_world": r"from 4\.50 to [6-9]\.\d+\n.*nose is at 3\.[3-8]",
     "controller_by_gradients": r"speed in PyBullet: 0\.[2-9]",  # The bundled gait has 0.15.

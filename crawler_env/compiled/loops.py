@@ -14,7 +14,7 @@ from typing import NamedTuple
 from crawler_env.compiled import elementary
 from crawler_env.compiled.instructions import Assembler, Register
 from crawler_env.compiled.layout import Field, Layout, Writes
-from crawler_env.compiled.schedule import SUMS, Task, needs, schedule
+from crawler_env.compiled.schedule import SUMS, LoopTask, needs, schedule
 from crawler_env.compiled.tracing import BODY, COMPARISONS, Real, Traced, ordered
 
 _ALIASES = ("rounded", "enter", "argument", "result")
@@ -45,7 +45,7 @@ class LoopWriter:
         self._code, self._bits, self._layouts = code, bits, layouts
         self._homes: dict[Traced, Loop] = {}  # Where each number was first computed
         self._rows: dict[Traced, Traced] = {}  # The place in a work block of each that is kept
-        self._parts: dict[Real, list[Task]] = {}  # Those of sums that this loop has yet to add
+        self._parts: dict[Real, list[LoopTask]] = {}  # Those of sums that this loop has yet to add
 
     @property
     def work_fields(self) -> list[Field]:
@@ -102,7 +102,7 @@ class LoopWriter:
         with self._writing(loop.end):
             self._code.store(self._address(place, loop.counter), register, self._bits_of(value))
 
-    def _carry_out(self, tasks: list[Task]) -> None:
+    def _carry_out(self, tasks: list[LoopTask]) -> None:
         code, loop = self._code, self._loop
         self._parts = defaultdict(list)
         for task in tasks:

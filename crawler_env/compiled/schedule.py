@@ -14,7 +14,7 @@ from crawler_env.compiled.tracing import BODY, Real, Traced, ordered
 SUMS = ("scatter", "total", "least")
 
 
-class Task(NamedTuple):
+class LoopTask(NamedTuple):
     """Compute `value`. It may be a part of a sum, or go to an input's place: that is its `goal`."""
 
     value: Real
@@ -33,32 +33,32 @@ def _is_stored(value: Traced, known: Container[Traced]) -> bool:
     return value in known or value.operation in ("input", "scatter")
 
 
-def schedule(writes: Writes, known: Container[Traced]) -> list[tuple[str, list[Task]]]:
+def schedule(writes: Writes, known: Container[Traced]) -> list[tuple[str, list[LoopTask]]]:
     """Each loop's domain and tasks, in order. The last has the body's writes.
 
     `known` numbers were computed before.
     """
     levels: dict[Real, int] = defaultdict(int)
-    loops: dict[tuple[int, str], list[Task]] = defaultdict(list)
+    loops: dict[tuple[int, str], list[LoopTask]] = defaultdict(list)
     for value in ordered(writes.values(), lambda each: () if each in known else needs(each)):
         if value in known:
             continue
         level = max((levels[each] for each in needs(value)), default=0)
         if value.operation == "scatter":
             for index, part in zip(value.detail, value.arguments, strict=True):
-                loops[levels[part], index.domain].append(Task(part, value, index))
+                loops[levels[part], index.domain].append(LoopTask(part, value, index))
         elif value.operation in SUMS:
-            loops[level, value.detail].append(Task(value.arguments[0], value))
+            loops[level, value.detail].append(LoopTask(value.arguments[0], value))
         elif value.operation == "gather" and not _is_stored(value.arguments[0], known):
-            loops[level, value.arguments[0].domain].append(Task(value.arguments[0]))
+            loops[level, value.arguments[0].domain].append(LoopTask(value.arguments[0]))
         else:
             level -= 1
         levels[value] = level + 1
     last = []
     for place, value in sorted(writes.items(), key=lambda write: -levels[write[1]]):
         if place.domain == BODY:
-            last.append(Task(value, place))
+            last.append(LoopTask(value, place))
         elif value is not place:  # It joins a later loop, if that saves one of its own.
             later = [key for key in loops if key[1] == place.domain and key[0] >= levels[value]]
-            loops[min(later, default=(levels[value], place.domain))].append(Task(value, place))
+            loops[min(later, default=(levels[value], place.domain))].append(LoopTask(value, place))
     return [*((key[1], loops[key]) for key in sorted(loops)), (BODY, last)]

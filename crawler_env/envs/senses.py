@@ -76,7 +76,7 @@ def scan_points(model: Model) -> Floats:
     return np.array([(x, model.size * y) for x in ahead for y in _ASIDE])
 
 
-def _scan(now: Instant, features: terrain.Features, centre: Vector, frame: Direction) -> Real:
+def _scan(now: Instant, features: terrain.TerrainKinds, centre: Vector, frame: Direction) -> Real:
     """Each point's height over that under the centre."""
     land, (x, y) = terrain.traced_landscape(now, features), _setting("points", "point", 2)
     x, y = turned_by((x, y), *frame)

@@ -59,7 +59,7 @@ class Features(NamedTuple):
     pieces: Ints  # Of each mass
 
 
-class Mesh(NamedTuple):
+class TriangleMesh(NamedTuple):
     """A surface of another program's obstacle. In the plane, its `faces` have two corners."""
 
     source: int
@@ -83,7 +83,10 @@ def features_of(model: Model) -> Features:
 
 
 def features_among(
-    model: Model, shapes: Sequence[Shape], meshes: Sequence[Mesh] = (), movers: Sequence[int] = ()
+    model: Model,
+    shapes: Sequence[Shape],
+    meshes: Sequence[TriangleMesh] = (),
+    movers: Sequence[int] = (),
 ) -> Features:
     """`movers` are the sources that may move, and so have no seams."""
     pieces, outside = pieces_of(model.mass_count, model.pairs), outside_of(model)

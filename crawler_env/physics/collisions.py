@@ -1,8 +1,8 @@
 """The dampers of solid contact over one step.
 
-Each pair is a particle on a ground of its own, which `Contact` solves. All pairs are solved at once
-(Jacobi's method), so a mass that is in several lends each a share of its inertia, by their depths.
-No pair can then overshoot, whatever the others do. The second round makes the step second order.
+Each pair is a particle on a ground of its own, which `ImplicitContact` solves. All pairs are solved
+at once (Jacobi's method), so a mass that is in several lends each a share of its inertia, by their
+depths. No pair can then overshoot, whatever the others do. A second round makes it second order.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,7 +13,7 @@ import numpy as np
 from crawler_env.compiled import tracing
 from crawler_env.compiled.tracing import Real, at, mapped
 from crawler_env.compiled.vectors import ZERO, Vector, scatter
-from crawler_env.physics.contact import Contact, Particle
+from crawler_env.physics.contact import ImplicitContact, Particle
 from crawler_env.physics.instant import MASS, Instant
 from crawler_env.physics.movers import MOVER, Mover, Twist, mover_under
 from crawler_env.physics.pairs import Inputs, Pairs, Pressed, combined
@@ -109,7 +109,7 @@ class Collisions:
         return [pairs.where_near(function, now) for pairs, now in rounds]
 
     def applied(self) -> list[Force]:
-        """As `Contact.applied`. The first is what a spring spares as it lets go."""
+        """As `ImplicitContact.applied`. The first is what a spring spares as it lets go."""
         parts = zip(*self._each(_applied), strict=True)
         return [
             Force(account, on_masses=on_masses(list(zip(self.pairs, on_corners, strict=True))))
@@ -144,7 +144,7 @@ def _reaction(pairs: Pairs, given: Inputs, damping: Vector, centre: Vector) -> T
     return Twist(force, torque)
 
 
-def _solved(pairs: Pairs, given: Inputs, now: Round) -> tuple[Pressed, Contact, Vector]:
+def _solved(pairs: Pairs, given: Inputs, now: Round) -> tuple[Pressed, ImplicitContact, Vector]:
     """Also the dampers' force on the first side."""
     spring = pairs.pressed(given)
     crowding = sum(abs(x) * each for x, each in zip(spring.shares, now.crowding, strict=True))
@@ -158,7 +158,9 @@ def _solved(pairs: Pairs, given: Inputs, now: Round) -> tuple[Pressed, Contact, 
     others = mass * before - now.so_far - penalty(given.law, spring.depth) * spring.normal
     touch = Touch(spring.sunk, spring.depth, 1.0, spring.normal)
     axis = now.bearing.axis(spring.normal) if now.bearing else None
-    contact = Contact(Particle(mass, velocity, now.dt, now.lag), given.law, touch, axis, others)
+    contact = ImplicitContact(
+        Particle(mass, velocity, now.dt, now.lag), given.law, touch, axis, others
+    )
     return spring, contact, now.so_far + mass * (contact.acceleration - before)
 
 

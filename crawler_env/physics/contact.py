@@ -99,7 +99,7 @@ def _slip_dampers(
     return damper.times(sideways), damper.times(lengthways)
 
 
-class Contact:
+class ImplicitContact:
     """The surface's answer to the other forces. `acceleration` is f / D, with D = m + θ dt G."""
 
     def __init__(
@@ -165,7 +165,7 @@ class Contact:
 
 
 class NoContact:
-    """In place of a `Contact`, where there is no floor."""
+    """In place of an `ImplicitContact`, where there is no floor."""
 
     def __init__(self, now: Particle, force: Vector) -> None:
         self._mass, self.acceleration = now.mass, force / now.mass

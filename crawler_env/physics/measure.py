@@ -6,7 +6,7 @@ from crawler_env.compiled.layout import Field, Writes
 from crawler_env.compiled.tracing import Real, rounded, total
 from crawler_env.compiled.vectors import ZERO, Vector
 from crawler_env.physics.collisions import Felt
-from crawler_env.physics.contact import Contact
+from crawler_env.physics.contact import ImplicitContact
 from crawler_env.physics.instant import LINK, MASS, Instant
 from crawler_env.physics.recipe import Recipe
 from crawler_env.physics.step import IMPLICIT, accelerate
@@ -33,7 +33,7 @@ def _now(recipe: Recipe) -> tuple[Instant, list[Force]]:
     now, ground = recipe.instant(), recipe.find(GroundTerm)
     acceleration, contact, collisions = accelerate(recipe, now)
     applied = collisions.applied() if collisions else []
-    if ground and isinstance(contact, Contact):
+    if ground and isinstance(contact, ImplicitContact):
         applied += ground.booked(now, *contact.applied(acceleration))
     return now.but(velocity=now.velocity + now.lag * acceleration), applied
 
@@ -62,7 +62,7 @@ def felt(recipe: Recipe) -> dict[str, Felt]:
     now, ground = recipe.instant(), recipe.find(GroundTerm)
     acceleration, contact, collisions = accelerate(recipe, now)
     found = {MASS: Felt(ZERO, ZERO, ZERO, 0.0, 0.0)}
-    if ground and isinstance(contact, Contact):
+    if ground and isinstance(contact, ImplicitContact):
         (_, normal, slip), touch = contact.applied(acceleration), ground.touch(now)
         force = slip + normal * touch.normal
         found[MASS] = Felt(now.position, touch.normal, force, 0.0, touch.depth)

@@ -21,7 +21,7 @@ from crawler_env.compiled.tracing import Real, Traced, rounded
 from crawler_env.compiled.vectors import ZERO, Vector
 from crawler_env.physics import instant, movers
 from crawler_env.physics.collisions import Collisions
-from crawler_env.physics.contact import Contact, NoContact, Particle
+from crawler_env.physics.contact import ImplicitContact, NoContact, Particle
 from crawler_env.physics.instant import LINK, Instant
 from crawler_env.physics.recipe import Recipe
 from crawler_env.physics.term import Force, net_force
@@ -49,18 +49,18 @@ IMPLICIT = (GroundTerm, GripTerm)
 
 class Kick(NamedTuple):
     acceleration: Vector
-    contact: Contact | NoContact
+    contact: ImplicitContact | NoContact
     collisions: Collisions | None
 
 
-def _on_ground(recipe: Recipe, now: Instant, force: Vector) -> Contact | NoContact:
+def _on_ground(recipe: Recipe, now: Instant, force: Vector) -> ImplicitContact | NoContact:
     ground, grip = recipe.find(GroundTerm), recipe.find(GripTerm)
     particle = Particle(now.mass, now.velocity, now.dt, now.lag)
     if ground is None:
         return NoContact(particle, force)
     touch = ground.touch(now)
     axis = grip.bearing(now).axis(touch.normal) if grip else None
-    return Contact(particle, ground.law(now), touch, axis, force)
+    return ImplicitContact(particle, ground.law(now), touch, axis, force)
 
 
 def accelerate(recipe: Recipe, now: Instant, old_rest: Real = None) -> Kick:

@@ -72,22 +72,22 @@ class Landscape(NamedTuple):
         return Surface(*found)
 
 
-class Features(NamedTuple):
+class TerrainKinds(NamedTuple):
     """What uneven ground has beside a slope."""
 
     bumps: bool
     height_map: bool
 
 
-def features_of(model: Model, in_use: Container[str]) -> Features | None:
+def features_of(model: Model, in_use: Container[str]) -> TerrainKinds | None:
     """None for flat ground."""
     bumps = "terrain.bump_height" in in_use
     if model.terrain is None:
-        return Features(bumps, False) if bumps or "terrain.slope" in in_use else None
-    return Features(bumps, model.terrain.heights is not None)
+        return TerrainKinds(bumps, False) if bumps or "terrain.slope" in in_use else None
+    return TerrainKinds(bumps, model.terrain.heights is not None)
 
 
-def traced_landscape(now: Instant, features: Features) -> Landscape:
+def traced_landscape(now: Instant, features: TerrainKinds) -> Landscape:
     slope_x, slope_y = now.constant("terrain.slope", precise=True)
     rows, columns, spacing = _GRID.read()
     return Landscape(

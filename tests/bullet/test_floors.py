@@ -8,6 +8,7 @@ import pybullet
 import pytest
 import worlds
 from scipy.spatial.transform import Rotation
+from support import ROOT
 from worlds import DT, GRAVITY, box, position_of, run, solid
 
 import crawler_env as ce
@@ -212,3 +213,28 @@ def test_the_next_body_with_a_removed_robots_id_stands_on_the_floor(client, plan
     assert box() == robot
     run(None, 0.5)
     assert position_of(robot)[2] == pytest.approx(0.1, abs=1e-3)
+
+
+def test_a_reset_finds_one_changed_sample(client):
+    heights = np.zeros((90, 70))
+    heights[0] = 0.3  # So that the range of heights stays the same
+    shape = worlds.heightfield_shape(heights)
+    floor, ball = pybullet.createMultiBody(0, shape), solid("sphere", (0, 0, 9), radius=0.05)
+    ground = under(client, ball, floor)
+    for row, column in [(60, 8), (89, 69), (89, 0), (1, 0)]:
+        heights[row, column] = 0.3
+        worlds.heightfield_shape(heights, replaceHeightfieldIndex=shape)
+        worlds.put_back(ball, (0.2 * (row - 44.5), 0.2 * (column - 34.5), 0.19))
+        ground.reset()
+        ground.step()
+        assert ground.depths[0] == pytest.approx(0.01, abs=1e-6)
+
+
+def test_a_state_of_format_1_still_loads(client, plane):
+    """It is that of a box at rest."""
+    body = box((0, 0, 0.1 - 12 * GRAVITY * DT**2))
+    ground = under(client, body, plane)
+    with np.load(ROOT / "tests/stored/1/ground_state_of_a_box.npz") as stored:
+        ground.set_state({"format": 1, "bodies": {body: dict(stored)}})
+    ground.step()
+    assert ground.forces[:, 2].sum() == pytest.approx(GRAVITY, rel=1e-5)

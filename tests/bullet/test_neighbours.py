@@ -181,3 +181,20 @@ def test_what_cannot_be_met_is_refused_by_name(world):
     pybullet.removeBody(light)
     with pytest.raises(ce.InputError, match="was removed"):
         crawler.apply()
+
+
+@pytest.mark.parametrize("top", [2, 0, -2])
+def test_a_crawler_crawls_on_the_floor_that_it_replaces(world, top):
+    pybullet.setTimeStep(0.01)
+    shape = pybullet.createCollisionShape(pybullet.GEOM_BOX, halfExtents=(20, 20, 0.5))
+    floor = pybullet.createMultiBody(0, shape, basePosition=(0, 0, top - 0.5))
+    crawler = ce.CrawlerPlugin(
+        world, "worm", offset=(0, 0, top), collision_radius=0.2, replaces=floor
+    )
+    alone = ce.BatchEngine("worm", dt=0.01)
+    alone.follow_gait(600)
+    for _ in range(600):
+        crawler.apply_gait()
+        pybullet.stepSimulation()
+    # Both steps are second order, but treat the dampers in their own ways.
+    np.testing.assert_allclose(crawler.positions - (0, 0, top), alone.positions[0], atol=1e-3)

@@ -29,6 +29,9 @@ from crawler_env.bullet.ground.skeleton import Skeleton
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore:a step of")
 under = ce.GroundPlugin.under
+SINKAGE = 12 * GRAVITY * DT**2
+STILL = 1e-5  # A hundredth of the slip speed, below which the law itself creeps
+SETTLED = 1e-3  # What is left of a transient after seven of its time constants
 ROBOTS = {
     "a1": a1,
     "laikago": lambda: worlds.quadruped("laikago/laikago_toes_zup.urdf", 0.53, [0, 0, -0.7], 100),
@@ -49,19 +52,21 @@ def test_it_stands_wherever_it_does_on_native_contact(client, name, kind):
         floor, robot = worlds.floor_of(kind), ROBOTS[name]()
         ground, up = smooth and under(client, robot, floor), turn_of(robot).inv().apply((0, 0, 1))
         run(ground, 4)
-        upright.append(turn_of(robot).apply(up)[2] > 0.9)
+        upright.append(turn_of(robot).apply(up)[2] > 0.9)  # 26°; the floors slope by 9° at most.
     assert upright[1] >= upright[0]
     assert upright[0] or name == "humanoid"  # It has no balance, and topples on uneven ground.
     carried = []
     run(ground, 1, lambda: carried.append(ground.forces[:, 2].sum()))
+    # By its momentum, 1% more or less would have left it moving at 0.1 m/s.
     assert np.mean(carried) == pytest.approx(weight_of(robot), rel=0.01)
     assert not pybullet.getContactPoints(robot, floor)
 
 
 @pytest.mark.parametrize(
-    ("name", "wheels", "rate"), [("husky", [2, 3, 4, 5], 5), ("racecar", [2, 3, 5, 7], 20)]
+    ("name", "wheels", "rate", "radius"),
+    [("husky", [2, 3, 4, 5], 5, 0.178), ("racecar", [2, 3, 5, 7], 20, 0.05)],
 )
-def test_a_car_drives_straight_as_far_as_on_native_contact(client, name, wheels, rate):
+def test_a_car_drives_straight_as_far_as_on_native_contact(client, name, wheels, rate, radius):
     ends = []
     for smooth in (False, True):
         new_world()
@@ -72,9 +77,10 @@ def test_a_car_drives_straight_as_far_as_on_native_contact(client, name, wheels,
         )
         run(ground, 4)
         ends.append(position_of(car))
-    assert ends[1][0] == pytest.approx(ends[0][0], rel=0.05)
-    assert ends[1][0] > 3
-    assert abs(ends[1][1]) < 0.01 * ends[1][0]
+    # A wheel's rolling radius lies between its own and that less the sinkage.
+    assert ends[1][0] == pytest.approx(ends[0][0], rel=SINKAGE / radius)
+    assert ends[1][0] > 3.5 * rate * radius  # It lands and gets up to speed within half a second.
+    assert abs(ends[1][1]) < abs(ends[0][1]) + 4 * 4e-3  # It may creep aside at its slip speed.
 
 
 @pytest.mark.parametrize("file", ["a1/a1.urdf", "humanoid/humanoid.urdf", "mjcf/humanoid.xml"])
@@ -97,7 +103,9 @@ def test_links_move_as_pybullet_has_them(client, file):
     skeleton.follow(rig)
     states = pybullet.getLinkStates(body, range(pybullet.getNumJoints(body)), 1, 1)
     for name, item in (("position", 0), ("velocity", 6), ("spin", 7)):
-        np.testing.assert_allclose(rig.links[name][1:], [s[item] for s in states], atol=1e-12)
+        np.testing.assert_allclose(
+            rig.links[name][1:], [s[item] for s in states], atol=1e-12
+        )  # Rounding
 
 
 KINDS = ["sphere", "box", "capsule", "cylinder", "mesh"]
@@ -113,7 +121,8 @@ def test_the_lowest_point_is_that_of_the_collision_shape(client, kind):
         native = min(pybullet.getClosestPoints(body, floor, 1), key=lambda point: point[8])
         ground.step()
         ours = min(ground.contact_points(body), key=lambda point: point[8])
-        # A leaning cylinder touches at its rim. Corners within 0.1% of the size may be left out.
+        # A mesh's corners within 0.1% of its size may be left out. Other shapes are measured to
+        # 1e-4 of their size. A leaning cylinder touches at its rim.
         assert ours[8] == pytest.approx(native[8], abs=1e-3 if kind == "mesh" else 1e-5)
         if kind != "mesh":
             np.testing.assert_allclose(ours[5], native[5], atol=1e-5)
@@ -151,7 +160,8 @@ def test_no_dropped_body_gains_energy(
     ground = under(client, body, floor, law=law)
     dt = DT / (ground._attached[body].substeps if stepping else 1)
     start = allowed = energy_and_drift(body, dt)[0]
-    # With no loss at all, Bullet's first-order rotation lets the energy wander both ways.
+    # The solver's tolerance. With no loss at all, Bullet's first-order rotation lets the energy
+    # wander both ways, by (ω dt)² of it, and these bodies spin at up to 17 radians a second.
     slack = 1e-6 if damping else 5e-3
     for _ in range(360):
         energy, drift = energy_and_drift(body, dt)
@@ -168,7 +178,8 @@ def test_the_ground_gives_a_crashing_robot_next_to_nothing_back(client, plane, f
     """Its knees hit their limits, and its motors yield."""
     robot = a1(1.0, force)
     pybullet.resetBaseVelocity(robot, (1, 0, 0), np.random.default_rng(seed).normal(0, 0.5, 3))
-    ground, work, least = under(client, robot, plane), 0.0, 0.0
+    ground, work, least, stored = under(client, robot, plane), 0.0, 0.0, 0.0
+    stiffness = weight_of(robot) / 4 / SINKAGE
 
     def velocities(points):
         found = []
@@ -187,11 +198,12 @@ def test_the_ground_gives_a_crashing_robot_next_to_nothing_back(client, plane, f
             force = np.array([point[9], point[10], point[12]]) @ [point[7], point[11], point[13]]
             work += DT * force @ np.mean(ends, axis=0)
         least = min(least, work)
-        assert work - least < 4  # Joules, of 126. The spring itself holds about one.
+        stored = max(stored, stiffness * (ground.depths**2).sum() / 2)
+        assert work - least <= min(stored, 4)  # No more than its spring held, nor 5% of the fall
         pybullet.removeState(saved[0])
         ground.set_state(saved[1])
         ground.step()
-    assert work < -10
+    assert work < -10  # It must stop the lower legs, whose 1.5 kg land at 3.7 m/s.
 
 
 def on_one_foot(foot_mass):
@@ -224,6 +236,7 @@ def test_a_held_foot_on_a_lossless_ground_gains_no_height(client, plane, foot_ma
     law = ce.Ground.for_weight(98.1, sinkage, DT, points=1, damping_ratio=0)
     pybullet.resetBasePositionAndOrientation(body, (0, 0, 0.32 + drop), (0, 0, 0, 1))
     run(under(client, body, plane, law=law), 4, lambda: heights.append(position_of(body)[2] - 0.32))
+    # A forecast may cost energy, but never add any. Half of the height shows that it bounces.
     assert 0.5 * drop < max(heights[np.argmax(np.array(heights) < 0) :]) < drop
 
 
@@ -241,7 +254,7 @@ def test_a_held_foot_gets_the_laws_damping(client, plane, foot_mass):
     body, law = on_one_foot(foot_mass), ce.Ground.for_weight(98.1, 0.005, DT, points=1)
     run(ground := under(client, body, plane, law=law), 3)
     pybullet.resetBaseVelocity(body, (0, 0, 0.05))
-    # The peaks are sampled at 0.18 radians a step.
+    # Each peak is sampled at 0.18 radians a step, and θ above 1/2 adds up to that times 0.2².
     assert damping_ratio(ground, body) == pytest.approx(0.2, rel=0.05)
 
 
@@ -251,9 +264,10 @@ def test_a_box_under_a_hundred_times_its_mass_gets_the_laws_damping(client, plan
     ground = under(client, body, plane, law=ce.Ground.for_weight(101 * GRAVITY, 0.02, DT))
     if not stepping:
         ground.step = lambda: (ground.apply(), pybullet.stepSimulation())
-    assert damping_ratio(ground, body) == pytest.approx(0.2, rel=0.1)  # The load counts by 80%.
+    # The load counts by 80% of its inertia, and the ratio goes with the square root of that.
+    assert damping_ratio(ground, body) == pytest.approx(0.2, rel=0.1)
     run(ground, 4)
-    assert np.abs(velocity_of(body)).max() < 1e-5
+    assert np.abs(velocity_of(body)).max() < STILL
 
 
 def test_a_load_that_sinks_the_body_is_named_with_a_sinkage_that_holds(client, plane):
@@ -265,7 +279,8 @@ def test_a_load_that_sinks_the_body_is_named_with_a_sinkage_that_holds(client, p
         run(g, 8)
     ground = under(client, body, plane, sinkage=float(str(said[0].message).split("=")[1]))
     run(ground, 5)
-    assert ground.depths.max() < 3e-3
+    # The advice aims at the usual sinkage, from a depth that is at least two thirds of the last one.
+    assert ground.depths.max() < 1.5 * SINKAGE
 
 
 def test_held_feet_creep_as_the_law_says(client, plane):
@@ -274,7 +289,8 @@ def test_held_feet_creep_as_the_law_says(client, plane):
     run(ground, 1.5)
     start, push = pybullet.getLinkState(robot, 5, 0, 1)[0][0], (0.3 * weight_of(robot), 0, 0)
     run(ground, 2, lambda: pybullet.applyExternalForce(robot, -1, push, (0, 0, 0), 1))
-    # v / sqrt(v² + 1e-6) = 0.3 gives 0.63 mm. The toe also rolls, as the robot leans.
+    # v / sqrt(v² + 1e-6) = 0.3 gives 0.63 mm. The robot leans by up to twice 5 mm over its wheelbase
+    # of 0.36, which rolls a toe of 20 mm by up to 0.6 mm more.
     assert 0.6e-3 < pybullet.getLinkState(robot, 5, 0, 1)[0][0] - start < 1.3e-3
 
 
@@ -290,7 +306,8 @@ def test_a_robot_under_the_users_own_pd_torques_stands_still(client, plane, gain
 
     joints = worlds.A1_JOINTS
     run(under(client, robot, plane), 4, control)
-    assert max(speeds[-100:]) < 0.2  # It sways at 0.1 on native contact, and chatter is above 5.
+    # Twice its sway on native contact. Chatter would be the torque's whole step on a shin, over 5.
+    assert max(speeds[-100:]) < 0.2
 
 
 @pytest.mark.parametrize("kind", ["rolling", "spinning"])
@@ -304,7 +321,7 @@ def test_rolling_and_spinning_friction_brake_a_ball_as_they_should(client, plane
     run(ground, 1)
     inertia = 0.4 * 0.1**2 + rolls * 0.1**2  # About the contact, if it rolls
     lost = 10 - np.linalg.norm(pybullet.getBaseVelocity(ball)[1])
-    assert lost == pytest.approx(length * GRAVITY / inertia, rel=0.01)  # It slips a little.
+    assert lost == pytest.approx(length * GRAVITY / inertia, rel=2.4 * DT)  # Two steps to set in
 
 
 @pytest.mark.parametrize("whose", ["robot", "floor"])
@@ -328,8 +345,8 @@ def test_a_changed_mass_leaves_no_chatter(client, plane, by_hand):
     run(ground, 2)
     pybullet.changeDynamics(body, -1, mass=0.2)
     run(ground, 2)
-    assert np.abs(pybullet.getBaseVelocity(body)).max() < 1e-5
-    assert ground.depths.max() == pytest.approx(1e-3 if by_hand else 12 * GRAVITY * DT**2, rel=1e-3)
+    assert np.abs(pybullet.getBaseVelocity(body)).max() < STILL
+    assert ground.depths.max() == pytest.approx(1e-3 if by_hand else SINKAGE, rel=SETTLED)
 
 
 def test_contact_points_are_laid_out_as_pybullets(client):
@@ -344,7 +361,7 @@ def test_contact_points_are_laid_out_as_pybullets(client):
         friction *= 1 if smooth else -1  # PyBullet gives that on the floor here, which came first.
         found.append((point, np.hstack([*point[:9], point[9] / GRAVITY, friction / GRAVITY])))
     assert list(map(type, found[1][0])) == list(map(type, found[0][0]))
-    np.testing.assert_allclose(found[1][1], found[0][1], atol=2e-3)  # The sinkage and its settling
+    np.testing.assert_allclose(found[1][1], found[0][1], atol=2e-3)  # It starts that high.
 
 
 def test_contact_points_take_a_links_name(client, plane):
@@ -407,8 +424,8 @@ def test_the_users_forces_hold_over_the_substeps(client, plane, own, sinkage):
         shoulder = pybullet.getJointStateMultiDof(other, 3)[1]
         bases = [np.ravel(pybullet.getBaseVelocity(body)) for body in (robot, other, rigid)]
         ends.append(np.hstack([speeds, shoulder, *bases]))
-    assert np.abs(ends[0]).max() > 0.3
-    np.testing.assert_allclose(*ends, atol=2e-3)  # The bodies turn a little within the step.
+    assert np.abs(ends[0]).max() > 0.3  # The torque on a shin gives 0.5 · dt / 0.005.
+    np.testing.assert_allclose(*ends, atol=2e-3)  # Speeds of 0.5 turn the axes by 0.5 · dt.
 
 
 def test_a_stiff_ground_leaves_the_motors_as_strong_as_they_were(client, plane):
@@ -416,8 +433,9 @@ def test_a_stiff_ground_leaves_the_motors_as_strong_as_they_were(client, plane):
     with pytest.warns(RuntimeWarning, match="Divide the time step by") as said:
         run(ground := under(client, robot, plane, sinkage=1e-5), 2)
     assert len(said) == 1
-    assert position_of(robot)[2] < 0.15
-    assert ground.forces[:, 2].sum() == pytest.approx(weight_of(robot), rel=0.05)  # It still sags.
+    assert position_of(robot)[2] < 0.15  # Half of its standing height
+    # It still sags, by less than its 0.3 m in a second, which would take 6% of gravity.
+    assert ground.forces[:, 2].sum() == pytest.approx(weight_of(robot), rel=0.05)
 
 
 def test_apply_warns_once_of_a_step_that_is_too_coarse(client, plane):
@@ -450,7 +468,7 @@ def test_a_sleeping_body_wakes(client, plane):
     for _ in range(720):
         ground.apply()
         pybullet.stepSimulation()
-    assert ground.depths[0] == pytest.approx(0.01, rel=1e-3)
+    assert ground.depths[0] == pytest.approx(0.01, rel=SETTLED)
 
 
 def test_the_ant_whose_shapes_crash_pybullet_gets_its_capsules(client, plane):
@@ -458,6 +476,7 @@ def test_the_ant_whose_shapes_crash_pybullet_gets_its_capsules(client, plane):
     ground = under(client, ant, plane)
     run(ground, 4)
     assert len(ground.points) == 1 + 12 * 2
+    # Its legs still give way, by less than its 0.75 m in 4 s, which would take 1% of gravity.
     assert ground.forces[:, 2].sum() == pytest.approx(weight_of(ant), rel=0.01)
 
 
@@ -493,3 +512,33 @@ def test_bad_input_is_refused_and_changes_nothing(client, plane, arguments, mess
     pybullet.setGravity(0, 0, -GRAVITY)
     run(None, 0.5)
     assert pybullet.getContactPoints(robot, plane)
+
+
+@pytest.mark.parametrize("friction", [0.3, 1, 3, 10])
+def test_a_rod_that_is_pushed_tip_first_at_any_friction_stays_out_and_in_its_cone(
+    client, plane, friction
+):
+    """Painlevé's case, in which rigid contact has no solution from a friction of 4/3."""
+    rod = worlds.rough(solid("capsule", (0, 0, 1), radius=0.01, height=1), friction)
+    ground = under(client, rod, plane)
+    for lean in np.linspace(0.2, 1.2, 11):
+        turn = pybullet.getQuaternionFromEuler((0, -lean, 0))
+        worlds.put_back(rod, (0, 0, 0.5 * np.cos(lean) + 0.01), turn)
+        pybullet.resetBaseVelocity(rod, (3, 0, 0))
+        start = energy_and_drift(rod, DT)[0]
+        for _ in range(60):
+            ground.step()
+            assert (
+                np.hypot(*ground.forces[:, :2].T) <= (friction + 1e-9) * ground.forces[:, 2]
+            ).all()
+            assert ground.depths.max() < 3 * DT  # One step's way
+            assert energy_and_drift(rod, DT)[0] <= start * (1 + 1e-6)  # The solver's tolerance
+
+
+def test_a_step_that_does_not_converge_is_named(client, plane):
+    """No step in double precision can resolve so narrow a range of sticking."""
+    body, law = box((0, 0, 0.098)), ce.Ground(1e3, 0, 1e3, slip_law="coulomb", slip_speed=1e-30)
+    ground = under(client, body, plane, law=law)
+    pybullet.resetBaseVelocity(body, (0.3, 0.1, 0), (0, 0, 1))
+    with pytest.warns(RuntimeWarning, match="body 1 did not converge"):
+        run(ground, 0.5)

@@ -116,3 +116,35 @@ def test_stepping_that_the_wrapper_cannot_see_is_refused(client):
 def test_an_environment_with_no_pybullet_is_refused():
     with pytest.raises(ce.InputError, match="no connected PyBullet client"):
         SmoothGround(gymnasium.make("CartPole-v1")).reset()
+
+
+class Yard(Dropper):
+    """Its second reset adds a table, a lift and a marker that nothing meets, each under a box."""
+
+    boxes = ()
+
+    def reset(self, *, seed=None, options=None):
+        if not self.boxes:
+            self.field = worlds.heightfield_shape(np.eye(40) * 0.2)
+            pybullet.createMultiBody(0, self.field, -1, (0, 0, 0.1))
+            self.boxes = [worlds.box((x, 3, 1)) for x in (-3, -2, -1)]
+        else:
+            worlds.heightfield_shape(np.eye(40) * 0.1 + 0.1, replaceHeightfieldIndex=self.field)
+        if seed == 1:
+            worlds.box((-3, 3, 0.4), 0.2, 0)
+            lift = worlds.on_a_joint("prismatic", (0, 0, 1), (-2, 3, 0.4), (0.2, 0.2, 0.1), 1)
+            pybullet.setJointMotorControl2(lift, 0, pybullet.POSITION_CONTROL, 0, force=1e3)
+            pybullet.setCollisionFilterGroupMask(worlds.box((-1, 3, 0.4), 0.2, 0), -1, 0, 0)
+        for box, x in zip(self.boxes, (-3, -2, -1), strict=True):
+            worlds.put_back(box, (x, 3, 1))
+        worlds.run(None, 2)
+        return np.zeros(1), {"heights": [worlds.position_of(box)[2] for box in self.boxes]}
+
+
+@pytest.mark.parametrize(("seed", "tops"), [(1, (0.6, 0.5, 0.1)), (2, (0.1, 0.1, 0.1))])
+def test_floors_that_a_reset_adds_or_changes_are_found(client, seed, tops):
+    with SmoothGround(Yard(), sinkage=0.005) as env:
+        np.testing.assert_allclose(env.reset(seed=0)[1]["heights"], 0.095, atol=1e-4)
+        np.testing.assert_allclose(
+            env.reset(seed=seed)[1]["heights"], np.add(tops, 0.095), atol=1e-4
+        )

@@ -12,7 +12,7 @@ from crawler_env.bullet.crawler.wiring import Surroundings
 from crawler_env.bullet.pieces import gauge
 from crawler_env.checks import Floats, Ints
 from crawler_env.errors import InputError
-from crawler_env.model.features import Features, Mesh, features_among
+from crawler_env.model.features import Features, TriangleMesh, features_among
 from crawler_env.model.model import Model
 from crawler_env.model.shapes import Shape, shapes_of
 
@@ -36,7 +36,7 @@ class Neighbours:
         self._client, self._model, self._y = client, model, float(start[0, 1]) * model.planar
         self.parts: list[Part] = []
         self.titles: list[str] = []
-        self.surfaces: list[Shape | Mesh] = []
+        self.surfaces: list[Shape | TriangleMesh] = []
         named = dict.fromkeys(require_body(client, each, "the body to meet") for each in bodies)
         for body in named:
             self._add(body)
@@ -47,7 +47,7 @@ class Neighbours:
             part = each.source - len(model.obstacles)
             points, more = (
                 (each.points, 0)
-                if isinstance(each, Mesh)
+                if isinstance(each, TriangleMesh)
                 else (each.center[None], np.linalg.norm(each.half))
             )
             far = np.linalg.norm(points - self._first[part, :3], axis=1).max() + more + each.radius
@@ -66,7 +66,7 @@ class Neighbours:
                 )
                 if model.planar:
                     found = [cut for each in found if (cut := cut_at(each, self._y, title))]
-                if model.solid is None and any(isinstance(each, Mesh) for each in found):
+                if model.solid is None and any(isinstance(each, TriangleMesh) for each in found):
                     raise InputError(
                         f"{title} is no box, sphere or capsule, so the crawler needs a skin to "
                         "meet it; use crawler_env.bodies.with_skin(model)"
@@ -113,7 +113,7 @@ class Neighbours:
         if changed:
             self._dynamics, self._may_move = dynamics, moves
             shapes = shapes_of(self._model.obstacles, self._model.planar) + self.shapes
-            meshes = [each for each in self.surfaces if isinstance(each, Mesh)]
+            meshes = [each for each in self.surfaces if isinstance(each, TriangleMesh)]
             sources = len(self._model.obstacles) + np.flatnonzero(moves)
             self._at_first = features_among(self._model, shapes, meshes, sources.tolist())
         return changed

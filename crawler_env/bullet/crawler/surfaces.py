@@ -11,14 +11,16 @@ from crawler_env.bullet.client import pybullet, silenced
 from crawler_env.bullet.pieces import Gauge, Piece, box_edges
 from crawler_env.checks import Floats
 from crawler_env.errors import InputError
-from crawler_env.model.features import Mesh
+from crawler_env.model.features import TriangleMesh
 from crawler_env.model.model import Model
 from crawler_env.model.shapes import Shape, planar_cut
 
 _PLANE_HALF = 1e4  # Body sizes
 
 
-def surfaces_of(gauge: Gauge, link: int, source: int, model: Model) -> Iterator[Shape | Mesh]:
+def surfaces_of(
+    gauge: Gauge, link: int, source: int, model: Model
+) -> Iterator[Shape | TriangleMesh]:
     """In the world, as the link lies now."""
     (centre, turn), pieces = gauge.poses[link + 1], gauge.pieces(link)
     for piece in pieces:
@@ -43,7 +45,7 @@ def _axes_along(z: Floats) -> Floats:
     return Rotation.align_vectors([z], [(0, 0, 1)])[0].as_matrix()
 
 
-def _convex(piece: Piece, source: int) -> Shape | Mesh:
+def _convex(piece: Piece, source: int) -> Shape | TriangleMesh:
     corners, middle = piece.corners, piece.corners.mean(axis=0)
     if len(corners) < 3:
         span = corners[-1] - corners[0]
@@ -60,10 +62,10 @@ def _convex(piece: Piece, source: int) -> Shape | Mesh:
         flat = (corners - middle) @ np.linalg.svd(corners - middle)[2][:2].T
         ring = ConvexHull(flat, qhull_options="QJ").vertices
         faces = np.array([(ring[0], *pair) for pair in itertools.pairwise(ring[1:])])
-    return Mesh(source, corners, faces.astype(np.int64), piece.radius)
+    return TriangleMesh(source, corners, faces.astype(np.int64), piece.radius)
 
 
-def cut_at(surface: Shape | Mesh, y: float, title: str) -> Shape | Mesh | None:
+def cut_at(surface: Shape | TriangleMesh, y: float, title: str) -> Shape | TriangleMesh | None:
     """Along a planar crawler's plane, which becomes y = 0."""
     if isinstance(surface, Shape):
         return planar_cut(surface._replace(center=surface.center - (0, y, 0)), title)

@@ -67,6 +67,7 @@ def room_to_solve(scene: Scene) -> tables.Problem:
         settings,
         dofs.reshape(-1),
         members=np.zeros(size, np.int64),
+        filled=np.zeros(size, np.int64),
         mass=np.zeros((size, size)),
         hessian=np.zeros((size, size)),
         impulse=np.zeros(size),

@@ -8,7 +8,7 @@ from crawler_env.bullet.client import contact_points_of, pybullet
 from crawler_env.bullet.collisions import FloorFilter
 from crawler_env.bullet.ground import fitting, loads, sizing
 from crawler_env.bullet.ground.floors import Floor
-from crawler_env.bullet.ground.hulls import Shape
+from crawler_env.bullet.ground.hulls import LinkShape
 from crawler_env.bullet.ground.notices import Notices
 from crawler_env.bullet.ground.skeleton import Skeleton
 from crawler_env.bullet.ground.solver import own_law
@@ -29,7 +29,7 @@ class Attachment(Tracked):
         self._law, self.from_shapes, self.sinkage = law, from_shapes, 0.0
         self.setting["is_robot"], self.setting["own_rolling"] = True, from_shapes
         self.setting["own_sliding"] = law is None
-        self.shapes: list[Shape] = []
+        self.shapes: list[LinkShape] = []
         self.floors: list[Floor] = []
         self.mobility = 0.0  # That of the lightest point given by hand
         self.notices, self._deepest = Notices(skeleton), 0.0
@@ -38,7 +38,7 @@ class Attachment(Tracked):
         touching = contact_points_of(self._body, -1, -2, -2, self._client)
         self._may_sleep = any(point[loads.FORCE] for point in touching)
 
-    def add_shapes(self, shapes: list[Shape]) -> None:
+    def add_shapes(self, shapes: list[LinkShape]) -> None:
         """`follow_world` must come next."""
         self.shapes += shapes
         self.points = points = np.concatenate([shape.points for shape in self.shapes])
@@ -47,7 +47,7 @@ class Attachment(Tracked):
         self.setting["size"] = self.size = sizing.size_of(self.rig, points)
         self.forget()
 
-    def pass_through(self, shapes: list[Shape]) -> None:
+    def pass_through(self, shapes: list[LinkShape]) -> None:
         """Turn native contact off between the links of these shapes and all its floors."""
         self._passing = [*{*self._passing, *fitting.solid_links(self.skeleton, shapes)}]
         if self._filter:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crawler_env import checks
-from crawler_env.bullet.ground.hulls import Shape, hull_of, shape_of
+from crawler_env.bullet.ground.hulls import LinkShape, hull_of, shape_of
 from crawler_env.bullet.ground.skeleton import MULTIBODY, Skeleton, body_type
 from crawler_env.bullet.ground.solver import tables
 from crawler_env.bullet.pieces import gauge
@@ -44,8 +44,8 @@ def points_by_hand(
     links: LinkChoice,
     radius: ArrayLike,
     offsets: ArrayLike,
-    earlier: list[Shape],
-) -> tuple[list[Shape], float]:
+    earlier: list[LinkShape],
+) -> tuple[list[LinkShape], float]:
     """A shape for each point, and the largest vertical mobility among them."""
     indices, spots = _indices(skeleton, links), np.atleast_2d(checks.numbers("offsets", offsets))
     if spots.ndim != 2 or spots.shape[1] != 3:
@@ -66,13 +66,13 @@ def points_by_hand(
         if not mobility[point, :, point].any():
             raise _cannot_move(skeleton, row - 1)
     shapes = [
-        Shape(int(one["link"][0]) - 1, hull_of(one["offset"], one["radius"][0]), one)
+        LinkShape(int(one["link"][0]) - 1, hull_of(one["offset"], one["radius"][0]), one)
         for one in np.split(new, len(new))
     ]
     return shapes, float(mobility[:, 2, :, 2].diagonal().max())
 
 
-def points_from_shapes(skeleton: Skeleton, links: LinkChoice | None) -> list[Shape]:
+def points_from_shapes(skeleton: Skeleton, links: LinkChoice | None) -> list[LinkShape]:
     """The convex pieces of these links, or of all that can move."""
     chosen = list(filter(skeleton.moves, skeleton.indices))
     if links is not None:
@@ -97,7 +97,7 @@ def points_from_shapes(skeleton: Skeleton, links: LinkChoice | None) -> list[Sha
     return found
 
 
-def solid_links(skeleton: Skeleton, shapes: list[Shape]) -> list[int]:
+def solid_links(skeleton: Skeleton, shapes: list[LinkShape]) -> list[int]:
     """Those links with points that native contact acts on."""
     links = dict.fromkeys(shape.link for shape in shapes)
     with gauge(skeleton.client, skeleton.body) as measure:

@@ -19,7 +19,7 @@ from crawler_env.bullet.ground.skeleton import (
     body_type,
 )
 from crawler_env.bullet.ground.solver import tables
-from crawler_env.bullet.ground.surfaces import Surface, read_surface, surface_of
+from crawler_env.bullet.ground.surfaces import FloorSurface, read_surface, surface_of
 from crawler_env.bullet.pieces import gauge
 from crawler_env.bullet.saved_world import HEIGHTFIELD, Leaf, leaves_of
 from crawler_env.errors import InputError
@@ -44,6 +44,7 @@ class Floor:
 
     def use(self, parts: tables.RigTable) -> None:
         self.parts, self._bytes = parts, parts.view(np.uint8).data
+        self.touched = parts["touched"].data
 
     def level(self) -> float | None:
         """The height, if the floor is one level plane."""
@@ -73,7 +74,7 @@ class BodyFloor(Floor):
         self._dynamics: list[Any] = []
         self.read(touched=True)
 
-    def _surface(self, index: int) -> Surface:
+    def _surface(self, index: int) -> FloorSurface:
         with gauge(self._client, self.body) as measure:
             link = self.links[index]
             return read_surface(measure, link, self._leaves[link], self.frames[index])

@@ -14,7 +14,7 @@ _BEARINGS = ((1.0, 0.0), (0.0, 1.0), (-1.0, 0.0), (0.0, -1.0))
 _FLAT = 1e-5  # Radians between two faces, or a thickness over a width
 
 
-class Shape(NamedTuple):
+class LinkShape(NamedTuple):
     """A piece of a robot's link. It touches a face with its `points`, and an edge with its hull."""
 
     link: int
@@ -22,7 +22,7 @@ class Shape(NamedTuple):
     points: RigTable
 
 
-def shape_of(link: int, piece: Piece) -> Shape:
+def shape_of(link: int, piece: Piece) -> LinkShape:
     rims = piece.rims
     points = np.zeros(len(piece.corners) if rims is None else 2 * len(_BEARINGS), tables.POINT)
     if rims is None:
@@ -31,7 +31,7 @@ def shape_of(link: int, piece: Piece) -> Shape:
         centres, points["axis"], points["rim"] = rims
         points["offset"], points["bearing"] = centres.repeat(len(_BEARINGS), axis=0), 2 * _BEARINGS
     points["link"], points["radius"] = link + 1, piece.radius
-    return Shape(link, hull_of(piece.corners, piece.radius), points)
+    return LinkShape(link, hull_of(piece.corners, piece.radius), points)
 
 
 def half_space(normal: Floats, offset: float) -> Hull:

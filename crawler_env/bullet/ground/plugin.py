@@ -25,7 +25,7 @@ from crawler_env.bullet.ground.floor_choice import floors_by_hand
 from crawler_env.bullet.ground.floors import UP, BodyFloor, Floor, read_floors
 from crawler_env.bullet.ground.skeleton import BASE
 from crawler_env.bullet.ground.solver.own_law import OwnLaw
-from crawler_env.bullet.ground.stage import Stage
+from crawler_env.bullet.ground.stepper import Stepper
 from crawler_env.bullet.ground.substeps import Substeps
 from crawler_env.checks import Floats
 from crawler_env.errors import InputError
@@ -66,7 +66,7 @@ class GroundPlugin:
         self._attached: dict[int, Attachment] = {}
         self._height = None if height is None else checks.number("height", height)
         self._floors: dict[int, Floor] = {}
-        self._stage: Stage | None = None
+        self._stepper: Stepper | None = None
         self._substeps, self._motors_run = Substeps(self.client), False
         self._parameters: dict[str, Any] = {}
         self._follow_world()
@@ -101,7 +101,7 @@ class GroundPlugin:
             plugin._floors = {each.body: each for each in read_floors(plugin.client, floors)}
             for body in robots:
                 plugin._put_under(body, sinkage, links)
-            plugin._set_stage()
+            plugin._renew_stepper()
         except BaseException:
             plugin.detach()
             raise
@@ -126,13 +126,13 @@ class GroundPlugin:
         robot.follow_world(gravity_of(self._parameters), self._dt)
         robot.pass_through(shapes)
 
-    def _set_stage(self) -> None:
-        if self._stage:
-            self._stage.release()
-        self._stage, law = None, self._law if callable(self._law) else None
+    def _renew_stepper(self) -> None:
+        if self._stepper:
+            self._stepper.release()
+        self._stepper, law = None, self._law if callable(self._law) else None
         if self._attached:
-            self._stage = Stage(self.client, self._attached, law)
-            self._stage.follow_world(gravity_of(self._parameters), self._dt)
+            self._stepper = Stepper(self.client, self._attached, law)
+            self._stepper.follow_world(gravity_of(self._parameters), self._dt)
 
     def attach(
         self,
@@ -173,7 +173,7 @@ class GroundPlugin:
         robot.follow_world(gravity_of(self._parameters), self._dt)
         if replaces is not None:
             robot.pass_through(shapes)
-        self._set_stage()
+        self._renew_stepper()
         return self
 
     def _replaced(self, body: int, replaces: Any) -> list[Floor]:
@@ -200,7 +200,7 @@ class GroundPlugin:
         """Give native contact back to `body`, or to all. The body may already be removed."""
         for each in self._chosen(body):
             self._attached.pop(each).release()
-        self._set_stage()
+        self._renew_stepper()
         if not self._attached:
             self._substeps.release()
             while self._floors:
@@ -212,12 +212,12 @@ class GroundPlugin:
 
         The forces and torques that you have applied hold over the whole step.
         """
-        stage, own = self._read(), self._own_substeps
-        count, bodies = own * self._substeps_for_law(), stage.bodies
+        stepper, own = self._read(), self._own_substeps
+        count, bodies = own * self._substeps_for_law(), stepper.bodies
         for body in bodies.values():
             body.use_step(self._dt * own / count)
         if count == 1:
-            stage.exert(applying=False)
+            stepper.exert(applying=False)
             step_simulation(self.client)
             return
         with self._substeps.split(self._parameters, self._dt * own / count) as pushed:
@@ -228,10 +228,10 @@ class GroundPlugin:
                     body.rig.readings[0, body.skeleton.motor_readings] *= count
                 for index in range(count):
                     if index:
-                        stage.read(dynamics=False)
+                        stepper.read(dynamics=False)
                     for each in pushed.values():
                         each.push()
-                    stage.exert(applying=False)
+                    stepper.exert(applying=False)
                     step_simulation(self.client)
             finally:
                 for body in bodies.values():
@@ -260,37 +260,37 @@ class GroundPlugin:
 
     def apply(self) -> None:
         """Apply the ground's forces for the next `stepSimulation`."""
-        stage = self._read()
+        stepper = self._read()
         if self._own_substeps > 1:
             checked_step(self._parameters, "call GroundPlugin.step in place of apply, or ")
-        for body in stage.bodies.values():
+        for body in stepper.bodies.values():
             body.use_step(self._dt)
         for robot in self._attached.values():
             if robot.substeps > 1:
                 cure = f"Call GroundPlugin.step, or use a step of {self._dt / robot.substeps:.3g}"
                 robot.notices.once("coarse", f"{self._shortfall(robot)} {cure}")
-        stage.exert(applying=True)
+        stepper.exert(applying=True)
 
-    def _read(self) -> Stage:
+    def _read(self) -> Stepper:
         for body, robot in self._attached.items():
             if not robot.tag.alive():
                 require_connected(self.client)
                 robot.release()
                 raise InputError(f"body {body} was removed from the world; call detach({body})")
-        if self._stage is None:
+        if self._stepper is None:
             require_connected(self.client)
             raise InputError("no body is attached; call attach first")
         self._follow_world()
-        self._stage.read()
-        return self._stage
+        self._stepper.read()
+        return self._stepper
 
     def _follow_world(self) -> None:
         parameters = _get_parameters(self.client)
         if parameters != self._parameters:
             self._own_substeps = substeps_of(parameters)
             self._dt = parameters["fixedTimeStep"] / self._own_substeps
-            if self._stage:
-                self._stage.follow_world(gravity_of(parameters), self._dt)
+            if self._stepper:
+                self._stepper.follow_world(gravity_of(parameters), self._dt)
             self._parameters = parameters
 
     def reset(self, *, heights: bool = True) -> None:
@@ -298,19 +298,19 @@ class GroundPlugin:
 
         With `heights`, it also reads each heightfield again, which takes 0.5 s for 256 by 256.
         """
-        if self._stage:
-            self._stage.reset(heights=heights)
+        if self._stepper:
+            self._stepper.reset(heights=heights)
 
     def get_state(self) -> dict[str, Any]:
         """What the plugin remembers of past steps. Take it together with `saveState`."""
         return {"format": states.FORMAT} | (
-            self._stage.get_state() if self._stage else {"bodies": {}}
+            self._stepper.get_state() if self._stepper else {"bodies": {}}
         )
 
     def set_state(self, state: Mapping[str, Any]) -> None:
         """Go back to a state from `get_state`, together with `restoreState`."""
-        if self._stage:
-            self._stage.set_state(states.checked(state, self.get_state()))
+        if self._stepper:
+            self._stepper.set_state(states.checked(state, self.get_state()))
         elif not isinstance(state, Mapping) or state.get("bodies") != {}:
             raise InputError("the state does not fit this ground, which has no body attached")
 
@@ -318,30 +318,30 @@ class GroundPlugin:
         self, robot: int | None = None, link: int | str | None = None
     ) -> tuple[tuple[Any, ...], ...]:
         """The last step's contacts, as `getContactPoints(robot, floor, link)` lays them out."""
-        chosen, stage = self._chosen(robot), self._stage
+        chosen, stepper = self._chosen(robot), self._stepper
         return tuple(
-            x for body in chosen if stage for x in readouts.contact_points(stage, body, link)
+            x for body in chosen if stepper for x in readouts.contact_points(stepper, body, link)
         )
 
     @property
     def points(self) -> Floats:
         """(points, 3): where the forces act, in the world."""
-        return readouts.at_points(self._stage).places
+        return readouts.at_points(self._stepper).places
 
     @property
     def depths(self) -> Floats:
         """(points,): 0 above the ground."""
-        return readouts.at_points(self._stage).depths
+        return readouts.at_points(self._stepper).depths
 
     @property
     def forces(self) -> Floats:
         """(points, 3): the forces that were applied, on the world's axes."""
-        return readouts.at_points(self._stage).forces
+        return readouts.at_points(self._stepper).forces
 
     @property
     def slip_speeds(self) -> Floats:
         """(points,): the speed along the ground, and 0 above it."""
-        return readouts.at_points(self._stage).slip_speeds
+        return readouts.at_points(self._stepper).slip_speeds
 
     def __enter__(self) -> Self:
         return self

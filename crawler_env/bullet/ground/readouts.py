@@ -6,7 +6,7 @@ import numpy as np
 
 from crawler_env.bullet.ground.solver.tables import NONE
 from crawler_env.bullet.ground.solver.touch import locate_points
-from crawler_env.bullet.ground.stage import Stage
+from crawler_env.bullet.ground.stepper import Stepper
 from crawler_env.checks import Floats
 from crawler_env.physics.terms.ground import depth_of
 
@@ -20,19 +20,19 @@ class AtPoints(NamedTuple):
     slip_speeds: Floats
 
 
-def at_points(stage: Stage | None) -> AtPoints:
-    count = len(stage.scene.points) if stage else 0
+def at_points(stepper: Stepper | None) -> AtPoints:
+    count = len(stepper.scene.points) if stepper else 0
     found = AtPoints(np.zeros((count, 3)), np.zeros(count), np.zeros((count, 3)), np.zeros(count))
-    if stage is None:
+    if stepper is None:
         return found
-    scene, contacts = stage.scene, stage.contacts[np.argsort(stage.contacts["sunk"])]
+    scene, contacts = stepper.scene, stepper.contacts[np.argsort(stepper.contacts["sunk"])]
     locate_points(scene, found.places)
     rows, depths = contacts["point"].copy(), np.zeros(len(contacts))
     for index in np.flatnonzero(rows == NONE):
         first, end = scene.shapes[["first_point", "end_point"]][contacts["shape"][index]]
         distances = np.linalg.norm(found.places[first:end] - contacts["place"][index], axis=1)
         rows[index] = first + distances.argmin()
-    for body, robot in enumerate(stage.robots.values()):
+    for body, robot in enumerate(stepper.robots.values()):
         own = contacts["body"] == body
         depths[own] = depth_of(robot.law, contacts["sunk"][own])
     # The deepest comes last, and so is the one that stays.
@@ -43,10 +43,10 @@ def at_points(stage: Stage | None) -> AtPoints:
     return found
 
 
-def contact_points(stage: Stage, robot: int, link: int | str | None) -> list[tuple[Any, ...]]:
-    contacts, skeleton = stage.contacts, stage.robots[robot].skeleton
+def contact_points(stepper: Stepper, robot: int, link: int | str | None) -> list[tuple[Any, ...]]:
+    contacts, skeleton = stepper.contacts, stepper.robots[robot].skeleton
     touching = (contacts["sunk"] > 0) | (contacts["force"][:, 2] != 0)
-    touching &= contacts["body"] == list(stage.robots).index(robot)
+    touching &= contacts["body"] == list(stepper.robots).index(robot)
     if link is not None:
         touching &= contacts["link"] == skeleton.link_index(link) + 1
     found = []
@@ -54,7 +54,7 @@ def contact_points(stage: Stage, robot: int, link: int | str | None) -> list[tup
         first, second, normal = map(tuple, contact["axes"].tolist())
         (along, aside, push), sunk = contact["force"][:3].tolist(), float(contact["sunk"])
         on_robot, on_floor = contact["place"], contact["place"] + sunk * contact["axes"][2]
-        floor, floor_link = stage.owners[contact["part"]]
+        floor, floor_link = stepper.owners[contact["part"]]
         bodies = robot, floor, int(contact["link"]) - 1, floor_link
         where = tuple(on_robot.tolist()), tuple(on_floor.tolist()), normal, -sunk
         found.append((0, *bodies, *where, push, along, first, aside, second))

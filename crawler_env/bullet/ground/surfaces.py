@@ -18,7 +18,7 @@ from crawler_env.errors import InputError
 _FLAT = 1e-3  # Radians between two triangles. A file's single precision bends them by less.
 
 
-class Surface(NamedTuple):
+class FloorSurface(NamedTuple):
     """`boxes` is (nodes, 2, 3). Node 1 is the root, and node k has the branches 2k and 2k + 1.
 
     A heightfield is solid below, and has the direction `up`. All else has zeros there.
@@ -31,7 +31,7 @@ class Surface(NamedTuple):
     up: Floats
 
 
-def read_surface(gauge: Gauge, link: int, leaves: Sequence[Leaf], frame: int) -> Surface:
+def read_surface(gauge: Gauge, link: int, leaves: Sequence[Leaf], frame: int) -> FloorSurface:
     """In the frame of the link `frame`, to which the `link` is fixed."""
     (centre, turn), (origin, axes) = gauge.poses[link + 1], gauge.poses[frame + 1]
     shift, matrix = axes.inv().apply(centre - origin), (axes.inv() * turn).as_matrix()
@@ -61,7 +61,7 @@ def read_surface(gauge: Gauge, link: int, leaves: Sequence[Leaf], frame: int) ->
 
 def surface_of(
     hulls: list[Hull], corners: Floats | None = None, triangles: Ints | None = None
-) -> Surface:
+) -> FloorSurface:
     corners = np.zeros((0, 3)) if corners is None else corners
     triangles = np.zeros((0, 3), np.int64) if triangles is None else triangles
     sides = np.diff(corners[triangles], axis=1)
@@ -78,7 +78,7 @@ def surface_of(
         [np.stack([places.min(axis=1), places.max(axis=1)], axis=1), np.reshape(own, (-1, 2, 3))]
     )
     order = in_order_of_place(bounds.mean(axis=1))
-    return Surface(hulls, corners, elements[order], _tree(bounds[order]), np.zeros(3))
+    return FloorSurface(hulls, corners, elements[order], _tree(bounds[order]), np.zeros(3))
 
 
 def _sharp(corners: Floats, triangles: Ints) -> tuple[Bools, Bools]:

@@ -19,6 +19,15 @@ _DITHER = 1e-9
 # Bullet clips each speed at 100 before it holds the joints, and the clipped momentum is lost. So
 # the clip is lifted for any step in which a held joint, if it were free, would gain half of that.
 _USUAL_CLIP, _LIFTED_CLIP = 100.0, 1e6
+_READ_IN_EACH_STEP = (
+    "dt",
+    "resting",
+    "is_floor",
+    "push_count",
+    "must_have_moved",
+    "top_speed",
+    "held_speed",
+)
 _WORLD = pybullet.WORLD_FRAME
 _push, _twist = pybullet.applyExternalForce, pybullet.applyExternalTorque
 _dynamics_of = pybullet.getDynamicsInfo
@@ -35,7 +44,7 @@ class Tracked:
         self._first_readings = self.rig.readings[0].copy()
         self._dynamics: list[Any] = [None]
         self._gravity = self._dither = 0.0
-        self._count, self._loaded = 0, False
+        self._count, self._loads, self._loaded = 0, loads.Loads(skeleton), False
         self._clip_lifted = self._clip_is_users = False
         self._restored_motors: Floats | None = None
         # Forces do not wake a sleeping body, and it sleeps through one more step after this.
@@ -47,6 +56,7 @@ class Tracked:
     def use(self, rig: tables.Rig) -> None:
         """Prepare views, so that a step has little overhead."""
         self.rig, self.setting = rig, rig.settings[0]
+        self._now = {name: rig.settings[name].data for name in _READ_IN_EACH_STEP}
         self._readings, self._pushes = rig.readings.data, rig.pushes.data.cast("B")
 
     def widen(self, rows: Any, radii: Any) -> None:
@@ -91,7 +101,7 @@ class Tracked:
         self.setting["fresh"], self.setting["resting"], self._dither = True, False, 0.0
 
     def use_step(self, dt: float) -> None:
-        if dt != self.setting["dt"]:
+        if dt != self._now["dt"][0]:
             self.setting["dt"], self.setting["fresh"] = dt, True
 
     def read(self, *, dynamics: bool = True) -> None:
@@ -102,12 +112,12 @@ class Tracked:
             self.rig.readings[0, self.skeleton.motor_readings] = self._restored_motors
             self._restored_motors = None
         contacts = contact_points_of(self._body, -1, -2, -2, self._client)
-        if contacts or self._loaded or self.setting["is_floor"]:
+        if contacts or self._loaded or self._now["is_floor"][0]:
             self._follow_native_contacts(contacts)
 
     def _may_have_changed(self) -> bool:
         """At rest, only the base and the loaded links are checked. Other changes start a motion."""
-        if not self.setting["resting"]:
+        if not self._now["resting"][0]:
             return True
         body, client, known = self._body, self._client, self._dynamics
         for link, *_ in _unpack_pushes(self._pushes[: self._count * _PUSH_BYTES]):
@@ -117,29 +127,27 @@ class Tracked:
 
     def _follow_native_contacts(self, contacts: Any) -> list[Any]:
         """Returns those that bear a force."""
-        carried, setting = self.rig.links["carried"], self.setting
-        if self._loaded:
-            carried[:] = 0.0
-        if setting["fresh"]:  # These are from before the reset.
-            contacts = ()
-        bearing = [x for x in contacts if x[loads.FORCE] > 0 and x[loads.OTHER] != self._body]
-        if setting["is_floor"] and self._count:
-            loads.add_supports(self.skeleton, bearing, setting, carried)
-        if bearing and self._gravity and (setting["is_robot"] or self._count):
-            loads.add_loads(self._client, self._body, bearing, self._gravity, carried)
-        setting["loaded"] = self._loaded = bool(carried.any())
-        return bearing
+        setting = self.setting
+        # After a reset, they are from before it.
+        bearing = [] if setting["fresh"] else [each for each in contacts if each[loads.FORCE] > 0]
+        as_floor = bool(setting["is_floor"] and self._count)
+        matter = not setting["fresh"] and (setting["is_robot"] or as_floor)
+        self._loaded = matter and self._loads.weigh(
+            self.rig, bearing, self._gravity, as_floor=as_floor
+        )
+        setting["loaded"] = self._loaded
+        return [each for each in bearing if each[loads.OTHER] != self._body]
 
     def exert(self, *, applying: bool) -> None:
         """`applying` means that the user will take the step."""
         body, client, nudge = self._body, self._client, 0.0
-        self._count = count = int(self.setting["push_count"])
-        self.setting["must_have_moved"] = applying = applying and self.setting["is_robot"]
+        self._count = count = self._now["push_count"][0]
+        self._now["must_have_moved"][0] = applying = applying and bool(self.setting["is_robot"])
         if applying:
             nudge = self._dither = -self._dither or _DITHER * float(self.setting["mass"])
         # PyBullet has no getter for the clip. A speed above it shows that the user has raised it.
-        self._clip_is_users |= self.setting["top_speed"] > _USUAL_CLIP + 1 and not self._clip_lifted
-        if (self.setting["held_speed"] > _USUAL_CLIP / 2) != self._clip_lifted:
+        self._clip_is_users |= self._now["top_speed"][0] > _USUAL_CLIP + 1 and not self._clip_lifted
+        if (self._now["held_speed"][0] > _USUAL_CLIP / 2) != self._clip_lifted:
             self._lift_clip(not self._clip_lifted)
         if count and len(self.rig.links) > 1:  # This refreshes the poses that the forces act from.
             pybullet.getLinkState(body, 0, 0, 1, client)

@@ -153,7 +153,7 @@ class Touch(NamedTuple):
 @dataclass(frozen=True)
 class GroundTerm(Term):
     options: Options
-    features: terrain.Features | None
+    features: terrain.TerrainKinds | None
     title = "the ground"
 
     @classmethod

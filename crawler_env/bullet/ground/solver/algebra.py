@@ -2,8 +2,10 @@
 
 from math import sqrt
 
+from numpy import uintp as unsigned
+
 from crawler_env.bullet.ground.solver.vectors import Vector, cross, dot, plus, times
-from crawler_env.checks import Floats
+from crawler_env.checks import Floats, Ints
 from crawler_env.compiled.compiler import inline, routine
 
 Quaternion = tuple[float, float, float, float]
@@ -80,22 +82,28 @@ def inner_product(a: Floats, b: Floats) -> float:
 
 
 @routine
-def factorise(matrix: Floats, mass: Floats, size: int) -> None:
+def factorise(matrix: Floats, mass: Floats, filled: Ints) -> None:
     """Replace the lower triangle by L, with Lᵀ L = matrix, and its diagonal by 1 / L's.
 
     Working from the outer dofs inward keeps the zeros between a tree's branches. A dof with no
     inertia, beside that in `mass`, gets 0 on the diagonal. It cannot move, as in Bullet.
+    `filled` is scratch space of the matrix's size.
     """
-    for row in range(size - 1, -1, -1):
+    for row in range(len(filled) - 1, -1, -1):
         line = matrix[row]
         has_inertia = mass[row, row] > 0.0 and line[row] > _ROUNDING * mass[row, row]
         line[row] = inverse = 1.0 / sqrt(line[row]) if has_inertia else 0.0
-        for outer in range(row - 1, -1, -1):
-            if line[outer]:
-                share, other = line[outer] * inverse * inverse, matrix[outer]
-                for column in range(outer + 1):
-                    other[column] -= share * line[column]
-                line[outer] *= inverse
+        count = 0
+        for column in range(row):
+            filled[count] = column
+            count += line[column] != 0.0
+        for place in range(count):
+            outer = unsigned(filled[place])
+            share, other = line[outer] * inverse * inverse, matrix[outer]
+            for column in filled[: place + 1]:
+                other[unsigned(column)] -= share * line[unsigned(column)]
+        for column in range(row):
+            line[column] *= inverse
 
 
 @inline

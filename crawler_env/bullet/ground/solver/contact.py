@@ -82,7 +82,7 @@ def _measure_mobility(problem: Problem) -> tuple[float, float]:
         for column in range(row + 1):
             problem.hessian[row, column] = problem.mass[row, column]
         problem.hessian[row, row] += holding(problem.dofs[member], problem.change[row], dt)[1]
-    factorise(problem.hessian, problem.mass, len(problem.members))
+    factorise(problem.hessian, problem.mass, problem.filled)
     for index, row in enumerate(problem.active):
         contact = problem.contacts[row]
         ahead = contact.sunk_ahead - dt * contact.velocity[2]
@@ -101,7 +101,7 @@ def gather(rigs: Rigs, room: Problem, island: int) -> tuple[int, int]:
     for body, setting in enumerate(rigs.settings):
         if setting.island == island:
             setting.first_row = size
-            forecast.begin_forecast(rig_at(rigs, body), room.mass, room.impulse)
+            forecast.begin_forecast(rig_at(rigs, body), room.mass, room.impulse, room.filled)
             for index in range(setting.dof_count):
                 dof, room.members[size] = rigs.dofs[body, index], body * rigs.dofs.shape[1] + index
                 room.change[size] = dof.target - dof.speed if dof.most else dof.change
@@ -116,10 +116,21 @@ def gather(rigs: Rigs, room: Problem, island: int) -> tuple[int, int]:
 
 @inline
 def within(room: Problem, size: int, count: int) -> Problem:
-    vectors = room.impulse[:size], room.change[:size], room.step[:size], room.residual[:size]
-    contacts = room.contacts, room.active[:count], room.columns, room.rows
     return Problem(
-        room.settings, room.dofs, room.members[:size], room.mass, room.hessian, *vectors, *contacts
+        room.settings,
+        room.dofs,
+        room.members[:size],
+        room.filled[:size],
+        room.mass,
+        room.hessian,
+        room.impulse[:size],
+        room.change[:size],
+        room.step[:size],
+        room.residual[:size],
+        room.contacts,
+        room.active[:count],
+        room.columns,
+        room.rows,
     )
 
 

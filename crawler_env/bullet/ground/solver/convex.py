@@ -117,7 +117,8 @@ def separation(upper: Hull, lower: Hull, reach: float, slack: float) -> tuple[fl
             gap, normal, nearest = -depth - plane.offset, three(plane.normal), vertex
             if gap > reach:
                 return gap, normal
-    if entry(lower, nearest, times(-1.0, normal), slack) <= gap + slack:  # It is over that face.
+    is_over = entry(lower, nearest, times(-1.0, normal), slack) <= gap + slack
+    if is_over and (gap >= 0.0 or entry(lower, nearest, normal, slack) <= slack):  # or inside
         return gap, normal
     for plane in upper.planes:
         way = times(-1.0, three(plane.normal))

@@ -6,7 +6,8 @@ from the last position to the next, and on the velocity u = v + θ (v' - v):
     F = law(∫ depth dx / (x' - x_last), u)
 
 The spring's work is then exactly what its potential loses, however stiff it is, and damping only
-removes energy. θ is 1/2, which is second order, unless damping would then reverse a motion.
+removes energy. θ is 1/2, which is second order, unless damping would then reverse a motion. The
+path then starts later too, which removes a little more.
 """
 
 import math
@@ -14,6 +15,7 @@ import math
 from crawler_env.bullet.ground.solver.scene import law_in
 from crawler_env.bullet.ground.solver.tables import RigRow
 from crawler_env.compiled.compiler import inline, kernel, routine
+from crawler_env.compiled.tracing import Real
 from crawler_env.physics.terms import ground as laws
 from crawler_env.physics.terms.ground import Law
 
@@ -38,6 +40,12 @@ def mean_depth(law: Law, start: float, end: float) -> float:
 
 
 @inline
+def path_start(sunk_before: Real, sunk: Real, share: Real) -> Real:
+    """It moves up with θ, so that the depth and the velocity belong to the same instant."""
+    return sunk_before + (2.0 * share - 1.0) * (sunk - sunk_before)
+
+
+@inline
 def choose_shares(contact: RigRow, setting: RigRow, slip: float, normal: float) -> None:
     """Set its θ from these mobilities."""
     law, depth = law_in(setting, contact.weight), contact.deepest
@@ -53,10 +61,12 @@ def choose_shares(contact: RigRow, setting: RigRow, slip: float, normal: float) 
 @inline
 def _pressed(law: Law, contact: RigRow, dt: float, gain: float) -> tuple[float, float]:
     """The mean depth and the normal force, if the step adds this much to the rising speed."""
+    gain += contact.drift_gain
     ahead = contact.sunk_ahead - dt * (contact.velocity[2] + gain)
-    if max(contact.sunk_before, ahead) <= -law.smoothing:
+    start = path_start(contact.sunk_before, contact.sunk, contact.bounce_share)
+    if max(start, ahead) <= -law.smoothing:
         return 0.0, 0.0
-    depth = mean_depth(law, contact.sunk_before, ahead)
+    depth = mean_depth(law, start, ahead)
     return depth, float(
         laws.normal_force(law, depth, contact.velocity[2] + contact.bounce_share * gain)
     )

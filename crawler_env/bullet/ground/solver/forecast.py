@@ -16,10 +16,9 @@ from crawler_env.bullet.ground.solver.algebra import (
     three,
 )
 from crawler_env.bullet.ground.solver.joints import STEADY, follow_joint, motor_and_stop
-from crawler_env.bullet.ground.solver.linkage import from_base, jacobian_at
-from crawler_env.bullet.ground.solver.tables import NONE, Rig, RigRow
-from crawler_env.checks import Floats
-from crawler_env.compiled.compiler import inline, routine
+from crawler_env.bullet.ground.solver.tables import Rig, RigRow
+from crawler_env.checks import Floats, Ints
+from crawler_env.compiled.compiler import inline
 
 _ALLOWANCE, _FORGETTING = 1.5, 0.98
 _BASE_DOFS = 6
@@ -54,7 +53,7 @@ def _learn_reaction(dof: RigRow, miss: float, share: float, dt: float) -> None:
 
 
 @inline
-def _learn(rig: Rig) -> None:
+def _learn(rig: Rig, filled: Ints) -> None:
     """Update the unexplained forces from the error of the last forecast.
 
     An error counts as a lasting force only if the step before had one too, or if the ground's own
@@ -68,7 +67,7 @@ def _learn(rig: Rig) -> None:
         miss[row] = inner_product(excess, rig.inertia[row]) - dof.motor + dof.expected_motor
         for column in range(row + 1):
             rig.factor[row, column] = rig.inertia[row, column]
-    factorise(rig.factor, rig.inertia, len(dofs))
+    factorise(rig.factor, rig.inertia, filled[: len(dofs)])
     for row in range(len(dofs)):
         excess[row] = miss[row]
     divide(rig.factor, excess)
@@ -85,44 +84,26 @@ def _learn(rig: Rig) -> None:
         dof.change = dof.speed - dof.last_speed - (1.0 - share) * setting.dt * excess[row]
 
 
-@routine
-def _gather_loads(rig: Rig) -> None:
-    rig.carried[:] = 0.0
-    for link in rig.links:
-        centre = from_base(rig, three(link.position))
-        row = link.last_dof if link.carried.any() else NONE
-        while row != NONE:
-            left = jacobian_at(rig.dofs[row], centre) + three(rig.dofs[row].spin)
-            column = link.last_dof
-            while column != NONE:
-                dof = rig.dofs[column]
-                right = jacobian_at(dof, centre) + three(dof.spin)
-                for a in range(6):
-                    for b in range(6):
-                        rig.carried[row, column] += left[a] * link.carried[a, b] * right[b]
-                column = dof.inner
-            row = rig.dofs[row].inner
-
-
 @inline
-def begin_forecast(rig: Rig, mass: Floats, impulse: Floats) -> None:
+def begin_forecast(rig: Rig, mass: Floats, impulse: Floats, filled: Ints) -> None:
     """Fill in the body's rows of a problem, with all impulses but those of contacts and joints."""
     setting, first = rig.settings[0], rig.settings[0].first_row
     if setting.fresh:
         _forget(rig)
     else:
-        _learn(rig)
-    if setting.loaded:
-        _gather_loads(rig)
+        _learn(rig, filled)
     for row, dof in enumerate(rig.dofs):
         follow_joint(setting, dof)
         impulse[first + row] = setting.dt * (dof.passive + dof.pending + dof.unexplained)
         for column in range(first):
             mass[first + row, column] = mass[column, first + row] = 0.0
         for column, other in enumerate(rig.dofs):
-            carried = rig.carried[row, column] if setting.loaded else 0.0
-            mass[first + row, first + column] = rig.inertia[row, column] + carried
-            impulse[first + row] += carried * other.change
+            mass[first + row, first + column] = rig.inertia[row, column]
+            if setting.loaded:
+                mass[first + row, first + column] += (
+                    rig.carried[row, column] + rig.held[row, column]
+                )
+                impulse[first + row] += rig.carried[row, column] * other.change
 
 
 @inline
@@ -136,6 +117,8 @@ def remember_forecast(rig: Rig, change: Floats) -> None:
         square += added[row] * inner_product(added, rig.inertia[row])
         if setting.loaded:
             dof.unexplained -= inner_product(added, rig.carried[row])
+        if setting.loaded and setting.is_floor:  # A robot's contacts with itself do not last.
+            dof.unexplained -= inner_product(change[: len(dofs)], rig.held[row]) / setting.dt
         dof.expected_motor, dof.stop = motor_and_stop(dof, change[row], setting.dt)
         held = abs(dof.expected_motor + dof.stop) * setting.dt * dof.mobility
         setting.held_speed = max(setting.held_speed, held)

@@ -28,7 +28,7 @@ def close_ledger(setting: RigRow) -> None:
     setting.surplus = min(max(setting.surplus + setting.gained, 0.0), setting.stored)
     law, setting.added_damping = law_in(setting, 1.0), 0.0
     if setting.surplus:
-        rebound = (2.0 * setting.stored / setting.mass) ** 0.5
+        rebound = max((2.0 * setting.stored / setting.mass) ** 0.5, law.slip_speed)
         more = _DAMPING_GAIN * law.stiffness * setting.surplus / (setting.stored * rebound)
-        depth = (0.5 * setting.stored / law.stiffness) ** 0.5
+        depth = max((0.5 * setting.stored / law.stiffness) ** 0.5, law.slip_speed * setting.dt)
         setting.added_damping = more / depth if law.options.quadratic else more

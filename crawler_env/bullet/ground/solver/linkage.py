@@ -86,7 +86,8 @@ def _place_jointed(rig: Rig, link: RigRow) -> None:
         # An MJCF axis need not have length 1. Bullet's spin then has that length, but not its turn.
         x, y, z = times(math.sin(0.5 * read[0]) / length(axis), axis)
         turn, turning = composed((x, y, z, math.cos(0.5 * read[0])), turn), times(read[1], axis)
-        lost = times(1.0 / length(axis) - 1.0, turning)
+        rig.dofs[link.first_dof].drift = 1.0 / length(axis) - 1.0
+        lost = times(rig.dofs[link.first_dof].drift, turning)
         _set_dof(rig.dofs[link.first_dof], axis, cross(pivot, axis), read[1], read[2])
         rig.dofs[link.first_dof].position = read[0]
     elif link.kind == PRISMATIC:

@@ -13,7 +13,7 @@ from crawler_env.checks import Floats, Ints
 from crawler_env.compiled.compiler import inline, routine
 
 _STEPS, _SEARCHES = 400, 50
-_TOLERANCE = 1e-7  # Of the change of velocity in a step, or of that which gravity would make
+_TOLERANCE = 1e-6  # Of the change of velocity in a step, or of that which gravity would make
 _FLAT = 0.1  # A line search ends at this share of its first slope.
 
 
@@ -43,6 +43,17 @@ def _add_stiffness(
                 line[columns[later]] += weight * rows[axis, later]
 
 
+@inline
+def _follow_drift(problem: Problem, index: int, growth: float) -> None:
+    """A joint whose axis is not of unit length moves a contact less than it feels its force."""
+    contact, gain = problem.contacts[problem.active[index]], 0.0
+    for place, column in enumerate(problem.columns[index, : contact.column_count]):
+        drift = problem.dofs[problem.members[column]].drift
+        gain += problem.rows[index, 2, place] * drift * problem.change[column]
+    if abs(gain - contact.drift_gain) > problem.settings[contact.body].law[4]:  # Its slip speed
+        contact.drift_gain += growth * (gain - contact.drift_gain)
+
+
 @routine
 def _set_residual(problem: Problem, growth: float) -> float:
     """The impulse that is lacking. Returns its square. A `growth` below 0 holds the bounds."""
@@ -54,6 +65,7 @@ def _set_residual(problem: Problem, growth: float) -> float:
         contact, rows, columns = problem.contacts[row], problem.rows[index], problem.columns[index]
         project(contact.gain, contact, rows, columns, change)
         if growth >= 0.0:
+            _follow_drift(problem, index, growth)
             forces.follow_load(contact, problem.settings[contact.body], growth)
         forces.set_force(contact, problem.settings[contact.body], 0.0)
         for axis in range(contact.axis_count):
@@ -77,7 +89,7 @@ def _set_step(problem: Problem) -> None:
         contact = problem.contacts[row]
         forces.set_slopes(contact, problem.settings[contact.body])
         _add_stiffness(hessian, contact, problem.rows[index], problem.columns[index], dt)
-    factorise(hessian, problem.mass, len(step))
+    factorise(hessian, problem.mass, problem.filled)
     divide(hessian, step)
     divide_again(hessian, step)
     for index, row in enumerate(problem.active):
@@ -125,11 +137,8 @@ def _search_line(problem: Problem) -> float:
 def solve(problem: Problem, scale: float) -> bool:
     """Start from `change`, and return whether it converged. `scale` is an impulse's square."""
     updates, growth, least = 0, -1.0, _TOLERANCE**2 * scale
-    for turn in range(_STEPS):
+    for _ in range(_STEPS):
         square = _set_residual(problem, growth)
-        problem.settings[0].tune[7] = turn  # DEBUG
-        problem.settings[0].tune[6] = updates  # DEBUG
-        problem.settings[0].tune[5] = (square / scale) ** 0.5  # DEBUG
         if square <= least and growth >= 0.0:
             return True
         along = 1.0
@@ -142,4 +151,4 @@ def solve(problem: Problem, scale: float) -> bool:
         if along == 1.0:
             growth = 1.0 if updates < 8 else 0.5 if updates < 30 else 0.1 * (updates < 60)
             updates += 1
-    return bool(_set_residual(problem, 0.0) <= 1e8 * least)
+    return bool(_set_residual(problem, 0.0) <= 1e6 * least)

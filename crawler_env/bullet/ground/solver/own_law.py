@@ -52,6 +52,8 @@ class _Newton:
         self._mass, self._rows = problem.mass[:size, :size], np.zeros((len(points), 3, size))
         for index, count in enumerate(points["column_count"]):
             self._rows[index][:, problem.columns[index, :count]] = problem.rows[index, :3, :count]
+        self._moves = self._rows.copy()  # The rising speed is the true one: see `newton`.
+        self._moves[:, 2] *= 1 + problem.dofs["drift"][problem.members]
         self._free, mobilities = self._mass.diagonal() > 0, np.array([slip, slip, normal])
         shares = [self._shares_at(x, mobilities) if x else [1.0] * 3 for x in points["deepest"]]
         self.shares = np.reshape(shares, (-1, 3))
@@ -64,7 +66,10 @@ class _Newton:
 
     def _forces(self, gains: Floats) -> Floats:
         ends = self._points["sunk_ahead"] - self._dt * (self._now + gains)[:, 2]
-        paths = zip(self._points["sunk_before"], ends, self._now + self.shares * gains, strict=True)
+        starts = forces.path_start(
+            self._points["sunk_before"], self._points["sunk"], self.shares[:, 2]
+        )
+        paths = zip(starts, ends, self._now + self.shares * gains, strict=True)
         each = [_called(self._law, forces.mean_depth(NO_LAW, a, b), u) for a, b, u in paths]
         return np.asarray(self._points["weight"][:, None] * np.reshape(each, (-1, 3)))
 
@@ -74,15 +79,15 @@ class _Newton:
         return found
 
     def _residual(self, change: Floats) -> Floats:
-        pushes = np.einsum("pan,pa->n", self._rows, self._forces(self._rows @ change))
+        pushes = np.einsum("pan,pa->n", self._rows, self._forces(self._moves @ change))
         impulse = self._problem.impulse + self._dt * (pushes + self._held(change)[0])
         return np.asarray(impulse - self._mass @ change)
 
     def _newton_step(self, change: Floats, residual: Floats) -> Floats:
-        gains = self._rows @ change
+        gains = self._moves @ change
         here = self._forces(gains)
         slopes = np.array([here - self._forces(gains + p) for p in _PROBE_SPEED * np.eye(3)])
-        stiffening = np.einsum("pan,bpa,pbm->nm", self._rows, slopes, self._rows) / _PROBE_SPEED
+        stiffening = np.einsum("pan,bpa,pbm->nm", self._rows, slopes, self._moves) / _PROBE_SPEED
         inertia = self._mass + np.diag(self._held(change)[1] + ~self._free)
         step = np.linalg.lstsq(inertia + self._dt * stiffening, residual, 1e-15)[0]
         return np.asarray(step if step @ residual > 0 else np.linalg.lstsq(inertia, residual)[0])
@@ -109,7 +114,7 @@ class _Newton:
                 self._size(residual)
                 <= _TOLERANCE * (scale + self._size(self._mass @ change)) + 1e-15
             ):
-                problem.change[:], gains = change, self._rows @ change
+                problem.change[:], gains = change, self._moves @ change
                 problem.contacts["axis_count"][problem.active] = 3
                 problem.contacts["gain"][problem.active, :3] = gains
                 problem.contacts["force"][problem.active, :3] = self._forces(gains)

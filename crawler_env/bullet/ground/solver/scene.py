@@ -15,6 +15,7 @@ def rig_at(rigs: Rigs, body: int) -> Rig:
         rigs.readings[body],
         rigs.inertia[body],
         rigs.carried[body],
+        rigs.held[body],
         rigs.factor[body],
         rigs.spare[body],
         rigs.pushes[body],

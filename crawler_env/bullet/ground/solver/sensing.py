@@ -13,12 +13,20 @@ from crawler_env.bullet.ground.solver.algebra import (
 )
 from crawler_env.bullet.ground.solver.ledger import close_ledger
 from crawler_env.bullet.ground.solver.linkage import follow_readings
-from crawler_env.bullet.ground.solver.nearby import Seeker, in_frame
+from crawler_env.bullet.ground.solver.nearby import Seeker, in_frame, in_world
 from crawler_env.bullet.ground.solver.scene import law_in, rig_at
 from crawler_env.bullet.ground.solver.tables import NONE, Floors, Rig, RigRow, Rigs, RigTable, Scene
 from crawler_env.bullet.ground.solver.touch import add_contacts
-from crawler_env.bullet.ground.solver.vectors import cross, dot, minus, plus, plus_times, times
-from crawler_env.checks import Bools
+from crawler_env.bullet.ground.solver.vectors import (
+    Vector,
+    cross,
+    dot,
+    minus,
+    plus,
+    plus_times,
+    times,
+)
+from crawler_env.checks import Bools, Floats
 from crawler_env.compiled.compiler import inline, kernel
 
 DONE, UNMOVED, NOT_FINITE, FULL = range(4)
@@ -143,6 +151,17 @@ def _speed_near(part: RigRow, base: RigRow, reach: float) -> float:
 
 
 @inline
+def _is_within(part: RigRow, box: Floats, place: Vector, reach: float) -> bool:
+    """Whether a part's box is. That of a heightfield has no bottom."""
+    own, square = in_frame(part, place), 0.0
+    for axis in range(3):
+        below = 0.0 if part.up[axis] > 0.0 else box[0, axis] - own[axis]
+        above = 0.0 if part.up[axis] < 0.0 else own[axis] - box[1, axis]
+        square += max(below, above, 0.0) ** 2
+    return square <= reach * reach
+
+
+@inline
 def _list_near_parts(floors: Floors, meets: Bools, setting: RigRow, base: RigRow) -> None:
     tally = floors.tally[0]
     own = setting.fastest + setting.dt * length(three(setting.gravity))
@@ -153,11 +172,12 @@ def _list_near_parts(floors: Floors, meets: Bools, setting: RigRow, base: RigRow
         # An impact at one point can double the speed of another.
         travel = 2.0 * setting.dt * (own + _speed_near(part, base, setting.reach))
         travel += law_in(setting, 1.0).smoothing
-        place, box, square = in_frame(part, three(base.position)), floors.boxes[part.first_box], 0.0
-        for axis in range(3):
-            if not part.up[axis]:
-                square += max(box[0, axis] - place[axis], place[axis] - box[1, axis], 0.0) ** 2
-        if square <= (setting.reach + travel + 2.0 * setting.deepest) ** 2:
+        if _is_within(
+            part,
+            floors.boxes[part.first_box],
+            three(base.position),
+            setting.reach + travel + 2.0 * setting.deepest,
+        ):
             floors.near_parts[tally.near_parts], part.near = row, True
             tally.near_parts += 1
             setting.travel = max(setting.travel, travel)
@@ -184,8 +204,22 @@ def sense(scene: Scene, again: bool) -> int:
         _list_near_parts(floors, scene.meets[body], setting, rigs.links[body, 0])
         for row in range(setting.first_shape, setting.end_shape if tally.near_parts else 0):
             shape = scene.shapes[row]
-            seeker = Seeker(row, shape, rigs.links[body, shape.link], setting)
-            add_contacts(scene.contacts, floors, scene.hulls, scene.points, seeker)
+            link, is_near = rigs.links[body, shape.link], False
+            centre = in_world(link, three(shape.centre))
+            reach = (
+                length(three(shape.half)) + shape.radius + setting.travel + 2.0 * setting.deepest
+            )
+            for index in floors.near_parts[: tally.near_parts]:
+                part = floors.parts[index]
+                is_near |= _is_within(part, floors.boxes[part.first_box], centre, reach)
+            if is_near:
+                add_contacts(
+                    scene.contacts,
+                    floors,
+                    scene.hulls,
+                    scene.points,
+                    Seeker(row, shape, link, setting),
+                )
         setting.end_contact = tally.contacts
     if tally.full:
         return FULL

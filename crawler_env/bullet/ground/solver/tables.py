@@ -45,7 +45,6 @@ LINK = _record(
     rolling=float,  # Lengths: the largest torque for a unit of load
     spinning=float,
     radius=float,  # From the centre of mass to its farthest point
-    carried=(float, (6, 6)),  # The inertia of what rests on it, for (velocity, spin)
     position=_VECTOR,
     last_position=_VECTOR,
     turn=_QUATERNION,
@@ -68,6 +67,7 @@ DOF = _record(
     inner=int,  # The next dof toward the base
     lower=float,
     upper=float,
+    drift=float,  # Its true rate over the one that Bullet's forces go by, less 1
     rating=float,  # The effort that the robot's file allows its motor, or 0
     lever=float,  # How far a unit of it moves the farthest point that it carries
     mobility=float,  # Its acceleration for a unit force, with every other dof free
@@ -195,6 +195,7 @@ CONTACT = _record(
     axis_count=int,
     velocity=(float, 6),
     gain=(float, 6),  # Of velocity, in this step
+    drift_gain=float,  # What the true rising speed gains beyond that
     gain_rate=(float, 6),  # Along Newton's step
     force=(float, 6),
     slope=(float, 6),  # How fast each force falls with its gain
@@ -227,7 +228,7 @@ SETTING = _record(
     held_mass=float,  # The mass that a held joint must be heavy against
     must_have_moved=bool,
     fresh=bool,  # There is no last step to learn from
-    loaded=bool,  # A link has a `carried` inertia.
+    loaded=bool,  # The rig's `carried` and `held` count.
     resting=bool,
     fastest=float,  # The speed of its fastest point
     reach=float,  # From the base to its farthest point
@@ -246,7 +247,6 @@ SETTING = _record(
     push_count=int,
     top_speed=float,  # The highest that any dof has had twice in a row
     held_speed=float,  # The most that motors and limits will take off a joint's speed
-    tune=(float, 8),  # DEBUG
 )
 
 TALLY = _record(contacts=int, lasts=int, near_parts=int, full=bool, culprit=int)
@@ -263,7 +263,8 @@ class Rig(NamedTuple):
     dofs: RigTable
     readings: Floats  # (2, count): now, and at the call before
     inertia: Floats  # (n, n): the mass matrix
-    carried: Floats  # (n, n): that of the loads that rest on links
+    carried: Floats  # (n, n): that of the loads on its links, which keep their acceleration
+    held: Floats  # (n, n): that of its supports, which keep their speed
     factor: Floats  # (n, n): a Cholesky factor
     spare: Floats  # (2, n)
     pushes: Floats  # (links, 10): a link, a force, its place and a torque
@@ -322,6 +323,7 @@ class Problem(NamedTuple):
     settings: RigTable
     dofs: RigTable  # Those of all bodies, in one row
     members: Ints  # (n,): those of this problem
+    filled: Ints  # (n,): scratch space
     mass: Floats
     hessian: Floats
     impulse: Floats
@@ -381,6 +383,7 @@ def new_rig(links: RigTable, dofs: RigTable) -> Rig:
         readings=np.zeros((2, sum(READINGS_OF[kind] for kind in links["kind"]))),
         inertia=np.zeros((count, count)),
         carried=np.zeros((count, count)),
+        held=np.zeros((count, count)),
         factor=np.zeros((count, count)),
         spare=np.zeros((2, count)),
         pushes=np.zeros((len(links), 10)),

@@ -177,7 +177,7 @@ def _complete(
     centre = in_world(link, three(contact.anchor))
     contact.body, contact.link, contact.shape = shape.body, shape.link, row
     contact.other, contact.other_link, part.touched = part.body, part.link, True
-    contact.weight = 1.0
+    contact.weight, contact.drift_gain = 1.0, 0.0
     contact.sunk = contact.sunk_ahead = contact.sunk + radii + dot(three(shape.lift), normal)
     put(contact.foothold, in_frame(part, minus(centre, times(radii - contact.sunk, normal))))
     put(contact.place, minus(centre, times(shape.radius, normal)))

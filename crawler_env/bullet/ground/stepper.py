@@ -24,7 +24,7 @@ _PART_MEMORY = (
 )
 
 
-class Stage:
+class Stepper:
     """`bodies` has the robots, and then the floors that forces can move."""
 
     def __init__(self, client: int, robots: Mapping[int, Attachment], law: OwnLaw | None) -> None:
@@ -35,9 +35,6 @@ class Stage:
         self._followed = [floor for floor in self.floors if isinstance(floor, BodyFloor)]
         self.bodies: dict[int, Tracked] = dict(robots)
         self.owners = [(floor.body, link) for floor in self.floors for link in floor.links]
-        self._rows: dict[int, list[int]] = {number: [] for number, _ in self.owners}
-        for row, (number, _) in enumerate(self.owners):
-            self._rows[number].append(row)
         self._lay_out()
 
     def _lay_out(self) -> None:
@@ -48,7 +45,6 @@ class Stage:
             body.widen(floor.parts["link"], np.minimum(reach, 1e3 * self._size))
             self.bodies[floor.body] = body
         self._use(assembly.scene_of(self.bodies, self.floors))
-        self._flags = self.scene.floors.parts["near"], self.scene.floors.parts["touched"]
 
     @property
     def _size(self) -> float:
@@ -71,17 +67,16 @@ class Stage:
             body.follow_world(gravity, dt)
 
     def read(self, *, dynamics: bool = True) -> None:
-        touched = self._flags[1].tolist()
         for floor in self._followed if len(self._followed) <= _FEW_FLOORS else self._near_floors():
-            self._read_floor(
-                floor, dynamics and any(touched[row] for row in self._rows[floor.body])
-            )
+            self._read_floor(floor, dynamics and any(floor.touched))
         for body in self.bodies.values():
             body.read(dynamics=dynamics)
 
     def _near_floors(self) -> Iterable[BodyFloor]:
         """Those that were near by our own account, and those that are by PyBullet's."""
-        bodies = {self.owners[row][0] for row in np.flatnonzero(self._flags[0])}
+        bodies = {
+            self.owners[row][0] for row in self.scene.floors.parts["near"].nonzero()[0].tolist()
+        }
         for robot in self.robots.values():
             (x, y, z), setting = robot.rig.readings[0, :3].tolist(), robot.setting
             r = float(setting["reach"] + 2 * setting["travel"])
@@ -177,7 +172,7 @@ class Stage:
         self._put_contacts(state["contacts"])
 
     def release(self) -> None:
-        """The robots and the floors stay, for a new stage."""
+        """The robots and the floors stay, for a new stepper."""
         for number, body in self.bodies.items():
             if number not in self.robots:
                 body.release()
