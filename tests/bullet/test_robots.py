@@ -279,7 +279,7 @@ def test_a_load_that_sinks_the_body_is_named_with_a_sinkage_that_holds(client, p
         run(g, 8)
     ground = under(client, body, plane, sinkage=float(str(said[0].message).split("=")[1]))
     run(ground, 5)
-    # The advice aims at the usual sinkage, from a depth that is at least two thirds of the last one.
+    # The advice aims at the usual sinkage, from a depth of two thirds of the last or more.
     assert ground.depths.max() < 1.5 * SINKAGE
 
 
@@ -289,8 +289,8 @@ def test_held_feet_creep_as_the_law_says(client, plane):
     run(ground, 1.5)
     start, push = pybullet.getLinkState(robot, 5, 0, 1)[0][0], (0.3 * weight_of(robot), 0, 0)
     run(ground, 2, lambda: pybullet.applyExternalForce(robot, -1, push, (0, 0, 0), 1))
-    # v / sqrt(v² + 1e-6) = 0.3 gives 0.63 mm. The robot leans by up to twice 5 mm over its wheelbase
-    # of 0.36, which rolls a toe of 20 mm by up to 0.6 mm more.
+    # v / sqrt(v² + 1e-6) = 0.3 gives 0.63 mm. The robot leans by up to twice 5 mm over its
+    # wheelbase of 0.36, which rolls a toe of 20 mm by up to 0.6 mm more.
     assert 0.6e-3 < pybullet.getLinkState(robot, 5, 0, 1)[0][0] - start < 1.3e-3
 
 
