@@ -4,7 +4,18 @@ from typing import Annotated
 
 import typer
 
-from crawler_env.cli import analyze, basin, importing, models, optimize, play, run, sweep, train
+from crawler_env.cli import (
+    analyze,
+    basin,
+    export,
+    importing,
+    models,
+    optimize,
+    play,
+    run,
+    sweep,
+    train,
+)
 from crawler_env.cli.terminal import new_app, run_app
 from crawler_env.version import VERSION
 
@@ -14,6 +25,7 @@ for command in (
     models.models,
     train.train,
     play.play,
+    export.export,
     optimize.optimize,
     analyze.analyze,
     basin.basin,

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 _SCORED_EPISODES = 20
 # Every other option goes to the plan, under its own name.
-_OWN_OPTIONS = ("env_id", "out", "minutes", "resume", "threads", "dtype", "as_json")
+_OWN_OPTIONS = ("env_id", "out", "minutes", "resume", "threads", "dtype", "as_json", "tensorboard")
 
 
 def _setting(text: str, *flags: str, **more: Any) -> Any:
@@ -47,6 +47,9 @@ def train(
         str, typer.Option(metavar="float32|float64", help="Of the physics.")
     ] = "float32",
     as_json: AsJson = False,
+    tensorboard: Annotated[
+        Path | None, typer.Option(help="A folder for TensorBoard's log.")
+    ] = None,
     model: Annotated[str | None, _setting("Another body: a name or a file.")] = None,
     task: Annotated[
         str | None, _setting("forward, turn, goal, velocity, or your own as module:Class.")
@@ -65,6 +68,21 @@ def train(
     end_on_inversion: Annotated[
         bool | None, _setting("End where the body turns inside out. Default: in v1.")
     ] = None,
+    sensors: Annotated[
+        str | None, _setting("What the policy gets, such as lengths,imu,compass,commands.")
+    ] = None,
+    imu_masses: Annotated[str | None, _setting("The IMU's mount, such as 0,1,2.")] = None,
+    sensor_noise: Annotated[
+        list[str] | None,
+        _setting("A standard deviation or LOW:HIGH, or repeat SENSOR=that.", metavar="STD"),
+    ] = None,
+    sensor_bias: Annotated[
+        list[str] | None, _setting("The same, for an error that lasts an episode.", metavar="STD")
+    ] = None,
+    history: Annotated[int | None, _setting("Readings in an observation.", min=1)] = None,
+    action_delay: Annotated[str | None, _setting("In actions: a number, or LOW:HIGH.")] = None,
+    observation_delay: Annotated[str | None, _setting("The same, for the readings.")] = None,
+    jerk_cost: Annotated[float | None, _setting("The price of a change of action.")] = None,
     num_envs: Annotated[int | None, _tuning("Crawlers. Default: 512.")] = None,
     rollout: Annotated[int | None, _tuning("Actions of each crawler between updates.")] = None,
     epochs: Annotated[int | None, _tuning("Passes over each rollout.")] = None,
@@ -78,8 +96,13 @@ def train(
 ) -> None:
     """Train a policy with PPO on the batch engine. Defaults follow the environment."""
     asked = {k: v for k, v in locals().items() if v is not None and k not in _OWN_OPTIONS}
-    if asked.pop("randomize", None):
-        asked["randomize"] = _spreads(randomize or [])
+    for name in ("randomize", "sensor_noise", "sensor_bias", "action_delay", "observation_delay"):
+        if texts := asked.pop(name, None):
+            asked[name] = _spreads(name, [texts] if isinstance(texts, str) else texts)
+    if sensors is not None:
+        asked["sensors"] = sensors.replace(",", " ").split()
+    if imu_masses is not None:
+        asked["imu_masses"] = _spreads("imu_masses", [imu_masses.replace(",", ":")])
     terminal.find_tasks_here(task)
 
     from crawler_env import files
@@ -88,27 +111,28 @@ def train(
     trainer = Trainer(env_id, asked, out, resume, threads, dtype)
     with Outputs() as outputs:
         with outputs.interruptible(), outputs.attempt():
-            _train(trainer, minutes)
+            _train(trainer, minutes, tensorboard)
         _report(trainer, files.expanded(out), as_json, outputs)
 
 
-def _spreads(texts: list[str]) -> float | dict[str, Any]:
+def _spreads(name: str, texts: list[str]) -> Any:
+    def numbers(text: str) -> float | list[float]:
+        ends = list(map(float, text.split(":")))
+        return ends[0] if len(ends) == 1 else ends
+
     try:
         if not any("=" in text for text in texts):
-            return float(texts[-1])
-        ends = {
-            key.strip(): list(map(float, value.split(":")))
-            for key, value in (text.split("=") for text in texts)
-        }
+            return numbers(texts[-1])
+        return {key.strip(): numbers(value) for key, value in (text.split("=") for text in texts)}
     except ValueError:
+        forms = "one spread such as 0.2, or KEY=SPREAD or KEY=LOW:HIGH for each constant"
         raise InputError(
-            f"--randomize {' '.join(texts)!r} cannot be read; give one spread such as 0.2, or "
-            "KEY=SPREAD or KEY=LOW:HIGH for each constant"
+            f"--{name.replace('_', '-')} {' '.join(texts)!r} cannot be read; give "
+            + (forms if name == "randomize" else "numbers, as --help shows")
         ) from None
-    return {key: value[0] if len(value) == 1 else value for key, value in ends.items()}
 
 
-def _train(trainer: "Trainer", minutes: float | None) -> None:
+def _train(trainer: "Trainer", minutes: float | None, tensorboard: Path | None) -> None:
     deadline = time.monotonic() + 60 * (float("inf") if minutes is None else minutes)
     size = trainer.plan.num_envs * trainer.plan.tuning.rollout
     with (
@@ -119,6 +143,7 @@ def _train(trainer: "Trainer", minutes: float | None) -> None:
         trainer.train(
             lambda point: advance(size, f"reward {point.mean_reward:.3f} an action"),
             lambda: signalled() or time.monotonic() > deadline,
+            tensorboard,
         )
 
 

@@ -14,9 +14,10 @@ from crawler_env.checks import Bools, Floats
 from crawler_env.envs import senses
 from crawler_env.envs.actions import fill_link_actions, fill_rest_lengths
 from crawler_env.envs.observer import Observations, Observer
+from crawler_env.envs.sensors import Commands, Sensors
 from crawler_env.envs.settings import Settings
 from crawler_env.envs.starts import Starts
-from crawler_env.envs.tasks import Task, Transition, task_for
+from crawler_env.envs.tasks import Task, Transition, remembers, task_for
 from crawler_env.errors import DivergedError, InputError
 from crawler_env.model.model import wiring
 from crawler_env.physics.stability import StepBounds, choose_dt, steps_in
@@ -26,9 +27,12 @@ from crawler_env.scene.snapshot import Snapshot, snapshot_of
 
 FAILURE_PENALTY = 10.0
 COLLAPSED_SHARE = 0.1
-END_REASONS = np.array([None, "success", "collapsed", "diverged", "inverted"], dtype=object)
-_SUCCESS, _COLLAPSED, _DIVERGED, _INVERTED = 1, 2, 3, 4
+END_REASONS = np.array(
+    [None, "success", "collapsed", "diverged", "inverted", "failed"], dtype=object
+)
+_SUCCESS, _COLLAPSED, _DIVERGED, _INVERTED, _FAILED = 1, 2, 3, 4, 5
 _OWN_TERMS = ("energy", "failure")
+_SAVED = ("_factors", "started", "_commands", "_sensors", "_streams")
 _TEMPOS_BETWEEN_LOOKS = 0.05  # For a task that pays for rotation
 
 
@@ -71,7 +75,13 @@ class Arena:
         # Whoever records or films an episode puts their own stepping here.
         self.hold: Callable[[Floats, int], None] | None = None
         self._observer = Observer(self.engine, self.task, settings)
-        self.observation_size = self._observer.size
+        self._commands, self._sensors = Commands(settings, count, self.action_size), None
+        if settings.has_sensors:
+            given = model, self._observer, self.action_duration, self._commands.last
+            self._sensors = Sensors(settings, *given)
+        self.observation_parts = (self._sensors or self._observer).parts
+        self.observation_size = max(part.stop for part in self.observation_parts.values())
+        self._fresh, self._streams = np.zeros(count, bool), np.zeros(count, np.int64)
         self._factors = np.ones((count, len(self._starts.factor_ranges)))
         self.started = False
 
@@ -102,6 +112,8 @@ class Arena:
         self.engine.core.start(start.positions, start.velocities, chosen)
         self.engine.core.blocks.set_noise_streams(start.noise_streams, chosen)
         self._observer.restart(rows, start)
+        self._fresh[rows], self._streams[rows] = True, start.noise_streams
+        self._commands.restart(self._fresh, self._streams)
         self.started = True
 
     def constants(self) -> dict[str, Floats]:
@@ -113,7 +125,15 @@ class Arena:
         before = self._observer.facts
         self._advance(None, HELD, 0)
         self._observer.undo_divergence(before)
-        return self._observer.finished()
+        fresh, self._fresh = self._fresh, np.zeros(self.count, bool)
+        if fresh.any():
+            self.task.on_reset(self._observer.state, fresh)
+        if self._sensors is None:
+            return self._observer.finished()
+        if fresh.any():
+            full = self._observer.finished()
+            self._sensors.restart(self._observer, full, self._commands.last, self._streams, fresh)
+        return self._sensors.observations()
 
     def snapshot(self, index: int) -> Snapshot:
         goal = self._observer.goals[:, index] * self.model.size
@@ -134,9 +154,9 @@ class Arena:
 
     def act(self, actions: Floats | None) -> Outcome:
         """Hold checked actions for one action's time, and reward them. None follows the gait."""
-        observer, rest = self._observer, None
+        observer, rest, earlier = self._observer, None, self._commands.last
         if actions is not None:
-            rest = self._rest_lengths(actions)
+            rest = self._rest_lengths(self._commands.arriving(actions))
             rest = rest if self.count > 1 else rest[0]
         before = observer.facts
         for index, steps in enumerate(self._stretches):
@@ -147,7 +167,7 @@ class Arena:
         observer.undo_divergence(before)
         if actions is None:
             actions = np.zeros((self.count, self.action_size))
-        return self._rewarded(actions, before, observer.facts)
+        return self._rewarded(actions, earlier, before, observer.facts)
 
     def _rest_lengths(self, actions: Floats) -> Floats:
         of_links, rest = actions, np.empty((self.count, self.model.link_count))
@@ -167,9 +187,12 @@ class Arena:
         except DivergedError:  # The outcome reports it.
             core.advance(None, HELD, 0, reader)
 
-    def _rewarded(self, actions: Floats, before: Floats, after: Floats) -> Outcome:
+    def _rewarded(self, actions: Floats, earlier: Floats, before: Floats, after: Floats) -> Outcome:
         observer, task, duration = self._observer, self.task, self.action_duration
         observations, diverged = observer.finished(), observer.diverged
+        if self._sensors:
+            self._sensors.follow(observer, observations, actions, self._streams)
+            observations = self._sensors.observations()
         centre, facing = (slice(row, row + 2) for row in (senses.CENTRE, senses.FACING))
         step = Transition(
             duration,
@@ -187,10 +210,13 @@ class Arena:
         collapsed = after[senses.SHORTEST] < COLLAPSED_SHARE
         inverted = after[senses.LEAST_VOLUME] < 0
         failed = diverged | collapsed | inverted
+        if type(task).has_failed is not Task.has_failed:
+            own = np.multiply(task.has_failed(step), 1.0)
+            failed |= checks.shaped("the task's has_failed", own, (self.count,)) != 0
         endings = np.array(task.succeeded(step), dtype=np.int8) * np.int8(_SUCCESS)
         terms = {}
         for name, term in task.rewards(step).items():
-            if name in _OWN_TERMS:
+            if name in _OWN_TERMS or (name == "jerk" and self.settings.jerk_cost):
                 raise InputError(
                     f"the task's reward {name!r} clashes with a built-in term; name it "
                     f"{f'own_{name}'!r}, for example"
@@ -200,9 +226,13 @@ class Arena:
                 term = np.where(failed, 0.0, term)
             terms[name] = checks.shaped(f"the task's reward {name!r}", term, (self.count,))
         if failed.any():
+            endings[failed] = _FAILED
             endings[inverted], endings[collapsed] = _INVERTED, _COLLAPSED
             endings[diverged] = _DIVERGED
         terms["energy"] = after[senses.POSITIVE_WORK] * (-self.settings.energy_cost / duration)
+        if self.settings.jerk_cost:
+            jerk = ((actions - earlier) ** 2).mean(axis=1)
+            terms["jerk"] = jerk * (-self.settings.jerk_cost / self._time_unit)
         terms["failure"] = np.where(failed, -FAILURE_PENALTY / self._time_unit, 0.0)
         info: dict[str, NDArray[Any]] = {f"reward_{name}": term for name, term in terms.items()}
         rewards = sum(info.values(), np.zeros(self.count))
@@ -217,11 +247,14 @@ class Arena:
         return {
             "engine": self.engine.get_state(),
             "observer": self._observer.get_state(),
-            "own": copy.deepcopy((self._factors, self.started)),
+            "own": copy.deepcopy({name: vars(self)[name] for name in _SAVED}),
+            "task": copy.deepcopy(vars(self.task)) if remembers(self.task) else {},
         }
 
     def set_state(self, state: Mapping[str, Any]) -> Observations:
         self.engine.set_state(state["engine"])
         self._observer.set_state(state["observer"])
-        self._factors, self.started = copy.deepcopy(state["own"])
+        vars(self).update(copy.deepcopy(state["own"]))
+        if remembers(self.task):
+            vars(self.task).update(copy.deepcopy(state["task"]))
         return self.observe()

@@ -25,7 +25,17 @@ from crawler_env.physics.instant import LINK, MASS
 Observations = NDArray[np.float32]
 _RUNAWAY_SPEED = 100.0  # Body sizes a tempo
 _SWIVEL_RATE = 3.0  # Radians a tempo
-_SAVED = ("facts", "_facts", "_memory")
+_SAVED = ("facts", "_facts", "_memory", "time")
+
+
+def slices_of(sizes: dict[str, int]) -> dict[str, slice]:
+    """Of those parts of a row that are not empty."""
+    ends = np.cumsum(list(sizes.values())).tolist()
+    return {
+        name: slice(end - size, end)
+        for (name, size), end in zip(sizes.items(), ends, strict=True)
+        if size
+    }
 
 
 class Observer:
@@ -70,18 +80,21 @@ class Observer:
             LINK: body_links(model),
             "object": slice(1, None),
         }
-        self._rows = np.concatenate(
-            [
-                self._memory.rows(name)[shown.get(own.memory.fields[name].domain, ...)].ravel()
-                for name in own.observed
-            ]
-        )
+        rows = {
+            name: self._memory.rows(name)[shown.get(own.memory.fields[name].domain, ...)].ravel()
+            for name in own.observed
+        }
+        self._rows, self.time = np.concatenate(list(rows.values())), np.zeros(blocks.count)
         self.facts = np.zeros((senses.FACTS, blocks.count))
         self.facts[[senses.FACING, senses.FRAME]] = 1.0
         self._sensed, self._looks = np.zeros((blocks.count, len(self._rows)), np.float32), 0
         self.size = 0
         with np.errstate(all="ignore"):  # The task meets a state that no episode has yet.
+            task.on_reset(self.state, np.ones(blocks.count, bool))
             self.size = self.finished().shape[1]
+        sizes = {name: len(each) for name, each in rows.items()}
+        self.parts = slices_of(sizes | {"task": self.size - len(self._rows)})
+        self.goal_is_point = self._choices.goal_is_point
 
     @property
     def goals(self) -> Floats:
@@ -91,7 +104,8 @@ class Observer:
         self.facts = (
             self.facts.copy()
         )  # So that transitions which a task has kept stay as they were
-        self.goals[:, rows] = start.goals.T
+        self.time = self.time.copy()
+        self.goals[:, rows], self.time[rows] = start.goals.T, 0.0
         centres = start.positions[:, self._body, :2].mean(axis=1) / self._size
         x, y = (start.goals - self._choices.goal_is_point * centres).T
         bearings = np.where((x != 0) | (y != 0), np.arctan2(y, x), start.headings)
@@ -110,6 +124,7 @@ class Observer:
         if "swivel" in self._settings:  # The tangent of half of how far the frame may turn
             angle = min(_SWIVEL_RATE * elapsed / self._tempo, 3.0)
             self._settings["swivel"][:] = math.tan(angle / 2)
+        self.time = self.time + elapsed
         self._sensed, self._looks = np.empty_like(self._sensed), self._looks + 1
         self.facts, facts = np.empty_like(self.facts), self._facts["facts"].swapaxes(1, 2)
         tables = self._settings.array, facts, self._memory.array
@@ -134,7 +149,11 @@ class Observer:
             return np.where(np.isfinite(values), values, 0.0)
 
         centre, frame = (self.facts[row : row + 2].T for row in (senses.CENTRE, senses.FRAME))
-        return State(centre, frame, self.goals.T, read)
+        return State(centre, frame, self.goals.T, read, self.time)
+
+    @property
+    def contact_forces(self) -> Floats:
+        return self._engine.contact_forces.reshape(len(self.diverged), -1, 3)
 
     def finished(self) -> Observations:
         """The last look's observations, with what the task adds."""

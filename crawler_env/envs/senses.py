@@ -132,10 +132,10 @@ def senses_for(recipe: Recipe, choices: Choices) -> Senses:
     length, rest = measure.LENGTH.read(), measure.REST.read()
     per_nominal = 1.0 / now.constant("links.rest_length")
     seen = {
-        ("places", MASS): in_frame(places.x, places.y, height),
+        ("positions", MASS): in_frame(places.x, places.y, height),
         ("velocities", MASS): in_frame(*velocity / _setting("speed")),
         ("forces", MASS): in_frame(*measure.CONTACT_FORCE.read() / _setting("weight")),
-        ("strains", LINK): (length * per_nominal - 1.0,),
+        ("lengths", LINK): (length * per_nominal - 1.0,),
         ("actions", LINK): ((rest * per_nominal - 1.0) * (1.0 / _setting("max_strain")),),
         ("goal", BODY): in_frame(goal_x, goal_y),
     }

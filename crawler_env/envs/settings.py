@@ -1,9 +1,11 @@
 """The keyword arguments that every environment takes."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any, Self
+
+import numpy as np
 
 from crawler_env import checks
 from crawler_env.envs.tasks import Task
@@ -24,7 +26,16 @@ USUALLY_RANDOMIZED = (
     ),
     ("masses.mass", "links.stiffness", "links.damping", "ground.friction"),
 )
+_KNOWN_EXACTLY = ("actions", "commands", "clock", "task")
+_LONGEST_MEMORY = 100  # Actions
 _TRAINING_SINKAGE = 1.25e-4  # Of the body's size. It allows 50 steps for an action.
+
+
+def _range(key: str, given: object) -> tuple[float, float]:
+    low, high = np.ones(2) * checks.shaped(key, given, (), (2,), sign="non-negative")
+    if low > high:
+        raise InputError(f"{key} is {given}; give one number, or (low, high) with low <= high")
+    return float(low), float(high)
 
 
 def on_training_ground(model: Model) -> Model:
@@ -50,6 +61,14 @@ class Settings:
     ground: str = "own"
     end_on_inversion: bool = False
     version: int = 0
+    sensors: Sequence[str] | None = None
+    imu_masses: Sequence[int] | None = None
+    sensor_noise: Spread | Mapping[str, Spread] = 0.0
+    sensor_bias: Spread | Mapping[str, Spread] = 0.0
+    history: int = 1
+    action_delay: int | tuple[int, int] = 0
+    observation_delay: int | tuple[int, int] = 0
+    jerk_cost: float = 0.0
 
     def __post_init__(self) -> None:
         if checks.number("max_strain", self.max_strain, "positive") > 1:
@@ -60,6 +79,13 @@ class Settings:
         checks.number("reset_noise", self.reset_noise, "non-negative")
         checks.choice("ground", self.ground, ("own", "firm"))
         checks.whole("version", self.version, 0, 1)
+        checks.number("jerk_cost", self.jerk_cost, "non-negative")
+        checks.whole("history", self.history, 1, _LONGEST_MEMORY)
+        names = self.sensors
+        if names is not None and (
+            not isinstance(names, list | tuple) or not 0 < len(names) == len(set(map(str, names)))
+        ):
+            raise InputError(f"sensors is {names!r}; list each once, as in ['lengths', 'imu']")
         if not isinstance(self.end_on_inversion, bool):
             raise InputError(f"end_on_inversion is {self.end_on_inversion!r}; use True or False")
 
@@ -81,6 +107,27 @@ class Settings:
     def time_unit(self, model: Model) -> float:
         """The scale of default times, observed velocities and fixed rewards."""
         return model.tempo if self.version else 1.0
+
+    @property
+    def has_sensors(self) -> bool:
+        """Whether observations differ from the true and present ones."""
+        flaws: tuple[Any, ...] = self.sensor_noise, self.sensor_bias, self.observation_delay
+        return self.sensors is not None or self.history > 1 or any(x != 0 for x in flaws)
+
+    def delays(self, key: str) -> tuple[int, int]:
+        """The least and the most, in actions."""
+        low, high = (int(x) if x % 1 == 0 else x for x in _range(key, getattr(self, key)))
+        return checks.whole(key, low), checks.whole(key, high, 0, _LONGEST_MEMORY)
+
+    def levels(self, key: str, sensors: list[str]) -> list[tuple[float, float]]:
+        """For each sensor, the least and the greatest standard deviation."""
+        given = getattr(self, key)
+        if not isinstance(given, Mapping):
+            level = _range(key, given)
+            return [(0.0, 0.0) if name in _KNOWN_EXACTLY else level for name in sensors]
+        for name in given:
+            checks.choice(f"in {key}, the sensor", name, sensors)
+        return [_range(f"{key}[{name!r}]", given.get(name, 0)) for name in sensors]
 
     def factor_ranges(self, model: Model) -> dict[str, tuple[float, float]]:
         """For each randomised constant, the least and the greatest factor on the model's value."""

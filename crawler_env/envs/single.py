@@ -58,6 +58,7 @@ class CrawlerEnv(gymnasium.Env[Observations, NDArray[np.float32]]):
         self._renderer = Renderer(render_mode, width, height)
         self.arena = Arena(Settings.from_keywords(settings), engine, 1, dtype=dtype)
         self.model, self.engine = self.arena.model, self.arena.engine
+        self.task, self.observation_parts = self.arena.task, self.arena.observation_parts
         self.render_mode = render_mode
         self.metadata = self._renderer.metadata(self.arena.action_duration)
         self.observation_space, self.action_space = spaces_of(self.arena)

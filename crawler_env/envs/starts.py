@@ -69,7 +69,7 @@ class Starts:
         model, count, masses = self._model, len(generators), self._model.mass_count
         shapes = {"pose": (3,), "goal": (2,), "velocities": (masses, 3)}
         given = {}
-        for name, value in options.items():
+        for name, value in (self._task.reset_options(generators, model) | dict(options)).items():
             shape = shapes[checks.choice("the reset option", name, shapes)]
             given[name] = checks.shaped(name, value, shape, (count, *shape))
         factors_end = _FIXED_DRAWS + len(self.factor_ranges)

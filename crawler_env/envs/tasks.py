@@ -1,10 +1,12 @@
 """What a crawler is rewarded for. Every array has a leading axis over crawlers."""
 
+import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from importlib import import_module
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,12 +25,14 @@ class State:
     centre: (count, 2), the masses' mean horizontal position.
     frame: (count, 2), the forward axis of the observations, of length 1.
     goal: (count, 2).
+    time: (count,), since each one's episode began.
     """
 
     centre: Floats
     frame: Floats
     goal: Floats
     _read: Callable[[str], Floats] = field(repr=False)
+    time: Floats = field(default_factory=lambda: np.zeros(1))
 
     @cached_property
     def positions(self) -> Floats:
@@ -73,6 +77,11 @@ class Transition:
     def velocities(self) -> Floats:
         return self._state().velocities
 
+    @property
+    def time(self) -> Floats:
+        """(count,), from the start of each episode to the end of the action."""
+        return self._state().time
+
     def _state(self) -> State:
         if self._after is None:
             raise InputError("this transition has no motion; take one from an environment's step")
@@ -99,6 +108,18 @@ class Task(ABC):
         """Check or normalise goals (count, 2), whether drawn or given to `reset`."""
         return goals
 
+    def reset_options(
+        self, generators: Sequence[np.random.Generator], model: Model
+    ) -> dict[str, Any]:
+        """Choose how episodes begin, as `reset`'s options do, with a row for each generator."""
+        return {}
+
+    def on_reset(self, state: State, fresh: Bools) -> None:  # noqa: B027
+        """Hear that the `fresh` crawlers begin an episode. In the first call, all do.
+
+        A task with this method may keep arrays of its own. Each environment then has a copy of it.
+        """
+
     def observations(self, state: State) -> Floats:
         """Entries (count, entries) to add at the end of each observation."""
         return np.empty((len(state.goal), 0))
@@ -110,6 +131,14 @@ class Task(ABC):
     def succeeded(self, step: Transition) -> Bools:
         """Which episodes end here in success."""
         return np.zeros(len(step.goal), dtype=bool)
+
+    def has_failed(self, step: Transition) -> Bools:
+        """Which episodes end here in failure."""
+        return np.zeros(len(step.goal), dtype=bool)
+
+
+def remembers(task: Task) -> bool:
+    return type(task).on_reset is not Task.on_reset
 
 
 def _dot(a: Floats, b: Floats) -> Floats:
@@ -207,7 +236,7 @@ def task_for(task: str | Task, model: Model) -> Task:
         task = _imported(task)
     chosen = task if isinstance(task, Task) else TASKS[checks.choice("task", task, TASKS)]()
     chosen.check(model)
-    return chosen
+    return copy.deepcopy(chosen) if remembers(chosen) else chosen
 
 
 def name_of(task: str | Task) -> str:

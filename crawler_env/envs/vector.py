@@ -57,6 +57,7 @@ class CrawlerVectorEnv(VectorEnv[Observations, NDArray[np.float32], NDArray[Any]
         self.num_envs = checks.whole("num_envs", num_envs, 1)
         endless = max_episode_steps in (None, -1)
         self._limit = np.inf if endless else checks.whole("max_episode_steps", max_episode_steps, 1)
+        self.max_episode_steps = max_episode_steps
         self.autoreset_mode, self.render_mode = autoreset_mode, render_mode
         self.render_indices = render_indices
         self._rendered()
@@ -64,6 +65,7 @@ class CrawlerVectorEnv(VectorEnv[Observations, NDArray[np.float32], NDArray[Any]
         self._renderer = Renderer(render_mode, width, height)
         self.arena = Arena(Settings.from_keywords(settings), engine, self.num_envs, threads, dtype)
         self.model, self.engine = self.arena.model, self.arena.engine
+        self.task, self.observation_parts = self.arena.task, self.arena.observation_parts
         self.metadata = self._renderer.metadata(self.arena.action_duration)
         self.metadata["autoreset_mode"] = autoreset_mode
         self.single_observation_space, self.single_action_space = spaces_of(self.arena)

@@ -11,7 +11,7 @@ from crawler_env.errors import InputError
 from crawler_env.learn.network import Array
 from crawler_env.learn.plan import TrainingPlan
 
-FILE_NAME, KIND, FORMAT = "checkpoint.npz", "checkpoint", 2
+FILE_NAME, KIND, FORMAT = "checkpoint.npz", "checkpoint", 3
 
 
 @dataclass

@@ -58,7 +58,7 @@ class TrainingPlan:
         if "task" in given:
             given["task"] = name_of(given["task"])
         for name, value in given.items():
-            if value != stored.get(name):
+            if _as_stored(value) != _as_stored(stored.get(name)):
                 raise InputError(
                     f"{name} is {value}, but the checkpoint has {stored.get(name)}; leave it out "
                     "to resume, or train into another `out`"
@@ -87,9 +87,23 @@ def _flags(asked: Mapping[str, Any]) -> Iterator[str]:
         flag = name.replace("_", "-")
         if isinstance(value, bool):
             yield f"--{flag}" if value else f"--no-{flag}"
-        elif name == "randomize" and isinstance(value, Mapping):
+        elif isinstance(value, Mapping) and name != "model":
             for key, spread in value.items():
-                ends = spread if isinstance(spread, list | tuple) else [spread]
-                yield from ("--randomize", f"{key}={':'.join(map(str, ends))}")
+                yield from (f"--{flag}", f"{key}={_joined(spread, ':')}")
         else:
-            yield from (f"--{flag}", name_of(value) if name == "task" else str(value))
+            separator = "," if name in ("sensors", "imu_masses") else ":"
+            yield from (
+                f"--{flag}",
+                name_of(value) if name == "task" else _joined(value, separator),
+            )
+
+
+def _joined(value: object, separator: str) -> str:
+    return separator.join(map(str, value)) if isinstance(value, list | tuple) else str(value)
+
+
+def _as_stored(value: Any) -> Any:
+    """A file has lists for tuples."""
+    if isinstance(value, Mapping):
+        return {key: _as_stored(each) for key, each in value.items()}
+    return list(value) if isinstance(value, tuple) else value

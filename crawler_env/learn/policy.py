@@ -19,7 +19,7 @@ from crawler_env.model.reading import bundled_file, load_model, parse_model
 from crawler_env.model.writing import model_text
 from crawler_env.registration import ENVIRONMENTS, environment_id
 
-FORMAT = 2  # Its settings may have more keys than in format 1, and name a task of the user's.
+FORMAT = 3  # Each format's settings have more keys. From 2 on, they may name a task of the user's.
 KIND = "policy"
 FILE_NAME = "policy.npz"
 CLIP = 10.0

@@ -5,7 +5,10 @@ from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from typing import Any
 
+import gymnasium
 import numpy as np
+from gymnasium import Env
+from gymnasium.vector import AutoresetMode, VectorEnv
 from threadpoolctl import threadpool_limits
 
 from crawler_env import files
@@ -13,7 +16,9 @@ from crawler_env.envs.vector import CrawlerVectorEnv
 from crawler_env.errors import DivergedError, InputError
 from crawler_env.learn import checkpoints, ppo
 from crawler_env.learn.checkpoints import Checkpoint, CurvePoint
+from crawler_env.learn.logs import logged
 from crawler_env.learn.network import Array
+from crawler_env.learn.own_env import asked_by, wrappers_of
 from crawler_env.learn.plan import TrainingPlan
 from crawler_env.learn.policy import CLIP, FILE_NAME, Policy
 
@@ -21,23 +26,26 @@ _SECONDS_BETWEEN_CHECKPOINTS = 10.0
 
 
 def train(
-    env_id: str,
+    env_id: str | VectorEnv[Any, Any, Any],
     *,
     out: files.PathLike | None = None,
     resume: bool = False,
     threads: int | None = None,
     dtype: str = "float32",
     on_rollout: Callable[[CurvePoint], None] = lambda _point: None,
+    tensorboard: files.PathLike | None = None,
     **options: Any,
 ) -> Policy:
     """Train a policy with PPO. The result depends on the seed, and not on `threads`.
 
+    env_id: an id, or an environment from `make_vec` with any vector wrappers around it.
     options: `steps`, `num_envs`, `seed`, and the settings of PPO and of the environment.
     out: a folder for the policy, the curve and a checkpoint, from which `resume` goes on.
     on_rollout: gets the `steps`, the `seconds` and the `mean_reward` after each update.
+    tensorboard: a folder for TensorBoard's log of the curve. It needs the `tensorboard` extra.
     """
     trainer = Trainer(env_id, options, out, resume, threads, dtype)
-    trainer.train(on_rollout)
+    trainer.train(on_rollout, tensorboard=tensorboard)
     return trainer.policy()
 
 
@@ -46,13 +54,18 @@ class Trainer:
 
     def __init__(
         self,
-        env_id: str | None,
+        env_id: str | VectorEnv[Any, Any, Any] | None,
         options: Mapping[str, Any],
         out: files.PathLike | None = None,
         resume: bool = False,
         threads: int | None = None,
         dtype: str = "float32",
     ) -> None:
+        given = env_id if isinstance(env_id, VectorEnv | Env) else None
+        self._wrappers = wrappers_of(given)
+        if given is not None:
+            env_id, options = asked_by(given, options)
+        assert not isinstance(env_id, VectorEnv)
         self._folder = None if out is None else files.expanded(out)
         saved = self._found_in_folder(resume)
         self.curve = saved.curve if saved else []
@@ -61,11 +74,15 @@ class Trainer:
             if saved
             else TrainingPlan.checked(env_id or "Crawler3D-v0", options)
         )
-        self._env = env = CrawlerVectorEnv(
+        self._env = env = given or CrawlerVectorEnv(
             plan.num_envs, autoreset_mode="same_step", threads=threads, dtype=dtype, **plan.settings
         )
-        sizes = env.arena.observation_size, env.arena.action_size
-        self._learner = ppo.Learner(*sizes, plan.tuning, plan.seed, env.engine.threads)  # type: ignore[attr-defined]
+        own: Any = env.unwrapped
+        sizes = gymnasium.spaces.flatdim(env.single_observation_space), own.arena.action_size
+        self._learner = ppo.Learner(*sizes, plan.tuning, plan.seed, own.engine.threads)
+        # Those whose next step only begins a new episode
+        self._waiting = np.zeros(plan.num_envs, bool)
+        self._resets_at_once = own.autoreset_mode is AutoresetMode.SAME_STEP
         if saved:
             self._restore(saved.arrays)
         self._resuming = resume
@@ -74,7 +91,7 @@ class Trainer:
         # A resumed run starts its episodes afresh, from seeds that it has not used yet.
         self._random = np.random.default_rng([plan.seed, 0, self.steps])
         self._observations = env.reset(seed=int(self._random.integers(2**62)))[0]
-        env.stagger()  # So that every rollout holds early and late states alike.
+        own.stagger()  # So that every rollout holds early and late states alike.
         self._discounted = np.zeros(plan.num_envs)
 
     def _found_in_folder(self, resume: bool) -> Checkpoint | None:
@@ -101,14 +118,18 @@ class Trainer:
         self,
         on_rollout: Callable[[CurvePoint], None],
         should_stop: Callable[[], bool] = lambda: False,
+        tensorboard: files.PathLike | None = None,
     ) -> None:
         """Train up to the plan's steps. However it ends, the last good state is saved."""
-        with files.claimed(self._folder) if self._folder else nullcontext():
+        with (
+            logged(tensorboard, on_rollout) as report,
+            files.claimed(self._folder) if self._folder else nullcontext(),
+        ):
             found = self._found_in_folder(self._resuming)  # Another run may have come in between.
             if found and len(found.curve) != len(self.curve):
                 raise InputError(f"another command has trained in {self._folder}; resume again")
             self._resuming = self._folder is not None
-            self._train(on_rollout, should_stop)
+            self._train(report, should_stop)
 
     def _train(
         self, on_rollout: Callable[[CurvePoint], None], should_stop: Callable[[], bool]
@@ -152,6 +173,7 @@ class Trainer:
         noise = self._random.standard_normal((*shape, len(actor.spare)), np.float32)
         actions, seen, inputs = noise * np.exp(actor.spare), [], []
         rewards, discounted, ended = np.empty(shape), np.empty(shape), np.empty(shape, bool)
+        idle = np.zeros(shape, bool)
         unfinished = np.zeros(shape, np.float32)  # The value of episodes that ran out of time
         for step in range(tuning.rollout):
             seen.append(self._observations)
@@ -159,11 +181,13 @@ class Trainer:
             actions[step] += actor.forward(inputs[-1])[-1]
             result = self._env.step(actions[step])
             self._observations, rewards[step], failed, timed_out, info = result
-            ended[step] = failed | timed_out
+            idle[step], ended[step] = self._waiting, failed | timed_out | self._waiting
+            self._waiting = (failed | timed_out) & (not self._resets_at_once)
             discounted[step] = tuning.gamma * self._discounted + rewards[step]
             self._discounted = discounted[step] * ~ended[step]
             if (cut := timed_out & ~failed).any():
-                last = learner.normalised(np.stack(info["final_obs"][cut]))
+                final: Any = info["final_obs"] if self._resets_at_once else self._observations
+                last = learner.normalised(np.stack(final[cut]))
                 unfinished[step, cut] = learner.critic.forward(last)[-1][:, 0]
         everything = np.stack([*inputs, learner.normalised(self._observations)])
         learner.returns.add(discounted.ravel())
@@ -171,6 +195,7 @@ class Trainer:
         scaled = (rewards / return_std).clip(-CLIP, CLIP).astype(np.float32)
         values = learner.values(everything)
         advantages = ppo.advantages_of(scaled + tuning.gamma * unfinished, values, ended, tuning)
+        advantages[idle] = 0.0
         batch = ppo.Batch(
             everything[:-1].reshape(rewards.size, -1),
             actions.reshape(rewards.size, -1),
@@ -183,7 +208,8 @@ class Trainer:
     def policy(self) -> Policy:
         learner, plan = self._learner, self.plan
         layers = [(weights.copy(), bias.copy()) for weights, bias in learner.actor.layers]
-        about = {"command": plan.command, "steps": self.steps, "seed": plan.seed}
+        about: dict[str, Any] = {"command": plan.command, "steps": self.steps, "seed": plan.seed}
+        about |= {"wrappers": self._wrappers} if self._wrappers else {}
         mean = learner.observations.mean.copy()
         return Policy(plan.env_id, plan.settings, mean, learner.scale, layers, about)
 
