@@ -75,7 +75,7 @@ __all__ = sorted(name for names in _HOMES.values() for name in names)
 
 
 def __getattr__(name: str) -> object:
-    if name in ("analysis", "bodies", "envs", "gradients", "learn", "studies", "view"):
+    if name in ("analysis", "bodies", "envs", "fitting", "gradients", "learn", "studies", "view"):
         return import_module(f"{__name__}.{name}")
     for home, names in _HOMES.items():
         if name in names:

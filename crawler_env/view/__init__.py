@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from crawler_env.view.analysis_plots import plot_branch, plot_multipliers
+    from crawler_env.view.fits import plot_fit
     from crawler_env.view.plots import (
         plot_energy,
         plot_footfalls,
@@ -19,6 +20,7 @@ __all__ = [
     "plot_basin",
     "plot_branch",
     "plot_energy",
+    "plot_fit",
     "plot_footfalls",
     "plot_multipliers",
     "plot_paths",
@@ -30,6 +32,7 @@ __all__ = [
 _HOMES = {
     "plot_basin": "study_plots",
     "plot_sweep": "study_plots",
+    "plot_fit": "fits",
     "save_video": "video",
     "plot_branch": "analysis_plots",
     "plot_multipliers": "analysis_plots",
