@@ -10,6 +10,7 @@ import typer
 from support import ROOT
 
 import crawler_env as ce
+from crawler_env import bodies
 from crawler_env.cli.main import app as crawler
 from crawler_env.model.sections import CONSTANTS
 from crawler_validation.cli import app as validate
@@ -48,7 +49,10 @@ def test_the_commands_parse(page):
 def test_the_model_files_load(page, tmp_path):
     for text in blocks(page, "toml"):
         (tmp_path / "model.toml").write_text(text)
-        assert ce.load_model(tmp_path / "model.toml").link_count
+        if page.stem == "worlds":  # A world has no body of its own.
+            assert bodies.in_world("triangle", tmp_path / "model.toml").objects
+        else:
+            assert ce.load_model(tmp_path / "model.toml").link_count
 
 
 def test_every_link_has_its_target():

@@ -185,10 +185,22 @@ class Equations:
             drag = np.zeros_like(positions)
             np.add.at(drag, model.pairs, fluid_drag(model.fluid, spans, velocities[model.pairs]))
             found["fluid_loss"] = drag, model.fluid.current
+        if model.max_force is not None:
+            found["motor_loss"] = self._withheld(positions, velocities, rest), np.zeros(3)
         if model.forces:
             own = self._own_forces(positions, velocities, rest, elapsed)
             found["forces_work"] = own, np.zeros(3)
         return found
+
+    def _withheld(self, positions: Floats, velocities: Floats, rest: Floats) -> Floats:
+        """It cancels each link's tension beyond its bound."""
+        model, lengths = self.model, self.lengths(positions)
+        axes = self.incidence @ positions / lengths[:, None]
+        rates = (axes * (self.incidence @ velocities)).sum(axis=1)
+        parts = model.stiffness * (lengths - rest), model.damping * rates
+        pull = np.add(*self._with_cables(lengths - rest, *parts))
+        excess = np.sign(pull) * np.maximum(np.abs(pull) - np.asarray(model.max_force), 0)
+        return np.asarray(self.incidence.T @ (axes * excess[:, None]))
 
     def _own_forces(
         self, positions: Floats, velocities: Floats, rest: Floats, elapsed: float

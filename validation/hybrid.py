@@ -15,7 +15,8 @@ from crawler_env.errors import ConvergenceError, InputError
 from crawler_env.model.model import Model, require_plane
 from crawler_env.runs.crawl import period_of
 
-from .reference import BOOKS, Drive, Reference
+from .motors import Drive
+from .reference import BOOKS, Reference
 
 KINDS = ("no-slip", "rigid-viscous")
 MOST_EVENTS = 100  # For each mass, within one period

@@ -1,6 +1,6 @@
 """The reference integration: `equations` under SciPy's `solve_ivp`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,8 +15,8 @@ from crawler_env.model.pose import PhaseShift, heading_mass
 from crawler_env.runs.trajectory import LEDGER_NAMES, Trajectory, ledger_of
 
 from .equations import Equations
+from .motors import Drive, followed
 
-Drive = Callable[[float], tuple[Floats, Floats]]
 BOOKS = 5  # Three losses and two kinds of work, in the ledger's order. They end a state.
 _STIFF_RATE = 2e3
 
@@ -137,6 +137,8 @@ class Reference:
         self._samples.append((time, state, rest, forces))
 
     def _integrate(self, drive: Drive, times: Sequence[float] | Floats) -> None:
+        if self.model.has_slow_motors:
+            drive = followed(self.model, drive, self._rest, self.time, times[-1])
         energy, state = self._equations.spring_energy, self._state.copy()
         state[-1] += energy(self.positions, drive(self.time)[0]) - energy(
             self.positions, self._rest

@@ -80,7 +80,12 @@ def analysable(source: ModelLike) -> Model:
             f"the model {model.name!r} has terrain or noise, which break the symmetry that the "
             "analysis rests on; remove its [terrain] and [noise] tables"
         )
-    solid = {"[solid]": model.solid, "obstacles": model.obstacles, "objects": model.objects}
+    solid: dict[str, object] = {
+        "[solid]": model.solid,
+        "obstacles": model.obstacles,
+        "objects": model.objects,
+    }
+    solid["links.max_speed or links.lag"] = model.has_slow_motors
     for name in (
         name for name, has in (solid | {"fixed masses": model.fixed.any()}).items() if has
     ):

@@ -28,6 +28,7 @@ _log = logging.getLogger("crawler_env")
 _SURROUNDINGS = ("gravity", "ground", "terrain", "noise", "fluid", "solid")
 _OF_MASSES, _OF_LINKS = ("mass", "fixed"), ("stiffness", "damping", "rest_length", "cable")
 _MOST_LIFTS, _HALVINGS = 200, 10
+_UNBOUNDED = 1e30
 
 
 def in_world(
@@ -107,6 +108,9 @@ def _joined(model: Model, scenery: Model, objects: dict[str, Ints]) -> Model:
     }
     changes["pairs"] = np.vstack([model.pairs, renumbered(scenery.pairs[links])])
     changes["actuated"] = padded(model.actuated, "link", 0) > 0
+    for name, none in (("max_force", _UNBOUNDED), ("max_speed", _UNBOUNDED), ("lag", 0.0)):
+        if (values := getattr(model, name)) is not None:
+            changes[name] = padded(values, "link", none)
     changes["objects"] = model.objects | {name: renumbered(x) for name, x in objects.items()}
     # An object follows no gait, grips alike in all directions, and has 0 in a force's lists.
     more: dict[str, dict[str, Any]] = {}

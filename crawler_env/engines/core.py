@@ -60,7 +60,8 @@ class Core(ABC):
 
     def assume_rest_lengths(self, rest_lengths: Floats) -> None:
         """Take it that the rest lengths have smoothly reached these values by now."""
-        self.blocks.motion["rest"][:] = rest_lengths
+        if not self.blocks.recipe.slow_motors:
+            self.blocks.motion["rest"][:] = rest_lengths
 
     def close(self) -> None:  # noqa: B027 - Arrays need no closing.
         """Free what the engine holds. Closing twice is harmless."""

@@ -16,6 +16,7 @@ from crawler_env.engines.table import Table
 from crawler_env.errors import InputError
 from crawler_env.model.model import Model
 from crawler_env.model.overlaps import require_clear
+from crawler_env.physics.springs import tensions_of
 from crawler_env.physics.step import GAIT, HELD, SAMPLED
 
 CONTACTS = ("smooth", "native")
@@ -79,6 +80,18 @@ class Readable(ABC):
     def lengths(self) -> Floats:
         """(links,)."""
         return self._reading("length")
+
+    @property
+    def tensions(self) -> Floats:
+        """(links,): the pull of each, with its damper's and within its bound."""
+        blocks, readings = self._blocks(), self._measured()
+        state = (readings.get(name) for name in ("position", "velocity", "rest"))
+        positions, velocities, rests = state
+        found = tensions_of(
+            self.model, blocks.constants, positions, velocities, rests, blocks.motion.get("time")
+        )
+        values: Floats = self._shaped(found)
+        return values
 
     @property
     def rest_lengths(self) -> Floats:

@@ -155,6 +155,10 @@ class Observer:
     def contact_forces(self) -> Floats:
         return self._engine.contact_forces.reshape(len(self.diverged), -1, 3)
 
+    @property
+    def tensions(self) -> Floats:
+        return self._engine.tensions.reshape(len(self.diverged), -1)
+
     def finished(self) -> Observations:
         """The last look's observations, with what the task adds."""
         if type(self._task).observations is Task.observations:

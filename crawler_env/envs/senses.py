@@ -154,7 +154,9 @@ def senses_for(recipe: Recipe, choices: Choices) -> Senses:
             writes[place] = np.where(runaways > 0.0, place, np.clip(value, -BOUND, BOUND))
 
     # A held action works only as it begins: it changes the spring's energy at a fixed length.
+    # A slow motor works all along, so its length is taken from half way.
     old_length, old_rest = _LINK.read()
+    old_length = 0.5 * (old_length + length) if recipe.slow_motors else old_length
     work = spring_energy(recipe, old_length, rest) - spring_energy(recipe, old_length, old_rest)
     works = total(work, LINK), total(np.maximum(work, 0.0), LINK)
     shortest = least(length * per_nominal + (1.0 - _in_body(choices, LINK)), LINK)

@@ -11,7 +11,7 @@ from crawler_env.envs.observer import Observations, Observer, slices_of
 from crawler_env.envs.senses import BOUND
 from crawler_env.envs.settings import Settings
 from crawler_env.errors import InputError
-from crawler_env.model.model import Model, body_masses
+from crawler_env.model.model import Model, body_links, body_masses
 
 MEANINGS = {
     "positions": "each mass's forward, left and upward place, in body sizes",
@@ -25,6 +25,7 @@ MEANINGS = {
     "imu": "the specific force in body sizes a tempo squared, the spin in radians a tempo, and the "
     "direction of up, each forward, left and up on the mount",
     "compass": "the goal, forward, left and up on the mount",
+    "tensions": "each link's tension, in body weights",
     "contacts": "1 for each mass that bears a contact force, and else 0",
     "rays": "five ranges, from straight down to 30 degrees up on the mount, in body sizes",
     "clock": "the cosine and the sine of the gait's phase",
@@ -32,7 +33,7 @@ MEANINGS = {
     "task": "what the task adds",
 }
 _ON_THE_MOUNT = {"imu", "compass", "rays"}
-_MEASURED = _ON_THE_MOUNT | {"contacts", "clock", "commands"}
+_MEASURED = _ON_THE_MOUNT | {"tensions", "contacts", "clock", "commands"}
 # Each use of an episode's random stream has a number. The readings' noise has those from _NOISE on.
 _ACTION_DELAY, _OBSERVATION_DELAY, _NOISE_LEVEL, _BIAS_LEVEL, _BIAS, _NOISE = range(6)
 
@@ -118,6 +119,10 @@ class Sensors:
             self._mount = Mount(model, settings.imu_masses)
             self._imu = Imu(model, self._mount, count, duration, unit)
             self._rays = Rays(model, self._mount)
+        self._links, self._weight = (
+            body_links(model),
+            float(model.mass[self._body].sum() * model.gravity) or 1.0,
+        )
         self._period = model.gait.period if model.gait else 2 * np.pi * model.tempo
         everyone, self._looks = np.ones(count, bool), np.zeros(count, int)
         with np.errstate(all="ignore"):  # There is no episode yet.
@@ -150,6 +155,7 @@ class Sensors:
             "compass": compass,
             "rays": lambda: self._rays.read(axes, state.positions),
             "contacts": lambda: np.sign(np.abs(observer.contact_forces[:, self._body]).sum(axis=2)),
+            "tensions": lambda: observer.tensions[:, self._links] / self._weight,
             "clock": lambda: np.column_stack([np.cos(phase), np.sin(phase)]),
             "commands": lambda: commands,
         }

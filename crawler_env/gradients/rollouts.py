@@ -83,6 +83,7 @@ class Rollout:
         found = {"rest_lengths": adjoints.targets} if len(adjoints.targets) else {}
         found |= {"positions": adjoints.start.positions, "velocities": adjoints.start.trailing}
         found |= by_constants(tape.blocks, adjoints.constants)
+        found["links.rest_length"] += adjoints.start.rest_lengths  # Slow motors start from them.
         lengths = link_lengths("masses.positions", model.positions, model.pairs)
         ratios = tape.blocks.constants["links.rest_length"] / lengths
         shape = by_shape(model, model.positions, found["links.rest_length"] * ratios)

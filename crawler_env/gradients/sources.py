@@ -15,6 +15,7 @@ from crawler_env.physics.instant import GAIT_PHASE, MASS, POSITION, REST, VELOCI
 from crawler_env.physics.measure import velocity_now
 from crawler_env.physics.recipe import Recipe
 from crawler_env.physics.step import GAIT_SWING, GAIT_TICK, TARGET, Mode, step
+from crawler_env.physics.terms.motor import COMMAND
 
 _SAMPLE = Field("sample", "velocity", MASS, 3)  # Or its adjoint, on the way back
 SAMPLE = Layout("sample", [_SAMPLE])
@@ -35,6 +36,7 @@ def _adjoint_layouts(recipe: Recipe) -> list[Layout]:
 def _moving(recipe: Recipe) -> list[Traced]:
     vectors = (recipe.instant().in_plane(field.read()) for field in (POSITION, VELOCITY))
     places = [*GAIT_PHASE.read(), REST.read(), *(each for vector in vectors for each in vector)]
+    places += COMMAND.places() if recipe.slow_motors else []
     return [each for each in places if isinstance(each, Traced)]
 
 

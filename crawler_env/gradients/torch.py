@@ -219,11 +219,12 @@ class Crawlers:
     def start(self, positions: Any = None, velocities: Any = None) -> State:
         """At time 0: by default, at the model's positions and at rest."""
         motion = self._shared.tape.start(_array(positions), _array(velocities))
+        nominal = self._constants.get("links.rest_length")  # Slow motors start from these.
         points, speeds, rest = (
             given.to("cpu", torch.float64).expand(array.shape)
             if isinstance(given, Tensor)
             else torch.from_numpy(array)
-            for given, array in zip((positions, velocities, None), motion, strict=True)
+            for given, array in zip((positions, velocities, nominal), motion, strict=True)
         )
         return State(points, speeds, torch.zeros(self.count, dtype=torch.bool), 0.0, (speeds, rest))
 

@@ -18,6 +18,7 @@ Model: TypeAlias = Any  # The class imports this module.
 def constants_of(model: Model) -> dict[str, Key]:
     """By model-file key. One that this model gives as a single number is `per` nothing."""
     keys = [key for key in CONSTANTS.values() if _holder(model, key.table) is not None]
+    keys = [key for key in keys if value_of(model, key) is not None]
     keys += [key for force in model.forces for key in force.keys()]  # noqa: SIM118
     return {key.key: key if np.ndim(value_of(model, key)) else key._replace(per="") for key in keys}
 
@@ -39,6 +40,8 @@ def parse_key(key: str, model: Model) -> tuple[Key, int | None]:
     name = checks.choice("the constant", indexed[1] if indexed else key, CONSTANTS | known)
     if name not in known:
         table = CONSTANTS[name].table
+        if table == "links":
+            raise InputError(f"the model {model.name!r} has no {name}; give it one to start from")
         getattr(model, f"require_{table}", lambda: None)()
         raise InputError(f"the model {model.name!r} has no {name}; add a [{table}] table")
     if indexed is None:

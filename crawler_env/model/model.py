@@ -28,7 +28,7 @@ from crawler_env.model.grip import Grip, for_each_mass
 from crawler_env.model.ground import Ground
 from crawler_env.model.obstacles import MAX_OBSTACLES, Obstacle
 from crawler_env.model.pieces import checked_objects, outside_objects, pieces_of
-from crawler_env.model.sections import SECTIONS
+from crawler_env.model.sections import MOTOR_KEYS, SECTIONS
 from crawler_env.model.solid import Solid, parted
 from crawler_env.model.surroundings import Noise, Terrain
 
@@ -51,6 +51,9 @@ class Model:
 
     `objects` gives names to passive pieces, by their masses. They are no part of the body's centre,
     size or shape. A mass that is `fixed` does not move.
+
+    `max_force` bounds a link's tension, and `max_speed` the rate of its rest length. With a `lag`,
+    the rest length nears its command with that time constant. Each is one number, or one a link.
     """
 
     positions: Floats
@@ -77,6 +80,9 @@ class Model:
     obstacles: tuple[Obstacle, ...]
     objects: dict[str, Ints]
     fixed: Bools
+    max_force: Floats | None
+    max_speed: Floats | None
+    lag: Floats | None
 
     def __init__(
         self,
@@ -105,6 +111,9 @@ class Model:
         obstacles: Iterable[Obstacle] = (),
         objects: Mapping[str, ArrayLike] | None = None,
         fixed: ArrayLike = False,
+        max_force: ArrayLike | None = None,
+        max_speed: ArrayLike | None = None,
+        lag: ArrayLike | None = None,
     ) -> None:
         given = locals()
         sections = {name: given[name] for name in SECTIONS}
@@ -146,8 +155,14 @@ class Model:
         if (apart != points).any():
             points = checks.frozen(apart)
             rest = checks.frozen(rest / distances * link_lengths("masses.positions", apart, ends))
+        motors = {
+            key.field: None
+            if (own := given[key.field]) is None
+            else per_link(key.key, own, key.sign or "any")
+            for key in MOTOR_KEYS
+        }
         vars(self).update(
-            sections,
+            sections | motors,
             positions=points,
             pairs=ends,
             mass=checks.one_each("masses.mass", mass, len(points), "mass", "positive"),
@@ -188,6 +203,10 @@ class Model:
     def actuator_count(self) -> int:
         """The entries of an action."""
         return wiring(self).actuator_count
+
+    @property
+    def has_slow_motors(self) -> bool:
+        return self.max_speed is not None or self.lag is not None
 
     @property
     def size(self) -> float:

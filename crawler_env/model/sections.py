@@ -32,6 +32,13 @@ STAND_INS = {"terrain": Terrain(), "noise": Noise(0.0)}
 """A model that lacks one of these tables still has its constants, which then have no effect."""
 
 _FLAGS = bool | list[bool]
+MOTOR_KEYS = (
+    Key("links.max_force", "positive", "The bound on a link's tension.", NUMBERS, "link", since=3),
+    Key("links.max_speed", "positive", "The bound on the rate of its rest length.", NUMBERS, "link",
+        since=3),
+    Key("links.lag", "non-negative", "The time constant with which that follows a command.",
+        NUMBERS, "link", since=3),
+)  # fmt: skip
 _OWN_KEYS = (
     Key("name", kind=str),
     Key("planar", None, "If true, motion stays in the xz plane.", bool),
@@ -54,6 +61,7 @@ _OWN_KEYS = (
     Key("links.cable", None, "A cable pulls and never pushes.", _FLAGS, "link", since=2),
     Key("links.slack_smoothing", "non-negative",
         "Rounds a cable's corner within this much stretch.", since=2),
+    *MOTOR_KEYS,
 )  # fmt: skip
 
 KEYS: dict[str, Key] = {

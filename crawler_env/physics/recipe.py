@@ -21,6 +21,7 @@ from crawler_env.physics.terms.gravity import GravityTerm
 from crawler_env.physics.terms.grip import GripTerm
 from crawler_env.physics.terms.ground import GroundTerm
 from crawler_env.physics.terms.link import LinkTerm
+from crawler_env.physics.terms.motor import MotorTerm
 from crawler_env.physics.terms.noise import NoiseTerm
 from crawler_env.physics.terms.own import OwnTerm
 from crawler_env.physics.terms.solid import SolidTerm
@@ -29,6 +30,7 @@ TERMS: tuple[type[Term], ...] = (
     GravityTerm,
     LinkTerm,
     CableTerm,
+    MotorTerm,
     GroundTerm,
     GripTerm,
     NoiseTerm,
@@ -59,6 +61,11 @@ class Recipe(NamedTuple):
 
     def find(self, kind: type[Kind]) -> Kind | None:
         return next((term for term in self.terms if isinstance(term, kind)), None)
+
+    @property
+    def slow_motors(self) -> MotorTerm | None:
+        motors = self.find(MotorTerm)
+        return motors if motors and motors.is_slow else None
 
     def free(self) -> Real:
         """0 for a fixed mass, and else 1."""

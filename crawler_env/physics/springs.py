@@ -1,4 +1,7 @@
-"""The links' springs alone, at given lengths and rest lengths: for the actuators' work."""
+"""The links' springs alone, at given lengths and rest lengths: their work and their tensions."""
+
+from collections.abc import Mapping
+from functools import cache
 
 import numpy as np
 
@@ -8,11 +11,11 @@ from crawler_env.compiled.tracing import Real, evaluated
 from crawler_env.model.constants import constant_values
 from crawler_env.model.formulas import symbol
 from crawler_env.model.model import Model
-from crawler_env.physics.recipe import Recipe, recipe_of, tables_of
+from crawler_env.physics.recipe import Recipe, keys_in_use, recipe_of, tables_of
 from crawler_env.physics.step import IMPLICIT
 from crawler_env.physics.term import Force
 
-_LENGTH, _REST = symbol("length"), symbol("rest")
+_LENGTH, _REST, _RATE, _TIME = map(symbol, ("length", "rest", "rate", "time"))
 
 
 def _forces(recipe: Recipe, length: Real, rest: Real) -> list[Force]:
@@ -25,6 +28,31 @@ def spring_energy(recipe: Recipe, length: Real, rest: Real) -> Real:
     return sum(
         each.potential for each in _forces(recipe, length, rest) if each.account == "springs"
     )
+
+
+def tensions_of(
+    model: Model,
+    constants: Mapping[str, Floats],
+    positions: Floats,
+    velocities: Floats,
+    rests: Floats,
+    times: Floats,
+) -> Floats:
+    """(count, links), from `constants` that are each (count or 1, entries)."""
+    recipe, (first, second) = recipe_of(model, keys_in_use(constants)), model.pairs.T
+    spans = positions[:, second] - positions[:, first]
+    lengths = np.linalg.norm(spans, axis=-1)
+    rates = (spans * (velocities[:, second] - velocities[:, first])).sum(axis=-1) / lengths
+    given = {_LENGTH: lengths, _REST: rests, _RATE: rates, _TIME: times[:, None]}
+    with np.errstate(all="ignore"):
+        (found,) = evaluated([_tension(recipe)], given, tables_of(model, recipe) | dict(constants))
+    return np.asarray(found + 0 * lengths)
+
+
+@cache
+def _tension(recipe: Recipe) -> Real:
+    now = recipe.instant().but(length=_LENGTH, rest=_REST, rate=_RATE, time=_TIME)
+    return sum(each.tension for each in recipe.forces(now, without=IMPLICIT))
 
 
 class Springs:

@@ -27,6 +27,7 @@ from crawler_env.physics.recipe import Recipe
 from crawler_env.physics.term import Force, net_force
 from crawler_env.physics.terms.grip import GripTerm
 from crawler_env.physics.terms.ground import GroundTerm
+from crawler_env.physics.terms.motor import COMMAND
 from crawler_env.physics.terms.solid import SolidTerm
 
 TARGET = Field("targets", "target", LINK)
@@ -100,13 +101,13 @@ def gait_rest(now: Instant, cos: Real, sin: Real) -> Real:
 def drive(recipe: Recipe, mode: Mode, first: bool) -> tuple[Vector, Writes]:
     """The acceleration, and all that a step changes but positions and velocities.
 
-    Only in the `first` step of a call can the rest lengths jump.
+    Only in the `first` step of a call can the rest lengths jump, and never those of slow motors.
     """
     before, (cos, sin) = recipe.instant(), instant.GAIT_PHASE.read()
-    now = before
-    if first:
+    now, motors, jumps = before, recipe.slow_motors, first and not recipe.slow_motors
+    if jumps:
         now = before.but(rest=gait_rest(before, cos, sin) if mode is GAIT else TARGET.read())
-    old_rest = before.rest if first and mode is not SAMPLED else None
+    old_rest = before.rest if jumps and mode is not SAMPLED else None
     acceleration, _, collisions = accelerate(recipe, now, old_rest)
     writes = instant.TIME.write(now.time + now.dt) | instant.LAG.write(0.5 * now.dt)
     writes |= instant.REST.write(now.rest)
@@ -116,6 +117,14 @@ def drive(recipe: Recipe, mode: Mode, first: bool) -> tuple[Vector, Writes]:
         tick_cos, tick_sin = GAIT_TICK.read()
         phase = cos * tick_cos - sin * tick_sin, sin * tick_cos + cos * tick_sin
         writes |= instant.GAIT_PHASE.write(phase) | instant.REST.write(gait_rest(now, *phase))
+    if motors and mode is GAIT:
+        commands = gait_rest(now, cos, sin), gait_rest(now, *phase)
+        writes |= instant.REST.write(motors.next_rest(now, *commands))
+    elif motors:
+        command = TARGET.read() if first else COMMAND.read()
+        writes |= COMMAND.write(command) | instant.REST.write(
+            motors.next_rest(now, command, command)
+        )
     if collisions and any(pairs.movers for pairs in collisions.pairs):
         share, (force, torque) = now.lag / now.dt + 0.5, collisions.on_movers
         writes |= movers.LOAD.write((*share * force, *share * torque))

@@ -75,6 +75,8 @@ class Recorder:
 
     def jump(self, rest_lengths: Floats) -> None:
         """Note that the rest lengths change at once, which is work too."""
+        if self._model.has_slow_motors:
+            return
         row = self._next_row()
         row[:] = self._chunk[self._filled - 1]
         row[1], row[2 + self._columns["rest"]] = _NO_SAMPLE, rest_lengths

@@ -14,11 +14,13 @@ from numpy.typing import NDArray
 from crawler_env import checks, files
 from crawler_env.checks import Floats
 from crawler_env.errors import InputError
+from crawler_env.model.constants import constant_values
 from crawler_env.model.model import Model
 from crawler_env.model.pose import PhaseShift, body_pose, shift_between
 from crawler_env.model.reading import parse_model
 from crawler_env.model.writing import model_text
 from crawler_env.physics.measure import is_flow
+from crawler_env.physics.springs import tensions_of
 from crawler_env.runs.table_file import StoredTable, write_table
 
 FORMAT = 2
@@ -94,6 +96,12 @@ class Trajectory:
 
     def __len__(self) -> int:
         return len(self.times)
+
+    @property
+    def tensions(self) -> Floats:
+        """(samples, links): the pull of each, under the model's constants."""
+        motion = self.positions, self.velocities, self.rest_lengths, self.times
+        return tensions_of(self.model, constant_values(self.model), *motion)
 
     @property
     def poses(self) -> Floats:

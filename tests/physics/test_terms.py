@@ -44,6 +44,7 @@ CASES = {
     "terrain": {"terrain": HILLS},
     "cables": {"cable": np.arange(6) % 3 == 1, "slack_smoothing": 0.1},
     "grip": {"grip": ce.Grip([[0, 1], [1, 2], [2, 3], [3, 0]], *RANDOM.uniform(0.5, 2, (3, 4)))},
+    "bounded force": {"max_force": np.linspace(0.3, 0.8, 6), "cable": np.arange(6) == 1},
     "noise": {"noise": ce.Noise(0.5, 0.37, 1)},
     "linear fluid": {"fluid": ce.Fluid(0.8, RANDOM.uniform(1, 3, 6), **WATER)},
     "quadratic fluid": {"fluid": ce.Fluid(0.8, 2.5, law="quadratic", **WATER)},
@@ -55,6 +56,7 @@ CASES = {
 STONE = ce.Obstacle("box", (1, 0.5, -0.7), (9, 9, 1), rotation=(0.03, 0.02, 0), friction=0.6)
 OF_WORLDS = {
     "solid": {"solid": ce.Solid(0.25), "obstacles": [STONE]},
+    "slow motors": {"max_speed": [0.05, 0.1, 9, 9, 0.2, 9], "lag": [0.1, 0.02, 0.3, 0.1, 1, 0.5]},
     "a fixed mass": {"fixed": [False, False, True, False]},
 }
 every_case, every_smooth_case = (
