@@ -1,6 +1,7 @@
 """Training with a real robot's limits, against the best sinusoid with the same motors.
 
 The limits are one action of delay, a rate of 0.5 an action, and noisy lengths and an IMU alone.
+In space, the IMU has a compass.
 Speeds come from the raw positions, and count a failed episode as ending where it failed.
 """
 
@@ -17,9 +18,11 @@ from crawler_env.registration import ENVIRONMENTS, EPISODE_STEPS
 from crawler_env.search.scoring import BestGait, search_settings
 from crawler_env.search.sinusoids import evolve
 
-ENV = sys.argv[1] if len(sys.argv) > 1 else "Crawler3D-v1"
+ENV = sys.argv[1] if len(sys.argv) > 1 else "Crawler2D-v1"
 SEEDS, EPISODES = (11, 12, 13), 40
 LIMITS = {"action_delay": 1, "sensors": ["lengths", "imu"], "sensor_noise": 0.01, "history": 3}
+if not ce.load_model(ENVIRONMENTS[ENV]["model"]).planar:
+    LIMITS["sensors"].append("compass")  # Nothing else tells which way is forward.
 
 
 def played(policy, **changes):
