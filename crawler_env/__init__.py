@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from crawler_env.model.reading import bundled_models as bundled_models, load_model as load_model
     from crawler_env.model.solid import Solid as Solid
     from crawler_env.model.surroundings import Noise as Noise, Terrain as Terrain
+    from crawler_env.model.voxels import Voxels as Voxels
     from crawler_env.model.writing import save_model as save_model
     from crawler_env.runs.accuracy import measure_shift as measure_shift
     from crawler_env.runs.simulate import simulate as simulate
@@ -64,6 +65,7 @@ _HOMES = {
     "model.pose": ["PhaseShift"],
     "model.reading": ["bundled_models", "load_model"],
     "model.surroundings": ["Noise", "Terrain"],
+    "model.voxels": ["Voxels"],
     "model.writing": ["save_model"],
     "runs.accuracy": ["measure_shift"],
     "runs.simulate": ["simulate"],

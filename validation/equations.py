@@ -1,5 +1,7 @@
 """The equations of motion in plain NumPy. Only the model's data is shared with the library."""
 
+import itertools
+
 import numpy as np
 from scipy.interpolate import CubicSpline
 
@@ -15,7 +17,7 @@ from .laws import depth, directed, ground_energy, ground_forces, positive_area, 
 from .solid import Solids
 
 _BITS = 2**64
-_WRITTEN = ("actuators", "ground", "grip", "gait", "terrain", "noise", "fluid", "solid")
+_WRITTEN = ("actuators", "ground", "grip", "gait", "terrain", "noise", "fluid", "solid", "voxels")
 
 
 def fluid_drag(fluid: Fluid, spans: Floats, end_velocities: Floats) -> Floats:
@@ -135,7 +137,31 @@ class Equations:
         if self.model.cable.any():
             springs, dampers = self._with_cables(lengths - rest, springs, dampers)
         forces = -self.incidence.T @ (spans * ((springs + dampers) / lengths)[:, None])
-        return forces, springs, float(dampers @ rates)
+        return forces + self._crushing(positions)[1], springs, float(dampers @ rates)
+
+    def _crushing(self, positions: Floats) -> tuple[float, Floats]:
+        """The voxels' bulk energy and its force, from determinants and their cofactors."""
+        voxels, energy, forces = self.model.voxels, 0.0, np.zeros_like(positions)
+        if voxels is None or not voxels.bulk:
+            return energy, forces
+        count, axes = voxels.kinds.ndim, [0, 2] if self.model.planar else [0, 1, 2]
+        masses = voxels.corners.reshape(-1, *[2] * count)
+        for corner in itertools.product((0, 1), repeat=count):
+            ends = np.array(
+                [
+                    [masses[:, *corner[:k], end, *corner[k + 1 :]] for k in range(count)]
+                    for end in (0, 1)
+                ]
+            ).swapaxes(1, 2)
+            edges = (positions[ends[1]] - positions[ends[0]])[..., axes] / voxels.side
+            lack = np.maximum(0.25 - np.linalg.det(edges), 0)
+            energy += voxels.bulk * (lack @ lack) / 2
+            for edge, axis in itertools.product(range(count), repeat=2) if lack.any() else ():
+                minor = np.linalg.det(np.delete(np.delete(edges, edge, 1), axis, 2))
+                push = voxels.bulk * lack * (-1) ** (edge + axis) * minor / voxels.side
+                np.add.at(forces[:, axes[axis]], ends[1, :, edge], push)
+                np.add.at(forces[:, axes[axis]], ends[0, :, edge], -push)
+        return energy, forces
 
     def _with_cables(
         self, stretches: Floats, springs: Floats, dampers: Floats
@@ -221,7 +247,10 @@ class Equations:
         return total
 
     def further_energies(self, positions: Floats) -> dict[str, float]:
-        return {"contact": self._solids.energy(positions)} if self._solids else {}
+        found = {"contact": self._solids.energy(positions)} if self._solids else {}
+        if self.model.voxels and self.model.voxels.bulk:
+            found["bulk"] = self._crushing(positions)[0]
+        return found
 
     def noise(self, elapsed: float) -> Floats:
         return self._noise(elapsed) * self.free if self._noise else 0 * self.weights

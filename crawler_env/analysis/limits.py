@@ -20,6 +20,7 @@ from crawler_env.model.pose import PhaseShift
 from crawler_env.model.reading import ModelLike
 from crawler_env.physics.recipe import PAPERS_TERMS, require_terms
 from crawler_env.physics.term import Term
+from crawler_env.physics.terms.bulk import BulkTerm
 from crawler_env.physics.terms.cable import CableTerm
 from crawler_env.physics.terms.fluid import FluidTerm
 from crawler_env.physics.terms.own import OwnTerm
@@ -33,7 +34,10 @@ _WORST_CONDITION = 1e12
 def _require_linear(model: Model, theory: str, *also: type[Term]) -> None:
     """Without inertia, the forces must be linear in the velocities."""
     require_terms(
-        model, theory, (*PAPERS_TERMS, FluidTerm, OwnTerm, *also), "find its cycle instead"
+        model,
+        theory,
+        (*PAPERS_TERMS, BulkTerm, FluidTerm, OwnTerm, *also),
+        "find its cycle instead",
     )
     if model.fluid is not None and model.fluid.law != "linear":
         raise InputError(f'{theory} needs linear drag; set fluid.law = "linear"')

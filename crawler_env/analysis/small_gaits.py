@@ -18,6 +18,7 @@ from crawler_env.model.gait import Gait
 from crawler_env.model.pose import PhaseShift
 from crawler_env.model.reading import ModelLike, load_model
 from crawler_env.physics.recipe import PAPERS_TERMS, require_terms
+from crawler_env.physics.terms.bulk import BulkTerm
 from crawler_env.physics.terms.cable import CableTerm
 
 
@@ -69,7 +70,7 @@ def shift_form(model: ModelLike, period: float | None = None) -> ShiftForm:
     # Only slip may act from outside. Any force between masses is in the linear response.
     outside = model.replace(forces=[each for each in model.forces if each.on != "link"], noise=None)
     require_terms(
-        outside, "small-gait theory", (*PAPERS_TERMS, CableTerm), "find its cycle instead"
+        outside, "small-gait theory", (*PAPERS_TERMS, BulkTerm, CableTerm), "find its cycle instead"
     )
     if not model.ground.floor:
         raise InputError("small-gait theory needs a floor; set ground.floor = true")

@@ -12,6 +12,7 @@ from crawler_env.errors import InputError
 from crawler_env.model.model import Model
 from crawler_env.model.reading import ModelLike, load_model
 from crawler_env.physics.recipe import PAPERS_TERMS, recipe_of
+from crawler_env.physics.terms.bulk import BulkTerm
 from crawler_env.physics.terms.cable import CableTerm
 from crawler_env.physics.terms.grip import GripTerm
 
@@ -40,7 +41,7 @@ def sinking(model: Model) -> float:
 def symmetries(model: Model) -> tuple[int, ...]:
     """They are tried out on the forces, so no term has to declare them. None hold if the forces
     depend on the time."""
-    known = (*PAPERS_TERMS, CableTerm, GripTerm)
+    known = (*PAPERS_TERMS, BulkTerm, CableTerm, GripTerm)
     if model.ground.floor and all(isinstance(each, known) for each in recipe_of(model).terms):
         return _on_the_ground(model)
     dynamics, plane = Dynamics(model, driven=False), (1, not model.planar, 1)

@@ -4,7 +4,7 @@ from crawler_env.bodies.chains import chain
 from crawler_env.bodies.importing import Imported, import_body
 from crawler_env.bodies.skins import with_skin
 from crawler_env.bodies.tensegrities import six_bar_tensegrity, tensegrity_prism
-from crawler_env.bodies.voxels import voxel_robot
+from crawler_env.bodies.voxel_robots import voxel_robot
 from crawler_env.bodies.worlds import in_world, with_object
 
 __all__ = [

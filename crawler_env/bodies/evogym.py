@@ -1,28 +1,25 @@
-"""EvoGym's robots, from its JSON worlds and its NPZ files."""
+"""EvoGym's JSON worlds and NPZ robots."""
 
 import json
+import os
 import reprlib
-from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, NamedTuple
+from typing import Annotated
 
 import msgspec
 import numpy as np
+from numpy.typing import ArrayLike
 
-from crawler_env import checks, files
-from crawler_env.bodies.voxels import cells_in
-from crawler_env.checks import Floats, Ints
+from crawler_env import files
+from crawler_env.bodies.voxels import Part, grid_and_connections, joined_rows
+from crawler_env.checks import Floats
 from crawler_env.errors import InputError
+from crawler_env.model.voxels import FIXED
 
 _MAX_BYTES = 32 * 2**20
 _MOST_NAMES = 20
+_NAMES = ("arr_0", "body", "structure", "robot"), ("arr_1", "connections")
 Index = Annotated[int, msgspec.Meta(ge=0, le=2**40)]
-
-
-class Robot(NamedTuple):
-    cells: Ints
-    kinds: Floats
-    joined: Ints | None
 
 
 class _Object(msgspec.Struct):
@@ -36,8 +33,8 @@ class _WorldFile(msgspec.Struct):
     objects: dict[str, _Object]
 
 
-def read_json(path: Path, name: str | None) -> Robot:
-    """With no `name`, the only object, or the one that is called "robot"."""
+def read_world(path: Path) -> dict[str, Part]:
+    """Its objects by name."""
     try:
         document = json.loads(files.read_text(path, _MAX_BYTES))
         world = msgspec.convert(document, _WorldFile, strict=False, str_keys=True)
@@ -45,20 +42,29 @@ def read_json(path: Path, name: str | None) -> Robot:
         raise
     except (ValueError, RecursionError, msgspec.ValidationError) as error:
         raise InputError(
-            f"not an EvoGym world ({error}); give a file from its design tool"
+            f"{path}: not an EvoGym world ({error}); give a file from its design tool"
         ) from None
-    found = world.objects[_chosen(list(world.objects), name)]
+    return {name: _part(each, world.grid_width) for name, each in world.objects.items()}
+
+
+def _part(found: _Object, width: int) -> Part:
     if not len(found.types) == len(found.indices) == len(set(found.indices)):
-        raise InputError("the object needs one type for each index, and each index once")
+        raise InputError("an object needs one type for each index, and each index once")
     indices, kinds = np.array(found.indices, np.int64), np.array(found.types, float)
-    z, x = np.divmod(indices, world.grid_width)
+    z, x = np.divmod(indices, width)
     order = [voxel for voxel in np.lexsort((x, -z)) if kinds[voxel]]
     pairs = [(one, other) for one, others in found.neighbors.items() for other in others]
     cells = np.column_stack([x, 0 * x, z])[order]
-    return Robot(cells, kinds[order], _joined(cells, indices[order], pairs))
+    return Part(cells, kinds[order], joined_rows(cells, indices[order], pairs))
 
 
-def _chosen(names: list[str], name: str | None) -> str:
+def has_robot(world: dict[str, Part]) -> bool:
+    """One that `robot_name` finds unaided."""
+    return "robot" in world or (len(world) == 1 and FIXED not in next(iter(world.values())).kinds)
+
+
+def robot_name(names: list[str], name: str | None) -> str:
+    """With no `name`, the only object, or the one that is called "robot"."""
     if name is None and (len(names) == 1 or "robot" in names):
         return names[0] if len(names) == 1 else "robot"
     if name is not None and name in names:
@@ -71,32 +77,26 @@ def _chosen(names: list[str], name: str | None) -> str:
     raise InputError(f"the world has {problem}; choose one with `object_name`: {listed}")
 
 
-def read_npz(path: Path) -> Robot:
+def read_npz(path: Path) -> tuple[Floats, Floats | None]:
+    """Its grid and its connections, whether `np.savez` got them by position or by name."""
     arrays = files.read_arrays(path, "an EvoGym robot", _MAX_BYTES)
-    if "arr_0" not in arrays or arrays["arr_0"].ndim != 2:
+    grid, connections = (next((arrays[x] for x in names if x in arrays), None) for names in _NAMES)
+    if grid is None or grid.ndim != 2:
         raise InputError(
-            "not an EvoGym robot, whose arr_0 has (rows, columns) of voxels; save one with "
-            "np.savez(path, body, connections)"
+            f"{path}: not an EvoGym robot, whose arr_0 has (rows, columns) of voxels; save one "
+            "with np.savez(path, body, connections)"
         )
-    grid = checks.numbers("arr_0", arrays["arr_0"])
-    cells, kinds = cells_in(grid)
-    if "arr_1" not in arrays:
-        return Robot(cells, kinds, None)
-    pairs = checks.numbers("arr_1", arrays["arr_1"])
-    if pairs.size and (pairs.ndim != 2 or len(pairs) != 2):
-        raise InputError(f"arr_1 has shape {pairs.shape}; give the joined voxels as (2, k)")
-    joined = _joined(cells, np.flatnonzero(grid), pairs.reshape(2, -1).T.tolist())
-    return Robot(cells, kinds, joined)
+    return grid, connections
 
 
-def _joined(cells: Ints, indices: Ints, pairs: Sequence[Sequence[float]]) -> Ints:
-    """`pairs` of the file's indices, as pairs of rows of `cells`."""
-    rows: dict[float, int] = {index: row for row, index in enumerate(indices.tolist())}
-    for one, other in pairs:
-        known = one in rows and other in rows
-        if not known or np.abs(cells[rows[one]] - cells[rows[other]]).sum() != 1:
-            raise InputError(
-                f"voxels {one:g} and {other:g} are joined, but are not two that lie side by side; "
-                "remove that connection"
-            )
-    return np.array([(rows[one], rows[other]) for one, other in pairs], np.int64).reshape(-1, 2)
+def is_world(source: object) -> bool:
+    return isinstance(source, str | os.PathLike) and Path(source).suffix.lower() == ".json"
+
+
+def read_robot(path: Path, name: str | None = None) -> tuple[ArrayLike, ArrayLike | None]:
+    """Its grid and its connections, from either kind of file."""
+    if not is_world(path):
+        return read_npz(path)
+    world = read_world(path)
+    part = world[robot_name(list(world), name)]
+    return grid_and_connections(part) if len(part.cells) else ([[0]], None)

@@ -1,18 +1,22 @@
 """From another program's file to a model that stands."""
 
 import os
+import reprlib
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from crawler_env import checks, files
 from crawler_env.bodies import evogym, meshes, solids, standing
-from crawler_env.bodies.sizing import rounded, with_wave
-from crawler_env.bodies.skins import skinned
-from crawler_env.bodies.voxels import lattice
+from crawler_env.bodies.sizing import on_own_firm_ground, rounded, with_wave
+from crawler_env.bodies.skins import inset, skinned
+from crawler_env.bodies.voxel_robots import MOST_SAG, STIFFNESS, of_material, shape_of
+from crawler_env.bodies.voxel_worlds import SKIN, voxel_world
+from crawler_env.bodies.worlds import in_world
 from crawler_env.errors import InputError
 from crawler_env.model.model import Model
+from crawler_env.model.voxels import FIXED
 
 SUFFIXES = (".json", ".npz", *meshes.SURFACES, *meshes.VOLUMES)
 # The file's axes that become x, y and z, with their signs. Each is a rotation, never a mirror.
@@ -45,6 +49,8 @@ def import_body(
     gravity: float = 1.0,
     mass: float | None = None,
     skin: float | None = None,
+    stiffness: float | None = None,
+    with_world: bool = False,
 ) -> Imported:
     """An EvoGym robot (.json, .npz), a closed surface (.obj, .stl, .ply), or tetrahedra (.vtk,
     .vtu, .msh), with constants that it stands with, and a gait to start from.
@@ -56,6 +62,8 @@ def import_body(
         is an actuator.
     mass: that of the whole body. By default, the mean of its masses is 1.
     skin: makes the body solid, as `with_skin` does. It is in the model's units.
+    stiffness: of voxels, as in `voxel_robot`.
+    with_world: keeps the rest of an EvoGym world around its robot, with the world's own skin.
     """
     source = files.expanded(path)
     scale = checks.number("scale", scale, "positive")
@@ -69,11 +77,13 @@ def import_body(
         if not os.path.isfile(source):  # noqa: PTH113 - Path.is_file raises on too long a name.
             raise InputError("no such file; check the path")
         if suffix != ".json":
-            _refuse("a file with one body", object_name=object_name)
+            _refuse("a file with one body", object_name=object_name, with_world=with_world or None)
         if suffix in (".json", ".npz"):
             _refuse("an EvoGym robot", up=up, resolution=resolution, segments=segments)
-            shape, choices = _voxels(source, object_name, scale)
+            _require_scale(scale)
+            shape = shape_of(*evogym.read_robot(source, object_name), scale, "the grid")
         else:
+            _refuse("a mesh", stiffness=stiffness)
             shape, choices = _solid(source, up or "z", scale, resolution)
     except InputError as error:
         raise InputError(f"{path}: {str(error).removeprefix(f'{source}: ')}") from None
@@ -81,18 +91,21 @@ def import_body(
     masses = shape.mass * (mass or shape.mass_count) / shape.mass.sum()
     name = (object_name or source.stem).encode(errors="replace").decode()
     shape = shape.replace(mass=rounded(masses, 4), gravity=gravity, name=name)
+    if shape.voxels:
+        robot = of_material(shape, scale, STIFFNESS if stiffness is None else stiffness)
+        if not with_world:
+            return _voxel_robot(robot, scale, skin)
+        _refuse("a robot in its world", mass=mass, skin=skin)
+        return _in_own_world(robot, source, object_name, scale, stiffness)
     shape, tilt = standing.laid_down(shape)
     if tilt > 1e-3:
         choices["pose"] = f"turned by {np.degrees(tilt):.2g}°, onto a face that it can stand on"
-    axis = 0
-    if not shape.planar:
-        axis = int(np.ptp(shape.positions[:, :2], axis=0).argmax())
-        shape = _heading_along(shape, axis)
-        count = checks.whole("segments", _SEGMENTS if segments is None else segments, 0, 1000)
-        shape = solids.with_segments(shape, axis, count)
+    axis = int(np.ptp(shape.positions[:, :2], axis=0).argmax())
+    count = checks.whole("segments", _SEGMENTS if segments is None else segments, 0, 1000)
+    shape = solids.with_segments(_heading_along(shape, axis), axis, count)
     model, sag = standing.stiffened(shape)
     model = with_wave(skinned(model, skin), axis)
-    return Imported(model, choices | _described(model, axis, sag))
+    return Imported(model, choices | _described(model, axis, sag, standing.MOST_SAG))
 
 
 def _refuse(kind: str, **options: object) -> None:
@@ -106,12 +119,51 @@ def _require_scale(size: float) -> None:
         raise InputError(f"its size would be {size:.2g}; give a scale that brings that nearer to 1")
 
 
-def _voxels(source: Path, name: str | None, scale: float) -> tuple[Model, dict[str, str]]:
-    in_json = source.suffix.lower() == ".json"
-    robot = evogym.read_json(source, name) if in_json else evogym.read_npz(source)
-    _require_scale(scale)
-    shape = lattice(robot.cells, robot.kinds, np.full(3, scale), planar=True, joined=robot.joined)
-    return shape, {"source": f"{len(robot.cells):,} voxels of side {scale:g}, in a plane"}
+def _voxel_robot(robot: Model, side: float, skin: float | None) -> Imported:
+    """It keeps its pose, even if it would topple."""
+    assert robot.voxels
+    standing_alone = on_own_firm_ground(robot)
+    model = with_wave(skinned(standing_alone, skin))
+    source = {"source": f"{len(robot.voxels.corners):,} voxels of side {side:g}, in a plane"}
+    choices = source | _described(model, 0, sag := standing.linear_sag(standing_alone), MOST_SAG)
+    if sag > MOST_SAG:
+        choices["sag"] += ", or raise the stiffness"
+    if standing.would_topple(robot):
+        choices["pose"] = "as drawn, in which it topples"
+    return Imported(model, choices)
+
+
+def _in_own_world(
+    robot: Model, source: Path, name: str | None, side: float, stiffness: float | None
+) -> Imported:
+    parts = evogym.read_world(source)
+    corner = parts.pop(evogym.robot_name(list(parts), name)).cells.min(axis=0)
+    placed = inset(robot.replace(positions=robot.positions + side * corner), SKIN * side)
+    world = voxel_world(parts, side, robot.gravity, stiffness or STIFFNESS)
+    model, alone = in_world(with_wave(placed), world), _voxel_robot(robot, side, None).choices
+    choices = alone | _described(model, 0, 0.0, MOST_SAG) | {"sag": alone["sag"]}
+    return Imported(model, choices | {"world": described_world(world)})
+
+
+def import_world(
+    path: files.PathLike, scale: float, gravity: float, stiffness: float | None
+) -> dict[str, Any] | None:
+    """The contents of a world's file, if this is an EvoGym world that has no robot."""
+    source = files.expanded(path)
+    if not (evogym.is_world(source) and os.path.isfile(source)):  # noqa: PTH113
+        return None
+    parts = evogym.read_world(source)
+    if evogym.has_robot(parts) or not any(FIXED in part.kinds for part in parts.values()):
+        return None
+    _require_scale(checks.number("scale", scale, "positive"))
+    gravity = checks.number("gravity", gravity, "positive")
+    return voxel_world(parts, scale, gravity, STIFFNESS if stiffness is None else stiffness)
+
+
+def described_world(world: dict[str, Any]) -> str:
+    fixed = sum(np.sum(each["voxels"]) for each in world.get("obstacles", ()))
+    names = ", ".join(reprlib.repr(each["name"]) for each in world.get("objects", ())[:20])
+    return f"{fixed:,} fixed voxels" + (f", and the objects {names}" if names else "")
 
 
 def _solid(
@@ -154,7 +206,7 @@ def _heading_along(shape: Model, axis: int) -> Model:
     )
 
 
-def _described(model: Model, axis: int, sag: float) -> dict[str, str]:
+def _described(model: Model, axis: int, sag: float, most_sag: float) -> dict[str, str]:
     def span(values: checks.Floats) -> str:
         return " to ".join(dict.fromkeys(f"{end:g}" for end in (values.min(), values.max())))
 
@@ -167,7 +219,7 @@ def _described(model: Model, axis: int, sag: float) -> dict[str, str]:
         "ground": f"firm, with stiffness {model.ground.stiffness:g} and friction 1",
         "sag": f"{sag:.1%} of its breadth",
     }
-    if sag > standing.MOST_SAG:
+    if sag > most_sag:
         choices["sag"] += ": it does NOT stand well; look for hinges and for thin, long parts"
     if model.gait:
         choices["gait"] = f"a wave along {'xy'[axis]}, of period {model.gait.period:g}"

@@ -22,11 +22,16 @@ def with_skin(model: Model, skin: float | None = None) -> Model:
     skin = USUAL_SKIN * model.size if skin is None else checks.number("skin", skin, "positive")
     if model.solid:
         return model.replace(solid=Solid(skin))
-    positions = model.positions + _inset(model, skin)
-    positions[:, 2] -= positions[:, 2].min() - model.positions[:, 2].min()
+    return firm_enough(inset(model, skin, on_ground=True))
+
+
+def inset(model: Model, skin: float, *, on_ground: bool = False) -> Model:
+    """With the skin's outline where the masses' was. `on_ground`, the lowest keeps its height."""
+    positions = model.positions + _moves(model, skin)
+    positions[:, 2] -= on_ground * (positions[:, 2].min() - model.positions[:, 2].min())
     before, after = (link_lengths("skin", x, model.pairs) for x in (model.positions, positions))
     changes = {"positions": positions, "rest_length": model.rest_length / before * after}
-    return firm_enough(model.replace(**changes, solid=Solid(skin)))
+    return model.replace(**changes, solid=Solid(skin))
 
 
 def skinned(model: Model, skin: float | None) -> Model:
@@ -47,7 +52,7 @@ def firm_enough(model: Model) -> Model:
     return model.with_values({key: float(rounded(factor * model.value(key), 3)) for key in keys})
 
 
-def _inset(model: Model, skin: float) -> Floats:
+def _moves(model: Model, skin: float) -> Floats:
     """Each mass moves as little as it can to lie `skin` behind each of its sides."""
     outside = outside_of(model)
     normals = outside.normals[:, None]

@@ -4,12 +4,13 @@ import numpy as np
 
 from crawler_env.bodies.meshes import Mesh, edges_of
 from crawler_env.bodies.sizing import rounded
-from crawler_env.bodies.voxels import RIGID, lattice, neighbours_of
+from crawler_env.bodies.voxels import Part, lattice, neighbours_of
 from crawler_env.checks import Bools, Floats, Ints
 from crawler_env.errors import InputError
 from crawler_env.model.actuators import Actuators
 from crawler_env.model.model import MAX_LINKS, MAX_MASSES, Model
 from crawler_env.model.pieces import pieces_of
+from crawler_env.model.voxels import RIGID
 
 MAX_RESOLUTION, _TRIAL_RESOLUTION, _USUAL_CELLS = 100, 24, 150
 _SAMPLES, _FULL_ENOUGH = 3, 0.4  # For each side of a cell; and the share of them that is inside
@@ -63,8 +64,8 @@ def from_surface(mesh: Mesh, resolution: int) -> tuple[Model, int, int]:
         )
     pieces = pieces_of(len(cells), neighbours_of(cells))
     kept = cells[pieces == np.bincount(pieces).argmax()]
-    shape = lattice(kept, np.full(len(kept), RIGID, float), sides, planar=False)
-    return shape, len(kept), len(cells) - len(kept)
+    shape = lattice(Part(kept, np.full(len(kept), RIGID, float)), sides, planar=False)
+    return shape.replace(voxels=None), len(kept), len(cells) - len(kept)
 
 
 def _inside(points: Floats, triangles: Ints, shape: Ints) -> Bools:

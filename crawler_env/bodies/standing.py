@@ -29,8 +29,7 @@ class Standing(NamedTuple):
 
 def laid_down(shape: Model) -> tuple[Model, float]:
     """On the nearest face of its hull that it would not tip from, and the angle that this took."""
-    axes = [0, 2] if shape.planar else [0, 1, 2]
-    points = (shape.positions - np.average(shape.positions, 0, shape.mass))[:, axes]
+    points = shape.positions - np.average(shape.positions, 0, shape.mass)
     normals = np.unique(ConvexHull(points).equations[:, :-1].round(9), axis=0)
     normals = normals[np.argsort(normals[:, -1])]
     angles = []
@@ -38,15 +37,15 @@ def laid_down(shape: Model) -> tuple[Model, float]:
         angles.append(_tipping_angle(points, normal))
         if angles[-1] >= _LEAST_TIPPING:
             break
-    down = np.zeros(3)
-    down[axes] = normals[np.argmax(angles)]
-    # A planar body stays in its plane, even if it must turn right over.
-    turn = Rotation.from_rotvec((0, np.arctan2(down[0], -down[2]), 0))
-    if not shape.planar:
-        turn = Rotation.align_vectors([(0, 0, -1)], [down])[0]
+    turn = Rotation.align_vectors([(0, 0, -1)], [normals[np.argmax(angles)]])[0]
     positions = turn.apply(shape.positions.copy())
-    positions = rounded(positions - positions.min(axis=0), 6) * (1, not shape.planar, 1)
+    positions = rounded(positions - positions.min(axis=0), 6)
     return shape.replace(positions=positions, rest_length=None), float(turn.magnitude())
+
+
+def would_topple(planar: Model) -> bool:
+    points = planar.positions - np.average(planar.positions, 0, planar.mass)
+    return _tipping_angle(points[:, ::2], np.array([0.0, -1.0])) < 0
 
 
 def _tipping_angle(points: Floats, down: Floats) -> float:
@@ -64,10 +63,10 @@ def _tipping_angle(points: Floats, down: Floats) -> float:
 def stiffened(shape: Model) -> Standing:
     """With the softest constants that pass a trial under gravity, or else with the least sag."""
     if shape.link_count > _MOST_LINKS_IN_A_TRIAL:
-        needed = _linear_sag(sized(shape)) / (0.6 * MOST_SAG)
+        needed = linear_sag(sized(shape)) / (0.6 * MOST_SAG)
         stiffening = float(np.clip(needed, 1, _STIFFENINGS[-1]))
         model = sized(shape, stiffening)
-        return Standing(model, _linear_sag(model))
+        return Standing(model, linear_sag(model))
     trials = []
     for stiffening in _STIFFENINGS:
         model = sized(shape, stiffening)
@@ -85,7 +84,7 @@ def _sag(model: Model) -> float:
     return _sag_of(model, engine.positions[0] - model.positions)
 
 
-def _linear_sag(model: Model) -> float:
+def linear_sag(model: Model) -> float:
     """For small strains, with the feet held by the ground. It cannot see buckling."""
     units = np.diff(model.positions[model.pairs], axis=1) / model.rest_length[:, None, None]
     entries = (units * [[-1], [1]]).ravel()

@@ -1,47 +1,76 @@
-"""Bodies made of squares or of cubes, with EvoGym's kinds of voxel."""
+"""Masses and links for squares or cubes, with EvoGym's kinds of voxel."""
 
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from crawler_env import checks
-from crawler_env.bodies.sizing import sized, with_wave
-from crawler_env.bodies.skins import skinned
 from crawler_env.checks import Floats, Ints
 from crawler_env.errors import InputError
 from crawler_env.model.actuators import Actuators
 from crawler_env.model.model import MAX_MASSES, Model
 from crawler_env.model.pieces import pieces_of
+from crawler_env.model.voxels import (
+    ALONG_Y,
+    DRIVEN_AXIS,
+    FIXED,
+    RIGID,
+    SOFT,
+    Voxels,
+)
 
-EMPTY, RIGID, SOFT, ALONG_X, ALONG_Z, FIXED, ALONG_Y = range(7)
-_DRIVEN_AXIS = {ALONG_X: 0, ALONG_Y: 1, ALONG_Z: 2}
-# The stiffness of each kind's edges and diagonals, in EvoGym's ratios
-_STIFFNESS = {RIGID: (1 / 3.5, 1 / 7), SOFT: (1 / 6, 1 / 24)}
-_STIFFNESS |= dict.fromkeys(_DRIVEN_AXIS, (1 / 5, 1 / 10))
+# The stiffness of each kind's edges and diagonals over that of an actuator's edge, as in EvoGym
+_STIFFNESS = {RIGID: (5 / 3.5, 5 / 7), SOFT: (5 / 6, 5 / 24)} | dict.fromkeys(DRIVEN_AXIS, (1, 0.5))
+_MOST_PLACES = 10_000_000
 
 
-def voxel_robot(
-    voxels: ArrayLike,
-    *,
-    size: float = 1.0,
-    gravity: float = 1.0,
-    name: str = "voxel-robot",
-    skin: float | None = None,
-) -> Model:
-    """A planar robot from (rows, columns) of voxels, or a solid one from (layers, y, x).
+class Part(NamedTuple):
+    """Voxels in reading order, by their whole (x, y, z).
 
-    The first row or layer is the top. A voxel is 0 empty, 1 rigid, 2 soft, or an actuator: 3 along
-    x, 4 vertical or 6 along y. Actuators are numbered in reading order. `size` is a voxel's side.
-    For `skin`, see `with_skin`.
+    `joined` has pairs of them that share their corners. With None, all neighbours do.
     """
-    grid = checks.numbers("voxels", voxels)
+
+    cells: Ints
+    kinds: Floats
+    joined: Ints | None = None
+
+
+def part_of(voxels: ArrayLike, connections: ArrayLike | None = None, key: str = "voxels") -> Part:
+    """`connections` (2, k) has the voxels that are joined, by their flat index, as in EvoGym."""
+    grid = checks.numbers(key, voxels)
     if grid.ndim not in (2, 3):
-        raise InputError(f"voxels has shape {grid.shape}; give rows, such as [[3, 3], [4, 0]]")
+        raise InputError(f"{key} has shape {grid.shape}; give rows, such as [[3, 3], [4, 0]]")
     cells, kinds = cells_in(grid)
-    sides = np.full(3, checks.number("size", size, "positive"))
-    shape = lattice(cells, kinds, sides, planar=grid.ndim == 2)
-    return with_wave(skinned(sized(shape.replace(gravity=gravity, name=name)), skin))
+    if connections is None:
+        return Part(cells, kinds)
+    pairs = checks.numbers("connections", connections)
+    if pairs.size and (pairs.ndim != 2 or len(pairs) != 2):
+        raise InputError(f"connections has shape {pairs.shape}; give the joined voxels as (2, k)")
+    return Part(cells, kinds, joined_rows(cells, np.flatnonzero(grid), pairs.reshape(2, -1).T))
+
+
+def grid_and_connections(part: Part) -> tuple[Ints, Ints | None]:
+    """The way back, for a planar part."""
+    grid = _grid_of(part.cells, part.kinds.astype(int), planar=True)
+    return grid, None if part.joined is None else np.flatnonzero(grid)[part.joined].T
+
+
+def joined_rows(cells: Ints, indices: Ints, pairs: ArrayLike) -> Ints:
+    """`pairs` of a file's `indices`, as pairs of rows of `cells`."""
+    rows: dict[float, int] = {index: row for row, index in enumerate(indices.tolist())}
+    given = np.reshape(pairs, (-1, 2))
+    found = np.array([rows.get(index, -1) for index in given.ravel().tolist()], np.int64)
+    found = found.reshape(-1, 2)
+    wrong = found.min(axis=1) < 0
+    wrong[~wrong] = np.abs(np.diff(cells[found[~wrong]], axis=1)).sum(axis=(1, 2)) != 1
+    for one, other in given[wrong]:
+        raise InputError(
+            f"voxels {one:g} and {other:g} are joined, but are not two that lie side by side; "
+            "remove that connection"
+        )
+    return found
 
 
 def cells_in(grid: Floats) -> tuple[Ints, Floats]:
@@ -63,41 +92,62 @@ def neighbours_of(cells: Ints) -> Ints:
     return np.array(pairs, np.int64).reshape(-1, 2)
 
 
-def lattice(
-    cells: Ints, kinds: Floats, sides: Floats, *, planar: bool, joined: Ints | None = None
-) -> Model:
+def lattice(part: Part, sides: Floats, *, planar: bool, is_body: bool = True) -> Model:
     """Masses at the corners, and links on the edges and the faces' diagonals.
 
-    Voxels share those only where they are `joined`, which by default all neighbours are. The
-    links' stiffnesses are just ratios.
+    Stiffnesses are ratios to that of an actuator's edge. A part of a world is passive, may be in
+    pieces, and has fixed masses where it is joined to fixed voxels. It keeps its place.
     """
-    _check_kinds(kinds, planar)
+    cells, kinds, joined = part
+    moving = np.ones(len(kinds), bool) if is_body else kinds != FIXED
+    _check_kinds(kinds[moving], planar)
     joined = neighbours_of(cells) if joined is None else joined
-    if (count := pieces_of(len(cells), joined).max() + 1) > 1:
+    if is_body and (count := pieces_of(len(cells), joined).max() + 1) > 1:
         raise InputError(f"the voxels are in {count} pieces; join them side to side")
     offsets = np.array(list(itertools.product((0, 1), (0,) if planar else (0, 1), (0, 1))))
-    corners, places = _shared_corners(cells, offsets, joined)
-    if len(places) > MAX_MASSES:
+    all_corners, places = _shared_corners(cells, offsets, joined)
+    used, corners = np.unique(all_corners[moving], return_inverse=True)
+    corners, kinds = corners.reshape(-1, len(offsets)), kinds[moving].astype(int)
+    if len(used) > MAX_MASSES:
         raise InputError(
-            f"{len(cells):,} voxels need {len(places):,} masses, and the limit is {MAX_MASSES:,}; "
+            f"{len(kinds):,} voxels need {len(used):,} masses, and the limit is {MAX_MASSES:,}; "
             "use fewer, or a coarser resolution"
         )
     within = np.array(list(itertools.combinations(range(len(offsets)), 2)))
     steps = np.abs(offsets[within[:, 0]] - offsets[within[:, 1]])
     within, steps = within[steps.sum(axis=1) < 3], steps[steps.sum(axis=1) < 3]
     ends = np.sort(corners[:, within]).reshape(-1, 2)
-    pairs, links = np.unique(ends, axis=0, return_inverse=True)
-    links = links.reshape(len(cells), -1)
-    own = np.array([_STIFFNESS[kind] for kind in kinds.astype(int)])[:, steps.sum(axis=1) - 1]
-    actuators = _actuators(kinds, links, steps)
+    codes, links = np.unique(ends @ (len(used), 1), return_inverse=True)
+    links = links.reshape(len(kinds), -1)
+    actuators = _actuators(kinds, links, steps) if is_body else None
     return Model(
-        (places - places.min(axis=0)) * sides,
-        pairs,
-        stiffness=np.bincount(links.ravel(), own.ravel()) / np.bincount(links.ravel()),
+        (places[used] - is_body * places.min(axis=0)) * sides,
+        np.column_stack(np.divmod(codes, len(used))),
+        stiffness=_stiffnesses(kinds, links, steps),
         planar=planar,
         actuated=None if actuators else False,
         actuators=actuators,
+        fixed=np.isin(used, all_corners[~moving]),
+        voxels=Voxels(_grid_of(cells, kinds, planar), corners) if is_body else None,
     )
+
+
+def _stiffnesses(kinds: Ints, links: Ints, steps: Ints) -> Floats:
+    """A shared link has that of its last voxel that is not rigid, as in EvoGym."""
+    own = np.array([_STIFFNESS[kind] for kind in kinds])[:, steps.sum(axis=1) - 1]
+    found = np.empty(links.max() + 1)
+    for voxel in np.argsort(kinds != RIGID, kind="stable"):
+        found[links[voxel]] = own[voxel]
+    return found
+
+
+def _grid_of(cells: Ints, kinds: Ints, planar: bool) -> Ints:
+    x, y, z = (cells - cells.min(axis=0)).T
+    if np.prod(np.ptp(cells, axis=0) + 1.0) > _MOST_PLACES:
+        raise InputError(f"the voxels span over {_MOST_PLACES:,} places; bring them together")
+    grid = np.zeros((z.max() + 1, y.max() + 1, x.max() + 1), np.int64)
+    grid[z.max() - z, y, x] = kinds
+    return grid[:, 0] if planar else grid
 
 
 def _check_kinds(kinds: Floats, planar: bool) -> None:
@@ -128,12 +178,12 @@ def _shared_corners(cells: Ints, offsets: Ints, joined: Ints) -> tuple[Ints, Int
     return np.argsort(order)[corners].reshape(len(cells), -1), spots[order]
 
 
-def _actuators(kinds: Floats, links: Ints, steps: Ints) -> Actuators | None:
+def _actuators(kinds: Ints, links: Ints, steps: Ints) -> Actuators | None:
     """A diagonal takes half of its voxel's strain, and a shared link the mean of its voxels'."""
     groups: list[tuple[Ints, int]] = [
-        (links[voxel][steps[:, _DRIVEN_AXIS[kind]] > 0], _DRIVEN_AXIS[kind])
-        for voxel, kind in enumerate(kinds.astype(int))
-        if kind in _DRIVEN_AXIS
+        (links[voxel][steps[:, DRIVEN_AXIS[kind]] > 0], DRIVEN_AXIS[kind])
+        for voxel, kind in enumerate(kinds)
+        if kind in DRIVEN_AXIS
     ]
     if not groups:
         return None

@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from crawler_env import checks
+from crawler_env import checks, files
+from crawler_env.bodies import evogym
 from crawler_env.bodies.skins import firm_enough
+from crawler_env.bodies.voxel_worlds import voxel_world
 from crawler_env.checks import Floats, Ints
 from crawler_env.errors import InputError
 from crawler_env.model.constants import constants_of, value_of
@@ -19,7 +21,7 @@ from crawler_env.model.model import Model, body_masses
 from crawler_env.model.obstacles import Obstacle
 from crawler_env.model.overlaps import overlaps
 from crawler_env.model.pieces import checked_objects
-from crawler_env.model.reading import ModelLike, load_model, read, with_sections
+from crawler_env.model.reading import ModelLike, document_of, load_model, read, with_sections
 from crawler_env.model.solid import USUAL_SKIN, Solid
 from crawler_env.model.writing import model_text
 from crawler_env.physics.terrain import ground_height
@@ -36,22 +38,36 @@ def in_world(
 ) -> Model:
     """The body among a world's obstacles and objects.
 
-    world: a list of obstacles, or a model or its file, which need not have masses. Its gravity,
-        ground, terrain, noise, fluid and skin replace the body's, as far as it gives them. Its
-        masses that are in no object are a body of its own, which is left out.
+    world: a list of obstacles, a model or its file, which need not have masses, or EvoGym's
+        JSON. Its gravity, ground, terrain, noise, fluid and skin replace the body's, as far as it
+        gives them. Its masses that are in no object are a body of its own, which is left out.
     at: where the middle of the body's underside goes. By default the body stays where it is.
 
     A body that would start inside something is lifted clear, with a note.
     """
     model = load_model(body)
-    if isinstance(world, Model):
-        world = tomllib.loads(model_text(world))
-    if isinstance(world, str | os.PathLike | dict):
-        model = read(world, lambda given: _in_file_world(load_model(body), given))
+    if isinstance(world, Model | str | os.PathLike | dict):
+        model = added_to_world(model, world)
     else:
         given = model.replace(obstacles=world).obstacles
         model = model.replace(obstacles=model.obstacles + given)
     return _placed(_solid_enough(model), np.arange(model.mass_count)[body_masses(model)], at)
+
+
+def added_to_world(body: Model, world: ModelLike) -> Model:
+    """As `in_world`, but the body stays where it is, whatever it overlaps."""
+    source = contents_of(world) if isinstance(world, Model) or evogym.is_world(world) else world
+    return _solid_enough(read(source, lambda given: _in_file_world(body, given)))
+
+
+def contents_of(world: ModelLike) -> dict[str, Any]:
+    """A world as plain data. That of an EvoGym file leaves its robot out."""
+    if evogym.is_world(world):
+        parts = evogym.read_world(files.expanded(str(world)))
+        return voxel_world({name: part for name, part in parts.items() if name != "robot"})
+    if isinstance(world, Model):
+        return tomllib.loads(model_text(world))
+    return world if isinstance(world, dict) else document_of(world)
 
 
 def with_object(model: ModelLike, name: str, part: ModelLike, at: ArrayLike | None = None) -> Model:
@@ -107,6 +123,7 @@ def _joined(model: Model, scenery: Model, objects: dict[str, Ints]) -> Model:
         for name in names
     }
     changes["pairs"] = np.vstack([model.pairs, renumbered(scenery.pairs[links])])
+    changes["voxels"] = model.voxels
     changes["actuated"] = padded(model.actuated, "link", 0) > 0
     for name, none in (("max_force", _UNBOUNDED), ("max_speed", _UNBOUNDED), ("lag", 0.0)):
         if (values := getattr(model, name)) is not None:

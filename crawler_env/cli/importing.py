@@ -37,19 +37,35 @@ def import_(
     skin: Annotated[
         float | None, typer.Option(help="Make it solid, with this radius on masses and links.")
     ] = None,
+    stiffness: Annotated[
+        float | None, typer.Option(help="Of voxels, in a corner's weights a side. Default: 1500.")
+    ] = None,
+    with_world: Annotated[
+        bool, typer.Option("--with-world", help="Keep an EvoGym world around its robot.")
+    ] = False,
     force: Force = False,
     as_json: AsJson = False,
 ) -> None:
-    """Turn an EvoGym robot or a mesh into a model file, with constants that it stands with."""
+    """Turn an EvoGym robot or world, or a mesh, into a model file."""
     from crawler_env import files
-    from crawler_env.bodies import import_body
+    from crawler_env.bodies.importing import described_world, import_body, import_world
     from crawler_env.errors import InputError
-    from crawler_env.model.writing import model_text
+    from crawler_env.model.writing import document_text, model_text
 
     outputs = Outputs(file, force=force)
     target = outputs.claim(out or Path(f"{file.stem}.toml"))
     if out is None and target and target.exists() and not force:
         raise InputError(f"{target} exists; name another file with --out, or add --force")
+    if object_name is None and (world := import_world(file, scale, gravity, stiffness)):
+        choices = {"world": described_world(world)}
+        with outputs:
+            outputs.write(target, lambda path: files.write_text(path, document_text(world)), None)
+            if as_json:
+                terminal.print_json({"name": file.stem, "choices": choices, "out": target})
+            else:
+                facts = [*choices.items(), ("file, for --world", target)]
+                terminal.print_facts(f"Imported {file.stem}, which has no robot", facts)
+        return
     model, choices = import_body(
         file,
         up=up,
@@ -60,6 +76,8 @@ def import_(
         gravity=gravity,
         mass=mass,
         skin=skin,
+        stiffness=stiffness,
+        with_world=with_world,
     )
     header = "".join(f"# {topic}: {terminal.plain(text)}\n" for topic, text in choices.items())
     with outputs:

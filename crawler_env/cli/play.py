@@ -7,10 +7,10 @@ import typer
 
 from crawler_env.cli import terminal
 from crawler_env.cli.outputs import Force, Out, Outputs, Plot, RecordEvery, TrajectoryFiles
-from crawler_env.cli.terminal import AsJson, ContactName, Dt, EngineName, Seed
+from crawler_env.cli.terminal import AsJson, ContactName, Dt, Seed
 from crawler_env.cli.watching import Gui, RunDisplay, Size, Speed, Video
 from crawler_env.errors import InputError
-from crawler_env.registration import EPISODE_STEPS
+from crawler_env.registration import EPISODE_STEPS, usual_engine
 
 if TYPE_CHECKING:
     from crawler_env.learn.playing import Episode
@@ -21,7 +21,9 @@ def play(
         str,
         typer.Argument(help="A policy file, a folder of `crawler train`, or an environment's id."),
     ] = "Crawler3D-v0",
-    engine: EngineName = "pybullet",
+    engine: Annotated[
+        str | None, typer.Option(metavar="pybullet|batch", help="Default: batch for voxel tasks.")
+    ] = None,
     contact: ContactName = "smooth",
     episodes: Annotated[
         int | None, typer.Option(min=1, max=10**6, help="Default: 1, or no end with --gui.")
@@ -60,6 +62,7 @@ def play(
     trained = load_policy(policy)
     terminal.find_tasks_here(task)
     steps = steps or trained.settings.get("max_episode_steps") or EPISODE_STEPS
+    engine = engine or ("pybullet" if contact == "native" else usual_engine(trained.env_id))
     changes: dict[str, Any] = {"engine": engine, "contact": contact, "max_episode_steps": steps}
     changes["model"] = terminal.chosen_model(model or trained.settings["model"], ground=ground)
     changes |= {name: value for name, value in (("task", task), ("ground", ground)) if value}

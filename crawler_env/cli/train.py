@@ -12,7 +12,7 @@ from crawler_env.cli.outputs import Outputs
 from crawler_env.cli.signals import uninterrupted
 from crawler_env.cli.terminal import AsJson
 from crawler_env.errors import InputError
-from crawler_env.registration import ENVIRONMENTS
+from crawler_env.registration import SOME_IDS
 
 if TYPE_CHECKING:
     from crawler_env.learn.training import Trainer
@@ -33,7 +33,7 @@ def _tuning(text: str) -> Any:
 def train(
     env_id: Annotated[
         str | None,
-        typer.Argument(metavar="[ENV]", help=f"{', '.join(ENVIRONMENTS)}. Default: Crawler3D-v0."),
+        typer.Argument(metavar="[ENV]", help=f"{SOME_IDS}. Default: Crawler3D-v0."),
     ] = None,
     out: Annotated[Path, typer.Option(help="The folder for the policy and curve.")] = Path(
         "trained"
@@ -51,6 +51,12 @@ def train(
         Path | None, typer.Option(help="A folder for TensorBoard's log.")
     ] = None,
     model: Annotated[str | None, _setting("Another body: a name or a file.")] = None,
+    body: Annotated[
+        str | None, _setting("Voxels: an EvoGym file, or rows such as [[3,3],[4,0]].")
+    ] = None,
+    connections: Annotated[str | None, _setting("Which of them are joined, as in EvoGym.")] = None,
+    world: Annotated[str | None, _setting("A world's file: ours, or EvoGym's.")] = None,
+    start: Annotated[str | None, _setting("The body's lower left corner, such as 1,1.")] = None,
     task: Annotated[
         str | None, _setting("forward, turn, goal, velocity, or your own as module:Class.")
     ] = None,
@@ -101,8 +107,8 @@ def train(
             asked[name] = _spreads(name, [texts] if isinstance(texts, str) else texts)
     if sensors is not None:
         asked["sensors"] = sensors.replace(",", " ").split()
-    if imu_masses is not None:
-        asked["imu_masses"] = _spreads("imu_masses", [imu_masses.replace(",", ":")])
+    for name in asked.keys() & {"imu_masses", "start"}:
+        asked[name] = _spreads(name, [asked[name].replace(",", ":")])
     terminal.find_tasks_here(task)
 
     from crawler_env import files

@@ -17,7 +17,7 @@ from crawler_env.envs.observer import Observations, Observer
 from crawler_env.envs.sensors import Commands, Sensors
 from crawler_env.envs.settings import Settings
 from crawler_env.envs.starts import Starts
-from crawler_env.envs.tasks import Task, Transition, remembers, task_for
+from crawler_env.envs.tasks import Task, Transition, remembers
 from crawler_env.errors import DivergedError, InputError
 from crawler_env.model.model import wiring
 from crawler_env.physics.stability import StepBounds, choose_dt, steps_in
@@ -25,7 +25,6 @@ from crawler_env.physics.step import GAIT, HELD, Mode
 from crawler_env.runs.run import make_engine
 from crawler_env.scene.snapshot import Snapshot, snapshot_of
 
-FAILURE_PENALTY = 10.0
 COLLAPSED_SHARE = 0.1
 END_REASONS = np.array(
     [None, "success", "collapsed", "diverged", "inverted", "failed"], dtype=object
@@ -33,6 +32,8 @@ END_REASONS = np.array(
 _SUCCESS, _COLLAPSED, _DIVERGED, _INVERTED, _FAILED = 1, 2, 3, 4, 5
 _OWN_TERMS = ("energy", "failure")
 _SAVED = ("_factors", "started", "_commands", "_sensors", "_streams")
+# In tempos. benchmarks/voxel_steps.py shows what accuracy this keeps.
+_VOXEL_STEP, _SHARE_OF_STABLE_STEP = 0.005, 0.75
 _TEMPOS_BETWEEN_LOOKS = 0.05  # For a task that pays for rotation
 
 
@@ -53,14 +54,14 @@ class Arena:
         dtype: DTypeLike = "float64",
     ) -> None:
         self.settings, self.count = settings, count
-        self.model = model = settings.body()
+        self.model = model = settings.whole_model()
         self._wiring = wiring(model)
-        self.action_size = self._wiring.actuator_count
+        self.action_size, self.action_bounds = self._wiring.actuator_count, settings.action_bounds
         if not self.action_size:
             raise InputError(
                 f"the model {model.name!r} has no links to act on; add some that are actuated"
             )
-        self.task = task_for(settings.task, model)
+        self.task = settings.task_on(model)
         self._time_unit = settings.time_unit(model)
         self.action_duration = settings.action_duration or 0.1 * self._time_unit
         self._starts = Starts(model, self.task, settings)
@@ -94,6 +95,9 @@ class Arena:
             usual = choose_dt(self.model.replace(gait=None), dividing=self.action_duration)
             if usual < 0.6 * StepBounds(harshest).stable({})[0]:
                 return usual
+        if dt is None and self.model.voxels:
+            stable = _SHARE_OF_STABLE_STEP * float(StepBounds(harshest).stable({})[0])
+            dt = min(_VOXEL_STEP * self.model.tempo, stable)
         return choose_dt(harshest, dt, dividing=self.action_duration)
 
     def restart(
@@ -140,17 +144,18 @@ class Arena:
         return snapshot_of(self.engine, index, goal if self.task.goal_is_point else None)
 
     def checked(self, actions: object, shape: tuple[int, ...]) -> Floats:
-        """Actions as (count, actuators), clipped to [-1, 1]."""
+        """Actions as (count, actuators), within their bounds, in units of `max_strain`."""
         if not self.started:
             raise ResetNeeded("the environment has no episode yet; call reset first")
         array = checks.as_floats("action", actions)
         if array.shape != shape:
             raise InputError(f"action has shape {array.shape}; give it shape {shape}")
-        clipped = array.clip(-1.0, 1.0, order="C").reshape(self.count, -1)
+        low, high = self.action_bounds
+        clipped = array.clip(low, high, order="C").reshape(self.count, -1)
         if math.isnan(clipped.max()):
             place = "".join(f"[{index}]" for index in np.argwhere(np.isnan(array))[0])
-            raise InputError(f"action{place} is NaN; use a number in [-1, 1]")
-        return clipped
+            raise InputError(f"action{place} is NaN; use a number in [{low:g}, {high:g}]")
+        return clipped if self.settings.ratios is None else (clipped - 1) / self.settings.max_strain
 
     def act(self, actions: Floats | None) -> Outcome:
         """Hold checked actions for one action's time, and reward them. None follows the gait."""
@@ -233,7 +238,7 @@ class Arena:
         if self.settings.jerk_cost:
             jerk = ((actions - earlier) ** 2).mean(axis=1)
             terms["jerk"] = jerk * (-self.settings.jerk_cost / self._time_unit)
-        terms["failure"] = np.where(failed, -FAILURE_PENALTY / self._time_unit, 0.0)
+        terms["failure"] = np.where(failed, -task.failure_penalty / self._time_unit, 0.0)
         info: dict[str, NDArray[Any]] = {f"reward_{name}": term for name, term in terms.items()}
         rewards = sum(info.values(), np.zeros(self.count))
         info["actuator_work"] = after[senses.NET_WORK].copy()

@@ -25,6 +25,7 @@ from crawler_env.physics.instant import LINK, MASS
 Observations = NDArray[np.float32]
 _RUNAWAY_SPEED = 100.0  # Body sizes a tempo
 _SWIVEL_RATE = 3.0  # Radians a tempo
+_REDUNDANT = ("lengths", "actions", "goal")  # Voxels have many links, and one way to go.
 _SAVED = ("facts", "_facts", "_memory", "time")
 
 
@@ -83,6 +84,7 @@ class Observer:
         rows = {
             name: self._memory.rows(name)[shown.get(own.memory.fields[name].domain, ...)].ravel()
             for name in own.observed
+            if not (settings.starts_as_placed and settings.sensors is None and name in _REDUNDANT)
         }
         self._rows, self.time = np.concatenate(list(rows.values())), np.zeros(blocks.count)
         self.facts = np.zeros((senses.FACTS, blocks.count))

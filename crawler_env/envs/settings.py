@@ -1,14 +1,19 @@
 """The keyword arguments that every environment takes."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from numbers import Real
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from crawler_env import checks
-from crawler_env.envs.tasks import Task
+from crawler_env.bodies.worlds import contents_of, in_world
+from crawler_env.envs.scenarios import staging
+from crawler_env.envs.scenarios.table import SCENARIOS
+from crawler_env.envs.scenarios.task import ScenarioTask
+from crawler_env.envs.tasks import Task, task_for
 from crawler_env.errors import InputError, UnknownKeyword
 from crawler_env.model.constants import parse_key
 from crawler_env.model.model import Model
@@ -49,7 +54,7 @@ def on_training_ground(model: Model) -> Model:
 class Settings:
     """See docs/environments.md for each."""
 
-    model: ModelLike = "tetrahedron"
+    model: ModelLike | None = "tetrahedron"
     task: str | Task = "forward"
     max_strain: float = 0.5
     action_duration: float | None = None
@@ -69,6 +74,12 @@ class Settings:
     action_delay: int | tuple[int, int] = 0
     observation_delay: int | tuple[int, int] = 0
     jerk_cost: float = 0.0
+    scenario: str | None = None
+    body: Any = None
+    connections: ArrayLike | None = None
+    world: ModelLike | None = None
+    start: ArrayLike | None = None
+    ratios: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
         if checks.number("max_strain", self.max_strain, "positive") > 1:
@@ -86,6 +97,12 @@ class Settings:
             not isinstance(names, list | tuple) or not 0 < len(names) == len(set(map(str, names)))
         ):
             raise InputError(f"sensors is {names!r}; list each once, as in ['lengths', 'imu']")
+        if self.scenario is not None:
+            checks.choice("scenario", self.scenario, SCENARIOS)
+        if self.ratios is not None and not 0 < self.action_bounds[0] < self.action_bounds[1]:
+            raise InputError(f"ratios is {self.ratios}; give (low, high), such as (0.6, 1.6)")
+        if self.connections is not None and self.body is None:
+            raise InputError("`connections` joins the voxels of a `body`; give that too")
         if not isinstance(self.end_on_inversion, bool):
             raise InputError(f"end_on_inversion is {self.end_on_inversion!r}; use True or False")
 
@@ -100,9 +117,54 @@ class Settings:
                 )
         return cls(**keywords)
 
-    def body(self) -> Model:
-        model = load_model(self.model)
-        return on_training_ground(model) if self.ground == "firm" else model
+    def resolved(self) -> Self:
+        """The same environment, with its robot as a `Model`, and with no file to read."""
+        own = staging.robot_in_file(self.world)
+        robot, body, connections = self.model, self.body, self.connections
+        if body is None and robot is None:
+            usual = SCENARIOS[self.scenario or "Walker-v0"].body
+            body, connections = own.get("body", usual), own.get("connections")
+        if body is not None:
+            robot = staging.robot_of(body, connections)
+        assert robot is not None
+        robot = (
+            on_training_ground(load_model(robot)) if self.ground == "firm" else load_model(robot)
+        )
+        start = own.get("start") if self.start is None else self.start
+        return replace(
+            self,
+            model=robot,
+            body=None,
+            connections=None,
+            world=None if self.world is None else contents_of(self.world),
+            start=None if start is None else checks.shaped("`start`", start, (2,), (3,)).tolist(),
+        )
+
+    def whole_model(self) -> Model:
+        """The robot in its world."""
+        given: Any = self.resolved()
+        robot: Model = given.model
+        if self.scenario is not None:
+            return staging.staged(self.scenario, robot, given.world, given.start)
+        if given.start is not None:
+            corner = np.insert(given.start, 1, 0.0) if len(given.start) == 2 else given.start
+            robot = robot.replace(positions=robot.positions - robot.positions.min(axis=0) + corner)
+        return robot if given.world is None else in_world(robot, given.world)
+
+    def task_on(self, model: Model) -> Task:
+        is_scenario = isinstance(self.task, str) and self.task in SCENARIOS
+        return task_for(ScenarioTask(str(self.task)) if is_scenario else self.task, model)
+
+    @property
+    def starts_as_placed(self) -> bool:
+        """If not, the body first comes to rest."""
+        return self.scenario is not None and not SCENARIOS[self.scenario].in_space
+
+    @property
+    def action_bounds(self) -> tuple[float, float]:
+        given = (-1, 1) if self.ratios is None else self.ratios
+        low, high = checks.shaped("ratios", given, (2,)).tolist()
+        return low, high
 
     def time_unit(self, model: Model) -> float:
         """The scale of default times, observed velocities and fixed rewards."""

@@ -23,9 +23,10 @@ _CLOCK = "_elapsed_steps"  # TimeLimit has no public way to its count.
 
 def spaces_of(arena: Arena) -> tuple[Any, Any]:
     """One crawler's observation space and action space."""
+    low, high = arena.action_bounds
     return (
         spaces.Box(-BOUND, BOUND, (arena.observation_size,), np.float32),
-        spaces.Box(-1.0, 1.0, (arena.action_size,), np.float32),
+        spaces.Box(low, high, (arena.action_size,), np.float32),
     )
 
 

@@ -6,14 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from crawler_env import checks
-from crawler_env.checks import Floats
+from crawler_env.checks import Bools, Floats
 from crawler_env.envs.settings import Settings, on_training_ground
 from crawler_env.envs.settling import Settler, laid_on_terrain, resting_positions
 from crawler_env.envs.tasks import Task
+from crawler_env.model.cells import cells_of, volumes_of
 from crawler_env.model.model import Model, body_masses, has_world
 from crawler_env.model.overlaps import require_clear
 from crawler_env.model.pieces import outside_objects
 from crawler_env.model.pose import body_pose, inverse, moved, turned
+from crawler_env.model.surroundings import Terrain
 from crawler_env.physics.terrain import ground_height
 
 _TERRAIN_REACH = 5.0  # On uneven ground, starts scatter over this many body sizes each way.
@@ -39,15 +41,27 @@ class Starts:
         tempo = settings.time_unit(model)
         self._jitter = settings.reset_noise * model.size / tempo
         self.factor_ranges = settings.factor_ranges(model)
-        self._resting = resting_positions(model, settings.contact, tempo)
+        self._cells = cells_of(model) if settings.end_on_inversion else None
+        self._resting, settles = model.positions, not settings.starts_as_placed
+        if settles and not self._inverted(
+            resting := resting_positions(model, settings.contact, tempo)
+        ):
+            self._resting = resting
+        elif settles and not has_world(model):
+            self._resting = moved(model.positions, inverse(body_pose(model, model.positions)))
         self._free = np.array([1.0, not model.planar, 1.0])
         self._settler = None
         self._body = body_masses(model)
-        if self.factor_ranges or (model.terrain is not None and not has_world(model)):
+        if settles and (self.factor_ranges or (model.terrain is not None and not has_world(model))):
             # A firm ground stands in for native contact, so that all starts share one way to rest.
             body = on_training_ground(model) if self._native and model.gravity else model
             self._settler = Settler(body, self.harshest(body), model.tempo)
             self._settling_body = body
+
+    def _inverted(self, positions: Floats) -> Bools:
+        if self._cells is None:
+            return np.zeros(positions.shape[:-2], bool)
+        return np.asarray((volumes_of(self._model, self._cells, positions) < 0).any(axis=-1))
 
     def harshest(self, model: Model) -> Model:
         """The stiffest and lightest random crawler."""
@@ -67,7 +81,7 @@ class Starts:
 
     def draw(self, generators: Sequence[np.random.Generator], options: Mapping[str, Any]) -> Start:
         model, count, masses = self._model, len(generators), self._model.mass_count
-        shapes = {"pose": (3,), "goal": (2,), "velocities": (masses, 3)}
+        shapes = {"pose": (3,), "goal": (2,), "velocities": (masses, 3), "positions": (masses, 3)}
         given = {}
         for name, value in (self._task.reset_options(generators, model) | dict(options)).items():
             shape = shapes[checks.choice("the reset option", name, shapes)]
@@ -79,15 +93,20 @@ class Starts:
         low, high = np.reshape(list(self.factor_ranges.values()), (-1, 2)).T
         factors = low + (high - low) * draws[:, _FIXED_DRAWS:factors_end]
 
-        if has_world(model):
+        if "positions" in given:
+            positions = np.broadcast_to(given["positions"], (count, masses, 3)).copy()
+            require_clear(model, positions)
+            poses = body_pose(model, positions)
+        elif has_world(model):
             positions, poses = self._in_world(given.get("pose"), count)
         else:
-            poses, reach = np.zeros((count, 3)), _TERRAIN_REACH * model.size * self._free[:2]
+            poses = np.zeros((count, 3))
             if model.terrain is not None:
-                poses[:, 1:] = (2 * draws[:, _PLACE] - 1) * reach
+                middle, reach = _start_area(model, model.terrain)
+                poses[:, 1:] = (middle + (2 * draws[:, _PLACE] - 1) * reach) * self._free[:2]
             poses[:] = given.get("pose", poses)
             positions = moved(np.broadcast_to(self._resting, (count, masses, 3)), poses)
-        if self._settler is not None:
+        if self._settler is not None and "positions" not in given:
             positions = self._settled(self._settler, positions, factors, "pose" in given)
             poses[:, 1:] = positions[:, self._body, :2].mean(axis=1)
 
@@ -128,8 +147,24 @@ class Starts:
             positions = laid_on_terrain(self._model, positions)
         # A body may slide into a hollow, but not from where the user put it, nor down a slope.
         grip = terrain is not None and (placed or bool(terrain.slope.any()))
-        positions = settler(positions, self.constants(factors, self._settling_body), grip)
+        settled = settler(positions, self.constants(factors, self._settling_body), grip)
+        positions = np.where(self._inverted(settled)[:, None, None], positions, settled)
         if self._native and self._model.ground.floor:
             floor = ground_height(terrain, positions[..., 0], positions[..., 1])
             positions[..., 2] = np.maximum(positions[..., 2], floor)
         return positions
+
+
+def _start_area(model: Model, terrain: Terrain) -> tuple[Floats, Floats]:
+    """Its middle and its reach. It keeps clear of a cliff where a height map begins again."""
+    middle, reach = np.zeros(2), np.full(2, _TERRAIN_REACH * model.size)
+    if (heights := terrain.heights) is None:
+        return middle, reach
+    arms = model.positions[:, :2] - model.positions[:, :2].mean(axis=0)
+    room = np.linalg.norm(arms, axis=1).max() + model.size + 2 * terrain.spacing
+    for axis, rows in enumerate((heights, heights.T)):
+        if np.abs(rows[-1] - rows[0]).max() > 2 * np.abs(np.diff(rows, axis=0)).max(initial=0):
+            half = (len(rows) - 1) * terrain.spacing / 2
+            reach[axis] = np.clip(half - room, 0, reach[axis])
+            middle[axis] = min(room + reach[axis], half)
+    return middle, reach

@@ -97,6 +97,9 @@ class Task(ABC):
     pays_for_rotation = False
     """If so, `Transition.turn` is summed over parts of an action, which is slower but closer."""
 
+    failure_penalty = 10.0
+    """What an episode costs that ends in failure. It is divided by the `time_unit`."""
+
     def check(self, model: Model) -> None:  # noqa: B027 - Most tasks suit every body.
         """Raise an error if the task does not suit this body."""
 

@@ -9,7 +9,7 @@ from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from crawler_env.envs.vector import CrawlerVectorEnv
-from crawler_env.registration import ENVIRONMENTS, environment_id
+from crawler_env.registration import ENVIRONMENTS, environment_id, episode_steps
 
 
 class CrawlerVecEnv(VecEnv):
@@ -17,7 +17,9 @@ class CrawlerVecEnv(VecEnv):
     than the physics does. `last_info` has the step's whole vector info instead."""
 
     def __init__(self, env_id: str, num_envs: int, **settings: Any) -> None:
-        settings = ENVIRONMENTS[environment_id(env_id)] | {"render_indices": (0,)} | settings
+        env_id = environment_id(env_id)
+        usual: dict[str, Any] = {"render_indices": (0,), "max_episode_steps": episode_steps(env_id)}
+        settings = ENVIRONMENTS[env_id] | usual | settings
         self.env = CrawlerVectorEnv(num_envs, autoreset_mode=AutoresetMode.SAME_STEP, **settings)
         self.last_info: dict[str, Any] = {}
         super().__init__(num_envs, self.env.single_observation_space, self.env.single_action_space)

@@ -44,7 +44,7 @@ static void layer(const float *in, int inputs, const float *weights, const float
     for (int j = 0; j < outputs; j++) {{
         float sum = bias[j];
         for (int i = 0; i < inputs; i++) sum += weights[j * inputs + i] * in[i];
-        out[j] = is_last ? clipped(sum, 1.0f) : squashed(sum);
+        out[j] = !is_last ? squashed(sum) : sum < {low}f ? {low}f : sum > {high}f ? {high}f : sum;
     }}
 }}
 
@@ -97,7 +97,9 @@ def _described(policy: Policy, changes: dict[str, Any]) -> dict[str, Any]:
         "action_duration": arena.action_duration,
         "max_strain": arena.settings.max_strain,
         "inputs": inputs,
-        "outputs": "One entry in [-1, 1] for each actuator. Its strain is max_strain times that.",
+        "outputs": "Each actuator's length, as a ratio to its nominal one."
+        if arena.settings.ratios
+        else "One entry in [-1, 1] for each actuator. Its strain is max_strain times that.",
     }
 
 
@@ -138,6 +140,8 @@ def _as_c(policy: Policy, description: dict[str, Any]) -> str:
         arrays="\n".join(arrays),
         signals=", ".join(f"signal{k}[{len(each[0])}]" for k, each in enumerate(policy.layers)),
         clip=CLIP,
+        low=float(policy.action_bounds[0]),
+        high=float(policy.action_bounds[1]),
         calls="\n".join(calls),
     )
 
@@ -151,7 +155,7 @@ def _as_onnx(policy: Policy, description: dict[str, Any]) -> bytes:
     steps.append(("Clip", [-CLIP, CLIP]))
     for weights, bias in policy.layers:
         steps += [("MatMul", [weights]), ("Add", [bias]), ("Tanh", [])]
-    steps[-1] = "Clip", [-1.0, 1.0]
+    steps[-1] = "Clip", [*policy.action_bounds]
     signals = ["observation", *(f"signal{k}" for k in range(1, len(steps))), "action"]
     nodes, constants = [], []
     for index, (operation, values) in enumerate(steps):

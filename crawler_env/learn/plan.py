@@ -1,10 +1,14 @@
 """What a training run is asked to do."""
 
 import dataclasses
+import json
+import os
 import shlex
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
+
+import numpy as np
 
 from crawler_env import checks
 from crawler_env.envs.settings import Settings
@@ -12,13 +16,14 @@ from crawler_env.envs.tasks import name_of
 from crawler_env.errors import InputError
 from crawler_env.learn.policy import packed_settings, require_task
 from crawler_env.learn.ppo import Tuning
-from crawler_env.model.reading import load_model, parse_model
-from crawler_env.registration import ENVIRONMENTS, environment_id
+from crawler_env.model.reading import parse_model
+from crawler_env.registration import ENVIRONMENTS, EPISODE_STEPS, environment_id, episode_steps
 
 # The soft triangle soon finds a hop, and needs far more exploring to find how to roll.
 _TUNINGS = {"Crawler2D-v0": Tuning(gamma=0.99, entropy=0.25)}
 _FORMAT_1_TUNING = Tuning(rollout=32, epochs=4, learning_rate=1.5e-3, gamma=0.99, gae_lambda=0.95)
-_STEPS, _WORM_STEPS, _DEFAULT_ENVS, _MOST_ENVS = 4_000_000, 2_000_000, 512, 65_536
+_MOST_ENVS = 65_536
+_PLACING = ("model", "body", "connections", "world", "start")
 _TUNING_NAMES = [field.name for field in dataclasses.fields(Tuning)]
 
 
@@ -36,25 +41,31 @@ class TrainingPlan:
     def checked(cls, env_id: str, asked: Mapping[str, Any]) -> Self:
         """`asked` has any of this class's numbers, the tuning and the environment's settings."""
         env_id, rest = environment_id(env_id), dict(asked)
-        usual_steps = _WORM_STEPS if env_id == "Worm-v1" else _STEPS
+        usual_steps, usual_envs = _usual_size(env_id, rest)
         steps = checks.whole("steps", rest.pop("steps", usual_steps), 1)
-        num_envs = checks.whole("num_envs", rest.pop("num_envs", _DEFAULT_ENVS), 1, _MOST_ENVS)
+        num_envs = checks.whole("num_envs", rest.pop("num_envs", usual_envs), 1, _MOST_ENVS)
         seed = checks.whole("seed", rest.pop("seed", 0))
         changes = {name: rest.pop(name) for name in _TUNING_NAMES if name in rest}
-        limit = {name: rest.pop(name) for name in ["max_episode_steps"] if name in rest}
+        limit = {"max_episode_steps": rest.pop("max_episode_steps", episode_steps(env_id))}
         settings = Settings.from_keywords(ENVIRONMENTS[env_id] | rest)
         tuning = dataclasses.replace(_TUNINGS.get(env_id, Tuning()), **changes)
-        stored = vars(settings) | limit | {"model": settings.body()}
+        stored = vars(settings.resolved()) | limit
         return cls(env_id, stored, steps, num_envs, seed, list(_flags(asked)), tuning)
 
     def resumed(self, env_id: str | None, asked: Mapping[str, Any]) -> Self:
         """The stored plan, perhaps with more steps. Anything else that is asked for must agree."""
         require_task(self.settings, asked, "the checkpoint")
-        stored = vars(Settings()) | self.settings | vars(self.tuning) | vars(self)
+        stored: dict[str, Any] = (
+            vars(Settings()) | {"max_episode_steps": EPISODE_STEPS} | self.settings
+        )
+        stored |= vars(self.tuning) | vars(self)
         given = dict(asked) | ({"env_id": environment_id(env_id)} if env_id else {})
         steps = checks.whole("steps", given.pop("steps", self.steps), 1)
-        if "model" in given:
-            given["model"] = Settings(load_model(given["model"]), ground=stored["ground"]).body()
+        if placing := {name: given[name] for name in _PLACING if name in given}:
+            kept: dict[str, Any] = {name: stored[name] for name in (*_PLACING, "ground")}
+            kept.update(placing)
+            plain = Settings(**kept)
+            given |= {name: vars(plain.resolved())[name] for name in _PLACING}
         if "task" in given:
             given["task"] = name_of(given["task"])
         for name, value in given.items():
@@ -82,16 +93,27 @@ class TrainingPlan:
         return cls(**fields)
 
 
+def _usual_size(env_id: str, asked: Mapping[str, Any]) -> tuple[int, int]:
+    """The steps, and the count of crawlers."""
+    if "scenario" in ENVIRONMENTS[env_id]:
+        return 1_000_000, 256
+    if asked.get("sensors") or asked.get("action_delay") or asked.get("observation_delay"):
+        return 10_000_000, 512  # A policy that sees little, and late, learns slowly.
+    return 2_000_000 if env_id == "Worm-v1" else 4_000_000, 512
+
+
 def _flags(asked: Mapping[str, Any]) -> Iterator[str]:
     for name, value in asked.items():
         flag = name.replace("_", "-")
-        if isinstance(value, bool):
+        if name in ("body", "connections") and not isinstance(value, str | os.PathLike):
+            yield from (f"--{flag}", json.dumps(np.asarray(value, int).tolist()))
+        elif isinstance(value, bool):
             yield f"--{flag}" if value else f"--no-{flag}"
-        elif isinstance(value, Mapping) and name != "model":
+        elif isinstance(value, Mapping) and name not in ("model", "world"):
             for key, spread in value.items():
                 yield from (f"--{flag}", f"{key}={_joined(spread, ':')}")
-        else:
-            separator = "," if name in ("sensors", "imu_masses") else ":"
+        elif not (name == "world" and isinstance(value, Mapping)):
+            separator = "," if name in ("sensors", "imu_masses", "start") else ":"
             yield from (
                 f"--{flag}",
                 name_of(value) if name == "task" else _joined(value, separator),

@@ -50,7 +50,12 @@ class Policy:
         for weights, bias in self.layers[:-1]:
             signal = np.tanh(signal @ weights + bias)
         weights, bias = self.layers[-1]
-        return (signal @ weights + bias).clip(-1.0, 1.0).astype(np.float32)
+        return (signal @ weights + bias).clip(*self.action_bounds).astype(np.float32)
+
+    @property
+    def action_bounds(self) -> tuple[float, float]:
+        low, high = self.settings.get("ratios") or (-1.0, 1.0)
+        return low, high
 
     def make_env(self, **changes: Any) -> gymnasium.Env[Any, Any]:
         """The environment of training, on PyBullet unless `changes` say otherwise.
@@ -99,12 +104,16 @@ def load_policy(source: files.PathLike) -> Policy:
 
 def _policy_path(source: files.PathLike) -> Path:
     path = files.expanded(source)
-    if str(source).removeprefix("crawler_env:") in ENVIRONMENTS:
-        return bundled_file(f"{environment_id(str(source))}.npz")
+    bundled = {name: bundled_file(f"{name.replace('/', '-')}.npz") for name in ENVIRONMENTS}
+    bundled = {name: file for name, file in bundled.items() if file.exists()}
+    if (name := str(source).removeprefix("crawler_env:")) in bundled:
+        return bundled[name]
+    if name in ENVIRONMENTS:
+        raise InputError(f"{name} has no bundled policy; make one with `crawler train {name}`")
     if not os.path.exists(path):  # noqa: PTH110 - Path.exists raises on a name that is too long.
         raise InputError(
             f"{source}: no such file or bundled policy; check the path, or name a bundled one: "
-            f"{checks.suggestion(source, ENVIRONMENTS)}"
+            f"{checks.suggestion(source, bundled)}"
         )
     return path / FILE_NAME if path.is_dir() else path
 

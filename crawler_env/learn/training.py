@@ -80,6 +80,8 @@ class Trainer:
         own: Any = env.unwrapped
         sizes = gymnasium.spaces.flatdim(env.single_observation_space), own.arena.action_size
         self._learner = ppo.Learner(*sizes, plan.tuning, plan.seed, own.engine.threads)
+        low, high = own.arena.action_bounds  # The network works in [-1, 1].
+        self._middle, self._half = (low + high) / 2, (high - low) / 2
         # Those whose next step only begins a new episode
         self._waiting = np.zeros(plan.num_envs, bool)
         self._resets_at_once = own.autoreset_mode is AutoresetMode.SAME_STEP
@@ -179,7 +181,7 @@ class Trainer:
             seen.append(self._observations)
             inputs.append(learner.normalised(self._observations))
             actions[step] += actor.forward(inputs[-1])[-1]
-            result = self._env.step(actions[step])
+            result = self._env.step(self._middle + self._half * actions[step])
             self._observations, rewards[step], failed, timed_out, info = result
             idle[step], ended[step] = self._waiting, failed | timed_out | self._waiting
             self._waiting = (failed | timed_out) & (not self._resets_at_once)
@@ -208,6 +210,7 @@ class Trainer:
     def policy(self) -> Policy:
         learner, plan = self._learner, self.plan
         layers = [(weights.copy(), bias.copy()) for weights, bias in learner.actor.layers]
+        layers[-1] = self._half * layers[-1][0], self._half * layers[-1][1] + self._middle
         about: dict[str, Any] = {"command": plan.command, "steps": self.steps, "seed": plan.seed}
         about |= {"wrappers": self._wrappers} if self._wrappers else {}
         mean = learner.observations.mean.copy()

@@ -31,6 +31,7 @@ from crawler_env.model.pieces import checked_objects, outside_objects, pieces_of
 from crawler_env.model.sections import MOTOR_KEYS, SECTIONS
 from crawler_env.model.solid import Solid, parted
 from crawler_env.model.surroundings import Noise, Terrain
+from crawler_env.model.voxels import Voxels
 
 MAX_MASSES = 10_000
 MAX_LINKS = 200_000
@@ -83,6 +84,7 @@ class Model:
     max_force: Floats | None
     max_speed: Floats | None
     lag: Floats | None
+    voxels: Voxels | None
 
     def __init__(
         self,
@@ -114,6 +116,7 @@ class Model:
         max_force: ArrayLike | None = None,
         max_speed: ArrayLike | None = None,
         lag: ArrayLike | None = None,
+        voxels: Voxels | None = None,
     ) -> None:
         given = locals()
         sections = {name: given[name] for name in SECTIONS}
@@ -155,6 +158,9 @@ class Model:
         if (apart != points).any():
             points = checks.frozen(apart)
             rest = checks.frozen(rest / distances * link_lengths("masses.positions", apart, ends))
+        if planar and terrain and terrain.heights is not None and len(terrain.heights) == 1:
+            # A row would run along y, where a planar body never goes.
+            sections["terrain"] = dataclasses.replace(terrain, heights=terrain.heights.T)
         motors = {
             key.field: None
             if (own := given[key.field]) is None
@@ -183,6 +189,13 @@ class Model:
             objects=props,
             fixed=checks.flags("masses.fixed", fixed, len(points), "mass"),
         )
+        if voxels is not None and voxels.corners.max(initial=0) >= len(points):
+            raise InputError(
+                f"voxels.corners names mass {voxels.corners.max()}, which does not exist; "
+                "remove the model's voxels"
+            )
+        if voxels is not None and voxels.kinds.ndim != 3 - planar:
+            vars(self)["voxels"] = None  # A planar robot that is let out of its plane
         if terrain is not None and not self.ground.floor:
             raise InputError("ground.floor is false, so there is no terrain; remove one of the two")
         for each in constants_of(self).values():
@@ -263,8 +276,9 @@ class Model:
         """A copy with other constructor arguments: `model.replace(gravity=2.0)`."""
         for name in changes:
             checks.choice("the field", name, vars(self))
-        unfixed: dict[str, Any] = {} if self.fixed.any() else {"fixed": False}  # For any count
-        return dataclasses.replace(self, **unfixed | changes)
+        outdated: dict[str, Any] = {} if self.fixed.any() else {"fixed": False}  # For any count
+        outdated |= {"voxels": None} if "pairs" in changes else {}
+        return dataclasses.replace(self, **outdated | changes)
 
     def on_firm_ground(
         self, *, sinkage: float | None = None, friction: float | None = None

@@ -82,6 +82,18 @@ def read(
     if isinstance(source, dict):
         files.check_format("the model", source.get("format"), FORMAT)
         return build(_arguments(source))
+    path = _path_of(source)
+    text = files.read_text(path, MAX_FILE_BYTES)
+    return _parse(text, str(source), lambda given: build({"name": path.stem} | given))
+
+
+def document_of(source: files.PathLike) -> dict[str, Any]:
+    """A file's contents as plain data, once its keys and types are checked."""
+    read(source, dict)
+    return tomllib.loads(files.read_text(_path_of(source), MAX_FILE_BYTES))
+
+
+def _path_of(source: object) -> Path:
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"model is {source!r}; use a Model, a bundled name or a file's path")
     bundled = source in bundled_models()
@@ -91,8 +103,7 @@ def read(
             f"{source}: no such file or bundled model; check the path, or name a bundled one: "
             f"{checks.suggestion(path.stem, bundled_models())}"
         )
-    text = files.read_text(path, MAX_FILE_BYTES)
-    return _parse(text, str(source), lambda given: build({"name": path.stem} | given))
+    return path
 
 
 def parse_model(text: str, source: str) -> Model:

@@ -12,6 +12,7 @@ from crawler_env.model.obstacles import Obstacle
 from crawler_env.model.pieces import OBJECT_KEYS
 from crawler_env.model.solid import Solid
 from crawler_env.model.surroundings import Noise, Terrain
+from crawler_env.model.voxels import Voxels
 
 SECTIONS: dict[str, Any] = {
     "actuators": Actuators,
@@ -22,6 +23,7 @@ SECTIONS: dict[str, Any] = {
     "noise": Noise,
     "fluid": Fluid,
     "solid": Solid,
+    "voxels": Voxels,
 }
 """The model's attribute of each name holds one of these, whose `KEYS` make its table."""
 

@@ -20,7 +20,7 @@ class Terrain:
     slope: the rise per unit of x and of y.
     bump_height, bump_wavelength: add `height · sin(2πx / wavelength) · cos(2πy / wavelength)`.
     heights, spacing: `heights[i][j]` stands at (i · spacing, j · spacing). A cubic spline joins
-        the samples, and the map repeats beyond its edges.
+        the samples, and the map repeats beyond its edges. A plain list is a profile along x.
     """
 
     slope: Floats
@@ -35,7 +35,7 @@ class Terrain:
             "Adds height * sin(2 pi x / wavelength) * cos(2 pi y / wavelength)."),
         Key("terrain.bump_wavelength", "positive"),
         Key("terrain.heights", None, "heights[i][j] stands at (i * spacing, j * spacing). The map "
-            "repeats.", list[list[float]]),
+            "repeats.", list[float | list[float]]),
         Key("terrain.spacing"),
     )  # fmt: skip
 
@@ -51,6 +51,7 @@ class Terrain:
         grid = (
             None if heights is None else checks.frozen(checks.numbers("terrain.heights", heights))
         )
+        grid = grid[:, None] if grid is not None and grid.ndim == 1 else grid
         if grid is not None and (grid.ndim != 2 or grid.size == 0):
             raise InputError(
                 f"terrain.heights has shape {grid.shape}; give one row of heights for each x, "

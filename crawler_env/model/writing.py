@@ -37,6 +37,19 @@ def model_text(model: Model) -> str:
     return "\n".join([*lines, *more]) + "\n"
 
 
+def document_text(document: dict[str, Any]) -> str:
+    """A file's contents, as TOML with no comments. A world that has no body is no `Model`."""
+    lines: dict[bool, list[str]] = {False: [], True: []}
+    for name, value in document.items():
+        if isinstance(value, dict | list):
+            title = f"[[{name}]]" if isinstance(value, list) else f"[{name}]"
+            for table in value if isinstance(value, list) else [value]:
+                lines[True] += ["", title, *(f"{k} = {_literal(x)}" for k, x in table.items())]
+        else:
+            lines[False].append(f"{name} = {_literal(value)}")
+    return "\n".join(lines[False] + lines[True]) + "\n"
+
+
 def _written(model: Model, key: Key) -> Any:
     """None for a key that the model lacks, or that goes without saying."""
     holder = getattr(model, key.table) if key.table in SECTIONS else model

@@ -14,6 +14,7 @@ from crawler_env.model.keys import Key
 from crawler_env.model.model import Model
 from crawler_env.physics.instant import Instant
 from crawler_env.physics.term import Force, Term
+from crawler_env.physics.terms.bulk import BulkTerm
 from crawler_env.physics.terms.cable import CableTerm
 from crawler_env.physics.terms.fixed import IS_FREE, FixedTerm
 from crawler_env.physics.terms.fluid import FluidTerm
@@ -31,6 +32,7 @@ TERMS: tuple[type[Term], ...] = (
     LinkTerm,
     CableTerm,
     MotorTerm,
+    BulkTerm,
     GroundTerm,
     GripTerm,
     NoiseTerm,

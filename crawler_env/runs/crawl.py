@@ -21,6 +21,7 @@ from crawler_env.runs.convergence import (
     shift_repeats,
     state_repeats,
 )
+from crawler_env.runs.landing import on_its_terrain
 from crawler_env.runs.run import Run, make_engine
 
 MAX_PERIODS = 500
@@ -148,5 +149,5 @@ def crawling_on(
 ) -> Iterator[Crawling]:
     """On a new engine, whose `dt` shrinks just enough to divide the period."""
     dt = choose_dt(model, dt, dividing=period_of(model))
-    with make_engine(engine, model, dt, contact) as stepper:
+    with make_engine(engine, on_its_terrain(model), dt, contact) as stepper:
         yield Crawling(Run(stepper), tolerance)

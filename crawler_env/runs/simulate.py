@@ -12,6 +12,7 @@ from crawler_env.model.gait import SETTLING_TIME
 from crawler_env.model.reading import ModelLike, load_model
 from crawler_env.physics.stability import choose_dt, steps_in
 from crawler_env.runs.crawl import settling_steps
+from crawler_env.runs.landing import on_its_terrain
 from crawler_env.runs.recorder import Recorder
 from crawler_env.runs.run import Control, Run, make_engine
 from crawler_env.runs.trajectory import Trajectory
@@ -59,7 +60,8 @@ def simulate(
     with ExitStack() as stack:
         if not isinstance(engine, Engine):
             dt = choose_dt(model, dividing=hold) if dt is None and hold else dt
-            engine = stack.enter_context(make_engine(engine, model, dt, contact))
+            placed = on_its_terrain(model) if positions is None else model
+            engine = stack.enter_context(make_engine(engine, placed, dt, contact))
         elif dt not in (None, engine.dt):
             raise InputError(f"dt is {dt}, but the engine's is {engine.dt}; leave dt out")
         steps_per_action = None if hold is None else steps_in(hold, engine.dt)

@@ -107,7 +107,7 @@ def optimize(
     target = checks.shaped("goal", goal, (2,)) if task == "goal" else None
     search = _Search(
         BestGait(settings, target, checks.whole("seed", seed)),
-        Designs(settings.body(), {} if vary is None else vary),
+        Designs(settings.whole_model(), {} if vary is None else vary),
         checks.choice("method", method, _METHODS),
         checks.whole("generations", generations, 1),
         on_round,

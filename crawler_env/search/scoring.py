@@ -13,7 +13,6 @@ from crawler_env.envs.tasks import Turn
 from crawler_env.model.cells import cells_of, volumes_of
 from crawler_env.model.gait import Gait
 from crawler_env.model.model import Model, body_links
-from crawler_env.model.reading import load_model
 from crawler_env.search.genes import gait_constants
 
 EPISODE_TIME, SAMPLE_EVERY = 50.0, 0.2  # In the body's tempos
@@ -29,7 +28,8 @@ class Replay(NamedTuple):
 
 def search_settings(settings: Settings) -> Settings:
     """With a gait whose swings are shares of `max_strain`, and one action for each sample."""
-    model = load_model(settings.model)
+    model, settings = settings.whole_model(), settings.resolved()
+    settings = replace(settings, scenario=None, world=None, start=None, ratios=None)
     gaited = model.replace(gait=Gait(1.0, epsilon=settings.max_strain))
     return replace(settings, model=gaited, action_duration=SAMPLE_EVERY * model.tempo)
 
@@ -70,7 +70,7 @@ class Scorer:
         goal: Floats | None,
         engine: str = "batch",
     ) -> None:
-        body = settings.body()
+        body = settings.whole_model()
         # Firm, flat ground takes many more steps, so it gets the faster float32.
         precise = (
             body.ground.pulls or body.terrain or body.solid or body.obstacles or engine != "batch"
@@ -133,14 +133,14 @@ class BestGait:
         return scores
 
     def model(self) -> Model:
-        body = self.settings.body()
+        body = self.settings.whole_model()
         gait = {key: rows[0] for key, rows in gait_constants(self.genes, body).items()}
         return body.with_values(gait)
 
 
 def replay(settings: Settings, goal: Floats | None, seed: int, genes: Floats) -> Replay:
     """Play one gait again from the scored starts, and once in PyBullet."""
-    body, least = settings.body(), [np.inf]
+    body, least = settings.whole_model(), [np.inf]
     cells = cells_of(body)
 
     def note(arena: Arena) -> None:

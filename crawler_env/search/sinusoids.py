@@ -22,7 +22,7 @@ def _scout(
 
     The fastest gaits roll in step with the drive, on peaks too narrow for CMA-ES to find.
     """
-    count = max(_SHORTLIST, min(_SCOUTS, _SCOUTS * 6 // settings.body().link_count))
+    count = max(_SHORTLIST, min(_SCOUTS, _SCOUTS * 6 // settings.whole_model().link_count))
     wide, careful = Scorer(settings, count, 1, goal), Scorer(settings, _SHORTLIST, _STARTS, goal)
     leaders = parents = np.empty((0, 2 * actuators + 1))
     for round_ in range(SCOUT_ROUNDS):
@@ -75,7 +75,7 @@ def evolve(
         "seed": np.nan,  # Leaves NumPy's global generator alone.
         "randn": lambda *shape: random.standard_normal(shape),
     }
-    for scouted in _scout(settings, settings.body().actuator_count, goal, random):
+    for scouted in _scout(settings, settings.whole_model().actuator_count, goal, random):
         origins = scouted[:_SEARCHES]
         best.offer(origins[:1])
         on_round()

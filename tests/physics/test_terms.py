@@ -45,6 +45,7 @@ CASES = {
     "cables": {"cable": np.arange(6) % 3 == 1, "slack_smoothing": 0.1},
     "grip": {"grip": ce.Grip([[0, 1], [1, 2], [2, 3], [3, 0]], *RANDOM.uniform(0.5, 2, (3, 4)))},
     "bounded force": {"max_force": np.linspace(0.3, 0.8, 6), "cable": np.arange(6) == 1},
+    "crushed voxels": {"voxels": ce.Voxels([[[1]]], [[0, 3, 2, 1, 1, 2, 3, 0]], 2.0, 30)},
     "noise": {"noise": ce.Noise(0.5, 0.37, 1)},
     "linear fluid": {"fluid": ce.Fluid(0.8, RANDOM.uniform(1, 3, 6), **WATER)},
     "quadratic fluid": {"fluid": ce.Fluid(0.8, 2.5, law="quadratic", **WATER)},

@@ -1,0 +1,77 @@
+"""Worlds of fixed, soft and free voxels, as the contents of a model file."""
+
+from collections.abc import Container, Mapping
+from typing import Any
+
+import numpy as np
+
+from crawler_env.bodies.skins import inset
+from crawler_env.bodies.voxel_robots import STIFFNESS, of_material
+from crawler_env.bodies.voxels import Part, lattice
+from crawler_env.checks import Ints
+from crawler_env.errors import InputError
+from crawler_env.model.firm import firm_law
+from crawler_env.model.obstacles import MAX_VOXELS
+from crawler_env.model.reading import FORMAT
+from crawler_env.model.voxels import FIXED
+
+SKIN = 0.05  # Of a voxel's side
+_CONTACT_STIFFNESS = 5000.0  # In corner weights a side
+_FRICTION, _DEPTH = 1.0, 10.0  # The second is the terrain's extent along y, in sides.
+
+
+def voxel_world(
+    parts: Mapping[str, Part],
+    side: float = 1.0,
+    gravity: float = 1.0,
+    stiffness: float = STIFFNESS,
+    pinned: Container[str] = (),
+) -> dict[str, Any]:
+    """Fixed voxels make one obstacle, and the rest of each part is an object. There is no floor.
+
+    All masses of the `pinned` parts are fixed. Unlike an obstacle, they can be put anywhere at a
+    start.
+    """
+    law = firm_law(_CONTACT_STIFFNESS * gravity / side, (gravity * side) ** 0.5, _FRICTION)
+    world: dict[str, Any] = {"format": FORMAT, "planar": True, "gravity": gravity}
+    world |= {"ground": vars(law) | {"floor": False}, "solid": {"skin": SKIN * side}}
+    fixed = [part.cells[part.kinds == FIXED] for part in parts.values()]
+    if sum(map(len, fixed)):
+        world["obstacles"] = [_terrain(np.concatenate(fixed), side)]
+    for name, part in parts.items():
+        if (part.kinds != FIXED).any():
+            try:
+                shape = lattice(part, np.full(3, side), planar=True, is_body=False)
+            except InputError as error:
+                raise InputError(f"in the object {name!r}, {error}") from None
+            piece = inset(of_material(shape.replace(gravity=gravity), side, stiffness), SKIN * side)
+            first = len(world.get("masses", {}).get("fixed", ()))
+            own = {"name": name, "masses": list(range(first, first + piece.mass_count))}
+            world.setdefault("objects", []).append(own)
+            for table, key, values in (
+                ("masses", "positions", piece.positions),
+                ("masses", "fixed", piece.fixed | (name in pinned)),
+                ("links", "pairs", piece.pairs + first),
+                ("links", "stiffness", piece.stiffness),
+                ("links", "damping", piece.damping),
+            ):
+                world.setdefault(table, {}).setdefault(key, []).extend(values.tolist())
+    return world
+
+
+def _terrain(cells: Ints, side: float) -> dict[str, Any]:
+    low, high = cells.min(axis=0), cells.max(axis=0) + 1
+    width, _, height = (high - low).tolist()
+    if width * height > MAX_VOXELS:
+        raise InputError(
+            f"the fixed voxels span {width:,} by {height:,}; keep them within {MAX_VOXELS:,} places"
+        )
+    grid = np.zeros((height, width), int)
+    grid[high[2] - 1 - cells[:, 2], cells[:, 0] - low[0]] = 1
+    return {
+        "shape": "voxels",
+        "name": "terrain",
+        "center": (side * (low + high) / 2 * (1, 0, 1)).tolist(),
+        "size": [side * width, side * _DEPTH, side * height],
+        "voxels": grid.tolist(),
+    }

@@ -1,0 +1,121 @@
+"""The one task that plays every row of the table."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from crawler_env.checks import Bools, Floats
+from crawler_env.envs.scenarios.scans import scan, terrain_boxes
+from crawler_env.envs.scenarios.staging import PEGS, breadth_of
+from crawler_env.envs.scenarios.table import SCENARIOS, Scenario
+from crawler_env.envs.scenarios.views import Cast, View
+from crawler_env.envs.tasks import State, Task, Transition
+from crawler_env.errors import InputError
+from crawler_env.model.model import Model, body_masses
+
+_PATROL_RANGE, _REACH = (20.0, 49.0), 2.0
+_LOST = 10.0  # Below all terrain
+
+
+class ScenarioTask(Task):
+    """It adds to each observation: the cosine and sine of the robot's tilt, its place along x and
+    z in hundreds, a scan of the terrain, and on a patrol the way to its goal."""
+
+    failure_penalty = 3.0
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    @property
+    def _row(self) -> Scenario:
+        return SCENARIOS[self.name]
+
+    def check(self, model: Model) -> None:
+        row, own = self._row, np.arange(model.mass_count)[body_masses(model)]
+        if own[-1] != len(own) - 1:
+            raise InputError(f"{self.name} needs the robot's masses first; renumber them")
+        unit = breadth_of(model) if row.in_space else 1.0
+        self._scale, points = model.size / unit, model.positions / unit
+        box = model.objects[_box_in(model, self.name)] if row.box else own
+        shape = points[own] @ (1, 0, 1j)
+        self._cast = Cast(len(own), shape - shape.mean(), box, points[box].mean(axis=0))
+        self._boxes = terrain_boxes(model, unit)
+        self._lost = self._boxes[:, 0, 2].min(initial=0) - _LOST
+        self._routes, self._drawn = np.zeros((0, row.patrol)), np.zeros((1, row.patrol))
+
+    def reset_options(
+        self, generators: Sequence[np.random.Generator], model: Model
+    ) -> dict[str, Any]:
+        row = self._row
+        if row.patrol:
+            self._drawn = np.array([x.uniform(*_PATROL_RANGE, row.patrol) for x in generators])
+        if row.scattered and set(PEGS) < set(model.objects):
+            return {"positions": [_scattered(model, each) for each in generators]}
+        return {}
+
+    def on_reset(self, state: State, fresh: Bools) -> None:
+        angles, reached = np.zeros(len(fresh)), np.zeros(len(fresh), int)
+        if len(self._routes) == len(fresh):
+            angles, reached = ~fresh * self._before.angle, ~fresh * self._before.goals_reached
+        else:
+            self._routes = np.zeros((len(fresh), self._row.patrol))
+        if self._row.patrol:
+            self._routes[fresh] = self._drawn
+        self._before: View = self._view(state, angles, reached)
+
+    def _view(self, state: State, angles: Floats, reached: Any) -> View:
+        view = View(self._cast, state.positions * self._scale, angles)
+        if count := self._row.patrol:
+            rows = np.arange(len(reached))
+            arrived = np.abs(view.x - self._routes[rows, reached.clip(max=count - 1)]) < _REACH
+            view.goals_reached = reached + arrived
+            view.goal = self._routes[rows, view.goals_reached.clip(max=count - 1)]
+        return view
+
+    def observations(self, state: State) -> Floats:
+        """It is called once after each action, before the reward and the endings."""
+        view = self._now = self._view(state, self._before.angle, self._before.goals_reached)
+        own = [np.cos(view.angle), np.sin(view.angle), view.x / 100, view.z / 100]
+        own += [view.goal - view.x] * bool(self._row.patrol)
+        return np.column_stack([*own, scan(self._boxes, view.x, view.y, view.z)])
+
+    def rewards(self, step: Transition) -> dict[str, Floats]:
+        row, before, self._before = self._row, self._before, self._now
+        terms = {name: reward(before, self._now) for name, reward in row.rewards.items()}
+        if row.goal:
+            terms["arrival"] = np.where(self.succeeded(step), row.bonus, 0.0)
+        return terms
+
+    def succeeded(self, step: Transition) -> Bools:
+        return self._row.goal(self._now) if self._row.goal else super().succeeded(step)
+
+    def has_failed(self, step: Transition) -> Bools:
+        view = self._now
+        failures = [view.z < self._lost, *(each(view) for each in self._row.failures)]
+        return np.asarray(np.any(failures, axis=0))
+
+
+def _box_in(model: Model, name: str) -> str:
+    """The object with the scenario's name for it, or else the only free one."""
+    wanted = SCENARIOS[name].box
+    free = [each for each, masses in model.objects.items() if not model.fixed[masses].any()]
+    if wanted in free or len(free) == 1:
+        return str(wanted) if wanted in free else free[0]
+    raise InputError(
+        f"{name} is about one free object, and the world has {len(free)}; name one {wanted!r}"
+    )
+
+
+def _scattered(model: Model, random: np.random.Generator) -> Floats:
+    """The upper peg lies under one end of the box, which so tumbles, and cannot come to rest."""
+    positions, middle = model.positions.copy(), model.positions[body_masses(model), 0].mean()
+    x, (upper, lower) = middle + random.uniform(-5, 5), random.choice((-1, 1), 2)
+    places = {
+        "package": (x, random.uniform(42, 47)),
+        PEGS[0]: (x + upper * random.uniform(1.6, 1.9), random.uniform(30, 36)),
+        PEGS[1]: (x + lower * random.uniform(2, 5), random.uniform(15, 25)),
+    }
+    for name, (x, z) in places.items():
+        positions[model.objects[name]] += (x, 0, z) - positions[model.objects[name]].mean(axis=0)
+    return positions
