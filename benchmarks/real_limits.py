@@ -18,7 +18,7 @@ from crawler_env.registration import ENVIRONMENTS, EPISODE_STEPS
 from crawler_env.search.scoring import BestGait, search_settings
 from crawler_env.search.sinusoids import evolve
 
-ENV = sys.argv[1] if len(sys.argv) > 1 else "Crawler2D-v1"
+ENV = sys.argv[1] if len(sys.argv) > 1 else "Crawler3D-v1"
 SEEDS, EPISODES = (11, 12, 13), 40
 LIMITS = {"action_delay": 1, "sensors": ["lengths", "imu"], "sensor_noise": 0.01, "history": 3}
 if not ce.load_model(ENVIRONMENTS[ENV]["model"]).planar:
@@ -32,10 +32,10 @@ def played(policy, **changes):
         engine, duration = env.unwrapped.engine, env.unwrapped.arena.action_duration
         for seed in range(EPISODES):
             seen, failed, over = env.reset(seed=seed)[0], False, False
-            start = engine.positions[:, 0].mean()
+            start = engine.positions[..., 0].mean()
             while not (failed or over):
                 seen, _, failed, over, _ = env.step(policy(seen))
-            distances.append(engine.positions[:, 0].mean() - start)
+            distances.append(engine.positions[..., 0].mean() - start)
             failures += failed
     return np.mean(distances) / (engine.model.size * EPISODE_STEPS * duration), failures / EPISODES
 
@@ -50,7 +50,10 @@ for seed in SEEDS:
     began = time.perf_counter()
     policy = learn.train(ENV, model=model, seed=seed, **LIMITS)
     report(f"seed {seed}: seconds of training", time.perf_counter() - began, most=180)
-    (smooth, _), (native, failing) = played(policy), played(policy, contact="native")
+    (smooth, _), (native, failing) = (
+        played(policy, engine="batch"),
+        played(policy, contact="native"),
+    )
     report("  speed over the sinusoid's", smooth / best.score, least=1)
     report("  on native contact, the share of that", native / smooth, least=0.9)
     report("  and the share of episodes that fail", failing, most=0.05)

@@ -8,6 +8,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+from scipy.ndimage import label
 
 import crawler_env as ce
 
@@ -136,3 +137,25 @@ def turned_inside_out(model, positions):
         for points in (positions, model.positions)
     )
     return (now * first < 0).any(axis=-1)
+
+
+def random_grid(random, side=5):
+    """A robot of voxels in one piece, with an actuator."""
+    while True:
+        grid = random.integers(0, 5, (side, side))
+        if label(grid)[1] == 1 and (grid > 2).any():
+            return grid
+
+
+def write_evogym_world(path, picture):
+    """From rows of . R S h v and #. Each piece is an object, and the ground is never the robot."""
+    rows = picture.split()
+    grid = np.array([[".RShv#".index(x) for x in row.ljust(20, ".")] for row in rows[::-1]])
+    driven = np.isin(grid, (3, 4))
+    pieces, objects = label((grid > 0) & ~driven)[0], {}
+    for name, where in (("robot", driven), ("ground", pieces == 1), ("package", pieces == 2)):
+        if own := np.flatnonzero(where).tolist():
+            beside = {k: [x for x in (k - 1, k + 1, k - 20, k + 20) if x in own] for k in own}
+            objects[name] = {"indices": own, "types": grid[where].tolist(), "neighbors": beside}
+    path.write_text(json.dumps({"grid_width": 20, "grid_height": len(rows), "objects": objects}))
+    return path

@@ -14,7 +14,6 @@ from crawler_env import files
 from crawler_env.bodies.voxels import Part, grid_and_connections, joined_rows
 from crawler_env.checks import Floats
 from crawler_env.errors import InputError
-from crawler_env.model.voxels import FIXED
 
 _MAX_BYTES = 32 * 2**20
 _MOST_NAMES = 20
@@ -56,11 +55,6 @@ def _part(found: _Object, width: int) -> Part:
     pairs = [(one, other) for one, others in found.neighbors.items() for other in others]
     cells = np.column_stack([x, 0 * x, z])[order]
     return Part(cells, kinds[order], joined_rows(cells, indices[order], pairs))
-
-
-def has_robot(world: dict[str, Part]) -> bool:
-    """One that `robot_name` finds unaided."""
-    return "robot" in world or (len(world) == 1 and FIXED not in next(iter(world.values())).kinds)
 
 
 def robot_name(names: list[str], name: str | None) -> str:

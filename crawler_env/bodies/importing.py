@@ -16,7 +16,7 @@ from crawler_env.bodies.voxel_worlds import SKIN, voxel_world
 from crawler_env.bodies.worlds import in_world
 from crawler_env.errors import InputError
 from crawler_env.model.model import Model
-from crawler_env.model.voxels import FIXED
+from crawler_env.model.voxels import DRIVEN_AXIS, FIXED
 
 SUFFIXES = (".json", ".npz", *meshes.SURFACES, *meshes.VOLUMES)
 # The file's axes that become x, y and z, with their signs. Each is a rotation, never a mirror.
@@ -153,7 +153,8 @@ def import_world(
     if not (evogym.is_world(source) and os.path.isfile(source)):  # noqa: PTH113
         return None
     parts = evogym.read_world(source)
-    if evogym.has_robot(parts) or not any(FIXED in part.kinds for part in parts.values()):
+    kinds = {kind for part in parts.values() for kind in part.kinds.tolist()}
+    if "robot" in parts or kinds & set(DRIVEN_AXIS) or FIXED not in kinds:
         return None
     _require_scale(checks.number("scale", scale, "positive"))
     gravity = checks.number("gravity", gravity, "positive")

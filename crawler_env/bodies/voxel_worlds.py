@@ -46,7 +46,8 @@ def voxel_world(
                 raise InputError(f"in the object {name!r}, {error}") from None
             piece = inset(of_material(shape.replace(gravity=gravity), side, stiffness), SKIN * side)
             first = len(world.get("masses", {}).get("fixed", ()))
-            own = {"name": name, "masses": list(range(first, first + piece.mass_count))}
+            title = f"{name} voxels" if name in ("body", "ground") else name  # Contacts use these.
+            own = {"name": title, "masses": list(range(first, first + piece.mass_count))}
             world.setdefault("objects", []).append(own)
             for table, key, values in (
                 ("masses", "positions", piece.positions),

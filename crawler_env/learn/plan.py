@@ -19,8 +19,6 @@ from crawler_env.learn.ppo import Tuning
 from crawler_env.model.reading import parse_model
 from crawler_env.registration import ENVIRONMENTS, EPISODE_STEPS, environment_id, episode_steps
 
-# The soft triangle soon finds a hop, and needs far more exploring to find how to roll.
-_TUNINGS = {"Crawler2D-v0": Tuning(gamma=0.99, entropy=0.25)}
 _FORMAT_1_TUNING = Tuning(rollout=32, epochs=4, learning_rate=1.5e-3, gamma=0.99, gae_lambda=0.95)
 _MOST_ENVS = 65_536
 _PLACING = ("model", "body", "connections", "world", "start")
@@ -41,14 +39,14 @@ class TrainingPlan:
     def checked(cls, env_id: str, asked: Mapping[str, Any]) -> Self:
         """`asked` has any of this class's numbers, the tuning and the environment's settings."""
         env_id, rest = environment_id(env_id), dict(asked)
-        usual_steps, usual_envs = _usual_size(env_id, rest)
+        usual_steps, usual_envs, usual_tuning = _usual(env_id, rest)
         steps = checks.whole("steps", rest.pop("steps", usual_steps), 1)
         num_envs = checks.whole("num_envs", rest.pop("num_envs", usual_envs), 1, _MOST_ENVS)
         seed = checks.whole("seed", rest.pop("seed", 0))
         changes = {name: rest.pop(name) for name in _TUNING_NAMES if name in rest}
         limit = {"max_episode_steps": rest.pop("max_episode_steps", episode_steps(env_id))}
         settings = Settings.from_keywords(ENVIRONMENTS[env_id] | rest)
-        tuning = dataclasses.replace(_TUNINGS.get(env_id, Tuning()), **changes)
+        tuning = dataclasses.replace(usual_tuning, **changes)
         stored = vars(settings.resolved()) | limit
         return cls(env_id, stored, steps, num_envs, seed, list(_flags(asked)), tuning)
 
@@ -93,13 +91,16 @@ class TrainingPlan:
         return cls(**fields)
 
 
-def _usual_size(env_id: str, asked: Mapping[str, Any]) -> tuple[int, int]:
-    """The steps, and the count of crawlers."""
+def _usual(env_id: str, asked: Mapping[str, Any]) -> tuple[int, int, Tuning]:
+    """The steps, the count of crawlers and PPO's settings."""
     if "scenario" in ENVIRONMENTS[env_id]:
-        return 1_000_000, 256
+        return 1_000_000, 256, Tuning(epochs=4, learning_rate=1e-3, entropy=0.0)
     if asked.get("sensors") or asked.get("action_delay") or asked.get("observation_delay"):
-        return 10_000_000, 512  # A policy that sees little, and late, learns slowly.
-    return 2_000_000 if env_id == "Worm-v1" else 4_000_000, 512
+        # A policy that sees little, and late, learns slowly, and noise in its actions blinds it.
+        return 12_000_000, 512, Tuning(epochs=3, learning_rate=2e-3, entropy=0.0)
+    if env_id == "Crawler2D-v0":  # It soon finds a hop, and needs far more exploring to roll.
+        return 4_000_000, 512, Tuning(gamma=0.99, entropy=0.25)
+    return 2_000_000 if env_id == "Worm-v1" else 4_000_000, 512, Tuning()
 
 
 def _flags(asked: Mapping[str, Any]) -> Iterator[str]:

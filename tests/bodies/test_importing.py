@@ -108,7 +108,7 @@ def test_a_large_body_is_sized_by_an_estimate_that_agrees_with_the_trial(tmp_pat
     monkeypatch.setattr(standing, "_MOST_LINKS_IN_A_TRIAL", 0)
     found = bodies.import_body(exported(tmp_path, trimesh.creation.icosphere(2)), resolution=5)
     # The estimate is linear, and holds the feet by springs where the trial has friction.
-    assert standing._linear_sag(found.model) == pytest.approx(standing._sag(found.model), rel=0.1)
+    assert standing.linear_sag(found.model) == pytest.approx(standing._sag(found.model), rel=0.1)
     assert stands(found.model)
 
 

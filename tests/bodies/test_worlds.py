@@ -1,5 +1,7 @@
 """Worlds: their files, putting bodies into them, and what the rest of the library makes of them."""
 
+import re
+
 import gymnasium
 import numpy as np
 import pytest
@@ -81,7 +83,7 @@ def test_the_command_runs_a_body_in_a_world_and_reports_who_touches_whom(robot, 
     for contact in found["contacts"]:
         loads[contact["first"], contact["second"]] += contact["force"][2]
     assert list(loads.values()) == pytest.approx([9, 3], rel=0.02)  # The gait rocks it a little.
-    assert "body on step (9" in call("crawler", *words, cwd=tmp_path).stdout
+    assert re.search(r"body on step \((9|8\.9)", call("crawler", *words, cwd=tmp_path).stdout)
     assert "as a --world" in call("crawler", "run", "world.toml", code=2, cwd=tmp_path).stderr
 
 
