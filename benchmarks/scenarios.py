@@ -21,7 +21,7 @@ from crawler_env import learn
 from crawler_env.model.shapes import shapes_of
 from crawler_env.registration import ENVIRONMENTS
 
-EPISODES, GAITS, ROUNDS, PARENTS, SEED = 16, 128, 5, 12, 1
+EPISODES, GAITS, ROUNDS, PARENTS, SEED = 16, 64, 4, 8, 1
 NAMES = [x for x, each in ENVIRONMENTS.items() if "scenario" in each and "Mazim" not in x]
 
 

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from crawler_env.bullet.ground.plugin import GroundPlugin as GroundPlugin
     from crawler_env.engines.batch import BatchEngine as BatchEngine
     from crawler_env.engines.contacts import Contact as Contact
+    from crawler_env.engines.mixed import MixedEngine as MixedEngine
     from crawler_env.errors import (
         ConvergenceError as ConvergenceError,
         CrawlerError as CrawlerError,
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
         InputError as InputError,
         Interrupted as Interrupted,
     )
+    from crawler_env.evolution.runs import evolve as evolve
     from crawler_env.model.actuators import Actuators as Actuators
     from crawler_env.model.fluid import Fluid as Fluid
     from crawler_env.model.forces import link_force as link_force, mass_force as mass_force
@@ -48,6 +50,8 @@ __version__ = _VERSION
 
 _HOMES = {
     "engines.batch": ["BatchEngine"],
+    "engines.mixed": ["MixedEngine"],
+    "evolution.runs": ["evolve"],
     "engines.contacts": ["Contact"],
     "bullet.crawler.plugin": ["CrawlerPlugin"],
     "bullet.crawler.engine": ["BulletEngine"],

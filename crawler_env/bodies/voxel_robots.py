@@ -9,6 +9,7 @@ from crawler_env import checks
 from crawler_env.bodies.sizing import on_own_firm_ground, rounded, with_wave
 from crawler_env.bodies.skins import skinned
 from crawler_env.bodies.voxels import lattice, part_of
+from crawler_env.checks import Floats
 from crawler_env.model.model import Model
 from crawler_env.model.voxels import Voxels
 
@@ -66,9 +67,15 @@ def of_material(shape: Model, side: float, stiffness: float = STIFFNESS) -> Mode
     """`shape.stiffness` has the links' ratios."""
     mass = float(shape.mass.mean())
     unit = checks.number("`stiffness`", stiffness, "positive") * mass * shape.gravity / side
-    ratios, kinds = np.unique(shape.stiffness, return_inverse=True)
-    springs = np.array([rounded(unit * ratio, 4) for ratio in ratios])
-    dampers = np.array([rounded(_DAMPING * np.sqrt(each * mass), 3) for each in springs])
-    model = shape.replace(stiffness=springs[kinds], damping=dampers[kinds])
+    springs, dampers = links_of_material(shape.stiffness, unit, mass)
+    model = shape.replace(stiffness=springs, damping=dampers)
     bulk = float(rounded(_BULK * unit * side**2, 4))
     return model.with_values({"voxels.bulk": bulk}) if model.voxels else model
+
+
+def links_of_material(ratios: Floats, unit: float, mass: float) -> Floats:
+    """(2, links): their stiffness and their damping. `unit` is that of an actuator's edge."""
+    different, kinds = np.unique(ratios, return_inverse=True)
+    springs = [float(f"{unit * ratio:.4g}") for ratio in different]
+    dampers = [float(f"{_DAMPING * (each * mass) ** 0.5:.3g}") for each in springs]
+    return np.array([springs, dampers])[:, kinds]

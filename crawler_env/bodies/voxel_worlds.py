@@ -11,6 +11,7 @@ from crawler_env.bodies.voxels import Part, lattice
 from crawler_env.checks import Ints
 from crawler_env.errors import InputError
 from crawler_env.model.firm import firm_law
+from crawler_env.model.ground import Ground
 from crawler_env.model.obstacles import MAX_VOXELS
 from crawler_env.model.reading import FORMAT
 from crawler_env.model.voxels import FIXED
@@ -18,6 +19,10 @@ from crawler_env.model.voxels import FIXED
 SKIN = 0.05  # Of a voxel's side
 _CONTACT_STIFFNESS = 5000.0  # In corner weights a side
 _FRICTION, _DEPTH = 1.0, 10.0  # The second is the terrain's extent along y, in sides.
+
+
+def contact_law(side: float, gravity: float) -> Ground:
+    return firm_law(_CONTACT_STIFFNESS * gravity / side, (gravity * side) ** 0.5, _FRICTION)
 
 
 def voxel_world(
@@ -32,7 +37,7 @@ def voxel_world(
     All masses of the `pinned` parts are fixed. Unlike an obstacle, they can be put anywhere at a
     start.
     """
-    law = firm_law(_CONTACT_STIFFNESS * gravity / side, (gravity * side) ** 0.5, _FRICTION)
+    law = contact_law(side, gravity)
     world: dict[str, Any] = {"format": FORMAT, "planar": True, "gravity": gravity}
     world |= {"ground": vars(law) | {"floor": False}, "solid": {"skin": SKIN * side}}
     fixed = [part.cells[part.kinds == FIXED] for part in parts.values()]

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crawler_env import checks
-from crawler_env.checks import Floats, Ints
+from crawler_env.checks import Bools, Floats, Ints
 from crawler_env.errors import InputError
 from crawler_env.model.actuators import Actuators
 from crawler_env.model.model import MAX_MASSES, Model
@@ -92,12 +92,38 @@ def neighbours_of(cells: Ints) -> Ints:
     return np.array(pairs, np.int64).reshape(-1, 2)
 
 
-def lattice(part: Part, sides: Floats, *, planar: bool, is_body: bool = True) -> Model:
+class Lattice(NamedTuple):
     """Masses at the corners, and links on the edges and the faces' diagonals.
 
-    Stiffnesses are ratios to that of an actuator's edge. A part of a world is passive, may be in
-    pieces, and has fixed masses where it is joined to fixed voxels. It keeps its place.
+    Stiffnesses are ratios to that of an actuator's edge. `corners` has each moving voxel's masses.
     """
+
+    places: Ints
+    pairs: Ints
+    stiffness: Floats
+    actuators: Actuators | None
+    fixed: Bools
+    corners: Ints
+
+
+def lattice(part: Part, sides: Floats, *, planar: bool, is_body: bool = True) -> Model:
+    """A part of a world is passive, may be in pieces, and has fixed masses where it is joined to
+    fixed voxels. It keeps its place."""
+    places, pairs, stiffness, actuators, fixed, corners = lattice_of(part, planar, is_body)
+    grid = _grid_of(part.cells, part.kinds.astype(int), planar) if is_body else None
+    return Model(
+        (places - is_body * places.min(axis=0)) * sides,
+        pairs,
+        stiffness=stiffness,
+        planar=planar,
+        actuated=None if actuators else False,
+        actuators=actuators,
+        fixed=fixed,
+        voxels=None if grid is None else Voxels(grid, corners),
+    )
+
+
+def lattice_of(part: Part, planar: bool, is_body: bool = True) -> Lattice:
     cells, kinds, joined = part
     moving = np.ones(len(kinds), bool) if is_body else kinds != FIXED
     _check_kinds(kinds[moving], planar)
@@ -119,16 +145,13 @@ def lattice(part: Part, sides: Floats, *, planar: bool, is_body: bool = True) ->
     ends = np.sort(corners[:, within]).reshape(-1, 2)
     codes, links = np.unique(ends @ (len(used), 1), return_inverse=True)
     links = links.reshape(len(kinds), -1)
-    actuators = _actuators(kinds, links, steps) if is_body else None
-    return Model(
-        (places[used] - is_body * places.min(axis=0)) * sides,
+    return Lattice(
+        places[used],
         np.column_stack(np.divmod(codes, len(used))),
-        stiffness=_stiffnesses(kinds, links, steps),
-        planar=planar,
-        actuated=None if actuators else False,
-        actuators=actuators,
-        fixed=np.isin(used, all_corners[~moving]),
-        voxels=Voxels(_grid_of(cells, kinds, planar), corners) if is_body else None,
+        _stiffnesses(kinds, links, steps),
+        _actuators(kinds, links, steps) if is_body else None,
+        np.isin(used, all_corners[~moving]),
+        corners,
     )
 
 

@@ -7,6 +7,7 @@ import typer
 from crawler_env.cli import (
     analyze,
     basin,
+    evolve,
     export,
     fit,
     importing,
@@ -26,6 +27,7 @@ for command in (
     models.models,
     train.train,
     play.play,
+    evolve.evolve,
     export.export,
     fit.fit,
     optimize.optimize,

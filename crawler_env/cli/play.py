@@ -60,6 +60,11 @@ def play(
     from crawler_env.runs.run import Restart, Run
 
     trained = load_policy(policy)
+    if trained.settings.get("body"):
+        raise InputError(
+            f"{policy} drives many bodies, and `play` shows one; in Python, step "
+            "policy.make_env(body=grid)"
+        )
     terminal.find_tasks_here(task)
     steps = steps or trained.settings.get("max_episode_steps") or EPISODE_STEPS
     engine = engine or ("pybullet" if contact == "native" else usual_engine(trained.env_id))

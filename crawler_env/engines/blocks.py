@@ -25,6 +25,10 @@ _ROW_BITS, _LARGE_BATCH, _SMALL_GRAPH = 512, 256, 128
 _ROUNDINGS_IN_A_DEPTH = 10
 
 
+def lanes_in_a_block(dtype: str) -> int:
+    return _ROW_BITS // (8 * np.dtype(dtype).itemsize)
+
+
 def merged_constants(
     model: Model, old_constants: Mapping[str, Floats], values: Mapping[str, ArrayLike], count: int
 ) -> dict[str, Floats]:
@@ -70,9 +74,8 @@ class Blocks:
         self.model, self.count, self.dtype = model, count, dtype
         self.bits, self.dt = 8 * np.dtype(dtype).itemsize, np.array([dt])
         # Each is (1, entries) while all crawlers share it, and (count, entries) once they differ.
-        self.constants = constant_values(model)
+        self.constants = self._first_constants()
         self._in_use = keys_in_use(self.constants) | set(in_use)
-        require_clear(model, model.positions)
         self._build()
         self._require_digits(self.constants)
         self._streams = np.arange(count, dtype=float)
@@ -108,6 +111,10 @@ class Blocks:
         words = self.shared.array.view(np.int64).ravel()
         return tuple(words.tolist()) if worth_it and not self.layouts.pairs.counted else ()
 
+    def _first_constants(self) -> dict[str, Floats]:
+        require_clear(self.model, self.model.positions)
+        return constant_values(self.model)
+
     def _wanted_recipe(self) -> Recipe:
         return recipe_of(self.model, self._in_use)
 
@@ -122,7 +129,7 @@ class Blocks:
         self.recipe, old = recipe, vars(self).get("motion")
         counts = {"mass": model.mass_count, "link": model.link_count}
         self.shared = shared_table(self.layouts.shared, self._shared_values(), **counts)
-        width = _ROW_BITS // self.bits if self.count > 1 else 1
+        width = lanes_in_a_block(self.dtype) if self.count > 1 else 1
         self.motion = Table(self.layouts.motion, self.shared.counts, self.count, width, self.dtype)
         self.parameters = self.motion.like(self.layouts.constants)
         for name in old.layout.fields.keys() - {LOAD.name} if old else ():

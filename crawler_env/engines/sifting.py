@@ -55,7 +55,8 @@ def marking_source(recipe: Recipe) -> Source:
     here = now.in_plane(Vector.each(rounded, now.origin + now.position))
     before, pad = here - 2.0 * now.lag * now.velocity, room + ROUNDING * abs(here)
     low, high = (Vector.each(end, here, before) for end in (np.minimum, np.maximum))
-    bounds = [np.where(lost, -NO_LIMIT, each) for each in (*pad - low, *pad + high)]
+    unseen = lost | 1.0 - now.present(MASS)
+    bounds = [np.where(unseen, -NO_LIMIT, each) for each in (*pad - low, *pad + high)]
     writes = _ROOM.write(np.where(lost, 0.0, room)) | Field("found", "box", MASS, 6).write(bounds)
     for field, vector in ((_ORIGIN, now.origin), (_POSITION, now.position)):
         writes |= field.write([np.where(lost, 0.0, each) for each in vector])
@@ -70,7 +71,7 @@ def sifting_source(recipe: Recipe) -> Source:
     for pairs in term.pairs(now):
         given, most = pairs.inputs, NO_LIMIT
         near = pairs.approach.distance < given.reach + given.law.smoothing + MARGIN.read()
-        near |= has_passed(now, pairs)
+        near = near * pairs.present | has_passed(now, pairs)
         if all(pairs.kind.own):
             most = only_where(near, lambda each=pairs: _most_reach(each))
         writes |= Field("found", pairs.kind.name, pairs.kind.name).write(np.where(near, most, 0.0))

@@ -49,11 +49,14 @@ class Workspace:
 
     def check_contact(self) -> None:
         """After steps: refuse too many pairs, and say once that something has passed through."""
+        self.require_all_pairs()
+        if self.job.search and not self._warned and self._motion["passed"].any():
+            self._warned = True
+            listing.warn_of_passing(self._blocks)
+
+    def require_all_pairs(self) -> None:
         if self.job.search:
             listing.require_all_pairs(self.job.search, self._blocks)
-            if not self._warned and self._motion["passed"].any():
-                self._warned = True
-                listing.warn_of_passing(self._blocks)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Workspace, (self._blocks, self._threads)

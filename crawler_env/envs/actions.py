@@ -1,8 +1,32 @@
 """From actions to rest lengths."""
 
+import math
+
+import numpy as np
+from gymnasium.error import ResetNeeded
+
+from crawler_env import checks
 from crawler_env.checks import Floats
 from crawler_env.compiled.compiler import brief_kernel
+from crawler_env.envs.settings import Settings
+from crawler_env.errors import InputError
 from crawler_env.model.actuators import Wiring
+
+
+def checked_actions(
+    actions: object, shape: tuple[int, ...], settings: Settings, started: bool
+) -> Floats:
+    """As (count, actuators), within their bounds, and in units of `max_strain`."""
+    if not started:
+        raise ResetNeeded("the environment has no episode yet; call reset first")
+    array, (low, high) = checks.as_floats("action", actions), settings.action_bounds
+    if array.shape != shape:
+        raise InputError(f"action has shape {array.shape}; give it shape {shape}")
+    clipped = array.clip(low, high, order="C").reshape(-1, shape[-1])
+    if math.isnan(clipped.max()):
+        place = "".join(f"[{index}]" for index in np.argwhere(np.isnan(array))[0])
+        raise InputError(f"action{place} is NaN; use a number in [{low:g}, {high:g}]")
+    return clipped if settings.ratios is None else (clipped - 1) / settings.max_strain
 
 
 @brief_kernel

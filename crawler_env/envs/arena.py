@@ -1,47 +1,31 @@
 """Episodes for one crawler or for many: the part that both environments share."""
 
 import copy
-import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from gymnasium.error import ResetNeeded
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import DTypeLike
 
-from crawler_env import checks
 from crawler_env.checks import Bools, Floats
 from crawler_env.envs import senses
-from crawler_env.envs.actions import fill_link_actions, fill_rest_lengths
-from crawler_env.envs.observer import Observations, Observer
+from crawler_env.envs.actions import checked_actions, fill_link_actions, fill_rest_lengths
+from crawler_env.envs.observer import Observer
+from crawler_env.envs.outcomes import Mishaps, Observations, Outcome, judged
 from crawler_env.envs.sensors import Commands, Sensors
 from crawler_env.envs.settings import Settings
 from crawler_env.envs.starts import Starts
-from crawler_env.envs.tasks import Task, Transition, remembers
+from crawler_env.envs.tasks import Transition, remembers
 from crawler_env.errors import DivergedError, InputError
 from crawler_env.model.model import wiring
-from crawler_env.physics.stability import StepBounds, choose_dt, steps_in
+from crawler_env.physics.stability import StepBounds, choose_dt, steps_in, voxel_dt
 from crawler_env.physics.step import GAIT, HELD, Mode
 from crawler_env.runs.run import make_engine
 from crawler_env.scene.snapshot import Snapshot, snapshot_of
 
 COLLAPSED_SHARE = 0.1
-END_REASONS = np.array(
-    [None, "success", "collapsed", "diverged", "inverted", "failed"], dtype=object
-)
-_SUCCESS, _COLLAPSED, _DIVERGED, _INVERTED, _FAILED = 1, 2, 3, 4, 5
-_OWN_TERMS = ("energy", "failure")
 _SAVED = ("_factors", "started", "_commands", "_sensors", "_streams")
-# In tempos. benchmarks/voxel_steps.py shows what accuracy this keeps.
-_VOXEL_STEP, _SHARE_OF_STABLE_STEP = 0.005, 0.75
 _TEMPOS_BETWEEN_LOOKS = 0.05  # For a task that pays for rotation
-
-
-class Outcome(NamedTuple):
-    observations: Observations
-    rewards: Floats
-    info: dict[str, NDArray[Any]]
-    endings: NDArray[np.int8]  # Indices into END_REASONS; 0 where the episode goes on
 
 
 class Arena:
@@ -85,6 +69,7 @@ class Arena:
         self._fresh, self._streams = np.zeros(count, bool), np.zeros(count, np.int64)
         self._factors = np.ones((count, len(self._starts.factor_ranges)))
         self.started = False
+        self.masks: dict[str, Bools] = {}  # One body needs no padding.
 
     def _choose_dt(self) -> float:
         """A step that divides an action, and suits the stiffest and lightest random crawler."""
@@ -96,8 +81,7 @@ class Arena:
             if usual < 0.6 * StepBounds(harshest).stable({})[0]:
                 return usual
         if dt is None and self.model.voxels:
-            stable = _SHARE_OF_STABLE_STEP * float(StepBounds(harshest).stable({})[0])
-            dt = min(_VOXEL_STEP * self.model.tempo, stable)
+            dt = voxel_dt(harshest)
         return choose_dt(harshest, dt, dividing=self.action_duration)
 
     def restart(
@@ -144,18 +128,7 @@ class Arena:
         return snapshot_of(self.engine, index, goal if self.task.goal_is_point else None)
 
     def checked(self, actions: object, shape: tuple[int, ...]) -> Floats:
-        """Actions as (count, actuators), within their bounds, in units of `max_strain`."""
-        if not self.started:
-            raise ResetNeeded("the environment has no episode yet; call reset first")
-        array = checks.as_floats("action", actions)
-        if array.shape != shape:
-            raise InputError(f"action has shape {array.shape}; give it shape {shape}")
-        low, high = self.action_bounds
-        clipped = array.clip(low, high, order="C").reshape(self.count, -1)
-        if math.isnan(clipped.max()):
-            place = "".join(f"[{index}]" for index in np.argwhere(np.isnan(array))[0])
-            raise InputError(f"action{place} is NaN; use a number in [{low:g}, {high:g}]")
-        return clipped if self.settings.ratios is None else (clipped - 1) / self.settings.max_strain
+        return checked_actions(actions, shape, self.settings, self.started)
 
     def act(self, actions: Floats | None) -> Outcome:
         """Hold checked actions for one action's time, and reward them. None follows the gait."""
@@ -212,41 +185,20 @@ class Arena:
             self._time_unit,
             observer.state,
         )
-        collapsed = after[senses.SHORTEST] < COLLAPSED_SHARE
-        inverted = after[senses.LEAST_VOLUME] < 0
-        failed = diverged | collapsed | inverted
-        if type(task).has_failed is not Task.has_failed:
-            own = np.multiply(task.has_failed(step), 1.0)
-            failed |= checks.shaped("the task's has_failed", own, (self.count,)) != 0
-        endings = np.array(task.succeeded(step), dtype=np.int8) * np.int8(_SUCCESS)
-        terms = {}
-        for name, term in task.rewards(step).items():
-            if name in _OWN_TERMS or (name == "jerk" and self.settings.jerk_cost):
-                raise InputError(
-                    f"the task's reward {name!r} clashes with a built-in term; name it "
-                    f"{f'own_{name}'!r}, for example"
-                )
-            term = checks.as_floats(f"the task's reward {name!r}", term)
-            if term.shape == failed.shape and failed.any():
-                term = np.where(failed, 0.0, term)
-            terms[name] = checks.shaped(f"the task's reward {name!r}", term, (self.count,))
-        if failed.any():
-            endings[failed] = _FAILED
-            endings[inverted], endings[collapsed] = _INVERTED, _COLLAPSED
-            endings[diverged] = _DIVERGED
-        terms["energy"] = after[senses.POSITIVE_WORK] * (-self.settings.energy_cost / duration)
+        collapsed, inverted = (
+            after[senses.SHORTEST] < COLLAPSED_SHARE,
+            after[senses.LEAST_VOLUME] < 0,
+        )
+        costs = {"energy": after[senses.POSITIVE_WORK] * (-self.settings.energy_cost / duration)}
         if self.settings.jerk_cost:
             jerk = ((actions - earlier) ** 2).mean(axis=1)
-            terms["jerk"] = jerk * (-self.settings.jerk_cost / self._time_unit)
-        terms["failure"] = np.where(failed, -task.failure_penalty / self._time_unit, 0.0)
-        info: dict[str, NDArray[Any]] = {f"reward_{name}": term for name, term in terms.items()}
-        rewards = sum(info.values(), np.zeros(self.count))
-        info["actuator_work"] = after[senses.NET_WORK].copy()
+            costs["jerk"] = jerk * (-self.settings.jerk_cost / self._time_unit)
+        outcome = judged(task, step, Mishaps(diverged, collapsed, inverted), costs)
+        outcome.info["actuator_work"] = after[senses.NET_WORK].copy()
         if self.model.solid or self.model.obstacles:
-            info["passed_through"] = self.engine.core.blocks.passed_through()
-        if type(task).succeeded is not Task.succeeded:
-            info["is_success"] = endings == _SUCCESS
-        return Outcome(observations, rewards, info | self.constants(), endings)
+            outcome.info["passed_through"] = self.engine.core.blocks.passed_through()
+        outcome.info.update(self.constants())
+        return outcome
 
     def get_state(self) -> dict[str, Any]:
         return {

@@ -5,14 +5,13 @@ import math
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from crawler_env import checks
 from crawler_env.checks import Floats, Ints
 from crawler_env.engines.engine import Engine
 from crawler_env.engines.kernels import Reader
 from crawler_env.engines.table import Table, shared_table
 from crawler_env.envs import senses
+from crawler_env.envs.outcomes import Observations, with_task_entries
 from crawler_env.envs.settings import Settings
 from crawler_env.envs.starts import Start
 from crawler_env.envs.tasks import State, Task
@@ -22,8 +21,7 @@ from crawler_env.model.model import body_links, body_masses
 from crawler_env.model.pose import body_pose, turned
 from crawler_env.physics.instant import LINK, MASS
 
-Observations = NDArray[np.float32]
-_RUNAWAY_SPEED = 100.0  # Body sizes a tempo
+RUNAWAY_SPEED = 100.0  # Body sizes a tempo
 _SWIVEL_RATE = 3.0  # Radians a tempo
 _REDUNDANT = ("lengths", "actions", "goal")  # Voxels have many links, and one way to go.
 _SAVED = ("facts", "_facts", "_memory", "time")
@@ -62,7 +60,7 @@ class Observer:
             "size": model.size,
             "exact_size": model.size,
             "speed": model.size / settings.time_unit(model),  # The unit of an observed velocity
-            "runaway": _RUNAWAY_SPEED * model.size / self._tempo,
+            "runaway": RUNAWAY_SPEED * model.size / self._tempo,
             "weight": float(model.mass[self._body].sum() * model.gravity) or 1.0,
             "max_strain": settings.max_strain,
             "shape": shape * (objects == 0)[:, None],
@@ -163,17 +161,7 @@ class Observer:
 
     def finished(self) -> Observations:
         """The last look's observations, with what the task adds."""
-        if type(self._task).observations is Task.observations:
-            return self._sensed
-        own = checks.as_floats("the task's observations", self._task.observations(self.state))
-        count, sensed = self._sensed.shape
-        if own.ndim != 2 or len(own) != count or (self.size and sensed + own.shape[1] != self.size):
-            raise InputError(
-                f"the task's observations have shape {own.shape}; give ({count}, entries), "
-                "with the same entries every time"
-            )
-        own = checks.numbers("the task's observations", own) if self.size else np.nan_to_num(own)
-        return np.hstack([self._sensed, own.clip(-senses.BOUND, senses.BOUND)], dtype=np.float32)
+        return with_task_entries(self._task, self.state, self._sensed, self.size)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_recipe": None}  # A program's address holds in one process only.

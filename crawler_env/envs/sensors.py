@@ -7,7 +7,8 @@ from numpy.typing import NDArray
 
 from crawler_env.checks import Bools, Floats, Ints
 from crawler_env.envs.instruments import Imu, Mount, Rays
-from crawler_env.envs.observer import Observations, Observer, slices_of
+from crawler_env.envs.observer import Observer, slices_of
+from crawler_env.envs.outcomes import Observations
 from crawler_env.envs.senses import BOUND
 from crawler_env.envs.settings import Settings
 from crawler_env.errors import InputError
@@ -22,6 +23,7 @@ MEANINGS = {
     "goal": "the goal, forward and left",
     "scan": "the terrain's heights nearby, in body sizes",
     "objects": "each object's centre and velocity",
+    "voxels": "for each voxel of the grid, a 1 at its kind",
     "imu": "the specific force in body sizes a tempo squared, the spin in radians a tempo, and the "
     "direction of up, each forward, left and up on the mount",
     "compass": "the goal, forward, left and up on the mount",

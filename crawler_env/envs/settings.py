@@ -10,14 +10,17 @@ from numpy.typing import ArrayLike
 
 from crawler_env import checks
 from crawler_env.bodies.worlds import contents_of, in_world
+from crawler_env.checks import Floats
 from crawler_env.envs.scenarios import staging
 from crawler_env.envs.scenarios.table import SCENARIOS
 from crawler_env.envs.scenarios.task import ScenarioTask
+from crawler_env.envs.slots import on_one_grid
 from crawler_env.envs.tasks import Task, task_for
 from crawler_env.errors import InputError, UnknownKeyword
 from crawler_env.model.constants import parse_key
 from crawler_env.model.model import Model
 from crawler_env.model.reading import ModelLike, load_model
+from crawler_env.model.voxels import ALONG_X
 
 Spread = float | tuple[float, float]
 # For each version. On firm ground, friction is the one constant of the ground that matters.
@@ -99,7 +102,9 @@ class Settings:
             raise InputError(f"sensors is {names!r}; list each once, as in ['lengths', 'imu']")
         if self.scenario is not None:
             checks.choice("scenario", self.scenario, SCENARIOS)
-        if self.ratios is not None and not 0 < self.action_bounds[0] < self.action_bounds[1]:
+        if self.ratios is not None and not np.less(
+            *checks.shaped("ratios", self.ratios, (2,), sign="positive")
+        ):
             raise InputError(f"ratios is {self.ratios}; give (low, high), such as (0.6, 1.6)")
         if self.connections is not None and self.body is None:
             raise InputError("`connections` joins the voxels of a `body`; give that too")
@@ -124,6 +129,9 @@ class Settings:
         if body is None and robot is None:
             usual = SCENARIOS[self.scenario or "Walker-v0"].body
             body, connections = own.get("body", usual), own.get("connections")
+        if (grids := self.grids()) is not None:
+            full = np.full(grids.shape[1:], ALONG_X)  # It has an actuator in every slot.
+            return replace(replace(self, body=full).resolved(), body=grids.astype(int).tolist())
         if body is not None:
             robot = staging.robot_of(body, connections)
         assert robot is not None
@@ -139,6 +147,27 @@ class Settings:
             world=None if self.world is None else contents_of(self.world),
             start=None if start is None else checks.shaped("`start`", start, (2,), (3,)).tolist(),
         )
+
+    def grids(self) -> Floats | None:
+        """(bodies, ...), if `body` lists several. A list of planar ones is no solid robot."""
+        if not isinstance(self.body, list | tuple | np.ndarray) or not len(self.body):
+            return None
+        depth, inner = 0, self.body
+        while isinstance(inner, list | tuple | np.ndarray) and len(inner):
+            depth, inner = depth + 1, inner[0]
+        if depth < 3 or (depth == 3 and not self.is_planar()):
+            return None
+        found = [checks.numbers(f"body[{k}]", each) for k, each in enumerate(self.body)]
+        for index in (k for k, each in enumerate(found) if each.ndim != depth - 1 or not each.size):
+            raise InputError(
+                f"body[{index}] has shape {found[index].shape}; give grids of one kind"
+            )
+        return on_one_grid(found)
+
+    def is_planar(self) -> bool:
+        if self.scenario is not None:
+            return not SCENARIOS[self.scenario].in_space
+        return self.model is None or load_model(self.model).planar
 
     def whole_model(self) -> Model:
         """The robot in its world."""
@@ -162,9 +191,8 @@ class Settings:
 
     @property
     def action_bounds(self) -> tuple[float, float]:
-        given = (-1, 1) if self.ratios is None else self.ratios
-        low, high = checks.shaped("ratios", given, (2,)).tolist()
-        return low, high
+        low, high = (-1.0, 1.0) if self.ratios is None else self.ratios
+        return float(low), float(high)
 
     def time_unit(self, model: Model) -> float:
         """The scale of default times, observed velocities and fixed rewards."""

@@ -10,15 +10,27 @@ from gymnasium import spaces
 from gymnasium.wrappers import TimeLimit
 from numpy.typing import DTypeLike, NDArray
 
-from crawler_env.envs.arena import END_REASONS, Arena
+from crawler_env.envs.arena import Arena
 from crawler_env.envs.conversion import let_text_through
-from crawler_env.envs.observer import Observations
+from crawler_env.envs.mixed import MixedArena
+from crawler_env.envs.outcomes import END_REASONS, Observations
 from crawler_env.envs.senses import BOUND
 from crawler_env.envs.settings import Settings
 from crawler_env.errors import InputError
 from crawler_env.scene.renderer import RENDER_MODES, Renderer
 
 _CLOCK = "_elapsed_steps"  # TimeLimit has no public way to its count.
+
+
+def arena_for(
+    keywords: dict[str, Any], engine: str, count: int, threads: int | None, dtype: DTypeLike
+) -> Any:
+    settings = Settings.from_keywords(keywords)
+    if settings.grids() is None:
+        return Arena(settings, engine, count, threads, dtype)
+    if engine != "batch":
+        raise InputError('`body` lists several grids, which needs engine="batch"; or give one grid')
+    return MixedArena(settings, count, threads, dtype)
 
 
 def spaces_of(arena: Arena) -> tuple[Any, Any]:
@@ -57,7 +69,7 @@ class CrawlerEnv(gymnasium.Env[Observations, NDArray[np.float32]]):
     ) -> None:
         let_text_through()
         self._renderer = Renderer(render_mode, width, height)
-        self.arena = Arena(Settings.from_keywords(settings), engine, 1, dtype=dtype)
+        self.arena: Arena = arena_for(settings, engine, 1, None, dtype)
         self.model, self.engine = self.arena.model, self.arena.engine
         self.task, self.observation_parts = self.arena.task, self.arena.observation_parts
         self.render_mode = render_mode
@@ -68,10 +80,11 @@ class CrawlerEnv(gymnasium.Env[Observations, NDArray[np.float32]]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observations, dict[str, Any]]:
         super().reset(seed=seed)
-        self.engine.core.reopen()  # Checkers close an environment, and then use it again.
+        if not self.arena.masks:
+            self.engine.core.reopen()  # Checkers close an environment, and then use it again.
         self.arena.restart([self.np_random], options=options)
         self._renderer.show(self.model, self.arena.snapshot)
-        return self.arena.observe()[0], _own(self.arena.constants())
+        return self.arena.observe()[0], _own(self.arena.constants() | self.arena.masks)
 
     def step(
         self, action: NDArray[np.float32]

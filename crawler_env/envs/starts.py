@@ -41,8 +41,8 @@ class Starts:
         tempo = settings.time_unit(model)
         self._jitter = settings.reset_noise * model.size / tempo
         self.factor_ranges = settings.factor_ranges(model)
-        self._cells = cells_of(model) if settings.end_on_inversion else None
         self._resting, settles = model.positions, not settings.starts_as_placed
+        self._cells = cells_of(model) if settles and settings.end_on_inversion else None
         if settles and not self._inverted(
             resting := resting_positions(model, settings.contact, tempo)
         ):

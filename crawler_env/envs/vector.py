@@ -12,11 +12,10 @@ from numpy.typing import DTypeLike, NDArray
 
 from crawler_env import checks
 from crawler_env.checks import Bools, Floats
-from crawler_env.envs.arena import END_REASONS, Arena
+from crawler_env.envs.arena import Arena
 from crawler_env.envs.conversion import let_text_through
-from crawler_env.envs.observer import Observations
-from crawler_env.envs.settings import Settings
-from crawler_env.envs.single import spaces_of, state_entry
+from crawler_env.envs.outcomes import END_REASONS, Observations
+from crawler_env.envs.single import arena_for, spaces_of, state_entry
 from crawler_env.errors import InputError
 from crawler_env.registration import EPISODE_STEPS
 from crawler_env.scene.renderer import Renderer
@@ -63,7 +62,7 @@ class CrawlerVectorEnv(VectorEnv[Observations, NDArray[np.float32], NDArray[Any]
         self._rendered()
         let_text_through()
         self._renderer = Renderer(render_mode, width, height)
-        self.arena = Arena(Settings.from_keywords(settings), engine, self.num_envs, threads, dtype)
+        self.arena: Arena = arena_for(settings, engine, self.num_envs, threads, dtype)
         self.model, self.engine = self.arena.model, self.arena.engine
         self.task, self.observation_parts = self.arena.task, self.arena.observation_parts
         self.metadata = self._renderer.metadata(self.arena.action_duration)
@@ -100,7 +99,7 @@ class CrawlerVectorEnv(VectorEnv[Observations, NDArray[np.float32], NDArray[Any]
                 self._generators[index] = seeding.np_random(None if own is None else int(own))[0]
         self._restart(mask, options)
         self._show()
-        return self.arena.observe(), _info(self.arena.constants(), mask)
+        return self.arena.observe(), _info(self.arena.constants() | self.arena.masks, mask)
 
     def step(
         self, actions: NDArray[np.float32]

@@ -34,6 +34,7 @@ def play_episode(
 
 def mean_reward(policy: Policy, episodes: int) -> float:
     """The reward of an action, over episodes from seed 0 on that run side by side in one batch."""
+    episodes = len(policy.settings.get("body") or ()) or episodes
     envs = CrawlerVectorEnv(episodes, **policy.settings)
     observations, playing = envs.reset(seed=0)[0], np.ones(episodes, dtype=bool)
     total = steps = 0.0

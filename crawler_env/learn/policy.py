@@ -13,6 +13,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from crawler_env import checks, files
 from crawler_env.checks import Floats
+from crawler_env.envs.settings import Settings
+from crawler_env.envs.slots import on_one_grid
 from crawler_env.envs.tasks import name_of
 from crawler_env.errors import InputError
 from crawler_env.model.reading import bundled_file, load_model, parse_model
@@ -64,6 +66,11 @@ class Policy:
         """
         require_task(self.settings, changes, "the policy")
         settings = self.settings | changes
+        if self.settings.get("body"):  # It drives any grid of its size, through their slots.
+            grids = Settings(settings["model"], body=settings["body"]).grids()
+            size = np.zeros(np.shape(self.settings["body"][0]))
+            one = np.array(settings["body"]) if grids is None else grids[0]
+            settings |= {"body": on_one_grid([size, one])[1:].tolist(), "engine": "batch"}
         # As plain data, so that the environment's spec can be written as JSON.
         settings["model"] = tomllib.loads(model_text(load_model(settings["model"])))
         # By its spec, since for an id Gymnasium advises a newer version, which would not fit.

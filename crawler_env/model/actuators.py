@@ -40,9 +40,9 @@ class Actuators:
     ) -> None:
         groups = _rows("actuators.links", links)
         for index, group in enumerate(groups):
-            if (group % 1).any() or group.min() < 0 or len(set(group)) < len(group):
+            if any(x % 1 or x < 0 for x in group) or len(set(group)) < len(group):
                 raise InputError(
-                    f"actuators.links[{index}] is {group.tolist()}; name links by whole numbers "
+                    f"actuators.links[{index}] is {group}; name links by whole numbers "
                     "from 0, each once"
                 )
         shares = None if weights is None else _rows("actuators.weights", weights)
@@ -53,18 +53,18 @@ class Actuators:
             )
         vars(self).update(
             links=tuple(tuple(map(int, group)) for group in groups),
-            weights=tuple(tuple(row.tolist()) for row in shares) if shares else None,
+            weights=tuple(map(tuple, shares)) if shares else None,
         )
 
 
-def _rows(key: str, rows: Any) -> list[Floats]:
+def _rows(key: str, rows: Any) -> list[list[float]]:
     given = rows if isinstance(rows, Sequence | np.ndarray) and len(rows) else [()]
     arrays = [checks.numbers(f"{key}[{index}]", row) for index, row in enumerate(given)]
     if any(array.ndim != 1 or not len(array) for array in arrays):
         raise InputError(
             f"{key} needs a list with at least one entry for each actuator, such as [[0, 2], [1]]"
         )
-    return arrays
+    return [array.tolist() for array in arrays]
 
 
 class Wiring(NamedTuple):

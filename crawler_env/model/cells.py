@@ -2,7 +2,6 @@
 
 import itertools
 from collections import defaultdict
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -11,18 +10,26 @@ from crawler_env.checks import Bools, Floats, Ints
 from crawler_env.errors import InputError
 from crawler_env.model.model import Model, body_links
 
-_MOST_CELLS = 200_000
+_MOST_CELLS, _MOST_TRIES = 200_000, 10_000_000
 _FLAT = 1e-3  # Of the product of three edges. A cell that is flatter at rest has no inside.
 _ONE_SHEET = 0.95  # The cosine below which two faces on an edge fold apart
 
 
-def _cliques(later: list[set[int]], chosen: list[int], size: int) -> Iterator[list[int]]:
-    if len(chosen) == size:
-        yield chosen
-        return
-    common = set.intersection(*(later[mass] for mass in chosen)) if chosen else range(len(later))
-    for mass in sorted(common):
-        yield from _cliques(later, [*chosen, mass], size)
+def _cliques(pairs: Ints, masses: int, size: int) -> Ints | None:
+    """All sets of `size` masses that are linked to each other, or None if there are too many."""
+    codes = np.unique(np.sort(pairs) @ (masses, 1))
+    found = links = np.column_stack(np.divmod(codes, masses))
+    starts = np.searchsorted(links[:, 0], np.arange(masses + 1))
+    for _ in range(size - 2):  # Each set grows by the later neighbours of its last mass.
+        counts = np.diff(starts)[found[:, -1]]
+        if counts.sum() > _MOST_TRIES:
+            return None
+        skipped = starts[found[:, -1]] - (counts.cumsum() - counts)
+        rows = np.arange(counts.sum()) + skipped.repeat(counts)
+        found = np.column_stack([found.repeat(counts, axis=0), links[rows, 1]])
+        needed = found[:, :-2] * masses + found[:, -1:]
+        found = found[(codes.take(codes.searchsorted(needed), mode="clip") == needed).all(axis=1)]
+    return found if len(found) <= _MOST_CELLS else None
 
 
 def cells_of(
@@ -32,18 +39,12 @@ def cells_of(
 
     By default they are the body's, and not its objects'.
     """
-    later: list[set[int]] = [set() for _ in range(model.mass_count)]
-    for first, second in np.sort(
-        model.pairs[body_links(model)] if pairs is None else pairs
-    ).tolist():
-        later[first].add(second)
-    corners = 3 if model.planar else 4
-    found = list(itertools.islice(_cliques(later, [], corners), _MOST_CELLS + 1))
-    if len(found) > _MOST_CELLS:
+    links = model.pairs[body_links(model)] if pairs is None else pairs
+    cells = _cliques(links, model.mass_count, 3 if model.planar else 4)
+    if cells is None:
         raise InputError(
             f"the model {model.name!r} has over {_MOST_CELLS:,} cells of links; {cure}"
         )
-    cells: Ints = np.array(found, np.int64).reshape(-1, corners)
     edges = _edges(model, cells, model.positions)
     volumes = np.linalg.det(edges)
     cells[volumes < 0, :2] = cells[volumes < 0, 1::-1]
@@ -87,7 +88,9 @@ def outside_of(model: Model) -> Outside:
     sides = np.concatenate([np.delete(cells, apex, axis=1) for apex in range(corners)])
     ordered, apexes = np.sort(sides, axis=1), cells.T.ravel()
     above = volumes_of(model, np.column_stack([ordered, apexes]), model.positions) > 0
-    sides, firsts, numbers = np.unique(ordered, axis=0, return_index=True, return_inverse=True)
+    digits = model.mass_count ** np.arange(corners - 2, -1, -1)
+    _, firsts, numbers = np.unique(ordered @ digits, return_index=True, return_inverse=True)
+    sides = ordered[firsts]
     both = np.bincount(numbers, above, len(sides)) * np.bincount(numbers, ~above, len(sides))
     kept = np.flatnonzero(both == 0)
     kept = kept if model.planar else kept[_one_sheet(model.positions, sides[kept])]
@@ -98,15 +101,18 @@ def outside_of(model: Model) -> Outside:
     normals *= -np.sign((normals * edges[:, -1]).sum(axis=1, keepdims=True))
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
 
-    def edges_of(groups: Ints) -> Ints:
+    def linked_in(groups: Ints) -> Bools:
         within = list(itertools.combinations(range(groups.shape[1]), 2))
-        return np.unique(np.sort(groups[:, within]).reshape(-1, 2), axis=0)
+        found = np.zeros(len(codes), bool)
+        found[codes.searchsorted(np.sort(groups[:, within]) @ (model.mass_count, 1))] = True
+        return found
 
-    links, code = np.unique(np.sort(model.pairs), axis=0), (model.mass_count, 1)
-    in_cell, on_side = (np.isin(links @ code, edges_of(each) @ code) for each in (cells, sides))
-    links = links[on_side | ~in_cell]
-    lone = np.setdiff1d(np.arange(model.mass_count), model.pairs)
-    masses = np.union1d(links, lone).astype(np.int64)[:, None]
+    codes = np.unique(np.sort(model.pairs) @ (model.mass_count, 1))
+    outer = codes[linked_in(sides) | ~linked_in(cells)]
+    links = np.column_stack(np.divmod(outer, model.mass_count))
+    touches = np.ones(model.mass_count, bool)  # As a mass with no link does
+    touches[model.pairs], touches[links] = False, True
+    masses = np.flatnonzero(touches)[:, None]
     faces = np.zeros((0, 3), np.int64) if model.planar else sides
     return Outside(masses, links, faces, sides, normals)
 

@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from crawler_env.checks import Floats, Ints
-from crawler_env.model.cells import outside_of
-from crawler_env.model.model import Model
+from crawler_env.model.cells import Outside, outside_of
+from crawler_env.model.model import Model, contact_scale
 from crawler_env.model.obstacles import title_of
 from crawler_env.model.pieces import pieces_of
 from crawler_env.model.seams import CORNERS, FACE_CORNERS, seams_of
@@ -87,9 +87,10 @@ def features_among(
     shapes: Sequence[Shape],
     meshes: Sequence[TriangleMesh] = (),
     movers: Sequence[int] = (),
+    outside: Outside | None = None,
 ) -> Features:
     """`movers` are the sources that may move, and so have no seams."""
-    pieces, outside = pieces_of(model.mass_count, model.pairs), outside_of(model)
+    pieces, outside = pieces_of(model.mass_count, model.pairs), outside or outside_of(model)
     parts: dict[str, list[Group]] = {sort: [] for sort in CORNER_COUNTS}
 
     def add(sort: str, corners: Floats, radius: Any, source: Any, role: Role) -> None:
@@ -118,7 +119,7 @@ def features_among(
     boxes = sorted((x for x in shapes if not x.radius), key=lambda box: box.source in movers)
     growth, flush = np.zeros((2, len(boxes), 3, 2))
     still = sum(box.source not in movers for box in boxes)
-    growth[:still], flush[:still] = seams_of(boxes[:still], _floor_of(model), model.size)
+    growth[:still], flush[:still] = seams_of(boxes[:still], _floor_of(model), contact_scale(model))
     centres, sources = np.reshape([x.center for x in boxes], (-1, 1, 3)), [x.source for x in boxes]
     add("box", centres, 0.0, np.array(sources, np.int64), Role.OBSTACLE)
     for rim in _rims(model, boxes, growth, flush, still):
@@ -141,13 +142,13 @@ def _rims(
     model: Model, boxes: Sequence[Shape], growth: Floats, flush: Floats, still: int
 ) -> list[tuple[str, Floats, Floats, Ints]]:
     """Without [solid] a link has no skin, so the rim is rounded to give it one."""
-    found = []
+    found, rounding = [], USUAL_SKIN * contact_scale(model)
     for sort, groups in (("vertex", np.arange(8)[:, None]), ("edge", np.array(_EDGES))):
         rows = []
         # (3, 2, groups): whether a face has the whole feature
         on_face = np.array([np.isin(groups, x).all(axis=1) for x in FACE_CORNERS.reshape(6, 4)])
         for index, (box, hidden) in enumerate(zip(boxes, growth > 0, strict=True)):
-            radius = 0.0 if model.solid else min(USUAL_SKIN * model.size, *box.half[box.half > 0])
+            radius = 0.0 if model.solid else min(rounding, *box.half[box.half > 0])
             reach = box.half[:, None] - radius * (~hidden & (box.half[:, None] > 0))
             reach = reach + growth[index] * (1 - flush[index])
             points = box.center + np.where(CORNERS > 0, reach[:, 1], -reach[:, 0]) @ box.axes.T
@@ -158,7 +159,7 @@ def _rims(
                 for each in groups[~buried]
             ]
         table = np.reshape(rows, (-1, 3 * groups.shape[1] + 3))
-        places = np.rint(table[:, :-1] / model.size * 1e6)
+        places = np.rint(table[:, :-1] / contact_scale(model) * 1e6)
         table = table[np.sort(np.unique(places, axis=0, return_index=True)[1])]
         corners = table[:, :-3].reshape(-1, groups.shape[1], 3)
         found.append((sort, corners, table[:, -3], table[:, -1].astype(np.int64)))

@@ -1,5 +1,6 @@
 """A crawler: masses, links, ground and gait."""
 
+import copy
 import dataclasses
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -318,13 +319,20 @@ class Model:
         return model
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Model) and _same(self, other)
+        return isinstance(other, Model) and are_same(self, other)
 
     def __hash__(self) -> int:
         return hash((self.name, self.pairs.tobytes()))
 
     def __repr__(self) -> str:
         return f"Model({self.name!r}, {self.mass_count} masses, {self.link_count} links)"
+
+
+def unchecked(model: Model, **changes: Any) -> Model:
+    """As `replace`, but many times faster, for attributes that are known to be whole and right."""
+    changed = copy.copy(model)
+    vars(changed).update(changes)
+    return changed
 
 
 def wiring(model: Model) -> Wiring:
@@ -368,6 +376,11 @@ def body_links(model: Model) -> Ints | slice:
     return np.flatnonzero(outside_objects(model.objects, model.mass_count)[model.pairs].all(axis=1))
 
 
+def contact_scale(model: Model) -> float:
+    """The length that sets the details of contact. All robots of one kind of voxel share it."""
+    return model.voxels.side if model.voxels else model.size
+
+
 def has_world(model: Model) -> bool:
     """Whether anything but the ground has a place of its own."""
     return bool(model.obstacles or model.objects or model.fixed.any())
@@ -397,16 +410,16 @@ def link_lengths(key: str, positions: Floats, pairs: Ints) -> Floats:
     return lengths
 
 
-def _same(first: Any, second: Any) -> bool:
+def are_same(first: Any, second: Any) -> bool:
     if first is second:
         return True
     if type(first) is type(second):
         if dataclasses.is_dataclass(first):
-            return _same(vars(first), vars(second))
+            return are_same(vars(first), vars(second))
         if isinstance(first, dict):
-            return _same(tuple(sorted(first.items())), tuple(sorted(second.items())))
+            return are_same(tuple(sorted(first.items())), tuple(sorted(second.items())))
         if isinstance(first, tuple):
-            return len(first) == len(second) and all(map(_same, first, second))
+            return len(first) == len(second) and all(map(are_same, first, second))
     if isinstance(first, tuple) or isinstance(second, tuple):  # Their rows may differ in length.
         return False
     return bool(np.array_equal(first, second))

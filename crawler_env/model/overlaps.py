@@ -1,5 +1,6 @@
 """Whether a start lies inside an obstacle, or one piece inside another."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from typing import NamedTuple
@@ -44,11 +45,18 @@ def require_clear(
     model: Model, positions: Floats, shapes: Sequence[Shape] = (), titles: Sequence[str] = ()
 ) -> None:
     """The `shapes` are those of further obstacles, with these `titles`."""
-    for overlap in overlaps(model, positions, shapes, titles):
+    is_usual = positions is model.positions and not shapes
+    for overlap in own_overlaps(model) if is_usual else overlaps(model, positions, shapes, titles):
         raise InputError(
             f"at the start, {overlap[1]}; move it out, or let crawler_env.bodies.in_world or "
             "with_object lift it clear"
         )
+
+
+@lru_cache(maxsize=8)
+def own_overlaps(model: Model) -> list[tuple[Ints, str]]:
+    """The first at the model's own positions, if there is one."""
+    return list(itertools.islice(overlaps(model, model.positions), 1))
 
 
 def overlaps(
@@ -117,6 +125,12 @@ def _in_obstacles(model: Model, parts: _Parts, points: Floats) -> Iterator[tuple
     for row, end in np.argwhere(at_ends < -max(sinkage, grazing)):
         yield rods[rod[row], [end, end]], parts.shapes[shape[row]]
     close = at_ends.min(axis=1) < np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1) / 2 + grazing
+    beyond = (np.abs(ends) - halves[shape, None] - radii[shape, None, None] > grazing) * np.sign(
+        ends
+    )
+    close &= ~(beyond.prod(axis=1) > 0).any(axis=1)  # Both ends lie beyond one face.
+    if not close.any():
+        return
     rod, shape, ends, at_ends = rod[close], shape[close], ends[close], at_ends[close]
     low, high = np.full(len(rod), _ENDS), np.full(len(rod), 1 - _ENDS)
     for _ in range(_SEARCHES):  # The distance from a convex shape has one minimum along a line.
@@ -144,6 +158,10 @@ def _in_pieces(model: Model, parts: _Parts, points: Floats) -> Iterator[tuple[In
         ]
         crawler, rods, cells = found[:, :1], parts.rods[found[:, 1]], cells[found[:, 2]]
         corners, ends = points[crawler, cells][..., axes], points[crawler, rods][..., axes]
+        gaps = np.maximum(ends.min(1) - corners.max(1), corners.min(1) - ends.max(1))
+        if not (close := gaps.max(axis=1, initial=-np.inf) < _GRAZING * model.size).any():
+            continue
+        rods, cells, corners, ends = rods[close], cells[close], corners[close], ends[close]
         edges = corners[:, 1:] - corners[:, :1]
         if cells.shape[1] == 2:
             edges = np.hstack([edges, 1e-6 * edges[..., ::-1] * (1, -1)])

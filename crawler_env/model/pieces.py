@@ -18,9 +18,11 @@ OBJECT_KEYS = (
 
 def pieces_of(mass_count: int, pairs: Ints) -> Ints:
     """(masses,): each mass's connected component, numbered in the order of their first masses."""
-    from scipy.sparse import coo_array, csgraph  # Late, since it slows start-up.
+    from scipy.sparse import csgraph, csr_array  # Late, since it slows start-up.
 
-    graph = coo_array((np.ones(len(pairs)), (pairs[:, 0], pairs[:, 1])), (mass_count, mass_count))
+    firsts, seconds = pairs[np.argsort(pairs[:, 0])].T.astype(np.int32)
+    starts = firsts.searchsorted(np.arange(mass_count + 1)).astype(np.int32)
+    graph = csr_array((np.ones(len(pairs)), seconds.copy(), starts), (mass_count, mass_count))
     return csgraph.connected_components(graph, directed=False)[1].astype(np.int64)
 
 

@@ -34,8 +34,10 @@ class Instant:
     span, length, direction: of a link. `rate` is how fast its length grows.
     """
 
-    def __init__(self, keys: Mapping[str, Key], planar: bool, has_origin: bool) -> None:
-        self._keys, self.planar = keys, planar
+    def __init__(
+        self, keys: Mapping[str, Key], planar: bool, has_origin: bool, is_padded: bool
+    ) -> None:
+        self._keys, self.planar, self._is_padded = keys, planar, is_padded
         self.origin: Vector = ORIGIN.read() if has_origin else ZERO
         self.position: Vector = POSITION.read()
         self.velocity = self.in_plane(VELOCITY.read())
@@ -54,6 +56,10 @@ class Instant:
         per = self._keys[key].per
         domain, size = (per, 1) if per in (MASS, LINK) else (BODY, len(per) or 1)
         return Field("constants", key, domain, size, precise).read()
+
+    def present(self, domain: str) -> Real:
+        """1, or 0 for a mass, say, that this crawler lacks and another in its block has."""
+        return Field("constants", f"{domain}.present", domain).read() if self._is_padded else 1.0
 
     def in_plane(self, vector: Vector) -> Vector:
         return vector._replace(y=0.0) if self.planar else vector

@@ -134,13 +134,20 @@ class Pairs:
             BLEND.read(),
             self._box() if kind.sorts[1] == "box" else (),
         )
-        self.approach = self.approach_of(self.inputs)
+        self.present = self._has(0) * self._has(1)
+        approach = self.approach_of(self.inputs)
+        self.approach = approach._replace(within=approach.within * self.present)
         self.near = self.approach.within & (self.approach.gap.distance < reach + law.smoothing)
 
     def of_side(self, side: int, name: str) -> list[Real]:
         """A field of each pair's first or second feature."""
         places = feature_field(self.kind.sorts[side], name).places()
         return [at(place, self.kind.fields[side].read()) for place in places]
+
+    def _has(self, side: int) -> Real:
+        """Whether the crawler has this feature of each pair."""
+        present = self._now.present(self.kind.sorts[side]) if self.kind.own[side] else 1.0
+        return at(present, self.kind.fields[side].read())
 
     def _of_obstacle(self, name: str) -> Real:
         return sum(self.of_side(side, name)[0] for side in range(2) if self.kind.fixed[side])

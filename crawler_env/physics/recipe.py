@@ -12,7 +12,7 @@ from crawler_env.errors import InputError
 from crawler_env.model.constants import constant_values, constants_of
 from crawler_env.model.keys import Key
 from crawler_env.model.model import Model
-from crawler_env.physics.instant import Instant
+from crawler_env.physics.instant import MASS, Instant
 from crawler_env.physics.term import Force, Term
 from crawler_env.physics.terms.bulk import BulkTerm
 from crawler_env.physics.terms.cable import CableTerm
@@ -52,10 +52,12 @@ class Recipe(NamedTuple):
     planar: bool
     has_gait: bool
     has_origin: bool = False
+    is_padded: bool = False  # Whether a block has different bodies
 
     def instant(self) -> Instant:
         """The one that a block holds."""
-        return Instant({key.key: key for key in self.keys}, self.planar, self.has_origin)
+        keys = {key.key: key for key in self.keys}
+        return Instant(keys, self.planar, self.has_origin, self.is_padded)
 
     def forces(self, now: Instant, without: tuple[type[Term], ...] = ()) -> list[Force]:
         terms = [term for term in self.terms if not isinstance(term, without)]
@@ -70,8 +72,8 @@ class Recipe(NamedTuple):
         return motors if motors and motors.is_slow else None
 
     def free(self) -> Real:
-        """0 for a fixed mass, and else 1."""
-        return IS_FREE.read() if self.find(FixedTerm) else 1.0
+        """0 for a mass that is fixed or absent, and else 1."""
+        return (IS_FREE.read() if self.find(FixedTerm) else 1.0) * self.instant().present(MASS)
 
 
 def tables_of(model: Model, recipe: Recipe) -> dict[str, ArrayLike]:

@@ -18,6 +18,7 @@ from crawler_env.physics.term import Rates
 LARGEST_DEFAULT_DT = 0.01
 STEPS_PER_PERIOD, STEPS_PER_NOISE = 100, 5
 MAX_STEPS_PER_PERIOD = 10**7
+_VOXEL_STEP, _SHARE_OF_STABLE = 0.005, 0.8
 _POSE_MARGIN = 0.9  # The rates are for the start pose, and grow a little in others.
 
 
@@ -82,6 +83,11 @@ def _round_down(dt: float) -> float:
 def steps_in(span: float, dt: float) -> int:
     """How many steps of at most `dt` fill `span`, forgiving rounding."""
     return math.ceil(min(span / dt, 1e300) * (1 - 1e-12))
+
+
+def voxel_dt(model: Model) -> float:
+    """An environment's step for the voxel material. benchmarks/voxel_steps.py has its accuracy."""
+    return min(_VOXEL_STEP * model.tempo, _SHARE_OF_STABLE * float(StepBounds(model).stable({})[0]))
 
 
 def choose_dt(model: Model, dt: float | None = None, *, dividing: float | None = None) -> float:

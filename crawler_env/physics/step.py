@@ -17,12 +17,12 @@ import numpy as np
 
 from crawler_env.compiled.derivatives import tangents
 from crawler_env.compiled.layout import Field, Writes
-from crawler_env.compiled.tracing import Real, Traced, rounded
+from crawler_env.compiled.tracing import Real, Traced, rounded, total
 from crawler_env.compiled.vectors import ZERO, Vector
 from crawler_env.physics import instant, movers
 from crawler_env.physics.collisions import Collisions
 from crawler_env.physics.contact import ImplicitContact, NoContact, Particle
-from crawler_env.physics.instant import LINK, Instant
+from crawler_env.physics.instant import LINK, MASS, Instant
 from crawler_env.physics.recipe import Recipe
 from crawler_env.physics.term import Force, net_force
 from crawler_env.physics.terms.grip import GripTerm
@@ -36,6 +36,7 @@ GAIT_SWING = Field("constants", "gait_swing", LINK, 2)
 GAIT_TICK = Field("constants", "gait_tick", size=2, precise=True)  # The phase of one step
 _CELL = Field("shared", "cell")  # The origin moves by this power of two.
 _ANCHOR = Field("shared", "anchor", is_index=True)  # The mass that it follows
+_IS_ANCHOR = Field("constants", "is_anchor", MASS)
 
 
 class Mode(IntEnum):
@@ -133,12 +134,19 @@ def drive(recipe: Recipe, mode: Mode, first: bool) -> tuple[Vector, Writes]:
     return acceleration, writes
 
 
+def _anchor(recipe: Recipe, now: Instant) -> Vector:
+    """The place that the origin follows. Different bodies need have no mass in common."""
+    if not recipe.is_padded:
+        return now.position.at(_ANCHOR.read())
+    return Vector(*(total(_IS_ANCHOR.read() * each, MASS) for each in now.position))
+
+
 def step(recipe: Recipe, mode: Mode, first: bool) -> Writes:
     now, (acceleration, writes) = recipe.instant(), drive(recipe, mode, first)
     velocity = instant.VELOCITY.read() + (now.lag + 0.5 * now.dt) * acceleration
     shift = ZERO
     if recipe.has_origin:
-        shift = _CELL.read() * np.rint(now.in_plane(now.position.at(_ANCHOR.read())) / _CELL.read())
+        shift = _CELL.read() * np.rint(now.in_plane(_anchor(recipe, now)) / _CELL.read())
         writes |= instant.ORIGIN.write(now.origin + shift)
     position = now.position + now.dt * now.in_plane(velocity) - shift
     return writes | instant.VELOCITY.write(velocity) | instant.POSITION.write(position)

@@ -1,4 +1,4 @@
-"""Chunks of a sweep on a Dask cluster."""
+"""Chunks of a sweep, or of other work, on a Dask cluster."""
 
 import asyncio
 import concurrent.futures
@@ -13,12 +13,12 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from crawler_env.checks import Floats
 from crawler_env.errors import CrawlerError, InputError, missing_extra
 from crawler_env.studies.chunks import run_chunk
-from crawler_env.studies.plan import SweepPlan
 from crawler_env.version import VERSION
 
+Work = Callable[[Any, int, int], Any]
+"""Of a plan, a chunk's number and a count of threads. By default it is a sweep's."""
 _CONNECT_SECONDS, _WORKER_SECONDS = 3, 60
 _SILENT_SECONDS = 20  # Dask's heartbeats come every 0.5 s, and every 6 s from 1,000 workers.
 _POLL_SECONDS, _TICK = 1.0, 0.1
@@ -32,10 +32,10 @@ _INSTALL = (
 )
 
 
-def _work(plan: SweepPlan, chunk: int, version: str) -> Floats:
+def _work(plan: Any, chunk: int, version: str, work: Work | None) -> Any:
     if version != VERSION:
         raise InputError(f"a worker has crawler-env {VERSION}; install {version} there")
-    return run_chunk(plan, chunk, threads=1)  # Dask runs one task on each of a worker's threads.
+    return (work or run_chunk)(plan, chunk, 1)  # Dask runs a task on each of a worker's threads.
 
 
 def _arrives(answer: concurrent.futures.Future[Any]) -> bool:
@@ -77,7 +77,7 @@ def _frozen_scheduler() -> str:
 @contextmanager
 def connected(address: str) -> Iterator[Any]:
     if importlib.util.find_spec("distributed") is None:
-        raise missing_extra("A sweep on a cluster", "cluster")
+        raise missing_extra("Work on a cluster", "cluster")
     advice = "start one with `dask scheduler`, and give its address, such as tcp://127.0.0.1:8786"
     if not isinstance(address, str) or not address.strip():
         raise InputError(f"the scheduler is {address!r}; {advice}")
@@ -239,7 +239,9 @@ def _wait_until(condition: Callable[[], bool], seconds: float) -> None:
         time.sleep(0.01)
 
 
-def _run(client: Any, plan: SweepPlan, chunks: Sequence[int]) -> Iterator[tuple[int, Floats]]:
+def _run(
+    client: Any, plan: Any, chunks: Sequence[int], work: Work | None
+) -> Iterator[tuple[int, Any]]:
     waiting, pool = list(reversed(chunks)), _WorkerPool(client)
     running: dict[Any, _SubmittedChunk] = {}
     losses: Counter[int] = Counter()
@@ -261,7 +263,7 @@ def _run(client: Any, plan: SweepPlan, chunks: Sequence[int]) -> Iterator[tuple[
         while waiting and len(running) < _CHUNKS_PER_THREAD * sum(pool.threads.values()):
             chunk = waiting.pop()
             # Only checked workers: one without the package crashes when it unpickles the task.
-            future = client.submit(_work, plan, chunk, VERSION, workers=list(fit), pure=False)
+            future = client.submit(_work, plan, chunk, VERSION, work, workers=list(fit), pure=False)
             running[future] = _SubmittedChunk(chunk, fit)
         _wait_until(lambda: any(future.done() for future in running), _POLL_SECONDS)
         with suppress(TimeoutError):  # A worker has just died or frozen; the chunk will run again.
@@ -270,16 +272,18 @@ def _run(client: Any, plan: SweepPlan, chunks: Sequence[int]) -> Iterator[tuple[
                 yield running.pop(future).chunk, table
 
 
-def chunks_on(client: Any, plan: SweepPlan, chunks: Sequence[int]) -> Iterator[tuple[int, Floats]]:
+def chunks_on(
+    client: Any, plan: Any, chunks: Sequence[int], work: Work | None = None
+) -> Iterator[tuple[int, Any]]:
     """Yield chunks as they finish. Few are in flight, so neither end's memory grows."""
     try:
         if chunks:
             _check_scheduler(client)
-            yield from _run(client, plan, chunks)
+            yield from _run(client, plan, chunks, work)
     except InputError:
         raise
     except (Exception, asyncio.CancelledError, concurrent.futures.CancelledError) as error:
         raise CrawlerError(
-            f"the cluster failed ({str(error) or type(error).__name__}). Finished chunks are kept, "
-            "so run the sweep again to resume"
+            f"the cluster failed ({str(error) or type(error).__name__}). Finished work is kept, "
+            "so run it again to resume"
         ) from None

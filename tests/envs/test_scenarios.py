@@ -47,7 +47,8 @@ def placed(env, robot=(0, 0), box=None, turn=0.0):
     positions[own, 0], positions[own, 2] = points.real, points.imag
     if box:
         positions[own.stop :] += box[0], 0, box[1]
-    env.reset(seed=0, options={"positions": positions})
+    env.reset(seed=0, options=None if turn else {"positions": positions})
+    env.engine.reset(positions)  # A tilt counts from the episode's own start.
     _, reward, _, _, info = env.step(np.ones(env.action_space.shape))
     return reward, info.get("end_reason")
 

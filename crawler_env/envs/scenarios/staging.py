@@ -12,16 +12,24 @@ from crawler_env import checks, files
 from crawler_env.bodies import evogym
 from crawler_env.bodies.sizing import on_own_firm_ground
 from crawler_env.bodies.skins import inset, with_skin
-from crawler_env.bodies.voxel_robots import of_material, shape_of, voxel_robot
-from crawler_env.bodies.voxel_worlds import SKIN, voxel_world
-from crawler_env.bodies.voxels import grid_and_connections
+from crawler_env.bodies.voxel_robots import (
+    STIFFNESS,
+    links_of_material,
+    of_material,
+    shape_of,
+    voxel_robot,
+)
+from crawler_env.bodies.voxel_worlds import SKIN, contact_law, voxel_world
+from crawler_env.bodies.voxels import grid_and_connections, lattice_of, part_of
 from crawler_env.bodies.worlds import added_to_world, with_object
 from crawler_env.checks import Floats
 from crawler_env.envs.scenarios.table import SCENARIOS
 from crawler_env.errors import InputError
-from crawler_env.model.model import Model, body_masses
-from crawler_env.model.overlaps import overlaps
+from crawler_env.model.actuators import grouped_links
+from crawler_env.model.model import Model, body_masses, link_lengths, unchecked
+from crawler_env.model.overlaps import own_overlaps
 from crawler_env.model.pose import body_pose, turned
+from crawler_env.model.voxels import Voxels
 
 _MOTOR_SPEED = 1.0  # Rest lengths a tempo, so that the whole range takes ten actions
 PEGS = ("upper peg", "lower peg")
@@ -64,6 +72,8 @@ def _own_world(name: str) -> dict[str, Any]:
 
 def breadth_of(model: Model) -> float:
     """The middle one of the body's extents: the unit of length in space."""
+    if model.voxels and not model.planar:  # So that all robots of one grid share a world
+        return float(np.median(model.voxels.kinds.shape)) * model.voxels.side
     return float(np.median(np.ptp(model.positions[body_masses(model)], axis=0))) or model.size
 
 
@@ -77,15 +87,55 @@ def staged(name: str, robot: Model, world: dict[str, Any] | None, start: ArrayLi
     if not robot.planar:
         raise InputError(f"{name} lies in a plane, and its robot does not; give rows of voxels")
     x, z = checks.shaped("`start`", scenario.start if start is None else start, (2,))
-    if robot.voxels and not robot.has_slow_motors:
-        robot = robot.replace(max_speed=_MOTOR_SPEED * robot.rest_length)
-    robot = robot if robot.solid else inset(robot, SKIN)
-    robot = robot.replace(positions=robot.positions + (x, 0, z) - _corner_of(robot), gait=None)  # noqa: RUF005
+    robot = robot if robot.solid else _with_voxel_skin(robot, 1.0)
+    positions = robot.positions - _corner_of(robot) + np.array([x, 0, z])
+    robot = robot.replace(positions=positions, **_motors(robot))
     model = added_to_world(robot, _own_world(name) if world is None else world)
     if scenario.cargo and world is None:
         model = model.replace(positions=_loaded(model, robot.mass_count, "package"))
     _require_room(model, f"at ({x:g}, {z:g})")
     return model
+
+
+def restaged(whole: Model, grid: Floats, has_cargo: bool) -> Model:
+    """What `staged` gives for a planar `grid`, many times sooner, from its result for a full one.
+
+    Any part of the full grid has room where that has.
+    """
+    assert whole.voxels
+    part, old = part_of(grid, key="body"), whole.voxels.corners.max() + 1
+    places, pairs, ratios, actuators, fixed, corners = lattice_of(part, planar=True)
+    inward = np.zeros(places.shape)
+    np.add.at(inward, corners, part.cells[:, None] + (0.5, 0, 0.5) - places[corners])
+    positions = places + SKIN * np.sign(inward) + whole.positions[0] - (SKIN, 0, SKIN)
+    lengths, count = link_lengths("body", positions, pairs), len(places)
+    stiffness, damping = links_of_material(ratios, STIFFNESS, 1.0)
+    driven = grouped_links(actuators, len(pairs)) if actuators else np.zeros(len(pairs), bool)
+    of_links = {"stiffness": stiffness, "damping": damping, "rest_length": lengths}
+    of_links |= {"max_speed": _MOTOR_SPEED * lengths, "actuated": driven, "cable": driven & False}
+    of_masses = {"positions": positions, "mass": np.ones(count), "fixed": fixed}
+    of_world = whole.pairs[:, 0] >= old
+    model = unchecked(
+        whole,
+        **{name: np.concatenate([own, vars(whole)[name][old:]]) for name, own in of_masses.items()},
+        **{name: np.append(own, vars(whole)[name][of_world]) for name, own in of_links.items()},
+        pairs=np.vstack([pairs, whole.pairs[of_world] + count - old]),
+        objects={name: masses + count - old for name, masses in whole.objects.items()},
+        actuators=actuators,
+        voxels=Voxels(grid, corners, 1.0, whole.voxels.bulk),
+    )
+    return unchecked(model, positions=_loaded(model, count, "package")) if has_cargo else model
+
+
+def _with_voxel_skin(robot: Model, side: float) -> Model:
+    return inset(robot.replace(ground=contact_law(side, robot.gravity)), SKIN * side)
+
+
+def _motors(robot: Model) -> dict[str, Floats]:
+    """At once, the whole range of a voxel would throw it a hundred of its sides."""
+    if robot.voxels is None or robot.has_slow_motors:
+        return {}
+    return {"max_speed": _MOTOR_SPEED / robot.tempo * robot.rest_length}
 
 
 def _corner_of(robot: Model) -> Floats:
@@ -111,14 +161,18 @@ def _loaded(model: Model, masses: int, name: str) -> Floats:
 
 def _in_space(name: str, robot: Model, world: dict[str, Any] | None, start: Any) -> Model:
     scenario = SCENARIOS[name]
+    if robot.voxels and not robot.solid:
+        robot = _with_voxel_skin(robot, robot.voxels.side)
     robot = robot if robot.solid else with_skin(robot)
     assert robot.solid
-    points = turned(robot.positions, -body_pose(robot, robot.positions)[0])
+    heading = 0.0 if robot.voxels else body_pose(robot, robot.positions)[0]
+    points = turned(robot.positions, -heading)
     nose = np.array([points[:, 0].max(), points[:, 1].mean(), points[:, 2].min()])
     place = (0, 0, robot.solid.skin) if start is None else checks.shaped("`start`", start, (3,))
-    robot = robot.replace(positions=points - nose + place, gait=None, terrain=None)
-    unit = breadth_of(robot)
-    model = added_to_world(robot, world or scenario.world(unit, float(np.ptp(points[:, 0]))))
+    robot = robot.replace(positions=points - nose + place, terrain=None, **_motors(robot))
+    unit, length = breadth_of(robot), float(np.ptp(points[:, 0]))
+    length = robot.voxels.kinds.shape[-1] * robot.voxels.side if robot.voxels else length
+    model = added_to_world(robot, world or scenario.world(unit, length))
     if scenario.box and world is None:
         model = with_object(model, scenario.box, _box_for(robot, unit), (2.5 * unit, 0, 0))
     _require_room(model, "there")
@@ -135,5 +189,5 @@ def _box_for(robot: Model, unit: float) -> Model:
 
 
 def _require_room(model: Model, where: str) -> None:
-    for _, what in overlaps(model, model.positions):
+    for _, what in own_overlaps(model):
         raise InputError(f"with the robot {where}, {what}; give another `start`, or a smaller body")

@@ -8,6 +8,7 @@ import numpy as np
 
 from crawler_env.envs.scenarios.rewards import (
     Ending,
+    Measure,
     Reward,
     above,
     approach,
@@ -45,6 +46,7 @@ class Scenario(NamedTuple):
     goal: ends an episode in success, and pays the `bonus`.
     patrol: the count of random places that the robot must visit in turn.
     scattered: whether the box and the pegs start at random places.
+    shown: more for the policy to observe.
     """
 
     world: Callable[..., Any]
@@ -58,6 +60,7 @@ class Scenario(NamedTuple):
     cargo: bool = False
     patrol: int = 0
     scattered: bool = False
+    shown: tuple[Measure, ...] = ()
 
     @property
     def in_space(self) -> bool:
@@ -127,11 +130,14 @@ SCENARIOS: dict[str, Scenario] = {
     "Walker-v0": Scenario(_level, (1, 1), RUNNER, FORWARD, above(X, 99)),
     "BidirectionalWalker-v0": Scenario(
         _level, (33, 1), RUNNER, {"approach": toward_goal},
-        lambda view: view.goals_reached >= _PATROL, patrol=_PATROL),
+        lambda view: view.reached >= _PATROL, patrol=_PATROL,
+        shown=(lambda view: view.goal - view.x,)),
     "Flipper-v0": Scenario(
         _level, (60, 1), RING, {"turn": gain(attrgetter("angle"), 10)}, below(X, 1), 0.0),
     "Jumper-v0": Scenario(
-        lambda: terrain(*room(60, 8)), (32, 1), PISTON, {"upward": gain(Z, 10), "drift": drift}),
+        lambda: terrain(*room(60, 8)), (32, 1), PISTON,
+        {"upward": gain(attrgetter("peak"), 10), "drift": drift},
+        shown=(lambda view: view.peak - view.z,)),
     "AreaMaximizer-v0": _shaping("area", 1),
     "AreaMinimizer-v0": _shaping("area", -1),
     "WingspanMaximizer-v0": _shaping("width", 1),

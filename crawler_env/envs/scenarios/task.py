@@ -9,18 +9,18 @@ from crawler_env.checks import Bools, Floats
 from crawler_env.envs.scenarios.scans import scan, terrain_boxes
 from crawler_env.envs.scenarios.staging import PEGS, breadth_of
 from crawler_env.envs.scenarios.table import SCENARIOS, Scenario
-from crawler_env.envs.scenarios.views import Cast, View
+from crawler_env.envs.scenarios.views import Cast, Past, View
 from crawler_env.envs.tasks import State, Task, Transition
 from crawler_env.errors import InputError
 from crawler_env.model.model import Model, body_masses
 
-_PATROL_RANGE, _REACH = (20.0, 49.0), 2.0
+_PATROL_RANGE = 20.0, 49.0
 _LOST = 10.0  # Below all terrain
 
 
 class ScenarioTask(Task):
     """It adds to each observation: the cosine and sine of the robot's tilt, its place along x and
-    z in hundreds, a scan of the terrain, and on a patrol the way to its goal."""
+    z in hundreds, what its row has `shown`, and a scan of the terrain."""
 
     failure_penalty = 3.0
 
@@ -36,48 +36,36 @@ class ScenarioTask(Task):
         if own[-1] != len(own) - 1:
             raise InputError(f"{self.name} needs the robot's masses first; renumber them")
         unit = breadth_of(model) if row.in_space else 1.0
-        self._scale, points = model.size / unit, model.positions / unit
-        box = model.objects[_box_in(model, self.name)] if row.box else own
-        shape = points[own] @ (1, 0, 1j)
-        self._cast = Cast(len(own), shape - shape.mean(), box, points[box].mean(axis=0))
+        self._scale = model.size / unit
+        self._cast = Cast(len(own), model.objects[_box_in(model, self.name)] if row.box else own)
         self._boxes = terrain_boxes(model, unit)
         self._lost = self._boxes[:, 0, 2].min(initial=0) - _LOST
-        self._routes, self._drawn = np.zeros((0, row.patrol)), np.zeros((1, row.patrol))
+        self._routes: list[Floats] = []  # Drawn for those that are about to begin
 
     def reset_options(
         self, generators: Sequence[np.random.Generator], model: Model
     ) -> dict[str, Any]:
         row = self._row
-        if row.patrol:
-            self._drawn = np.array([x.uniform(*_PATROL_RANGE, row.patrol) for x in generators])
+        self._routes += [each.uniform(*_PATROL_RANGE, row.patrol) for each in generators]
         if row.scattered and set(PEGS) < set(model.objects):
             return {"positions": [_scattered(model, each) for each in generators]}
         return {}
 
     def on_reset(self, state: State, fresh: Bools) -> None:
-        angles, reached = np.zeros(len(fresh)), np.zeros(len(fresh), int)
-        if len(self._routes) == len(fresh):
-            angles, reached = ~fresh * self._before.angle, ~fresh * self._before.goals_reached
-        else:
-            self._routes = np.zeros((len(fresh), self._row.patrol))
-        if self._row.patrol:
-            self._routes[fresh] = self._drawn
-        self._before: View = self._view(state, angles, reached)
-
-    def _view(self, state: State, angles: Floats, reached: Any) -> View:
-        view = View(self._cast, state.positions * self._scale, angles)
-        if count := self._row.patrol:
-            rows = np.arange(len(reached))
-            arrived = np.abs(view.x - self._routes[rows, reached.clip(max=count - 1)]) < _REACH
-            view.goals_reached = reached + arrived
-            view.goal = self._routes[rows, view.goals_reached.clip(max=count - 1)]
-        return view
+        positions = state.positions * self._scale
+        routes = np.zeros((len(fresh), self._row.patrol))
+        if self._routes:
+            routes[fresh], self._routes = self._routes[-fresh.sum() :], []
+        past = Past.at_start(self._cast, positions, routes)
+        for new, old in zip(past, () if fresh.all() else self._before.past, strict=False):
+            new[~fresh] = old[~fresh]
+        self._before: View = View(self._cast, positions, past)
 
     def observations(self, state: State) -> Floats:
         """It is called once after each action, before the reward and the endings."""
-        view = self._now = self._view(state, self._before.angle, self._before.goals_reached)
+        view = self._now = View(self._cast, state.positions * self._scale, self._before.past)
         own = [np.cos(view.angle), np.sin(view.angle), view.x / 100, view.z / 100]
-        own += [view.goal - view.x] * bool(self._row.patrol)
+        own += [measure(view) for measure in self._row.shown]
         return np.column_stack([*own, scan(self._boxes, view.x, view.y, view.z)])
 
     def rewards(self, step: Transition) -> dict[str, Floats]:

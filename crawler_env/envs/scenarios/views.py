@@ -1,40 +1,64 @@
 """What the scenarios' rewards measure. Every array has a leading axis over crawlers."""
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from crawler_env.checks import Bools, Floats, Ints
 from crawler_env.compiled.compiler import brief_kernel
 
+_REACH = 2.0  # Of a patrol's goal
 _LOOSE = 1.0  # How far above the robot's top a box that it holds may be
 
 
 class Cast(NamedTuple):
-    """The robot has the first `masses`, with this rest `shape` about its centre, as x + i z."""
+    """The robot has the first `masses`."""
 
     masses: int
-    shape: np.typing.NDArray[np.complex128]
     box: Ints
+
+
+class Past(NamedTuple):
+    """What a view needs of the episode so far.
+
+    shape: the robot's masses at the start, from their centre, as x - i z.
+    angle: its turn in the xz plane since then, counter-clockwise, with whole turns.
+    peak: the greatest height of its centre.
+    route, reached: a patrol's goals, and how many of them it has passed.
+    """
+
+    shape: Any
     box_start: Floats
+    angle: Floats
+    peak: Floats
+    route: Floats
+    reached: Ints
+
+    @classmethod
+    def at_start(cls, cast: Cast, positions: Floats, route: Floats) -> "Past":
+        shape = positions[:, : cast.masses, 0] - 1j * positions[:, : cast.masses, 2]
+        centres, zeros = shape.mean(axis=1), np.zeros(len(shape), int)
+        box = positions[:, cast.box].mean(axis=1)
+        return cls(shape - centres[:, None], box, 1.0 * zeros, -centres.imag, route, zeros)
 
 
 class View:
-    """One instant, in the scenario's unit of length. "Box" is whichever object the task is about.
+    """One instant, in the scenario's unit of length. "Box" is the object that it is about."""
 
-    angle: the robot's turn in the xz plane since the start, counter-clockwise, with whole turns.
-    goal, goals_reached: where a patrol is heading, and how many it has passed.
-    """
-
-    def __init__(self, cast: Cast, positions: Floats, angle_before: Floats) -> None:
+    def __init__(self, cast: Cast, positions: Floats, past: Past) -> None:
         self.cast, self._positions = cast, positions
         self._xs, self._zs = (positions[:, : cast.masses, axis].copy() for axis in (0, 2))
-        self.x, self.z = self._xs.mean(axis=1), self._zs.mean(axis=1)
-        self.y = positions[:, : cast.masses, 1].mean(axis=1)
-        fit = np.einsum("cm,m->c", self._xs + 1j * self._zs, cast.shape.conj())
-        self.angle = angle_before + np.angle(fit * np.exp(-1j * angle_before))
-        self.goal, self.goals_reached = self.x, np.zeros(len(positions), int)
+        self.x, self.y, self.z = np.einsum("cma->ac", positions[:, : cast.masses]) / cast.masses
+        fit = np.einsum("cm,cm->c", self._xs + 1j * self._zs, past.shape)
+        self.angle = past.angle + np.angle(fit * np.exp(-1j * past.angle))
+        self.peak, self.goal, self.reached = np.maximum(past.peak, self.z), self.x, past.reached
+        if count := past.route.shape[1]:
+            rows = np.arange(len(positions))
+            arrived = np.abs(self.x - past.route[rows, past.reached.clip(max=count - 1)]) < _REACH
+            self.reached = past.reached + arrived
+            self.goal = past.route[rows, self.reached.clip(max=count - 1)]
+        self.past = past._replace(angle=self.angle, peak=self.peak, reached=self.reached)
 
     @cached_property
     def box(self) -> Floats:
@@ -50,7 +74,7 @@ class View:
 
     @property
     def box_shift(self) -> Floats:
-        return np.asarray(self.box - self.cast.box_start)
+        return np.asarray(self.box - self.past.box_start)
 
     @property
     def gap(self) -> Floats:

@@ -42,6 +42,7 @@ class BulkTerm(Term):
         for k in range(len(corners)):
             x, y, z = (corners[k | bit] - corners[k & ~bit] if bit else _ACROSS for bit in bits)
             lack = np.maximum(LEAST_SHARE - x.dot(y.cross(z)) * _PER_VOLUME.read(), 0.0)
+            lack = lack * now.present(VOXEL)
             energy, pressure = energy + lack * lack, bulk * _PER_VOLUME.read() * lack
             for bit, slope in zip(bits, (y.cross(z), z.cross(x), x.cross(y)), strict=True):
                 if bit:

@@ -15,7 +15,7 @@ from crawler_env.compiled.layout import Field, Writes
 from crawler_env.compiled.tracing import Real, least, only_where, total
 from crawler_env.compiled.vectors import Vector, scatter
 from crawler_env.model.features import Features, features_of
-from crawler_env.model.model import Model
+from crawler_env.model.model import Model, contact_scale
 from crawler_env.model.solid import USUAL_SKIN
 from crawler_env.physics.instant import MASS, Instant
 from crawler_env.physics.pairs import (
@@ -136,7 +136,8 @@ def _began_beyond(pairs: Pairs, given: Inputs, velocities: Sequence[Vector], ste
 
 
 def margin_of(model: Model) -> float:
-    return _MARGIN * min(model.size, float(np.median(np.append(model.rest_length, model.size))))
+    typical = min(model.size, float(np.median(np.append(model.rest_length, model.size))))
+    return _MARGIN * (model.voxels.side if model.voxels else typical)
 
 
 def feature_tables(
@@ -144,7 +145,8 @@ def feature_tables(
 ) -> dict[str, ArrayLike]:
     """`frictions` has each obstacle's own, if it has one."""
     of_owner = np.array([None] * (features.pieces.max() + 1) + [*frictions], float)
-    tables: dict[str, ArrayLike] = {"blend": USUAL_SKIN * model.size, "margin": margin_of(model)}
+    blend = USUAL_SKIN * contact_scale(model)
+    tables: dict[str, ArrayLike] = {"blend": blend, "margin": margin_of(model)}
     for sort, group in features.groups.items():
         friction = of_owner[group.owner]
         own = {

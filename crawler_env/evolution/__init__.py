@@ -1,0 +1,1 @@
+"""Evolving the shape, the materials and the control of voxel robots together."""

@@ -1,0 +1,82 @@
+"""The second scoring, which shares no stepping or control with the first.
+
+Each finalist becomes a `Policy` in an ordinary environment of its own.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from crawler_env.checks import Ints
+from crawler_env.envs.mixed import MixedArena
+from crawler_env.envs.vector import CrawlerVectorEnv
+from crawler_env.evolution.genomes import WAVE
+from crawler_env.evolution.plans import EvolutionPlan
+from crawler_env.evolution.trials import SENSOR_SCALE, Scored, Tally, sensed_entries, sensed_parts
+from crawler_env.learn.policy import Policy
+from crawler_env.model.reading import load_model
+
+_FINER, _STARTS, _STARTS_IN_PYBULLET = 4, 16, 3
+
+
+class Finalist(NamedTuple):
+    """`score` is the evolution's. The other two are from new starts, in float64."""
+
+    body: Ints
+    policy: Policy
+    score: float
+    at_finer_dt: float
+    in_pybullet: float
+
+
+def policy_of(plan: EvolutionPlan, arena: MixedArena, member: Scored) -> Policy:
+    """Its model's gait is the control's wave, and sets the clock."""
+    (grid, weights, period), (low, high) = member.genome, arena.action_bounds
+    settings = replace(plan.settings, body=grid).resolved()
+    robot: Any = load_model(settings.model or "")
+    weights = np.pad(weights, ((0, 0), (0, WAVE + len(sensed_entries(arena)) - weights.shape[1])))
+    weights = (high - low) / 2 * weights[robot.voxels.actions.ravel() >= 0]
+    swings = (weights[:, 1] - 1j * weights[:, 2]) * (1 if settings.ratios else settings.max_strain)
+    strains = np.minimum(np.abs(swings), settings.max_strain)
+    robot = robot.with_gait(strains, np.angle(swings), period=period * arena.action_duration)
+    sensors = ["clock", *(name for name in sensed_parts(arena) if name != "task")]
+    own = {"model": robot, "sensors": sensors, "max_episode_steps": plan.max_episode_steps}
+    scale = np.where(np.arange(1, weights.shape[1]) < WAVE, 1.0, SENSOR_SCALE)
+    layer = weights[:, 1:].T.copy(), weights[:, 0] + (high + low) / 2
+    about = {"command": "crawler evolve", "seed": plan.seed}
+    return Policy(plan.env_id, vars(settings) | own, 0 * scale, scale, [layer], about)
+
+
+def _in_batch(policy: Policy, dt: float, seed: int) -> float:
+    envs = CrawlerVectorEnv(_STARTS, **policy.settings | {"dt": dt})
+    actions, seen = policy.settings["max_episode_steps"], envs.reset(seed=seed)[0]
+    tally, never = Tally(_STARTS, actions, envs.task.failure_penalty), np.zeros(_STARTS, bool)
+    while tally.playing.any():
+        seen, rewards, ended, over, info = envs.step(policy(seen))
+        facts = (info.get(name, never) for name in ("is_success", "passed_through"))
+        tally.add(rewards, ended | over, *facts)
+    return float(tally.scores.mean())
+
+
+def _in_pybullet(policy: Policy, seed: int) -> float:
+    scores = []
+    with policy.make_env(engine="pybullet", task=policy.settings["task"]) as env:
+        penalty = env.get_wrapper_attr("task").failure_penalty
+        for start in range(_STARTS_IN_PYBULLET):
+            seen = env.reset(seed=seed + start)[0]
+            tally = Tally(1, policy.settings["max_episode_steps"], penalty)
+            while tally.playing.any():
+                seen, reward, ended, over, info = env.step(policy(seen))
+                facts = reward, ended or over, info.get("is_success"), info.get("passed_through")
+                tally.add(np.array([reward], float), *np.array(facts[1:], bool)[:, None])
+            scores.append(tally.scores[0])
+    return float(np.mean(scores))
+
+
+def scored_again(plan: EvolutionPlan, arena: MixedArena, member: Scored) -> Finalist:
+    policy, seed = policy_of(plan, arena, member), plan.seed + 1
+    finer = _in_batch(policy, arena.engine.dt / _FINER, seed)
+    return Finalist(
+        member.genome.grid, policy, member.score, finer, _in_pybullet(policy, seed + 99)
+    )

@@ -1,0 +1,82 @@
+"""What an evolution leaves to look at and to use."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import ListedColormap
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from crawler_env import files
+from crawler_env.bodies.voxels import neighbours_of, part_of
+from crawler_env.evolution.finals import Finalist
+from crawler_env.evolution.plans import Progress
+from crawler_env.evolution.trials import Scored
+from crawler_env.learn.policy import FILE_NAME, Policy
+from crawler_env.model.writing import save_model
+from crawler_env.view.style import COLOURS, labelled, new_figure, save_figure
+from crawler_env.view.video import filming
+
+_KINDS = {"rigid": "#333333", "soft": "#BBBBBB", "along x": "#E69F00", "vertical": "#56B4E9"}
+_KINDS |= {"fixed": "#000000", "along y": "#009E73"}
+_COLUMNS, _MOST_SHOWN = 6, 36
+_TEMPOS_A_SECOND = 5.0
+
+
+def write_curve(folder: Path, curve: Sequence[Progress]) -> None:
+    rows = [",".join(Progress._fields), *(",".join(f"{x:.7g}" for x in each) for each in curve)]
+    files.write_text(folder / "curve.csv", "\n".join(rows) + "\n")
+
+
+def write_champion(folder: Path, champion: Finalist) -> None:
+    champion.policy.save(folder / FILE_NAME)
+    save_model(champion.policy.settings["model"], folder / "champion.toml")
+    grid = champion.body
+    if grid.ndim == 2:  # EvoGym has no solid robots.
+        joined = np.sort(np.flatnonzero(grid)[neighbours_of(part_of(grid).cells)]).T
+        with files.atomic(folder / "champion.npz") as scratch, scratch.open("wb") as file:
+            np.savez(file, grid, joined)
+
+
+def draw(folder: Path, title: str, curve: Sequence[Progress], members: Sequence[Scored]) -> None:
+    figure = new_figure(7, 4, title)
+    axes = labelled(figure.subplots(), "bodies tried", "score")
+    for name, colour in zip(("best", "median"), COLOURS, strict=False):
+        scores = [getattr(each, name) for each in curve]
+        axes.plot([each.bodies for each in curve], scores, ".-", color=colour, label=name)
+    axes.legend(frameon=False)
+    save_figure(figure, folder / "curve.png")
+    save_figure(_gallery(title, members[:_MOST_SHOWN]), folder / "gallery.png")
+
+
+def _gallery(title: str, members: Sequence[Scored]) -> Figure:
+    """A solid robot's layers lie one under another."""
+    rows = -(-len(members) // _COLUMNS)
+    figure = new_figure(9, 1 + 1.6 * rows, f"{title}: the survivors, with their scores")
+    colours = ListedColormap(["white", *_KINDS.values()])
+    for index, (score, (grid, *_)) in enumerate(members):
+        layers = np.pad(grid, ((0, 0), (0, 1), (0, 0))) if grid.ndim == 3 else grid
+        axes = figure.add_subplot(rows, _COLUMNS, index + 1, aspect=1, title=f"{score:.3g}")
+        flat = layers.reshape(-1, grid.shape[-1])[::-1]
+        axes.pcolormesh(flat, cmap=colours, vmin=-0.5, vmax=len(_KINDS) + 0.5, edgecolor="white")
+        axes.set_axis_off()
+    used = np.unique([each.genome.grid for each in members])
+    keys = [
+        Patch(color=x, label=name) for k, (name, x) in enumerate(_KINDS.items(), 1) if k in used
+    ]
+    figure.legend(handles=keys, loc="outside lower center", ncols=len(keys), frameon=False)
+    return figure
+
+
+def film(folder: Path, policy: Policy) -> None:
+    with policy.make_env(engine="batch", task=policy.settings["task"]) as env:
+        arena: Any = env.get_wrapper_attr("arena")
+        seen, over, elapsed = env.reset(seed=0)[0], False, 0.0
+        speed = _TEMPOS_A_SECOND * arena.model.tempo
+        with filming(folder / "champion.gif", arena.model, (480, 270), speed) as video:
+            while not over:
+                video.shoot(elapsed, lambda: arena.snapshot(0))
+                seen, _, *endings, _ = env.step(policy(seen))
+                over, elapsed = any(endings), elapsed + arena.action_duration

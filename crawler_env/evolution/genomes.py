@@ -1,0 +1,78 @@
+"""A robot with its control, and the changes that make a child."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import label
+
+from crawler_env.checks import Floats, Ints
+from crawler_env.model.voxels import ALONG_X, ALONG_Y, ALONG_Z, EMPTY, RIGID, SOFT
+
+WAVE = 3  # The first inputs of a control: 1, and the cosine and the sine of its clock
+_PERIODS = 8.0, 64.0  # In actions
+_CHANGED_VOXELS, _LARGEST_SWING = 2.0, 2.0  # The first is a child's mean.
+
+
+class Genome(NamedTuple):
+    """An action in [-1, 1] is `weights` (voxels, inputs) times the inputs.
+
+    Every slot of the grid has weights, so a voxel that becomes an actuator finds some.
+    """
+
+    grid: Ints
+    weights: Floats
+    period: float
+
+
+def _kinds(dimensions: int) -> list[int]:
+    return [EMPTY, RIGID, SOFT, ALONG_X, ALONG_Z, *[ALONG_Y] * (dimensions == 3)]
+
+
+def is_robot(grid: Ints) -> bool:
+    return bool(label(grid)[1] == 1 and (grid >= ALONG_X).any())
+
+
+def random_grid(shape: tuple[int, ...], random: np.random.Generator) -> Ints:
+    """In one piece, and with an actuator. Each kind of voxel is as likely as the others."""
+    while True:
+        grid = random.choice(_kinds(len(shape)), shape)
+        pieces, count = label(grid)
+        if count > 1 and grid.size > 36:  # A large grid is seldom in one piece.
+            grid = grid * (pieces == np.bincount(pieces[grid > 0]).argmax())
+        if is_robot(grid):
+            return grid
+
+
+def with_new_control(grid: Ints, inputs: int, random: np.random.Generator) -> Genome:
+    """A wave that runs across the grid, with its own phase for each kind, and some disorder."""
+    places = np.indices(grid.shape).reshape(grid.ndim, -1).T
+    phases = places @ random.normal(0, 0.8, grid.ndim) + random.uniform(0, 7, 7)[grid.ravel()]
+    phases += random.normal(0, random.uniform(0, 1.5), grid.size)
+    weights = np.zeros((grid.size, inputs))
+    weights[:, 1], weights[:, 2] = np.cos(phases), np.sin(phases)
+    return Genome(grid, weights, float(np.exp(random.uniform(*np.log(_PERIODS)))))
+
+
+def with_changed_body(parent: Genome, random: np.random.Generator) -> Genome:
+    """It inherits the control. A grid of one voxel may have nothing to change."""
+    old = parent.grid
+    for _ in range(1000):
+        changes = random.random(old.shape) < _CHANGED_VOXELS / old.size
+        grid = np.where(changes, random.choice(_kinds(old.ndim), old.shape), old)
+        if (grid != old).any() and is_robot(grid):
+            return parent._replace(grid=grid)
+    return parent
+
+
+def with_changed_control(parent: Genome, random: np.random.Generator) -> Genome:
+    """By a small or a large amount, in some voxels or in all."""
+    weights, reach = parent.weights.copy(), np.exp(random.uniform(np.log(0.05), np.log(0.8)))
+    voxels = random.random(len(weights)) < random.uniform(0.1, 1)
+    if weights.shape[1] > WAVE and random.random() < 0.5:
+        sensed = random.integers(WAVE, weights.shape[1])
+        weights[voxels, sensed] += random.normal(0, 2 * reach, voxels.sum())
+        return parent._replace(weights=weights)
+    weights[voxels, :WAVE] += random.normal(0, reach, (voxels.sum(), WAVE)) * (0.5, 1, 1)
+    weights[:, :WAVE] = weights[:, :WAVE].clip(-_LARGEST_SWING, _LARGEST_SWING)
+    period = np.clip(parent.period * np.exp(random.normal(0, reach / 4)), *_PERIODS)
+    return Genome(parent.grid, weights, float(period))

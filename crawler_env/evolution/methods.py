@@ -1,0 +1,88 @@
+"""Who survives, and who has children. A method's whole state is its list of `members`."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+
+from crawler_env.checks import Floats, Ints
+from crawler_env.errors import missing_extra
+from crawler_env.evolution.genomes import Genome
+from crawler_env.evolution.trials import Scored
+from crawler_env.model.voxels import ALONG_X
+
+_TOURNAMENT, _CELLS = 3, 6
+
+
+class Method(ABC):
+    """`members` has the best first."""
+
+    def __init__(self, population: int) -> None:
+        self.population, self.members = population, list[Scored]()
+
+    @abstractmethod
+    def _survivors(self, ranked: list[Scored]) -> list[Scored]: ...
+
+    @abstractmethod
+    def bar(self, grid: Ints) -> float:
+        """The score that makes a child worth a second look."""
+
+    def parent(self, random: np.random.Generator) -> Genome | None:
+        """None asks for a random robot."""
+        if not self.members:
+            return None
+        return self.members[random.integers(len(self.members), size=_TOURNAMENT).min()].genome
+
+    def admit(self, children: Sequence[Scored]) -> None:
+        self.members = self._survivors(sorted([*self.members, *children], key=lambda x: -x.score))
+
+
+class Genetic(Method):
+    """The best half as many as there are children survive. No two have the same body."""
+
+    def _survivors(self, ranked: list[Scored]) -> list[Scored]:
+        best: dict[bytes, Scored] = {}
+        for each in ranked:
+            best.setdefault(each.genome.grid.tobytes(), each)
+        return list(best.values())[: max(self.population // 2, 1)]
+
+    def bar(self, grid: Ints) -> float:
+        return self.members[len(self.members) // 3].score if self.members else -np.inf
+
+
+class RandomSearch(Genetic):
+    """The yardstick for the others."""
+
+    def parent(self, random: np.random.Generator) -> None:
+        return None
+
+
+class MapElites(Method):
+    """The best robot survives in each cell of a map, by its size and its share of actuators."""
+
+    def __init__(self, population: int) -> None:
+        super().__init__(population)
+        try:
+            from ribs.archives import GridArchive
+        except ImportError:
+            raise missing_extra("MAP-Elites", "evolve") from None
+        self._archive = GridArchive(solution_dim=1, dims=[_CELLS] * 2, ranges=[(0, 1)] * 2)
+
+    @staticmethod
+    def _measures(grid: Ints) -> Floats:
+        return np.array([(grid > 0).mean(), (grid >= ALONG_X).sum() / (grid > 0).sum()])
+
+    def _survivors(self, ranked: list[Scored]) -> list[Scored]:
+        self._archive.clear()
+        if ranked:
+            measures = [self._measures(each.genome.grid) for each in ranked]
+            ranks = np.arange(len(ranked))[:, None]
+            self._archive.add(ranks, [each.score for each in ranked], measures)
+        return [ranked[int(rank)] for rank in np.sort(self._archive.data("solution"), axis=None)]
+
+    def bar(self, grid: Ints) -> float:
+        occupied, elite = self._archive.retrieve_single(self._measures(grid))
+        return float(elite["objective"]) if occupied else -np.inf
+
+
+METHODS: dict[str, type[Method]] = {"ga": Genetic, "map-elites": MapElites, "random": RandomSearch}

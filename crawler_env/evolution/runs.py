@@ -1,0 +1,140 @@
+"""The generations of an evolution."""
+
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from crawler_env import checks, files
+from crawler_env.checks import Ints
+from crawler_env.compiled.threads import choose_threads
+from crawler_env.envs.mixed import MixedArena
+from crawler_env.errors import InputError
+from crawler_env.evolution import folders, genomes, plans
+from crawler_env.evolution.finals import Finalist, scored_again
+from crawler_env.evolution.methods import METHODS
+from crawler_env.evolution.plans import Checkpoint, EvolutionPlan, Progress
+from crawler_env.evolution.trials import Child, Scored, Trials, sensed_entries, tried
+from crawler_env.learn.policy import FILE_NAME, Policy
+from crawler_env.model.voxels import ALONG_X
+from crawler_env.studies.cluster import chunks_on, connected
+
+USUAL_MINUTES = 2.0
+_FINALISTS, _NEW_BODIES = 3, 0.7  # The other children change only their control.
+_ON_A_THREAD, _ON_A_WORKER = 16, 4  # Children in a chunk
+
+
+@dataclass(frozen=True)
+class Evolution:
+    """`finalists` has the champion first: the best by the lower of its two second scores.
+
+    survivors: each has its `score`, and a `genome` with its `grid`. The best is first.
+    curve: each generation's `best` and `median` score, and the `bodies` and `seconds` so far.
+    """
+
+    finalists: list[Finalist]
+    survivors: list[Scored]
+    curve: list[Progress]
+
+    @property
+    def body(self) -> Ints:
+        return self.finalists[0].body
+
+    @property
+    def policy(self) -> Policy:
+        return self.finalists[0].policy
+
+
+def evolve(
+    env_id: str | None,
+    *,
+    out: files.PathLike | None = None,
+    minutes: float | None = None,
+    generations: int | None = None,
+    resume: bool = False,
+    threads: int | None = None,
+    scheduler: str | None = None,
+    on_generation: Callable[[Progress], None] = lambda _progress: None,
+    **options: Any,
+) -> Evolution:
+    """Evolve robots of voxels, with their control, for an environment's task.
+
+    minutes, generations: it stops at whichever comes first, and by default after two minutes. Both
+        count from the start, also on a resume. A generation's result depends on the seed alone.
+    options: `method` ("ga", "map-elites" or "random"), the grid's `size`, the `population`,
+        `feedback`, `seed`, and the environment's settings, such as `task` and `world`.
+    out: a folder for the champion, its pictures and a checkpoint, from which `resume` goes on.
+    scheduler: the address of a Dask cluster, which then tries the children.
+    """
+    seconds = np.inf if minutes is None else 60 * checks.number("`minutes`", minutes, "positive")
+    most = np.inf if generations is None else checks.whole("`generations`", generations, 1)
+    seconds = 60 * USUAL_MINUTES if minutes is None and generations is None else seconds
+    folder, threads = None if out is None else files.writable_folder(out), choose_threads(threads)
+    plan, members, curve = _beginning(env_id, options, folder, resume)
+    method = METHODS[plan.method](plan.population)
+    method.admit(members)
+    # It refuses a grid that does not fit the world, before any folder is made.
+    arena = MixedArena(replace(plan.settings, body=[np.full(plan.size, ALONG_X)]), 1, 1, "float32")
+    inputs = genomes.WAVE + plan.feedback * len(sensed_entries(arena))
+    with ExitStack() as stack:
+        client = None if scheduler is None else stack.enter_context(connected(scheduler))
+        if folder is not None:
+            stack.enter_context(files.claimed(folder))
+        began = time.monotonic() - (curve[-1].seconds if curve else 0.0)
+        while not curve or (len(curve) < most and curve[-1].seconds < seconds):
+            children = [_child(plan, method, inputs, len(curve), k) for k in range(plan.population)]
+            method.admit(_tried(plan, children, threads, client))
+            scores, count = [each.score for each in method.members], len(curve) + 1
+            elapsed, median = time.monotonic() - began, float(np.median(scores))
+            curve.append(Progress(count, count * plan.population, elapsed, scores[0], median))
+            if folder is not None:
+                Checkpoint(plan, method.members, curve).save(folder)
+                folders.write_curve(folder, curve)
+            on_generation(curve[-1])
+        finalists = [scored_again(plan, arena, each) for each in method.members[:_FINALISTS]]
+        finalists.sort(key=lambda each: -min(each.at_finer_dt, each.in_pybullet))
+        if folder is not None:
+            folders.write_champion(folder, finalists[0])
+            folders.draw(folder, plan.env_id, curve, method.members)
+            folders.film(folder, finalists[0].policy)
+    return Evolution(finalists, method.members, curve)
+
+
+def _beginning(
+    env_id: str | None, options: dict[str, Any], folder: Path | None, resume: bool
+) -> Checkpoint:
+    if resume:
+        if folder is None:
+            raise InputError("there is no folder to resume from; pass it as `out`")
+        saved = Checkpoint.load(folder)
+        return saved._replace(plan=saved.plan.resumed(env_id, options))
+    if folder is not None and any((folder / x).exists() for x in (plans.FILE_NAME, FILE_NAME)):
+        raise InputError(f"{folder} already holds a run; pass `resume`, or change `out`")
+    return Checkpoint(EvolutionPlan.checked(env_id or "Voxel/Walker-v0", options), [], [])
+
+
+def _child(plan: EvolutionPlan, method: Any, inputs: int, generation: int, index: int) -> Child:
+    seed = plan.seed, generation, index
+    random = np.random.default_rng([*seed, 3])
+    if (parent := method.parent(random)) is None:
+        genome = genomes.with_new_control(genomes.random_grid(plan.size, random), inputs, random)
+    else:
+        genome = (
+            genomes.with_changed_body(parent, random) if random.random() < _NEW_BODIES else parent
+        )
+    return Child(genome, parent is None, method.bar(genome.grid), seed)
+
+
+def _tried(plan: EvolutionPlan, children: list[Child], threads: int, client: Any) -> list[Scored]:
+    size = _ON_A_THREAD * threads if client is None else _ON_A_WORKER
+    chunks = [children[first : first + size] for first in range(0, len(children), size)]
+    trials, numbers = Trials(plan.settings, plan.max_episode_steps, chunks), range(len(chunks))
+    if client is None:
+        found = {number: tried(trials, number, threads) for number in numbers}
+    else:
+        found = dict(chunks_on(client, trials, numbers, tried))
+    return [each for number in numbers for each in found[number] if each is not None]
