@@ -19,21 +19,22 @@ import gymnasium
 import numpy as np
 from harness import report
 
-import crawler_env  # noqa: F401 - It registers the tasks.
+from crawler_env.evolution.genomes import random_grid
 
 ROBOT = np.array([[3] * 5] * 2 + [[3, 3, 0, 3, 3]] * 3)
 ACTIONS, PERIOD, ROUNDS, COPIES = 240, 24, 3, 256
+EPISODE, IN_EVOGYM = 500, 3  # Carrier's actions; how many of the random robots EvoGym plays
 
 
-def wave(robot, offsets=0.0):
+def wave(robot, offsets=0.0, count=ACTIONS):
     """(actions, ..., actuators), over the whole range. `offsets` put copies out of step."""
     phases = np.nonzero(robot > 2)[1] / robot.shape[1] + offsets
-    return 1.1 + 0.5 * np.sin(2 * np.pi * np.subtract.outer(np.arange(ACTIONS) / PERIOD, phases))
+    return 1.1 + 0.5 * np.sin(2 * np.pi * np.subtract.outer(np.arange(count) / PERIOD, phases))
 
 
 def evogym_rate(task, bodies, with_building=False):
     job = {"task": task, "bodies": [x.tolist() for x in bodies], "with_building": with_building}
-    job["actions"] = [wave(each).tolist() for each in bodies]
+    job["actions"] = [wave(x, count=EPISODE if with_building else ACTIONS).tolist() for x in bodies]
     done = subprocess.run(
         [sys.argv[1], Path(__file__).with_name("evogym_peer.py")],
         input=json.dumps(job),
@@ -54,6 +55,19 @@ def rate(env, actions):
     return actions[..., 0].size / (time.process_time() - began)
 
 
+def population(grids):
+    """Actions a second over one episode's time, with the building and resets; and ms a body."""
+    actions, began = wave(np.full((5, 5), 3), count=EPISODE), time.process_time()
+    envs = gymnasium.make_vec(
+        "Voxel/Carrier-v0", len(grids), body=grids, dtype="float32", threads=1
+    )
+    building = time.process_time() - began
+    envs.reset(seed=0)
+    for action in actions:
+        envs.step(np.tile(action, (len(grids), 1)))
+    return len(grids) * EPISODE / (time.process_time() - began), 1e3 * building / len(grids)
+
+
 if __name__ == "__main__":
     scattered = wave(ROBOT, np.random.default_rng(0).random((COPIES, 1)))
     for task in ("Walker-v0", "UpStepper-v0", "Carrier-v0"):
@@ -68,3 +82,16 @@ if __name__ == "__main__":
         for column, name, least in ((1, "one environment", 3), (2, f"{COPIES} in float32", 50)):
             ratio = statistics.median(each[column] / each[0] for each in rounds)
             report(f"  {name}, over that", ratio, least=least)
+    random = np.random.default_rng(0)
+    grids = [random_grid((5, 5), random) for _ in range(COPIES)]
+    population(grids[:2])
+    rounds = [
+        (
+            evogym_rate("Carrier-v0", grids[k :: COPIES // IN_EVOGYM][:IN_EVOGYM], True),
+            *population(grids),
+        )
+        for k in range(ROUNDS)
+    ]
+    ratio = statistics.median(ours / theirs for theirs, ours, _ in rounds)
+    report(f"{COPIES} random robots on Carrier-v0, built too, over EvoGym", ratio, least=40)
+    report("  milliseconds to build one", statistics.median(x[2] for x in rounds), most=5)

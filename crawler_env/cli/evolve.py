@@ -27,7 +27,7 @@ def evolve(
         str | None, typer.Option(help="Of the grid. Default: 5x5, or in space 2x3x4.")
     ] = None,
     population: Annotated[
-        int | None, typer.Option(help="Children in a generation. Default: 24.")
+        int | None, typer.Option(help="Children in a generation. Default: 30.")
     ] = None,
     feedback: Annotated[
         bool | None, typer.Option(help="Evolve reflexes too. Default: where the task needs them.")

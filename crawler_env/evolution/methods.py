@@ -23,9 +23,9 @@ class Method(ABC):
     @abstractmethod
     def _survivors(self, ranked: list[Scored]) -> list[Scored]: ...
 
-    @abstractmethod
     def bar(self, grid: Ints) -> float:
-        """The score that makes a child worth a second look."""
+        """The score of the one member that such a child competes with, or else 0."""
+        return 0.0
 
     def parent(self, random: np.random.Generator) -> Genome | None:
         """None asks for a random robot."""
@@ -38,16 +38,13 @@ class Method(ABC):
 
 
 class Genetic(Method):
-    """The best half as many as there are children survive. No two have the same body."""
+    """The best survive, a third as many as there are children. No two have the same body."""
 
     def _survivors(self, ranked: list[Scored]) -> list[Scored]:
         best: dict[bytes, Scored] = {}
         for each in ranked:
             best.setdefault(each.genome.grid.tobytes(), each)
-        return list(best.values())[: max(self.population // 2, 1)]
-
-    def bar(self, grid: Ints) -> float:
-        return self.members[len(self.members) // 3].score if self.members else -np.inf
+        return list(best.values())[: max(self.population // 3, 1)]
 
 
 class RandomSearch(Genetic):
@@ -82,7 +79,7 @@ class MapElites(Method):
 
     def bar(self, grid: Ints) -> float:
         occupied, elite = self._archive.retrieve_single(self._measures(grid))
-        return float(elite["objective"]) if occupied else -np.inf
+        return float(elite["objective"]) if occupied else 0.0
 
 
 METHODS: dict[str, type[Method]] = {"ga": Genetic, "map-elites": MapElites, "random": RandomSearch}

@@ -64,7 +64,7 @@ class EvolutionPlan:
             settings,
             checks.choice("`method`", asked.get("method", "ga"), METHODS),
             size,
-            checks.whole("`population`", asked.get("population", 24), 2, 10_000),
+            checks.whole("`population`", asked.get("population", 30), 2, 10_000),
             bool(asked.get("feedback", bool(row and (row.patrol or row.scattered)))),
             checks.whole("`seed`", asked.get("seed", 0)),
             checks.whole(

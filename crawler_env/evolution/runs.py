@@ -4,21 +4,23 @@ import time
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from crawler_env import checks, files
-from crawler_env.checks import Ints
+from crawler_env.checks import Floats, Ints
 from crawler_env.compiled.threads import choose_threads
 from crawler_env.envs.mixed import MixedArena
+from crawler_env.envs.settings import Settings
 from crawler_env.errors import InputError
 from crawler_env.evolution import folders, genomes, plans
 from crawler_env.evolution.finals import Finalist, scored_again
-from crawler_env.evolution.methods import METHODS
+from crawler_env.evolution.methods import METHODS, Method
 from crawler_env.evolution.plans import Checkpoint, EvolutionPlan, Progress
-from crawler_env.evolution.trials import Child, Scored, Trials, sensed_entries, tried
+from crawler_env.evolution.trials import Child, Entry, Scored, Trials, played, sensed_entries, tried
 from crawler_env.learn.policy import FILE_NAME, Policy
 from crawler_env.model.voxels import ALONG_X
 from crawler_env.studies.cluster import chunks_on, connected
@@ -73,7 +75,7 @@ def evolve(
     seconds = np.inf if minutes is None else 60 * checks.number("`minutes`", minutes, "positive")
     most = np.inf if generations is None else checks.whole("`generations`", generations, 1)
     seconds = 60 * USUAL_MINUTES if minutes is None and generations is None else seconds
-    folder, threads = None if out is None else files.writable_folder(out), choose_threads(threads)
+    folder, threads = None if out is None else files.expanded(out), choose_threads(threads)
     plan, members, curve = _beginning(env_id, options, folder, resume)
     method = METHODS[plan.method](plan.population)
     method.admit(members)
@@ -84,10 +86,11 @@ def evolve(
         client = None if scheduler is None else stack.enter_context(connected(scheduler))
         if folder is not None:
             stack.enter_context(files.claimed(folder))
+        play = partial(scores_of, plan.settings, threads, client)
         began = time.monotonic() - (curve[-1].seconds if curve else 0.0)
         while not curve or (len(curve) < most and curve[-1].seconds < seconds):
             children = [_child(plan, method, inputs, len(curve), k) for k in range(plan.population)]
-            method.admit(_tried(plan, children, threads, client))
+            method.admit(tried(children, plan.max_episode_steps, play))
             scores, count = [each.score for each in method.members], len(curve) + 1
             elapsed, median = time.monotonic() - began, float(np.median(scores))
             curve.append(Progress(count, count * plan.population, elapsed, scores[0], median))
@@ -117,24 +120,24 @@ def _beginning(
     return Checkpoint(EvolutionPlan.checked(env_id or "Voxel/Walker-v0", options), [], [])
 
 
-def _child(plan: EvolutionPlan, method: Any, inputs: int, generation: int, index: int) -> Child:
+def _child(plan: EvolutionPlan, method: Method, inputs: int, generation: int, index: int) -> Child:
     seed = plan.seed, generation, index
     random = np.random.default_rng([*seed, 3])
     if (parent := method.parent(random)) is None:
         genome = genomes.with_new_control(genomes.random_grid(plan.size, random), inputs, random)
     else:
-        genome = (
-            genomes.with_changed_body(parent, random) if random.random() < _NEW_BODIES else parent
-        )
+        is_changed = random.random() < _NEW_BODIES
+        genome = genomes.with_changed_body(parent, random) if is_changed else parent
     return Child(genome, parent is None, method.bar(genome.grid), seed)
 
 
-def _tried(plan: EvolutionPlan, children: list[Child], threads: int, client: Any) -> list[Scored]:
+def scores_of(
+    settings: Settings, threads: int, client: Any, entries: list[Entry], actions: int
+) -> Floats:
     size = _ON_A_THREAD * threads if client is None else _ON_A_WORKER
-    chunks = [children[first : first + size] for first in range(0, len(children), size)]
-    trials, numbers = Trials(plan.settings, plan.max_episode_steps, chunks), range(len(chunks))
+    chunks = [entries[first : first + size] for first in range(0, len(entries), size)]
+    trials, numbers = Trials(settings, actions, chunks), range(len(chunks))
     if client is None:
-        found = {number: tried(trials, number, threads) for number in numbers}
-    else:
-        found = dict(chunks_on(client, trials, numbers, tried))
-    return [each for number in numbers for each in found[number] if each is not None]
+        return np.vstack([played(trials, number, threads) for number in numbers])
+    found = dict(chunks_on(client, trials, numbers, played))
+    return np.vstack([found[number] for number in numbers])

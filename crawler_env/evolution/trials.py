@@ -1,10 +1,11 @@
 """A short training of each child: its block's lanes try as many controls at once.
 
-The best of those owes some of its score to luck. So if it passes the child's `bar`, it is played
-again from new starts, and only that mean counts.
+All children try theirs for a quarter of an episode. The most promising then play whole episodes
+from new starts, with their best few controls, and only those scores count.
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -19,10 +20,14 @@ from crawler_env.learn.policy import CLIP
 
 LANES = 16  # Those of a block in float32
 SENSOR_SCALE = 4.0
+_SHORT, _PROMISING, _STARTS = 1 / 4, 1 / 5, 4  # Of an episode; of the children; for each control
 
 
 class Child(NamedTuple):
-    """One that `is_new` has no control to inherit. `seed` decides all of its trial."""
+    """One that `is_new` has no control to inherit. `seed` decides all of its trial.
+
+    bar: the score of the member that it would replace, or else 0.
+    """
 
     genome: Genome
     is_new: bool
@@ -35,12 +40,23 @@ class Scored(NamedTuple):
     genome: Genome
 
 
+class Entry(NamedTuple):
+    """One body, with a control for each lane."""
+
+    genomes: list[Genome]
+    seed: tuple[int, ...]
+
+
 class Trials(NamedTuple):
-    """`chunks` are lists of children, of which a worker of a cluster tries one at a time."""
+    """A worker of a cluster plays one of the `chunks` at a time, for so many `actions`."""
 
     settings: Settings
     actions: int
-    chunks: list[list[Child]]
+    chunks: list[list[Entry]]
+
+
+Play = Callable[[list[Entry], int], Floats]
+"""The scores (entries, lanes), of episodes with so many actions."""
 
 
 class Tally:
@@ -76,22 +92,24 @@ def sensed_entries(arena: MixedArena) -> Ints:
     return np.array([entry for each in ranges for entry in each], np.int64)
 
 
-def _played(
-    arena: MixedArena, genomes: list[Genome], seeds: list[list[int]], actions: int, wanted: Bools
-) -> Floats:
-    """The score of each lane."""
+def played(trials: Trials, chunk: int, threads: int | None) -> Floats:
+    """(entries, lanes). Each entry has a block of its own, so no score depends on the others."""
+    entries, actions = trials.chunks[chunk], trials.actions
+    genomes = [genome for entry in entries for genome in entry.genomes]
+    settings = replace(trials.settings, body=[entry.genomes[0].grid for entry in entries])
+    arena = MixedArena(settings, len(genomes), threads, "float32")
+    seeds = [[*entry.seed, lane] for entry in entries for lane in range(LANES)]
     weights = np.array([each.weights for each in genomes], np.float32)
     rates = 2 * np.pi / np.array([each.period for each in genomes])
-    entries, (low, high) = sensed_entries(arena), arena.action_bounds
+    sensed, (low, high) = sensed_entries(arena), arena.action_bounds
     inputs = np.ones((arena.count, weights.shape[2]), np.float32)
     tally = Tally(arena.count, actions, arena.task.failure_penalty)
-    tally.playing &= wanted
     arena.restart([np.random.default_rng(seed) for seed in seeds])
     arena.playing, seen = tally.playing, arena.observe()
     for step in range(actions):
         inputs[:, 1], inputs[:, 2] = np.cos(rates * step), np.sin(rates * step)
         if inputs.shape[1] > WAVE:
-            inputs[:, WAVE:] = (seen[:, entries] / SENSOR_SCALE).clip(-CLIP, CLIP)
+            inputs[:, WAVE:] = (seen[:, sensed] / SENSOR_SCALE).clip(-CLIP, CLIP)
         action = (high + low) / 2 + (high - low) / 2 * np.einsum("cvi,ci->cv", weights, inputs)
         outcome: Outcome = arena.act(arena.checked(action, action.shape))
         seen, rewards, info, endings = outcome
@@ -110,23 +128,17 @@ def _variants(child: Child) -> list[Genome]:
     return [genome, *(with_changed_control(genome, random) for _ in range(LANES - 1))]
 
 
-def tried(trials: Trials, chunk: int, threads: int | None) -> list[Scored | None]:
-    """None for a child that misses its bar. No result depends on the rest of the chunk."""
-    children: Sequence[Child] = trials.chunks[chunk]
-    settings = replace(trials.settings, body=[child.genome.grid for child in children])
-    arena = MixedArena(settings, LANES * len(children), threads, "float32")
-
-    def scores_of(genomes: list[list[Genome]], use: int, wanted: Bools) -> Floats:
-        seeds = [[*child.seed, use, lane] for child in children for lane in range(LANES)]
-        flat = [genome for each in genomes for genome in each]
-        return _played(arena, flat, seeds, trials.actions, wanted.repeat(LANES))
-
-    variants = [_variants(child) for child in children]
-    lucky = scores_of(variants, 1, np.ones(len(children), bool))
-    best = [own[row.argmax()] for own, row in zip(variants, lucky, strict=True)]
-    passes = lucky.max(axis=1) > [child.bar for child in children]
-    means = scores_of([[genome] * LANES for genome in best], 2, passes).mean(axis=1)
+def tried(children: Sequence[Child], actions: int, play: Play) -> list[Scored]:
+    """The promising ones, each with its best control."""
+    firsts = [Entry(_variants(child), (*child.seed, 1)) for child in children]
+    early = play(firsts, math.ceil(_SHORT * actions))
+    promise = early.max(axis=1) / _SHORT - [child.bar for child in children]
+    seconds = []
+    for index in np.argsort(-promise, kind="stable")[: math.ceil(_PROMISING * len(children))]:
+        best = np.argsort(-early[index], kind="stable")[: LANES // _STARTS].repeat(_STARTS)
+        seconds.append(Entry([firsts[index].genomes[k] for k in best], (*children[index].seed, 2)))
+    means = play(seconds, actions).reshape(len(seconds), -1, _STARTS).mean(axis=2)
     return [
-        Scored(float(mean), genome) if passed else None
-        for mean, genome, passed in zip(means, best, passes, strict=True)
+        Scored(float(own.max()), entry.genomes[_STARTS * own.argmax()])
+        for entry, own in zip(seconds, means, strict=True)
     ]

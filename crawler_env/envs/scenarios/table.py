@@ -76,7 +76,7 @@ PISTON = [[4, 4, 4, 4, 4]] * 3
 CHECKS = [[3, 4, 3, 4, 3], [4, 3, 4, 3, 4], [3, 4, 3, 4, 3], [4, 3, 4, 3, 4]]
 WEDGER = [[3, 3, 3, 3, 3], [0, 4, 4, 4, 0], [0, 4, 4, 4, 0], [3, 3, 3, 3, 3]]
 LEANER = [[3, 3, 3, 3, 3], [4, 4, 3, 4, 4], [0, 3, 3, 3, 3]]
-PINCER = [[1, 1, 1, 3, 1, 1, 1], *[[4, 0, 4, 0, 4, 0, 4]] * 4]
+PINCER = [[1, 1, 1, 3, 1, 1, 1]] * 2 + [[1, 0, 4, 0, 4, 0, 1]] * 3
 NUDGER = [[4, 4, 4, 4, 4], *RUNNER[1:]]
 
 X, Z, BOX_X, BOX_Z = map(attrgetter, ("x", "z", "box_x", "box_z"))
@@ -204,7 +204,7 @@ SCENARIOS: dict[str, Scenario] = {
     "Catcher-v0": Scenario(
         lambda: _level() | block("package", (23, 42, 3, 2), SOFT)
         | block("upper peg", (22, 33, 1, 1)) | block("lower peg", (28, 20, 1, 1)), (22, 1), CUP,
-        {**CLOSING, "dropped": kept_above(BOX_Z, 5, 10)}, box="package", scattered=True),
+        CLOSING, failures=(below(BOX_Z, 3),), box="package", scattered=True),
     "Lifter-v0": Scenario(
         lambda: terrain((0, 2, 4, 1), (7, 2, 4, 1), (3, 0, 5, 1), *posts({3: 1, 7: 1}),
                         *posts({0: 2, 10: 2}, 3)) | block("package", (5, 1, 1, 2)), (2, 3), PINCER,

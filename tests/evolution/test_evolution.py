@@ -1,0 +1,153 @@
+"""Evolution, on small grids and short episodes. `benchmarks/evolution.py` has the long runs."""
+
+import json
+import subprocess
+import sys
+
+import distributed
+import gymnasium
+import numpy as np
+import pytest
+from hypothesis import given, strategies as st
+from PIL import Image
+from scipy.ndimage import label
+from support import call, call_json, start, wait_until
+
+import crawler_env as ce
+from crawler_env import learn
+from crawler_env.envs import Task
+from crawler_env.evolution import genomes, runs
+from crawler_env.evolution.plans import Checkpoint
+from crawler_env.evolution.trials import Tally
+
+SMALL = {"size": (2, 3), "population": 10, "max_episode_steps": 40}
+
+
+@pytest.fixture(autouse=True)
+def one_finalist(monkeypatch):
+    monkeypatch.setattr(runs, "_FINALISTS", 1)
+
+
+def results(found):
+    return [(x.score, x.genome.grid.tolist(), x.genome.weights.tolist()) for x in found]
+
+
+@given(st.integers(0, 2**32), st.sampled_from([(1, 1), (5, 5), (2, 3, 4), (9, 9)]))
+def test_every_child_is_a_robot_and_inherits_its_control(seed, shape):
+    random = np.random.default_rng(seed)
+    parent = genomes.with_new_control(genomes.random_grid(shape, random), 5, random)
+    child, tuned = (
+        x(parent, random) for x in (genomes.with_changed_body, genomes.with_changed_control)
+    )
+    assert label(child.grid)[1] == 1
+    assert (child.grid > 2).any()
+    assert (child.grid != parent.grid).any()
+    assert child.weights is parent.weights
+    assert tuned.grid is parent.grid
+
+
+def test_a_quicker_finish_scores_more_and_a_pass_through_fails():
+    tally, no = Tally(3, 10, 3.0), np.zeros(3, bool)
+    tally.add(np.ones(3), no, no, no)
+    first = np.array([True, False, False])
+    tally.add(np.ones(3), first, first, first[::-1])
+    tally.add(np.ones(3), no, no, no)
+    assert tally.scores.tolist() == [10, 3, -3]
+
+
+def test_the_folder_has_a_champion_whose_score_is_its_raw_motion(tmp_path):
+    found = ce.evolve("Voxel/Walker-v0", generations=4, out=tmp_path, **SMALL)
+    champion, policy = found.finalists[0], learn.load_policy(tmp_path)
+    bests = [each.best for each in found.curve]
+    assert bests == sorted(bests)
+    assert bests[-1] > 0.05
+    with policy.make_env() as env:
+        seen = env.reset(seed=5)[0]
+        before = env.unwrapped.engine.positions[..., 0].mean()
+        for _ in range(40):
+            seen = env.step(policy(seen))[0]
+        travel = env.unwrapped.engine.positions[..., 0].mean() - before
+    # Starts differ by their noise, and so short an episode does not forget it.
+    for score in (champion.score, champion.at_finer_dt, champion.in_pybullet):
+        assert score == pytest.approx(0.1 * travel, rel=0.15)
+    again = gymnasium.make("Voxel/Walker-v0", body=tmp_path / "champion.npz").unwrapped.model
+    assert again == gymnasium.make("Voxel/Walker-v0", body=found.body).unwrapped.model
+    assert ce.load_model(tmp_path / "champion.toml").voxels.kinds.tolist() == found.body.tolist()
+    assert Image.open(tmp_path / "champion.gif").n_frames > 10
+    assert {"curve.csv", "curve.png", "gallery.png"} < {x.name for x in tmp_path.iterdir()}
+
+
+@pytest.mark.parametrize("method", ["ga", "map-elites"])
+def test_a_seed_gives_one_result_on_any_threads_and_across_a_resume(method, tmp_path):
+    given = SMALL | {"method": method, "seed": 3, "feedback": True}
+    whole = ce.evolve("Voxel/Pusher-v0", generations=2, threads=1, **given)
+    ce.evolve("Voxel/Pusher-v0", generations=1, threads=2, out=tmp_path, **given)
+    resumed = ce.evolve(None, generations=2, threads=3, out=tmp_path, resume=True)
+    assert results(resumed.survivors) == results(whole.survivors)
+    with pytest.raises(ce.InputError, match="seed is 4, but the checkpoint"):
+        ce.evolve(None, out=tmp_path, resume=True, seed=4)
+    with pytest.raises(ce.InputError, match="already holds a run"):
+        ce.evolve("Voxel/Pusher-v0", out=tmp_path)
+
+
+class Stretch(Task):
+    def rewards(self, step):
+        return {"height": np.ptp(step.positions[..., 2], axis=1)}
+
+
+def test_it_takes_a_task_of_your_own_and_robots_in_space():
+    tall = ce.evolve("Voxel/Walker-v0", task=Stretch(), generations=3, **SMALL)
+    assert (tall.body == 4).any()
+    given = {"size": (1, 2, 2), "population": 2, "max_episode_steps": 4}
+    solid = ce.evolve("Crawler3D-v1", generations=1, **given)
+    assert solid.body.shape == (1, 2, 2)
+    assert np.isfinite(solid.finalists[0].in_pybullet)
+
+
+def test_a_kill_loses_one_generation_at_most(tmp_path):
+    given = "--size", "2x3", "--population", 4, "--max-episode-steps", 12, "--out", tmp_path
+    with start("crawler", "evolve", *given, "--minutes", 9) as process:
+        try:
+            wait_until((tmp_path / "curve.csv").exists, 400)
+        finally:
+            process.kill()
+    done = len(Checkpoint.load(tmp_path).curve)
+    said = call_json("crawler", "evolve", "--resume", "--out", tmp_path, "--generations", done + 1)
+    assert said["bodies"] == 4 * (done + 1)
+    assert json.loads(call("crawler", "play", tmp_path, "--json").stdout)["episodes"]
+
+
+def test_a_cluster_gives_the_local_result_also_when_a_worker_is_killed():
+    local = ce.evolve("Voxel/Walker-v0", generations=3, **SMALL)
+    options = {"n_workers": 0, "processes": False, "protocol": "tcp://", "dashboard_address": None}
+    with distributed.LocalCluster(host="127.0.0.1", **options) as cluster:
+        command = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address]
+        command += ["--host", "127.0.0.1", "--no-nanny", "--no-dashboard", "--nthreads", "1"]
+        workers = [subprocess.Popen(command, stderr=subprocess.DEVNULL) for _ in range(2)]
+        try:
+            wait_until(lambda: len(cluster.scheduler.workers) == 2)
+            given = {"scheduler": cluster.scheduler_address, "generations": 3, **SMALL}
+            far = ce.evolve("Voxel/Walker-v0", on_generation=lambda _: workers[0].kill(), **given)
+        finally:
+            for worker in workers:
+                worker.kill()
+                worker.wait()
+    assert results(far.survivors) == results(local.survivors)
+
+
+@pytest.mark.parametrize(
+    ("name", "given", "words"),
+    [
+        ("Voxel/Walker-v0", {"size": (5, 5, 5)}, "`size`, in rows and columns"),
+        ("Voxel/Walker-v0", {"size": (30, 30)}, "from 1 to 400"),
+        ("Voxel/Walker-v0", {"body": [[3]]}, "is what evolves"),
+        ("Voxel/Walker-v0", {"method": "cma"}, "map-elites"),
+        ("Voxel/Walker-v0", {"minutes": 0}, "`minutes` is 0"),
+        ("Voxel/Climber-v0", {"size": (4, 6)}, "smaller body"),
+        ("Voxel/Wlker-v0", {}, "did you mean"),
+    ],
+)
+def test_bad_input_is_refused_before_any_folder_is_made(name, given, words, tmp_path):
+    with pytest.raises(ce.InputError, match=words):
+        ce.evolve(name, out=tmp_path / "run", **given)
+    assert not (tmp_path / "run").exists()
