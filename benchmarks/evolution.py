@@ -28,36 +28,42 @@ from crawler_env.evolution.plans import EvolutionPlan
 SEEDS, MINUTES = os.environ.get("SEEDS", "11 12 13").split(), 2
 
 
-def controlled(grid, seed):
-    """All of the time goes into the control of this one body."""
+def rival(seed, robot=None):
+    """Random robots, or else all of the time for the control of this one."""
     plan, best = EvolutionPlan.checked("Voxel/Walker-v0", {"seed": seed}), []
-    play = partial(runs.scores_of, plan.settings, choose_threads(None), None)
-    first = genomes.with_new_control(grid, genomes.WAVE, np.random.default_rng(seed))
-    end, generation = time.monotonic() + 60 * MINUTES, 0
+    play, random = (
+        partial(runs.scores_of, plan.settings, choose_threads(None), None),
+        np.random.default_rng(seed),
+    )
+
+    def child(index):
+        inherits = robot is not None and best
+        grid = genomes.random_grid(plan.size, random) if robot is None else robot
+        genome = (
+            best[index % 3].genome
+            if inherits
+            else genomes.with_new_control(grid, genomes.WAVE, random)
+        )
+        return trials.Child(genome, not inherits, 0, (seed, len(best), index))
+
+    end = time.monotonic() + 60 * MINUTES
     while time.monotonic() < end:
-        children = [
-            trials.Child(best[k % 3].genome if best else first, not best, 0, (seed, generation, k))
-            for k in range(plan.population)
-        ]
-        found = trials.tried(children, plan.max_episode_steps, play)
-        best, generation = sorted(best + found, key=lambda each: -each.score), generation + 1
-    arena = MixedArena(replace(plan.settings, body=[grid]), 1, 1, "float32")
-    return finals.scored_again(plan, arena, best[0])
+        found = trials.tried(list(map(child, range(plan.population))), plan.max_episode_steps, play)
+        best = sorted(best + found, key=lambda each: -each.score)
+    arena = MixedArena(replace(plan.settings, body=[best[0].genome.grid]), 1, 1, "float32")
+    policies = (finals.policy_of(plan, arena, each) for each in best[:3])
+    return max(finals.at_finer_dt(each, arena.engine.dt, seed + 1) for each in policies)
 
 
 def walker(robot=None):
     for seed in map(int, SEEDS):
-        found, chance = (
-            ce.evolve("Voxel/Walker-v0", minutes=MINUTES, seed=seed, method=method)
-            for method in ("ga", "random")
-        )
-        champion = found.finalists[0]
-        report(f"seed {seed}: the score, of {found.curve[-1].bodies} bodies", champion.at_finer_dt)
-        report("  random search's", chance.finalists[0].at_finer_dt, most=champion.at_finer_dt)
+        found = ce.evolve("Voxel/Walker-v0", minutes=MINUTES, seed=seed)
+        score = found.finalists[0].at_finer_dt
+        report(f"seed {seed}: the score, of {found.curve[-1].bodies} bodies", score)
+        kept(found.finalists[0])
+        report("  random search's score", rival(seed), most=score)
         if robot:
-            rival = controlled(read_npz(robot)[0].astype(int), seed)
-            report("  the given robot's", rival.at_finer_dt, most=champion.at_finer_dt)
-        kept(champion)
+            report("  the given robot's", rival(seed, read_npz(robot)[0].astype(int)), most=score)
 
 
 def kept(champion):
@@ -65,9 +71,9 @@ def kept(champion):
     report("  and in PyBullet", champion.in_pybullet / champion.score, least=0.9)
 
 
-def job(task, folder):
+def job(task, folder, minutes=10):
     """What the champion did is read from the raw positions."""
-    found = ce.evolve(f"Voxel/{task}", minutes=10, out=folder)
+    found = ce.evolve(f"Voxel/{task}", minutes=float(minutes), out=folder)
     report(f"{task}: the score, of {found.curve[-1].bodies} bodies", found.finalists[0].score)
     kept(found.finalists[0])
     with found.policy.make_env() as env:

@@ -2,13 +2,14 @@
 
 from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from crawler_env.cli import terminal
 from crawler_env.cli.outputs import Outputs, Plot
 from crawler_env.cli.terminal import AsJson, Dt, EngineName, Epsilon, ModelArgument
+from crawler_env.errors import InputError
 
 app = terminal.new_app("Check crawler-env against SciPy, the published results and rigid contact.")
 
@@ -122,24 +123,37 @@ def contact(
     plot: Plot = None,
     as_json: AsJson = False,
 ) -> None:
-    """Run one gait on its own ground, a firm one and three rigid ones, and compare them."""
+    """Run one gait on its own ground, a firm one and three rigid ones, and compare them.
+
+    A walker with no gait is compared by its speed, period, multiplier and basin.
+    """
+    from crawler_env.model.model import may_walk_passively
     from crawler_env.model.sections import full_key
 
     body = terminal.chosen_model(model, epsilon)
+    if may_walk_passively(body) and (periods, vary, dt) != (100, "epsilon", None):
+        raise InputError("--periods, --vary and --dt are for a model with a [gait]; leave them out")
     outputs = Outputs(model)
     plot = outputs.claim_figure(plot)
 
-    from . import contact_report
-    from .contact import RUN_COUNT, compare
+    report: Any
+    if may_walk_passively(body):
+        from . import walker_report as report, walkers
 
-    with terminal.progress("runs", RUN_COUNT) as advance:
-        comparison = compare(body, dt=dt, periods=periods, key=full_key(vary), on_run=advance)
-    if as_json:
-        terminal.print_json(contact_report.document(comparison))
+        with terminal.progress("runs", walkers.RUN_COUNT) as advance:
+            comparison: Any = walkers.compare_walker(body, on_run=advance)
     else:
-        contact_report.print_tables(comparison)
+        from . import contact_report as report
+        from .contact import RUN_COUNT, compare
+
+        with terminal.progress("runs", RUN_COUNT) as advance:
+            comparison = compare(body, dt=dt, periods=periods, key=full_key(vary), on_run=advance)
+    if as_json:
+        terminal.print_json(report.document(comparison))
+    else:
+        report.print_tables(comparison)
     with outputs:
-        outputs.draw(plot, lambda: contact_report.figure(comparison))
+        outputs.draw(plot, lambda: report.figure(comparison))
 
 
 @app.command()

@@ -10,9 +10,8 @@ import numpy as np
 
 from crawler_env.checks import Floats
 from crawler_env.errors import ConvergenceError, DivergedError, InputError
-from crawler_env.model.gait import SETTLING_TIME
 from crawler_env.model.ground import SLIP_LAWS
-from crawler_env.model.model import Model, require_plane
+from crawler_env.model.model import Model, require_plane, settling_time
 from crawler_env.model.pose import PhaseShift
 from crawler_env.physics.stability import choose_dt
 from crawler_env.physics.terrain import ground_height
@@ -82,8 +81,8 @@ def _walker(model: Model, name: str, dt: float | None, engine: str) -> Iterator[
     """The crawler on this ground, settled and at gait time 0."""
     period = model.require_gait().period
     if name in KINDS:
-        hybrid = Hybrid(model, name, time=-SETTLING_TIME)
-        hybrid.hold(None, [0.0])
+        hybrid = Hybrid(model, name, time=-settling_time(model))
+        hybrid.settle()
 
         def walk_exactly() -> Floats:
             hybrid.follow_gait([hybrid.time + period])
@@ -100,7 +99,7 @@ def _walker(model: Model, name: str, dt: float | None, engine: str) -> Iterator[
     with crawling_on(engine, model, dt, "native" if name == "coulomb" else "smooth") as crawling:
         run, step = crawling.run, crawling.run.engine.dt
         steps = round(period / step)
-        run.start_clock(settling_steps(step))
+        run.start_clock(settling_steps(step, settling_time(model)))
         crawling.settle()
 
         def walk() -> Floats:

@@ -118,9 +118,14 @@ class Equations:
         gait, nominal = self.model.gait, self.model.rest_length
         if gait is None:
             return nominal, 0 * nominal
-        frequency = 2 * np.pi / gait.period
-        swing = gait.epsilon * gait.amplitude * np.exp(1j * (frequency * time + gait.phase))
-        return nominal + swing.real, -frequency * swing.imag
+        rest, rate = nominal, 0 * nominal
+        for order, end in enumerate(("", "_2", "_3", "_4"), 1):
+            if (amplitude := getattr(gait, f"amplitude{end}")) is not None:
+                frequency = order * 2 * np.pi / gait.period
+                angle = frequency * time + getattr(gait, f"phase{end}")
+                rest = rest + gait.epsilon * amplitude * np.cos(angle)
+                rate = rate - frequency * gait.epsilon * amplitude * np.sin(angle)
+        return rest, rate
 
     def lengths(self, positions: Floats) -> Floats:
         lengths: Floats = np.linalg.norm(self.incidence @ positions, axis=1)

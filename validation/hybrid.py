@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from crawler_env import checks
 from crawler_env.checks import Floats
 from crawler_env.errors import ConvergenceError, InputError
-from crawler_env.model.model import Model, require_plane
+from crawler_env.model.model import Model, require_plane, slope_of
 from crawler_env.runs.crawl import period_of
 
 from .motors import Drive
@@ -54,12 +54,13 @@ class Hybrid(Reference):
         if not (self._sticks or model.ground.stiffness):
             raise InputError("ground.stiffness is 0, so it has no rigid limit; make it positive")
         self._friction = 0.0 if self._sticks else model.ground.slip_damping / model.ground.stiffness
-        upward = np.append(-model.terrain.slope if model.terrain else np.zeros(2), 1.0)
+        upward = np.append(-slope_of(model), 1.0)
         self._normal = upward / np.linalg.norm(upward)
         self._least_height = _HYSTERESIS * model.size
         self._least_load = _HYSTERESIS * (model.mass.sum() * model.gravity or 1.0)
         self._down = np.zeros(model.mass_count, dtype=bool)
         self.event_times: list[float] = []
+        velocities = model.velocities if positions is None and velocities is None else velocities
         points = np.array(model.positions if positions is None else positions, float)
         points -= min((points @ self._normal).min(), 0.0) * self._normal
         rigid = model.with_values(

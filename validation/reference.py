@@ -9,8 +9,7 @@ from scipy.integrate import solve_ivp
 
 from crawler_env.checks import Floats
 from crawler_env.errors import ConvergenceError
-from crawler_env.model.gait import SETTLING_TIME
-from crawler_env.model.model import Model, body_masses
+from crawler_env.model.model import Model, body_masses, settling_time
 from crawler_env.model.pose import PhaseShift, heading_mass
 from crawler_env.runs.trajectory import LEDGER_NAMES, Trajectory, ledger_of
 
@@ -57,6 +56,7 @@ class Reference:
         self.model, self.time, self._start_time = model, time, time
         self._equations, self._tolerance = Equations(model), tolerance
         points = model.positions if positions is None else np.asarray(positions, float)
+        velocities = model.velocities if positions is None and velocities is None else velocities
         speeds = np.zeros_like(points) if velocities is None else np.asarray(velocities, float)
         speeds = speeds * ~model.fixed[:, None]
         self._rest, motion = model.rest_length, np.append(points, speeds)
@@ -78,6 +78,11 @@ class Reference:
         """Hold rest lengths until the last of `times`, with a sample at each."""
         rest = self.model.rest_length if rest_lengths is None else np.asarray(rest_lengths, float)
         self._integrate(lambda _: (rest, 0 * rest), times)
+
+    def settle(self) -> None:
+        """Without actuation, until time 0."""
+        if self.time < 0:
+            self.hold(None, [0.0])
 
     def follow_gait(self, times: Sequence[float] | Floats) -> None:
         self._integrate(self._equations.gait, times)
@@ -190,8 +195,8 @@ def settled_shift(
 ) -> tuple[PhaseShift, int]:
     """Crawl until three periods in a row move the shift by less than `accuracy`, and count them."""
     period = model.require_gait().period
-    reference = Reference(model, time=-SETTLING_TIME, tolerance=tolerance)
-    reference.hold(None, [0.0])
+    reference = Reference(model, time=-settling_time(model), tolerance=tolerance)
+    reference.settle()
     shifts: list[PhaseShift] = []
     for count in range(1, most_periods + 1):
         before = reference.positions

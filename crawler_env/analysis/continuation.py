@@ -7,17 +7,30 @@ from typing import NamedTuple
 import numpy as np
 
 from crawler_env import checks
-from crawler_env.analysis.cycles import Cycle, ReturnMap, cycle_from, find_cycle
+from crawler_env.analysis.cycles import Cycle, cycle_from, find_cycle
+from crawler_env.analysis.returns import ReturnMap, is_too_rough
 from crawler_env.analysis.symmetry import analysable, symmetries
 from crawler_env.checks import Floats
 from crawler_env.errors import ConvergenceError, InputError
 from crawler_env.model.reading import ModelLike
 from crawler_env.model.sections import full_key
 
-_INTEGRATION, _RESIDUAL = 1e-11, 1e-8
 _CORRECTIONS, _BISECTIONS = 7, 12
-_SHORTEST_STEP = 1e-5
+_SHARP_TURN_STEP = 1e-3  # One that is no longer may turn by any angle.
 _LEAST_COSINE = 0.9  # Between successive tangents. A sharper turn may be a jump to another branch.
+
+
+class _Precision(NamedTuple):
+    """The last two are shares of the range."""
+
+    integration: float
+    residual: float
+    nudge: float
+    shortest_step: float
+
+
+# A walker's every landing is dear to integrate, and its branch may end in ever longer steps.
+_FINE, _FOR_WALKERS = _Precision(1e-11, 1e-8, 1e-5, 1e-5), _Precision(1e-8, 1e-5, 1e-3, 1e-3)
 
 
 class Bifurcation(NamedTuple):
@@ -60,6 +73,9 @@ class _Point(NamedTuple):
 class _Tracer:
     def __init__(self, start: Cycle, key: str, stop: float) -> None:
         self._start, self._key, self._size = start, key, start.model.size
+        self._latest = start.return_map  # With no gait, it knows how long a trip should take.
+        is_walker = start.model.gait is None or start.model.velocities is not None
+        self.precision = _FOR_WALKERS if is_walker and not start.model.ground.pulls else _FINE
         values = np.unique(start.model.value(key))
         if len(values) != 1:
             raise InputError(
@@ -71,40 +87,41 @@ class _Tracer:
         end = analysable(self._map(1.0).model)  # It refuses an end that no model can have.
         if not set(symmetries(start.model)) <= set(symmetries(end)):
             raise InputError(
-                f"at {key} = {stop:g} the body is no longer free to rise or to tilt; start from a "
-                "model that is not either"
+                f"at {key} = {stop:g} the body is no longer free to turn, to rise or to tilt; "
+                "start from a model that is not either"
             )
 
     def value(self, share: float) -> float:
         return self._first + share * self._span
 
     def _map(self, share: float) -> ReturnMap:
-        old = self._start.return_map
-        return ReturnMap(
-            old.model.with_values({self._key: self.value(share)}), old.reduction, old.periods
-        )
+        model = self._start.model.with_values({self._key: self.value(share)})
+        return self._latest.of(model)
 
     def correct(self, place: Floats, normal: Floats, heading: Floats) -> _Point:
         """The cycle on the plane through `place` with this `normal`."""
-        size, residual = self._size, np.inf
+        size, residual, accuracy = self._size, np.inf, self.precision.integration
         for _ in range(_CORRECTIONS):
             share, reduced = float(place[-1]), size * place[:-1]
             try:
                 return_map = self._map(share)
-                nudge = 1e-5 if share < 0.5 else -1e-5  # Inwards, where models exist.
-                here, there = (
-                    each(reduced, _INTEGRATION, linearised=False).reduced
-                    for each in (return_map, self._map(share + nudge))
-                )
-                trip = return_map(reduced, _INTEGRATION)
+                # Inwards, where models exist
+                nudge = self.precision.nudge * (1 if share < 0.5 else -1)
+                here = trip = return_map(reduced, accuracy)
+                if not is_too_rough(return_map.model):  # Tangents change the integration's steps.
+                    here = return_map(reduced, accuracy, linearised=False)
+                there = self._map(share + nudge)(reduced, accuracy, linearised=False)
             except InputError as error:
                 raise ConvergenceError(str(error)) from None
             slopes = np.column_stack(
-                [trip.jacobian - np.eye(len(reduced)), (there - here) / (nudge * size)]
+                [
+                    trip.jacobian - np.eye(len(reduced)),
+                    (there.reduced - here.reduced) / (nudge * size),
+                ]
             )
             miss = (trip.reduced - reduced) / size
             previous, residual = residual, float(np.abs(miss).max())
-            if residual < _RESIDUAL:
+            if residual < self.precision.residual:
                 tangent = np.linalg.lstsq(np.vstack([slopes, heading]), np.eye(len(place))[-1])[0]
                 return _Point(
                     place, tangent / np.linalg.norm(tangent), cycle_from(return_map, reduced, trip)
@@ -115,7 +132,7 @@ class _Tracer:
         raise ConvergenceError(f"Newton's method stopped with a residual of {residual:.3g}")
 
     def step(self, point: _Point, length: float) -> _Point:
-        place, tangent, _ = point
+        place, tangent, self._latest = point.place, point.tangent, point.cycle.return_map
         guess, along = place + length * tangent, np.eye(len(place))[-1]
         if not 0 <= guess[-1] <= 1:  # Land on the end of the range.
             end = float(guess[-1] > 1)
@@ -130,7 +147,7 @@ class _Tracer:
             or np.linalg.norm(found.place - guess) > length
         ):
             raise ConvergenceError("the step left the branch")
-        if found.tangent @ tangent < _LEAST_COSINE and length > 100 * _SHORTEST_STEP:
+        if found.tangent @ tangent < _LEAST_COSINE and length > _SHARP_TURN_STEP:
             raise ConvergenceError("the branch turns sharply")
         return found
 
@@ -192,7 +209,7 @@ def continue_cycle(
             point = tracer.step(points[-1], length)
         except ConvergenceError as error:
             length /= 2
-            if length < _SHORTEST_STEP:
+            if length < tracer.precision.shortest_step:
                 ending = f"it cannot be followed further: {error}"
                 break
             continue

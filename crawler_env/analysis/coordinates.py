@@ -8,7 +8,7 @@ from crawler_env.analysis.dynamics import Dynamics
 from crawler_env.analysis.reduction import Reduction
 from crawler_env.checks import Floats
 from crawler_env.errors import InputError
-from crawler_env.model.model import link_lengths
+from crawler_env.model.model import link_lengths, slope_of
 from crawler_env.model.pose import moved, turned
 from crawler_env.model.reading import ModelLike
 
@@ -28,12 +28,12 @@ class PaperCoordinates:
         if (
             masses != 4 - model.planar
             or not model.ground.floor
+            or slope_of(model).any()
             or not len(joined) == model.link_count == 6 - 3 * model.planar
         ):
             raise InputError(
-                f"the model {model.name!r} is neither a tetrahedron nor a planar triangle on the "
-                "ground; use "
-                "Reduction, which takes any body"
+                f"the model {model.name!r} is neither a tetrahedron nor a planar triangle on level "
+                "ground; use Reduction, which takes any body"
             )
         self._dynamics, self._shapes = Dynamics(model), model.link_count + masses - 1
         self.dimension = self._reduction.dimension

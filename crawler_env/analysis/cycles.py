@@ -10,80 +10,26 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crawler_env import checks
-from crawler_env.analysis.dynamics import MAX_MASSES_IN_CYCLES, Dynamics
+from crawler_env.analysis.recurrence import LONGEST_STEP, section_across, watched
 from crawler_env.analysis.reduction import Reduction, ground_pose, reconstruct
+from crawler_env.analysis.relabelling import checked_relabelling, relabelled
 from crawler_env.analysis.rest import Complexes, find_rest_state
+from crawler_env.analysis.returns import Return, ReturnMap, is_too_rough, require_few_masses
 from crawler_env.analysis.small_gaits import complex_amplitudes, linear_response
 from crawler_env.analysis.symmetry import RISE, analysable, sinking, symmetries
-from crawler_env.checks import Floats
-from crawler_env.engines.batch import BatchEngine
+from crawler_env.checks import Floats, Ints
 from crawler_env.errors import ConvergenceError, InputError
-from crawler_env.model.model import Model, link_lengths
+from crawler_env.model.fates import FELL, fates_of
+from crawler_env.model.model import Model, link_lengths, may_walk_passively, slope_of
 from crawler_env.model.pose import PhaseShift, compose, inverse, wrapped
 from crawler_env.model.reading import ModelLike
-from crawler_env.physics.stability import choose_dt
+from crawler_env.physics.landing import on_its_terrain
 
 _MAX_ITERATIONS, _MAX_HALVINGS = 25, 4
 _SAMPLES_PER_PERIOD = 200
 _PERIODS_TO_APPROACH = 60
 _FINEST_INTEGRATION = 1e-13
-_MOST_MASSES_ON_FIRM_GROUND = 8
-_NUDGE = 1e-6  # Of the body's size
-
-
-class Return(NamedTuple):
-    """One trip around: the reduced state at its end, the change of pose, and the map's Jacobian."""
-
-    reduced: Floats
-    rotation: Floats
-    centre: Floats
-    jacobian: Floats
-
-
-def _too_rough(model: Model) -> bool:
-    """Whether the variational equations jump so often that LSODA stalls on them.
-
-    They do when a foot with grip reverses, and when one lands on firm ground. Nor is such a body's
-    linear response of use as a guess.
-    """
-    large = model.mass_count > _MOST_MASSES_ON_FIRM_GROUND
-    return model.grip is not None or (large and model.ground.floor and not model.ground.pulls)
-
-
-class ReturnMap:
-    """Takes a reduced state at gait time 0 to the one a whole number of periods later."""
-
-    def __init__(self, model: Model, reduction: Reduction, periods: int = 1) -> None:
-        if model.mass_count > MAX_MASSES_IN_CYCLES:
-            raise InputError(
-                f"the model has {model.mass_count} masses, and limit cycles take "
-                f"{MAX_MASSES_IN_CYCLES} or fewer; measure its shift with `crawler run`"
-            )
-        self.model, self.reduction, self.periods = model, reduction, periods
-        self.duration, self.dynamics = periods * model.require_gait().period, Dynamics(model)
-
-    def __call__(self, reduced: Floats, tolerance: float, *, linearised: bool = True) -> Return:
-        basis = self.reduction.basis
-        by_differences = linearised and _too_rough(self.model)
-        tangents = basis.T if linearised and not by_differences else None
-        ends = self.dynamics.flow(basis @ reduced, (0.0, self.duration), tolerance, tangents)[-1]
-        if by_differences:
-            ends = np.vstack([ends, self._differences(basis @ reduced, basis.T)])
-        state, rotation, centre = self.reduction.framed(ends[0])
-        carried = (ends[1:].reshape(-1, 3) @ rotation).reshape(-1, len(state))
-        jacobian = self.reduction.tangent_projection(state) @ carried.T
-        return Return(basis.T @ state, rotation, centre, jacobian)
-
-    def _differences(self, state: Floats, tangents: Floats) -> Floats:
-        """Where the batch engine carries the `tangents`, to about four digits."""
-        model, nudge = self.model, _NUDGE * self.model.size
-        dt = choose_dt(model, choose_dt(model) / 2, dividing=self.duration)
-        starts = state + nudge * np.vstack([tangents, -tangents])
-        engine = BatchEngine(model, len(starts), dt)
-        engine.reset(*starts.reshape(len(starts), 2, -1, 3).swapaxes(0, 1))
-        engine.follow_gait(round(self.duration / dt))
-        up, down = np.hstack([engine.positions, engine.velocities]).reshape(2, len(tangents), -1)
-        return np.asarray((up - down) / (2 * nudge))
+_TEMPOS_TO_APPROACH = 60
 
 
 class Orbit(NamedTuple):
@@ -99,8 +45,10 @@ class Cycle:
     """A motion that repeats after `period`, moved by `phase_shift`.
 
     multipliers: the Floquet multipliers of the reduced dynamics, largest first.
-    reduced: the reduced state at gait time 0. `residual` is how far it misses itself.
-    rise, tilt: a body that floats may also rise, and tip by that angle, in each period.
+    reduced: the reduced state at gait time 0, or with no gait on the Poincaré section. `residual`
+        is how far it misses itself.
+    rise, tilt: a body that floats may also rise, and tip by that angle, in each period. On a
+        slope, `rise` is along that, and the shift is on the world's axes.
     """
 
     phase_shift: PhaseShift
@@ -118,6 +66,11 @@ class Cycle:
     @property
     def period(self) -> float:
         return self.return_map.duration
+
+    @property
+    def relabel(self) -> list[int]:
+        """For each mass, the one that has taken over its part after the `period`."""
+        return list(self.return_map.relabel.tolist())
 
     @property
     def stable(self) -> bool:
@@ -154,9 +107,13 @@ class Cycle:
 
     @property
     def cost_of_transport(self) -> float:
-        """Work, over weight times distance."""
-        carried = float(self.model.mass.sum() * self.model.gravity * self.speed * self.period)
-        return self.work / carried if self.speed > 1e-11 and carried else math.inf
+        """Work, over weight times distance. Down a slope, that of gravity counts too."""
+        weight = float(self.model.mass.sum() * self.model.gravity)
+        descent = max(-self.rise, 0.0) * self.model.ground.floor
+        carried = weight * self.speed * self.period
+        return (
+            (self.work + weight * descent) / carried if self.speed > 1e-11 and carried else math.inf
+        )
 
     def state(self, pose: ArrayLike = (0.0, 0.0, 0.0)) -> tuple[Floats, Floats]:
         """Positions and velocities at gait time 0, from which `simulate` stays on the cycle."""
@@ -178,17 +135,22 @@ class Cycle:
             rate = reduction.tangent_projection(state) @ dynamics.rates(state, time)
             return rate, reduction.widened(reduction.drift(positions) @ velocities)
 
-        shift = reconstruct(reduced_field, self.reduced, self.period)
+        # On a firm ground, each further digit takes many more steps.
+        shift = reconstruct(
+            reduced_field, self.reduced, self.period, 1e-12 if self.model.ground.pulls else 1e-9
+        )
+        end = relabelled(reduction.basis @ self.reduced, np.argsort(self.relabel))
+        shift = compose(shift, inverse(reduction.standardised(end)[1]))
         return PhaseShift(float(wrapped(shift[:1])[0]), *shift[1:].tolist())
 
 
 def cycle_from(return_map: ReturnMap, reduced: Floats, trip: Return) -> Cycle:
-    multipliers = np.linalg.eigvals(trip.jacobian).astype(complex)
+    multipliers = return_map.multipliers(trip).astype(complex)
     multipliers = multipliers[np.lexsort((-multipliers.imag, -np.abs(multipliers)))]
     residual = float(np.abs(trip.reduced - reduced).max())
     shift, up = PhaseShift(*ground_pose(trip.rotation, trip.centre).tolist()), trip.rotation[:, 2]
     rise, tilt = float(trip.centre[2]), math.atan2(math.hypot(*up[:2]), up[2])
-    return Cycle(shift, multipliers, reduced, residual, return_map, rise, tilt)
+    return Cycle(shift, multipliers, reduced, residual, return_map.fitted_to(trip), rise, tilt)
 
 
 def find_cycle(
@@ -197,36 +159,95 @@ def find_cycle(
     *,
     periods: int = 1,
     tolerance: float = 1e-10,
+    relabel: ArrayLike | None = None,
 ) -> Cycle:
     """The limit cycle of the model's gait, which repeats after `periods` of it.
 
     From a `guess`, a cycle or (positions, velocities) at gait time 0, this finds the cycle nearby,
-    stable or not. With none, it starts from the linear response, and prefers a stable cycle.
-    `tolerance` bounds the residual, in body sizes.
+    stable or not. With none, it starts from the model's own start if that is in motion, or else
+    from the linear response, and prefers a stable cycle. `tolerance` bounds the residual, in body
+    sizes.
+
+    A model with no gait may walk by itself, down a slope. Its period is then found too.
+
+    relabel: for each mass, the one that takes over its part after a step, as `[0, 2, 1]` for a hip
+        and two feet. A period is then one step. With no gait, the default is found from the motion.
     """
-    model = analysable(model)
-    gait, periods = model.require_gait(), checks.whole("periods", periods, 1, 100)
+    model, periods = analysable(model), checks.whole("periods", periods, 1, 100)
     if not 1e-12 <= checks.number("tolerance", tolerance) <= 1e-3:
         raise InputError(f"tolerance is {tolerance}; use a number from 1e-12 to 1e-3")
-    if guess is not None:
-        start = guess.state() if isinstance(guess, Cycle) else guess
-        reduction = Reduction(model)
-        return _shoot(ReturnMap(model, reduction, periods), reduction.project(*start), tolerance)
-    rest = None if RISE in symmetries(model) and sinking(model) else find_rest_state(model)
-    reduction = rest.reduction if rest else Reduction(model)
-    return_map = ReturnMap(model, reduction, periods)
-    unstable = None
-    if rest and not _too_rough(model):
-        swing = linear_response(rest, gait.period) @ complex_amplitudes(gait)
-        start = rest.positions + swing.real, -2 * np.pi / gait.period * swing.imag
+    require_few_masses(model)
+    order = None if relabel is None else checked_relabelling(model, relabel)
+    given = guess.state() if isinstance(guess, Cycle) else guess
+    if model.gait is None:
+        if given is None and not may_walk_passively(model):
+            model.require_gait()
+        return _passive_cycle(model, given, periods, order, tolerance)
+    try:
+        if given is None:
+            return _driven_cycle(model, periods, order, tolerance)
+        return_map = ReturnMap(model, Reduction(model), periods, order)
+        return _shoot(return_map, return_map.reduction.project(*given), tolerance)
+    except ConvergenceError as error:
+        periods_watched = _PERIODS_TO_APPROACH * model.gait.period / model.tempo
+        motion = watched(model, _flat_start(model, given), periods_watched, LONGEST_STEP)
+        raise ConvergenceError(
+            f"found no limit cycle, and the body {motion.fate}: {error}. Try another start or "
+            "more periods, or continue the cycle of a smaller gait"
+        ) from None
+
+
+def _flat_start(model: Model, given: tuple[ArrayLike, ArrayLike] | None) -> Floats:
+    return Reduction(model).flat(*given or (on_its_terrain(model).positions, model.velocities))
+
+
+def _passive_cycle(
+    model: Model,
+    given: tuple[ArrayLike, ArrayLike] | None,
+    periods: int,
+    relabel: Ints | None,
+    tolerance: float,
+) -> Cycle:
+    """From its motion after a wait, and else from its first step. A guess has the first turn."""
+    reduction, start, fates = Reduction(model), _flat_start(model, given), {}
+    for waiting in (_TEMPOS_TO_APPROACH, 0)[:: -1 if given else 1]:
+        motion = watched(model, start, waiting, LONGEST_STEP)
+        fates[waiting] = motion.fate
+        if waiting and motion.fate != "never repeated":
+            continue
         with suppress(ConvergenceError):
-            if (unstable := _shoot(return_map, reduction.project(*start), tolerance)).stable:
+            if found := section_across(motion, reduction, periods, relabel):
+                return _shoot(*found, tolerance)
+    raise ConvergenceError(
+        f"found no limit cycle: the body {fates[_TEMPOS_TO_APPROACH]}; try another start, another "
+        "slope or more periods, or continue the cycle of a body that walks"
+    )
+
+
+def _driven_cycle(model: Model, periods: int, relabel: Ints | None, tolerance: float) -> Cycle:
+    gait, is_placed = model.require_gait(), model.velocities is not None
+    is_restless = (
+        is_placed or slope_of(model).any() or (RISE in symmetries(model) and sinking(model))
+    )
+    rest = None if is_restless else find_rest_state(model)
+    reduction = rest.reduction if rest else Reduction(model)
+    return_map, unstable = ReturnMap(model, reduction, periods, relabel), None
+    start = reduction.flat(rest.positions, None) if rest else _flat_start(model, None)
+    first = start.reshape(2, -1, 3) if is_placed else None
+    if rest and not is_too_rough(model):
+        swing = linear_response(rest, gait.period) @ complex_amplitudes(gait)
+        first = np.array([rest.positions + swing.real, -2 * np.pi / gait.period * swing.imag])
+    if first is not None:
+        with suppress(ConvergenceError):
+            if (unstable := _shoot(return_map, reduction.project(*first), tolerance)).stable:
                 return unstable
+
     times = gait.period * np.arange(_PERIODS_TO_APPROACH + 1)
     try:
-        still = reduction.flat((rest or model).positions, None)
-        late = return_map.dynamics.flow(still, times, 1e-8)[-1, 0]
-        found = _shoot(return_map, reduction.project(*late.reshape(2, -1, 3)), tolerance)
+        late = return_map.dynamics.flow(start, times, 1e-8)[-1].reshape(2, 1, -1, 3)
+        if is_placed and fates_of(model, *late) == FELL:
+            raise ConvergenceError("there is none near its start")
+        found = _shoot(return_map, reduction.project(*late[:, 0]), tolerance)
     except ConvergenceError:
         if unstable is None:
             raise
@@ -263,8 +284,4 @@ def _shoot(return_map: ReturnMap, reduced: Floats, tolerance: float) -> Cycle:
         else:
             break
         reduced = trial
-    raise ConvergenceError(
-        f"found no limit cycle: Newton's method stopped with a residual of {residual:.3g}. The "
-        "motion may be chaotic, or repeat only after several periods; try more periods, or "
-        "continue the cycle of a smaller gait"
-    )
+    raise ConvergenceError(f"Newton's method stopped with a residual of {residual:.3g}")

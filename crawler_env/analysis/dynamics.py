@@ -14,6 +14,7 @@ from scipy.integrate import ODEintWarning, odeint
 from crawler_env.checks import Floats
 from crawler_env.engines.equations import Equations
 from crawler_env.errors import ConvergenceError
+from crawler_env.model.gait import wave_at
 from crawler_env.model.model import Model, link_lengths
 from crawler_env.physics.springs import Springs
 
@@ -55,12 +56,7 @@ class Dynamics:
         self.model, self.size = model, 3 * model.mass_count
         self.masses = model.mass.repeat(3)
         self.free = np.flatnonzero(np.tile((True, not model.planar, True), model.mass_count))
-        gait = model.gait if driven else None
-        self.frequency = 2 * np.pi / gait.period if gait else 0.0
-        still = np.zeros(model.link_count)
-        self.swing, self.phase = (
-            (gait.epsilon * gait.amplitude, gait.phase) if gait else (still, still)
-        )
+        self._gait = model.gait if driven else None
         self._equations = Equations(model, driven)
 
     @cached_property
@@ -90,7 +86,7 @@ class Dynamics:
     def pushes(self, positions: Floats, time: float = 0.0) -> Floats:
         """(links, 3n): how the forces grow with each link's rest length."""
         lengths = link_lengths("positions", positions.reshape(-1, 3), self.model.pairs)
-        rests = self.model.rest_length + self.swing * np.cos(self.frequency * time + self.phase)
+        rests = self.model.rest_length + (self._gait.offsets(time) if self._gait else 0.0)
         return self.length_gradients(positions) * self.springs.stiffness(lengths, rests)[:, None]
 
     def length_gradients(self, positions: Floats) -> Floats:
@@ -104,8 +100,9 @@ class Dynamics:
 
     def rest_rates(self, time: Any) -> Floats:
         """(..., links): how fast the gait changes the rest lengths."""
-        angles = self.frequency * np.asarray(time)[..., None] + self.phase
-        return np.asarray(-self.frequency * self.swing * np.sin(angles))
+        if self._gait is None:
+            return np.zeros((*np.shape(time), self.model.link_count))
+        return np.asarray(wave_at(self._gait, time, derivative=1).real)
 
     def rates(self, state: Floats, time: float) -> Floats:
         return np.array(self._linearised(state, time)[0])

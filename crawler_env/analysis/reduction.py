@@ -1,5 +1,6 @@
 """Removing position and heading from a state, and putting them back."""
 
+import copy
 from collections.abc import Callable
 
 import numpy as np
@@ -16,10 +17,12 @@ from crawler_env.analysis.symmetry import (
     ROLL,
     TURN,
     analysable,
+    generators_on,
     symmetries,
 )
 from crawler_env.checks import Floats
 from crawler_env.errors import InputError
+from crawler_env.model.model import Model, slope_of
 from crawler_env.model.pose import UPRIGHT, heading_mass, moved, pose_of, turned
 from crawler_env.model.reading import ModelLike
 
@@ -41,6 +44,8 @@ class Reduction:
     The heading runs from mass 0 to mass `toward`: by default mass 1, or the first one that is not
     straight above or below mass 0. If there is none, only translations are removed.
 
+    On a slope, only the translations along it are removed, and the heading is 0.
+
     A body that floats is also free to rise, and one that is weightless to tilt. Those motions are
     removed too: its standard pose is centred in height, and tilted as the model is.
     """
@@ -50,6 +55,8 @@ class Reduction:
         self.toward = heading_mass(model)
         if toward is not None and not model.planar:
             self.toward = checks.whole("toward", toward, 1, model.mass_count - 1)
+        self._slope = slope_of(model)
+        self.toward = None if self._slope.any() else self.toward
         pose = pose_of(model.positions, self.toward)
         self._height = model.positions[:, 2].mean() * (RISE in symmetries(model))
         self._shape = turned(model.positions - (*pose[1:], self._height), -pose[0])
@@ -68,6 +75,12 @@ class Reduction:
         self.basis: Floats = block_diag(self.shape_basis, free)
         self.dimension = self.basis.shape[1]
 
+    def on_slope_of(self, model: Model) -> "Reduction":
+        """With the same coordinates, for a model that has at least these symmetries."""
+        other = copy.copy(self)
+        vars(other).update(model=model, _slope=slope_of(model))
+        return other
+
     def pose(self, positions: ArrayLike) -> Floats:
         """(heading, x, y)."""
         points = checks.shaped("positions", positions, self.model.positions.shape)
@@ -83,9 +96,8 @@ class Reduction:
         state = self.basis @ checks.shaped("reduced", reduced, (self.dimension,))
         positions, velocities = state.reshape(2, -1, 3)
         place = checks.shaped("pose", pose, (3,))
-        return moved(positions + np.array([0, 0, self._height]), place), turned(
-            velocities, place[0]
-        )
+        rise = np.array([0, 0, self._height + self._slope @ place[1:]])
+        return moved(positions + rise, place), turned(velocities, place[0])
 
     def flat(self, positions: ArrayLike, velocities: ArrayLike | None) -> Floats:
         shape = self.model.positions.shape
@@ -103,6 +115,7 @@ class Reduction:
         """As `standardised`, with the whole pose: a matrix of rotation, and the centre."""
         vectors, masses = state.reshape(-1, 3).copy(), self.model.mass_count
         centre = vectors[:masses].mean(axis=0) * (1, 1, RISE in self.parts)
+        centre[2] += self._slope @ centre[:2]
         vectors[:masses] -= centre
         if ROLL in self.parts or PITCH in self.parts:
             rotation = self._attitude(vectors[:masses])
@@ -126,7 +139,7 @@ class Reduction:
     def generators(self, state: Floats) -> Floats:
         """(len(state), parts): how the group moves flat positions, or a flat state."""
         columns = np.einsum("pab,vb->vap", _SPINS[self.parts], state.reshape(-1, 3))
-        columns[: self.model.mass_count] += GENERATORS[self.parts, 1].T
+        columns[: self.model.mass_count] += generators_on(self._slope)[self.parts, 1].T
         return np.asarray(columns.reshape(len(state), -1))
 
     def drift(self, positions: Floats) -> Floats:
@@ -161,7 +174,10 @@ class Reduction:
 
 
 def reconstruct(
-    field: Callable[[Floats, float], tuple[Floats, Floats]], start: Floats, duration: float
+    field: Callable[[Floats, float], tuple[Floats, Floats]],
+    start: Floats,
+    duration: float,
+    tolerance: float = 1e-12,
 ) -> Floats:
     """Integrate ġ = g η from the identity. `field` gives the rate of `start`'s variables, and η."""
 
@@ -171,7 +187,7 @@ def reconstruct(
         return np.concatenate([velocity[:1], rotation @ velocity[1:4], turning.ravel(), own])
 
     identity = np.append(np.zeros(4), np.eye(3))
-    end = integrate(rates, np.append(identity, start), (0.0, duration), 1e-12)[-1]
+    end = integrate(rates, np.append(identity, start), (0.0, duration), tolerance)[-1]
     pose = ground_pose(end[4:13].reshape(3, 3), end[1:4])
     pose[0] += 2 * np.pi * np.rint((end[0] - pose[0]) / (2 * np.pi))  # It counts whole turns.
     return pose

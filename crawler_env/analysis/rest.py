@@ -11,7 +11,7 @@ from crawler_env.analysis.reduction import Reduction
 from crawler_env.analysis.symmetry import RISE, analysable, sinking, symmetries
 from crawler_env.checks import Floats
 from crawler_env.errors import ConvergenceError
-from crawler_env.model.model import Model, link_lengths
+from crawler_env.model.model import Model, link_lengths, slope_of
 from crawler_env.model.pose import heading_mass
 from crawler_env.model.reading import ModelLike
 
@@ -68,6 +68,11 @@ def _decays(spectrum: Complexes) -> bool:
 def find_rest_state(model: ModelLike) -> RestState:
     """Minimise the potential from the model's positions, and linearise there."""
     model = analysable(model)
+    if slope_of(model).any():
+        raise ConvergenceError(
+            "there is no rest state: under smooth friction, a body on a slope creeps or slides for "
+            "ever; for that of level ground, remove the slope"
+        )
     if RISE in symmetries(model) and (falling := sinking(model)):
         raise ConvergenceError(
             f"there is no rest state: the body {'sinks' if falling > 0 else 'rises'} for ever; "

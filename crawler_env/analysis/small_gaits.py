@@ -14,7 +14,8 @@ from crawler_env import checks
 from crawler_env.analysis.dynamics import Dynamics
 from crawler_env.analysis.rest import Complexes, RestState, find_rest_state
 from crawler_env.errors import InputError
-from crawler_env.model.gait import Gait
+from crawler_env.model.gait import Gait, swings_of
+from crawler_env.model.model import slope_of
 from crawler_env.model.pose import PhaseShift
 from crawler_env.model.reading import ModelLike, load_model
 from crawler_env.physics.recipe import PAPERS_TERMS, require_terms
@@ -37,6 +38,8 @@ class ShiftForm:
             raise InputError(
                 f"the gait's period is {gait.period:g}, not {self.period:g}; make a form for it"
             )
+        if isinstance(gait, Gait) and len(swings_of(gait)) > 1:
+            raise InputError("the gait has higher harmonics; add up a form for each one's period")
         swings = np.asarray(complex_amplitudes(gait) if isinstance(gait, Gait) else gait)
         real, imaginary = (
             checks.one_each("amplitudes", part, links, "link")
@@ -47,7 +50,8 @@ class ShiftForm:
 
 
 def complex_amplitudes(gait: Gait) -> Complexes:
-    return np.asarray(gait.epsilon * gait.amplitude * np.exp(1j * gait.phase))
+    """Of its first harmonic."""
+    return np.asarray(swings_of(gait)[1])
 
 
 def linear_response(rest: RestState, period: float) -> Complexes:
@@ -72,6 +76,8 @@ def shift_form(model: ModelLike, period: float | None = None) -> ShiftForm:
     require_terms(
         outside, "small-gait theory", (*PAPERS_TERMS, BulkTerm, CableTerm), "find its cycle instead"
     )
+    if slope_of(model).any():
+        raise InputError("small-gait theory needs level ground; remove the terrain's slope")
     if not model.ground.floor:
         raise InputError("small-gait theory needs a floor; set ground.floor = true")
     rest = find_rest_state(model)

@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 from crawler_env.analysis.dynamics import Dynamics
 from crawler_env.checks import Floats
 from crawler_env.errors import InputError
-from crawler_env.model.model import Model
+from crawler_env.model.model import Model, is_uneven, slope_of
 from crawler_env.model.reading import ModelLike, load_model
 from crawler_env.physics.recipe import PAPERS_TERMS, recipe_of
 from crawler_env.physics.terms.bulk import BulkTerm
@@ -26,7 +26,15 @@ _ROUNDING = 1e-8
 
 
 def _on_the_ground(model: Model) -> tuple[int, ...]:
-    return (FORWARD,) if model.planar else (TURN, FORWARD, LEFT)
+    """On a slope, those are translations along it."""
+    return (FORWARD,) if model.planar else (TURN, FORWARD, LEFT)[int(slope_of(model).any()) :]
+
+
+def generators_on(slope: Floats) -> Floats:
+    """As `GENERATORS`, with the two horizontal drifts rising along this slope."""
+    found = GENERATORS.copy()
+    found[[FORWARD, LEFT], 1, 2] = slope
+    return found
 
 
 def sinking(model: Model) -> float:
@@ -69,17 +77,18 @@ def symmetries(model: Model) -> tuple[int, ...]:
     tried = _on_the_ground(model)
     if not (model.ground.floor and model.ground.stiffness) or sinking(model) <= 0:
         tried += (RISE, PITCH) if model.planar else (RISE, ROLL, PITCH)
-    found = [k for k in tried if all(same(*far * GENERATORS[k]) for far in _TRIED[k])]
+    generators = generators_on(slope_of(model))
+    found = [k for k in tried if all(same(*far * generators[k]) for far in _TRIED[k])]
     return tuple(k for k in found if k <= RISE or RISE in found)
 
 
 def analysable(source: ModelLike) -> Model:
     """The model, without its floor if it floats clear of that."""
     model = load_model(source)
-    if model.terrain is not None or model.noise is not None:
+    if is_uneven(model) or model.noise is not None:
         raise InputError(
-            f"the model {model.name!r} has terrain or noise, which break the symmetry that the "
-            "analysis rests on; remove its [terrain] and [noise] tables"
+            f"the model {model.name!r} has uneven terrain or noise, which break the symmetry that "
+            "the analysis rests on; remove its [noise], and all of its [terrain] but the slope"
         )
     solid: dict[str, object] = {
         "[solid]": model.solid,
@@ -107,7 +116,7 @@ def analysable(source: ModelLike) -> Model:
             "on; remove that, or measure the shift with `crawler run`"
         )
     if RISE in symmetries(model) and model.ground.floor:
-        return model.replace(ground=dataclasses.replace(model.ground, floor=False))
+        return model.replace(ground=dataclasses.replace(model.ground, floor=False), terrain=None)
     return model
 
 

@@ -5,6 +5,7 @@ from crawler_env.bodies.importing import Imported, import_body
 from crawler_env.bodies.skins import with_skin
 from crawler_env.bodies.tensegrities import six_bar_tensegrity, tensegrity_prism
 from crawler_env.bodies.voxel_robots import voxel_robot
+from crawler_env.bodies.wheels import rimless_wheel
 from crawler_env.bodies.worlds import in_world, with_object
 
 __all__ = [
@@ -12,6 +13,7 @@ __all__ = [
     "chain",
     "import_body",
     "in_world",
+    "rimless_wheel",
     "six_bar_tensegrity",
     "tensegrity_prism",
     "voxel_robot",

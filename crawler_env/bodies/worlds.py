@@ -124,6 +124,8 @@ def _joined(model: Model, scenery: Model, objects: dict[str, Ints]) -> Model:
     }
     changes["pairs"] = np.vstack([model.pairs, renumbered(scenery.pairs[links])])
     changes["voxels"] = model.voxels
+    if model.velocities is not None:
+        changes["velocities"] = padded(model.velocities, "mass", 0.0)
     changes["actuated"] = padded(model.actuated, "link", 0) > 0
     for name, none in (("max_force", _UNBOUNDED), ("max_speed", _UNBOUNDED), ("lag", 0.0)):
         if (values := getattr(model, name)) is not None:

@@ -26,6 +26,14 @@ def analyze(
     epsilon: Epsilon = None,
     ground: terminal.GroundName = None,
     periods: Annotated[int, typer.Option(min=1, max=100, help="Periods in one cycle.")] = 1,
+    relabel: Annotated[
+        str | None,
+        typer.Option(
+            metavar="0,2,1",
+            help="For each mass, the one that takes over its part after a step. Default: none "
+            "under a gait, and else what the motion shows.",
+        ),
+    ] = None,
     limits: Annotated[
         bool, typer.Option("--limits", help="Add the Stokes limit and the holonomies.")
     ] = False,
@@ -65,7 +73,8 @@ def analyze(
     force: Force = False,
     as_json: AsJson = False,
 ) -> None:
-    """Find the rest state and the gait's limit cycle, follow that cycle, or design a gait."""
+    """Find the rest state and the limit cycle, follow that cycle, or design a gait."""
+    from crawler_env.model.model import may_walk_passively, slope_of
     from crawler_env.model.sections import full_key
 
     body = terminal.chosen_model(model, epsilon, ground)
@@ -75,7 +84,8 @@ def analyze(
         raise InputError("--direction, --effort and --out are for a design; add --design")
     outputs = Outputs(model, force=force)
     out, plot = outputs.claim(out), outputs.claim_figure(plot)
-    if design is None and (vary or limits or plot):
+    order, is_passive = None if relabel is None else _numbers(relabel), may_walk_passively(body)
+    if design is None and (limits or ((vary or plot) and not is_passive)):
         body.require_gait()
     if vary is not None and design is None:
         body.with_values({full_key(vary): to})
@@ -85,11 +95,12 @@ def analyze(
 
     report = _Report(as_json, body)
     with outputs, report:
-        swims = body.fluid is not None and body.gait is not None  # It needs no rest for a cycle.
+        moves = body.fluid is not None or body.velocities is not None or slope_of(body).any()
+        needs_no_rest = moves and (body.gait is not None or is_passive)
         try:
             report.rest(rest := analysis.find_rest_state(body))
         except ConvergenceError as error:
-            if not swims:
+            if not needs_no_rest:
                 raise
             terminal.say(f"Note: {error}.")
         if design is not None:
@@ -98,13 +109,14 @@ def analyze(
             ).model
             report.design(body)
             outputs.write(out, lambda path: save_model(body, path))
-        if body.gait is None or not (swims or rest.attracts or vary or limits or plot):
+        if not (needs_no_rest or (body.gait and (rest.attracts or vary or limits or plot))):
             terminal.say(f"No cycle: there is no {'stable rest state' if body.gait else '[gait]'}.")
             return
-        cycle = analysis.find_cycle(body, periods=periods)
+        cycle = analysis.find_cycle(body, periods=periods, relabel=order)
         predicted = None
         with suppress(InputError):  # The theory is not for every body.
-            predicted = analysis.shift_form(body)(body.gait)
+            gait = body.require_gait()
+            predicted = None if moves else analysis.shift_form(body)(gait)
         report.cycle(cycle, predicted)
         branch = None
         if vary is not None and to is not None:
@@ -133,6 +145,13 @@ def analyze(
             report.limits(cycle)
         if branch is not None and not branch.complete:
             raise ConvergenceError(f"the branch did not reach {to:g}: {branch.ending}")
+
+
+def _numbers(text: str) -> list[int]:
+    try:
+        return [int(each) for each in text.replace(",", " ").split()]
+    except ValueError:
+        raise InputError(f"--relabel is {text!r}; list masses, as in 0,2,1") from None
 
 
 def _listed(values: Any) -> str:
@@ -186,11 +205,12 @@ class _Report:
             ("amplitude", _listed(gait.amplitude.round(4))),
             ("phase", _listed(gait.phase.round(4))),
         ]
-        self._add("design", vars(gait), f"Designed gait {model.name}", facts)
+        data = {name: value for name, value in vars(gait).items() if value is not None}
+        self._add("design", data, f"Designed gait {model.name}", facts)
 
     def cycle(self, cycle: "Cycle", predicted: Any) -> None:
         names = ["phase_shift", "multipliers", "stable", "period", "speed", "turning_radius"]
-        names += ["cost_of_transport", "residual", "rise", "tilt"]
+        names += ["cost_of_transport", "residual", "rise", "tilt", "relabel"]
         data = {name: getattr(cycle, name) for name in names} | {"small_gait_shift": predicted}
         top, radius = cycle.multipliers[0], cycle.turning_radius
         facts: list[tuple[str, object]] = [
@@ -208,13 +228,14 @@ class _Report:
             facts.append(
                 ("small-gait theory", f"{predicted.described(self._planar, 4)}, each period")
             )
-        epsilon = cycle.model.require_gait().epsilon
-        self._add(
-            "cycle", data, f"Limit cycle of period {cycle.period:g}, at epsilon {epsilon:g}", facts
-        )
+        if cycle.relabel != sorted(cycle.relabel):
+            facts.insert(1, ("then relabelled as", _listed(cycle.relabel)))
+        gait = cycle.model.gait
+        drive = f"at epsilon {gait.epsilon:g}" if gait else "with no gait"
+        self._add("cycle", data, f"Limit cycle of period {cycle.period:g}, {drive}", facts)
 
     def branch(self, branch: "Branch") -> None:
-        names = ("phase_shift", "multipliers", "stable")
+        names = ("phase_shift", "multipliers", "stable", "period", "speed")
         points = [
             {"value": value} | {name: getattr(cycle, name) for name in names}
             for value, cycle in zip(branch.values, branch.cycles, strict=True)

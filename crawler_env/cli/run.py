@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from crawler_env.runs.crawl import Crawl, Crawling
     from crawler_env.runs.run import Run
 
-_PERIODS_IN_A_WORLD, _MOST_NAMED = 20, 6
+_PERIODS_IN_A_WORLD, _TEMPOS_OF_A_WALKER, _MOST_NAMED = 20, 40, 6
 
 
 def run(
@@ -60,6 +60,7 @@ def run(
     record = TrajectoryFiles(outputs, out, plot)
     display = RunDisplay(outputs, gui, video, size, speed)
 
+    from crawler_env.model.model import settling_time
     from crawler_env.runs import accuracy, crawl
     from crawler_env.runs.convergence import WINDOW
     from crawler_env.runs.recorder import Recorder
@@ -73,6 +74,11 @@ def run(
         )
     if in_world and not gui:
         periods = periods or _PERIODS_IN_A_WORLD
+    walks_alone = body.gait is None and body.velocities is not None
+    if walks_alone and tolerance is not None:
+        raise InputError("--tolerance needs a [gait]; for an exact cycle, use `crawler analyze`")
+    if walks_alone and not gui:
+        periods = periods or math.ceil(_TEMPOS_OF_A_WALKER * body.tempo)
     if tolerance is not None:
         accuracy.checked_tolerance(tolerance, periods)
         if gui:
@@ -81,9 +87,9 @@ def run(
         session, step, period = crawling.run, crawling.run.engine.dt, crawl.period_of(body)
         if dt is not None and step < dt * (1 - 1e-9):
             terminal.say(f"Using dt = {step:.6g}, so that a whole number of steps fills a period.")
-        if body.gait is None:
+        if body.gait is None and not walks_alone:
             terminal.say("The model has no [gait], so nothing drives it.")
-        settling = crawl.settling_steps(step)
+        settling = crawl.settling_steps(step, settling_time(body))
         session.start_clock(settling)
         if record.wanted:
             recorder = Recorder(body, record_every)
@@ -96,7 +102,7 @@ def run(
             crawling.settle()
             _watched_crawl(crawling, display, periods)
         result, miss = crawling.result(), None
-        if result.periods and not (outputs.interrupted or in_world):
+        if result.periods and not (outputs.interrupted or in_world or walks_alone):
             with outputs.interruptible(), terminal.progress("time, for the error") as advance:
                 steered = body.with_values(display.slider_values())
                 assessor = accuracy.Assessor(steered, engine, contact, advance)
@@ -143,6 +149,7 @@ def _report(session: "Run", result: "Crawl", contact: str, as_json: bool) -> Non
     model, engine = session.model, session.engine.name
     epsilon = session.engine.core.blocks.constants["gait.epsilon"].item() if model.gait else 0.0
     solid = _of_solids(session) if model.solid or model.obstacles or model.objects else {}
+    fate = {} if model.velocities is None else {"fate": _fate(session)}
     if as_json:
         terminal.print_json(
             {
@@ -160,6 +167,7 @@ def _report(session: "Run", result: "Crawl", contact: str, as_json: bool) -> Non
                 "error": result.error,
                 "error_from": {"dt": result.step_error, "transient": result.transient_error},
                 **solid,
+                **fate,
             }
         )
         return
@@ -178,6 +186,9 @@ def _report(session: "Run", result: "Crawl", contact: str, as_json: bool) -> Non
         verdict = f"NO: {what} after {result.periods} periods"
         facts.append(("mean shift", f"{result.mean_shift.described(model.planar)} (second half)"))
     facts += [("speed", f"{result.speed:.3g} a time unit"), ("converged", verdict)]
+    if fate and model.gait is None:
+        facts = [("time", str(result.periods)), ("speed", f"{result.speed:.2g} (second half)")]
+    facts += [("at the end, it", "is moving" if x == "moving" else x) for x in fate.values()]
     if model.obstacles or model.objects:
         facts = [("periods", str(result.periods))]
         for name, move in solid.get("moved", {}).items():
@@ -189,8 +200,16 @@ def _report(session: "Run", result: "Crawl", contact: str, as_json: bool) -> Non
         facts += [("passed through", "YES: do not trust this run")] * int(solid["passed_through"])
     kind = "firm" if contact == "smooth" and not model.ground.pulls else contact
     floor = f"{kind} ground" if model.ground.floor else "no floor"
-    title = f"{model.name} on {engine}, {floor}, epsilon {epsilon:g}, dt {result.dt:.4g}"
+    drive = f"epsilon {epsilon:g}" if model.gait else "no gait"
+    title = f"{model.name} on {engine}, {floor}, {drive}, dt {result.dt:.4g}"
     terminal.print_facts(title, facts)
+
+
+def _fate(session: "Run") -> str:
+    from crawler_env.model.fates import fates_of
+
+    velocities = session.engine.velocities.reshape(1, -1, 3)
+    return str(fates_of(session.model, session.positions[None], velocities))
 
 
 def _of_solids(session: "Run") -> dict[str, Any]:

@@ -33,7 +33,7 @@ def sweep(
     ] = None,
     epsilon: Epsilon = None,
     ground: terminal.GroundName = None,
-    periods: Annotated[int, typer.Option(help="Periods of each gait.")] = 60,
+    periods: Annotated[int, typer.Option(help="Periods of each gait, or with none, tempos.")] = 60,
     dt: Annotated[
         float | None, typer.Option(help="The longest step. Default: each point's own.")
     ] = None,
@@ -99,6 +99,7 @@ def _report(found: "Sweep", paths: dict[str, Path], as_json: bool) -> None:
     body, count = found.model, len(found)
     status = found["status"]
     statuses = {name: int((status == name).sum()) for name in STATUSES}
+    statuses = {name: n for name, n in statuses.items() if n or name not in ("stopped", "fell")}
     best = int(np.argmax(np.where(status == STATUSES[0], found["speed"], -1.0)))
     fastest = None
     if statuses[STATUSES[0]]:

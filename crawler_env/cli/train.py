@@ -99,6 +99,7 @@ def train(
     clip: Annotated[float | None, _tuning("PPO's limit on the probability ratio.")] = None,
     entropy: Annotated[float | None, _tuning("The entropy bonus at the start.")] = None,
     hidden: Annotated[int | None, _tuning("The width of both hidden layers.")] = None,
+    exploration: Annotated[float | None, _tuning("The first noise of an action.")] = None,
 ) -> None:
     """Train a policy with PPO on the batch engine. Defaults follow the environment."""
     asked = {k: v for k, v in locals().items() if v is not None and k not in _OWN_OPTIONS}

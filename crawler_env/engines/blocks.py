@@ -191,11 +191,18 @@ class Blocks:
     def _write(self, changed: Mapping[str, Floats]) -> None:
         self.parameters.fill({**changed, "dt": self.dt, "noise_stream": self._streams})
         if self.model.gait is not None:
-            size = self.constants["gait.epsilon"] * self.constants["gait.amplitude"]
-            swing = size * self.model.actuated * np.exp(-1j * self.constants["gait.phase"])
             tick = np.exp(2j * np.pi * (self.dt / self.constants["gait.period"][:, 0]))
-            for name, values in (("gait_swing", swing), ("gait_tick", tick)):
+            turns = {"gait_tick": tick}
+            for end in self._harmonics.values():
+                size = self.constants["gait.epsilon"] * self.constants[f"gait.amplitude{end}"]
+                phase = np.exp(-1j * self.constants[f"gait.phase{end}"])
+                turns[f"gait_swing{end}"] = size * self.model.actuated * phase
+            for name, values in turns.items():
                 self.parameters.put(name, np.stack([values.real, values.imag], axis=-1))
+
+    @cached_property
+    def _harmonics(self) -> dict[int, str]:
+        return self.recipe.instant().harmonics
 
     def start(
         self, positions: ArrayLike | None, velocities: ArrayLike | None, chosen: Ints | None = None
@@ -206,6 +213,7 @@ class Blocks:
         shapes = (one, (self.count if chosen is None else len(chosen), *one))
         points = model.positions if positions is None else positions
         points = checks.shaped("positions", points, *shapes)
+        velocities = model.velocities if positions is None and velocities is None else velocities
         speeds = np.zeros(one) if velocities is None else velocities
         speeds = checks.shaped("velocities", speeds, *shapes)
         link_lengths("positions", points, model.pairs)
@@ -241,8 +249,12 @@ class Blocks:
 
     def gait_rest_lengths(self) -> Floats:
         """What the gait asks of the first crawler's links just now."""
-        swing = self.parameters["gait_swing"][0, 0] @ self.motion["gait_phase"][0, 0]
-        return np.asarray(self.constants["links.rest_length"][0] + swing)
+        phase, rest = complex(*self.motion["gait_phase"][0, 0]), self.constants["links.rest_length"]
+        swings = (
+            self.parameters[f"gait_swing{end}"][0, 0] @ ((phase**n).real, (phase**n).imag)
+            for n, end in self._harmonics.items()
+        )
+        return np.asarray(rest[0] + sum(swings))
 
     def diverged(self) -> Bools:
         """Which crawlers have blown up, as of the stored velocities."""

@@ -109,7 +109,7 @@ class Engine(Readable):
     def reset(
         self, positions: ArrayLike | None = None, velocities: ArrayLike | None = None
     ) -> None:
-        """Start again at time 0: by default, from the model's positions and at rest."""
+        """Start again at time 0: by default, from the model's positions and velocities."""
         self._require_clear(positions)
         self.core.start(positions, velocities)
 

@@ -30,11 +30,10 @@ _ACCELERATION, _CHANGE = (Field("rates", name, MASS, 3) for name in ("accelerati
 def _source(recipe: Recipe) -> tuple[Source, list[Layout]]:
     now = recipe.instant()
     rest = now.constant("links.rest_length")
-    if recipe.has_gait:
-        size, amplitude, period, phase = (
-            now.constant(f"gait.{name}") for name in ("epsilon", "amplitude", "period", "phase")
-        )
-        rest = rest + size * amplitude * np.cos(2 * np.pi / period * now.time + phase)
+    for order, end in now.harmonics.items() if recipe.has_gait else ():
+        names = "epsilon", f"amplitude{end}", "period", f"phase{end}"
+        size, amplitude, period, phase = (now.constant(f"gait.{name}") for name in names)
+        rest = rest + size * amplitude * np.cos(order * 2 * np.pi / period * now.time + phase)
     forces = recipe.forces(now := now.but(rest=rest))
     acceleration = net_force(now, forces) / now.mass
     pairs = zip(

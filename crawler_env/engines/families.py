@@ -6,6 +6,7 @@ import numpy as np
 
 from crawler_env.checks import Ints
 from crawler_env.model.cells import Outside, outside_of
+from crawler_env.model.gait import swings_of
 from crawler_env.model.model import Model
 from crawler_env.model.sections import MOTOR_KEYS
 from crawler_env.physics.terms.ground import law_of
@@ -33,10 +34,11 @@ def member_of(model: Model) -> Member:
     if not _can_be_padded(model) or (is_solid and not _is_clear_of_itself(model, outside)):
         return Member(model, labels, None, None)
     of_world = (labels[model.pairs] >= NO_VOXEL).any(axis=1) & is_solid
+    harmonics = tuple(swings_of(model.gait)) if model.gait else ()
     family = (
         (model.planar, model.ground.floor, law_of(model.ground).options),
         (model.terrain, model.solid, model.obstacles, model.voxels and model.voxels.side),
-        tuple(getattr(model, x) is None for x in ("gait", *(key.field for key in MOTOR_KEYS))),
+        (harmonics, *(getattr(model, key.field) is None for key in MOTOR_KEYS)),
         (labels[model.fixed], labels[model.pairs[of_world]], model.rest_length[of_world]),
     )
     return Member(model, labels, outside, family)

@@ -11,6 +11,7 @@ from crawler_env.compiled.threads import choose_threads
 from crawler_env.engines.blocks import DIVERGED_SPEED
 from crawler_env.engines.mixed_core import MixedCore, padded
 from crawler_env.errors import InputError
+from crawler_env.model.model import velocities_of
 from crawler_env.model.reading import ModelLike, load_model
 from crawler_env.physics.stability import choose_dt
 from crawler_env.physics.step import GAIT, HELD, Mode
@@ -57,10 +58,11 @@ class MixedEngine:
         self._advance(None, 0)
 
     def reset(self) -> None:
-        """Start again from the models' positions, at rest."""
+        """Start again from the models' positions and velocities."""
         for index, model in enumerate(self.models):
-            starts = np.tile(model.positions, (self.copies, 1, 1))
-            self._core.start(index * self.copies + np.arange(self.copies), starts, 0 * starts)
+            starts = np.stack([model.positions, velocities_of(model)])[:, None]
+            crawlers = index * self.copies + np.arange(self.copies)
+            self._core.start(crawlers, *starts.repeat(self.copies, axis=1))
         self.time = 0.0
         self._advance(None, 0)
 

@@ -16,7 +16,7 @@ from crawler_env.engines.families import NO_VOXEL, Member
 from crawler_env.model.cells import Outside
 from crawler_env.model.constants import constant_values
 from crawler_env.model.features import Features, Role, features_among
-from crawler_env.model.model import Model, unchecked
+from crawler_env.model.model import Model, unchecked, velocities_of
 from crawler_env.model.sections import CONSTANTS
 from crawler_env.model.shapes import shapes_of
 from crawler_env.physics.instant import LINK, MASS
@@ -130,6 +130,8 @@ class PaddedBlocks(Blocks):
         if positions is None:
             own = [self.padded(k, x.model.positions[None]) for k, x in enumerate(self._members)]
             positions = np.concatenate(own).repeat(self._copies, axis=0)
+            speeds = [velocities_of(each.model).T for each in self._members]
+            velocities = np.dstack([self._spread(MASS, x, 0.0) for x in zip(*speeds, strict=True)])
         super().start(positions, velocities, chosen)
 
     def padded(self, member: int, positions: Floats) -> Floats:

@@ -11,7 +11,7 @@ from crawler_env.envs.settings import Settings, on_training_ground
 from crawler_env.envs.settling import Settler, laid_on_terrain, resting_positions
 from crawler_env.envs.tasks import Task
 from crawler_env.model.cells import cells_of, volumes_of
-from crawler_env.model.model import Model, body_masses, has_world
+from crawler_env.model.model import Model, body_masses, has_world, velocities_of
 from crawler_env.model.overlaps import require_clear
 from crawler_env.model.pieces import outside_objects
 from crawler_env.model.pose import body_pose, inverse, moved, turned
@@ -41,7 +41,8 @@ class Starts:
         tempo = settings.time_unit(model)
         self._jitter = settings.reset_noise * model.size / tempo
         self.factor_ranges = settings.factor_ranges(model)
-        self._resting, settles = model.positions, not settings.starts_as_placed
+        self._resting = model.positions
+        settles = not settings.starts_as_placed and model.velocities is None
         self._cells = cells_of(model) if settles and settings.end_on_inversion else None
         if settles and not self._inverted(
             resting := resting_positions(model, settings.contact, tempo)
@@ -52,6 +53,7 @@ class Starts:
         self._free = np.array([1.0, not model.planar, 1.0])
         self._settler = None
         self._body = body_masses(model)
+        self._own_velocities = turned(velocities_of(model), -body_pose(model, model.positions)[0])
         if settles and (self.factor_ranges or (model.terrain is not None and not has_world(model))):
             # A firm ground stands in for native contact, so that all starts share one way to rest.
             body = on_training_ground(model) if self._native and model.gravity else model
@@ -97,7 +99,7 @@ class Starts:
             positions = np.broadcast_to(given["positions"], (count, masses, 3)).copy()
             require_clear(model, positions)
             poses = body_pose(model, positions)
-        elif has_world(model):
+        elif has_world(model) or model.velocities is not None:
             positions, poses = self._in_world(given.get("pose"), count)
         else:
             poses = np.zeros((count, 3))
@@ -112,7 +114,7 @@ class Starts:
 
         jitter = (2 * draws[:, factors_end:] - 1).reshape(count, masses, 3) * self._free
         jitter *= outside_objects(model.objects, masses)[:, None]
-        velocities = given.get("velocities", self._jitter * jitter)
+        velocities = given.get("velocities", self._own_velocities + self._jitter * jitter)
         goals = given["goal"] if "goal" in given else self._task.goals(draws[:, _GOAL], model)
         goals = checks.shaped("the task's goals", goals, (2,), (1, 2), (count, 2))
         goals = turned(self._task.checked_goals(np.broadcast_to(goals, (count, 2))), poses[:, 0])

@@ -48,8 +48,8 @@ def policy_of(plan: EvolutionPlan, arena: MixedArena, member: Scored) -> Policy:
     return Policy(plan.env_id, vars(settings) | own, 0 * scale, scale, [layer], about)
 
 
-def _in_batch(policy: Policy, dt: float, seed: int) -> float:
-    envs = CrawlerVectorEnv(_STARTS, **policy.settings | {"dt": dt})
+def at_finer_dt(policy: Policy, dt: float, seed: int) -> float:
+    envs = CrawlerVectorEnv(_STARTS, **policy.settings | {"dt": dt / _FINER})
     actions, seen = policy.settings["max_episode_steps"], envs.reset(seed=seed)[0]
     tally, never = Tally(_STARTS, actions, envs.task.failure_penalty), np.zeros(_STARTS, bool)
     while tally.playing.any():
@@ -76,7 +76,7 @@ def _in_pybullet(policy: Policy, seed: int) -> float:
 
 def scored_again(plan: EvolutionPlan, arena: MixedArena, member: Scored) -> Finalist:
     policy, seed = policy_of(plan, arena, member), plan.seed + 1
-    finer = _in_batch(policy, arena.engine.dt / _FINER, seed)
+    finer = at_finer_dt(policy, arena.engine.dt, seed)
     return Finalist(
         member.genome.grid, policy, member.score, finer, _in_pybullet(policy, seed + 99)
     )

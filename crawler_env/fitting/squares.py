@@ -33,7 +33,7 @@ class Unknowns:
         self.starts = [np.atleast_1d(model.value(key)) for key in keys]
         self.is_factor = np.array(
             [
-                (key.sign != "any" or key.key == "gait.amplitude") and bool(start.any())
+                (key.sign != "any" or "gait.amplitude" in key.key) and bool(start.any())
                 for (key, _), start in zip(self._parsed, self.starts, strict=True)
             ],
             bool,

@@ -13,6 +13,7 @@ from crawler_env.checks import Floats
 from crawler_env.engines.batch import BatchEngine
 from crawler_env.errors import InputError
 from crawler_env.fitting.recordings import Recording
+from crawler_env.model.gait import HARMONICS, swings_of
 from crawler_env.model.model import Model
 
 _MOST_FRAMES = 1_000_000
@@ -142,8 +143,9 @@ class Windows:
         values = {key: each.repeat(windows, axis=0) for key, each in constants.items()}
         if model.gait:  # Each window begins at its own phase.
             period = values.get("gait.period", model.gait.period)
-            phase = values.get("gait.phase", model.gait.phase)
-            values["gait.phase"] = phase + 2 * np.pi * frames.times[rows[:, :1]] / period
+            for order in swings_of(model.gait):
+                key, turns = f"gait.phase{HARMONICS[order]}", frames.times[rows[:, :1]] / period
+                values[key] = values.get(key, model.value(key)) + 2 * np.pi * order * turns
         engine.set_constants(
             {key: each[:, 0] if each.shape[1] == 1 else each for key, each in values.items()}
         )

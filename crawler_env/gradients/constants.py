@@ -22,18 +22,20 @@ def by_constants(blocks: Blocks, adjoints: Table) -> dict[str, Floats]:
 
 
 def _by_gait(blocks: Blocks, adjoints: Table) -> dict[str, Floats]:
-    epsilon, amplitude, phase, period = (
-        blocks.constants[f"gait.{name}"] for name in ("epsilon", "amplitude", "phase", "period")
-    )
-    by_swing, by_tick = (adjoints.get(name) @ (1, 1j) for name in ("gait_swing", "gait_tick"))
-    by_swing *= np.exp(1j * phase) * blocks.model.actuated
-    angle = 2 * np.pi * blocks.dt / period[:, 0]
-    return {
-        "gait.epsilon": (by_swing.real * amplitude).sum(axis=1),
-        "gait.amplitude": by_swing.real * epsilon,
-        "gait.phase": -by_swing.imag * epsilon * amplitude,
-        "gait.period": -angle / period[:, 0] * (by_tick * np.exp(-1j * angle)).imag,
+    epsilon, period = blocks.constants["gait.epsilon"], blocks.constants["gait.period"][:, 0]
+    by_tick, angle = adjoints.get("gait_tick") @ (1, 1j), 2 * np.pi * blocks.dt / period
+    found = {
+        "gait.epsilon": np.zeros(blocks.count),
+        "gait.period": -angle / period * (by_tick * np.exp(-1j * angle)).imag,
     }
+    for end in blocks.recipe.instant().harmonics.values():
+        amplitude, phase = (blocks.constants[f"gait.{x}{end}"] for x in ("amplitude", "phase"))
+        by_swing = adjoints.get(f"gait_swing{end}") @ (1, 1j)
+        by_swing *= np.exp(1j * phase) * blocks.model.actuated
+        found["gait.epsilon"] += (by_swing.real * amplitude).sum(axis=1)
+        found[f"gait.amplitude{end}"] = by_swing.real * epsilon
+        found[f"gait.phase{end}"] = -by_swing.imag * epsilon * amplitude
+    return found
 
 
 def by_shape(model: Model, shapes: Floats, by_lengths: Floats) -> Floats:

@@ -14,7 +14,7 @@ from crawler_env.engines.sources import layouts_of
 from crawler_env.physics.instant import GAIT_PHASE, MASS, POSITION, REST, VELOCITY
 from crawler_env.physics.measure import velocity_now
 from crawler_env.physics.recipe import Recipe
-from crawler_env.physics.step import GAIT_SWING, GAIT_TICK, TARGET, Mode, step
+from crawler_env.physics.step import GAIT_SWINGS, GAIT_TICK, TARGET, Mode, step
 from crawler_env.physics.terms.motor import COMMAND
 
 _SAMPLE = Field("sample", "velocity", MASS, 3)  # Or its adjoint, on the way back
@@ -42,7 +42,7 @@ def _moving(recipe: Recipe) -> list[Traced]:
 
 def _passed_back(recipe: Recipe, seeds: list[tuple[Real, Real]], with_target: bool) -> Writes:
     """The constants' adjoints add up over the steps. The others are replaced."""
-    varied = {key.key for key in recipe.keys} | {GAIT_SWING.name, GAIT_TICK.name}
+    varied = {key.key for key in recipe.keys} | {x.name for x in (*GAIT_SWINGS.values(), GAIT_TICK)}
     fields = layouts_of(recipe).constants.fields
     constants = [each for name in fields if name in varied for each in fields[name].places()]
     others = _moving(recipe) + TARGET.places() * with_target

@@ -1,5 +1,6 @@
 """Proximal policy optimisation (Schulman and others, 2017): its settings, losses and update."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -12,7 +13,6 @@ from crawler_env.errors import InputError
 from crawler_env.learn.network import Array, Network, Statistics
 from crawler_env.learn.policy import CLIP
 
-_FIRST_LOG_STD = -0.3
 # Without a floor, normalising would amplify the noise of an entry that hardly varies.
 _LEAST_VARIANCE = 1e-4
 
@@ -30,11 +30,12 @@ class Tuning:
     clip: float = 0.2
     entropy: float = 0.03
     hidden: int = 64
+    exploration: float = math.exp(-0.3)
 
     def __post_init__(self) -> None:
         for name in ("rollout", "epochs", "minibatches", "hidden"):
             checks.whole(name, getattr(self, name), 1, 4096)
-        for name in ("learning_rate", "clip"):
+        for name in ("learning_rate", "clip", "exploration"):
             checks.number(name, getattr(self, name), "positive")
         for name in ("gamma", "gae_lambda", "entropy"):
             if checks.number(name, getattr(self, name), "non-negative") > 1:
@@ -96,7 +97,7 @@ class Learner:
         random = np.random.default_rng([seed, 1])
         self.actor.randomise(random, 0.01)
         self.critic.randomise(random, 1.0)
-        self.actor.spare[:] = _FIRST_LOG_STD
+        self.actor.spare[:] = math.log(tuning.exploration)
         self.observations, self.returns = Statistics(inputs), Statistics()
 
     @property

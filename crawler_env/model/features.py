@@ -15,7 +15,7 @@ import numpy as np
 
 from crawler_env.checks import Floats, Ints
 from crawler_env.model.cells import Outside, outside_of
-from crawler_env.model.model import Model, contact_scale
+from crawler_env.model.model import Model, contact_scale, is_uneven, slope_of
 from crawler_env.model.obstacles import title_of
 from crawler_env.model.pieces import pieces_of
 from crawler_env.model.seams import CORNERS, FACE_CORNERS, seams_of
@@ -132,10 +132,8 @@ def features_among(
 
 
 def _floor_of(model: Model) -> Floats | None:
-    terrain = model.terrain
-    if not model.ground.floor or (terrain and (terrain.bump_height or terrain.heights is not None)):
-        return None
-    return np.append(-terrain.slope if terrain else np.zeros(2), 1.0)
+    is_plane = model.ground.floor and not is_uneven(model)
+    return np.append(-slope_of(model), 1.0) if is_plane else None
 
 
 def _rims(

@@ -1,26 +1,38 @@
-"""A sinusoidal gait."""
+"""A periodic gait: a sinusoid, and perhaps its first harmonics."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from crawler_env import checks
 from crawler_env.checks import Floats
+from crawler_env.errors import InputError
 from crawler_env.model.keys import NUMBERS, Key
 
 SETTLING_TIME = 10.0
+HARMONICS = {1: "", 2: "_2", 3: "_3", 4: "_4"}
+"""How the keys of each one's amplitude and phase end."""
 
 
 @dataclass(frozen=True, init=False, eq=False)
 class Gait:
-    """Adds `epsilon · amplitude[k] · cos(2π t / period + phase[k])` to link k's rest length."""
+    """Adds `epsilon · amplitude[k] · cos(2π t / period + phase[k])` to link k's rest length.
+
+    `amplitude_2` and `phase_2` add a wave of twice that frequency in the same way, and so on to 4.
+    """
 
     amplitude: Floats
     phase: Floats
     period: float
     epsilon: float
+    amplitude_2: Floats | None
+    phase_2: Floats | None
+    amplitude_3: Floats | None
+    phase_3: Floats | None
+    amplitude_4: Floats | None
+    phase_4: Floats | None
 
     KEYS: ClassVar = (
         Key("gait.amplitude", "any", "Link k's rest length gains\n"
@@ -29,6 +41,8 @@ class Gait:
         Key("gait.phase", "any", "", NUMBERS, "link"),
         Key("gait.period", "positive"),
         Key("gait.epsilon", "any"),
+        *(Key(f"gait.{name}_{n}", "any", text, NUMBERS, "link", since=3) for n in (2, 3, 4)
+          for name, text in (("amplitude", f"At {n} times the frequency."), ("phase", ""))),
     )  # fmt: skip
 
     def __init__(
@@ -38,14 +52,52 @@ class Gait:
         *,
         period: float = 1.0,
         epsilon: float = 1.0,
+        amplitude_2: ArrayLike | None = None,
+        phase_2: ArrayLike | None = None,
+        amplitude_3: ArrayLike | None = None,
+        phase_3: ArrayLike | None = None,
+        amplitude_4: ArrayLike | None = None,
+        phase_4: ArrayLike | None = None,
     ) -> None:
+        given = locals()
+        for order, end in HARMONICS.items():
+            size, angle = given[f"amplitude{end}"], given[f"phase{end}"]
+            if size is None and angle is not None and order > 1:
+                raise InputError(f"gait.phase{end} has no gait.amplitude{end}; give that too")
+            for name, value in (("amplitude", size), ("phase", 0.0 if angle is None else angle)):
+                key, is_absent = f"gait.{name}{end}", size is None and order > 1
+                vars(self)[name + end] = (
+                    None if is_absent else checks.frozen(checks.numbers(key, value))
+                )
         vars(self).update(
-            amplitude=checks.frozen(checks.numbers("gait.amplitude", amplitude)),
-            phase=checks.frozen(checks.numbers("gait.phase", phase)),
             period=checks.number("gait.period", period, "positive"),
             epsilon=checks.number("gait.epsilon", epsilon),
         )
 
     def offsets(self, time: float) -> Floats:
         """What the gait adds to each rest length at gait time `time`."""
-        return self.epsilon * self.amplitude * np.cos(2 * np.pi * time / self.period + self.phase)
+        return np.asarray(wave_at(self, time).real)
+
+
+def swings_of(gait: Gait) -> dict[int, Any]:
+    """Each harmonic's complex amplitudes, by its order."""
+    own = vars(gait)
+    return {
+        order: gait.epsilon * own[f"amplitude{end}"] * np.exp(1j * own[f"phase{end}"])
+        for order, end in HARMONICS.items()
+        if own[f"amplitude{end}"] is not None
+    }
+
+
+def wave_at(gait: Gait, time: ArrayLike, derivative: int = 0) -> Any:
+    """(..., links). Its real part is what the gait adds, or that derivative by the time."""
+    rate, times = 2j * np.pi / gait.period, np.asarray(time)[..., None]
+    return sum(
+        swing * (order * rate) ** derivative * np.exp(order * rate * times)
+        for order, swing in swings_of(gait).items()
+    )
+
+
+def reach_of(gait: Gait) -> Floats:
+    """A bound on what the gait adds to each rest length."""
+    return np.asarray(sum(map(np.abs, swings_of(gait).values())))

@@ -24,7 +24,7 @@ from crawler_env.model.constants import (
 from crawler_env.model.firm import firm_ground
 from crawler_env.model.fluid import Fluid
 from crawler_env.model.forces import OwnForce
-from crawler_env.model.gait import Gait
+from crawler_env.model.gait import SETTLING_TIME, Gait
 from crawler_env.model.grip import Grip, for_each_mass
 from crawler_env.model.ground import Ground
 from crawler_env.model.obstacles import MAX_OBSTACLES, Obstacle
@@ -56,6 +56,8 @@ class Model:
 
     `max_force` bounds a link's tension, and `max_speed` the rate of its rest length. With a `lag`,
     the rest length nears its command with that time constant. Each is one number, or one a link.
+
+    With `velocities` (masses, 3), the body starts in motion where it is, and does not settle.
     """
 
     positions: Floats
@@ -86,6 +88,7 @@ class Model:
     max_speed: Floats | None
     lag: Floats | None
     voxels: Voxels | None
+    velocities: Floats | None
 
     def __init__(
         self,
@@ -118,6 +121,7 @@ class Model:
         max_speed: ArrayLike | None = None,
         lag: ArrayLike | None = None,
         voxels: Voxels | None = None,
+        velocities: ArrayLike | None = None,
     ) -> None:
         given = locals()
         sections = {name: given[name] for name in SECTIONS}
@@ -147,11 +151,13 @@ class Model:
         if actuators is not None:
             wiring_of(driven, actuators)  # It checks that the two agree.
         if gait is not None:
-            gait = dataclasses.replace(
-                gait,
-                amplitude=np.where(driven, per_link("gait.amplitude", gait.amplitude, "any"), 0.0),
-                phase=per_link("gait.phase", gait.phase, "any"),
-            )
+            waves = {
+                key.field: per_link(key.key, own_value, "any")
+                for key in Gait.KEYS
+                if key.per and (own_value := vars(gait)[key.field]) is not None
+            }
+            sizes = {k: np.where(driven, x, 0.0) for k, x in waves.items() if "amplitude" in k}
+            gait = dataclasses.replace(gait, **waves | sizes)  # type: ignore[arg-type]
         rest = per_link(
             "links.rest_length", distances if rest_length is None else rest_length, "positive"
         )
@@ -171,6 +177,7 @@ class Model:
         vars(self).update(
             sections | motors,
             positions=points,
+            velocities=_checked_velocities(velocities, len(points), planar),
             pairs=ends,
             mass=checks.one_each("masses.mass", mass, len(points), "mass", "positive"),
             stiffness=per_link("links.stiffness", stiffness, "non-negative"),
@@ -386,11 +393,35 @@ def has_world(model: Model) -> bool:
     return bool(model.obstacles or model.objects or model.fixed.any())
 
 
-def require_plane(model: Model, tool: str) -> None:
+def velocities_of(model: Model) -> Floats:
+    """At its start."""
+    return np.zeros(model.positions.shape) if model.velocities is None else model.velocities
+
+
+def settling_time(model: Model) -> float:
+    """The time without actuation before a gait begins. A body that starts in motion has none."""
+    return SETTLING_TIME if model.velocities is None else 0.0
+
+
+def slope_of(model: Model) -> Floats:
+    """The ground's mean rise for each unit of x and of y."""
+    return model.terrain.slope if model.terrain else np.zeros(2)
+
+
+def may_walk_passively(model: Model) -> bool:
+    """It has no gait, but a slope or a start that could set it going."""
+    return model.gait is None and (model.terrain is not None or model.velocities is not None)
+
+
+def is_uneven(model: Model) -> bool:
     terrain = model.terrain
+    return terrain is not None and bool(terrain.bump_height or terrain.heights is not None)
+
+
+def require_plane(model: Model, tool: str) -> None:
     if not model.ground.floor:
         raise InputError(f"the model has no floor for {tool}; set ground.floor = true")
-    if terrain is not None and (terrain.bump_height or terrain.heights is not None):
+    if is_uneven(model):
         raise InputError(
             f"{tool} takes a flat or sloping ground; remove the terrain's bumps and height map"
         )
@@ -443,6 +474,15 @@ def _checked_positions(positions: ArrayLike, planar: bool) -> Floats:
             "set y to 0 (z is up), or set planar = false"
         )
     return checks.frozen(points)
+
+
+def _checked_velocities(velocities: ArrayLike | None, count: int, planar: bool) -> Floats | None:
+    if velocities is None:
+        return None
+    speeds = checks.shaped("masses.velocities", velocities, (count, 3))
+    if planar and speeds[:, 1].any():
+        raise InputError("masses.velocities has a y, but the model is planar; set each y to 0")
+    return checks.frozen(speeds)
 
 
 def _checked_pairs(pairs: ArrayLike, mass_count: int) -> Ints:

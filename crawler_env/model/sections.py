@@ -48,6 +48,8 @@ _OWN_KEYS = (
     Key("masses.positions", None,
         "[x, y, z] of each mass, numbered from 0. z is up from the ground.",
         list[tuple[float, float, float]], required=True),
+    Key("masses.velocities", None, "With these, the body starts in motion, and does not settle.",
+        list[tuple[float, float, float]], since=3),
     Key("masses.mass", "positive", "One number, or one for each mass.", NUMBERS, "mass"),
     Key("masses.fixed", None, "A fixed mass does not move.", _FLAGS, "mass", since=3),
     Key("links.pairs", None, "The two masses that each link joins.", list[tuple[float, float]],

@@ -59,6 +59,8 @@ def _written(model: Model, key: Key) -> Any:
     elif key.key == "links.actuated":
         own = outside_objects(model.objects, model.mass_count)[model.pairs].any(axis=1)
         usual = grouped_links(model.actuators, model.link_count) if model.actuators else own
+    elif key.key == "masses.velocities":  # Even zeros say something.
+        usual = None
     else:  # What a later format added to a table that every model has
         usual = {"masses": 0, "links": 0, "ground": True}.get(key.table) if key.since > 1 else None
     if value is None or (usual is not None and np.all(value == usual)):

@@ -7,6 +7,7 @@ from typing import Any, Self
 from crawler_env.compiled.layout import Field
 from crawler_env.compiled.tracing import BODY, Real
 from crawler_env.compiled.vectors import ZERO, Vector
+from crawler_env.model.gait import HARMONICS
 from crawler_env.model.keys import Key
 
 MASS, LINK = "mass", "link"
@@ -56,6 +57,11 @@ class Instant:
         per = self._keys[key].per
         domain, size = (per, 1) if per in (MASS, LINK) else (BODY, len(per) or 1)
         return Field("constants", key, domain, size, precise).read()
+
+    @property
+    def harmonics(self) -> dict[int, str]:
+        """The gait's, as in `HARMONICS`."""
+        return {n: end for n, end in HARMONICS.items() if f"gait.amplitude{end}" in self._keys}
 
     def present(self, domain: str) -> Real:
         """1, or 0 for a mass, say, that this crawler lacks and another in its block has."""

@@ -16,6 +16,7 @@ from crawler_env.compiled.tracing import Real, Traced, evaluated, is_constant
 from crawler_env.compiled.vectors import Vector
 from crawler_env.errors import InputError
 from crawler_env.model.formulas import symbol
+from crawler_env.model.gait import reach_of
 from crawler_env.model.model import Model, link_lengths
 from crawler_env.physics.instant import LINK, MASS
 from crawler_env.physics.recipe import Recipe
@@ -78,7 +79,7 @@ def _slopes_of(term: Term, recipe: Recipe) -> list[_Slopes]:
 
 def _probes(model: Model) -> dict[Traced, Real]:
     """Each is (probes, 1, elements or 1)."""
-    swing = np.abs(model.gait.epsilon * model.gait.amplitude) if model.gait else 0.0
+    swing = reach_of(model.gait) if model.gait else 0.0
     place, speed = _STEPS[0], _STEPS[1] * model.size / model.tempo
     lengths = link_lengths("masses.positions", model.positions, model.pairs)
     spans = model.positions[model.pairs[:, 1]] - model.positions[model.pairs[:, 0]]

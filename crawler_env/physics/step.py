@@ -19,6 +19,7 @@ from crawler_env.compiled.derivatives import tangents
 from crawler_env.compiled.layout import Field, Writes
 from crawler_env.compiled.tracing import Real, Traced, rounded, total
 from crawler_env.compiled.vectors import ZERO, Vector
+from crawler_env.model.gait import HARMONICS
 from crawler_env.physics import instant, movers
 from crawler_env.physics.collisions import Collisions
 from crawler_env.physics.contact import ImplicitContact, NoContact, Particle
@@ -31,8 +32,8 @@ from crawler_env.physics.terms.motor import COMMAND
 from crawler_env.physics.terms.solid import SolidTerm
 
 TARGET = Field("targets", "target", LINK)
-# The gait adds these two, times the cosine and the sine of its phase, to a link's rest length.
-GAIT_SWING = Field("constants", "gait_swing", LINK, 2)
+# Each harmonic adds these two, times the cosine and the sine of its phase, to a rest length.
+GAIT_SWINGS = {n: Field("constants", f"gait_swing{end}", LINK, 2) for n, end in HARMONICS.items()}
 GAIT_TICK = Field("constants", "gait_tick", size=2, precise=True)  # The phase of one step
 _CELL = Field("shared", "cell")  # The origin moves by this power of two.
 _ANCHOR = Field("shared", "anchor", is_index=True)  # The mass that it follows
@@ -95,8 +96,19 @@ def accelerate(recipe: Recipe, now: Instant, old_rest: Real = None) -> Kick:
 
 
 def gait_rest(now: Instant, cos: Real, sin: Real) -> Real:
-    swing = GAIT_SWING.read()
-    return now.constant("links.rest_length") + (swing[0] * rounded(cos) + swing[1] * rounded(sin))
+    offset, first = 0.0, (rounded(cos), rounded(sin))
+    wave = first
+    for order in range(1, max(now.harmonics) + 1):
+        if order in now.harmonics:
+            swing = GAIT_SWINGS[order].read()
+            offset = offset + (swing[0] * wave[0] + swing[1] * wave[1])
+        wave = _turned(wave, first)
+    return now.constant("links.rest_length") + offset
+
+
+def _turned(unit: tuple[Real, Real], by: tuple[Real, Real]) -> tuple[Real, Real]:
+    """Each is the cosine and the sine of an angle."""
+    return unit[0] * by[0] - unit[1] * by[1], unit[1] * by[0] + unit[0] * by[1]
 
 
 def drive(recipe: Recipe, mode: Mode, first: bool) -> tuple[Vector, Writes]:
@@ -115,8 +127,7 @@ def drive(recipe: Recipe, mode: Mode, first: bool) -> tuple[Vector, Writes]:
     if mode is GAIT:
         # Turning a unit vector avoids a cosine for each lane, and keeps the phase continuous
         # when the period changes. Rounding moves its length by about 1e-16 a step.
-        tick_cos, tick_sin = GAIT_TICK.read()
-        phase = cos * tick_cos - sin * tick_sin, sin * tick_cos + cos * tick_sin
+        phase = _turned((cos, sin), GAIT_TICK.read())
         writes |= instant.GAIT_PHASE.write(phase) | instant.REST.write(gait_rest(now, *phase))
     if motors and mode is GAIT:
         commands = gait_rest(now, cos, sin), gait_rest(now, *phase)

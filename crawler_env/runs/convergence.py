@@ -4,7 +4,7 @@ import numpy as np
 
 from crawler_env.checks import Bools, Floats
 from crawler_env.engines.engine import Engine
-from crawler_env.model.model import Model
+from crawler_env.model.model import Model, slope_of
 from crawler_env.model.pose import body_pose, turned
 
 WINDOW = 8
@@ -21,6 +21,7 @@ def reduced_states(engine: Engine, period: Floats | float) -> Floats:
     model, readings = engine.model, engine.core.measured()
     positions = engine.positions.reshape(-1, model.mass_count, 3)
     pose = body_pose(model, positions)
+    pose[:, 0] *= not slope_of(model).any()  # On a slope, the heading matters.
     clearances = readings.get("clearance")
     shapes = np.dstack([positions[..., :2] - pose[:, None, 1:], clearances])
     time = np.maximum(np.reshape(period, (-1, 1, 1)) / (2 * np.pi), model.tempo)

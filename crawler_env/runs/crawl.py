@@ -10,9 +10,9 @@ import numpy as np
 
 from crawler_env.checks import Floats
 from crawler_env.errors import InputError
-from crawler_env.model.gait import SETTLING_TIME
-from crawler_env.model.model import Model
+from crawler_env.model.model import Model, settling_time
 from crawler_env.model.pose import PhaseShift, body_pose, compose, shift_between
+from crawler_env.physics.landing import on_its_terrain
 from crawler_env.physics.stability import choose_dt, steps_in
 from crawler_env.runs.convergence import (
     SHIFT_TOLERANCE,
@@ -21,7 +21,6 @@ from crawler_env.runs.convergence import (
     shift_repeats,
     state_repeats,
 )
-from crawler_env.runs.landing import on_its_terrain
 from crawler_env.runs.run import Run, make_engine
 
 MAX_PERIODS = 500
@@ -81,7 +80,7 @@ def period_of(model: Model) -> float:
     return model.gait.period if model.gait else 1.0
 
 
-def settling_steps(dt: float, time: float = SETTLING_TIME) -> int:
+def settling_steps(dt: float, time: float) -> int:
     steps = steps_in(time, dt)
     if steps > _MOST_SETTLING_STEPS:
         raise InputError(
@@ -106,7 +105,7 @@ class Crawling:
         return bool(shift_repeats(recent, self.run.model, self._period(), self._tolerance))
 
     def settle(self) -> None:
-        self.run.hold(None, settling_steps(self.run.engine.dt))
+        self.run.hold(None, settling_steps(self.run.engine.dt, settling_time(self.run.model)))
 
     def result(self) -> Crawl:
         shifts = np.array(self.shifts).reshape(-1, 3)

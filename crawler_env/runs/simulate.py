@@ -8,11 +8,11 @@ from numpy.typing import ArrayLike
 from crawler_env import checks
 from crawler_env.engines.engine import Engine
 from crawler_env.errors import InputError
-from crawler_env.model.gait import SETTLING_TIME
+from crawler_env.model.model import settling_time
 from crawler_env.model.reading import ModelLike, load_model
+from crawler_env.physics.landing import on_its_terrain
 from crawler_env.physics.stability import choose_dt, steps_in
 from crawler_env.runs.crawl import settling_steps
-from crawler_env.runs.landing import on_its_terrain
 from crawler_env.runs.recorder import Recorder
 from crawler_env.runs.run import Control, Run, make_engine
 from crawler_env.runs.trajectory import Trajectory
@@ -39,7 +39,7 @@ def simulate(
     control: `control(time, positions, velocities)` returns rest lengths (links,), in place of the
         model's gait. It is read at each step as a smooth signal, or held for `hold` time units.
     settle: time without actuation before time 0. It is 10 for a driven crawler that starts from
-        the model's positions, and otherwise 0.
+        the model's positions at rest, and otherwise 0.
 
     On Ctrl-C or divergence, the exception's `trajectory` holds what was recorded.
     """
@@ -55,7 +55,7 @@ def simulate(
             raise InputError("hold is the time between calls of control; pass a control too")
     if settle is None:
         driven = control is not None or model.gait is not None
-        settle = SETTLING_TIME if driven and positions is None and velocities is None else 0.0
+        settle = settling_time(model) * (driven and positions is None and velocities is None)
     settle = checks.number("settle", settle, "non-negative")
     with ExitStack() as stack:
         if not isinstance(engine, Engine):

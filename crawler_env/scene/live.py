@@ -3,9 +3,11 @@
 import math
 import time
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
+from crawler_env.model.gait import reach_of
 from crawler_env.model.model import Model
 from crawler_env.runs.run import Restart, Run
 from crawler_env.scene.snapshot import Snapshot
@@ -35,7 +37,7 @@ def sliders_for(run: Run, speed: float, gait: bool) -> dict[str, Slider]:
     sliders = {}
     if gait and model.gait is not None:
         epsilon, period = model.gait.epsilon, model.gait.period
-        strain = np.abs(model.gait.amplitude / model.rest_length).max(initial=0)
+        strain = (reach_of(replace(model.gait, epsilon=1.0)) / model.rest_length).max(initial=0)
         half_length = 0.5 / max(strain, 1e-9)
         widest = math.copysign(max(2 * abs(epsilon), min(half_length, 1e3)), epsilon)
         sliders["amplitude"] = Slider(min(widest, 0.0), max(widest, 0.0), epsilon)

@@ -12,9 +12,12 @@ from crawler_env import checks
 from crawler_env.checks import Bools, Floats, Ints
 from crawler_env.engines.batch import BatchEngine
 from crawler_env.errors import ConvergenceError, InputError
-from crawler_env.model.model import Model
+from crawler_env.model.fates import FELL, MOVING, fates_of
+from crawler_env.model.model import Model, is_uneven, may_walk_passively, settling_time
 from crawler_env.model.reading import ModelLike, load_model
+from crawler_env.physics.landing import on_its_terrain
 from crawler_env.physics.stability import choose_dt
+from crawler_env.runs import drift
 from crawler_env.runs.convergence import reduced_states, state_repeats
 from crawler_env.runs.crawl import MAX_PERIODS, settling_steps
 
@@ -24,6 +27,7 @@ CONFIDENCE = 0.95
 _Z = 1.96  # The normal quantile of that confidence, on both sides
 _PHASES, _DRAWN_AT_ONCE, _GROUP_SIZE = 10, 4096, 512
 _SAME = 1e-3  # Body sizes
+_SAME_SPEED, _PASSIVE_PERIOD = 0.01, 3  # The second is in tempos, and stands for a step's time.
 
 
 class Shares(NamedTuple):
@@ -100,12 +104,19 @@ class _CrawlerGroup:
             self.engine.follow_gait(int(self._marks[-1]))
             previous, shapes = shapes, self.shapes()
             done = state_repeats(previous, shapes, self.engine.model, self._period)
-            done |= self.engine.diverged
+            done |= self.engine.diverged | self.has_fallen()
             if home is not None:
                 done |= np.abs(shapes - home).max(axis=1) < _SAME / 10
             if done.all():
                 break
         return np.asarray(done)
+
+    def has_fallen(self) -> Bools:
+        """Only a body that starts in motion is taken to need its legs under it."""
+        engine = self.engine
+        if engine.model.velocities is None:
+            return np.zeros(engine.count, bool)
+        return fates_of(engine.model, engine.positions[None], engine.velocities[None]) == FELL
 
     def feet(self) -> Bools:
         """(count, masses): which masses touch the ground at some time in a period."""
@@ -128,6 +139,8 @@ def sample_basin(
 
     Kicks have uniform sizes up to `max_kick`, by default 3 sqrt(gravity · body size), uniform
     directions among all the masses' velocities, and one of ten times in the period.
+
+    With no gait, `periods` counts tempos, and the gait is the same if its speed is, to 1%.
     """
     done = 0
     for basin in growing_basin(model, kicks, max_kick, periods, dt, seed):
@@ -140,37 +153,83 @@ def growing_basin(
     model: ModelLike, kicks: int, max_kick: float | None, periods: int, dt: float | None, seed: int
 ) -> Iterator[Basin]:
     """The basin from the kicks so far, after each group."""
-    model = load_model(model)
-    if model.terrain is not None or model.noise is not None:
-        raise InputError("with terrain or noise no gait repeats exactly; remove those tables")
+    model = on_its_terrain(load_model(model))
+    if is_uneven(model) or model.noise is not None:
+        raise InputError(
+            "with uneven terrain or noise no gait repeats exactly; remove the [noise], and all of "
+            "the [terrain] but its slope"
+        )
     kicks, periods = checks.whole("kicks", kicks, 1, MAX_KICKS), checks.whole("periods", periods, 1)
     if max_kick is None:
         max_kick = 3 * math.sqrt((model.gravity or 1.0) * model.size)
     max_kick = checks.number("max_kick", max_kick, "positive")
-    dt = choose_dt(model, dt, dividing=model.require_gait().period)
-    original = _CrawlerGroup(model, 1, dt)
-    original.engine.step(None, settling_steps(dt))
+    judge = _passive_judge if may_walk_passively(model) else _driven_judge
+    outcomes_of, random = (
+        judge(model, periods, dt),
+        np.random.default_rng(checks.whole("seed", seed)),
+    )
+    sizes, done = max_kick * (1 - random.random(kicks)), 0
+    outcomes = np.empty(kicks, np.array(OUTCOMES).dtype)
+    for changes, phases in _kicks(model, sizes, random):
+        start, done = done, done + len(changes)
+        with np.errstate(all="ignore"):  # A crawler that diverges counts as "other".
+            outcomes[start:done] = np.select(
+                outcomes_of(changes, phases), OUTCOMES[:2], OUTCOMES[2]
+            )
+        yield Basin(model, max_kick, sizes[:done], outcomes[:done])
+
+
+Judge = Callable[[Floats, Ints], list[Bools]]
+"""From kicks and their phases: which return to the gait, and which end on another face."""
+
+
+def _driven_judge(model: Model, periods: int, dt: float | None) -> Judge:
+    step = choose_dt(model, dt, dividing=model.require_gait().period)
+    original = _CrawlerGroup(model, 1, step)
+    original.engine.step(None, settling_steps(step, settling_time(model)))
     if not original.settle(MAX_PERIODS)[0] or original.engine.diverged[0]:
         raise ConvergenceError(
             f"the gait does not repeat itself within {MAX_PERIODS} periods, so it has no basin; "
             "try a smaller epsilon"
         )
+    if original.has_fallen()[0]:
+        raise ConvergenceError("the body fell before any kick, so it has no basin; mend its start")
     own_feet, home = original.feet(), original.shapes()
-    random = np.random.default_rng(checks.whole("seed", seed))
-    sizes, done = max_kick * (1 - random.random(kicks)), 0
-    outcomes = np.empty(kicks, np.array(OUTCOMES).dtype)
-    for changes, phases in _kicks(model, sizes, random):
-        group = _CrawlerGroup(model, len(changes), dt)
+
+    def judge(changes: Floats, phases: Ints) -> list[Bools]:
+        group = _CrawlerGroup(model, len(changes), step)
         group.engine.reset(original.engine.positions[0], original.engine.velocities[0])
-        with np.errstate(all="ignore"):  # A crawler that diverges counts as "other".
-            group.kick(changes, phases)
-            settled = group.settle(periods, home) & ~group.engine.diverged
-            same = np.abs(group.shapes() - home).max(axis=1) < _SAME
-            feet = group.feet()
+        group.kick(changes, phases)
+        settled = group.settle(periods, home) & ~group.engine.diverged
+        same, feet = np.abs(group.shapes() - home).max(axis=1) < _SAME, group.feet()
         flipped = settled & (feet != own_feet).any(axis=1) & ~feet.all(axis=1)
-        start, done = done, done + len(changes)
-        outcomes[start:done] = np.select([same, flipped], OUTCOMES[:2], OUTCOMES[2])
-        yield Basin(model, max_kick, sizes[:done], outcomes[:done])
+        return [same, flipped | group.has_fallen()]
+
+    return judge
+
+
+def _passive_judge(model: Model, tempos: int, dt: float | None) -> Judge:
+    interval = model.tempo / drift.SAMPLES
+    original = BatchEngine(model, 1, choose_dt(model, dt, dividing=interval))
+    steps = round(interval / original.dt)
+    *_, before, home = (drift.drift_of(original, steps) for _ in range(4))
+    if not home.agrees_with(before)[0]:
+        fate = "never repeated" if home.fates[0] == MOVING else home.fates[0]
+        raise ConvergenceError(f"the body {fate}, so it has no basin; try another start or slope")
+
+    def judge(changes: Floats, phases: Ints) -> list[Bools]:
+        engine = BatchEngine(model, len(changes), original.dt)
+        engine.reset(original.positions[0], original.velocities[0])
+        for phase in range(_PHASES):
+            engine.kick(changes * (phases == phase))
+            engine.step(None, _PASSIVE_PERIOD * drift.SAMPLES * steps // _PHASES)
+        for _ in range(math.ceil(tempos / drift.WINDOW)):
+            same = (found := drift.drift_of(engine, steps)).agrees_with(home, _SAME_SPEED)
+            if (same | (found.fates != MOVING) | engine.diverged).all():
+                break
+        return [same, found.fates == FELL]
+
+    return judge
 
 
 def _kicks(

@@ -1,23 +1,27 @@
 """One chunk of a sweep, on the batch engine. A point's result does not depend on its neighbours."""
 
+import math
 from typing import Any
 
 import numpy as np
 
-from crawler_env.checks import Bools, Floats
+from crawler_env.checks import Bools, Floats, Ints
 from crawler_env.engines.batch import BatchEngine
 from crawler_env.engines.blocks import merged_constants
 from crawler_env.model.constants import constant_values
+from crawler_env.model.fates import FELL, STOPPED, fates_of
 from crawler_env.model.gait import SETTLING_TIME
+from crawler_env.model.model import settling_time
 from crawler_env.model.pose import body_pose, shift_between
 from crawler_env.physics.stability import STEPS_PER_NOISE, STEPS_PER_PERIOD, StepBounds
+from crawler_env.runs import drift
 from crawler_env.runs.convergence import WINDOW, reduced_states, shift_repeats, state_repeats
 from crawler_env.runs.crawl import distance_covered
 from crawler_env.studies.plan import SweepPlan
 
 RESULTS = ("turn", "forward", "left", "speed", "dt", "status")
-STATUSES = ("converged", "not converged", "diverged", "dt too large", "too stiff")
-_CONVERGED, _UNSETTLED, _DIVERGED, _UNSTABLE, _TOO_STIFF = range(len(STATUSES))
+STATUSES = ("converged", "not converged", "diverged", "dt too large", "too stiff", STOPPED, FELL)
+_CONVERGED, _UNSETTLED, _DIVERGED, _UNSTABLE, _TOO_STIFF, _STOPPED, _FELL = range(len(STATUSES))
 _MOST_STEPS = 1_000_000  # In a period, or in settling
 _LEVELS_PER_DOUBLING = 4
 
@@ -34,7 +38,7 @@ def run_chunk(plan: SweepPlan, chunk: int, threads: int | None = None) -> Floats
     values, count = dict(zip(plan.keys, points.T, strict=True)), len(points)
     constants = merged_constants(model, constant_values(model), values, count)
     bounds = StepBounds(model)
-    period = np.broadcast_to(constants["gait.period"][:, 0], count)
+    period = np.broadcast_to(constants["gait.period"][:, 0] if model.gait else model.tempo, count)
     results = np.full((count, len(RESULTS)), np.nan)
     with np.errstate(all="ignore"):  # Extreme points overflow, and become rows with a reason.
         dt = np.minimum(bounds.accurate(constants), period / STEPS_PER_PERIOD)
@@ -56,17 +60,53 @@ def run_chunk(plan: SweepPlan, chunk: int, threads: int | None = None) -> Floats
             engine = BatchEngine(model, len(rows), stable, threads=threads)
             own = {key: column[rows] for key, column in values.items()}
             settling, steps = map(int, pair)
-            shifts, repeats = _last_shifts(engine, own, period[rows], settling, steps, plan.periods)
-            converged = repeats & shift_repeats(shifts, model, period[rows])
-            diverged = engine.diverged
-            shift = np.where(converged[:, None], shifts[-1], sum(shifts) / len(shifts))
-            mean_stride = distance_covered(shifts) / len(shifts)
-            stride = np.where(converged, distance_covered(shifts[-1:]), mean_stride)
-            results[rows, :3], results[rows, 3] = shift, stride / period[rows]
-            results[rows[diverged], :4] = np.nan
-            statuses = np.select([diverged, converged], [_DIVERGED, _CONVERGED], _UNSETTLED)
-            results[rows, -1] = statuses
+            if model.gait:
+                found, statuses = _driven(engine, own, period[rows], settling, steps, plan.periods)
+            else:
+                found, statuses = _passive(engine, own, steps, plan.periods)
+            results[rows, :4] = np.where(engine.diverged[:, None], np.nan, found)
+            results[rows, -2] = engine.core.blocks.dt
+            results[rows, -1] = np.where(engine.diverged, _DIVERGED, statuses)
     return np.hstack([points, results])
+
+
+def _driven(
+    engine: BatchEngine,
+    values: dict[str, Floats],
+    period: Floats,
+    settling: int,
+    steps: int,
+    periods: int,
+) -> tuple[Floats, Ints]:
+    """Each point's shift and speed, and its status. A body that starts in motion may fall."""
+    model, (shifts, repeats) = (
+        engine.model,
+        _last_shifts(engine, values, period, settling, steps, periods),
+    )
+    converged = repeats & shift_repeats(shifts, model, period)
+    shift = np.where(converged[:, None], shifts[-1], sum(shifts) / len(shifts))
+    mean_stride = distance_covered(shifts) / len(shifts)
+    stride = np.where(converged, distance_covered(shifts[-1:]), mean_stride)
+    slope = engine.core.blocks.constants["terrain.slope"]
+    fates = fates_of(model, engine.positions[None], engine.velocities[None], slope)
+    fell = (fates == FELL) & (model.velocities is not None)
+    statuses = np.select([fell, converged], [_FELL, _CONVERGED], _UNSETTLED)
+    return np.column_stack([shift, stride / period]), statuses
+
+
+def _passive(
+    engine: BatchEngine, values: dict[str, Floats], steps: int, tempos: int
+) -> tuple[Floats, Ints]:
+    """With no gait, a shift is that in a unit of time, on the world's axes."""
+    between = math.ceil(steps / drift.SAMPLES)
+    engine.core.set_constants(values, engine.model.tempo / (between * drift.SAMPLES))
+    engine.core.blocks.set_noise_streams(0)
+    engine.reset()
+    engine.step(None, max(tempos - 2 * drift.WINDOW, 0) * between * drift.SAMPLES)
+    first, last = (drift.drift_of(engine, between) for _ in range(2))
+    cases = [last.fates == FELL, last.fates == STOPPED, last.agrees_with(first)]
+    found = np.column_stack([np.zeros(engine.count), last.velocity, np.hypot(*last.velocity.T)])
+    return found, np.select(cases, [_FELL, _STOPPED, _CONVERGED], _UNSETTLED)
 
 
 def _last_shifts(
@@ -85,7 +125,7 @@ def _last_shifts(
     core.set_constants(values, SETTLING_TIME / settling)
     core.blocks.set_noise_streams(0)
     engine.reset()
-    engine.step(None, settling)
+    engine.step(None, settling if settling_time(model) else 0)
     core.set_constants({}, period / steps)
     watched = min(WINDOW, periods)
     engine.follow_gait((periods - watched) * steps)

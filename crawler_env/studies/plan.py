@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from crawler_env import checks
 from crawler_env.checks import Floats
 from crawler_env.errors import InputError
-from crawler_env.model.model import Model
+from crawler_env.model.model import Model, may_walk_passively
 from crawler_env.model.reading import parse_model
 from crawler_env.model.sections import full_key
 from crawler_env.model.writing import model_text
@@ -45,7 +45,8 @@ class SweepPlan:
         periods: int,
         dt: float | None,
     ) -> Self:
-        model.require_gait()
+        if not may_walk_passively(model):
+            model.require_gait()
         if not isinstance(axes, Mapping) or not axes:
             raise InputError(
                 'nothing is varied; name a constant, such as "gait.epsilon", and its values'

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from crawler_env.checks import Floats
+from crawler_env.model.model import slope_of
 from crawler_env.view.plots import draw_paths
 from crawler_env.view.style import COLOURS, labelled, new_figure
 
@@ -29,8 +30,14 @@ def plot_multipliers(cycle: "Cycle", ax: Axes | None = None) -> Axes:
 
 def plot_branch(branch: "Branch", ax: Axes | None = None) -> Axes:
     """The shift along a branch: solid where the cycle is stable, and dashed where it is not."""
-    ax = labelled(ax, branch.key, "shift a period")
-    shifts = np.array([cycle.phase_shift for cycle in branch.cycles])
+    is_driven = branch.cycles[0].model.gait is not None
+    ax = labelled(ax, branch.key, "shift a period" if is_driven else "velocity")
+
+    def shown(cycle: "Cycle") -> Floats:
+        """With no gait, it is the period that changes."""
+        return np.asarray(np.divide(cycle.phase_shift, 1.0 if is_driven else cycle.period))
+
+    shifts = np.array([shown(cycle) for cycle in branch.cycles])
     names = {1: "forward"}
     if not branch.cycles[0].model.planar:
         names |= {2: "left", 0: "turn (rad)"}
@@ -43,7 +50,7 @@ def plot_branch(branch: "Branch", ax: Axes | None = None) -> Axes:
         ("fold", "period doubling", "torus", "branch point"), "os^D", strict=True
     ):
         events = [event for event in branch.bifurcations if event.kind == kind]
-        marks = [(event.value, event.cycle.phase_shift[part]) for event in events for part in names]
+        marks = [(event.value, shown(event.cycle)[part]) for event in events for part in names]
         if marks:
             ax.plot(*np.transpose(marks), marker, color="k", fillstyle="none", label=kind)
     ax.legend(frameon=False, fontsize="small")
@@ -80,6 +87,6 @@ def cycle_figure(cycle: "Cycle") -> Figure:
     figure = new_figure(10, 4, f"{model.name}: {shift} a period")
     left, right = figure.subplots(1, 2, width_ratios=(3, 2))
     draw_paths(labelled(left, "x", "z"), model, cycle.orbit.positions[..., ::2])
-    left.axhline(0, color="0.8", linewidth=1, zorder=0)
+    left.axline((0, 0), slope=slope_of(model)[0], color="0.8", linewidth=1, zorder=0)
     plot_multipliers(cycle, right)
     return figure

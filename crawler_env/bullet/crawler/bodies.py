@@ -101,6 +101,9 @@ class Bodies:
 
     def reset(self, positions: ArrayLike | None, velocities: ArrayLike | None) -> None:
         blocks = self.synced()
+        velocities = (
+            self.model.velocities if positions is None and velocities is None else velocities
+        )
         blocks.start(self._start if positions is None else positions, velocities)
         blocks.forecast.array[:] = 0.0
         blocks.forecast.put("plane", blocks.motion["position"][0, 0, 0, 1])

@@ -35,8 +35,11 @@ def drift(before: View, after: View) -> Floats:
     return np.asarray(-5 * _A_VOXEL * np.abs(after.x - before.x))
 
 
-def toward_goal(before: View, after: View) -> Floats:
-    return np.asarray(_A_VOXEL * (np.abs(before.x - before.goal) - np.abs(after.x - before.goal)))
+def toward(target: Measure) -> Reward:
+    """The robot's own progress along x, to where the target was. The target's moves pay nothing."""
+    return lambda before, after: (
+        _A_VOXEL * (np.abs(before.x - target(before)) - np.abs(after.x - target(before)))
+    )
 
 
 def above(measure: Measure, level: float) -> Ending:

@@ -17,7 +17,7 @@ from crawler_env.envs.scenarios.rewards import (
     gain,
     kept_above,
     tilted,
-    toward_goal,
+    toward,
     while_holding,
 )
 from crawler_env.envs.scenarios.worlds import (
@@ -129,7 +129,7 @@ def _beam(left: int, *pegs: tuple[int, int]) -> Parts:
 SCENARIOS: dict[str, Scenario] = {
     "Walker-v0": Scenario(_level, (1, 1), RUNNER, FORWARD, above(X, 99)),
     "BidirectionalWalker-v0": Scenario(
-        _level, (33, 1), RUNNER, {"approach": toward_goal},
+        _level, (33, 1), RUNNER, {"approach": toward(attrgetter("goal"))},
         lambda view: view.reached >= _PATROL, patrol=_PATROL,
         shown=(lambda view: view.goal - view.x,)),
     "Flipper-v0": Scenario(
@@ -204,7 +204,7 @@ SCENARIOS: dict[str, Scenario] = {
     "Catcher-v0": Scenario(
         lambda: _level() | block("package", (23, 42, 3, 2), SOFT)
         | block("upper peg", (22, 33, 1, 1)) | block("lower peg", (28, 20, 1, 1)), (22, 1), CUP,
-        CLOSING, failures=(below(BOX_Z, 3),), box="package", scattered=True),
+        {"approach": toward(BOX_X)}, failures=(below(BOX_Z, 3),), box="package", scattered=True),
     "Lifter-v0": Scenario(
         lambda: terrain((0, 2, 4, 1), (7, 2, 4, 1), (3, 0, 5, 1), *posts({3: 1, 7: 1}),
                         *posts({0: 2, 10: 2}, 3)) | block("package", (5, 1, 1, 2)), (2, 3), PINCER,

@@ -80,7 +80,8 @@ class ScenarioTask(Task):
 
     def has_failed(self, step: Transition) -> Bools:
         view = self._now
-        failures = [np.minimum(view.z, view.box_z) < self._lost, *(each(view) for each in self._row.failures)]
+        is_lost = np.minimum(view.z, view.box_z) < self._lost
+        failures = [is_lost, *(each(view) for each in self._row.failures)]
         return np.asarray(np.any(failures, axis=0))
 
 

@@ -1,0 +1,188 @@
+"""A passive walker on ever firmer smooth grounds, on an event-driven rigid one, and on PyBullet's.
+
+Each ground is measured in the same way, from its motion alone. The smooth cycle gives only the
+start, and the section at which steps are counted.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import numpy as np
+from scipy.integrate import quad
+from scipy.interpolate import CubicSpline
+from scipy.optimize import brentq
+
+import crawler_env as ce
+from crawler_env.analysis import Cycle, find_cycle
+from crawler_env.analysis.relabelling import relabelled
+from crawler_env.analysis.returns import SectionMap
+from crawler_env.checks import Floats
+from crawler_env.errors import ConvergenceError, DivergedError
+from crawler_env.model.model import Model, require_plane, slope_of
+from crawler_env.physics.stability import choose_dt
+
+from .hybrid import Hybrid
+
+SINKAGES = (1e-3, 1e-4, 1e-5, 1e-6)  # Of the body's size
+RIGID = ("no-slip", "coulomb")
+RUN_COUNT = len(SINKAGES) + len(RIGID)
+_NUDGE = 0.05  # Of the start's velocities
+_BISECTIONS, _STEPS_TO_RETURN = 8, 2
+_SAMPLES, _LONGEST_WAIT = 40, 4  # In a step; in steps
+_SECOND_MODE = 0.2  # Of the first one's size, from where it is fitted too
+
+Advance = Callable[[], Floats]
+"""It goes on for one sample's time, and returns the flat state."""
+
+
+class Walk(NamedTuple):
+    """`multiplier` is the size of the largest. `weakest_start` is the least factor on the cycle's
+    velocities, at its section, from which the body still walks. With no gait, `note` says why."""
+
+    speed: float = math.nan
+    period: float = math.nan
+    multiplier: float = math.nan
+    weakest_start: float = math.nan
+    note: str = ""
+
+
+class WalkerComparison(NamedTuple):
+    cycle: Cycle
+    by_sinkage: dict[float, Walk]
+    rigid: dict[str, Walk]
+
+
+@contextmanager
+def _started(model: Model, ground: str, state: Floats, interval: float) -> Iterator[Advance]:
+    positions, velocities = state.reshape(2, -1, 3).copy()
+    if ground in RIGID:  # They have no depth.
+        positions[:, 2] -= (positions[:, 2] - positions[:, :2] @ slope_of(model)).min()
+    if ground == "no-slip":
+        hybrid = Hybrid(model, ground, positions, velocities, tolerance=1e-7)
+
+        def exactly() -> Floats:
+            hybrid.hold(None, [hybrid.time + interval])
+            return np.append(hybrid.positions, hybrid.velocities)
+
+        yield exactly
+        return
+    dt = choose_dt(model, dividing=interval)
+    native = ce.BulletEngine(model, dt, contact="native") if ground == "coulomb" else None
+    with native or ce.BatchEngine(model, dt=dt) as engine:
+        engine.reset(positions, velocities)
+
+        def stepped() -> Floats:
+            engine.step(None, round(interval / dt))
+            return np.append(engine.positions, engine.velocities)
+
+        yield stepped
+
+
+def _steps(
+    cycle: Cycle, model: Model, ground: str, factor: float, count: int
+) -> tuple[Floats, Floats]:
+    """The times and the relabelled flat states at the section, from the cycle's start with its
+    velocities times `factor`. There are fewer than `count` if the body does not walk on."""
+    section, interval = cycle.return_map, cycle.period / _SAMPLES
+    assert isinstance(section, SectionMap)
+    positions, velocities = cycle.state()
+    start, order = np.append(positions, factor * velocities), np.arange(model.mass_count)
+    times, crossings, recent, samples = [0.0], [], [start], 0
+    with _started(model, ground, start, interval) as advance:
+        while (
+            len(crossings) < count and samples * interval < times[-1] + _LONGEST_WAIT * cycle.period
+        ):
+            recent, samples = [*recent[-3:], advance()], samples + 1
+            if len(recent) < 4 or (samples - 2) * interval < times[-1] + cycle.period / 3:
+                continue
+            states = relabelled(np.array(recent), order)
+            heights = np.array([section.height(each) for each in states])
+            if heights[1] < 0 <= heights[2]:
+                share = brentq(CubicSpline(range(4), heights), 1, 2)
+                times.append((samples - 3 + share) * interval)
+                crossings.append(relabelled(CubicSpline(range(4), states)(share), section.relabel))
+                order = order[section.relabel]
+    return np.array(times[1:]), np.array(crossings)
+
+
+def _largest_multiplier(differences: Floats) -> float:
+    """From the linear map of one or two modes that best takes each difference to the next."""
+    left, sizes, _ = np.linalg.svd(differences[:-1].T, full_matrices=False)
+    modes = differences @ left[:, : 1 + (sizes[1] > _SECOND_MODE * sizes[0])]
+    return float(np.abs(np.linalg.eigvals(np.linalg.lstsq(modes[:-1], modes[1:])[0])).max())
+
+
+def gait_on(cycle: Cycle, model: Model, ground: str, steps: int) -> Walk:
+    """Two runs start a little too slow and too fast. Their mean is the gait, to second order."""
+    try:
+        runs = [_steps(cycle, model, ground, 1 + nudge, steps) for nudge in (-_NUDGE, _NUDGE)]
+        if min(len(times) for times, _ in runs) < steps:
+            return Walk(note=f"it walks only {min(len(times) for times, _ in runs)} steps")
+        fails, walks = 0.0, 1 - _NUDGE
+        for _ in range(_BISECTIONS):
+            middle = (fails + walks) / 2
+            goes_on = (
+                len(_steps(cycle, model, ground, middle, _STEPS_TO_RETURN)[0]) == _STEPS_TO_RETURN
+            )
+            fails, walks = (fails, middle) if goes_on else (middle, walks)
+    except (ConvergenceError, DivergedError) as error:
+        return Walk(note=str(error))
+    times, states = (np.array(each) for each in zip(*runs, strict=True))
+    centres = states.reshape(2, steps, 2, -1, 3)[:, :, 0].mean(axis=(0, 2))
+    period = float(np.diff(times.mean(axis=0))[-1])
+    reduction = cycle.return_map.reduction
+    slow, fast = (np.array([reduction.framed(x)[0] for x in run]) for run in states)
+    speed = float(np.linalg.norm(centres[-1] - centres[-2])) / period
+    return Walk(speed, period, _largest_multiplier(fast - slow), (fails + walks) / 2)
+
+
+def compare_walker(
+    model: Model, steps: int = 10, on_run: Callable[[], None] = lambda: None
+) -> WalkerComparison:
+    require_plane(model, "rigid ground")
+    cycle = find_cycle(model, tolerance=1e-8)
+
+    def measured(body: Model, ground: str) -> Walk:
+        on_run()
+        return gait_on(cycle, body, ground, steps)
+
+    firm = {x: measured(model.on_firm_ground(sinkage=x * model.size), "firm") for x in SINKAGES}
+    return WalkerComparison(cycle, firm, {name: measured(model, name) for name in RIGID})
+
+
+class RigidWheel(NamedTuple):
+    """A rimless wheel's closed forms, for spokes of length 1 and a gravity of 1."""
+
+    spokes: int
+    hub: float
+    foot: float
+
+    @property
+    def _mass_over_inertia(self) -> float:
+        """The inertia is about the foot on the ground."""
+        return (self.hub + self.spokes * self.foot) / (self.hub + 2 * self.spokes * self.foot)
+
+    @property
+    def multiplier(self) -> float:
+        """The share of its kinetic energy that an impact leaves."""
+        return (1 - self._mass_over_inertia * (1 - math.cos(2 * math.pi / self.spokes))) ** 2
+
+    def _spin_squared(self, slope: float, angle: float) -> float:
+        """On the gait. The `slope` is in radians, as is the spoke's `angle` from the vertical."""
+        half, kept = math.pi / self.spokes, self.multiplier
+        after_impact = 4 * kept * math.sin(half) * math.sin(slope) / (1 - kept)
+        drop = 2 * (math.cos(slope - half) - math.cos(angle))
+        return self._mass_over_inertia * (after_impact + drop)
+
+    def speed(self, slope: float) -> float:
+        """Along the slope."""
+        half = math.pi / self.spokes
+        time = quad(lambda x: self._spin_squared(slope, x) ** -0.5, slope - half, slope + half)[0]
+        return 2 * math.sin(half) / time
+
+    @property
+    def least_slope(self) -> float:
+        """On which it still gets over the top of each spoke."""
+        return brentq(lambda slope: self._spin_squared(slope, 0.0), 0, math.pi / self.spokes)
