@@ -19,6 +19,7 @@ EXAMPLES = {
     "snake_on_pegs": r"floor, it goes [0-2]\.\d\namong pegs, it goes (\d\d|[4-9])\.",
     "real_robot": r"stiffness is (49|50)\..*\n.*is (3\.9|4).*\n.*is 0\.(69|7).*\n"
     r".*makes (0\.[3-9]|[1-9])",
+    "walkers": r"wheel: speed 0\.39.*\nbiped: speed 0\.32.*\nhopper: speed 0\.05",
     "own_body": r"moved -?0\.\d+.*\n.*imbalance",
     "own_task": r"backward.* 0\.\d+",
     "one_link_gait": r"holonomy: 0 forward\n.*holonomy: 0 forward\n.*dynamics: -0\.00499 forward",

@@ -5,8 +5,8 @@ start, and the section at which steps are counted.
 """
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Generator
+from contextlib import closing
 from typing import NamedTuple
 
 import numpy as np
@@ -30,11 +30,8 @@ RIGID = ("no-slip", "coulomb")
 RUN_COUNT = len(SINKAGES) + len(RIGID)
 _NUDGE = 0.05  # Of the start's velocities
 _BISECTIONS, _STEPS_TO_RETURN = 8, 2
-_SAMPLES, _LONGEST_WAIT = 40, 4  # In a step; in steps
+_SAMPLES, _LONGEST_WAIT, _BACK = 40, 4, 0.1  # In a step; in steps; of a stride
 _SECOND_MODE = 0.2  # Of the first one's size, from where it is fitted too
-
-Advance = Callable[[], Floats]
-"""It goes on for one sample's time, and returns the flat state."""
 
 
 class Walk(NamedTuple):
@@ -54,54 +51,52 @@ class WalkerComparison(NamedTuple):
     rigid: dict[str, Walk]
 
 
-@contextmanager
-def _started(model: Model, ground: str, state: Floats, interval: float) -> Iterator[Advance]:
-    positions, velocities = state.reshape(2, -1, 3).copy()
+def _states(
+    model: Model, ground: str, start: Floats, interval: float
+) -> Generator[Floats, None, None]:
+    """Flat states, one `interval` after another, without end."""
+    positions, velocities = start.reshape(2, -1, 3).copy()
     if ground in RIGID:  # They have no depth.
         positions[:, 2] -= (positions[:, 2] - positions[:, :2] @ slope_of(model)).min()
     if ground == "no-slip":
-        hybrid = Hybrid(model, ground, positions, velocities, tolerance=1e-7)
-
-        def exactly() -> Floats:
-            hybrid.hold(None, [hybrid.time + interval])
-            return np.append(hybrid.positions, hybrid.velocities)
-
-        yield exactly
-        return
+        hybrid = Hybrid(model, ground, positions, velocities, tolerance=1e-6)
+        while True:
+            hybrid.forget()
+            hybrid.hold(None, hybrid.time + interval * np.arange(1, _SAMPLES // 2 + 1))
+            path = hybrid.trajectory()
+            yield from np.hstack([path.positions, path.velocities]).reshape(len(path), -1)[1:]
     dt = choose_dt(model, dividing=interval)
     native = ce.BulletEngine(model, dt, contact="native") if ground == "coulomb" else None
     with native or ce.BatchEngine(model, dt=dt) as engine:
         engine.reset(positions, velocities)
-
-        def stepped() -> Floats:
+        while True:
             engine.step(None, round(interval / dt))
-            return np.append(engine.positions, engine.velocities)
-
-        yield stepped
+            yield np.append(engine.positions, engine.velocities)
 
 
 def _steps(
     cycle: Cycle, model: Model, ground: str, factor: float, count: int
 ) -> tuple[Floats, Floats]:
     """The times and the relabelled flat states at the section, from the cycle's start with its
-    velocities times `factor`. There are fewer than `count` if the body does not walk on."""
+    velocities times `factor`. There are fewer than `count` if the body stalls or rolls back."""
     section, interval = cycle.return_map, cycle.period / _SAMPLES
     assert isinstance(section, SectionMap)
-    positions, velocities = cycle.state()
+    (positions, velocities), stride = cycle.state(), np.array(cycle.phase_shift[1:])
     start, order = np.append(positions, factor * velocities), np.arange(model.mass_count)
-    times, crossings, recent, samples = [0.0], [], [start], 0
-    with _started(model, ground, start, interval) as advance:
-        while (
-            len(crossings) < count and samples * interval < times[-1] + _LONGEST_WAIT * cycle.period
-        ):
-            recent, samples = [*recent[-3:], advance()], samples + 1
-            if len(recent) < 4 or (samples - 2) * interval < times[-1] + cycle.period / 3:
+    times, crossings, recent, farthest = [0.0], [], [start], 0.0
+    with closing(_states(model, ground, start, interval)) as motion:
+        for sample, state in enumerate(motion, 1):
+            strides = state.reshape(2, -1, 3)[0, :, :2].mean(axis=0) @ stride / (stride @ stride)
+            recent, farthest = [*recent[-3:], state], max(farthest, strides)
+            waited = ((sample - 2) * interval - times[-1]) / cycle.period
+            if len(crossings) == count or waited > _LONGEST_WAIT or strides < farthest - _BACK:
+                break
+            if waited < 1 / 3:
                 continue
             states = relabelled(np.array(recent), order)
-            heights = np.array([section.height(each) for each in states])
-            if heights[1] < 0 <= heights[2]:
-                share = brentq(CubicSpline(range(4), heights), 1, 2)
-                times.append((samples - 3 + share) * interval)
+            if section.height(states[1]) < 0 <= section.height(states[2]):
+                share = brentq(CubicSpline(range(4), list(map(section.height, states))), 1, 2)
+                times.append((sample - 3 + share) * interval)
                 crossings.append(relabelled(CubicSpline(range(4), states)(share), section.relabel))
                 order = order[section.relabel]
     return np.array(times[1:]), np.array(crossings)

@@ -8,7 +8,7 @@ import numpy as np
 
 from crawler_env import checks
 from crawler_env.analysis.cycles import Cycle, cycle_from, find_cycle
-from crawler_env.analysis.returns import ReturnMap, is_too_rough
+from crawler_env.analysis.returns import ReturnMap, is_too_rough, is_walker
 from crawler_env.analysis.symmetry import analysable, symmetries
 from crawler_env.checks import Floats
 from crawler_env.errors import ConvergenceError, InputError
@@ -74,8 +74,9 @@ class _Tracer:
     def __init__(self, start: Cycle, key: str, stop: float) -> None:
         self._start, self._key, self._size = start, key, start.model.size
         self._latest = start.return_map  # With no gait, it knows how long a trip should take.
-        is_walker = start.model.gait is None or start.model.velocities is not None
-        self.precision = _FOR_WALKERS if is_walker and not start.model.ground.pulls else _FINE
+        self.precision = (
+            _FOR_WALKERS if is_walker(start.model) and is_too_rough(start.model) else _FINE
+        )
         values = np.unique(start.model.value(key))
         if len(values) != 1:
             raise InputError(

@@ -145,7 +145,7 @@ class Cycle:
 
 
 def cycle_from(return_map: ReturnMap, reduced: Floats, trip: Return) -> Cycle:
-    multipliers = return_map.multipliers(trip).astype(complex)
+    multipliers = return_map.multipliers(reduced, trip)
     multipliers = multipliers[np.lexsort((-multipliers.imag, -np.abs(multipliers)))]
     residual = float(np.abs(trip.reduced - reduced).max())
     shift, up = PhaseShift(*ground_pose(trip.rotation, trip.centre).tolist()), trip.rotation[:, 2]

@@ -4,11 +4,12 @@ import copy
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.linalg import null_space
+from scipy.linalg import orth
 
 from crawler_env.analysis.dynamics import MAX_MASSES_IN_CYCLES, Dynamics
 from crawler_env.analysis.reduction import Reduction
 from crawler_env.analysis.relabelling import checked_relabelling, relabelled, share_of_period
+from crawler_env.analysis.rest import Complexes
 from crawler_env.checks import Floats, Ints
 from crawler_env.engines.batch import BatchEngine
 from crawler_env.errors import ConvergenceError, InputError
@@ -17,7 +18,8 @@ from crawler_env.model.model import Model
 from crawler_env.physics.stability import choose_dt
 
 _MOST_MASSES_ON_FIRM_GROUND = 8
-_NUDGE = 1e-6  # Of the body's size
+_NUDGE, _LONG_NUDGE, _ACCURACY = 1e-6, 1e-4, 1e-9  # Of the body's size
+_SLOW, _MOST_SLOW = 0.05, 8  # The size of a multiplier, and a count of them
 # A section is looked for from half of the expected time on, up to four times that.
 _SAMPLES, _HALVES, _REFINEMENTS = 24, 7, 12
 
@@ -32,13 +34,17 @@ class Return(NamedTuple):
     duration: float
 
 
+def is_walker(model: Model) -> bool:
+    return model.gait is None or model.velocities is not None
+
+
 def is_too_rough(model: Model) -> bool:
     """Whether the variational equations jump so often that LSODA stalls on them.
 
     They do when a foot with grip reverses, and when one lands on firm ground. Nor is such a body's
     linear response of use as a guess.
     """
-    large = model.mass_count > _MOST_MASSES_ON_FIRM_GROUND or model.velocities is not None
+    large = model.mass_count > _MOST_MASSES_ON_FIRM_GROUND or is_walker(model)
     return model.grip is not None or (large and model.ground.floor and not model.ground.pulls)
 
 
@@ -87,8 +93,21 @@ class ReturnMap:
         other.duration = trip.duration
         return other
 
-    def multipliers(self, trip: Return) -> Floats:
-        return np.asarray(np.linalg.eigvals(trip.jacobian))
+    def multipliers(self, reduced: Floats, trip: Return) -> Complexes:
+        """The engine's step is too long for a walker's landings, so its differences give only the
+        directions of the slow modes. Their multipliers come from integrations along those."""
+        values, vectors = np.linalg.eig(trip.jacobian)
+        values = values.astype(complex)
+        slow = np.flatnonzero(np.abs(values) > _SLOW)
+        if is_walker(self.model) and is_too_rough(self.model) and 0 < len(slow) <= _MOST_SLOW:
+            basis = orth(np.hstack([vectors[:, slow].real, vectors[:, slow].imag]), 1e-9)
+            nudge = _LONG_NUDGE * self.model.size
+            starts = reduced + nudge * np.vstack([0 * reduced, basis.T])
+            here, *there = (self(each, _ACCURACY, linearised=False).reduced for each in starts)
+            shares = np.linalg.pinv(vectors)[slow]
+            carried = shares @ np.transpose((np.array(there) - here) / nudge)
+            values[slow] = np.linalg.eigvals(np.linalg.lstsq(shares @ basis, carried)[0].real)
+        return np.asarray(values)
 
     def __call__(self, reduced: Floats, tolerance: float, *, linearised: bool = True) -> Return:
         return self._trip(reduced, self.duration, tolerance, linearised)
@@ -118,7 +137,7 @@ class ReturnMap:
         return Return(basis.T @ state, rotation, centre, jacobian, duration)
 
     def _differences(self, state: Floats, tangents: Floats, duration: float) -> Floats:
-        """Where the batch engine carries the `tangents`, to about four digits."""
+        """Where the batch engine carries the `tangents`."""
         model, nudge = self.model, _NUDGE * self.model.size
         dt = choose_dt(model, choose_dt(model) / 2, dividing=duration)
         starts = state + nudge * np.vstack([tangents, -tangents])
@@ -144,10 +163,10 @@ class SectionMap(ReturnMap):
         vars(self).update(vars(clocked))
         self.section, self.duration = section, duration
 
-    def multipliers(self, trip: Return) -> Floats:
-        """Those within the section. A shift along the orbit has none."""
-        within = null_space(self.section.normal[None])
-        return np.asarray(np.linalg.eigvals(within.T @ trip.jacobian @ within))
+    def multipliers(self, reduced: Floats, trip: Return) -> Complexes:
+        """Without the 0 of a shift along the orbit, which the section undoes."""
+        values = super().multipliers(reduced, trip)
+        return np.delete(values, np.abs(values).argmin())
 
     def __call__(self, reduced: Floats, tolerance: float, *, linearised: bool = True) -> Return:
         duration, end = self._crossing(self.reduction.basis @ reduced, tolerance)

@@ -55,7 +55,7 @@ def test_two_steps_are_one_step_twice_and_a_guess_may_be_anywhere(rolling):
     assert far[0][:, 2].mean() == pytest.approx(rolling.state()[0][:, 2].mean() - 3)
     twice = analysis.find_cycle("wheel", far, periods=2, tolerance=1e-8)
     assert twice.period == pytest.approx(2 * rolling.period, rel=1e-6)
-    assert twice.multipliers[0] == pytest.approx(rolling.multipliers[0] ** 2, abs=0.01)
+    assert twice.multipliers[0] == pytest.approx(rolling.multipliers[0] ** 2, abs=1e-3)
 
 
 def test_a_solver_that_finds_no_cycle_says_what_the_body_did():
@@ -81,9 +81,9 @@ def test_the_bipeds_cycle_is_stable_and_is_the_references(walking):
     # Each integration is good to about 1e-7 through a landing.
     np.testing.assert_allclose(reference.positions[SWAP], moved, atol=1e-6)
     np.testing.assert_allclose(reference.velocities[SWAP], velocities, atol=1e-5)
-    whole = analysis.find_cycle("biped", tolerance=1e-8)
+    whole = analysis.find_cycle("biped", tolerance=1e-8)  # Each multiplier holds to 1e-3.
     assert whole.speed == pytest.approx(walking.speed, rel=1e-6)
-    assert abs(whole.multipliers[0]) == pytest.approx(abs(walking.multipliers[0]) ** 2, abs=0.01)
+    assert abs(whole.multipliers[0]) == pytest.approx(abs(walking.multipliers[0]) ** 2, abs=2e-3)
 
 
 def test_the_biped_walks_a_thousand_steps_in_pybullet_as_far_as_its_reduced_cycle_says(walking):
@@ -146,7 +146,7 @@ def test_a_driven_cycle_on_a_slope_is_the_same_in_every_tool():
 
 
 def test_a_body_in_space_keeps_its_heading_on_a_slope_and_has_a_cycle():
-    model = on_slope("tetrahedron", 0.1, 0).with_values({"gait.epsilon": 0.1})
+    model = on_slope("tetrahedron-straight", 0, 0.1)  # The slope lies in its plane of symmetry.
     cycle = analysis.find_cycle(model)
     path = ce.simulate(model, 1, engine="batch", dt=0.002, positions=cycle.state()[0],
                        velocities=cycle.state()[1])  # fmt: skip
@@ -161,7 +161,7 @@ def test_sweeps_and_basins_take_walkers(rolling):
     assert list(sweep["status"]) == ["stopped", "converged"]
     speed = rolling.phase_shift.forward / rolling.period
     assert sweep["forward"][1] == pytest.approx(speed, rel=0.005)  # The engine's own step
-    sweep = studies.run_sweep("biped", {"gait.epsilon": [0, 1]}, periods=30)
+    sweep = studies.run_sweep("biped", {"gait.epsilon": [0, 1]})
     assert list(sweep["status"]) == ["fell", "converged"]
     for model, most, lost in ((wheel, 1.5, "other"), ("biped", 0.8, "another face down")):
         basin = studies.sample_basin(model, 24, max_kick=most, periods=60)
