@@ -83,7 +83,7 @@ def _steps(
     assert isinstance(section, SectionMap)
     (positions, velocities), stride = cycle.state(), np.array(cycle.phase_shift[1:])
     start, order = np.append(positions, factor * velocities), np.arange(model.mass_count)
-    times, crossings, recent, farthest = [0.0], [], [start], 0.0
+    times, crossings, recent, farthest = [0.0], list[Floats](), [start], 0.0
     with closing(_states(model, ground, start, interval)) as motion:
         for sample, state in enumerate(motion, 1):
             strides = state.reshape(2, -1, 3)[0, :, :2].mean(axis=0) @ stride / (stride @ stride)
@@ -95,7 +95,8 @@ def _steps(
                 continue
             states = relabelled(np.array(recent), order)
             if section.height(states[1]) < 0 <= section.height(states[2]):
-                share = brentq(CubicSpline(range(4), list(map(section.height, states))), 1, 2)
+                heights = CubicSpline(range(4), list(map(section.height, states)))
+                share = min(heights.roots(extrapolate=False), key=lambda x: abs(x - 1.5))
                 times.append((sample - 3 + share) * interval)
                 crossings.append(relabelled(CubicSpline(range(4), states)(share), section.relabel))
                 order = order[section.relabel]

@@ -16,7 +16,6 @@ from crawler_env.model.reading import ModelLike
 from crawler_env.model.sections import full_key
 
 _CORRECTIONS, _BISECTIONS = 7, 12
-_SHARP_TURN_STEP = 1e-3  # One that is no longer may turn by any angle.
 _LEAST_COSINE = 0.9  # Between successive tangents. A sharper turn may be a jump to another branch.
 
 
@@ -148,7 +147,7 @@ class _Tracer:
             or np.linalg.norm(found.place - guess) > length
         ):
             raise ConvergenceError("the step left the branch")
-        if found.tangent @ tangent < _LEAST_COSINE and length > _SHARP_TURN_STEP:
+        if found.tangent @ tangent < _LEAST_COSINE and length > 100 * self.precision.shortest_step:
             raise ConvergenceError("the branch turns sharply")
         return found
 

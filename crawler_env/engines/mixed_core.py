@@ -117,8 +117,9 @@ class _Group:
         blocks, index, lanes = self.blocks, self.bodies.index(body), self._lanes(body)[copies]
         speeds = np.zeros((len(lanes), blocks.model.mass_count, 3))
         speeds[:, self._rows[MASS][index]] = velocities
-        is_padded = isinstance(blocks, PaddedBlocks)
-        blocks.start(blocks.padded(index, positions) if is_padded else positions, speeds, lanes)  # type: ignore[attr-defined]
+        if isinstance(blocks, PaddedBlocks):
+            positions = blocks.padded(index, positions)
+        blocks.start(positions, speeds, lanes)
         if streams is not None and blocks.model.noise:
             blocks.set_noise_streams(streams, lanes)
 
@@ -158,7 +159,7 @@ class MixedCore:
         """Each has the columns for its masses, and is then at its start. Other bodies go on."""
         new = {body: _Body(member_of(model), own) for body, (model, own) in models.items()}
         mates = {mate for body in new.keys() & self._homes for mate in self._homes[body].bodies}
-        bodies, homes = self._bodies | new, {}
+        bodies, homes = self._bodies | new, dict[int, _Group]()
         for chosen in self._packed({body: bodies[body] for body in sorted(mates | new.keys())}):
             group = _Group({x: bodies[x] for x in chosen}, self.copies, self.dt, self._dtype)
             for body in set(chosen) - new.keys():

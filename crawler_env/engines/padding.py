@@ -53,8 +53,8 @@ class PaddedBlocks(Blocks):
         if first.voxels:
             own[VOXEL] = [each.model.voxels.corners for each in members if each.model.voxels]
         if members[0].outside:
-            for index, sort in enumerate(_SORTS):
-                own[sort] = [each.outside[index] for each in members if each.outside]
+            outsides = [each.outside[:3] for each in members if each.outside]
+            own |= dict(zip(_SORTS, map(list, zip(*outsides, strict=True)), strict=True))
         self.rows, self._graph = {MASS: masses}, {MASS: np.arange(count)[:, None]}
         for domain, parts in own.items():
             renumbered = [rows[part] for rows, part in zip(masses, parts, strict=True)]
@@ -96,7 +96,8 @@ class PaddedBlocks(Blocks):
         if self._members[0].outside is None:
             return None
         model, none = self.model, np.zeros((0, 3))
-        outside = Outside(*(self._graph[sort] for sort in _SORTS), none, none)  # type: ignore[call-arg,arg-type]
+        masses, links, faces = (self._graph[sort] for sort in _SORTS)
+        outside = Outside(masses, links, faces, faces, none)  # Features need no sides or normals.
         return features_among(model, shapes_of(model.obstacles, model.planar), outside=outside)
 
     def _shared_values(self) -> dict[str, ArrayLike]:

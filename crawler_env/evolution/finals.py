@@ -49,7 +49,8 @@ def policy_of(plan: EvolutionPlan, arena: MixedArena, member: Scored) -> Policy:
 
 
 def at_finer_dt(policy: Policy, dt: float, seed: int) -> float:
-    envs = CrawlerVectorEnv(_STARTS, **policy.settings | {"dt": dt / _FINER})
+    settings: dict[str, Any] = policy.settings | {"dt": dt / _FINER}
+    envs = CrawlerVectorEnv(_STARTS, **settings)
     actions, seen = policy.settings["max_episode_steps"], envs.reset(seed=seed)[0]
     tally, never = Tally(_STARTS, actions, envs.task.failure_penalty), np.zeros(_STARTS, bool)
     while tally.playing.any():

@@ -11,6 +11,7 @@ from crawler_env.model.voxels import ALONG_X, ALONG_Y, ALONG_Z, EMPTY, RIGID, SO
 WAVE = 3  # The first inputs of a control: 1, and the cosine and the sine of its clock
 _PERIODS = 8.0, 64.0  # In actions
 _CHANGED_VOXELS, _LARGEST_SWING = 2.0, 2.0  # The first is a child's mean.
+_BLOCKS, _HOLLOWS, _MIRRORED = 0.5, 0.4, 0.4  # Probabilities
 
 
 class Genome(NamedTuple):
@@ -53,12 +54,27 @@ def with_new_control(grid: Ints, inputs: int, random: np.random.Generator) -> Ge
     return Genome(grid, weights, float(np.exp(random.uniform(*np.log(_PERIODS)))))
 
 
+def _repainted(grid: Ints, random: np.random.Generator) -> Ints:
+    """A few voxels change, or a whole block, and often their mirror images too.
+
+    Legs, or a hollow for a box, would hardly ever come of single voxels.
+    """
+    changes = random.random(grid.shape) < _CHANGED_VOXELS / grid.size
+    kinds = random.choice(_kinds(grid.ndim), grid.shape)
+    if random.random() < _BLOCKS:
+        middles, reaches = random.integers(grid.shape), random.integers(2, size=(2, grid.ndim))
+        changes[:], kinds[:] = False, kinds.flat[0] * (random.random() > _HOLLOWS)
+        changes[tuple(map(slice, (middles - reaches[0]).clip(min=0), middles + reaches[1] + 1))] = 1
+    if random.random() < _MIRRORED:
+        kinds, changes = np.where(changes, kinds, kinds[..., ::-1]), changes | changes[..., ::-1]
+    return np.where(changes, kinds, grid)
+
+
 def with_changed_body(parent: Genome, random: np.random.Generator) -> Genome:
     """It inherits the control. A grid of one voxel may have nothing to change."""
     old = parent.grid
     for _ in range(1000):
-        changes = random.random(old.shape) < _CHANGED_VOXELS / old.size
-        grid = np.where(changes, random.choice(_kinds(old.ndim), old.shape), old)
+        grid = _repainted(old, random)
         if (grid != old).any() and is_robot(grid):
             return parent._replace(grid=grid)
     return parent

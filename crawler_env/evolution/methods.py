@@ -31,7 +31,7 @@ class Method(ABC):
         """None asks for a random robot."""
         if not self.members:
             return None
-        return self.members[random.integers(len(self.members), size=_TOURNAMENT).min()].genome
+        return self.members[int(random.integers(len(self.members), size=_TOURNAMENT).min())].genome
 
     def admit(self, children: Sequence[Scored]) -> None:
         self.members = self._survivors(sorted([*self.members, *children], key=lambda x: -x.score))

@@ -20,7 +20,16 @@ from crawler_env.evolution import folders, genomes, plans
 from crawler_env.evolution.finals import Finalist, scored_again
 from crawler_env.evolution.methods import METHODS, Method
 from crawler_env.evolution.plans import Checkpoint, EvolutionPlan, Progress
-from crawler_env.evolution.trials import Child, Entry, Scored, Trials, played, sensed_entries, tried
+from crawler_env.evolution.trials import (
+    Child,
+    Entry,
+    Scored,
+    Trials,
+    confirmed,
+    played,
+    sensed_entries,
+    tried,
+)
 from crawler_env.learn.policy import FILE_NAME, Policy
 from crawler_env.model.voxels import ALONG_X
 from crawler_env.studies.cluster import chunks_on, connected
@@ -90,7 +99,9 @@ def evolve(
         began = time.monotonic() - (curve[-1].seconds if curve else 0.0)
         while not curve or (len(curve) < most and curve[-1].seconds < seconds):
             children = [_child(plan, method, inputs, len(curve), k) for k in range(plan.population)]
-            method.admit(tried(children, plan.max_episode_steps, play))
+            actions, leaders = plan.max_episode_steps, method.members[:_FINALISTS]
+            bar, seed = leaders[-1].score if leaders else -np.inf, (plan.seed, len(curve))
+            method.admit(confirmed(tried(children, actions, play), bar, seed, actions, play))
             scores, count = [each.score for each in method.members], len(curve) + 1
             elapsed, median = time.monotonic() - began, float(np.median(scores))
             curve.append(Progress(count, count * plan.population, elapsed, scores[0], median))

@@ -20,6 +20,7 @@ from crawler_env.learn.policy import CLIP
 
 LANES = 16  # Those of a block in float32
 SENSOR_SCALE = 4.0
+_CONFIRMED = 3
 _SHORT, _PROMISING, _STARTS = 1 / 4, 1 / 5, 4  # Of an episode; of the children; for each control
 
 
@@ -142,3 +143,19 @@ def tried(children: Sequence[Child], actions: int, play: Play) -> list[Scored]:
         Scored(float(own.max()), entry.genomes[_STARTS * own.argmax()])
         for entry, own in zip(seconds, means, strict=True)
     ]
+
+
+def confirmed(
+    found: list[Scored], bar: float, seed: tuple[int, ...], actions: int, play: Play
+) -> list[Scored]:
+    """A score is the best of several, and so partly luck. To stay above the `bar`, it must be
+    earned again from new starts. Only the best few get that chance."""
+    ranked = sorted(found, key=lambda each: -each.score)
+    leaders = [each.genome for each in ranked[:_CONFIRMED] if each.score > bar]
+    if not leaders:
+        return ranked
+    entries = [Entry([genome] * LANES, (*seed, k, 4)) for k, genome in enumerate(leaders)]
+    scores = play(entries, actions).mean(axis=1).tolist()
+    most = bar if math.isfinite(bar) else min(scores)
+    others = [each._replace(score=min(each.score, most)) for each in ranked[len(leaders) :]]
+    return [*map(Scored, scores, leaders), *others]

@@ -40,5 +40,6 @@ def drift_of(engine: Engine, steps: int) -> Drift:
         mean, before = mean + weight * (after - before)[:, body_masses(model), :2].mean(1), after
         if index >= count - 3 * SAMPLES:
             late.append((after, engine.velocities.reshape(shape)))
-    fates = fates_of(model, *np.swapaxes(late, 0, 1), blocks.constants["terrain.slope"])
+    positions, velocities = np.swapaxes(late, 0, 1)
+    fates = fates_of(model, positions, velocities, blocks.constants["terrain.slope"])
     return Drift(mean / (steps * blocks.dt[:, None]), fates)

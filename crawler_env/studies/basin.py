@@ -116,7 +116,8 @@ class _CrawlerGroup:
         engine = self.engine
         if engine.model.velocities is None:
             return np.zeros(engine.count, bool)
-        return fates_of(engine.model, engine.positions[None], engine.velocities[None]) == FELL
+        fates = fates_of(engine.model, engine.positions[None], engine.velocities[None])
+        return np.asarray(fates == FELL)
 
     def feet(self) -> Bools:
         """(count, masses): which masses touch the ground at some time in a period."""

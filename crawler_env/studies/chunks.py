@@ -79,10 +79,13 @@ def _driven(
     periods: int,
 ) -> tuple[Floats, Ints]:
     """Each point's shift and speed, and its status. A body that starts in motion may fall."""
-    model, (shifts, repeats) = (
-        engine.model,
-        _last_shifts(engine, values, period, settling, steps, periods),
-    )
+    core, model = engine.core, engine.model
+    core.set_constants(values, SETTLING_TIME / settling)
+    core.blocks.set_noise_streams(0)
+    engine.reset()
+    engine.step(None, settling if settling_time(model) else 0)
+    core.set_constants({}, period / steps)  # So that `steps` fill each point's own period
+    shifts, repeats = _last_shifts(engine, period, steps, periods)
     converged = repeats & shift_repeats(shifts, model, period)
     shift = np.where(converged[:, None], shifts[-1], sum(shifts) / len(shifts))
     mean_stride = distance_covered(shifts) / len(shifts)
@@ -110,24 +113,10 @@ def _passive(
 
 
 def _last_shifts(
-    engine: BatchEngine,
-    values: dict[str, Floats],
-    period: Floats,
-    settling: int,
-    steps: int,
-    periods: int,
+    engine: BatchEngine, period: Floats, steps: int, periods: int
 ) -> tuple[Floats, Bools]:
-    """(up to WINDOW, points, 3), and whether each state repeats.
-
-    Each point's own dt makes `steps` fill its period.
-    """
-    core, model = engine.core, engine.model
-    core.set_constants(values, SETTLING_TIME / settling)
-    core.blocks.set_noise_streams(0)
-    engine.reset()
-    engine.step(None, settling if settling_time(model) else 0)
-    core.set_constants({}, period / steps)
-    watched = min(WINDOW, periods)
+    """(up to WINDOW, points, 3), and whether each state repeats."""
+    model, watched = engine.model, min(WINDOW, periods)
     engine.follow_gait((periods - watched) * steps)
     poses = [body_pose(model, engine.positions)]
     for left in reversed(range(watched)):
