@@ -56,6 +56,7 @@ def main() -> None:
     cases = {
         f"{name} on {ground}": model
         for name in ce.bundled_models()
+        if ce.load_model(name).actuator_count
         for ground, model in grounds(ce.load_model(name)).items()
     }
     total = Counter[str]()

@@ -91,3 +91,11 @@ def test_a_model_and_a_trajectory_with_a_fluid_and_forces(suffix):
         assert each.positions[-1, 2] == pytest.approx((0.4991000, 0, 0.8677723), abs=1e-7)
         assert each.energy.fluid_loss[-1] == pytest.approx(0.0001516303, rel=1e-6)
         assert each.energy.forces_work[-1] == pytest.approx(0.004589151, rel=1e-6)
+
+
+def test_an_evolution_resumes(tmp_path):
+    folder = shutil.copytree(FIRST / "evolution", tmp_path / "evolution")
+    found = ce.evolve(None, out=folder, resume=True, generations=2)
+    assert [each.bodies for each in found.curve] == [4, 8]
+    assert found.curve[1].best >= found.curve[0].best
+    assert found.body.shape == (2, 2)

@@ -55,8 +55,8 @@ def checked_relabelling(model: Model, relabel: ArrayLike | None) -> Ints:
     given = own if relabel is None else checks.numbers("`relabel`", relabel)
     if given.shape != own.shape or (np.sort(given) != own).any():
         raise InputError(
-            f"`relabel` is {relabel!r}; list each mass from 0 to {own[-1]} once, in the place of the "
-            "one whose part it takes over"
+            f"`relabel` is {relabel!r}; list each mass from 0 to {own[-1]} once, in the place of "
+            "the one whose part it takes over"
         )
     if key := difference_under(model, order := given.astype(np.int64)):
         raise InputError(

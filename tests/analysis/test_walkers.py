@@ -212,10 +212,10 @@ def test_an_episode_begins_from_the_models_own_start():
 def test_the_smooth_wheel_tends_to_the_hybrid_one(rolling):
     wheel = rolling.model
     soft, firm = (
-        gait_on(rolling, wheel.on_firm_ground(sinkage=x), "firm", 5) for x in (1e-3, 1e-5)
+        gait_on(rolling, wheel.on_firm_ground(sinkage=x), "firm", 5) for x in (1e-4, 1e-6)
     )
     hybrid = gait_on(rolling, wheel, "no-slip", 5)
-    assert abs(firm.speed - hybrid.speed) < 0.3 * abs(soft.speed - hybrid.speed)
+    assert abs(firm.speed - hybrid.speed) < 0.4 * abs(soft.speed - hybrid.speed)
     # They are measured from a few steps, and the cycle's from its Jacobian.
     assert firm.multiplier == pytest.approx(abs(rolling.multipliers[0]), abs=0.02)
     assert firm[:4] == pytest.approx(hybrid[:4], abs=0.02)

@@ -8,6 +8,7 @@ import crawler_env as ce
 from crawler_env.model.pose import heading_mass, pose_of, shift_between
 
 DTYPES = ("float64", np.float32)
+WITH_GAITS = [name for name in ce.bundled_models() if ce.load_model(name).actuator_count]
 ROUGH = ce.Terrain(
     slope=(0.1, -0.05),
     bump_height=0.04,
@@ -19,7 +20,7 @@ ROUGH = ce.Terrain(
 
 def mean_shift(model, dtype, offset=(0, 0, 0), periods=10):
     batch = ce.BatchEngine(model, dtype=dtype)
-    batch.reset(model.positions + offset)
+    batch.reset(model.positions + offset, model.velocities)
     poses = []
     for _ in range(2):
         batch.follow_gait(round(periods * model.gait.period / batch.dt))
@@ -28,7 +29,7 @@ def mean_shift(model, dtype, offset=(0, 0, 0), periods=10):
 
 
 @pytest.mark.parametrize("firm", [False, True])
-@pytest.mark.parametrize("name", ce.bundled_models())
+@pytest.mark.parametrize("name", WITH_GAITS)
 def test_each_bundled_gait_keeps_its_shift_at_any_distance(name, firm):
     model = ce.load_model(name).on_firm_ground() if firm else ce.load_model(name)
     exact = mean_shift(model, "float64")

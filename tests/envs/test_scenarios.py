@@ -327,3 +327,16 @@ def test_stable_baselines_trains_on_it():
     envs = learn.make_sb3_env("Voxel/Thrower-v0", 16, dtype="float32")
     assert envs.env.max_episode_steps == 300
     assert PPO("MlpPolicy", envs, n_steps=8, n_epochs=1).learn(256).num_timesteps == 256
+
+
+@pytest.mark.parametrize(
+    ("name", "axis"), [("Voxel/Walker-v0", 0), ("Voxel/Carrier-v0", 0), ("Voxel/Climber-v0", 2)]
+)
+def test_a_bundled_policy_does_its_job_from_most_starts(name, axis):
+    policy, envs = learn.load_policy(name), gymnasium.make_vec(name, 8)
+    seen, farthest = envs.reset(seed=100)[0], np.zeros(8)
+    for _ in range(300):
+        seen = envs.step(policy(seen))[0]
+        # The hindmost mass, so that a box must come along
+        farthest = np.maximum(farthest, envs.engine.positions[..., axis].min(axis=1))
+    assert (farthest > 80).sum() >= 6
