@@ -67,7 +67,8 @@ def walker(robot=None):
 
 
 def kept(champion):
-    report("  the share of its first score, at a finer dt", champion.at_finer_dt / champion.score)
+    share = champion.at_finer_dt / champion.score
+    report("  the share of its first score, at a finer dt", share, least=0.9)
     report("  and in PyBullet", champion.in_pybullet / champion.score, least=0.9)
 
 
