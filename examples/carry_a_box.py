@@ -7,7 +7,7 @@ from crawler_env import bodies, view
 
 voxels = [[1, 0, 0, 0, 1], [1, 3, 3, 3, 1], [4, 3, 0, 3, 4], [4, 0, 0, 0, 4]]
 quarters = np.array([0, 0, 0, 3, 1, 1, 2, 3, 2])
-robot = bodies.voxel_robot(voxels, skin=0.05).with_gait(0.25, quarters * np.pi / 2, period=3)
+robot = bodies.voxel_robot(voxels, skin=0.05).with_gait(0.11, quarters * np.pi / 2, period=3)
 box = bodies.voxel_robot([[1, 1]], skin=0.05)
 model = bodies.with_object(robot, "box", box, at=(2.5, 0, 3.05))
 
