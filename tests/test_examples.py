@@ -17,7 +17,7 @@ EXAMPLES = {
     "worm_on_stairs": r"underside at z = [12]\.",
     "carry_a_box": r"carries (5\.9|6\.0)\d of .* 6\.00\n.*gone (\d\d|[6-9])\.\d forward and -?0\.",
     "snake_on_pegs": r"floor, it goes [0-2]\.\d\namong pegs, it goes (\d\d|[4-9])\.",
-    "real_robot": r"stiffness is (49|50)\..*\n.*is (3\.9|4).*\n.*is 0\.(69|7).*\n"
+    "real_robot": r"stiffness is (49|50)[.,].*\n.*is (3\.9|4).*\n.*is 0\.(69|7).*\n"
     r".*makes (0\.[3-9]|[1-9])",
     "walkers": r"wheel: speed 0\.39.*\nbiped: speed 0\.32.*\nhopper: speed 0\.05",
     "own_body": r"moved -?0\.\d+.*\n.*imbalance",
