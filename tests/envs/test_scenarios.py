@@ -161,13 +161,16 @@ def test_the_catchers_pegs_move_at_each_reset_and_the_box_always_gets_down():
     envs = gymnasium.make_vec("Voxel/Catcher-v0", 32)
     envs.reset(seed=0)
     objects, start = envs.model.objects, envs.engine.positions
+    pegs, falling = start[:, objects["upper peg"]], np.ones(32, bool)
+    assert pegs[:, 0, 0].std() > 1
     for _ in range(250):
-        info = envs.step(np.ones(envs.action_space.shape))[4]
-    peg, box = (envs.engine.positions[:, objects[x]] for x in ("upper peg", "package"))
-    np.testing.assert_array_equal(peg, start[:, objects["upper peg"]])
-    assert peg[:, 0, 0].std() > 1
-    assert box[..., 2].mean(axis=1).max() < 8
-    assert not info["passed_through"].any()
+        *_, ended, _, info = envs.step(np.ones(envs.action_space.shape))
+        now = envs.engine.positions[falling]  # Of the first episodes alone
+        np.testing.assert_array_equal(now[:, objects["upper peg"]], pegs[falling])
+        assert not info["passed_through"][falling].any()
+        falling[falling] = now[:, objects["package"], 2].mean(axis=1) >= 8
+        assert not ended[falling].any()
+    assert not falling.any()
 
 
 def test_the_scan_sees_steps_ceilings_and_walls():
@@ -283,7 +286,7 @@ def test_import_takes_a_world_with_or_without_its_robot(tmp_path):
         ("Walker-v0", {"body": [[1, 2]]}, "no links to act on"),
         ("Walker-v0", {"body": [[3, 0, 3]]}, "2 pieces"),
         ("Walker-v0", {"body": "[[3,"}, "give rows"),
-        ("Walker-v0", {"body": [[[3]]]}, "lies in a plane"),
+        ("Walker-v0", {"model": "tetrahedron"}, "lies in a plane"),
         ("Walker-v0", {"body": ARCH, "connections": [[0], [2]]}, "side by side"),
         ("Walker-v0", {"connections": [[0], [1]]}, "give that too"),
         ("Walker-v0", {"ratios": (1.6, 0.6)}, "ratios is"),
