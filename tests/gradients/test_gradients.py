@@ -1,5 +1,6 @@
 """The adjoint against central differences of the batch engine, closed forms and the analysis."""
 
+import dataclasses
 import tracemalloc
 
 import numpy as np
@@ -48,10 +49,20 @@ def test_every_constant_has_one():
         terrain=ce.Terrain(**HILLS),
         noise=ce.Noise(0.1),
         fluid=ce.Fluid(1, 2, buoyancy=0.3, current=(0.1, 0.2, 0.3)),
+        max_force=2,
+        max_speed=1,
+        lag=0.1,
     )
+    waves = {
+        f"{name}_{order}": share * getattr(model.gait, name)
+        for order, share in ((2, 0.5), (3, 0.3), (4, 0.2))
+        for name in ("amplitude", "phase")
+    }
+    model = model.replace(gait=dataclasses.replace(model.gait, **waves))
     keys = compare(model, np.random.default_rng(0), held=True)
     inputs = "rest_lengths", "positions", "velocities", "masses.positions"
-    assert set(keys) == {*CONSTANTS, *inputs} - {"solid.skin"}  # The tests of solids have that.
+    elsewhere = {"solid.skin", "voxels.bulk"}  # The tests of solids and of terms have those.
+    assert set(keys) == {*CONSTANTS, *inputs} - elsewhere
 
 
 @pytest.mark.parametrize("held", [False, True])
