@@ -120,8 +120,15 @@ def write_text(path: PathLike, text: str) -> None:
         scratch.write_text(text, encoding="utf-8", newline="\n")
 
 
+def exists(path: PathLike) -> bool:
+    return os.path.isfile(path)  # noqa: PTH113 - Path.is_file raises on too long a name.
+
+
 def read_text(path: Path, max_bytes: int) -> str:
-    """The file's text, whichever way an editor encoded it, with plain line ends."""
+    return decoded(read_bytes(path, max_bytes))
+
+
+def read_bytes(path: Path, max_bytes: int) -> bytes:
     try:
         size = path.stat().st_size
         with path.open("rb") as file:
@@ -134,6 +141,11 @@ def read_text(path: Path, max_bytes: int) -> str:
         raise InputError(
             f"{path} is over the limit of {max_bytes // 2**20} MiB; is it the right file?"
         )
+    return raw
+
+
+def decoded(raw: bytes) -> str:
+    """The text, whichever way an editor encoded it, with plain line ends."""
     return _decode(raw).lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
 
 

@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import signal
 import subprocess
 import sys
 import time
@@ -52,9 +53,17 @@ def call_json(program, *arguments, **options):
     return json.loads(call(program, *arguments, "--json", **options).stdout)
 
 
+def _heeding_signals():
+    """A shell starts background jobs with SIGINT ignored, and nohup with SIGHUP."""
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, signal.SIG_DFL)
+
+
 def start(program, *arguments, **options):
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    return subprocess.Popen(command_line(program, *arguments), **pipes, **options)
+    return subprocess.Popen(
+        command_line(program, *arguments), **pipes, **{"preexec_fn": _heeding_signals} | options
+    )
 
 
 def wait_until(condition, seconds=120):

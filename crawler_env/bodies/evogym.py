@@ -3,6 +3,7 @@
 import json
 import os
 import reprlib
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
 
@@ -11,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crawler_env import files
+from crawler_env.bodies.formats.detection import read_source
 from crawler_env.bodies.voxels import Part, grid_and_connections, joined_rows
 from crawler_env.checks import Floats
 from crawler_env.errors import InputError
@@ -84,7 +86,12 @@ def read_npz(path: Path) -> tuple[Floats, Floats | None]:
 
 
 def is_world(source: object) -> bool:
-    return isinstance(source, str | os.PathLike) and Path(source).suffix.lower() == ".json"
+    """By the content if the file can be read, and else by its suffix."""
+    if not isinstance(source, str | os.PathLike):
+        return False
+    with suppress(InputError):
+        return read_source(files.expanded(source)).kind == "EvoGym JSON"
+    return Path(source).suffix.lower() == ".json"
 
 
 def read_robot(path: Path, name: str | None = None) -> tuple[ArrayLike, ArrayLike | None]:

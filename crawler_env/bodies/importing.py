@@ -1,6 +1,5 @@
 """From another program's file to a model that stands."""
 
-import os
 import reprlib
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -8,8 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from crawler_env import checks, files
-from crawler_env.bodies import evogym, meshes, solids, standing
-from crawler_env.bodies.sizing import on_own_firm_ground, rounded, with_wave
+from crawler_env.bodies import evogym, standing
+from crawler_env.bodies.formats.detection import read_source
+from crawler_env.bodies.segments import heading_along, with_segments
+from crawler_env.bodies.shapes import refuse, require_scale, shape_in
+from crawler_env.bodies.sizing import on_own_firm_ground, with_wave
 from crawler_env.bodies.skins import inset, skinned
 from crawler_env.bodies.voxel_robots import MOST_SAG, STIFFNESS, of_material, shape_of
 from crawler_env.bodies.voxel_worlds import SKIN, voxel_world
@@ -18,16 +20,6 @@ from crawler_env.errors import InputError
 from crawler_env.model.model import Model
 from crawler_env.model.voxels import DRIVEN_AXIS, FIXED
 
-SUFFIXES = (".json", ".npz", *meshes.SURFACES, *meshes.VOLUMES)
-# The file's axes that become x, y and z, with their signs. Each is a rotation, never a mirror.
-_UPRIGHT = {
-    "z": np.eye(3),
-    "-z": np.diag([1.0, -1.0, -1.0]),
-    "y": np.array([[1.0, 0, 0], [0, 0, -1], [0, 1, 0]]),
-    "-y": np.array([[1.0, 0, 0], [0, 0, 1], [0, -1, 0]]),
-    "x": np.array([[0, 0, -1.0], [0, 1, 0], [1, 0, 0]]),
-    "-x": np.array([[0, 0, 1.0], [0, 1, 0], [-1, 0, 0]]),
-}
 _SEGMENTS = 4
 
 
@@ -52,10 +44,13 @@ def import_body(
     stiffness: float | None = None,
     with_world: bool = False,
 ) -> Imported:
-    """An EvoGym robot (.json, .npz), a closed surface (.obj, .stl, .ply), or tetrahedra (.vtk,
-    .vtu, .msh), with constants that it stands with, and a gait to start from.
+    """Another program's body, with constants that it stands with, and a gait to start from.
 
-    up: the mesh's upward axis, such as "y" or "-z". The default is "z".
+    It reads EvoGym's robots (.json, .npz), closed surfaces (.obj, .stl, .ply), tetrahedra (.vtk,
+    .vtu, .msh, .node and .ele), voxels (.vxa, .vxd, .vox) and NTRT's structures (.yaml).
+
+    up: the file's upward axis, such as "y" or "-z". With it, the body keeps that pose. Without it,
+        up is "z", or "y" for NTRT, and a body that would fall is laid down.
     scale: multiplies the file's lengths. A voxel's side is 1.
     resolution: the lattice's cells along a surface's longest side. The default gives about 150.
     segments: a mesh's actuators, which are slices along it. The default is 4, and with 0 every link
@@ -70,53 +65,62 @@ def import_body(
     gravity = checks.number("gravity", gravity, "positive")
     mass = None if mass is None else checks.number("mass", mass, "positive")
     skin = None if skin is None else checks.number("skin", skin, "positive")
-    suffix = source.suffix.lower()
+    name = (object_name or source.stem).encode(errors="replace").decode()
     try:
-        if suffix not in SUFFIXES:
-            raise InputError(f"its kind is unknown; give a file that ends in {', '.join(SUFFIXES)}")
-        if not os.path.isfile(source):  # noqa: PTH113 - Path.is_file raises on too long a name.
-            raise InputError("no such file; check the path")
-        if suffix != ".json":
-            _refuse("a file with one body", object_name=object_name, with_world=with_world or None)
-        if suffix in (".json", ".npz"):
-            _refuse("an EvoGym robot", up=up, resolution=resolution, segments=segments)
-            _require_scale(scale)
+        found = read_source(source)
+        if found.kind != "EvoGym JSON":
+            refuse("a file with one body", object_name=object_name, with_world=with_world or None)
+        if found.kind.startswith("EvoGym"):
+            refuse("an EvoGym robot", up=up, resolution=resolution, segments=segments)
+            require_scale(scale)
             shape = shape_of(*evogym.read_robot(source, object_name), scale, "the grid")
         else:
-            _refuse("a mesh", stiffness=stiffness)
-            shape, choices = _solid(source, up or "z", scale, resolution)
+            refuse("a body in space", stiffness=stiffness)
+            shape, choices = shape_in(found, up, scale, resolution)
+            if _has_own_actuators(shape):
+                refuse("a file with actuators of its own", segments=segments)
     except InputError as error:
         raise InputError(f"{path}: {str(error).removeprefix(f'{source}: ')}") from None
 
     masses = shape.mass * (mass or shape.mass_count) / shape.mass.sum()
-    name = (object_name or source.stem).encode(errors="replace").decode()
-    shape = shape.replace(mass=rounded(masses, 4), gravity=gravity, name=name)
-    if shape.voxels:
-        robot = of_material(shape, scale, STIFFNESS if stiffness is None else stiffness)
-        if not with_world:
-            return _voxel_robot(robot, scale, skin)
-        _refuse("a robot in its world", mass=mass, skin=skin)
-        return _in_own_world(robot, source, object_name, scale, stiffness)
-    shape, tilt = standing.laid_down(shape)
+    shape = shape.replace(mass=[float(f"{each:.4g}") for each in masses], name=name)
+    if not shape.voxels:
+        count = checks.whole("segments", _SEGMENTS if segments is None else segments, 0, 1000)
+        model, more = _standing(shape.replace(gravity=gravity), count, skin, keep_pose=bool(up))
+        return Imported(model, choices | more)
+    shape = shape.replace(gravity=gravity)
+    robot = of_material(shape, scale, STIFFNESS if stiffness is None else stiffness)
+    if not with_world:
+        return _voxel_robot(robot, scale, skin)
+    refuse("a robot in its world", mass=mass, skin=skin)
+    return _in_own_world(robot, source, object_name, scale, stiffness)
+
+
+def _has_own_actuators(shape: Model) -> bool:
+    return bool(shape.actuators or shape.cable.any())
+
+
+def _standing(shape: Model, segments: int, skin: float | None, *, keep_pose: bool) -> Imported:
+    lying, tilt = standing.laid_down(shape)
+    posed, choices = standing.moved(shape, shape.positions) if keep_pose else lying, {}
     if tilt > 1e-3:
-        choices["pose"] = f"turned by {np.degrees(tilt):.2g}°, onto a face that it can stand on"
-    axis = int(np.ptp(shape.positions[:, :2], axis=0).argmax())
-    count = checks.whole("segments", _SEGMENTS if segments is None else segments, 0, 1000)
-    shape = solids.with_segments(_heading_along(shape, axis), axis, count)
-    model, sag = standing.stiffened(shape)
+        angle = f"{np.degrees(tilt):.3g}°"
+        choices["pose"] = (
+            f"as given, from which it will tip by about {angle}; with no up axis it is laid down"
+            if keep_pose
+            else f"turned by {angle}, onto a face that it can stand on; give the up axis to keep it"
+        )
+    sized, sag = standing.stiffened(lying)
+    axis = int(np.ptp(posed.positions[:, :2], axis=0).argmax())
+    model = sized.replace(positions=posed.positions, rest_length=posed.rest_length)
+    model = heading_along(model, axis)
+    if not _has_own_actuators(model):
+        model = with_segments(model, axis, segments)
     model = with_wave(skinned(model, skin), axis)
-    return Imported(model, choices | _described(model, axis, sag, standing.MOST_SAG))
-
-
-def _refuse(kind: str, **options: object) -> None:
-    for name, value in options.items():
-        if value is not None:
-            raise InputError(f"`{name}` is {value}, but {kind} has no use for it; leave it out")
-
-
-def _require_scale(size: float) -> None:
-    if not 1e-7 < size < 1e9:
-        raise InputError(f"its size would be {size:.2g}; give a scale that brings that nearer to 1")
+    choices |= _described(model, axis, sag, standing.MOST_SAG)
+    if shape.gait:
+        choices["gait"] = f"the file's phases, with a period of {model.require_gait().period:g}"
+    return Imported(model, choices)
 
 
 def _voxel_robot(robot: Model, side: float, skin: float | None) -> Imported:
@@ -150,13 +154,13 @@ def import_world(
 ) -> dict[str, Any] | None:
     """The contents of a world's file, if this is an EvoGym world that has no robot."""
     source = files.expanded(path)
-    if not (evogym.is_world(source) and os.path.isfile(source)):  # noqa: PTH113
+    if not (evogym.is_world(source) and files.exists(source)):
         return None
     parts = evogym.read_world(source)
     kinds = {kind for part in parts.values() for kind in part.kinds.tolist()}
     if "robot" in parts or kinds & set(DRIVEN_AXIS) or FIXED not in kinds:
         return None
-    _require_scale(checks.number("scale", scale, "positive"))
+    require_scale(checks.number("scale", scale, "positive"))
     gravity = checks.number("gravity", gravity, "positive")
     return voxel_world(parts, scale, gravity, STIFFNESS if stiffness is None else stiffness)
 
@@ -165,46 +169,6 @@ def described_world(world: dict[str, Any]) -> str:
     fixed = sum(np.sum(each["voxels"]) for each in world.get("obstacles", ()))
     names = ", ".join(reprlib.repr(each["name"]) for each in world.get("objects", ())[:20])
     return f"{fixed:,} fixed voxels" + (f", and the objects {names}" if names else "")
-
-
-def _solid(
-    source: Path, up: str, scale: float, resolution: int | None
-) -> tuple[Model, dict[str, str]]:
-    upright = _UPRIGHT[checks.choice("up", up.lower(), _UPRIGHT)]
-    if resolution is not None and checks.whole("resolution", resolution, 1) > solids.MAX_RESOLUTION:
-        raise InputError(
-            f"resolution is {resolution}; use a coarser one, of {solids.MAX_RESOLUTION} at most"
-        )
-    mesh = meshes.read_mesh(source)
-    _require_scale(scale * float(np.ptp(mesh.points, axis=0).max()))
-    mesh = mesh._replace(points=scale * mesh.points @ upright.T)
-    placing = f"with {up} up and a scale of {scale:g}"
-    if mesh.cells.shape[1] == 4:
-        _refuse("a tetrahedral mesh", resolution=resolution)
-        shape = solids.from_tetrahedra(mesh)
-        return shape, {"source": f"{len(mesh.cells):,} tetrahedra, {placing}"}
-    across = resolution or solids.usual_resolution(mesh)
-    shape, kept, dropped = solids.from_surface(mesh, across)
-    choices = {"source": f"a surface, {placing}", "lattice": f"{kept:,} cells, {across} across"}
-    if (np.ptp(shape.positions, axis=0) > 1.001 * np.ptp(mesh.points, axis=0)).any():
-        choices["lattice"] += "; its thin side is thickened to half a cell"
-    if dropped:
-        choices["lattice"] += f"; {dropped:,} more hung loose, which a finer resolution may keep"
-    return shape, choices
-
-
-def _heading_along(shape: Model, axis: int) -> Model:
-    """Renumbered so that the heading, from mass 0 to mass 1, is nearest to this axis."""
-    points = shape.positions
-    tail = int(points[:, axis].argmin())
-    spans = points - points[tail]
-    alignment = spans[:, axis] - 3 * np.abs(spans[:, 1 - axis]) - 1e-3 * np.abs(spans[:, 2])
-    head = int(alignment.argmax())
-    head = int(points[:, axis].argmax()) if spans[head, axis] <= 0 else head
-    order = np.array([tail, head, *np.setdiff1d(np.arange(len(points)), (tail, head))])
-    return shape.replace(
-        positions=points[order], pairs=np.argsort(order)[shape.pairs], mass=shape.mass[order]
-    )
 
 
 def _described(model: Model, axis: int, sag: float, most_sag: float) -> dict[str, str]:

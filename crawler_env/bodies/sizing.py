@@ -12,7 +12,8 @@ from crawler_env.model.model import Model, wiring
 
 SINKAGE = 1e-3  # Of a link's length, under a mass of the mean weight
 _LEG_STRAIN, _LEAST_STIFFNESS = 0.04, 40.0  # The second is in mean weights a link's length.
-_FOOT_HEIGHT = 0.05  # Of a link's length
+_LIGHTEST, _MOST_ADDED = 0.3, 0.03  # Of the mean mass, and of the whole
+_FOOT_HEIGHT, _FOOT_SAG = 0.05, 0.005  # Of a link's length, and of the body's breadth
 _WAVE_STRAIN, _WAVE_PERIOD = 0.15, 3.0  # The second is in tempos.
 
 
@@ -25,6 +26,13 @@ def rounded(values: ArrayLike, digits: int) -> Floats:
     return np.reshape(flat, array.shape)
 
 
+def with_floor(masses: Floats) -> Floats:
+    """A very light mass would need a tiny time step, so the lightest are raised a little."""
+    floors = _LIGHTEST * masses.mean() * 0.9 ** np.arange(30)
+    added = np.maximum(floors[:, None] - masses, 0).sum(axis=1)
+    return np.asarray(np.maximum(masses, floors[(added <= _MOST_ADDED * masses.sum()).argmax()]))
+
+
 def on_own_firm_ground(model: Model, stiffening: float = 1.0) -> Model:
     ground = model.on_firm_ground(sinkage=SINKAGE * model.size / stiffening).ground
     numbers = {key: value for key, value in vars(ground).items() if isinstance(value, float)}
@@ -34,7 +42,8 @@ def on_own_firm_ground(model: Model, stiffening: float = 1.0) -> Model:
 
 def feet_of(shape: Model) -> Bools:
     heights = shape.positions[:, 2]
-    return np.asarray(heights < heights.min() + _FOOT_HEIGHT * shape.size)
+    reach = max(_FOOT_HEIGHT * shape.size, _FOOT_SAG * np.ptp(shape.positions, axis=0).max())
+    return np.asarray(heights < heights.min() + reach)
 
 
 def sized(shape: Model, stiffening: float = 1.0) -> Model:
@@ -51,16 +60,26 @@ def sized(shape: Model, stiffening: float = 1.0) -> Model:
 
 
 def with_wave(model: Model, axis: int = 0) -> Model:
-    """With a gait to start from: one wave of strain that runs along the body."""
+    """With a gait to start from: one wave of strain that runs along the body.
+
+    A gait that the model has keeps its phases, and gets the wave's period.
+    """
     if not model.actuator_count:
         return model
+    period = float(rounded(_WAVE_PERIOD * model.tempo, 2))
+    if model.gait:
+        return _with_short_gait(model.with_values({"gait.period": period}))
     wires, places = wiring(model), model.positions[:, axis]
     wires = wires._replace(weights=np.abs(wires.weights))
     middles = wires.gathered(places[model.pairs].mean(axis=1))
     middles /= wires.gathered(np.ones(model.link_count))
     phases = -2 * np.pi * (middles - places.min()) / np.ptp(places)
-    period = float(rounded(_WAVE_PERIOD * model.tempo, 2))
     return _with_short_gait(model.with_gait(_WAVE_STRAIN, phases, period=period))
+
+
+def with_swings(model: Model, swings: Floats, phases: Floats) -> Model:
+    """With a gait of these phases and ratios of strain, one for each actuator."""
+    return model.with_gait(_WAVE_STRAIN * swings / np.abs(swings).max(), phases)
 
 
 def _with_short_gait(model: Model) -> Model:

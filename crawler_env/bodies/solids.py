@@ -1,102 +1,206 @@
-"""Masses and links that fill a mesh."""
+"""Masses and links that fill a mesh, checked against it."""
+
+import itertools
+from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
-from crawler_env.bodies.meshes import Mesh, edges_of
-from crawler_env.bodies.sizing import rounded
-from crawler_env.bodies.voxels import Part, lattice, neighbours_of
-from crawler_env.checks import Bools, Floats, Ints
+from crawler_env.bodies import meshes
+from crawler_env.bodies.covering import covering
+from crawler_env.bodies.filling import Filling, filling_of
+from crawler_env.bodies.meshes import Mesh
+from crawler_env.bodies.sizing import with_floor
+from crawler_env.bodies.voxels import Part, lattice_of
+from crawler_env.checks import Bools, Floats
 from crawler_env.errors import InputError
-from crawler_env.model.actuators import Actuators
 from crawler_env.model.model import MAX_LINKS, MAX_MASSES, Model
-from crawler_env.model.pieces import pieces_of
 from crawler_env.model.voxels import RIGID
 
-MAX_RESOLUTION, _TRIAL_RESOLUTION, _USUAL_CELLS = 100, 24, 150
-_SAMPLES, _FULL_ENOUGH = 3, 0.4  # For each side of a cell; and the share of them that is inside
-_OFF_CENTRE = np.array([0.5 + 1e-4 * np.sqrt(2), 0.5 + 1e-4 * np.sqrt(3)])  # No ray meets an edge.
-_RAYS_AT_ONCE = 2**20
-_LIGHTEST = 0.3  # Of the mean mass. A sliver's own would need a tiny time step.
-_LEAST_WEIGHT = 0.1
+MAX_RESOLUTION = 100
+_TRIAL_RESOLUTION, _FINE_TRIAL = 24, 48  # The second tells whether separate shells touch.
+_USUAL_CELLS, _MANY_CELLS = 150, 600
+_REFINEMENT = 1.25
+_USUAL_BULK = (0.75, 1.35)  # The cells' volume over the solid's
+_SMALL_CHAMBER = 0.01  # Of the solid's volume
+_CENTRE_ERROR = 0.03  # Of the breadth, or else half a cell
+_CORNERS = np.array(list(itertools.product((0, 1), repeat=3)))
 
 
-def from_tetrahedra(mesh: Mesh) -> Model:
+class Shape(NamedTuple):
+    """A model of which only ratios of masses and stiffnesses are set, and how it came about."""
+
+    model: Model
+    choices: dict[str, str]
+
+
+class _Solid(NamedTuple):
+    """A surface's measures. The volume and the centre are shares of its bounding box's."""
+
+    volume: float
+    centre: Floats
+    chambers: int
+
+
+class _Attempt(NamedTuple):
+    resolution: int
+    filling: Filling
+    kept: Bools
+    bulk: float
+    fault: str | None
+
+
+def from_tetrahedra(mesh: Mesh) -> Shape:
     """A link on each edge. Each mass has a quarter of the tetrahedra around it."""
-    pairs, _ = edges_of(mesh.cells)
+    pairs, _ = meshes.edges_of(mesh.cells)
     if len(mesh.points) > MAX_MASSES or len(pairs) > MAX_LINKS:
         raise InputError(
             f"the mesh has {len(mesh.points):,} points and {len(pairs):,} edges, and the limits "
             f"are {MAX_MASSES:,} and {MAX_LINKS:,}; mesh it more coarsely, or import its surface"
         )
-    corners = mesh.points[mesh.cells] / np.ptp(mesh.points, axis=0).max()
-    volumes = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))
-    shares = np.bincount(mesh.cells.ravel(), volumes.repeat(4))
-    return Model(mesh.points, pairs, mass=np.maximum(shares / shares.mean(), _LIGHTEST))
+    shares = np.bincount(mesh.cells.ravel(), meshes.tetrahedron_volumes(mesh).repeat(4))
+    model = Model(mesh.points, pairs, mass=with_floor(shares))
+    return Shape(model, {"match": _match(model, np.average(mesh.points, 0, shares), 1.0)})
 
 
-def _filled_cells(mesh: Mesh, resolution: int) -> tuple[Ints, Floats]:
-    """Those cells of a grid over the mesh that are full enough, and their sides."""
-    low, extent = mesh.points.min(axis=0), np.ptp(mesh.points, axis=0)
-    counts = np.maximum(np.rint(resolution * extent / extent.max()), 1).astype(int)
-    samples = counts * _SAMPLES
-    inside = _inside((mesh.points - low) / extent * samples, mesh.cells, samples)
-    blocks = inside.reshape(counts[0], _SAMPLES, counts[1], _SAMPLES, counts[2], _SAMPLES)
-    sides = np.maximum(extent / counts, extent.max() / resolution / 2)
-    return np.argwhere(blocks.mean(axis=(1, 3, 5)) >= _FULL_ENOUGH), sides
+def from_surface(mesh: Mesh, resolution: int | None) -> Shape:
+    """A lattice with `resolution` cells along the longest side, or as few as do it justice."""
+    shells = meshes.shell_volumes(mesh)
+    trial = filling_of(mesh, _FINE_TRIAL if (shells > 0).sum() > 1 else _TRIAL_RESOLUTION)
+    if (pieces := ndimage.label(trial.shares > 0)[1]) > 1:
+        raise meshes.in_pieces(pieces)
+    chambers = int((shells < -_SMALL_CHAMBER * shells.sum()).sum())
+    solid = _Solid(float(trial.shares.mean()), _centre_of(trial), chambers)
+    if resolution is None:
+        chosen = _by_default(mesh, solid, trial)
+    else:
+        _require_few(trial, resolution)
+        chosen = _attempt(mesh, solid, resolution)
+    if chosen.fault:
+        raise InputError(
+            f"at a resolution of {chosen.resolution}, {chosen.fault}; {_cure(mesh, solid, chosen)}"
+        )
+    extent = np.ptp(mesh.points, axis=0)
+    sides = np.maximum(extent / chosen.kept.shape, extent.max() / chosen.resolution / 2)
+    model, box = _lattice(chosen, sides), sides * chosen.kept.shape
+    bulk = chosen.bulk * (box / extent).prod()
+    notes = [f"{chosen.kept.sum():,} cells, {chosen.resolution} across"]
+    if (box > 1.001 * extent).any():
+        notes.append("its thin side is thickened to half a cell")
+    elif bulk > _USUAL_BULK[1]:
+        notes.append(
+            "thin parts are a cell thick and narrow gaps are closed; a finer resolution helps"
+        )
+    if trial.overlaps or (shells > 0).sum() > 1:
+        notes.append("shells that overlap or touch are united")
+    if small := (shells < 0).sum() - chambers:
+        notes.append(f"{small:,} tiny chambers may be filled")
+    return Shape(
+        model, {"lattice": "; ".join(notes), "match": _match(model, solid.centre * box, bulk)}
+    )
 
 
-def usual_resolution(mesh: Mesh) -> int:
-    """One that gives a few hundred masses."""
-    cells = max(len(_filled_cells(mesh, _TRIAL_RESOLUTION)[0]), 1)
-    return min(round(_TRIAL_RESOLUTION * (_USUAL_CELLS / cells) ** (1 / 3)), _TRIAL_RESOLUTION)
+def _centre_of(filling: Filling) -> Floats:
+    shares, centres, _ = filling
+    places = np.moveaxis(np.indices(shares.shape), 0, -1) + centres
+    return np.asarray(np.average(places.reshape(-1, 3), 0, shares.ravel()) / shares.shape)
 
 
-def from_surface(mesh: Mesh, resolution: int) -> tuple[Model, int, int]:
-    """A lattice of `resolution` cells along the longest side; its cells; and those left out."""
-    cells, sides = _filled_cells(mesh, resolution)
-    if not len(cells):
-        raise InputError(f"it is too thin for a resolution of {resolution}; use a finer one")
-    if len(cells) > MAX_MASSES:
-        works = int(resolution * (0.75 * MAX_MASSES / len(cells)) ** (1 / 3))
+def _match(model: Model, centre: Floats, bulk: float) -> str:
+    error = np.linalg.norm(np.average(model.positions, 0, model.mass) - centre)
+    return (
+        f"the mesh's whole extent and {bulk:.0%} of its volume, with the centre of mass off by "
+        f"{error / np.ptp(model.positions, axis=0).max():.1%} of its breadth"
+    )
+
+
+def _require_few(trial: Filling, resolution: int) -> None:
+    """Before any work. The cells grow as the volume does, or in thin parts as the area does."""
+    finer = resolution / max(trial.shares.shape)
+    inside, touched = trial.shares.sum(), (trial.shares > 0).sum()
+    if inside * finer**3 > MAX_MASSES or touched * finer**2 > 4 * MAX_MASSES:
+        works = min((0.75 * MAX_MASSES / inside) ** (1 / 3), (MAX_MASSES / touched) ** (1 / 2))
         raise InputError(
             f"a resolution of {resolution} needs over {MAX_MASSES:,} masses, the limit; use a "
-            f"coarser resolution, such as {works}"
+            f"coarser resolution, such as {int(works * max(trial.shares.shape))}"
         )
-    pieces = pieces_of(len(cells), neighbours_of(cells))
-    kept = cells[pieces == np.bincount(pieces).argmax()]
-    shape = lattice(Part(kept, np.full(len(kept), RIGID, float)), sides, planar=False)
-    return shape.replace(voxels=None), len(kept), len(cells) - len(kept)
 
 
-def _inside(points: Floats, triangles: Ints, shape: Ints) -> Bools:
-    """Which centres of a unit grid lie above an odd number of triangles."""
-    corners = points[triangles] - (*_OFF_CENTRE, 0.5)
-    first = np.ceil(corners[..., :2].min(axis=1)).astype(int)
-    spans = np.floor(corners[..., :2].max(axis=1)).astype(int) + 1 - first
-    rays = spans.prod(axis=1)
-    crossings = np.zeros(shape + np.array([0, 0, 1]), np.uint8)
-    cuts = np.flatnonzero(np.diff(rays.cumsum() // _RAYS_AT_ONCE))
-    for chosen in np.split(np.arange(len(rays)), cuts + 1):
-        counts = rays[chosen]
-        owner = chosen.repeat(counts)
-        within = np.arange(len(owner)) - (counts.cumsum() - counts).repeat(counts)
-        columns = first[owner] + np.column_stack(np.divmod(within, spans[owner, 1]))
-        x, y = np.moveaxis(corners[owner, :, :2] - columns[:, None], -1, 0)
-        areas = np.roll(x, 1, 1) * np.roll(y, 2, 1) - np.roll(x, 2, 1) * np.roll(y, 1, 1)
-        hit = (areas > 0).all(axis=1) | (areas < 0).all(axis=1)
-        heights = np.average(corners[owner[hit], :, 2], 1, areas[hit]) if hit.any() else np.zeros(0)
-        np.add.at(crossings, (*columns[hit].T, np.ceil(heights).astype(int).clip(0)), 1)
-    return np.asarray(crossings.cumsum(axis=2, dtype=np.uint8)[..., :-1] % 2 == 1)
+def _attempt(mesh: Mesh, solid: _Solid, resolution: int) -> _Attempt:
+    filling = filling_of(mesh, resolution)
+    kept = covering(filling.shares)
+    attempt = _Attempt(resolution, filling, kept, float(kept.mean() / solid.volume), None)
+    return attempt._replace(fault=_fault(attempt, solid, np.ptp(mesh.points, axis=0)))
 
 
-def with_segments(shape: Model, axis: int, count: int) -> Model:
-    """With an actuator for each slice across `axis`, which stretches that slice along it."""
-    places = shape.positions[:, axis]
-    ends = places[shape.pairs]
-    weights = rounded(((ends[:, 1] - ends[:, 0]) / shape.rest_length) ** 2, 2).clip(max=1)
-    # The offset keeps link midpoints off the cuts, where rounding would split a layer of links.
-    slices = np.floor(count * (ends.mean(axis=1) - places.min()) / np.ptp(places) - 1e-4)
-    groups = [np.flatnonzero((slices == k) & (weights >= _LEAST_WEIGHT)) for k in range(count)]
-    groups = [group for group in groups if len(group)]
-    actuators = Actuators(groups, [weights[group] for group in groups]) if groups else None
-    return shape.replace(actuators=actuators, actuated=None)
+def _fault(attempt: _Attempt, solid: _Solid, extent: Floats) -> str | None:
+    """What the lattice gets wrong, beyond the size of its cells."""
+    kept = attempt.kept
+    if (pieces := ndimage.label(kept)[1]) > 1:
+        return f"it falls into {pieces:,} pieces"
+    if (np.ptp(np.argwhere(kept), axis=0) + 1 < kept.shape).any():
+        return "its thinnest ends are lost"
+    if ndimage.label(~np.pad(kept, 1))[1] - 1 < solid.chambers:
+        return "a sealed chamber is lost"
+    masses = _corner_masses(attempt)
+    centre = np.average(np.argwhere(masses > 0), 0, with_floor(masses[masses > 0])) / kept.shape
+    error = float(np.linalg.norm((centre - solid.centre) * extent) / extent.max())
+    if error > max(_CENTRE_ERROR, 0.5 / attempt.resolution):
+        return f"its centre of mass is off by {error:.0%} of its breadth"
+    return None
+
+
+def _finer(resolution: int) -> int:
+    return max(resolution + 1, round(_REFINEMENT * resolution))
+
+
+def _by_default(mesh: Mesh, solid: _Solid, trial: Filling) -> _Attempt:
+    inside, touched = max(trial.shares.sum(), 1e-9), (trial.shares > 0).sum()
+    coarser = min((_USUAL_CELLS / inside) ** (1 / 3), (_MANY_CELLS / touched) ** (1 / 2) * 2)
+    first = int(np.clip(round(coarser * max(trial.shares.shape)), 1, _TRIAL_RESOLUTION))
+    attempts = [_attempt(mesh, solid, first)]
+    while attempts[-1].kept.sum() > _MANY_CELLS:  # It is thin all over.
+        attempts = [_attempt(mesh, solid, round(attempts[-1].resolution / _REFINEMENT))]
+    while (last := attempts[-1]).fault or not _USUAL_BULK[0] < last.bulk < _USUAL_BULK[1]:
+        resolution, most = _finer(last.resolution), _MANY_CELLS * (4 if last.fault else 1)
+        if resolution > MAX_RESOLUTION or last.kept.sum() * _REFINEMENT**2 > most:
+            # More cells are not worth their cost, unless they bring the volume near.
+            return next((each for each in attempts if not each.fault), last)
+        attempts.append(_attempt(mesh, solid, resolution))
+    return last
+
+
+def _cure(mesh: Mesh, solid: _Solid, attempt: _Attempt) -> str:
+    while attempt.kept.sum() < MAX_MASSES / 4 and _finer(attempt.resolution) <= MAX_RESOLUTION:
+        if not (attempt := _attempt(mesh, solid, _finer(attempt.resolution))).fault:
+            return f"use a finer resolution, such as {attempt.resolution}"
+    return "no finer resolution helps, so thicken its thin parts, or import it as tetrahedra"
+
+
+def _cell_masses(attempt: _Attempt) -> Floats:
+    """(x, y, z, corners). Each cell's content goes to the nearest cell that is kept, and there to
+    the corners, so that its centroid stays in place."""
+    shares, centres, _ = attempt.filling
+    nearest = ndimage.distance_transform_edt(~attempt.kept, return_indices=True)[1]
+    cells, homes = np.argwhere(shares > 0), nearest[:, shares > 0].T
+    within = (cells + centres[shares > 0] - homes).clip(0, 1)[:, None]
+    parts = np.where(_CORNERS, within, 1 - within).prod(axis=-1) * shares[shares > 0, None]
+    masses = np.zeros((*shares.shape, len(_CORNERS)))
+    np.add.at(masses, tuple(homes.T), parts)
+    return masses
+
+
+def _corner_masses(attempt: _Attempt) -> Floats:
+    masses = np.zeros(np.add(attempt.kept.shape, 1))
+    corners = np.argwhere(attempt.kept)[:, None] + _CORNERS
+    np.add.at(masses, tuple(corners.T), _cell_masses(attempt)[attempt.kept].T)
+    return masses
+
+
+def _lattice(attempt: _Attempt, sides: Floats) -> Model:
+    cells = np.argwhere(attempt.kept)
+    found = lattice_of(Part(cells, np.full(len(cells), RIGID, float)), planar=False)
+    masses = np.bincount(found.corners.ravel(), _cell_masses(attempt)[attempt.kept].ravel())
+    return Model(
+        found.places * sides, found.pairs, mass=with_floor(masses), stiffness=found.stiffness
+    )

@@ -15,9 +15,9 @@ from crawler_env.model.model import Model
 from crawler_env.physics.stability import StepBounds, steps_in
 
 MOST_SAG = 0.02  # Of the body's breadth
-_LEAST_TIPPING = np.radians(5)
-_STIFFENINGS = (1, 3, 10, 30)
-_MOST_LINKS_IN_A_TRIAL = 4000  # More would take minutes.
+_LEAST_TIPPING, _NEARLY_LOWEST = np.radians(2), 1.05
+_STIFFENINGS = (1, 3, 10, 30, 100)
+_MOST_WORK_IN_A_TRIAL = 1e8  # In links times steps: a second or two
 _MOST_ITERATIONS = 5000
 _FALLS = 10.0  # A trial lasts this many times as long as a fall by the body's breadth.
 
@@ -28,19 +28,31 @@ class Standing(NamedTuple):
 
 
 def laid_down(shape: Model) -> tuple[Model, float]:
-    """On the nearest face of its hull that it would not tip from, and the angle that this took."""
+    """On the nearest face of its hull that it would not fall from, and the angle that this took.
+
+    A round body may roll, but cannot fall. No body is raised, as onto its end.
+    """
     points = shape.positions - np.average(shape.positions, 0, shape.mass)
-    normals = np.unique(ConvexHull(points).equations[:, :-1].round(9), axis=0)
-    normals = normals[np.argsort(normals[:, -1])]
-    angles = []
-    for normal in normals:
-        angles.append(_tipping_angle(points, normal))
-        if angles[-1] >= _LEAST_TIPPING:
+    faces = np.unique((ConvexHull(points / np.ptp(points)).equations).round(9), axis=0)
+    faces = faces[np.argsort(faces[:, 2])]
+    normals, heights = faces[:, :3], -faces[:, 3] * np.ptp(points)
+    down = normals[heights.argmin()]
+    highest = -points[:, 2].min() + 1e-3 * np.ptp(points)
+    for normal, height in zip(
+        normals[heights <= highest], heights[heights <= highest], strict=True
+    ):
+        least = 0.0 if height < _NEARLY_LOWEST * heights.min() else _LEAST_TIPPING
+        if _tipping_angle(points, normal) > least:
+            down = normal
             break
-    turn = Rotation.align_vectors([(0, 0, -1)], [normals[np.argmax(angles)]])[0]
-    positions = turn.apply(shape.positions.copy())
-    positions = rounded(positions - positions.min(axis=0), 6)
-    return shape.replace(positions=positions, rest_length=None), float(turn.magnitude())
+    turn = Rotation.align_vectors([(0, 0, -1)], [down])[0]
+    return moved(shape, turn.apply(shape.positions.copy())), float(turn.magnitude())
+
+
+def moved(shape: Model, positions: Floats) -> Model:
+    """To these positions, brought to the origin and rounded. Only a prestress is left in it."""
+    rest = rounded(shape.rest_length, 6) if shape.cable.any() else None
+    return shape.replace(positions=rounded(positions - positions.min(axis=0), 6), rest_length=rest)
 
 
 def would_topple(planar: Model) -> bool:
@@ -62,25 +74,33 @@ def _tipping_angle(points: Floats, down: Floats) -> float:
 
 def stiffened(shape: Model) -> Standing:
     """With the softest constants that pass a trial under gravity, or else with the least sag."""
-    if shape.link_count > _MOST_LINKS_IN_A_TRIAL:
-        needed = linear_sag(sized(shape)) / (0.6 * MOST_SAG)
-        stiffening = float(np.clip(needed, 1, _STIFFENINGS[-1]))
-        model = sized(shape, stiffening)
-        return Standing(model, linear_sag(model))
+    # A linear estimate says where to begin. It cannot see what holds a tensegrity up.
+    needed = 1.0 if shape.cable.any() else linear_sag(sized(shape)) / MOST_SAG
     trials = []
-    for stiffening in _STIFFENINGS:
+    for stiffening in (
+        each for each in _STIFFENINGS if each >= min(needed, _STIFFENINGS[-1]) / 1.5
+    ):
         model = sized(shape, stiffening)
+        if _trial_of(model)[1] * model.link_count > _MOST_WORK_IN_A_TRIAL and not shape.cable.any():
+            model = sized(shape, float(np.clip(needed / 0.6, stiffening, _STIFFENINGS[-1])))
+            return Standing(model, linear_sag(model))
         trials.append(Standing(model, _sag(model)))
         if trials[-1].sag <= MOST_SAG:
             break
     return min(trials, key=lambda trial: trial.sag)
 
 
-def _sag(model: Model) -> float:
+def _trial_of(model: Model) -> tuple[float, int]:
+    """Its time step and its steps. The way to rest need not be accurate."""
     breadth = float(np.ptp(model.positions, axis=0).max())
-    dt = 0.5 * float(StepBounds(model).stable({})[0])  # The way to rest need not be accurate.
-    engine = BatchEngine(model, 1, dt)
-    engine.step(None, steps_in(_FALLS * np.sqrt(2 * breadth / model.gravity), dt))
+    dt = 0.5 * float(StepBounds(model).stable({})[0])
+    return dt, steps_in(_FALLS * np.sqrt(2 * breadth / model.gravity), dt)
+
+
+def _sag(model: Model) -> float:
+    dt, steps = _trial_of(model)
+    engine = BatchEngine(model, 1, dt, threads=1)
+    engine.step(None, steps)
     return _sag_of(model, engine.positions[0] - model.positions)
 
 
@@ -92,10 +112,11 @@ def linear_sag(model: Model) -> float:
     shape = (model.link_count, 3 * model.mass_count)
     stretches = sparse.csr_array((entries, (np.arange(shape[0]).repeat(6), columns)), shape)
     ground = sparse.diags_array(model.ground.stiffness * feet_of(model).repeat(3))
-    stiffness: Any = stretches.T @ sparse.diags_array(model.stiffness) @ stretches
+    stiffness: Any = stretches.T @ sparse.diags_array(model.stiffness) @ stretches + ground
+    scaling = sparse.diags_array(1 / np.maximum(stiffness.diagonal(), model.stiffness.min()))
     weights = np.outer(model.mass, (0, 0, -model.gravity)).ravel()
     with np.errstate(all="ignore"):  # A hinge has no solution.
-        moves, _ = cg(stiffness + ground, weights, rtol=1e-3, maxiter=_MOST_ITERATIONS)
+        moves, _ = cg(stiffness, weights, rtol=1e-3, maxiter=_MOST_ITERATIONS, M=scaling)
     return _sag_of(model, moves.reshape(-1, 3))
 
 

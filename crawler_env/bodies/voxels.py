@@ -95,7 +95,8 @@ def neighbours_of(cells: Ints) -> Ints:
 class Lattice(NamedTuple):
     """Masses at the corners, and links on the edges and the faces' diagonals.
 
-    Stiffnesses are ratios to that of an actuator's edge. `corners` has each moving voxel's masses.
+    Stiffnesses are ratios to that of an actuator's edge. `corners` has each moving voxel's masses,
+    and `links` its links.
     """
 
     places: Ints
@@ -104,12 +105,13 @@ class Lattice(NamedTuple):
     actuators: Actuators | None
     fixed: Bools
     corners: Ints
+    links: Ints
 
 
 def lattice(part: Part, sides: Floats, *, planar: bool, is_body: bool = True) -> Model:
     """A part of a world is passive, may be in pieces, and has fixed masses where it is joined to
     fixed voxels. It keeps its place."""
-    places, pairs, stiffness, actuators, fixed, corners = lattice_of(part, planar, is_body)
+    places, pairs, stiffness, actuators, fixed, corners, _ = lattice_of(part, planar, is_body)
     grid = _grid_of(part.cells, part.kinds.astype(int), planar) if is_body else None
     return Model(
         (places - is_body * places.min(axis=0)) * sides,
@@ -152,6 +154,7 @@ def lattice_of(part: Part, planar: bool, is_body: bool = True) -> Lattice:
         _actuators(kinds, links, steps) if is_body else None,
         np.isin(used, all_corners[~moving]),
         corners,
+        links,
     )
 
 

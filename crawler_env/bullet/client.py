@@ -40,8 +40,18 @@ def silenced(descriptor: int) -> Iterator[None]:
         os.close(sink)
 
 
-with silenced(2):  # The import prints a banner.
-    import pybullet as pybullet
+class _NoPyBullet(InputError, ImportError):
+    pass
+
+
+try:
+    with silenced(2):  # The import prints a banner.
+        import pybullet as pybullet
+except ImportError as error:
+    raise _NoPyBullet(
+        f"PyBullet cannot be imported ({error}). Its wheels before 3.2.7 do not work with NumPy 2; "
+        'run: pip install "pybullet>=3.2.7"'
+    ) from error
 
 # The originals, which `SmoothGround` hides from an environment while that runs.
 step_simulation, contact_points_of = pybullet.stepSimulation, pybullet.getContactPoints

@@ -12,17 +12,22 @@ from crawler_env.cli.terminal import AsJson
 
 def import_(
     file: Annotated[
-        Path, typer.Argument(help="EvoGym .json or .npz; .obj, .stl or .ply; .vtk, .vtu or .msh.")
+        Path,
+        typer.Argument(
+            help="EvoGym .json or .npz; a surface as .obj, .stl or .ply; tetrahedra as .vtk, .vtu, "
+            ".msh or .node; voxels as .vxa, .vxd or .vox; NTRT .yaml."
+        ),
     ],
     out: Annotated[
         Path | None, typer.Option(help="The model file to write. Default: FILE's name, as .toml.")
     ] = None,
     up: Annotated[
-        str | None, typer.Option(metavar="x|y|z|-x|-y|-z", help="A mesh's up axis. Default: z.")
+        str | None,
+        typer.Option(metavar="x|y|z|-x|-y|-z", help="The file's up axis, to keep that pose."),
     ] = None,
     scale: Annotated[float, typer.Option(help="Multiplies the file's lengths.")] = 1.0,
     resolution: Annotated[
-        int | None, typer.Option(help="Cells along a surface. Default: about 150 in all.")
+        int | None, typer.Option(help="Cells along a surface. Default: as few as fit it.")
     ] = None,
     segments: Annotated[
         int | None, typer.Option(help="Actuators along a mesh; 0 for one a link. Default: 4.")
@@ -46,16 +51,13 @@ def import_(
     force: Force = False,
     as_json: AsJson = False,
 ) -> None:
-    """Turn an EvoGym robot or world, or a mesh, into a model file."""
+    """Turn a mesh, voxels, a tensegrity or an EvoGym world into a model file."""
     from crawler_env import files
     from crawler_env.bodies.importing import described_world, import_body, import_world
-    from crawler_env.errors import InputError
     from crawler_env.model.writing import document_text, model_text
 
     outputs = Outputs(file, force=force)
-    target = outputs.claim(out or Path(f"{file.stem}.toml"))
-    if out is None and target and target.exists() and not force:
-        raise InputError(f"{target} exists; name another file with --out, or add --force")
+    target = outputs.claim_or_default(out, Path(f"{file.stem}.toml"))
     if object_name is None and (world := import_world(file, scale, gravity, stiffness)):
         choices = {"world": described_world(world)}
         with outputs:

@@ -14,6 +14,8 @@ from crawler_env.registration import ENVIRONMENTS
 if TYPE_CHECKING:
     from crawler_env.search.optimizing import Optimum
 
+_FINDERS = {"gradients": "gradients", "cma": "CMA-ES", "given": "nothing: it is the model's own"}
+
 
 def optimize(
     model: Annotated[
@@ -21,7 +23,9 @@ def optimize(
         typer.Argument(metavar="[MODEL]", help="A bundled name, a file, or an environment's id."),
     ] = "triangle",
     task: Annotated[str, typer.Option(metavar="forward|turn|goal|velocity")] = "forward",
-    out: Annotated[Path, typer.Option(help="The model file to write.")] = Path("optimized.toml"),
+    out: Annotated[
+        Path | None, typer.Option(help="The model file to write. Default: optimized.toml.")
+    ] = None,
     max_strain: Annotated[
         float | None,
         typer.Option(help="The widest swing of a rest length. Default: 0.5, or the id's."),
@@ -51,7 +55,10 @@ def optimize(
     terminal.find_tasks_here(task)
     source = ENVIRONMENTS.get(model, {"model": model})["model"]
     outputs = Outputs(source, force=force)
-    body, target = terminal.chosen_model(source), outputs.claim(out)
+    body, target = (
+        terminal.chosen_model(source),
+        outputs.claim_or_default(out, Path("optimized.toml")),
+    )
 
     from crawler_env.search import optimizing
 
@@ -74,6 +81,8 @@ def optimize(
                 )
         except Interrupted as interrupted:
             best, outputs.interrupted = interrupted.optimum, True
+            if target.exists() and not force:  # It may hold a finished result.
+                target = target.with_stem(f"{target.stem}-unfinished")
         outputs.write(target, best.save, None)
         _report(best, task, target, as_json)
 
@@ -102,7 +111,7 @@ def _report(best: "Optimum", task: str, out: Path | None, as_json: bool) -> None
         ("in PyBullet", f"{best.mean_reward_in_pybullet:.4g}, in one episode"),
         ("inside out", "YES: use a lower --max-strain to avoid that" if best.inverted else "no"),
         ("period", f"{period:.4g}"),
-        ("found by", f"{'CMA-ES' if best.method == 'cma' else 'gradients'} ({best.reason})"),
+        ("found by", f"{_FINDERS[best.method]} ({best.reason})"),
         ("file", out),
     ]
     terminal.print_facts(f"The best sinusoid of {best.model.name} for the task {task}", facts)

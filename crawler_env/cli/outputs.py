@@ -20,7 +20,7 @@ Out = Annotated[Path | None, typer.Option(help="Save the trajectory, as .npz or 
 Plot = Annotated[Path | None, typer.Option(help="Save a figure, as .png, .svg or .pdf.")]
 RecordEvery = Annotated[int, typer.Option(min=1, help="Keep every n-th step.")]
 Force = Annotated[
-    bool, typer.Option("--force", help="Let an output replace the input, or a trained policy.")
+    bool, typer.Option("--force", help="Let an output replace the input, or an earlier result.")
 ]
 
 
@@ -66,6 +66,14 @@ class Outputs:
                     f"{target} holds a trained {kind}; choose another name, or add --force"
                 )
         self._claimed.append(target)
+        return target
+
+    def claim_or_default(self, path: Path | None, default: Path) -> Path:
+        """A file that the user did not name is never replaced unasked."""
+        target = self.claim(path or default)
+        assert target
+        if path is None and target.exists() and not self._force:
+            raise InputError(f"{target} exists; name another file with --out, or add --force")
         return target
 
     def claim_figure(self, path: Path | None) -> Path | None:

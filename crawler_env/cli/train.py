@@ -44,8 +44,9 @@ def train(
     resume: Annotated[bool, typer.Option("--resume", help="Go on from the checkpoint.")] = False,
     threads: Annotated[int | None, typer.Option(min=1, help="Default: every core.")] = None,
     dtype: Annotated[
-        str, typer.Option(metavar="float32|float64", help="Of the physics.")
-    ] = "float32",
+        str | None,
+        typer.Option(metavar="float32|float64", help="Of the physics. Default: float32."),
+    ] = None,
     as_json: AsJson = False,
     tensorboard: Annotated[
         Path | None, typer.Option(help="A folder for TensorBoard's log.")
@@ -119,7 +120,7 @@ def train(
     with Outputs() as outputs:
         with outputs.interruptible(), outputs.attempt():
             _train(trainer, minutes, tensorboard)
-        _report(trainer, files.expanded(out), as_json, outputs)
+        _report(trainer, files.expanded(out), as_json, outputs, threads, tensorboard)
 
 
 def _spreads(name: str, texts: list[str]) -> Any:
@@ -154,7 +155,14 @@ def _train(trainer: "Trainer", minutes: float | None, tensorboard: Path | None) 
         )
 
 
-def _report(trainer: "Trainer", out: Path, as_json: bool, outputs: Outputs) -> None:
+def _report(
+    trainer: "Trainer",
+    out: Path,
+    as_json: bool,
+    outputs: Outputs,
+    threads: int | None,
+    tensorboard: Path | None,
+) -> None:
     from crawler_env.learn.playing import mean_reward
     from crawler_env.view.style import COLOURS, labelled, new_figure
 
@@ -167,11 +175,12 @@ def _report(trainer: "Trainer", out: Path, as_json: bool, outputs: Outputs) -> N
     axes.plot([p.steps / 1e6 for p in curve], [p.mean_reward for p in curve], color=COLOURS[0])
     outputs.draw(out / "curve.png", lambda: figure, None)
     if trainer.steps < plan.steps:
-        resume = shlex.join(["crawler", "train", "--resume", "--out", str(out), *own_task])
+        log = ["--tensorboard", str(tensorboard)] if tensorboard else []
+        resume = shlex.join(["crawler", "train", "--resume", "--out", str(out), *own_task, *log])
         terminal.say(f"Stopped at {trainer.steps:,} of {plan.steps:,} steps. Go on with: {resume}")
     if outputs.interrupted:
         return
-    score = mean_reward(trainer.policy(), _SCORED_EPISODES)
+    score = mean_reward(trainer.policy(), _SCORED_EPISODES, threads)
     seconds = curve[-1].seconds if curve else 0.0
     if as_json:
         terminal.print_json(

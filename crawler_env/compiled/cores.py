@@ -17,7 +17,7 @@ def available_cores(root: Path = Path("/")) -> int:
 
 
 def _quotas(root: Path) -> Iterator[int]:
-    for folder in _control_groups(root):
+    for folder in control_groups(root, "cpu"):
         for names in _QUOTA_FILES:
             with suppress(OSError, ValueError):  # With no limit, the quota reads "max" or -1.
                 words = " ".join((folder / name).read_text() for name in names).split()
@@ -26,12 +26,12 @@ def _quotas(root: Path) -> Iterator[int]:
                     yield math.ceil(quota / period)
 
 
-def _control_groups(root: Path) -> Iterator[Path]:
+def control_groups(root: Path, controller: str) -> Iterator[Path]:
     """The folders of this process's groups and of their parents, whose limits hold too."""
     with suppress(OSError, ValueError):
         for line in (root / "proc/self/cgroup").read_text().splitlines():
             _, controllers, group = line.split(":", 2)
-            if not controllers or "cpu" in controllers.split(","):
+            if not controllers or controller in controllers.split(","):
                 own = Path(group.lstrip("/"))
                 for folder in (own, *own.parents):
                     yield root / "sys/fs/cgroup" / controllers / folder

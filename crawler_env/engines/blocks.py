@@ -13,16 +13,18 @@ from crawler_env.engines.table import Table, shared_table
 from crawler_env.errors import InputError
 from crawler_env.model.constants import constant_values, entries, parse_key, require_in_plane
 from crawler_env.model.features import Features, features_of
-from crawler_env.model.model import Model, link_lengths
+from crawler_env.model.model import Model, body_masses, link_lengths
 from crawler_env.model.overlaps import require_clear
 from crawler_env.physics.movers import LOAD
 from crawler_env.physics.recipe import Recipe, keys_in_use, recipe_of, tables_of
 from crawler_env.physics.stability import StepBounds
+from crawler_env.physics.step import ORIGIN_STRIDES
 from crawler_env.physics.terms.solid import SolidTerm
 
 DIVERGED_SPEED = 1e8
 _ROW_BITS, _LARGE_BATCH, _SMALL_GRAPH = 512, 256, 128
 _ROUNDINGS_IN_A_DEPTH = 10
+_LONG_BODY = 10  # In lengths of a link
 
 
 def lanes_in_a_block(dtype: str) -> int:
@@ -123,7 +125,12 @@ class Blocks:
 
     def _build(self, anew: bool = False) -> bool:
         """Make the tables, unless they suit the terms in use. Returns whether it did."""
-        model, recipe = self.model, self._wanted_recipe()._replace(has_origin=self.bits < 64)
+        model, recipe = self.model, self._wanted_recipe()
+        if self.bits < 64:
+            # Far from its origin, a long body's places are too coarse for a stuck foot's creep.
+            breadth = np.ptp(model.positions[body_masses(model)], axis=0).max()
+            is_long = bool(breadth > _LONG_BODY * model.size) and not recipe.is_padded
+            recipe = recipe._replace(has_origin=True, is_compensated=is_long)
         if recipe == vars(self).get("recipe") and not anew:
             return False
         self.recipe, old = recipe, vars(self).get("motion")
@@ -228,8 +235,8 @@ class Blocks:
         rest = nominal[chosen] if chosen is not None and len(nominal) > 1 else nominal
         start = {"position": points, "velocity": speeds, "rest": rest, "gait_phase": (1.0, 0.0)}
         if self.recipe.has_origin:
-            cell = self.shared["cell"].item()
-            start["origin"] = origins = cell * np.rint(points[..., 0, :] / cell)
+            strides = np.multiply(self.shared["cell"].item(), ORIGIN_STRIDES)
+            start["origin"] = origins = strides * np.rint(points[..., 0, :] / strides)
             start["position"] = points - origins[..., None, :]
         for name in motion.layout.fields:
             motion.put(name, start.get(name, 0.0), chosen)  # type: ignore[arg-type]

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from crawler_env.checks import Floats, Ints
 from crawler_env.compiled.layout import Layout
+from crawler_env.compiled.memory import require_memory
 from crawler_env.compiled.tracing import BODY
 from crawler_env.errors import InputError
 
@@ -46,6 +47,7 @@ class Table:
                 f"{count:,} crawlers of this model need more than the limit of 8 GiB; "
                 f"use {8 * MAX_BYTES // (self._bits * rows):,} or fewer"
             )
+        require_memory(self._bits // 8 * rows * count, f"{count:,} crawlers", "use fewer")
         self.array = aligned_zeros(-(-count // width), rows, width, dtype)
         self._views: dict[str, Floats] = {}
         for row, domain in enumerate(layout.counted):

@@ -48,7 +48,7 @@ class Arena:
         self.task = settings.task_on(model)
         self._time_unit = settings.time_unit(model)
         self.action_duration = settings.action_duration or 0.1 * self._time_unit
-        self._starts = Starts(model, self.task, settings)
+        self._starts = Starts(model, self.task, settings, threads)
         dt = self._choose_dt()
         self.steps_per_action = round(self.action_duration / dt)
         looks = steps_in(self.action_duration, _TEMPOS_BETWEEN_LOOKS * model.tempo)

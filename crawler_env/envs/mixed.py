@@ -120,7 +120,7 @@ class MixedArena:
             try:
                 model = self._model_of(grid)
                 columns = self._slots.columns_of(model)
-                built[body] = model, columns, Starts(model, self.task, self._alone)
+                built[body] = model, columns, Starts(model, self.task, self._alone, threads=1)
             except InputError as error:
                 raise InputError(f"in body[{body}], {error}") from None
         for body, (model, columns, _) in built.items():

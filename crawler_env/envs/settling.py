@@ -56,7 +56,8 @@ def laid_on_terrain(model: Model, positions: Floats) -> Floats:
 class Settler:
     """Lets bodies with constants and places of their own come to rest. None affects another."""
 
-    def __init__(self, model: Model, harshest: Model, tempo: float) -> None:
+    def __init__(self, model: Model, harshest: Model, tempo: float, threads: int | None) -> None:
+        self._threads = threads
         self._model, self._tempo = model.replace(noise=None, gait=None), tempo
         stable = float(StepBounds(harshest).stable({})[0])  # The way to rest need not be accurate.
         self._dt = min(_SHARE_OF_STABLE_STEP * stable, 0.05 * tempo)
@@ -67,7 +68,7 @@ class Settler:
         model, count = self._model, len(positions)
         room = 1 << max(count - 1, 7).bit_length()  # Few sizes, so that few engines are kept.
         if room not in self._engines:
-            self._engines[room] = BatchEngine(model, room, self._dt)
+            self._engines[room] = BatchEngine(model, room, self._dt, threads=self._threads)
         engine, rows = self._engines[room], np.arange(room).clip(max=count - 1)
         constants = {key: model.value(key) for key in _GRIPS if model.terrain is not None}
         constants |= {

@@ -36,7 +36,7 @@ class Start(NamedTuple):
 class Starts:
     """Draws the same count of numbers for every episode, so one seed means one start anywhere."""
 
-    def __init__(self, model: Model, task: Task, settings: Settings) -> None:
+    def __init__(self, model: Model, task: Task, settings: Settings, threads: int | None) -> None:
         self._model, self._task, self._native = model, task, settings.contact == "native"
         tempo = settings.time_unit(model)
         self._jitter = settings.reset_noise * model.size / tempo
@@ -57,7 +57,7 @@ class Starts:
         if settles and (self.factor_ranges or (model.terrain is not None and not has_world(model))):
             # A firm ground stands in for native contact, so that all starts share one way to rest.
             body = on_training_ground(model) if self._native and model.gravity else model
-            self._settler = Settler(body, self.harshest(body), model.tempo)
+            self._settler = Settler(body, self.harshest(body), model.tempo, threads)
             self._settling_body = body
 
     def _inverted(self, positions: Floats) -> Bools:

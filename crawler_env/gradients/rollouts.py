@@ -9,7 +9,7 @@ from crawler_env import checks
 from crawler_env.checks import Bools, Floats
 from crawler_env.engines.table import MAX_BYTES
 from crawler_env.errors import InputError
-from crawler_env.gradients import growth, kernels
+from crawler_env.gradients import growth, impacts, kernels
 from crawler_env.gradients.constants import by_constants, by_shape
 from crawler_env.gradients.tape import Adjoints, Recording, Tape
 from crawler_env.model.model import link_lengths
@@ -63,11 +63,18 @@ class Rollout:
         return np.asarray(np.arange(len(self.positions)) * (self._record.course.steps * self.dt))
 
     def backward(
-        self, positions: ArrayLike | None = None, velocities: ArrayLike | None = None
+        self,
+        positions: ArrayLike | None = None,
+        velocities: ArrayLike | None = None,
+        *,
+        check_impacts: bool = True,
     ) -> Gradients:
         """The derivatives of a loss, from its derivatives by `positions` and by `velocities`.
 
         Those are shaped like them, or broadcast to that. It may be called again, for another loss.
+
+        check_impacts: on stiff ground, up to 8 crawlers are run again at half the step, which takes
+            twice as long as they did. If that changes a gradient, `UnresolvedImpact` warns.
         """
         if positions is None and velocities is None:
             raise InputError(
@@ -75,11 +82,11 @@ class Rollout:
                 f"positions=weights, of shape {self.positions.shape}"
             )
         tape, model = self._tape, self.model
-        adjoints = tape.back(
-            self._record,
-            self._checked("positions", positions),
-            self._checked("velocities", velocities),
-        )
+        given = self._checked("positions", positions), self._checked("velocities", velocities), None
+        adjoints = tape.back(self._record, *given)
+        exploded = growth.judged(tape.blocks, *self._excesses(adjoints))
+        if check_impacts and impacts.is_at_risk(tape, self._record.end_time):
+            impacts.has_unresolved_impacts(tape, self._record, adjoints, ~exploded, given)
         found = {"rest_lengths": adjoints.targets} if len(adjoints.targets) else {}
         found |= {"positions": adjoints.start.positions, "velocities": adjoints.start.trailing}
         found |= by_constants(tape.blocks, adjoints.constants)
@@ -88,7 +95,7 @@ class Rollout:
         ratios = tape.blocks.constants["links.rest_length"] / lengths
         shape = by_shape(model, model.positions, found["links.rest_length"] * ratios)
         found["masses.positions"] = shape + found["positions"] * self._from_models_positions
-        return Gradients(found, growth.judged(tape.blocks, *self._excesses(adjoints)))
+        return Gradients(found, exploded)
 
     def _checked(self, key: str, adjoints: ArrayLike | None) -> Floats | None:
         if adjoints is None:

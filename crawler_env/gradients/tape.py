@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crawler_env import checks
-from crawler_env.checks import Bools, Floats
+from crawler_env.checks import Bools, Floats, Ints
+from crawler_env.compiled.memory import require_memory
 from crawler_env.compiled.threads import Share, choose_threads, share_out
 from crawler_env.engines.blocks import Blocks
 from crawler_env.engines.table import MAX_BYTES, Table, aligned_zeros
@@ -42,6 +43,8 @@ class Recording(NamedTuple):
     course: Course
     checksum: int  # Of the targets, which are not copied
     samples: Samples
+    start: Motion
+    start_time: float
     end: Motion
     end_time: float
     diverged: Bools
@@ -84,6 +87,7 @@ class Tape:
         self.blocks = Blocks(model, count, self.dt, in_use=["terrain.bump_height"] * bool(uneven))
         if constants:
             self.blocks.set_constants(constants)
+        self._given = {key: np.array(value, float) for key, value in constants.items()}
         motion = self.blocks.motion
         self._threads = min(self._threads, len(motion.array))
         self._space = Workspace(self.blocks, self._threads)
@@ -92,6 +96,16 @@ class Tape:
         self._rows = Rows(
             motion.rows("position").ravel(), motion.rows("velocity").ravel(), *counted
         )
+
+    def finer(self, rows: Ints) -> "Tape":
+        """For these crawlers alone, at half the step."""
+        own = {
+            key: value[rows] if value.ndim and len(value) == self.count else value
+            for key, value in self._given.items()
+        }
+        tape = Tape(self.model, len(rows), self.dt / 2, 1, own)
+        tape.blocks.set_noise_streams(rows)
+        return tape
 
     def start(self, positions: ArrayLike | None, velocities: ArrayLike | None) -> Motion:
         self.blocks.start(positions, velocities)
@@ -128,7 +142,7 @@ class Tape:
             for last, first in zip(end, start, strict=True):
                 last[diverged] = first[diverged]
         end_time = float(motion["time"][0, 0])
-        return Recording(course, _checksum(course), samples, end, end_time, diverged)
+        return Recording(course, _checksum(course), samples, start, time, end, end_time, diverged)
 
     def _stacks(self, stacks: int, blocks: int, rows: int) -> Floats:
         width = self.blocks.motion.width
@@ -143,12 +157,14 @@ class Tape:
         results = self.count * (actions + 1) * (6 * masses + links)
         tapes = self._threads * stretch * _TAPE_ROWS * (masses + links)
         needed = 8 * (results + width * (blocks * (stretches + 1) * rows + tapes))
+        job = f"{actions:,} actions of {steps:,} steps for {self.count:,} crawlers"
+        cure = "use fewer crawlers or actions, or split the rollout"
         if needed > MAX_BYTES:
             raise InputError(
-                f"{actions:,} actions of {steps:,} steps for {self.count:,} crawlers need "
-                f"{needed / 2**30:,.1f} GiB, and the limit is {MAX_BYTES / 2**30:g} GiB; use fewer "
-                "crawlers or actions, or split the rollout"
+                f"{job} need {needed / 2**30:,.1f} GiB, and the limit is {MAX_BYTES / 2**30:g} "
+                f"GiB; {cure}"
             )
+        require_memory(needed, job, cure)
         given = _for_kernel(np.zeros((0, 0, 0)) if targets is None else targets)
         checkpoints = self._stacks(blocks, stretches + 1, rows)
         return Course(given, actions, steps, stretch, stretches, checkpoints)

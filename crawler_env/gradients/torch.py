@@ -3,7 +3,8 @@
 Tensors may have any floating type. The physics is float64 on the CPU, and so are the results.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from crawler_env import checks
 from crawler_env.checks import Floats
 from crawler_env.errors import InputError, missing_extra
-from crawler_env.gradients import rollouts
+from crawler_env.gradients import impacts, rollouts
 from crawler_env.gradients.constants import by_constants
 from crawler_env.gradients.growth import GrowthMonitor
 from crawler_env.gradients.tape import Motion, Tape
@@ -22,11 +23,12 @@ from crawler_env.model.reading import ModelLike, load_model
 try:
     import torch
     from torch import Tensor
-    from torch.autograd.function import once_differentiable
 except ImportError:
     raise missing_extra("crawler_env.gradients.torch", "train") from None
 
 __all__ = ["Crawlers", "Path", "State", "rollout"]
+
+_ACTIONS_A_CHECK = 4
 
 
 class Path(NamedTuple):
@@ -91,10 +93,41 @@ def _require_apart(constants: Mapping[str, Any]) -> None:
             raise InputError(f"constants has both {key} and {whole}; keep one")
 
 
+class _NoDerivative(torch.autograd.Function):
+    """Ties a gradient to all that it depends on, so that any way through it ends in the error.
+
+    PyTorch's `once_differentiable` leaves those ties out, and then `jvp` and `hessian` give zeros.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, gradient: Tensor, *sources: Tensor) -> Tensor:
+        return gradient.clone()
+
+    @staticmethod
+    def backward(ctx: Any, *given: Any) -> Any:
+        raise NotImplementedError(
+            "a rollout's gradient has no derivative of its own, which jvp, hessian and gradient "
+            "penalties need; use finite differences of rollouts or of their gradients"
+        )
+
+
+def _first_order_only(backward: Callable[..., Any]) -> Callable[..., Any]:
+    def guarded(ctx: Any, *given: Any) -> Any:
+        with torch.no_grad():
+            found = backward(ctx, *given)
+        if not torch.is_grad_enabled():
+            return found
+        sources = [each for each in (*ctx.inputs, *given) if isinstance(each, Tensor)]
+        return tuple(None if x is None else _NoDerivative.apply(x, *sources) for x in found)  # type: ignore[no-untyped-call]
+
+    return guarded
+
+
 class _Rollout(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, settings: dict[str, Any], keys: list[str], *inputs: Any) -> Any:
         rest_lengths, positions, velocities, *values = map(_array, inputs)
+        ctx.check_impacts = settings.pop("check_impacts")
         run = rollouts.rollout(
             rest_lengths=rest_lengths,
             positions=positions,
@@ -107,11 +140,11 @@ class _Rollout(torch.autograd.Function):
         return tuple(map(torch.from_numpy, (run.positions, run.velocities, run.diverged)))
 
     @staticmethod
-    @once_differentiable
+    @_first_order_only
     def backward(ctx: Any, *given: Any) -> Any:
         if given[0] is None and given[1] is None:
             return (None,) * (2 + len(ctx.inputs))
-        found = ctx.run.backward(*map(_adjoints, given[:2]))
+        found = ctx.run.backward(*map(_adjoints, given[:2]), check_impacts=ctx.check_impacts)
         names = ("rest_lengths", "positions", "velocities")
         return (
             None,
@@ -134,11 +167,16 @@ def rollout(
     velocities: Any = None,
     constants: Mapping[str, Any] | None = None,
     threads: int | None = None,
+    check_impacts: bool = True,
 ) -> Path:
-    """`gradients.rollout`, where the rest lengths, the start and each constant may be a tensor."""
+    """`gradients.rollout`, where the rest lengths, the start and each constant may be a tensor.
+
+    For `check_impacts`, see `gradients.Rollout.backward`.
+    """
     constants = constants or {}
     _require_apart(constants)
     settings = {"model": model, "steps": steps, "dt": dt, "threads": threads}
+    settings["check_impacts"] = check_impacts
     inputs = (rest_lengths, positions, velocities, *constants.values())
     return Path(*_Rollout.apply(settings, list(constants), *inputs))  # type: ignore[no-untyped-call]
 
@@ -155,9 +193,10 @@ class _Action(torch.autograd.Function):
         return *(torch.tensor(result) for result in results), record.end_time
 
     @staticmethod
-    @once_differentiable
+    @_first_order_only
     def backward(ctx: Any, *given: Any) -> Any:
-        (tape, steps, keys, monitor), record = ctx.shared, ctx.record
+        shared, record = ctx.shared, ctx.record
+        tape, steps, keys, monitor = shared.tape, shared.steps, shared.keys, shared.monitor
         *of_end, of_velocities = map(_adjoints, given[:4])
         end = Motion(
             *(
@@ -170,6 +209,10 @@ class _Action(torch.autograd.Function):
         monitor.note(
             ctx.time, steps * tape.dt, end.positions, of_velocities, adjoints.start.trailing
         )
+        if shared.check_impacts and round(ctx.time / (steps * tape.dt)) % _ACTIONS_A_CHECK == 0:
+            every, given = np.ones(tape.count, bool), (None, velocities, end)
+            warned = impacts.has_unresolved_impacts(tape, record, adjoints, every, given)
+            shared.check_impacts = not warned
         found = by_constants(tape.blocks, adjoints.constants) if keys else {}
         return (
             None,
@@ -182,18 +225,21 @@ class _Action(torch.autograd.Function):
         )
 
 
-class _Shared(NamedTuple):
+@dataclass
+class _Shared:
     tape: Tape
     steps: int
     keys: list[str]
     monitor: GrowthMonitor
+    check_impacts: bool
 
 
 class Crawlers:
     """`count` crawlers, stepped one action at a time, so that a network can close the loop.
 
     The motion is exactly `BatchEngine`'s. `constants` are read now: after an optimiser has changed
-    them, make new `Crawlers`.
+    them, make new `Crawlers`. `check_impacts` is as for `gradients.Rollout.backward`, but looks at
+    every fourth action, and warns once.
     """
 
     def __init__(
@@ -205,6 +251,7 @@ class Crawlers:
         *,
         constants: Mapping[str, Any] | None = None,
         threads: int | None = None,
+        check_impacts: bool = True,
     ) -> None:
         self.model, self._constants = load_model(model), dict(constants or {})
         _require_apart(self._constants)
@@ -212,7 +259,11 @@ class Crawlers:
         tape = Tape(self.model, count, dt, threads, values)
         self.count, self.dt = tape.count, tape.dt
         self._shared = _Shared(
-            tape, checks.whole("steps", steps, 1), list(values), GrowthMonitor(tape.blocks)
+            tape,
+            checks.whole("steps", steps, 1),
+            list(values),
+            GrowthMonitor(tape.blocks),
+            check_impacts and impacts.is_at_risk(tape, np.inf),
         )
         self._wiring = wiring(self.model)
 

@@ -1,7 +1,7 @@
 """Training on an environment that the user has made, and perhaps wrapped."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from gymnasium.spaces import Box
@@ -25,6 +25,15 @@ def wrappers_of(env: Any) -> list[str]:
         names.append(type(env).__name__)
         env = env.env
     return names
+
+
+def require_wrappers(earlier: Sequence[str], env: Any) -> None:
+    """A checkpoint has only their names, so a resumed run must be given them again."""
+    if earlier and list(earlier) != wrappers_of(env):
+        raise InputError(
+            f"this run began with the wrappers {', '.join(earlier)}; resume it in Python, with an "
+            "environment that has them"
+        )
 
 
 def asked_by(env: Any, options: Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
@@ -59,5 +68,6 @@ def asked_by(env: Any, options: Mapping[str, Any]) -> tuple[str, dict[str, Any]]
         **options,
         **changes,
         "num_envs": own.num_envs,
+        "dtype": own.engine.dtype,
         "max_episode_steps": own.max_episode_steps,
     }

@@ -4,7 +4,7 @@ import dataclasses
 import json
 import os
 import shlex
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -36,6 +36,8 @@ class TrainingPlan:
     seed: int
     options: list[str]  # What was asked for, as flags
     tuning: Tuning
+    dtype: str = "float32"
+    wrappers: Sequence[str] = ()  # Of the user's own environment
 
     @classmethod
     def checked(cls, env_id: str, asked: Mapping[str, Any]) -> Self:
@@ -45,15 +47,16 @@ class TrainingPlan:
         steps = checks.whole("steps", rest.pop("steps", usual_steps), 1)
         num_envs = checks.whole("num_envs", rest.pop("num_envs", usual_envs), 1, _MOST_ENVS)
         seed = checks.whole("seed", rest.pop("seed", 0))
+        dtype = checks.precision(rest.pop("dtype", cls.dtype))
         changes = {name: rest.pop(name) for name in _TUNING_NAMES if name in rest}
         limit = {"max_episode_steps": rest.pop("max_episode_steps", episode_steps(env_id))}
         settings = Settings.from_keywords(ENVIRONMENTS[env_id] | rest)
         tuning = dataclasses.replace(usual_tuning, **changes)
         stored = vars(settings.resolved()) | limit
-        return cls(env_id, stored, steps, num_envs, seed, list(_flags(asked)), tuning)
+        return cls(env_id, stored, steps, num_envs, seed, list(_flags(asked)), tuning, dtype)
 
     def resumed(self, env_id: str | None, asked: Mapping[str, Any]) -> Self:
-        """The stored plan, perhaps with more steps. Anything else that is asked for must agree."""
+        """The stored plan, perhaps with other steps or `dtype`. All else must agree with it."""
         require_task(self.settings, asked, "the checkpoint")
         stored: dict[str, Any] = (
             vars(Settings()) | {"max_episode_steps": EPISODE_STEPS} | self.settings
@@ -61,6 +64,11 @@ class TrainingPlan:
         stored |= vars(self.tuning) | vars(self)
         given = dict(asked) | ({"env_id": environment_id(env_id)} if env_id else {})
         steps = checks.whole("steps", given.pop("steps", self.steps), 1)
+        dtype = checks.precision(given.pop("dtype", self.dtype))
+        options = self.options
+        for name, new in (("steps", steps), ("dtype", dtype)):
+            if new != vars(self)[name]:
+                options = _with_flag(options, f"--{name}", str(new))
         if placing := {name: given[name] for name in _PLACING if name in given}:
             kept: dict[str, Any] = {name: stored[name] for name in (*_PLACING, "ground")}
             kept.update(placing)
@@ -75,7 +83,10 @@ class TrainingPlan:
                     "to resume, or train into another `out`"
                 )
         task = {"task": asked["task"]} if "task" in asked else {}
-        return dataclasses.replace(self, steps=steps, settings=self.settings | task)
+        settings = self.settings | task
+        return dataclasses.replace(
+            self, steps=steps, dtype=dtype, options=options, settings=settings
+        )
 
     @property
     def command(self) -> str:
@@ -122,6 +133,11 @@ def _flags(asked: Mapping[str, Any]) -> Iterator[str]:
                 f"--{flag}",
                 name_of(value) if name == "task" else _joined(value, separator),
             )
+
+
+def _with_flag(options: list[str], flag: str, value: str) -> list[str]:
+    at = options.index(flag) if flag in options else len(options)
+    return [*options[:at], flag, value, *options[at + 2 :]]
 
 
 def _joined(value: object, separator: str) -> str:

@@ -32,10 +32,10 @@ def play_episode(
             return Episode(total, steps, info.get("end_reason", "time limit"))
 
 
-def mean_reward(policy: Policy, episodes: int) -> float:
+def mean_reward(policy: Policy, episodes: int, threads: int | None = None) -> float:
     """The reward of an action, over episodes from seed 0 on that run side by side in one batch."""
     episodes = len(policy.settings.get("body") or ()) or episodes
-    envs = CrawlerVectorEnv(episodes, **policy.settings)
+    envs = CrawlerVectorEnv(episodes, threads=threads, **policy.settings)
     observations, playing = envs.reset(seed=0)[0], np.ones(episodes, dtype=bool)
     total = steps = 0.0
     while playing.any():

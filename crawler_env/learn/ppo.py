@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from crawler_env import checks
+from crawler_env.compiled.memory import require_memory
 from crawler_env.compiled.threads import Share, share_out
 from crawler_env.errors import InputError
 from crawler_env.learn.network import Array, Network, Statistics
@@ -85,6 +86,17 @@ def advantages_of(rewards: Array, values: Array, ended: Array, tuning: Tuning) -
         td_error = rewards[step] + discount * values[step + 1] - values[step]
         advantages[step] = later = td_error + discount * tuning.gae_lambda * later
     return advantages
+
+
+def require_room(inputs: int, actions: int, crawlers: int, tuning: Tuning) -> None:
+    """A rollout is held in several copies, and both networks keep a minibatch's signals."""
+    each = 4 * (7 * inputs + 3 * actions + 16 + 12 * tuning.hidden / tuning.minibatches)
+    weights = 4 * 12 * tuning.hidden * (inputs + tuning.hidden + actions)
+    require_memory(
+        each * crawlers * tuning.rollout + weights,
+        f"{crawlers:,} crawlers with a rollout of {tuning.rollout:,} actions",
+        "lower `num_envs`, `rollout` or `hidden`",
+    )
 
 
 class Learner:

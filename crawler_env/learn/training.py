@@ -1,5 +1,6 @@
 """Training on the batch engine: rollouts, updates and the files that they leave."""
 
+import dataclasses
 import time
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
@@ -11,14 +12,14 @@ from gymnasium import Env
 from gymnasium.vector import AutoresetMode, VectorEnv
 from threadpoolctl import threadpool_limits
 
-from crawler_env import files
+from crawler_env import checks, files
 from crawler_env.envs.vector import CrawlerVectorEnv
 from crawler_env.errors import DivergedError, InputError
 from crawler_env.learn import checkpoints, ppo
 from crawler_env.learn.checkpoints import Checkpoint, CurvePoint
 from crawler_env.learn.logs import logged
 from crawler_env.learn.network import Array
-from crawler_env.learn.own_env import asked_by, wrappers_of
+from crawler_env.learn.own_env import asked_by, require_wrappers, wrappers_of
 from crawler_env.learn.plan import TrainingPlan
 from crawler_env.learn.policy import CLIP, FILE_NAME, Policy
 
@@ -31,7 +32,7 @@ def train(
     out: files.PathLike | None = None,
     resume: bool = False,
     threads: int | None = None,
-    dtype: str = "float32",
+    dtype: str | None = None,
     on_rollout: Callable[[CurvePoint], None] = lambda _point: None,
     tensorboard: files.PathLike | None = None,
     **options: Any,
@@ -40,6 +41,7 @@ def train(
 
     env_id: an id, or an environment from `make_vec` with any vector wrappers around it.
     options: `steps`, `num_envs`, `seed`, and the settings of PPO and of the environment.
+    dtype: of the physics. By default it is "float32", or that of the run which is resumed.
     out: a folder for the policy, the curve and a checkpoint, from which `resume` goes on.
     on_rollout: gets the `steps`, the `seconds` and the `mean_reward` after each update.
     tensorboard: a folder for TensorBoard's log of the curve. It needs the `tensorboard` extra.
@@ -59,26 +61,33 @@ class Trainer:
         out: files.PathLike | None = None,
         resume: bool = False,
         threads: int | None = None,
-        dtype: str = "float32",
+        dtype: str | None = None,
     ) -> None:
         given = env_id if isinstance(env_id, VectorEnv | Env) else None
-        self._wrappers = wrappers_of(given)
         if given is not None:
             env_id, options = asked_by(given, options)
+        elif dtype is not None:
+            options = {**options, "dtype": checks.precision(dtype)}
         assert not isinstance(env_id, VectorEnv)
         self._folder = None if out is None else files.expanded(out)
         saved = self._found_in_folder(resume)
         self.curve = saved.curve if saved else []
-        self.plan = plan = (
-            saved.plan.resumed(env_id, options)
-            if saved
-            else TrainingPlan.checked(env_id or "Crawler3D-v0", options)
-        )
+        if saved:
+            plan = saved.plan.resumed(env_id, options)
+            require_wrappers(plan.wrappers, given)
+        else:
+            plan = TrainingPlan.checked(env_id or "Crawler3D-v0", options)
+        self.plan = plan = dataclasses.replace(plan, wrappers=wrappers_of(given))
         self._env = env = given or CrawlerVectorEnv(
-            plan.num_envs, autoreset_mode="same_step", threads=threads, dtype=dtype, **plan.settings
+            plan.num_envs,
+            autoreset_mode="same_step",
+            threads=threads,
+            dtype=plan.dtype,
+            **plan.settings,
         )
         own: Any = env.unwrapped
         sizes = gymnasium.spaces.flatdim(env.single_observation_space), own.arena.action_size
+        ppo.require_room(*sizes, plan.num_envs, plan.tuning)
         self._learner = ppo.Learner(*sizes, plan.tuning, plan.seed, own.engine.threads)
         low, high = own.arena.action_bounds  # The network works in [-1, 1].
         self._middle, self._half = (low + high) / 2, (high - low) / 2
@@ -212,7 +221,7 @@ class Trainer:
         layers = [(weights.copy(), bias.copy()) for weights, bias in learner.actor.layers]
         layers[-1] = self._half * layers[-1][0], self._half * layers[-1][1] + self._middle
         about: dict[str, Any] = {"command": plan.command, "steps": self.steps, "seed": plan.seed}
-        about |= {"wrappers": self._wrappers} if self._wrappers else {}
+        about |= {"wrappers": plan.wrappers} if plan.wrappers else {}
         mean = learner.observations.mean.copy()
         return Policy(plan.env_id, plan.settings, mean, learner.scale, layers, about)
 

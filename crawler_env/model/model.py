@@ -399,8 +399,15 @@ def velocities_of(model: Model) -> Floats:
 
 
 def settling_time(model: Model) -> float:
-    """The time without actuation before a gait begins. A body that starts in motion has none."""
-    return SETTLING_TIME if model.velocities is None else 0.0
+    """The time without actuation before a gait begins. A body that starts in motion has none.
+
+    It is the paper's 10 in units like the paper's, and else 10 of the body's own units of time.
+    """
+    if model.velocities is not None:
+        return 0.0
+    ground = model.ground.stiffness * model.ground.floor
+    unit = max(model.tempo, (model.mass.mean() / ground) ** 0.5 if ground else 0.0)
+    return SETTLING_TIME if 0.3 <= unit <= 3 else float(f"{SETTLING_TIME * unit:.0e}")
 
 
 def slope_of(model: Model) -> Floats:

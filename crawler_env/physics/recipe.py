@@ -53,6 +53,7 @@ class Recipe(NamedTuple):
     has_gait: bool
     has_origin: bool = False
     is_padded: bool = False  # Whether a block has different bodies
+    is_compensated: bool = False  # Whether positions keep what rounding takes from each step
 
     def instant(self) -> Instant:
         """The one that a block holds."""

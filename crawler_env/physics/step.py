@@ -35,7 +35,10 @@ TARGET = Field("targets", "target", LINK)
 # Each harmonic adds these two, times the cosine and the sine of its phase, to a rest length.
 GAIT_SWINGS = {n: Field("constants", f"gait_swing{end}", LINK, 2) for n, end in HARMONICS.items()}
 GAIT_TICK = Field("constants", "gait_tick", size=2, precise=True)  # The phase of one step
-_CELL = Field("shared", "cell")  # The origin moves by this power of two.
+_LEFT_OVER = Field("motion", "left_over", MASS, 3)
+_CELL = Field("shared", "cell")  # A power of two
+# The origin moves by these shares of it. Sideways it keeps close, since float32 is finest near 0.
+ORIGIN_STRIDES = (1 / 64, 1 / 64, 1.0)
 _ANCHOR = Field("shared", "anchor", is_index=True)  # The mass that it follows
 _IS_ANCHOR = Field("constants", "is_anchor", MASS)
 
@@ -157,7 +160,12 @@ def step(recipe: Recipe, mode: Mode, first: bool) -> Writes:
     velocity = instant.VELOCITY.read() + (now.lag + 0.5 * now.dt) * acceleration
     shift = ZERO
     if recipe.has_origin:
-        shift = _CELL.read() * np.rint(now.in_plane(_anchor(recipe, now)) / _CELL.read())
+        anchor, strides = now.in_plane(_anchor(recipe, now)), _CELL.read() * Vector(*ORIGIN_STRIDES)
+        shift = Vector(*(x * np.rint(at / x) for at, x in zip(anchor, strides, strict=True)))
         writes |= instant.ORIGIN.write(now.origin + shift)
-    position = now.position + now.dt * now.in_plane(velocity) - shift
+    move = now.dt * now.in_plane(velocity)
+    if recipe.is_compensated:  # Kahan's sum
+        move += _LEFT_OVER.read()
+        writes |= _LEFT_OVER.write(move - ((now.position + move) - now.position))
+    position = now.position + move - shift
     return writes | instant.VELOCITY.write(velocity) | instant.POSITION.write(position)

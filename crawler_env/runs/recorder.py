@@ -4,6 +4,7 @@ import numpy as np
 
 from crawler_env import checks
 from crawler_env.checks import Floats
+from crawler_env.compiled.memory import require_memory
 from crawler_env.engines.sources import reading_rows
 from crawler_env.errors import InputError
 from crawler_env.model.model import Model
@@ -66,6 +67,8 @@ class Recorder:
                 f"shorten the run, or record every {-(-steps * self._every // self.capacity):.3g} "
                 "steps (record_every, or --record-every)"
             )
+        needed = 8 * MAX_RECORDED_NUMBERS * steps / self.capacity
+        require_memory(needed, f"the records of {steps:,} steps", "raise `record_every`")
 
     def sample(self, time: float, readings: Floats) -> None:
         row = self._next_row()

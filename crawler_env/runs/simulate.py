@@ -38,8 +38,9 @@ def simulate(
     engine: "pybullet", "batch", or an engine of your own for this model, which is reset.
     control: `control(time, positions, velocities)` returns rest lengths (links,), in place of the
         model's gait. It is read at each step as a smooth signal, or held for `hold` time units.
-    settle: time without actuation before time 0. It is 10 for a driven crawler that starts from
-        the model's positions at rest, and otherwise 0.
+    settle: time without actuation before time 0. For a driven crawler that starts from the
+        model's positions at rest, it is 10, or 10 tempos in units far from the paper's. Otherwise
+        it is 0.
 
     On Ctrl-C or divergence, the exception's `trajectory` holds what was recorded.
     """

@@ -134,7 +134,7 @@ class Climb:
             objective, adjoint = objectives.speed(model, run.times, run.positions, self._direction)
         penalty, penalty_adjoint = objectives.folding(model, self._cells, run.positions)
         with warnings.catch_warnings(action="ignore", category=gradients.ExplodingGradient):
-            found = run.backward(adjoint - penalty_adjoint)
+            found = run.backward(adjoint - penalty_adjoint, check_impacts=False)
         of_body = {key: found[key] for key in changes}
         if SHAPE in changes:
             by_swings = found["gait.amplitude"] * gait["gait.amplitude"] / rest

@@ -13,7 +13,8 @@ from crawler_env.checks import Floats
 from crawler_env.envs.settings import Settings
 from crawler_env.envs.tasks import Task, name_of, task_for
 from crawler_env.errors import InputError, Interrupted
-from crawler_env.model.model import Model
+from crawler_env.model.gait import reach_of
+from crawler_env.model.model import Model, wiring
 from crawler_env.model.reading import ModelLike
 from crawler_env.model.writing import model_text, save_model
 from crawler_env.registration import ENVIRONMENTS
@@ -21,12 +22,13 @@ from crawler_env.search import climbing, sinusoids
 from crawler_env.search.climbing import Climb, ClimbStage
 from crawler_env.search.designs import Designs, Vary
 from crawler_env.search.genes import random_genes
-from crawler_env.search.scoring import BestGait, Replay, replay, search_settings
+from crawler_env.search.scoring import BestGait, Replay, own_score, replay, search_settings
 
 _METHODS = ("auto", "gradients", "cma")
 # With this few, random gaits find the narrow peaks of rolling, to which no gradient leads.
 _FEW_ACTUATORS, _FEW_LINKS = 8, 100
 _MOST_EXPLODED = 0.5
+_ROUNDED_UP = 1.005  # Files have amplitudes to three digits.
 _FINALISTS, _DESIGN_FINALISTS = 4, 8
 
 
@@ -35,7 +37,8 @@ class Optimum:
     """The best gait and body that a search found.
 
     mean_reward: the task's reward for an action, over whole episodes from 20 starts.
-    method: "gradients" or "cma", whichever found the gait. `reason` says why.
+    method: "gradients" or "cma", whichever found the gait, or "given" if none beat the model's
+        own. `reason` says why.
     gait_alone: the mean reward before the body was changed, or None if it was not varied.
     """
 
@@ -103,7 +106,8 @@ def optimize(
     env_id = model.removeprefix("crawler_env:") if isinstance(model, str) else ""
     asked: dict[str, Any] = {"task": task, "max_strain": max_strain, "ground": ground}
     given = {name: value for name, value in asked.items() if value is not None}
-    settings = search_settings(Settings(**ENVIRONMENTS.get(env_id, {"model": model}) | given))
+    plain = Settings(**ENVIRONMENTS.get(env_id, {"model": model}) | given)
+    settings = search_settings(plain)
     target = checks.shaped("goal", goal, (2,)) if task == "goal" else None
     search = _Search(
         BestGait(settings, target, checks.whole("seed", seed)),
@@ -112,13 +116,34 @@ def optimize(
         checks.whole("generations", generations, 1),
         on_round,
     )
+    own = _own_gait(search_settings(plain, own_gait=True), target, seed)
     try:
         search.run()
     except KeyboardInterrupt:
         if search.best.genes.size:
-            raise Interrupted(None, search.optimum()) from None
+            raise Interrupted(None, _better(search.optimum(), own, settings)) from None
         raise
-    return search.optimum()
+    return _better(search.optimum(), own, settings)
+
+
+def _own_gait(settings: Settings, goal: Floats | None, seed: int) -> Optimum | None:
+    if (model := settings.whole_model()).gait is None:
+        return None
+    score, check = own_score(settings, goal, seed), partial(replay, settings, goal, seed, None)
+    return Optimum(model, score, "given", "", None, check)
+
+
+def _better(found: Optimum, own: Optimum | None, settings: Settings) -> Optimum:
+    """A search never returns less than it was given, unless that broke its limits."""
+    if own is None or not own.mean_reward > found.mean_reward:
+        return found
+    wires = wiring(own.model)
+    strains = np.full(wires.actuator_count, settings.max_strain)
+    allowed = wires._replace(weights=np.abs(wires.weights)).spread(strains) * own.model.rest_length
+    if (reach_of(own.model.require_gait()) <= _ROUNDED_UP * allowed).all():
+        return replace(own, reason=f"the search reached only {found.mean_reward:.4g}")
+    wider = f"the model's own gait scores {own.mean_reward:.4g}, but with a larger strain"
+    return replace(found, reason=f"{found.reason}; {wider}")
 
 
 class _Search:

@@ -26,11 +26,11 @@ class Replay(NamedTuple):
     inverted: bool
 
 
-def search_settings(settings: Settings) -> Settings:
-    """With a gait whose swings are shares of `max_strain`, and one action for each sample."""
+def search_settings(settings: Settings, *, own_gait: bool = False) -> Settings:
+    """With one action for each sample, and a gait whose swings are shares of `max_strain`."""
     model, settings = settings.whole_model(), settings.resolved()
     settings = replace(settings, scenario=None, world=None, start=None, ratios=None)
-    gaited = model.replace(gait=Gait(1.0, epsilon=settings.max_strain))
+    gaited = model if own_gait else model.replace(gait=Gait(1.0, epsilon=settings.max_strain))
     return replace(settings, model=gaited, action_duration=SAMPLE_EVERY * model.tempo)
 
 
@@ -83,13 +83,16 @@ class Scorer:
 
     def __call__(
         self,
-        genes: Floats,
+        genes: Floats | None,
         seed: int,
         same_starts: bool = False,
         on_sample: Callable[[Arena], None] = lambda _: None,
     ) -> Floats:
+        """With no `genes`, the model's own gait is scored."""
         arena = self.arena
-        arena.engine.set_constants(gait_constants(genes.repeat(self._starts, axis=0), arena.model))
+        if genes is not None:
+            each = genes.repeat(self._starts, axis=0)
+            arena.engine.set_constants(gait_constants(each, arena.model))
         generators = [np.random.default_rng(seed)] * arena.count
         if same_starts:
             starts = [index % self._starts for index in range(arena.count)]
@@ -138,7 +141,12 @@ class BestGait:
         return body.with_values(gait)
 
 
-def replay(settings: Settings, goal: Floats | None, seed: int, genes: Floats) -> Replay:
+def own_score(settings: Settings, goal: Floats | None, seed: int) -> float:
+    """Of the model's own gait, from the starts that `BestGait` uses."""
+    return float(Scorer(settings, 1, _FINAL_STARTS, goal)(None, seed, same_starts=True)[0])
+
+
+def replay(settings: Settings, goal: Floats | None, seed: int, genes: Floats | None) -> Replay:
     """Play one gait again from the scored starts, and once in PyBullet."""
     body, least = settings.whole_model(), [np.inf]
     cells = cells_of(body)

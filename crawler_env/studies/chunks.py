@@ -11,7 +11,7 @@ from crawler_env.engines.blocks import merged_constants
 from crawler_env.model.constants import constant_values
 from crawler_env.model.fates import FELL, STOPPED, fates_of
 from crawler_env.model.gait import SETTLING_TIME
-from crawler_env.model.model import settling_time
+from crawler_env.model.model import Model, settling_time
 from crawler_env.model.pose import body_pose, shift_between
 from crawler_env.physics.stability import STEPS_PER_NOISE, STEPS_PER_PERIOD, StepBounds
 from crawler_env.runs import drift
@@ -32,6 +32,11 @@ def _step_counts(span: Any, dt: Floats, base: int) -> Floats:
     return np.asarray(np.ceil(base * 2 ** (levels / _LEVELS_PER_DOUBLING) - 1e-9))
 
 
+def _settling_span(model: Model) -> float:
+    """Never 0, since it also sets a step."""
+    return settling_time(model) or SETTLING_TIME
+
+
 def run_chunk(plan: SweepPlan, chunk: int, threads: int | None = None) -> Floats:
     """(points, constants + results)."""
     model, points = plan.body, plan.points(chunk)
@@ -48,7 +53,10 @@ def run_chunk(plan: SweepPlan, chunk: int, threads: int | None = None) -> Floats
         )
         dt = dt if plan.dt is None else np.full(count, plan.dt)
         counts = np.column_stack(
-            [_step_counts(SETTLING_TIME, dt, 1000), _step_counts(period, dt, STEPS_PER_PERIOD)]
+            [
+                _step_counts(_settling_span(model), dt, 1000),
+                _step_counts(period, dt, STEPS_PER_PERIOD),
+            ]
         )
         results[:, -2] = period / counts[:, 1]
         results[~(dt <= bounds.stable(constants)), -1] = _UNSTABLE
@@ -80,7 +88,7 @@ def _driven(
 ) -> tuple[Floats, Ints]:
     """Each point's shift and speed, and its status. A body that starts in motion may fall."""
     core, model = engine.core, engine.model
-    core.set_constants(values, SETTLING_TIME / settling)
+    core.set_constants(values, _settling_span(model) / settling)
     core.blocks.set_noise_streams(0)
     engine.reset()
     engine.step(None, settling if settling_time(model) else 0)

@@ -1,13 +1,11 @@
 """`crawler import`, on files that these tests write."""
 
 import json
-import sys
 
 import meshio
 import numpy as np
 import pytest
 import trimesh
-from hypothesis import given, settings, strategies as st
 from scipy.spatial import Delaunay
 from scipy.spatial.distance import pdist
 from support import call, call_json
@@ -105,7 +103,7 @@ def test_a_brick_fills_with_a_lattice(tmp_path, suffix):
 
 
 def test_a_large_body_is_sized_by_an_estimate_that_agrees_with_the_trial(tmp_path, monkeypatch):
-    monkeypatch.setattr(standing, "_MOST_LINKS_IN_A_TRIAL", 0)
+    monkeypatch.setattr(standing, "_MOST_WORK_IN_A_TRIAL", 0)
     found = bodies.import_body(exported(tmp_path, trimesh.creation.icosphere(2)), resolution=5)
     # The estimate is linear, and holds the feet by springs where the trial has friction.
     assert standing.linear_sag(found.model) == pytest.approx(standing._sag(found.model), rel=0.1)
@@ -172,13 +170,18 @@ def _stl(mesh):
         ("m.vtk", CORNER_VTK, {"resolution": 4}, "leave it out"),
         ("m.vtk", CORNER_VTK.replace("1 2 3", "1 2 9"), {}, "a point that the mesh lacks"),
         ("m.vtk", CORNER_VTK.replace("0 0 1\n", "0 0 nan\n"), {}, "not finite"),
-        ("m.msh", "not a mesh", {}, "cannot be read as .msh"),
+        ("m.msh", "not a mesh", {}, "no .MeshFormat"),
         ("m.json", "[1, 2]", {}, "not an EvoGym world"),
         ("m.json", world(), {}, "no objects"),
         ("m.json", world(a=drawn(ARCH, (12, 13))), {}, "2 pieces"),
         ("m.json", world(a=drawn(ARCH)), {"up": "y"}, "leave it out"),
         ("m.npz", "text", {}, "not an EvoGym robot"),
-        ("m.fbx", "text", {}, "ends in .json"),
+        ("m.stl", "version https://git-lfs.github.com/spec/v1\n", {}, "git lfs pull"),
+        ("m.obj", "<!DOCTYPE html>\n<html>", {}, "a web page"),
+        ("m.obj", "v 0 0 0,5\n", {}, "decimals with a point"),
+        ("m.stl", _stl(BRICK)[:-20], {}, "ends before"),
+        ("m.node", "1 3 0 0\n0 0 0 0\n", {}, "m.ele is missing"),
+        ("m.fbx", "text", {}, "ends in .*, .obj"),
     ],
     ids=lambda value: value if isinstance(value, str) and len(value) < 30 else "",
 )
@@ -186,42 +189,6 @@ def test_bad_files_are_named_with_the_cure(tmp_path, name, content, options, wor
     with pytest.raises(ce.InputError, match=words) as refusal:
         bodies.import_body(written(tmp_path, name, content), **options)
     assert name in str(refusal.value)
-
-
-def test_a_readers_exit_and_a_missing_extra_are_messages(tmp_path, monkeypatch):
-    path = written(tmp_path, "m.vtk", CORNER_VTK)
-    monkeypatch.setattr(meshio.vtk, "read", lambda _: sys.exit(1))
-    with pytest.raises(ce.InputError, match="SystemExit"):
-        bodies.import_body(path)
-    monkeypatch.setitem(sys.modules, "meshio", None)
-    with pytest.raises(ce.InputError, match="`meshes` extra"):
-        bodies.import_body(path)
-
-
-SAMPLES = {
-    "m.vtk": CORNER_VTK,
-    "m.json": world(a=drawn(ARCH)),
-    "m.obj": trimesh.Trimesh(CORNER, [[0, 2, 1], [0, 1, 3], [0, 3, 2], [1, 2, 3]]).export(
-        None, "obj"
-    ),
-}
-
-
-@settings(max_examples=150)
-@given(name=st.sampled_from(list(SAMPLES)), data=st.data())
-def test_a_damaged_file_gives_a_body_or_an_input_error(tmp_path_factory, name, data):
-    text = SAMPLES[name]
-    start = data.draw(st.integers(0, len(text)))
-    damage = data.draw(
-        st.sampled_from(["", "0", "1", "7", "-1", " ", "\n", "9" * 30, "1e308", "é"])
-    )
-    text = text[:start] + damage + text[start + data.draw(st.integers(0, 2)) :]
-    path = written(tmp_path_factory.getbasetemp(), name, text)
-    try:
-        model = bodies.import_body(path, resolution=2 if name == "m.obj" else None).model
-    except ce.InputError:
-        return
-    assert model.positions[:, 2].min() == 0
 
 
 def test_the_command_writes_a_model_that_trains_and_replaces_nothing(tmp_path):

@@ -25,11 +25,6 @@ def in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def heeding_signals():
-    for number in SIGNALS:
-        signal.signal(number, signal.SIG_DFL)
-
-
 def nearly_full_disk():
     resource.setrlimit(resource.RLIMIT_FSIZE, (8192, 8192))
 
@@ -92,7 +87,7 @@ def test_a_replaced_file_keeps_its_permissions(tmp_path, triangle, mode):
 
 def stopped_once_busy(number, *arguments, busy=" of "):
     """Progress shows after three seconds of work."""
-    process = start("crawler", *arguments, "--json", preexec_fn=heeding_signals)
+    process = start("crawler", *arguments, "--json")
     try:
         while busy not in (line := process.stderr.readline()):
             assert line, "it ended by itself"
@@ -130,7 +125,7 @@ def test_a_signal_keeps_the_episodes_so_far():
 
 
 def test_a_closed_terminal_keeps_the_training(tmp_path):
-    process = start("crawler", "train", "--steps", 10**9, preexec_fn=heeding_signals)
+    process = start("crawler", "train", "--steps", 10**9)
     try:
         wait_until((tmp_path / "trained/curve.csv").exists)
         process.stderr.close()
@@ -180,3 +175,11 @@ def test_saving_a_record_takes_little_more_memory_than_the_record(name):
     tracemalloc.stop()
     assert peak < 1.2 * 8 * 1009 * 10_001  # The chunk in hand is 2 MB, and has a few copies.
     assert extra < (2**25 if name == "a.npz" else 2**23)  # NumPy writes 16 MB at a time.
+
+
+def test_an_earlier_optimum_is_not_replaced_unasked_or_by_an_unfinished_one(tmp_path):
+    (tmp_path / "optimized.toml").write_text("finished")
+    assert "--force" in call("crawler", "optimize", code=2).stderr
+    found = stopped_once_busy(signal.SIGINT, "optimize", "--out", "optimized.toml", busy="rounds")
+    assert (tmp_path / "optimized.toml").read_text() == "finished"
+    assert ce.load_model(found["out"]).gait

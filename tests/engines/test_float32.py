@@ -87,3 +87,10 @@ def test_what_single_precision_cannot_do_is_refused(tetrahedron):
         ce.BatchEngine(tetrahedron, dtype=np.float16)
     with pytest.raises(ce.InputError, match="engine batch"):
         gymnasium.make("crawler_env:Crawler3D-v0", dtype="float32")
+
+
+@pytest.mark.parametrize("x", [0, 115])
+def test_a_long_bodys_creep_is_not_rounded_away(x):
+    model = ce.bodies.chain(100, backward=3)
+    exact, single = (mean_shift(model, dtype, (x, 0, 0), periods=6)[1] for dtype in DTYPES)
+    assert single == pytest.approx(exact, rel=0.002)  # Plain sums of the steps lose 5%.

@@ -3,13 +3,15 @@ import signal
 import subprocess
 import sys
 
+import gymnasium
 import numpy as np
 import pytest
 from support import call, call_json, start, wait_until
 
 import crawler_env as ce
-from crawler_env.learn import load_policy, make_sb3_env
+from crawler_env.learn import load_policy, make_sb3_env, train
 from crawler_env.learn.playing import mean_reward, play_episode
+from crawler_env.learn.training import Trainer
 
 # A little above what `crawler optimize` reaches
 BEST_SINUSOID = {"Crawler2D-v0": 0.50, "Crawler3D-v0": 0.47}
@@ -129,3 +131,19 @@ def test_training_survives_ctrl_c_and_a_kill_and_then_crawls(tmp_path):
     assert found["mean_reward"] > 0.05  # More than the published gait; doing nothing gives 0.
     assert load_policy(tmp_path).settings["max_strain"] == 0.4
     assert (tmp_path / "curve.png").exists()
+
+
+def test_a_resumed_run_has_the_settings_that_it_began_with(tmp_path):
+    asked = {"out": tmp_path, "num_envs": 16, "randomize": {"masses.mass": (0.5, 2)}}
+    train("Crawler2D-v1", steps=256, dtype="float64", **asked)
+    assert Trainer(None, {}, tmp_path, True)._env.engine.dtype == "float64"
+    command = train("Crawler2D-v1", steps=512, resume=True, **asked).about["command"]
+    assert "--steps 512" in command
+    assert "--dtype float64" in command
+
+
+def test_a_run_with_wrappers_is_not_resumed_without_them(tmp_path):
+    envs = gymnasium.make_vec("Crawler2D-v1", 16)
+    train(gymnasium.wrappers.vector.ClipReward(envs, -1, 1), out=tmp_path, steps=256)
+    with pytest.raises(ce.InputError, match="began with the wrappers ClipReward"):
+        train("Crawler2D-v1", out=tmp_path, steps=512, resume=True)

@@ -220,3 +220,14 @@ def test_optimize_writes_a_model_file(tmp_path):
     found = call_json("crawler", "optimize", "--generations", 3, "--out", tmp_path / "best.toml")
     assert found["mean_reward"] > 0.4
     assert ce.load_model(tmp_path / "best.toml").gait.period == found["period"]
+
+
+def test_a_search_never_returns_less_than_it_was_given(few_scouts):
+    quick = {"max_strain": 0.15, "method": "cma", "generations": 1}
+    good = ce.optimize("worm", max_strain=0.15)
+    again = ce.optimize(good.model, **quick)
+    assert (again.method, again.model) == ("given", good.model)
+    assert again.mean_reward == pytest.approx(good.mean_reward, rel=1e-3)  # Perhaps another dt
+    gentler = ce.optimize(good.model, **quick | {"max_strain": 0.05})
+    assert gentler.method == "cma"
+    assert "with a larger strain" in gentler.reason

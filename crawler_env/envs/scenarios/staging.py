@@ -104,7 +104,7 @@ def restaged(whole: Model, grid: Floats, has_cargo: bool) -> Model:
     """
     assert whole.voxels
     part, old = part_of(grid, key="body"), whole.voxels.corners.max() + 1
-    places, pairs, ratios, actuators, fixed, corners = lattice_of(part, planar=True)
+    places, pairs, ratios, actuators, fixed, corners, _ = lattice_of(part, planar=True)
     inward = np.zeros(places.shape)
     np.add.at(inward, corners, part.cells[:, None] + (0.5, 0, 0.5) - places[corners])
     positions = places + SKIN * np.sign(inward) + whole.positions[0] - (SKIN, 0, SKIN)

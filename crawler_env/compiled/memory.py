@@ -1,0 +1,48 @@
+"""Whether a job fits in the memory that this process may use."""
+
+import math
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+from crawler_env.compiled.cores import control_groups
+from crawler_env.errors import InputError
+
+_NO_CHECK_BELOW = 2**26
+
+
+def require_memory(needed: float, job: str, cure: str) -> None:
+    """`job` is the subject of "need", such as "1,000 crawlers"."""
+    if needed > _NO_CHECK_BELOW and needed > (limit := min(_installed(), _address_space_left())):
+        raise InputError(
+            f"{job} need {needed / 2**30:,.1f} GiB of memory, and this process can have "
+            f"{limit / 2**30:,.1f}; {cure}"
+        )
+
+
+@cache
+def _installed(root: Path = Path("/")) -> float:
+    """The machine's, or a container's limit."""
+
+    def limits() -> Iterator[int]:
+        with suppress(AttributeError, ValueError, OSError):  # Windows has no sysconf.
+            yield os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+        for folder in control_groups(root, "memory"):
+            for name in ("memory.max", "memory.limit_in_bytes"):
+                with suppress(OSError, ValueError):  # With no limit, it reads "max".
+                    yield int((folder / name).read_text())
+
+    return min(limits(), default=math.inf)
+
+
+def _address_space_left() -> float:
+    """Under `ulimit -v`, which clusters often set."""
+    with suppress(ImportError, OSError):
+        import resource
+
+        if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+            pages = int(Path("/proc/self/statm").read_text().split()[0])
+            return max(limit - pages * resource.getpagesize(), 0)
+    return math.inf
