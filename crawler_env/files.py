@@ -145,8 +145,11 @@ def read_bytes(path: Path, max_bytes: int) -> bytes:
 
 
 def decoded(raw: bytes) -> str:
-    """The text, whichever way an editor encoded it, with plain line ends."""
-    return _decode(raw).lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+    """The text, whichever way an editor encoded it, with plain line ends and no Markdown fence."""
+    text = _decode(raw).lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+    if text.startswith("```") and text.rstrip().endswith("\n```"):
+        return text[text.index("\n") : text.rindex("```")]  # Lines keep their numbers.
+    return text
 
 
 def _decode(raw: bytes) -> str:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import reprlib
 from contextlib import suppress
 from pathlib import Path
@@ -37,7 +38,7 @@ class _WorldFile(msgspec.Struct):
 def read_world(path: Path) -> dict[str, Part]:
     """Its objects by name."""
     try:
-        document = json.loads(files.read_text(path, _MAX_BYTES))
+        document = _json(files.read_text(path, _MAX_BYTES))
         world = msgspec.convert(document, _WorldFile, strict=False, str_keys=True)
     except InputError:
         raise
@@ -46,6 +47,13 @@ def read_world(path: Path) -> dict[str, Part]:
             f"{path}: not an EvoGym world ({error}); give a file from its design tool"
         ) from None
     return {name: _part(each, world.grid_width) for name, each in world.objects.items()}
+
+
+def _json(text: str) -> object:
+    try:
+        return json.loads(text)
+    except ValueError:  # People who edit these files leave comments and last commas.
+        return json.loads(re.sub(r",(?=\s*+[\]}])", "", re.sub(r"(?m)^[ \t]*+(//|#).*", "", text)))
 
 
 def _part(found: _Object, width: int) -> Part:

@@ -2,7 +2,9 @@
 
 import csv
 import re
+import unicodedata
 from collections.abc import Callable, Sequence
+from itertools import zip_longest
 from pathlib import Path
 from typing import NamedTuple
 
@@ -66,7 +68,9 @@ class _Sheet(NamedTuple):
         if cell.lower() in _GAPS:
             return np.nan
         try:
-            return float(cell.replace(",", ".").replace("\N{MINUS SIGN}", "-"))
+            return float(
+                unicodedata.normalize("NFKC", cell).replace(",", ".").replace("\N{MINUS SIGN}", "-")
+            )
         except ValueError:
             raise InputError(
                 f"{self.path}, line {row + 1}: {cell[:40]!r} is no number; leave a gap empty"
@@ -88,6 +92,11 @@ class _Sheet(NamedTuple):
 def _plain(sheet: _Sheet) -> MarkerTable:
     for start, row in enumerate(sheet.rows[:100]):
         names = [re.sub(r"\s*[(\[].*", "", cell.lower()) for cell in row]
+        below = sheet.rows[start + 1] if start + 1 < len(sheet.rows) else []
+        if has_units_row := any(below) and not any(re.search(r"\d", cell) for cell in below):
+            row = [
+                f"{x} ({unit.strip('()[]')})" for x, unit in zip_longest(row, below, fillvalue="")
+            ]
         units = {x for cell in row for x in re.findall(r"^[xyz]\d+\s*[(\[](\w+)", cell.lower())}
         clock = next((x for x in ("time", "t", "frame") if x in names), None)
         masses = sorted({int(x[1:]) for x in names if re.fullmatch(r"[xyz]\d{1,9}", x)})
@@ -98,7 +107,7 @@ def _plain(sheet: _Sheet) -> MarkerTable:
         stated = re.findall(r"[(\[](\w+)", row[names.index(clock)].lower())
         if stated not in ([], ["s"], ["sec"], ["seconds"], ["ms"]):
             raise InputError(f"{sheet.path} has times in {stated[0]!r}; give them in s or ms")
-        read, markers = sheet.columns(start + 1), {}
+        read, markers = sheet.columns(start + 1 + has_units_row), {}
         for mass in masses:
             columns = [names.index(f"{x}{mass}") for x in "xyz" if f"{x}{mass}" in names]
             if f"x{mass}" not in names or len(columns) < 2:

@@ -90,7 +90,7 @@ def read(
 def document_of(source: files.PathLike) -> dict[str, Any]:
     """A file's contents as plain data, once its keys and types are checked."""
     read(source, dict)
-    return tomllib.loads(files.read_text(_path_of(source), MAX_FILE_BYTES))
+    return _toml(files.read_text(_path_of(source), MAX_FILE_BYTES))
 
 
 def _path_of(source: object) -> Path:
@@ -110,11 +110,18 @@ def parse_model(text: str, source: str) -> Model:
     return _parse(text, source, _model_of)
 
 
+def _toml(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except ValueError:  # Text that was copied from a page may have no-break spaces.
+        return tomllib.loads(text.replace("\xa0", " "))
+
+
 def _parse(text: str, source: str, build: Callable[[dict[str, Any]], Built]) -> Built:
     if _ENDLESS_KEY.search(text):
         raise InputError(f"{source}: a key has over a hundred parts; a model's have at most four")
     try:
-        document = tomllib.loads(text)
+        document = _toml(text)
     except (ValueError, RecursionError) as error:
         raise InputError(
             f"{source}: not valid TOML: {error}; `crawler models triangle` prints a valid file"

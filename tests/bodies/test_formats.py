@@ -11,6 +11,7 @@ import body_files
 import numpy as np
 import pytest
 from body_files import POINTS, ntrt, obj, vox, voxcad_structure, vxa
+from support import write_evogym_world
 
 import crawler_env as ce
 from crawler_env import bodies
@@ -214,3 +215,18 @@ def test_a_damaged_file_gives_a_body_or_a_clear_error(saved, name, rounds=60):
             messages.append(str(error))
     assert messages
     assert [each for each in messages if "; " not in each or len(each) > 500] == []
+
+
+def test_text_that_was_pasted_or_edited_by_hand(saved, tmp_path, triangle):
+    ce.save_model(triangle, tmp_path / "a.toml")
+    pasted = f"```toml\n{(tmp_path / 'a.toml').read_text()}```\n".replace(" = ", "\xa0= ")
+    assert ce.load_model(saved("a.toml", pasted)) == triangle
+    world = write_evogym_world(tmp_path / "a.json", "hv")
+    robot = bodies.import_body(world).model
+    edited = "// Mine\n" + world.read_text().replace("]", ",]", 1)
+    assert bodies.import_body(saved("a.json", edited)).model == robot
+    rows = "".join(f"{k},１．５,0,{k}\n" for k in range(8))
+    found = ce.fitting.read_recording(
+        saved("a.csv", f"time,x0,y0,z0\nms,mm,mm,mm\n{rows}"), triangle
+    )
+    assert (found.times[-1], found.positions[-1, 0, 0]) == pytest.approx((0.007, 0.0015))

@@ -106,7 +106,7 @@ def _document(raw: bytes) -> _Document:
                 raise ValueError(f"a key is given twice, below line {node.start_mark.line + 1}")
             return found
 
-    text = files.decoded(raw).replace("\xa0", " ").expandtabs(2)
+    text = files.decoded(raw).replace("\xa0", " ").expandtabs(4)
     if len(raw) > _MAX_BYTES or len(re.findall(r"[\s\[{,]\*[\w-]", text)) > _MOST_ALIASES:
         raise InputError(
             f"it has over {_MAX_BYTES // 2**10} KiB or {_MOST_ALIASES} aliases; is it a structure?"
