@@ -1,5 +1,6 @@
 """The `crawler` command."""
 
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
@@ -14,6 +15,7 @@ from crawler_env.cli import (
     models,
     optimize,
     play,
+    replay,
     run,
     sweep,
     train,
@@ -22,21 +24,15 @@ from crawler_env.cli.terminal import new_app, run_app
 from crawler_env.version import VERSION
 
 app = new_app("Spring-mass crawlers on a smooth ground. Start with `crawler run`.")
-for command in (
-    run.run,
-    models.models,
-    train.train,
-    play.play,
-    evolve.evolve,
-    export.export,
-    fit.fit,
-    optimize.optimize,
-    analyze.analyze,
-    basin.basin,
-    sweep.sweep,
-):
-    app.command()(command)
-app.command("import")(importing.import_)
+_GROUPS: dict[str, list[Callable[..., None]]] = {
+    "Simulate and watch": [run.run, replay.replay],
+    "Bodies": [models.models, importing.import_, fit.fit],
+    "Train and search": [train.train, play.play, export.export, optimize.optimize, evolve.evolve],
+    "Analyse": [analyze.analyze, basin.basin, sweep.sweep],
+}
+for group, commands in _GROUPS.items():
+    for command in commands:
+        app.command(command.__name__.rstrip("_"), rich_help_panel=group)(command)
 
 
 def _print_version(asked: bool) -> None:

@@ -61,10 +61,20 @@ def run_app(app: typer.Typer) -> None:
             stream.reconfigure(errors="backslashreplace")
     warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
     try:
-        app()
+        _with_plain_flags(app)()
     except (CrawlerError, OSError, MemoryError) as error:
         say(f"Error: {_with_flags(str(error), app) or 'out of memory; ask for a smaller run'}")
         sys.exit(2 if isinstance(error, InputError) else 1)
+
+
+def _with_plain_flags(app: typer.Typer) -> Any:
+    """Typer's help would show `<bool>` after a flag, as if it took a value."""
+    group: Any = typer.main.get_command(app)
+    for command in (group, *group.commands.values()):
+        for option in command.get_params(command.context_class(command, **group.context_settings)):
+            if getattr(option, "is_flag", False):
+                option.metavar = ""
+    return group
 
 
 def _with_flags(message: str, app: typer.Typer) -> str:

@@ -16,12 +16,28 @@ from crawler_env.errors import InputError
 if TYPE_CHECKING:
     from crawler_env.runs.run import Run
     from crawler_env.scene.snapshot import Snapshot
+    from crawler_env.view.replay import Reel
     from crawler_env.view.video import Film
 
 Gui = Annotated[bool, typer.Option("--gui", help="Watch and steer it in PyBullet's window.")]
-Video = Annotated[Path | None, typer.Option(help="Save a video, as .gif or .mp4.")]
+Video = Annotated[
+    Path | None, typer.Option(help="Save a web page (.html) or a video (.gif, .mp4).")
+]
 Size = Annotated[str, typer.Option(metavar="WIDTHxHEIGHT", help="The video's size in pixels.")]
 Speed = Annotated[float, typer.Option(help="Time units a second, in the window and the video.")]
+
+
+def checked_speed(speed: float) -> float:
+    if not 0.01 <= speed <= 1000:
+        raise InputError(f"--speed is {speed}; use a number from 0.01 to 1000")
+    return speed
+
+
+def pixels_in(size: str) -> tuple[int, int]:
+    sides = re.fullmatch(r"\s*(\d{1,9})\s*[xX×]\s*(\d{1,9})\s*", size)
+    if sides is None:
+        raise InputError(f"--size is {size!r}; give a width and a height, such as 640x480")
+    return int(sides[1]), int(sides[2])
 
 
 class RunDisplay:
@@ -30,14 +46,8 @@ class RunDisplay:
     def __init__(
         self, outputs: Outputs, gui: bool, video: Path | None, size: str, speed: float
     ) -> None:
-        if not 0.01 <= speed <= 1000:
-            raise InputError(f"--speed is {speed}; use a number from 0.01 to 1000")
-        sides = re.fullmatch(r"\s*(\d{1,9})\s*[xX×]\s*(\d{1,9})\s*", size)
-        if sides is None:
-            raise InputError(f"--size is {size!r}; give a width and a height, such as 640x480")
-        self.gui, self._video, self._speed = gui, video, speed
-        self._outputs = outputs
-        self._size = int(sides[1]), int(sides[2])
+        self.gui, self._video, self._speed = gui, video, checked_speed(speed)
+        self._outputs, self._size = outputs, pixels_in(size)
         self.slider_values: Callable[[], dict[str, float]] = dict
         if video is not None:
             from crawler_env.view.video import checked_video_path
@@ -72,7 +82,7 @@ class RunDisplay:
             yield
 
     @contextmanager
-    def _filming(self, path: Path, run: "Run") -> Iterator["Film"]:
+    def _filming(self, path: Path, run: "Run") -> Iterator["Film | Reel"]:
         from crawler_env.view.video import filming
 
         stack = ExitStack()

@@ -1,13 +1,16 @@
-"""Scoring a policy."""
+"""Playing and scoring a policy."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import gymnasium
 import numpy as np
 
 from crawler_env.envs.vector import CrawlerVectorEnv
 from crawler_env.learn.policy import Policy
+from crawler_env.runs.recorder import Recorder
+from crawler_env.runs.run import Run
+from crawler_env.runs.trajectory import Trajectory
 
 
 class Episode(NamedTuple):
@@ -30,6 +33,22 @@ def play_episode(
         total, steps = total + float(reward), steps + 1
         if terminated or truncated:
             return Episode(total, steps, info.get("end_reason", "time limit"))
+
+
+def record_episode(
+    policy: Policy, *, seed: int = 0, record_every: int = 1, **changes: Any
+) -> Trajectory:
+    """Play one episode, and return its trajectory.
+
+    changes: other settings of the environment, such as `max_episode_steps` or `contact`.
+    """
+    with policy.make_env(**changes) as env:
+        arena = env.get_wrapper_attr("arena")
+        run, recorder = Run(arena.engine), Recorder(arena.model, record_every)
+        arena.hold = run.hold
+        with run.keeping_record():
+            play_episode(policy, env, seed, lambda: run.record(recorder))
+        return cast(Trajectory, run.trajectory())
 
 
 def mean_reward(policy: Policy, episodes: int, threads: int | None = None) -> float:

@@ -331,6 +331,16 @@ class Model:
     def __hash__(self) -> int:
         return hash((self.name, self.pairs.tobytes()))
 
+    def _repr_html_(self) -> str:
+        from crawler_env.view.notebook import html_of
+
+        return html_of(self)
+
+    def _repr_png_(self) -> bytes:
+        from crawler_env.view.notebook import png_of
+
+        return png_of(self)
+
     def __repr__(self) -> str:
         return f"Model({self.name!r}, {self.mass_count} masses, {self.link_count} links)"
 

@@ -97,6 +97,16 @@ class Trajectory:
     def __len__(self) -> int:
         return len(self.times)
 
+    def _repr_html_(self) -> str:
+        from crawler_env.view.notebook import html_of
+
+        return html_of(self)
+
+    def _repr_png_(self) -> bytes:
+        from crawler_env.view.notebook import png_of
+
+        return png_of(self)
+
     @property
     def tensions(self) -> Floats:
         """(samples, links): the pull of each, under the model's constants."""

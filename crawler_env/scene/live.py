@@ -20,6 +20,7 @@ KEYS = {
     "period": "gait.period",
     "ground stiffness": "ground.stiffness",
     "slip damping": "ground.slip_damping",
+    "friction": "ground.friction",
     "bounce damping": "ground.bounce_damping",
 }
 _PUSH_ANGLES = {"right": 0, "away": 90, "left": 180, "near": 270}
@@ -35,7 +36,7 @@ def sliders_for(run: Run, speed: float, gait: bool) -> dict[str, Slider]:
     """Ranges within which the run's step is stable, wherever the other sliders stand."""
     model, dt = run.model, run.engine.dt
     sliders = {}
-    if gait and model.gait is not None:
+    if gait and model.gait is not None and model.actuator_count:
         epsilon, period = model.gait.epsilon, model.gait.period
         strain = (reach_of(replace(model.gait, epsilon=1.0)) / model.rest_length).max(initial=0)
         half_length = 0.5 / max(strain, 1e-9)
@@ -49,10 +50,17 @@ def sliders_for(run: Run, speed: float, gait: bool) -> dict[str, Slider]:
         stiffness = model.ground.stiffness
         hardest = _stiffest_ground(model, run, 10 * stiffness or 100.0)
         sliders["ground stiffness"] = Slider(stiffness / 4, hardest, stiffness)
-        for name in ("slip damping", "bounce damping"):  # The step treats both implicitly.
+        # The step treats these implicitly, so any value is stable. Each slip law reads its own.
+        slip = "friction" if model.ground.slip_law == "coulomb" else "slip damping"
+        for name in (slip, "bounce damping"):
             value = model.value(KEYS[name])
-            sliders[name] = Slider(0.0, 10 * value or 100.0, value)
-    return sliders | {SPEED: Slider(min(speed, 0.05), max(speed, 5.0), speed)}
+            most = max(2.0, 2 * value) if name == "friction" else 10 * value or 100.0
+            sliders[name] = Slider(0.0, most, value)
+    return sliders | {SPEED: speed_slider(speed)}
+
+
+def speed_slider(speed: float) -> Slider:
+    return Slider(min(speed, 0.05), max(speed, 5.0), speed)
 
 
 def _stiffest_ground(model: Model, run: Run, wanted: float) -> float:
@@ -71,9 +79,9 @@ class Live:
         self, run: Run, snapshot: Callable[[], Snapshot], speed: float, gait: bool
     ) -> None:
         self._run, self._snapshot, self._speed = run, snapshot, speed
-        self._sliders = sliders_for(run, speed, gait)
-        self._window = Window(run.model, self._sliders, HINT)
-        self._positions: dict[str, float] = {}
+        sliders = sliders_for(run, speed, gait)
+        self._window = Window(run.model, sliders, HINT)
+        self._positions = {name: slider.start for name, slider in sliders.items()}
         self.changes: dict[str, float] = {}
         self._pace, self._elapsed, self._due, self._paused = Pace(), 0.0, 0.0, False
 
@@ -110,12 +118,7 @@ class Live:
         return "step" in events.keys
 
     def _follow_sliders(self, positions: dict[str, float]) -> None:
-        # Sliders hold single precision, so only one that has moved may change the run.
-        moved = {
-            name: float(np.clip(value, *self._sliders[name][:2]))
-            for name, value in positions.items()
-            if value != self._positions.get(name, value) and math.isfinite(value)
-        }
+        moved = {name: value for name, value in positions.items() if value != self._positions[name]}
         self._positions = positions
         self._speed = moved.pop(SPEED, self._speed)
         if "period" in moved:

@@ -9,6 +9,7 @@ from crawler_env.checks import Floats
 from crawler_env.model.cells import outside_of
 from crawler_env.model.model import Model, body_links, body_masses, has_world
 from crawler_env.physics.terrain import ground_height
+from crawler_env.scene.faces import faces_of
 from crawler_env.scene.scenery import Scenery, Tiles
 from crawler_env.scene.snapshot import Snapshot
 
@@ -26,18 +27,26 @@ FORCE, TRAIL, GOAL = map(rgb, (COLOURS[2], COLOURS[3], COLOURS[4]))
 WATER, SPECK = map(rgb, ("#E4EEF2", "#8FB0BF"))
 MASS, PASSIVE = map(rgb, ("#3C4450", "#5A5248"))
 STONE, OBJECT = map(rgb, ("#C9C4BA", "#B9852F"))
+# By the kind of face: plain, the voxels rigid, soft, along x and vertical, an object's, and along y
+FACES = np.array(
+    [rgb(x) for x in ("#DDE3E8", "#6F7680", "#D9DBDD", "#F3C98B", "#A5CFEA", "#E3C795", "#A9D8C0")]
+)
+VOXEL_NAMES = {1: "rigid", 2: "soft", 3: "along x", 4: "vertical", 6: "along y"}
+LIGHT = np.array([-0.45, -0.35, 0.82])
 LINK_RADIUS = 0.022  # Body sizes
 
 FIELD_OF_VIEW = math.radians(35)
 TRAIL_POINTS = 300
-_FULL_COLOUR_STRAIN, _CABLE_SHADE = 0.3, 0.75
+FULL_COLOUR_STRAIN, _CABLE_SHADE = 0.3, 0.75
 # Each kind of link's width, as a share of an actuator's
 KIND_WIDTHS = {"actuator": 1.0, "passive link": 0.6, "driven cable": 0.3, "passive cable": 0.3}
 KIND_WIDTHS |= {"object": 0.6}
-_CROWD = 150  # With more links than this, what lies behind other parts fades.
+_CROWD = 150  # Links
 _GRID_REACH = 12  # Cells each way
 _PIECES_ON_TERRAIN = 3
 _SPECKS = {True: (8, 0, 5), False: (3, 3, 2)}  # Each way along each axis, by whether it is planar
+_ANGLES = np.pi / 4 * np.array([(0, 1, 2, 3), (0, 3, 4, 7), (4, 5, 6, 7)])
+_OCTAGON = np.stack([np.cos(_ANGLES), np.sin(_ANGLES), 0 * _ANGLES], axis=-1)  # In three quads
 
 
 def palette() -> Floats:
@@ -49,6 +58,7 @@ def palette() -> Floats:
     ramps += [(0.75 * PASSIVE, SOIL, 12), (RELAXED, BACKGROUND, 6), (SPECK, WATER, 6)]
     ramps += [(0.55 * STONE, 1.08 * STONE, 14), (0.75 * OBJECT, STONE, 6), (OBJECT, BACKGROUND, 4)]
     ramps += [(ink, SOIL, 6) for ink in (FORCE, TRAIL, GOAL)]
+    ramps += [(0.72 * fill, fill, 7) for fill in FACES]
     return np.vstack([np.linspace(*ramp) for ramp in ramps])
 
 
@@ -74,6 +84,13 @@ class Look:
             code, self.radius = (model.mass_count, 1), 1.15 * model.solid.skin
             outer = np.isin(np.sort(model.pairs) @ code, outside_of(model).links @ code)
             self.widths[outer & ~model.cable] = model.solid.skin / (LINK_RADIUS * model.size)
+        self.faces = faces_of(model)
+        # Faces hide what lies behind them, unless the body has few enough links to show them all.
+        self.opaque = bool(len(self.faces.kinds) and (self.crowded or model.voxels))
+        self.links = np.flatnonzero(~(self.faces.covered & self.opaque))
+        on_face = np.isin(np.arange(model.mass_count), model.pairs[self.faces.covered])
+        on_face[self.faces.corners] = True
+        self.masses = np.flatnonzero(~(on_face & self.opaque))  # Those that are drawn
         self.mass_colours = np.tile(0.7 * OBJECT, (model.mass_count, 1))
         self.mass_colours[self._body], self.mass_colours[model.fixed] = MASS, 0.55 * STONE
         self._aim = max(0.4 * model.size, 0.5 * tallness - 0.1 * model.size)
@@ -116,12 +133,14 @@ class Look:
         slack = 0.5 * self.extent * (not self.model.obstacles)
         return np.append(centre[:2], np.clip(usual, centre[2] - slack, centre[2] + slack))
 
+    def strains(self, snapshot: Snapshot) -> Floats:
+        lengths = np.linalg.norm(np.diff(snapshot.positions[self.model.pairs], axis=1), axis=-1)
+        return np.asarray((lengths[:, 0] - snapshot.rest_lengths) / self.model.rest_length)
+
     def link_colours(self, snapshot: Snapshot) -> Floats:
         """A driven link is blue where it is shorter than its rest length, and red where longer."""
-        ends = snapshot.positions[self.model.pairs]
-        lengths = np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1)
-        strain = (lengths - snapshot.rest_lengths) / self.model.rest_length
-        share = np.minimum(np.abs(strain) / _FULL_COLOUR_STRAIN, 1.0)[:, None]
+        strain = self.strains(snapshot)
+        share = np.minimum(np.abs(strain) / FULL_COLOUR_STRAIN, 1.0)[:, None]
         driven = RELAXED + share * (np.where(strain[:, None] > 0, STRETCHED, SQUEEZED) - RELAXED)
         driven[self.model.cable] *= _CABLE_SHADE
         return np.where(self.model.actuated[:, None], driven, self.plain_colours)
@@ -132,7 +151,11 @@ class Look:
         return np.take([RELAXED, PASSIVE, RELAXED, PASSIVE, OBJECT], self.kinds, axis=0)
 
     def legend(self) -> list[tuple[str, float, Floats]]:
-        """The name, width and colour of each kind of link, unless all are actuators."""
+        """The name, width and colour of each kind of voxel or link, unless all are actuators."""
+        if self.model.voxels:
+            return [
+                (name, 2.0, FACES[k]) for k, name in VOXEL_NAMES.items() if k in self.faces.kinds
+            ]
         colours = (RELAXED, PASSIVE, _CABLE_SHADE * RELAXED, PASSIVE, OBJECT)
         entries = zip(KIND_WIDTHS, KIND_WIDTHS.values(), colours, strict=True)
         present = [entry for kind, entry in enumerate(entries) if kind in self.kinds]
@@ -171,6 +194,23 @@ class Look:
         if self._tiled is None or not np.array_equal(middle, self._tiled[0]):
             self._tiled = middle, self.scenery.tiles(middle, _GRID_REACH * self.cell, self.cell / 2)
         return self._tiled[1]
+
+    def shadow(self, positions: Floats) -> Floats:
+        """Quadrilaterals (n, 4, 3) on the ground: under the faces, the links and the masses."""
+        loose = self.links[~np.isin(self.links, self.faces.links) | (not self.opaque)]
+        ends = positions[self.model.pairs[loose]]
+        across = np.cross(ends[:, 1] - ends[:, 0], (0, 0, 1))
+        across /= np.linalg.norm(across, axis=1, keepdims=True).clip(1e-300)
+        across *= 1.4 * LINK_RADIUS * self.model.size * self.widths[loose, None]
+        ribbons = ends[:, (0, 1, 1, 0)] + across[:, None] * [[1], [1], [-1], [-1]]
+        faces = positions[self.faces.corners]
+        if self.model.planar:  # Seen from above, a face is a line. It gets some depth.
+            x, depth = faces[..., 0], 0.15 * self.model.size
+            low, high = x.min(axis=1), x.max(axis=1)
+            faces = faces + np.array([[0, -depth, 0], [0, -depth, 0], [0, depth, 0], [0, depth, 0]])
+            faces[..., 0] = np.column_stack([low, high, high, low])
+        spots = positions[self.masses, None, None] + self.radius * _OCTAGON
+        return self.on_ground(np.vstack([faces, ribbons, spots.reshape(-1, 4, 3)]))
 
     def specks(self, centre: Floats, time: float) -> Floats:
         """Points around `centre` that drift with any fluid. With no floor, they show the motion."""

@@ -16,9 +16,7 @@ from crawler_env.scene.snapshot import GOAL_RADIUS, Snapshot
 
 Frame = NDArray[np.uint8]
 _OVERSAMPLING = 2
-_LIGHT = np.array([-0.45, -0.35, 0.82])
 _MOST_HAZE, _THINNEST_SHADED = 0.85, 3.0  # The second is in pixels.
-_NEIGHBOURS, _SURFACE_SLOPE = 24, 2.5  # A surface is seen while its depth grows no faster.
 _FOG_START, _FOG_END = 3.0, 10.5  # Grid cells
 
 
@@ -96,7 +94,7 @@ class Painter:
         pixels, scale = self._project(points)
         corners = np.stack([pixels[:-1, :-1], pixels[1:, :-1], pixels[1:, 1:], pixels[:-1, 1:]], 2)
         normals = np.cross(points[1:, 1:] - points[:-1, :-1], points[:-1, 1:] - points[1:, :-1])
-        light = normals @ _LIGHT / np.linalg.norm(normals, axis=-1) - _LIGHT[2]
+        light = normals @ look.LIGHT / np.linalg.norm(normals, axis=-1) - look.LIGHT[2]
         rows, columns = np.indices(light.shape)
         shade = 1 + 0.45 * light + 0.03 * ((rows // pieces + columns // pieces) % 2)
         middles = (points[1:, 1:, :2] + points[:-1, :-1, :2]) / 2
@@ -137,7 +135,7 @@ class Painter:
         fog = ((away - _FOG_START) / (_FOG_END - _FOG_START)).clip(0, 1)[:, None]
         fills, lines = (
             np.rint(255 * _mix(shade * look.STONE, self._look.background, fog)).astype(int)
-            for shade in (0.88 + 0.2 * normals @ _LIGHT[:, None], 0.6)
+            for shade in (0.88 + 0.2 * normals @ look.LIGHT[:, None], 0.6)
         )
         columns = (each[shown].tolist() for each in (pixels, fills, lines, edged))
         for quad, fill, line, sides in zip(*columns, strict=True):
@@ -146,16 +144,9 @@ class Painter:
                 self._draw.line(quad[side] + quad[(side + 1) % 4], tuple(line), self._line)
 
     def _paint_shadow(self, snapshot: Snapshot) -> None:
-        own, size = self._look, self._look.model.size
-        shadow = _mix(look.SOIL, look.INK, 0.13)
-        pixels, scale = self._project(own.on_ground(snapshot.positions))
-        for pair, width in zip(
-            own.model.pairs, 1.4 * look.LINK_RADIUS * size * own.widths, strict=True
-        ):
-            self._stroke(pixels[pair], shadow, width * scale[pair].mean())
-        for position in snapshot.positions:
-            outline = self._project(own.ring(position, own.radius, 12))[0]
-            self._draw.polygon(outline.ravel().tolist(), _ink(shadow))
+        ink = _ink(_mix(look.SOIL, look.INK, 0.13))
+        for quad in self._project(self._look.shadow(snapshot.positions))[0].reshape(-1, 8).tolist():
+            self._draw.polygon(quad, ink)
 
     def _paint_marks(self, snapshot: Snapshot) -> None:
         """The trail and the goal."""
@@ -179,18 +170,18 @@ class Painter:
         for position in snapshot.positions[sunk]:  # A ring marks where the surface is.
             ring = self._project(own.ring(position, 1.5 * own.radius))[0]
             self._stroke(ring, look.GRID * 0.8, 1.5 * self._line)
+        self._paint_faces(snapshot, pixels, colours)
         # A link goes just before its farther mass, so both its masses cover its ends.
         nearness = np.concatenate([scale[model.pairs].min(axis=1) * (1 - 1e-9), scale])
         middles = np.concatenate([scale[model.pairs].mean(axis=1), scale])
         hazes = np.zeros(len(middles))
-        if own.crowded and not model.planar:
-            hidden = self._hidden(snapshot.positions)
-            hazes = _MOST_HAZE * np.concatenate([hidden[model.pairs].max(axis=1), hidden])
+        links = np.setdiff1d(own.links, own.faces.links) if own.opaque else own.links
+        items = np.append(links, model.link_count + own.masses)
         if model.obstacles and not model.planar:  # What lies behind one shines through it.
             points = np.vstack([snapshot.positions[model.pairs].mean(axis=1), snapshot.positions])
             between = own.scenery.near(self._focus, self._distance)
             hazes[hides(between, self._eye, points)] = _MOST_HAZE
-        for item in np.lexsort((middles, nearness)).tolist():
+        for item in items[np.lexsort((middles[items], nearness[items]))].tolist():
             if item < model.link_count:
                 width = 2 * look.LINK_RADIUS * model.size * own.widths[item] * middles[item]
                 ends = pixels[model.pairs[item]]
@@ -205,15 +196,30 @@ class Painter:
                 lit = _mix(colour, np.ones(3), 0.75 * step**2)
                 self._disc(pixels[mass] - 0.42 * radius * step, radius * (1 - step), lit)
 
-    def _hidden(self, positions: Floats) -> Floats:
-        """From 0 for a mass on the near surface, to 1 for one that lies well behind others."""
-        from scipy.spatial import KDTree
-
-        size, (pixels, scale) = self._look.model.size, self._project(positions)
-        gaps, others = KDTree(pixels).query(pixels, min(_NEIGHBOURS, len(pixels)))
-        depths = self._focal / scale
-        behind = depths[:, None] - depths[others] - _SURFACE_SLOPE * gaps / scale[:, None]
-        return np.asarray((behind.max(axis=1) / size).clip(0, 1))
+    def _paint_faces(self, snapshot: Snapshot, pixels: Floats, link_colours: Floats) -> None:
+        """An opaque body's faces come with their sides. Another's lie behind all of its links."""
+        own, faces = self._look, self._look.faces
+        normals = faces.normals(snapshot.positions)
+        sights = snapshot.positions[faces.corners].mean(axis=1) - self._eye
+        shown = np.flatnonzero(((sights * normals).sum(axis=1) < 0) | own.model.planar)
+        shown = shown[np.argsort(-np.linalg.norm(sights[shown], axis=1))]
+        shades = 1.0 if own.model.planar else 0.86 + 0.14 * normals @ look.LIGHT[:, None]
+        fills, inks = (
+            np.rint(255 * each).astype(int).tolist()
+            for each in (look.FACES[faces.kinds] * shades, 0.75 * link_colours)
+        )
+        widths = 2 * look.LINK_RADIUS * own.model.size * own.widths * self._focal / self._distance
+        widths = np.rint(widths.clip(min=self._line)).astype(int).tolist()
+        # In a plane no face hides another, so all sides come last.
+        for layer in [shown] if own.model.planar else shown[:, None]:
+            quads = pixels[faces.corners[layer]].tolist()
+            for face, quad in zip(layer.tolist(), quads, strict=True):
+                self._draw.polygon([x for corner in quad for x in corner], tuple(fills[face]))
+            for links, quad in zip(faces.links[layer].tolist(), quads, strict=True):
+                for side, link in enumerate(links):
+                    if link >= 0 and own.opaque:
+                        ends = quad[side] + quad[(side + 1) % 4]
+                        self._draw.line(ends, tuple(inks[link]), widths[link])
 
     def _paint_forces(self, snapshot: Snapshot) -> None:
         tails = self._project(snapshot.positions)[0]

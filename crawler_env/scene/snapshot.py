@@ -1,11 +1,14 @@
 """One instant of one crawler: all that a picture needs."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from crawler_env.checks import Floats
 from crawler_env.engines.engine import Engine
+
+if TYPE_CHECKING:
+    from crawler_env.runs.trajectory import Trajectory
 
 GOAL_RADIUS = 0.25  # Body sizes
 _FARTHEST = 1e9
@@ -36,3 +39,8 @@ def snapshot_of(engine: Engine, index: int = 0, goal: Floats | None = None) -> S
         readings["rest"][place].astype(float),
         goal,
     )
+
+
+def snapshot_in(trajectory: "Trajectory", sample: int) -> Snapshot:
+    columns = trajectory.positions, trajectory.contact_forces, trajectory.rest_lengths
+    return Snapshot(float(trajectory.times[sample]), *(each[sample] for each in columns))

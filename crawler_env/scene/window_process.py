@@ -7,7 +7,7 @@ set, and the mouse is free to orbit.
 import os
 import pickle
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor, wait
 
 import numpy as np
@@ -20,10 +20,13 @@ from crawler_env.scene.look import Look
 from crawler_env.scene.scenery import Tiles
 from crawler_env.scene.snapshot import GOAL_RADIUS, Snapshot
 from crawler_env.scene.window import READY, Events, Slider
+from crawler_env.scene.window_panel import Panel
+from crawler_env.scene.window_parts import UPRIGHT, Lines, Patches, sheet
 
-_UPRIGHT, _ORIGIN = (0.0, 0.0, 0.0, 1.0), (0.0, 0.0, 0.0)
 _WIDTH, _HEIGHT = 1200, 760
 _TRAIL_LINES, _TILES_IN_A_SHEET = 60, 10_000
+_BEHIND, _ABOVE = 0.01, np.array([0, 0, 0.002])  # Of the body's extent
+_MOST_ARROWS = 30  # The strongest
 _IDLE = 0.05  # Seconds without a snapshot, after which the window redraws by itself
 _KEYS = {
     ord(" "): "pause",
@@ -38,6 +41,7 @@ _KEYS = {
 _QUIT = ord("q")
 _SWITCHED_OFF = (
     "RENDERING",
+    "GUI",
     "SHADOWS",
     "KEYBOARD_SHORTCUTS",
     "MOUSE_PICKING",
@@ -48,58 +52,27 @@ _SWITCHED_OFF = (
 )
 
 
-class Lines:
-    """A pool of debug lines. Replacing one is quick, while adding one waits for a frame."""
-
-    def __init__(self, count: int, width: float) -> None:
-        self._width, self._used = width, 0
-        self._ids = [pybullet.addUserDebugLine(_ORIGIN, _ORIGIN) for _ in range(count)]
-
-    def draw(self, ends: Floats, colours: Floats) -> None:
-        """Show segments (lines, 2, 3), and hide the pool's other lines."""
-        spare = max(self._used - len(ends), 0)
-        self._used = len(ends)
-        segments = [*ends.tolist(), *[(_ORIGIN, _ORIGIN)] * spare]
-        inks = [*np.broadcast_to(colours, (len(ends), 3)).tolist(), *[_ORIGIN] * spare]
-        for line, segment, ink in zip(self._ids, segments, inks, strict=False):
-            pybullet.addUserDebugLine(*segment, ink, self._width, replaceItemUniqueId=line)
-
-
 def _segments(path: Floats) -> Floats:
     return np.stack([path[:-1], path[1:]], axis=1)
 
 
-def _sheet(quads: Floats, colour: Floats, opacity: float, normals: Floats | None = None) -> int:
-    """A body that shows quadrilaterals (..., 4, 3). By default they are lit as if they faced up."""
-    corners = quads.reshape(-1, 3)
-    triangles = np.arange(0, len(corners), 4)[:, None] + (0, 1, 2, 0, 2, 3)
-    shape = pybullet.createVisualShape(
-        pybullet.GEOM_MESH,
-        vertices=corners.tolist(),
-        indices=triangles.ravel().tolist(),
-        normals=[(0, 0, 1)] * len(corners) if normals is None else normals.repeat(4, 0).tolist(),
-        rgbaColor=[*colour, opacity],
-        specularColor=_ORIGIN,
-    )
-    return int(pybullet.createMultiBody(0, -1, shape))
-
-
 class WindowScene:
     def __init__(self, model: Model, sliders: Mapping[str, Slider], hint: str) -> None:
-        self._look, self._hint = Look(model), hint
+        self._look = Look(model)
         tones = zip(("red", "green", "blue"), self._look.background, strict=True)
         options = [f"--background_color_{name}={value}" for name, value in tones]
         size = f"--width={_WIDTH} --height={_HEIGHT}"
         pybullet.connect(pybullet.GUI, options=" ".join([size, *options]))
         for flag in _SWITCHED_OFF:
             pybullet.configureDebugVisualizer(getattr(pybullet, f"COV_ENABLE_{flag}"), 0)
-        pybullet.configureDebugVisualizer(pybullet.COV_ENABLE_GUI, bool(sliders))
+        pybullet.resetSimulation(pybullet.RESET_USE_DEFORMABLE_WORLD)
+        pybullet.setTimeStep(1e-12)  # A step only shows the patches' new shapes.
         # Everything is drawn in units of the body's extent, which suit PyBullet's clipping planes.
         self._scale = 1 / self._look.extent
         # PyBullet draws the world's axes at the origin. The scene hangs well clear of them.
         self._centre = np.array([0.0, 0.0, 200.0])
         pybullet.resetDebugVisualizerCamera(
-            1.75 * self._look.reach * self._scale, self._look.yaw, -self._look.pitch, self._centre
+            1.45 * self._look.reach * self._scale, self._look.yaw, -self._look.pitch, self._centre
         )
         colours, choices = np.unique(self._look.mass_colours, axis=0, return_inverse=True)
         radius = self._look.radius * self._scale
@@ -107,25 +80,22 @@ class WindowScene:
             pybullet.createVisualShape(pybullet.GEOM_SPHERE, radius, rgbaColor=[*1.6 * colour, 1])
             for colour in colours
         ]
-        self._masses = [pybullet.createMultiBody(0, -1, balls[choice]) for choice in choices]
+        self._masses = [
+            pybullet.createMultiBody(0, -1, balls[x]) for x in choices[self._look.masses]
+        ]
+        self._add_patches()
         widest = 2 if self._look.crowded else 7 if model.link_count < 20 else 5
         self._links = [
             (chosen, Lines(len(chosen), max(1, round(widest * width))))
             for kind, width in enumerate(look.KIND_WIDTHS.values())
-            if len(chosen := np.flatnonzero(self._look.kinds == kind))
+            if len(chosen := self._look.links[self._look.kinds[self._look.links] == kind])
         ]
-        self._forces = Lines(3 * model.mass_count, 3)
+        self._forces = Lines(3 * min(model.mass_count, _MOST_ARROWS), 3)
         self._trail, self._goal = Lines(_TRAIL_LINES, 3), Lines(13, 4)
         specks = 0 if model.ground.floor else len(self._look.specks(np.zeros(3), 0.0))
         self._specks = Lines(specks, 3)
-        self._texts: dict[int, object] = {
-            pybullet.addUserDebugText(" ", _ORIGIN): None for _ in range(2)
-        }
+        self._panel = Panel(sliders, hint)
         self._held: set[int] = set()
-        self._sliders = {
-            name: pybullet.addUserDebugParameter(f" {name}", *slider)
-            for name, slider in sliders.items()
-        }
         self._ground: list[int] = []
         self._ground_centre = np.full(2, np.inf)
         self._lay_ground(self._look.centre(model.positions))
@@ -133,6 +103,28 @@ class WindowScene:
         self._tiles: Tiles | None = None
         pybullet.configureDebugVisualizer(pybullet.COV_ENABLE_RENDERING, 1)
         self._redrawing = True
+
+    def _add_patches(self) -> None:
+        own, kinds = self._look, self._look.faces.kinds
+        opacity = 1.0 if own.opaque or own.model.planar else 0.5
+        self._faces = [
+            (
+                own.faces.corners[kinds == kind],
+                Patches((kinds == kind).sum(), look.FACES[kind], opacity),
+            )
+            for kind in np.unique(kinds)
+        ]
+        shadows = len(own.shadow(own.model.positions)) * own.has_floor
+        self._shadow = Patches(shadows, 0.8 * look.SOIL, 0.5)
+
+    def _draw_patches(self, snapshot: Snapshot, in_scene: Callable[[Floats], Floats]) -> None:
+        # Faces lie a little behind their links, and shadows under the ground's grid.
+        ahead = np.array(pybullet.getDebugVisualizerCamera()[5])
+        for corners, patches in self._faces:
+            patches.draw(in_scene(snapshot.positions[corners]) + _BEHIND * ahead)
+        if self._look.has_floor:
+            self._shadow.draw(in_scene(self._look.shadow(snapshot.positions)) + _ABOVE)
+        pybullet.stepSimulation()
 
     def _lay_ground(self, focus: Floats) -> None:
         """A see-through surface and a grid, so that sunken feet stay visible."""
@@ -156,7 +148,7 @@ class WindowScene:
             ribbons.append(np.stack([tail - side, head - side, head + side, tail + side], axis=2))
         tiles = np.stack([points[:-1, :-1], points[1:, :-1], points[1:, 1:], points[:-1, 1:]], 2)
         old = self._ground
-        self._ground = [_sheet(np.array(ribbons), look.GRID, 1.0), _sheet(tiles, look.SOIL, 0.35)]
+        self._ground = [sheet(np.array(ribbons), look.GRID, 1.0), sheet(tiles, look.SOIL, 0.35)]
         for body in old:
             pybullet.removeBody(body)
 
@@ -170,7 +162,7 @@ class WindowScene:
                 for k in range(0, len(tiles.normals), _TILES_IN_A_SHEET)
             ]
             corners = tiles.corners * self._scale
-            self._obstacles = [_sheet(corners[k], look.STONE, 1.0, tiles.normals[k]) for k in some]
+            self._obstacles = [sheet(corners[k], look.STONE, 1.0, tiles.normals[k]) for k in some]
             for body in old:
                 pybullet.removeBody(body)
 
@@ -204,17 +196,22 @@ class WindowScene:
             return np.asarray((points - focus) * self._scale + self._centre)
 
         positions = in_scene(snapshot.positions)
-        places = [*positions, *[in_scene(np.append(self._ground_centre, 0.0))] * len(self._ground)]
+        places = [
+            *positions[own.masses],
+            *[in_scene(np.append(self._ground_centre, 0.0))] * len(self._ground),
+        ]
         places += [in_scene(np.zeros(3))] * len(self._obstacles)
         for body, place in zip(self._masses + self._ground + self._obstacles, places, strict=True):
-            pybullet.resetBasePositionAndOrientation(body, place.tolist(), _UPRIGHT)
+            pybullet.resetBasePositionAndOrientation(body, place.tolist(), UPRIGHT)
         if not own.has_floor:
             specks = in_scene(own.specks(focus, snapshot.time))
             self._specks.draw(np.stack([specks, specks + np.array([0, 0, 0.012])], 1), look.SPECK)
-        colours = own.link_colours(snapshot)
+        self._draw_patches(snapshot, in_scene)
+        colours = own.link_colours(snapshot) * (0.75 if own.opaque else 1)
         for chosen, lines in self._links:
             lines.draw(positions[own.model.pairs[chosen]], colours[chosen])
-        touching = snapshot.contact_forces.any(axis=1)
+        loads = np.linalg.norm(snapshot.contact_forces, axis=1)
+        touching = np.argsort(-loads)[: min(np.count_nonzero(loads), _MOST_ARROWS)]
         self._draw_arrows(positions[touching], in_scene(own.force_tips(snapshot))[touching])
         here = own.spot(snapshot.positions)
         every = look.TRAIL_POINTS // _TRAIL_LINES
@@ -224,7 +221,7 @@ class WindowScene:
             ring = own.ring(snapshot.goal, GOAL_RADIUS * own.model.size, 12)
             with_pole = np.vstack([ring, ring[0] + (0, 0, own.model.size)])
             self._goal.draw(_segments(in_scene(with_pole)), look.GOAL)
-        self._write(f"t = {snapshot.time:.2f}    {snapshot.caption}")
+        self._panel.draw(f"t = {snapshot.time:.2f}    {snapshot.caption}")
 
     def _draw_arrows(self, tails: Floats, tips: Floats) -> None:
         right = np.reshape(pybullet.getDebugVisualizerCamera()[2], (4, 4))[:3, 0]
@@ -234,22 +231,6 @@ class WindowScene:
         ends = [np.stack([start, tips], axis=1) for start in starts]
         self._forces.draw(np.concatenate(ends), look.FORCE)
 
-    def _write(self, status: str) -> None:
-        """Pin the status and the hint to the top left of the view."""
-        camera = pybullet.getDebugVisualizerCamera()
-        width, height = max(camera[0], 1), max(camera[1], 1)
-        view, lens = (np.reshape(matrix, (4, 4)).T for matrix in camera[2:4])
-        if not np.linalg.det(lens @ view):  # Nothing has been drawn yet.
-            return
-        margin = 265 if self._sliders else 15  # Pixels; the side panel covers the rest.
-        for item, text, down in zip(self._texts, (status, self._hint), (50, 76), strict=True):
-            on_screen = (2 * margin / width - 1, 1 - 2 * down / height, 0.98, 1)
-            spot = np.linalg.solve(lens @ view, on_screen)
-            label = (text or " ", (spot[:3] / spot[3]).tolist(), look.INK.tolist(), 1.1)
-            if label != self._texts[item]:  # Each change waits for the drawing thread.
-                pybullet.addUserDebugText(*label, replaceItemUniqueId=item)
-                self._texts[item] = label
-
     def events(self) -> Events | None:
         pressed = []
         for key, state in pybullet.getKeyboardEvents().items():
@@ -258,11 +239,9 @@ class WindowScene:
             (self._held.add if state & pybullet.KEY_IS_DOWN else self._held.discard)(key)
         if _QUIT in pressed:
             return None
-        values = {
-            name: pybullet.readUserDebugParameter(item) for name, item in self._sliders.items()
-        }
+        self._panel.follow_mouse()
         yaw = pybullet.getDebugVisualizerCamera()[8]
-        return Events([_KEYS[key] for key in pressed if key in _KEYS], values, yaw)
+        return Events([_KEYS[key] for key in pressed if key in _KEYS], self._panel.values, yaw)
 
 
 def main() -> None:

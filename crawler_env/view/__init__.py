@@ -1,4 +1,4 @@
-"""Plots, and video of a trajectory."""
+"""Plots, videos and web pages of a run."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING
@@ -13,6 +13,7 @@ if TYPE_CHECKING:
         plot_time_series,
         plot_top_view,
     )
+    from crawler_env.view.replay import save_replay
     from crawler_env.view.study_plots import plot_basin, plot_sweep
     from crawler_env.view.video import save_video
 
@@ -27,12 +28,14 @@ __all__ = [
     "plot_sweep",
     "plot_time_series",
     "plot_top_view",
+    "save_replay",
     "save_video",
 ]
 _HOMES = {
     "plot_basin": "study_plots",
     "plot_sweep": "study_plots",
     "plot_fit": "fits",
+    "save_replay": "replay",
     "save_video": "video",
     "plot_branch": "analysis_plots",
     "plot_multipliers": "analysis_plots",

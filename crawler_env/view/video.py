@@ -5,7 +5,7 @@ import math
 import subprocess
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import partial
 from pathlib import Path
 
@@ -19,7 +19,8 @@ from crawler_env.runs.trajectory import Trajectory
 from crawler_env.scene import look
 from crawler_env.scene.display import frame_size
 from crawler_env.scene.painter import Frame, Painter
-from crawler_env.scene.snapshot import Snapshot
+from crawler_env.scene.snapshot import Snapshot, snapshot_in
+from crawler_env.view.replay import Reel, page_of, save_replay
 
 FPS = 20  # GIF counts time in hundredths of a second, so this must divide 100.
 _UNSEEN = 255
@@ -27,7 +28,7 @@ AddFrame = Callable[[Frame], object]
 
 
 def checked_video_path(path: files.PathLike, width: int, height: int) -> Path:
-    target = files.writable(path, (".gif", ".mp4"))
+    target = files.writable(path, (".gif", ".mp4", ".html"))
     frame_size(width, height)
     if target.suffix.lower() == ".mp4":
         if importlib.util.find_spec("imageio_ffmpeg") is None:
@@ -113,7 +114,24 @@ class Film:
 
 
 @contextmanager
-def filming(path: Path, model: Model, size: tuple[int, int], speed: float) -> Iterator[Film]:
+def _paging(path: Path, reel: Reel) -> Iterator[Reel]:
+    try:
+        yield reel
+    finally:
+        if reel.frames:
+            files.write_text(path, page_of({reel.model.name: reel}))
+
+
+def filming(
+    path: Path, model: Model, size: tuple[int, int], speed: float
+) -> AbstractContextManager[Film | Reel]:
+    if path.suffix.lower() == ".html":
+        return _paging(path, Reel(model, speed))
+    return _painting(path, model, size, speed)
+
+
+@contextmanager
+def _painting(path: Path, model: Model, size: tuple[int, int], speed: float) -> Iterator[Film]:
     painter, gif = Painter(model, *size), path.suffix.lower() == ".gif"
     failure = None
     with (
@@ -141,10 +159,12 @@ def save_video(
     width: int = 480,
     height: int = 360,
 ) -> None:
-    """Film a trajectory as .gif or .mp4, with `speed` time units in each second."""
+    """Film a trajectory as .gif, .mp4 or a web page (.html), with `speed` time units a second."""
     speed = checks.number("speed", speed, "positive")
     target = checked_video_path(path, width, height)
-    columns = (trajectory.positions, trajectory.contact_forces, trajectory.rest_lengths)
+    if target.suffix.lower() == ".html":
+        save_replay(trajectory, target, speed=speed)
+        return
     with filming(target, trajectory.model, (width, height), speed) as film:
-        for time, *arrays in zip(np.asarray(trajectory.times).tolist(), *columns, strict=True):
-            film.shoot(time - trajectory.times[0], partial(Snapshot, time, *arrays))
+        for sample, time in enumerate(np.asarray(trajectory.times).tolist()):
+            film.shoot(time - trajectory.times[0], partial(snapshot_in, trajectory, sample))
