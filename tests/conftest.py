@@ -65,6 +65,14 @@ def pytest_runtest_makereport(item):
     return report
 
 
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report(collector):
+    report = yield
+    if report.skipped and collector.config.getoption("--no-skips"):
+        report.outcome, report.longrepr = "failed", f"not to be skipped: {report.longrepr[2]}"
+    return report
+
+
 @pytest.fixture
 def few_scouts(monkeypatch):
     """For a quick search by CMA-ES."""

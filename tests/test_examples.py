@@ -31,6 +31,8 @@ EXAMPLES = {
     "path", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.stem
 )
 def test_example(path, tmp_path):
+    if re.search("import torch|stable_baselines3", path.read_text("utf-8")):
+        pytest.importorskip("stable_baselines3")
     done = subprocess.run([sys.executable, path], capture_output=True, text=True, cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     assert re.search(EXAMPLES[path.stem], done.stdout), done.stdout

@@ -38,6 +38,8 @@ def hint(owner, name):
 
 def find(path):
     """It also imports submodules, such as `gradients.torch`."""
+    if path.startswith("gradients.torch"):
+        pytest.importorskip("torch")
     return RESULTS[path]() if path in RESULTS else pkgutil.resolve_name(f"crawler_env.{path}")
 
 

@@ -39,6 +39,7 @@ class PaperCoordinates:
         self.dimension = self._reduction.dimension
 
     def project(self, positions: ArrayLike, velocities: ArrayLike | None = None) -> Floats:
+        """The coordinates of these positions and velocities."""
         state = self._reduction.standardised(self._reduction.flat(positions, velocities))[0]
         points, speeds = np.split(state, 2)
         lengths = link_lengths("positions", points.reshape(-1, 3), self.model.pairs)
@@ -47,6 +48,7 @@ class PaperCoordinates:
     def lift(
         self, coordinates: ArrayLike, pose: ArrayLike = (0.0, 0.0, 0.0)
     ) -> tuple[Floats, Floats]:
+        """Positions and velocities for these coordinates."""
         values = checks.shaped("coordinates", coordinates, (self.dimension,))
         place, links = checks.shaped("pose", pose, (3,)), self.model.link_count
         points = self._reduction.standardised(

@@ -61,10 +61,12 @@ class Cycle:
 
     @property
     def model(self) -> Model:
+        """The one whose cycle this is."""
         return self.return_map.model
 
     @property
     def period(self) -> float:
+        """The time of one trip around the cycle."""
         return self.return_map.duration
 
     @property
@@ -74,10 +76,12 @@ class Cycle:
 
     @property
     def stable(self) -> bool:
+        """Whether all multipliers lie inside the unit circle."""
         return bool(abs(self.multipliers[0]) < 1)
 
     @property
     def speed(self) -> float:
+        """The shift's length over the period."""
         return math.hypot(*self.phase_shift[1:], self.rise) / self.period
 
     @property
@@ -89,6 +93,7 @@ class Cycle:
 
     @cached_property
     def orbit(self) -> Orbit:
+        """Times, positions and velocities along one trip around the cycle."""
         times = np.linspace(0, self.period, _SAMPLES_PER_PERIOD * self.return_map.periods + 1)
         states = self.return_map.dynamics.flow(
             self.return_map.reduction.basis @ self.reduced, times, 1e-11

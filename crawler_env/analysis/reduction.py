@@ -100,6 +100,7 @@ class Reduction:
         return moved(positions + rise, place), turned(velocities, place[0])
 
     def flat(self, positions: ArrayLike, velocities: ArrayLike | None) -> Floats:
+        """Positions and velocities as one vector."""
         shape = self.model.positions.shape
         speeds = np.zeros(shape) if velocities is None else velocities
         return np.append(

@@ -44,10 +44,12 @@ class RestState:
 
     @property
     def heights(self) -> Floats:
+        """Of each mass."""
         return self.positions[:, 2]
 
     @property
     def lengths(self) -> Floats:
+        """Of each link."""
         return link_lengths("the rest state", self.positions, self.model.pairs)
 
     @property

@@ -164,6 +164,7 @@ class Engine(Readable):
         return self.core.steps, copy.deepcopy(self.core.synced(), {id(self.model): self.model})
 
     def set_state(self, state: Any) -> None:
+        """Go back to what `get_state` gave."""
         match state:
             case (int(steps), Blocks() as blocks) if (
                 type(blocks) is type(self.core.blocks)

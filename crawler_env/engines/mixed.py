@@ -94,10 +94,12 @@ class MixedEngine:
 
     @property
     def link_mask(self) -> Bools:
+        """(count, links): which links each crawler really has."""
         return self.nominal_lengths > 0
 
     @property
     def mass_mask(self) -> Bools:
+        """(count, masses): which masses each crawler really has."""
         return self._each([x.mass for x in self.models], self.positions.shape[1]) > 0
 
     @property
@@ -107,12 +109,15 @@ class MixedEngine:
 
     @property
     def velocities(self) -> Floats:
+        """Shaped like `positions`."""
         return np.array(self._core.states[1])
 
     @property
     def diverged(self) -> Bools:
+        """(count,): which crawlers have blown up."""
         return np.asarray(~(np.abs(self.velocities).max(axis=(1, 2)) < DIVERGED_SPEED))
 
     @property
     def passed_through(self) -> Bools:
+        """(count,): in which crawlers something has gone through a surface."""
         return self._core.passed_through

@@ -41,6 +41,7 @@ class State:
 
     @cached_property
     def velocities(self) -> Floats:
+        """(crawlers, masses, 3)."""
         return self._read("velocities")
 
 
@@ -75,6 +76,7 @@ class Transition:
 
     @property
     def velocities(self) -> Floats:
+        """(crawlers, masses, 3), after the action."""
         return self._state().velocities
 
     @property

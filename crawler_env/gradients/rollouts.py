@@ -60,6 +60,7 @@ class Rollout:
 
     @property
     def times(self) -> Floats:
+        """Of each sample."""
         return np.asarray(np.arange(len(self.positions)) * (self._record.course.steps * self.dt))
 
     def backward(

@@ -56,6 +56,7 @@ class Policy:
 
     @property
     def action_bounds(self) -> tuple[float, float]:
+        """The lowest and the highest entry of an action."""
         low, high = self.settings.get("ratios") or (-1.0, 1.0)
         return low, high
 
@@ -77,9 +78,11 @@ class Policy:
         return gymnasium.make(gymnasium.spec(environment_id(self.env_id)), **settings)
 
     def save(self, path: files.PathLike) -> None:
+        """Write an .npz file, which `load_policy` reads."""
         files.write_archive(path, KIND, FORMAT, *self.packed())
 
     def packed(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Its description, as its file has it."""
         settings = packed_settings(self.settings)
         arrays = {"mean": self.mean, "scale": self.scale}
         for index, (weights, bias) in enumerate(self.layers):

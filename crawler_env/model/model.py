@@ -214,10 +214,12 @@ class Model:
 
     @property
     def mass_count(self) -> int:
+        """Of the body and its objects together."""
         return len(self.positions)
 
     @property
     def link_count(self) -> int:
+        """Of the body and its objects together."""
         return len(self.pairs)
 
     @property
@@ -227,6 +229,7 @@ class Model:
 
     @property
     def has_slow_motors(self) -> bool:
+        """Whether a rest length takes time to follow its command."""
         return self.max_speed is not None or self.lag is not None
 
     @property
@@ -243,6 +246,7 @@ class Model:
         return float(f"{rate**-0.5:.0e}") if rate else 1.0
 
     def require_gait(self) -> Gait:
+        """The gait, or an `InputError` if there is none."""
         if self.gait is None:
             raise InputError(
                 f"the model {self.name!r} has no gait; add a [gait] table "
@@ -251,6 +255,7 @@ class Model:
         return self.gait
 
     def require_grip(self) -> Grip:
+        """The directional friction, or an `InputError` if there is none."""
         if self.grip is None:
             raise InputError(
                 f"the model {self.name!r} has no directional friction; add a [grip] table "

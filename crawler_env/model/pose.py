@@ -24,6 +24,7 @@ class PhaseShift(NamedTuple):
     left: float
 
     def described(self, planar: bool = False, digits: int = 3) -> str:
+        """In words. A planar body's has only `forward`."""
         turn, forward, left = (f"{part:.{digits}g}" if abs(part) > 1e-9 else "0" for part in self)
         return f"{forward} forward" + ("" if planar else f", {left} left, {turn} rad turn")
 

@@ -66,6 +66,7 @@ class Basin:
         return min(float(unseen * self.max_kick / self.radius), 1.0)
 
     def shares(self, bands: int = 20) -> Shares:
+        """How the kicks of each size ended."""
         edges = np.linspace(0, self.max_kick, checks.whole("bands", bands, 1) + 1)
         found = np.transpose(
             [np.histogram(self.sizes[self.outcomes == o], edges)[0] for o in OUTCOMES]

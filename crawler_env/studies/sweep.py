@@ -35,13 +35,16 @@ class Sweep:
 
     @property
     def model(self) -> Model:
+        """The one whose constants were varied."""
         return self.plan.body
 
     @property
     def varied(self) -> list[str]:
+        """The keys of the constants that were varied."""
         return self.plan.keys
 
     def keys(self) -> list[str]:
+        """The names of its columns."""
         return [*self.varied, *RESULTS]
 
     def __len__(self) -> int:
@@ -56,6 +59,7 @@ class Sweep:
         )
 
     def save_csv(self, path: files.PathLike) -> None:
+        """Write a row for each point."""
         with files.atomic(path) as scratch, scratch.open("w", encoding="ascii", newline="") as file:
             file.write(",".join(self.keys()) + "\n")
             for chunk in range(self.plan.chunks):

@@ -38,12 +38,11 @@ def episode(env, seed=0, steps=20):
 
 @pytest.mark.parametrize("env_id", IDS)
 def test_both_checkers_pass_without_a_warning(env_id):
-    from stable_baselines3.common.env_checker import check_env as sb3_check_env
-
+    theirs = pytest.importorskip("stable_baselines3.common.env_checker")
     with warnings.catch_warnings(), gymnasium.make(env_id) as env:
         warnings.simplefilter("error")
         check_env(env.unwrapped)
-        sb3_check_env(env.unwrapped, skip_render_check=False)
+        theirs.check_env(env.unwrapped, skip_render_check=False)
 
 
 @pytest.mark.parametrize("imports", ["gymnasium, crawler_env", "crawler_env, gymnasium"])

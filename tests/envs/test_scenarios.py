@@ -325,6 +325,7 @@ def test_training_stores_the_body_and_the_world_and_exports_ratios(tmp_path):
 
 
 def test_stable_baselines_trains_on_it():
+    pytest.importorskip("stable_baselines3")
     from stable_baselines3 import PPO
 
     envs = learn.make_sb3_env("Voxel/Thrower-v0", 16, dtype="float32")

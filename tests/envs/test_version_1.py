@@ -295,7 +295,7 @@ def test_a_policys_environment_can_be_made_again_from_json():
 
 @pytest.mark.parametrize("env_id", ["Crawler3D-v0", SPATIAL])
 def test_the_stock_vector_wrappers_work_through_an_episodes_end(tmp_path, env_id):
-    import torch
+    torch = pytest.importorskip("torch")
     from gymnasium.wrappers import vector
 
     envs = gymnasium.make_vec(

@@ -2,12 +2,13 @@
 
 import numpy as np
 import pytest
-import torch
-from torch.autograd import functional
 
 import crawler_env as ce
 from crawler_env import gradients
-from crawler_env.gradients.torch import Crawlers, rollout
+
+torch = pytest.importorskip("torch")
+bridge = pytest.importorskip("crawler_env.gradients.torch")
+Crawlers, rollout = bridge.Crawlers, bridge.rollout
 
 HEIGHTS = np.random.default_rng(0).uniform(0.45, 0.55, 40)
 
@@ -62,8 +63,8 @@ def test_a_derivative_that_the_bridge_lacks_is_an_error(loss):
     (gradient,) = torch.autograd.grad(loss(lengths), lengths, create_graph=True)
     assert torch.equal(gradient, torch.autograd.grad(loss(lengths), lengths)[0])
     for ask in (
-        lambda: functional.jvp(loss, lengths, torch.ones_like(lengths)),
-        lambda: functional.hessian(loss, lengths),
+        lambda: torch.autograd.functional.jvp(loss, lengths, torch.ones_like(lengths)),
+        lambda: torch.autograd.functional.hessian(loss, lengths),
         lambda: (gradient.square().sum() + lengths.sum()).backward(),
     ):
         with pytest.raises(NotImplementedError, match="finite differences"):

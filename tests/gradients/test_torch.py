@@ -5,12 +5,14 @@ import sys
 
 import numpy as np
 import pytest
-import torch
 from support import fitted, random_body
 
 import crawler_env as ce
 from crawler_env import gradients
-from crawler_env.gradients.torch import Crawlers, rollout
+
+torch = pytest.importorskip("torch")
+bridge = pytest.importorskip("crawler_env.gradients.torch")
+Crawlers, rollout = bridge.Crawlers, bridge.rollout
 
 BODY = fitted(random_body(0, 3), 0, 0.05).replace(
     ground=ce.Ground(smoothing=0.05), noise=ce.Noise(0.2, 0.033)

@@ -78,6 +78,7 @@ def test_a_policy_can_be_scored_on_native_contact():
 
 
 def test_the_adapter_resets_in_the_same_step():
+    pytest.importorskip("stable_baselines3")
     env = make_sb3_env("Crawler2D-v0", 4, max_episode_steps=3)
     env.seed(0)
     first = env.reset()

@@ -156,6 +156,7 @@ def test_a_folder_with_a_policy_is_not_trained_into(tmp_path):
 
 
 def test_the_adapter_has_options_for_each_crawler_a_frame_rate_and_successes():
+    pytest.importorskip("stable_baselines3")
     env = make_sb3_env("Crawler3D-v0", 3, task="goal")
     env.set_options([{"goal": (0.1, 0)}, {"goal": (0, 3), "pose": (1, 2, 3)}, {"goal": (-4, 0)}])
     np.testing.assert_allclose(env.reset()[:, -2:], [(0.1, 0), (0, 3), (-4, 0)], atol=1e-6)

@@ -1,9 +1,12 @@
-"""Frames tell the kinds of link apart."""
+"""Frames tell the kinds of link and of voxel apart."""
 
 import numpy as np
+import pytest
 
 import crawler_env as ce
 from crawler_env import bodies
+from crawler_env.scene import look
+from crawler_env.scene.faces import faces_of
 from crawler_env.scene.painter import Painter
 from crawler_env.scene.snapshot import snapshot_of
 
@@ -27,10 +30,20 @@ def test_a_passive_link_is_darker_and_a_cable_thinner_than_an_actuator():
     assert (actuator > 100).sum() > (passive > 100).sum() > (cable > 100).sum() > 0
 
 
-def test_in_a_crowd_the_inside_fades_and_the_near_face_does_not():
-    block = bodies.voxel_robot(np.ones((5, 5, 5)))
-    painter = Painter(block)
-    painter.paint(snapshot_of(ce.BatchEngine(block), 0))
-    hidden = painter._hidden(block.positions)
-    assert hidden[block.positions[:, 1] == 0].max() < 0.2
-    assert hidden[((block.positions > 1) & (block.positions < 4)).all(axis=1)].min() > 0.5
+def test_a_solids_faces_close_it_and_point_outward():
+    """By the divergence theorem, they enclose its volume."""
+    block = bodies.voxel_robot([[[1, 3], [0, 4]], [[2, 6], [1, 1]]])
+    plain = bodies.voxel_robot(np.ones((2, 2, 3))).replace(voxels=None)
+    for model, volume in ((block, 7), (plain, 12)):
+        a, b, c, d = model.positions[faces_of(model).corners.T]
+        assert (np.cross(b, c) * a + np.cross(c, d) * a).sum() / 6 == pytest.approx(volume)
+
+
+def test_voxels_are_filled_by_their_kind_and_cast_a_shadow():
+    robot = bodies.voxel_robot([[1, 2], [3, 4]])
+    frame = frame_of(robot)
+    shadow = look.SOIL + 0.13 * (look.INK - look.SOIL)
+    counts = [(np.abs(frame - 255 * x).max(axis=-1) < 2).sum() for x in (*look.FACES[1:5], shadow)]
+    assert min(counts[:4]) > 3000
+    assert counts[4] > 300
+    assert len(look.palette()) < 256

@@ -20,8 +20,9 @@ from crawler_env.runs.run import Restart, Run
 from crawler_env.scene import live, look
 from crawler_env.scene.snapshot import Snapshot, snapshot_of
 from crawler_env.scene.window import Window
+from crawler_env.scene.window_panel import FIRST_SLIDER, MARGIN
 
-SLIDER_RIGHT_END, FIRST_SLIDER = 1158, 106  # Pixels
+SLIDER_RIGHT_END = 1200 - MARGIN  # Pixels
 
 
 @pytest.fixture(scope="module")
@@ -140,6 +141,33 @@ def test_no_corner_of_the_sliders_blows_the_run_up(name):
         )
         engine.follow_gait(3000)
         assert np.abs(engine.velocities).max() < 50
+
+
+@pytest.mark.parametrize("name", ["triangle", "firm-triangle"])
+def test_every_slider_changes_the_motion(name):
+    sliders = live.sliders_for(Run(ce.BatchEngine(name)), 1.0, gait=True)
+    del sliders[live.SPEED]
+    assert ("friction" in sliders) == (name == "firm-triangle") != ("slip damping" in sliders)
+    engine = ce.BatchEngine(name, len(sliders) + 1)
+    for row, (label, (low, high, usual)) in enumerate(sliders.items()):
+        values = np.where(np.arange(engine.count) == row, low + 0.9 * (high - low), usual)
+        engine.set_constants({live.KEYS[label]: values})
+    engine.follow_gait(500)
+    assert (engine.positions[:-1] != engine.positions[-1]).any(axis=(1, 2)).all()
+
+
+def test_a_saved_robot_plays_with_filled_voxels_and_no_panels(display, tmp_path):
+    robot = ce.bodies.voxel_robot([[3, 3], [4, 4]])
+    ce.simulate(robot, 1, engine="batch", settle=0).save(tmp_path / "run.npz")
+    process = start("crawler", "replay", tmp_path / "run.npz")
+    try:
+        wait_until(lambda: min(shown(display, colour) for colour in look.FACES[3:5]) > 10_000)
+        picture = np.array(ImageGrab.grab(xdisplay=display))
+        assert np.abs(picture[150, [5, -5]] - 255 * look.BACKGROUND).max() < 2
+        wait_until(lambda: press("q") or process.poll() is not None)
+    finally:
+        process.kill()
+    assert process.returncode == 0, process.communicate()[1]
 
 
 def test_closing_the_window_keeps_a_record_that_drawing_did_not_change(display, tmp_path):

@@ -134,10 +134,12 @@ class BulletEngine(Engine):
 
     @property
     def client(self) -> int:
+        """The id of the engine's own PyBullet client."""
         return self.core.bodies.client
 
     @property
     def bodies(self) -> tuple[int, ...]:
+        """PyBullet's id of each mass."""
         return self.core.bodies.ids
 
     def __getstate__(self) -> tuple[Any, ...]:
