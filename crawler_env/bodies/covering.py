@@ -36,7 +36,7 @@ def _without_hinges(kept: Bools, shares: Floats) -> Bools:
     """Where two cells share only an edge, the fuller one beside both is added."""
     kept = kept.copy()
     for axes, way in itertools.product(itertools.combinations(range(3), 2), (1, -1)):
-        own, full = (np.moveaxis(each, axes, (0, 1))[::way] for each in (kept, shares))
+        own, full = np.moveaxis(kept, axes, (0, 1))[::way], np.moveaxis(shares, axes, (0, 1))[::way]
         hinged = own[:-1, :-1] & own[1:, 1:] & ~own[:-1, 1:] & ~own[1:, :-1]
         one, other = full[:-1, 1:], full[1:, :-1]
         own[:-1, 1:] |= hinged & (one > other)

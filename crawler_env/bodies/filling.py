@@ -31,7 +31,7 @@ class Filling(NamedTuple):
 
 def cell_counts(mesh: Mesh, resolution: int) -> Ints:
     extent = np.ptp(mesh.points, axis=0)
-    return np.maximum(np.rint(resolution * extent / extent.max()), 1).astype(np.int64)
+    return np.asarray(np.maximum(np.rint(resolution * extent / extent.max()), 1), np.int64)
 
 
 def filling_of(mesh: Mesh, resolution: int) -> Filling:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from crawler_env.bodies.formats.voxel_files import VoxelFile
-from crawler_env.bodies.sizing import rounded, with_floor
+from crawler_env.bodies.sizing import with_floor
 from crawler_env.bodies.solids import Shape
 from crawler_env.bodies.voxels import Part, lattice_of
 from crawler_env.checks import Floats
@@ -26,12 +26,13 @@ def from_voxel_file(file: VoxelFile, sides: Floats) -> Shape:
     stiffness = np.bincount(found.links.ravel(), moduli.repeat(found.links.shape[1])) / sharers
     masses = np.bincount(found.corners.ravel(), (file.density / file.density.max()).repeat(8))
     driven = found.links[file.swing != 0]
+    weights = np.floor(1000 / sharers[driven]) / 1000  # Down, so that they add up to 1 at most
     model = Model(
         found.places * sides,
         found.pairs,
         mass=with_floor(masses),
         stiffness=found.stiffness * stiffness,
-        actuators=Actuators(driven, rounded(1 / sharers[driven], 3)) if len(driven) else None,
+        actuators=Actuators(list(driven), list(weights)) if len(driven) else None,
     )
     left_out = list(file.left_out)
     if file.modulus.max() > _MOST_CONTRAST * file.modulus.min():

@@ -26,8 +26,9 @@ def rounded(values: ArrayLike, digits: int) -> Floats:
     return np.reshape(flat, array.shape)
 
 
-def with_floor(masses: Floats) -> Floats:
+def with_floor(given: ArrayLike) -> Floats:
     """A very light mass would need a tiny time step, so the lightest are raised a little."""
+    masses = np.asarray(given, float)
     floors = _LIGHTEST * masses.mean() * 0.9 ** np.arange(30)
     added = np.maximum(floors[:, None] - masses, 0).sum(axis=1)
     return np.asarray(np.maximum(masses, floors[(added <= _MOST_ADDED * masses.sum()).argmax()]))

@@ -43,13 +43,14 @@ def has_unresolved_impacts(
     if not len(candidates):
         return False
     rows = candidates[:: -(-len(candidates) // _CHECKED)]
-    finer, course, (*of_samples, of_end) = tape.finer(rows), record.course, given
+    finer, course, (of_positions, of_velocities, of_end) = tape.finer(rows), record.course, given
     targets = course.targets[:, rows] if len(course.targets) else None
     start = Motion(*(each[rows] for each in record.start))
     again = finer.back(
         finer.run(start, record.start_time, targets, course.actions, 2 * course.steps),
-        *(None if each is None else each[:, rows] for each in of_samples),  # type: ignore[arg-type, index]
-        end=of_end and Motion(*(each[rows] for each in of_end)),
+        None if of_positions is None else of_positions[:, rows],
+        None if of_velocities is None else of_velocities[:, rows],
+        None if of_end is None else Motion(*(each[rows] for each in of_end)),
     )
     coarse, fine = _flat(found, tape.model.tempo)[rows], _flat(again, tape.model.tempo)
     lengths = np.maximum(*(np.linalg.norm(each, axis=1) for each in (coarse, fine)))

@@ -48,7 +48,8 @@ def record_episode(
         arena.hold = run.hold
         with run.keeping_record():
             play_episode(policy, env, seed, lambda: run.record(recorder))
-        return cast(Trajectory, run.trajectory())
+        found = run.trajectory()
+    return cast(Trajectory, found)
 
 
 def mean_reward(policy: Policy, episodes: int, threads: int | None = None) -> float:

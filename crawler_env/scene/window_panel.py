@@ -43,7 +43,8 @@ class Panel:
         pose = np.linalg.inv(view)
         turn = Rotation.from_matrix(pose[:3, :3]).as_quat()
         pybullet.resetBasePositionAndOrientation(self._mount, pose[:3, 3].tolist(), turn.tolist())
-        labels = [(status, (MARGIN, 36)), (self._hint, (MARGIN, self._size[1] - 14))]
+        labels: list[tuple[str, tuple[float, float]]] = [(status, (MARGIN, 36))]
+        labels.append((self._hint, (MARGIN, self._size[1] - 14)))
         tracks, knobs = [], []
         for row, (name, (low, high, _)) in enumerate(self._sliders.items()):
             left, y = self._left, FIRST_SLIDER + ROW * row

@@ -54,7 +54,7 @@ class BinaryNumbers:
             return self.records(count, kind).astype(float if kind.startswith("f") else np.int64)
 
     def records(self, count: int, layout: Any) -> NDArray[Any]:
-        dtype = np.dtype(layout).newbyteorder(self._order)  # type: ignore[call-overload]
+        dtype = np.dtype(layout).newbyteorder(self._order)
         start, self.offset = self.offset, self.offset + int(count) * dtype.itemsize
         if count < 0 or self.offset > len(self._raw):
             raise ValueError(_CUT_SHORT)

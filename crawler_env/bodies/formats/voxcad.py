@@ -43,8 +43,9 @@ def read_voxcad(source: Source) -> VoxelFile:
     left_out += [f"{np.count_nonzero(fixed):,} fixed voxels"] * bool(fixed.any())
     moving = fixed == 0
     require_few(int(moving.sum()))
-    rows = (each[moving] for each in (density, modulus, swing, phase))
-    return VoxelFile(np.column_stack([x, y, z])[moving], _sides(roots), *rows, left_out)
+    cells, properties = np.column_stack([x, y, z]), (density, modulus, swing, phase)
+    density, modulus, swing, phase = (each[moving] for each in properties)
+    return VoxelFile(cells[moving], _sides(roots), density, modulus, swing, phase, left_out)
 
 
 def _first(roots: Sequence[Element], tag: str) -> Element | None:

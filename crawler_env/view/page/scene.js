@@ -2,7 +2,7 @@
 
 const LIGHT = [-0.45, -0.35, 0.82];
 const FOG_START = 3, FOG_END = 10.5; // In cells of the ground's grid
-const TRAIL_FRAMES = 900;
+const TRAIL_FRAMES = 900, STRAIN_SHADES = 16;
 
 const css = (colour, shade = 1) => `rgb(${colour[0] * shade | 0},${colour[1] * shade | 0},${colour[2] * shade | 0})`;
 
@@ -14,6 +14,30 @@ function fitted(canvas) {
   const context = canvas.getContext("2d");
   context.setTransform(ratio, 0, 0, ratio, 0, 0);
   return context;
+}
+
+/** Lines that are gathered by their style, since each stroke of a canvas has a high fixed cost. */
+class Batch {
+  constructor(pen) {
+    Object.assign(this, { pen, styles: new Map() });
+  }
+
+  add(points, colour, width) {
+    const key = colour + width;
+    if (!this.styles.has(key)) this.styles.set(key, { colour, width, lines: [] });
+    this.styles.get(key).lines.push(points);
+  }
+
+  stroke() {
+    const { pen } = this;
+    for (const { colour, width, lines } of this.styles.values()) {
+      pen.beginPath();
+      for (const line of lines) line.forEach(({ x, y }, k) => (k ? pen.lineTo(x, y) : pen.moveTo(x, y)));
+      Object.assign(pen, { strokeStyle: colour, lineWidth: width });
+      pen.stroke();
+    }
+    this.styles.clear();
+  }
 }
 
 class Scene {
@@ -120,10 +144,12 @@ class Scene {
       this.fill(points, colour);
       if (pieces > 1) this.stroke([points[1], points[0], points[3]], colour, 1); // It hides the seams.
     }
+    const grid = new Batch(this.pen);
     for (const { i, j, fog, points } of tiles) {
       const edges = [...(j % pieces ? [] : [points[1]]), points[0], ...(i % pieces ? [] : [points[3]])];
-      if (edges.length > 1) this.stroke(edges, css(mix(inks.grid, run.world.background, fog)), 0.7);
+      if (edges.length > 1) grid.add(edges, css(mix(inks.grid, run.world.background, Math.round(8 * fog) / 8)), 0.7);
     }
+    grid.stroke();
   }
 
   /** With no floor, these show the motion. They drift with any current. */
@@ -145,18 +171,32 @@ class Scene {
     const { body } = this.run;
     const colour = css(mix(this.inks.soil, this.inks.ink, 0.13));
     const points = this.projected(state.positions, (x, y) => this.run.groundHeight(x, y));
-    for (let face = 0; face < body.faces.length / 4; face++) {
-      const corners = Array.from(row(body.faces, face, 4));
-      if (body.planar) { // Seen from above, a face is a line. It gets some depth.
-        const along = corners.map((mass) => state.positions[3 * mass]);
-        const [low, high] = [Math.min(...along), Math.max(...along)];
-        const quad = [[low, -0.15], [high, -0.15], [high, 0.15], [low, 0.15]];
-        this.fill(quad.map(([x, y]) => this.onGround(x, y)), colour);
-      } else this.fill(corners.map((mass) => points[mass]), colour);
+    if (body.planar && body.faces.length) this.flatShadow(state, colour);
+    for (let face = 0; !body.planar && face < body.faces.length / 4; face++) {
+      this.fill(Array.from(row(body.faces, face, 4), (mass) => points[mass]), colour);
     }
     for (const link of body.links) {
       const ends = Array.from(row(body.pairs, link, 2), (mass) => points[mass]);
       if (this.isVisible(ends)) this.stroke(ends, colour, body.linkWidths[link] * ends[0].scale);
+    }
+  }
+
+  /** Seen from above, a planar body's faces are lines. They get some depth, and overlaps are merged. */
+  flatShadow({ positions }, colour) {
+    const { body, world } = this.run;
+    const spans = Array.from({ length: body.faces.length / 4 }, (_, face) => {
+      const along = Array.from(row(body.faces, face, 4), (mass) => positions[3 * mass]);
+      return [Math.min(...along), Math.max(...along)];
+    }).sort((one, other) => one[0] - other[0]);
+    const merged = [];
+    for (const span of spans) {
+      const last = merged.at(-1);
+      if (last && span[0] <= last[1] && !world.terrain) last[1] = Math.max(last[1], span[1]);
+      else merged.push(span);
+    }
+    for (const [low, high] of merged) {
+      const corners = [[low, -0.15], [high, -0.15], [high, 0.15], [low, 0.15]];
+      this.fill(corners.map(([x, y]) => this.onGround(x, y)), colour);
     }
   }
 
@@ -203,7 +243,7 @@ class Scene {
   }
 
   linkColour(link, strains, byStrain) {
-    const strain = byStrain ? strains[link] : 0;
+    const strain = byStrain ? Math.round(STRAIN_SHADES * strains[link]) / STRAIN_SHADES : 0;
     const plain = Array.from(row(this.run.body.linkColours, link));
     return mix(plain, strain > 0 ? this.inks.stretched : this.inks.squeezed, Math.abs(strain));
   }
@@ -221,19 +261,19 @@ class Scene {
       faces.push({ index, corners, normal, scale: corners.reduce((sum, each) => sum + each.scale / 4, 0) });
     }
     faces.sort((one, other) => one.scale - other.scale);
-    const sides = ({ index, corners, scale }, drawn) => row(body.faceLinks, index, 4).forEach((link, side) => {
-      if (link < 0 || drawn?.has(link)) return;
-      drawn?.add(link);
-      const colour = css(this.linkColour(link, strains, byStrain), 0.75);
-      this.stroke([corners[side], corners[(side + 1) % 4]], colour, Math.max(body.linkWidths[link] * scale, 1));
+    const batch = new Batch(this.pen);
+    const sides = ({ index, corners, scale }) => row(body.faceLinks, index, 4).forEach((link, side) => {
+      if (link < 0 || !body.opaque) return;
+      const width = Math.max(Math.round(body.linkWidths[link] * scale), 1);
+      batch.add([corners[side], corners[(side + 1) % 4]], css(this.linkColour(link, strains, byStrain), 0.75), width);
     });
     for (const face of faces) {
       const shade = body.planar ? 1 : 0.86 + 0.14 * dot(face.normal, LIGHT);
       this.fill(face.corners, css(row(body.faceColours, face.index), shade));
-      if (body.opaque && !body.planar) sides(face);
+      sides(face);
+      if (!body.planar) batch.stroke(); // In a plane no face hides another, so all sides come last.
     }
-    const drawn = new Set(); // In a plane no face hides another, so each side is drawn once.
-    if (body.opaque && body.planar) for (const face of faces) sides(face, drawn);
+    batch.stroke();
   }
 
   linksAndMasses({ strains }, points, byStrain) {
