@@ -141,7 +141,9 @@ def _better(found: Optimum, own: Optimum | None, settings: Settings) -> Optimum:
     strains = np.full(wires.actuator_count, settings.max_strain)
     allowed = wires._replace(weights=np.abs(wires.weights)).spread(strains) * own.model.rest_length
     if (reach_of(own.model.require_gait()) <= _ROUNDED_UP * allowed).all():
-        return replace(own, reason=f"the search reached only {found.mean_reward:.4g}")
+        return replace(
+            own, reason=f"the search reached only {found.mean_reward:.4g}: {found.reason}"
+        )
     wider = f"the model's own gait scores {own.mean_reward:.4g}, but with a larger strain"
     return replace(found, reason=f"{found.reason}; {wider}")
 

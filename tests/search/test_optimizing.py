@@ -53,8 +53,10 @@ def test_other_units_give_as_good_a_gait():
 
 def test_a_gait_that_turns_inside_out_is_marked(tmp_path):
     path = tmp_path / "best.toml"
+    # With its own gait, which does better than this search, that would come back.
+    ce.save_model(ce.load_model("worm").replace(gait=None), worm := tmp_path / "worm.toml")
     said = call(
-        "crawler", "optimize", "worm", "--max-strain", 0.8, "--method", "gradients", "--out", path
+        "crawler", "optimize", worm, "--max-strain", 0.8, "--method", "gradients", "--out", path
     )
     assert "inside out        YES" in said.stdout
     assert "exploded" in said.stdout
@@ -112,7 +114,9 @@ def test_python_and_the_command_find_and_write_the_same(tmp_path):
     assert (tmp_path / "best.toml").read_text() == (tmp_path / "optimized.toml").read_text()
 
 
-def test_an_id_brings_its_ground_and_strain_and_ctrl_c_keeps_the_best_so_far():
+def test_an_id_brings_its_ground_and_strain_and_ctrl_c_keeps_the_best_so_far(monkeypatch):
+    monkeypatch.setattr("crawler_env.search.optimizing._own_gait", lambda *_: None)  # It would win.
+
     def interrupt(now):
         assert (now.stage, now.most_rounds) == ("gradients", 70 + 150)
         raise KeyboardInterrupt
@@ -200,7 +204,7 @@ def test_a_task_of_ones_own_is_searched_too(triangle, few_scouts):
 
 
 def test_a_task_with_no_gradient_goes_to_cma_and_says_so(triangle, few_scouts):
-    best = ce.optimize(triangle, "velocity", max_strain=0.3, generations=1)
+    best = ce.optimize(triangle.replace(gait=None), "velocity", max_strain=0.3, generations=1)
     assert (best.method, best.reason) == ("cma", "the task has no gradient")
 
 
