@@ -16,6 +16,7 @@ from crawler_env import analysis, bodies, view
 from crawler_env.envs import CrawlerEnv
 from crawler_env.model.shapes import shapes_of
 from crawler_env.scene import look
+from crawler_env.scene.faces import OF_OBJECT
 from crawler_env.scene.painter import Painter
 from crawler_env.scene.snapshot import snapshot_of
 
@@ -274,7 +275,7 @@ def test_frames_and_plots_show_obstacles_and_objects(loaded):
     frame = Painter(loaded).paint(snapshot_of(engine)) / 255
     bare = Painter(loaded.replace(obstacles=())).paint(snapshot_of(engine)) / 255
     assert (np.abs(frame - bare).max(axis=2) > 0.05).mean() > 0.03
-    assert (np.abs(frame - look.OBJECT).max(axis=2) < 0.05).sum() > 100
+    assert (np.abs(frame - look.FACES[OF_OBJECT]).max(axis=2) < 0.02).sum() > 100
     axes = view.plot_paths(
         ce.simulate(bodies.in_world(loaded, stairs(5)), 0.01, engine="batch", settle=0)
     )
