@@ -33,6 +33,7 @@ from crawler_env.model.sections import MOTOR_KEYS, SECTIONS
 from crawler_env.model.solid import Solid, parted
 from crawler_env.model.surroundings import Noise, Terrain
 from crawler_env.model.voxels import Voxels
+from crawler_env.showing import ShownInNotebooks
 
 MAX_MASSES = 10_000
 MAX_LINKS = 200_000
@@ -40,7 +41,7 @@ SHORTEST_LINK = 1e-12
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
-class Model:
+class Model(ShownInNotebooks):
     """Point masses at `positions` (masses, 3), joined by spring-dampers between `pairs` (links, 2).
 
     `mass` is one number or one for each mass. `stiffness`, `damping` and `rest_length` are one
@@ -335,16 +336,6 @@ class Model:
 
     def __hash__(self) -> int:
         return hash((self.name, self.pairs.tobytes()))
-
-    def _repr_html_(self) -> str:
-        from crawler_env.view.notebook import html_of
-
-        return html_of(self)
-
-    def _repr_png_(self) -> bytes:
-        from crawler_env.view.notebook import png_of
-
-        return png_of(self)
 
     def __repr__(self) -> str:
         return f"Model({self.name!r}, {self.mass_count} masses, {self.link_count} links)"

@@ -22,6 +22,7 @@ from crawler_env.model.writing import model_text
 from crawler_env.physics.measure import is_flow
 from crawler_env.physics.springs import tensions_of
 from crawler_env.runs.table_file import StoredTable, write_table
+from crawler_env.showing import ShownInNotebooks
 
 FORMAT = 2
 SUFFIXES = (".npz", ".csv")
@@ -76,7 +77,7 @@ def ledger_of(accounts: Mapping[str, Floats]) -> Ledger:
 
 
 @dataclass(frozen=True, eq=False)
-class Trajectory:
+class Trajectory(ShownInNotebooks):
     """Samples of one run. Vectors are (samples, masses, 3), and rest lengths (samples, links).
 
     `times` are gait time, so any settling that was recorded lies before 0. `passed_through`
@@ -96,16 +97,6 @@ class Trajectory:
 
     def __len__(self) -> int:
         return len(self.times)
-
-    def _repr_html_(self) -> str:
-        from crawler_env.view.notebook import html_of
-
-        return html_of(self)
-
-    def _repr_png_(self) -> bytes:
-        from crawler_env.view.notebook import png_of
-
-        return png_of(self)
 
     @property
     def tensions(self) -> Floats:
