@@ -57,20 +57,20 @@ def pytest_addoption(parser):
     parser.addoption("--no-skips", action="store_true", help="Count a skipped test as failed.")
 
 
-@pytest.hookimpl(wrapper=True)
-def pytest_runtest_makereport(item):
-    report = yield
-    if report.skipped and item.config.getoption("--no-skips"):
+def _failed_if_skipped(report, config):
+    if report.skipped and config.getoption("--no-skips"):
         report.outcome, report.longrepr = "failed", f"not to be skipped: {report.longrepr[2]}"
     return report
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    return _failed_if_skipped((yield), item.config)
 
 
 @pytest.hookimpl(wrapper=True)
 def pytest_make_collect_report(collector):
-    report = yield
-    if report.skipped and collector.config.getoption("--no-skips"):
-        report.outcome, report.longrepr = "failed", f"not to be skipped: {report.longrepr[2]}"
-    return report
+    return _failed_if_skipped((yield), collector.config)
 
 
 @pytest.fixture
