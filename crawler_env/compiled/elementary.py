@@ -21,26 +21,29 @@ def _series(x: Real, coefficient: Callable[[int], float], terms: float) -> Real:
     return value
 
 
-def _exp_parts(x: Real, bits: int) -> tuple[Real, Real]:
-    """n and exp(r) - 1, for x = n log 2 + r."""
-    reach = 746.0 if bits == 64 else 104.0  # Beyond it, exp is 0 or infinite.
-    x = np.clip(x, -reach, reach)
+def _reduced(x: Real) -> tuple[Real, Real]:
+    """The whole n and the small r, for x = n log 2 + r."""
     whole = np.rint(x * (1 / math.log(2)))
-    rest = (x - whole * _LN2_HIGH) - whole * _LN2_LOW
-    return whole, rest * _series(rest, lambda n: 1 / math.factorial(n + 1), 13 * bits / 64)
+    return whole, (x - whole * _LN2_HIGH) - whole * _LN2_LOW
 
 
 def _exp(x: Real, bits: int) -> Real:
-    whole, excess = _exp_parts(x, bits)
+    reach = 746.0 if bits == 64 else 104.0  # Beyond it, exp is 0 or infinite.
+    whole, rest = _reduced(np.clip(x, -reach, reach))
+    excess = rest * _series(rest, lambda n: 1 / math.factorial(n + 1), 13 * bits / 64)
     half = np.floor(0.5 * whole)  # In two factors, each of which is a normal number
     return (1.0 + excess) * traced("two_to", half) * traced("two_to", whole - half)
 
 
 def _tanh(x: Real, bits: int) -> Real:
-    whole, excess = _exp_parts(2.0 * np.clip(x, -20.0, 20.0), bits)
-    scale = traced("two_to", whole)
-    grown = scale * excess + (scale - 1.0)  # exp(2x) - 1, with all its digits near 0
-    return grown / (grown + 2.0)
+    """From exp(2x), with Padé's exp(r) = (even + odd) / (even - odd). One division serves both."""
+    whole, rest = _reduced(2.0 * np.clip(x, -20.0, 20.0))
+    degree, square, scale = 6 if bits == 64 else 3, rest * rest, traced("two_to", whole)
+    terms = [math.comb(degree, n) / math.perm(2 * degree, n) for n in range(degree + 1)]
+    even = _series(square, lambda n: terms[2 * n], len(terms[::2]))
+    odd = rest * _series(square, lambda n: terms[2 * n + 1], len(terms[1::2]))
+    less, more = scale - 1.0, scale + 1.0
+    return (less * even + more * odd) / (more * even + less * odd)
 
 
 def _log(x: Real, bits: int) -> Real:
