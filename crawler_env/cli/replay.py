@@ -40,11 +40,11 @@ def replay(
     is_page = video is not None and video.suffix.lower() == ".html"
     if len(runs) > 1 and (plot or not is_page):
         raise InputError("only a web page shows several runs; give just --video both.html")
+    if len(runs) > MOST_RUNS:
+        raise InputError(f"there are {len(runs)} runs; give {MOST_RUNS} at most")
     by_stem = len({path.stem for path in runs}) == len(runs)
     loaded = {path.stem if by_stem else str(path): load_trajectory(path) for path in runs}
     first = next(iter(loaded.values()))
-    if len(loaded) > MOST_RUNS:
-        raise InputError(f"there are {len(loaded)} runs; give {MOST_RUNS} at most")
     with outputs:
         if is_page:
             outputs.write(video, lambda path: view.save_replay(loaded, path, speed=speed))
