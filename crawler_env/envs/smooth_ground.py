@@ -152,6 +152,7 @@ class SmoothGround(gymnasium.Wrapper[Any, Any, Any, Any], RecordConstructorArgs)
             if self._robot is None:  # The first floor has none to stand on.
                 self._robots = [body for body in self._robots if [body] != floors[:1]]
             self.ground = GroundPlugin.under(client, self._robots, floors, **self._options)
+            self._floors = floors
             self._tags = [Tag(client, body) for body in body_ids(client)]
         elif self._has_been_reset:  # It may have changed the terrain.
             self.ground.reset()
@@ -197,9 +198,13 @@ class SmoothGround(gymnasium.Wrapper[Any, Any, Any, Any], RecordConstructorArgs)
     def _contacts(self, body: int, other: int, link: int, other_link: int) -> tuple[Any, ...]:
         if self.ground is None or not all(tag.alive() for tag in self._tags):
             return ()
+        asked: tuple[int, ...] = ()  # A foot sensor asks in each step, so look no further.
+        if body in self._robots and body not in self._floors:
+            has_link = _ANY_LINK < link < pybullet.getNumJoints(body, self._number)
+            asked = (body, link) if has_link else (body,)
         found = [
             _swapped(point) if body == point[2] or (body < 0 and other == point[1]) else point
-            for point in self.ground.contact_points()
+            for point in self.ground.contact_points(*asked, near=True)
         ]
         return tuple(
             point

@@ -26,7 +26,7 @@ def test_a_walker_runs_a_hundred_episodes_with_its_foot_sensors(name):
             while not over:
                 action = random.uniform(-0.3, 0.3, env.action_space.shape).astype(np.float32)
                 endings = env.step(action)[2:4]
-                links = {point[3] for point in env.ground.contact_points()}
+                links = {point[3] for point in env.ground.contact_points(near=True)}
                 felt = [foot.bodyPartIndex in links for foot in robot.feet]
                 assert robot.feet_contact.tolist() == felt
                 touches.append(any(felt))
@@ -100,6 +100,27 @@ def test_an_environment_that_calls_the_module_and_rebuilds_its_world(client):
         ]
         assert not info["wall"]
     assert vars(pybullet) == calls
+
+
+@pytest.mark.parametrize("gap", [0.001, 0.003, 0.006])
+def test_a_link_that_is_just_clear_of_the_floor_is_listed_as_it_is_natively(gap, client):
+    class Hoverer(Dropper):
+        """Bullet lists this cube up to 2% of its half diagonal, which is 3.5 mm."""
+
+        def reset(self, *, seed=None, options=None):
+            pybullet.resetSimulation()
+            pybullet.setGravity(0, 0, -9.81)
+            self.floor = self.wall = pybullet.createMultiBody(
+                0, pybullet.createCollisionShape(pybullet.GEOM_PLANE)
+            )
+            self.box = worlds.box((0, 0, 0.1 + gap))
+            return worlds.position_of(self.box)[2:], {}
+
+    for env in (Hoverer(), SmoothGround(Hoverer())):
+        env.reset()
+        info = env.step(0)[4]
+        assert bool(info["from box"]) == bool(info["from floor"]) == (gap < 0.0035)
+        assert not any(point[9] for point in info["from box"])
 
 
 def test_stepping_that_the_wrapper_cannot_see_is_refused(client):

@@ -315,12 +315,16 @@ class GroundPlugin:
             raise InputError("the state does not fit this ground, which has no body attached")
 
     def contact_points(
-        self, robot: int | None = None, link: int | str | None = None
+        self, robot: int | None = None, link: int | str | None = None, *, near: bool = False
     ) -> tuple[tuple[Any, ...], ...]:
-        """The last step's contacts, as `getContactPoints(robot, floor, link)` lays them out."""
+        """The last step's contacts, as `getContactPoints(robot, floor, link)` lays them out.
+
+        near: adds links that are within 2% of their radius of a floor, as PyBullet does.
+        """
         chosen, stepper = self._chosen(robot), self._stepper
+        readers = [readouts.contact_points, *[readouts.near_points] * near]
         return tuple(
-            x for body in chosen if stepper for x in readouts.contact_points(stepper, body, link)
+            x for body in chosen if stepper for read in readers for x in read(stepper, body, link)
         )
 
     @property

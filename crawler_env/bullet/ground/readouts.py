@@ -4,11 +4,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from crawler_env.bullet.client import pybullet
 from crawler_env.bullet.ground.solver.tables import NONE
 from crawler_env.bullet.ground.solver.touch import locate_points
 from crawler_env.bullet.ground.stepper import Stepper
 from crawler_env.checks import Floats
 from crawler_env.physics.terms.ground import depth_of
+
+_BREAKING = 0.02  # Of a link's radius: Bullet lists a contact until its gap is wider.
 
 
 class AtPoints(NamedTuple):
@@ -59,3 +62,22 @@ def contact_points(stepper: Stepper, robot: int, link: int | str | None) -> list
         where = tuple(on_robot.tolist()), tuple(on_floor.tolist()), normal, -sunk
         found.append((0, *bodies, *where, push, along, first, aside, second))
     return found
+
+
+def near_points(stepper: Stepper, robot: int, link: int | str | None) -> list[tuple[Any, ...]]:
+    """Those that Bullet would list, with no force, for links that are just clear of a floor."""
+    own, contacts = stepper.robots[robot], contact_points(stepper, robot, link)
+    widest, listed = _BREAKING * own.rig.links["radius"], {point[2:5] for point in contacts}
+    asked = {} if link is None else {"linkIndexA": own.skeleton.link_index(link)}
+    return [
+        point
+        for floor in own.floors
+        if floor.body >= 0
+        for point in pybullet.getClosestPoints(
+            robot, floor.body, widest.max(), **asked, physicsClientId=own.skeleton.client
+        )
+        or ()
+        if point[3] + 1 in own.points["link"]
+        and point[8] < widest[point[3] + 1]
+        and point[2:5] not in listed
+    ]
