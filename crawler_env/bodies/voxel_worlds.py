@@ -17,7 +17,8 @@ from crawler_env.model.reading import FORMAT
 from crawler_env.model.voxels import FIXED
 
 SKIN = 0.05  # Of a voxel's side
-_CONTACT_STIFFNESS = 5000.0  # In corner weights a side
+# In corner weights a side. On a softer one, a robot that wedges itself presses corners through.
+_CONTACT_STIFFNESS = 8000.0
 _FRICTION, _DEPTH = 1.0, 10.0  # The second is the terrain's extent along y, in sides.
 
 

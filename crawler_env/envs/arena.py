@@ -193,10 +193,12 @@ class Arena:
         if self.settings.jerk_cost:
             jerk = ((actions - earlier) ** 2).mean(axis=1)
             costs["jerk"] = jerk * (-self.settings.jerk_cost / self._time_unit)
-        outcome = judged(task, step, Mishaps(diverged, collapsed, inverted), costs)
+        passed = self.engine.core.blocks.passed_through()
+        mishaps = Mishaps(diverged, collapsed, inverted, passed & self.settings.end_on_inversion)
+        outcome = judged(task, step, mishaps, costs)
         outcome.info["actuator_work"] = after[senses.NET_WORK].copy()
         if self.model.solid or self.model.obstacles:
-            outcome.info["passed_through"] = self.engine.core.blocks.passed_through()
+            outcome.info["passed_through"] = passed
         outcome.info.update(self.constants())
         return outcome
 

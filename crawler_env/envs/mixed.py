@@ -239,8 +239,10 @@ class MixedArena:
             self.action_duration, *centres, *frames, self._goals, actions, self._observed(),
             np.zeros(self.count), self._time_unit, after,
         )  # fmt: skip
-        outcome = judged(self.task, step, Mishaps(self._diverged, never, inverted), {})
-        outcome.info["passed_through"] = self.engine.passed_through
+        passed = self.engine.passed_through
+        mishaps = Mishaps(self._diverged, never, inverted, passed & self.settings.end_on_inversion)
+        outcome = judged(self.task, step, mishaps, {})
+        outcome.info["passed_through"] = passed
         return outcome
 
     def constants(self) -> dict[str, Floats]:

@@ -13,9 +13,9 @@ from crawler_env.errors import InputError
 
 Observations = NDArray[np.float32]
 END_REASONS = np.array(
-    [None, "success", "collapsed", "diverged", "inverted", "failed"], dtype=object
+    [None, "success", "collapsed", "diverged", "inverted", "failed", "passed through"], dtype=object
 )
-SUCCESS, _COLLAPSED, _DIVERGED, _INVERTED, _FAILED = 1, 2, 3, 4, 5
+SUCCESS, _COLLAPSED, _DIVERGED, _INVERTED, _FAILED, _PASSED = range(1, 7)
 
 
 class Outcome(NamedTuple):
@@ -29,6 +29,7 @@ class Mishaps(NamedTuple):
     diverged: Bools
     collapsed: Bools
     inverted: Bools
+    passed_through: Bools
 
 
 def with_task_entries(task: Task, state: State, sensed: Observations, size: int) -> Observations:
@@ -48,8 +49,8 @@ def with_task_entries(task: Task, state: State, sensed: Observations, size: int)
 
 def judged(task: Task, step: Transition, mishaps: Mishaps, costs: dict[str, Floats]) -> Outcome:
     """`costs` are the environment's own terms of the reward."""
-    diverged, collapsed, inverted = mishaps
-    failed = diverged | collapsed | inverted
+    diverged, collapsed, inverted, passed = mishaps
+    failed = diverged | collapsed | inverted | passed
     if type(task).has_failed is not Task.has_failed:
         own = np.multiply(task.has_failed(step), 1.0)
         failed |= checks.shaped("the task's has_failed", own, failed.shape) != 0
@@ -67,7 +68,7 @@ def judged(task: Task, step: Transition, mishaps: Mishaps, costs: dict[str, Floa
             term = np.where(failed, 0.0, term)
         terms[name] = checks.shaped(f"the task's reward {name!r}", term, failed.shape)
     if failed.any():
-        endings[failed] = _FAILED
+        endings[failed], endings[passed] = _FAILED, _PASSED
         endings[inverted], endings[collapsed] = _INVERTED, _COLLAPSED
         endings[diverged] = _DIVERGED
     info: dict[str, NDArray[Any]] = {f"reward_{k}": x for k, x in (terms | costs).items()}

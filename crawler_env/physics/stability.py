@@ -18,7 +18,7 @@ from crawler_env.physics.term import Rates
 LARGEST_DEFAULT_DT = 0.01
 STEPS_PER_PERIOD, STEPS_PER_NOISE = 100, 5
 MAX_STEPS_PER_PERIOD = 10**7
-_VOXEL_STEP, _SHARE_OF_STABLE = 0.005, 0.8
+_VOXEL_STEP, _SHARE_OF_STABLE = 0.005, 0.9
 _POSE_MARGIN = 0.9  # The rates are for the start pose, and grow a little in others.
 
 

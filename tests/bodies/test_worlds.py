@@ -1,6 +1,7 @@
 """Worlds: their files, putting bodies into them, and what the rest of the library makes of them."""
 
 import re
+import warnings
 
 import gymnasium
 import numpy as np
@@ -256,6 +257,20 @@ def test_an_environment_observes_and_rewards_the_body_and_sees_each_object(robot
     assert steps[-1][4]["passed_through"] is False
     env.reset(options={"pose": (0, 6, 0)})
     assert env.engine.positions[:9, 0].mean() == pytest.approx(6)
+
+
+@pytest.mark.parametrize("ends", [True, False])
+def test_a_mass_that_is_shot_through_the_terrain_fails_the_episode(ends):
+    env = gymnasium.make("crawler_env:Voxel/Walker-v0", body=[[3, 1, 1]], end_on_inversion=ends)
+    env.reset(seed=0)
+    engine = env.unwrapped.engine
+    engine.reset(engine.positions, np.broadcast_to((0, 0, -200.0), engine.positions.shape))
+    with warnings.catch_warnings(action="ignore"):
+        *_, terminated, _, info = env.step(np.ones(1))
+    assert info["passed_through"]
+    assert terminated
+    # Otherwise the task only finds the robot below its world.
+    assert info["end_reason"] == ("passed through" if ends else "failed")
 
 
 def test_a_vector_environment_with_random_constants_in_float32(loaded):
