@@ -36,7 +36,6 @@ def play(envs, control, paths=None):
         returns += playing * rewards
         if ended.any():
             ends[playing & ended] = info["end_reason"][playing & ended]
-        ends[playing & info["passed_through"]] = "passed through"
         if not (playing := playing & ~ended).any():
             break
     return returns, ends
@@ -109,11 +108,9 @@ def row(name, folder):
     trained, ends = play(envs, lambda _, seen: policy(seen), paths)
     travels, buried = audit(model, np.array(paths))
     draw(model, np.array(paths)[:, 0], stem.with_suffix(".png"))
-    figures = [
-        f"{idle.mean():.1f}",
-        f"{waved.mean():.1f}",
-        f"{trained.mean():.1f} ± {trained.std():.1f}",
-    ]
+    shown = f"{{:z.{1 if abs(trained.mean()) > 0.5 else 2}f}}".format
+    figures = [*(shown(x.mean()) for x in (idle, waved, trained))]
+    figures[-1] += f" ± {shown(trained.std())}"
     endings = ", ".join(
         f"{n} {x}" for x, n in zip(*np.unique(ends, return_counts=True), strict=True)
     )

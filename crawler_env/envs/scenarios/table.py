@@ -75,9 +75,10 @@ RING = [[3, 3, 3, 3], [4, 0, 0, 4], [4, 0, 0, 4], [3, 3, 3, 3]]
 PISTON = [[4, 4, 4, 4, 4]] * 3
 CHECKS = [[3, 4, 3, 4, 3], [4, 3, 4, 3, 4], [3, 4, 3, 4, 3], [4, 3, 4, 3, 4]]
 WEDGER = [[3, 3, 3, 3, 3], [0, 4, 4, 4, 0], [0, 4, 4, 4, 0], [3, 3, 3, 3, 3]]
-LEANER = [[3, 3, 3, 3, 3], [4, 4, 3, 4, 4], [0, 3, 3, 3, 3]]
+SADDLE = [[3, 3, 3, 3, 3], *PISTON[:2], [3, 3, 3, 3, 3], [1, 1, 0, 1, 1]]
 PINCER = [[1, 1, 1, 3, 1, 1, 1]] * 2 + [[1, 0, 4, 0, 4, 0, 1]] * 3
 NUDGER = [[4, 4, 4, 4, 4], *RUNNER[1:]]
+PLOUGH = [[3, 3, 3, 3, 3], [3, 3, 3, 3, 3], [4, 3, 3, 3, 4]]
 
 X, Z, BOX_X, BOX_Z = map(attrgetter, ("x", "z", "box_x", "box_z"))
 FORWARD, UPWARD = {"forward": gain(X)}, {"upward": gain(Z)}
@@ -158,7 +159,7 @@ SCENARIOS: dict[str, Scenario] = {
                                            69: 5})),
         (2, 4), STRIDER, FORWARD, failures=(TIPS,)),
     "Balancer-v0": Scenario(
-        lambda: terrain(*room(30, 5), *posts({17: 2})), (15, 3), LEANER,
+        lambda: terrain(*room(30, 5), *posts({17: 2})), (15, 3), SADDLE,
         {"across": approach(X, 17), "upward": approach(Z, 5)}),
     "Balancer-v1": Scenario(
         lambda: terrain(*room(30, 5), *posts({17: 3})), (10, 1), STRIDER,
@@ -192,7 +193,7 @@ SCENARIOS: dict[str, Scenario] = {
         failures=(lambda view: view.box_z < np.where(view.box_x > 24, 3, 5.5),), box="package",
         cargo=True),
     "Pusher-v0": Scenario(
-        lambda: _level() | block("package", (8, 1, 3, 2), SOFT), (1, 1), RUNNER, PUSH,
+        lambda: _level() | block("package", (8, 1, 3, 2), SOFT), (1, 1), PLOUGH, PUSH,
         lambda view: np.minimum(view.x, view.box_x) > 99, box="package"),
     "Pusher-v1": Scenario(
         lambda: _level() | block("package", (8, 1, 3, 2)), (13, 1), STRIDER, PUSH,
