@@ -56,7 +56,7 @@ def _gallery(title: str, members: Sequence[Scored]) -> Figure:
     rows = -(-len(members) // _COLUMNS)
     figure = new_figure(9, 1 + 1.6 * rows, f"{title}: the survivors, with their scores")
     colours = ListedColormap(["white", *_KINDS.values()])
-    for index, (score, (grid, *_)) in enumerate(members):
+    for index, (score, (grid, *_), _) in enumerate(members):
         layers = np.pad(grid, ((0, 0), (0, 1), (0, 0))) if grid.ndim == 3 else grid
         axes = figure.add_subplot(rows, _COLUMNS, index + 1, aspect=1, title=f"{score:.3g}")
         flat = layers.reshape(-1, grid.shape[-1])[::-1]

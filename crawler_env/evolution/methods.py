@@ -33,8 +33,9 @@ class Method(ABC):
             return None
         return self.members[int(random.integers(len(self.members), size=_TOURNAMENT).min())].genome
 
-    def admit(self, children: Sequence[Scored]) -> None:
-        self.members = self._survivors(sorted([*self.members, *children], key=lambda x: -x.score))
+    def select(self, robots: Sequence[Scored]) -> None:
+        """The survivors among these become the members."""
+        self.members = self._survivors(sorted(robots, key=lambda each: -each.score))
 
 
 class Genetic(Method):

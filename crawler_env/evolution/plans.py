@@ -98,6 +98,7 @@ class Checkpoint(NamedTuple):
     def save(self, folder: Path) -> None:
         arrays = {
             "scores": np.array([x.score for x in self.members]),
+            "starts": np.array([x.starts for x in self.members]),
             "curve": np.array(self.curve),
         }
         genomes = zip(*(each.genome for each in self.members), strict=True)
@@ -116,7 +117,8 @@ class Checkpoint(NamedTuple):
             settings = Settings(**packed["settings"] | {"model": model})
             plan = EvolutionPlan(**packed | {"settings": settings, "size": tuple(packed["size"])})
             genomes = map(Genome, arrays["grid"], arrays["weights"], arrays["period"].tolist())
-            members = list(map(Scored, arrays["scores"].tolist(), genomes))
+            starts = arrays.get("starts", np.zeros(len(arrays["scores"]), int)).tolist()
+            members = list(map(Scored, arrays["scores"].tolist(), genomes, starts))
             curve = [Progress(int(a), int(b), *rest) for a, b, *rest in arrays["curve"].tolist()]
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(f"{path} is damaged ({error!r}); evolve into another `out`") from None

@@ -1,5 +1,6 @@
 """The generations of an evolution."""
 
+import itertools
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -26,6 +27,7 @@ from crawler_env.evolution.trials import (
     Scored,
     Trials,
     confirmed,
+    doubtful,
     played,
     sensed_entries,
     tried,
@@ -87,7 +89,7 @@ def evolve(
     folder, threads = None if out is None else files.expanded(out), choose_threads(threads)
     plan, members, curve = _beginning(env_id, options, folder, resume)
     method = METHODS[plan.method](plan.population)
-    method.admit(members)
+    method.select(members)
     # It refuses a grid that does not fit the world, before any folder is made.
     arena = MixedArena(replace(plan.settings, body=[np.full(plan.size, ALONG_X)]), 1, 1, "float32")
     inputs = genomes.WAVE + plan.feedback * len(sensed_entries(arena))
@@ -95,13 +97,12 @@ def evolve(
         client = None if scheduler is None else stack.enter_context(connected(scheduler))
         if folder is not None:
             stack.enter_context(files.claimed(folder))
-        play = partial(scores_of, plan.settings, threads, client)
+        play, actions = partial(scores_of, plan.settings, threads, client), plan.max_episode_steps
         began = time.monotonic() - (curve[-1].seconds if curve else 0.0)
         while not curve or (len(curve) < most and curve[-1].seconds < seconds):
             children = [_child(plan, method, inputs, len(curve), k) for k in range(plan.population)]
-            actions, leaders = plan.max_episode_steps, method.members[:_FINALISTS]
-            bar, seed = leaders[-1].score if leaders else -np.inf, (plan.seed, len(curve))
-            method.admit(confirmed(tried(children, actions, play), bar, seed, actions, play))
+            found, seed = tried(children, actions, play), (plan.seed, len(curve))
+            method.select(confirmed(method.members, found, seed, actions, play))
             scores, count = [each.score for each in method.members], len(curve) + 1
             elapsed, median = time.monotonic() - began, float(np.median(scores))
             curve.append(Progress(count, count * plan.population, elapsed, scores[0], median))
@@ -109,6 +110,9 @@ def evolve(
                 Checkpoint(plan, method.members, curve).save(folder)
                 folders.write_curve(folder, curve)
             on_generation(curve[-1])
+        later = itertools.count(len(curve))
+        while doubtful(method.members):  # So that no finalist's score is luck
+            method.select(confirmed(method.members, [], (plan.seed, next(later)), actions, play))
         finalists = [scored_again(plan, arena, each) for each in method.members[:_FINALISTS]]
         finalists.sort(key=lambda each: -min(each.at_finer_dt, each.in_pybullet))
         if folder is not None:

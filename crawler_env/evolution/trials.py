@@ -20,7 +20,7 @@ from crawler_env.learn.policy import CLIP
 
 LANES = 16  # Those of a block in float32
 SENSOR_SCALE = 4.0
-_CONFIRMED = 3
+_CONFIRMED, _ENOUGH_STARTS = 3, 64
 _SHORT, _PROMISING, _STARTS = 1 / 4, 1 / 5, 4  # Of an episode; of the children; for each control
 
 
@@ -37,8 +37,11 @@ class Child(NamedTuple):
 
 
 class Scored(NamedTuple):
+    """`starts` counts the episodes behind a confirmed score, and is 0 for any other."""
+
     score: float
     genome: Genome
+    starts: int = 0
 
 
 class Entry(NamedTuple):
@@ -145,17 +148,35 @@ def tried(children: Sequence[Child], actions: int, play: Play) -> list[Scored]:
     ]
 
 
-def confirmed(
-    found: list[Scored], bar: float, seed: tuple[int, ...], actions: int, play: Play
+def replayed(
+    robots: Sequence[Scored], seed: tuple[int, ...], actions: int, play: Play
 ) -> list[Scored]:
-    """A score is the best of several, and so partly luck. To stay above the `bar`, it must be
-    earned again from new starts. Only the best few get that chance."""
+    """Each from new starts. Its score is then the mean of all that it has had in this way."""
+    entries = [Entry([each.genome] * LANES, (*seed, k, 4)) for k, each in enumerate(robots)]
+    totals = play(entries, actions).sum(axis=1).tolist() if entries else []
+    return [
+        Scored((score * starts + total) / (starts + LANES), genome, starts + LANES)
+        for (score, genome, starts), total in zip(robots, totals, strict=True)
+    ]
+
+
+def doubtful(members: Sequence[Scored]) -> list[Scored]:
+    """Those of the best few that may still owe their place to luck."""
+    return [each for each in members[:_CONFIRMED] if each.starts < _ENOUGH_STARTS]
+
+
+def confirmed(
+    members: list[Scored], found: list[Scored], seed: tuple[int, ...], actions: int, play: Play
+) -> list[Scored]:
+    """All of them, after the `doubtful` members and the best few children have played again.
+
+    A child's score is the best of several, and so partly luck. To join the leaders, it must be
+    earned again.
+    """
+    bar = members[:_CONFIRMED][-1].score if members else -math.inf
     ranked = sorted(found, key=lambda each: -each.score)
-    leaders = [each.genome for each in ranked[:_CONFIRMED] if each.score > bar]
-    if not leaders:
-        return ranked
-    entries = [Entry([genome] * LANES, (*seed, k, 4)) for k, genome in enumerate(leaders)]
-    scores = play(entries, actions).mean(axis=1).tolist()
-    most = bar if math.isfinite(bar) else min(scores)
-    others = [each._replace(score=min(each.score, most)) for each in ranked[len(leaders) :]]
-    return [*map(Scored, scores, leaders), *others]
+    old, new = doubtful(members), [each for each in ranked[:_CONFIRMED] if each.score > bar]
+    again = replayed(old + new, seed, actions, play)
+    most = bar if members else min(each.score for each in again)
+    others = [each._replace(score=min(each.score, most)) for each in ranked[len(new) :]]
+    return [*again, *(x for x in members if not any(x is each for each in old)), *others]

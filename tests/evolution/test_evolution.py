@@ -18,7 +18,7 @@ from crawler_env import learn
 from crawler_env.envs import Task
 from crawler_env.evolution import genomes, runs
 from crawler_env.evolution.plans import Checkpoint
-from crawler_env.evolution.trials import Tally
+from crawler_env.evolution.trials import Scored, Tally, confirmed, doubtful
 
 SMALL = {"size": (2, 3), "population": 10, "max_episode_steps": 40}
 
@@ -55,12 +55,24 @@ def test_a_quicker_finish_scores_more_and_a_pass_through_fails():
     assert tally.scores.tolist() == [10, 3, -3]
 
 
+def test_a_lucky_leader_plays_on_until_its_score_is_its_own():
+    def play(entries, _actions):  # A robot's true score is its period.
+        return np.array([[genome.period for genome in entry.genomes] for entry in entries])
+
+    robots = [
+        genomes.Genome(np.array([[3]]), np.zeros((1, 3)), true) for true in (1.0, 4.0, 3.0, 2.0)
+    ]
+    members = [Scored(9.0, robots[0], 16), *(Scored(x.period, x) for x in robots[1:])]
+    while doubtful(members):
+        members = sorted(confirmed(members, [], (0,), 1, play), key=lambda each: -each.score)
+    # The luck of 16 starts is a quarter of a mean over 64.
+    assert [(x.score, x.starts) for x in members] == [(4, 64), (3, 64), (3, 64), (2, 0)]
+
+
 def test_the_folder_has_a_champion_whose_score_is_its_raw_motion(tmp_path):
     found = ce.evolve("Voxel/Walker-v0", generations=4, out=tmp_path, **SMALL)
     champion, policy = found.finalists[0], learn.load_policy(tmp_path)
-    bests = [each.best for each in found.curve]
-    assert bests == sorted(bests)
-    assert bests[-1] > 0.05
+    assert found.curve[-1].best > max(found.curve[0].best, 0.05)
     with policy.make_env() as env:
         seen = env.reset(seed=5)[0]
         before = env.unwrapped.engine.positions[..., 0].mean()
