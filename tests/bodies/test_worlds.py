@@ -268,9 +268,8 @@ def test_a_mass_that_is_shot_through_the_terrain_fails_the_episode(ends):
     with warnings.catch_warnings(action="ignore"):
         *_, terminated, _, info = env.step(np.ones(1))
     assert info["passed_through"]
-    assert terminated
-    # Otherwise the task only finds the robot below its world.
-    assert info["end_reason"] == ("passed through" if ends else "failed")
+    assert terminated == ends
+    assert info.get("end_reason") == ("passed through" if ends else None)
 
 
 def test_a_vector_environment_with_random_constants_in_float32(loaded):
