@@ -21,13 +21,16 @@ from crawler_env.registration import ENVIRONMENTS, EPISODE_STEPS, environment_id
 
 _FORMAT_1_TUNING = Tuning(rollout=32, epochs=4, learning_rate=1.5e-3, gamma=0.99, gae_lambda=0.95)
 _SCENARIO_TUNING = Tuning(epochs=4, learning_rate=1e-3, entropy=0.0)
-# The usual noise would throw the robot off its post, or over its box, at the very start.
 _OWN_TUNING: dict[str, dict[str, Any]] = {
+    # The usual noise would throw the robot off its post, or over its box, at the very start.
     "Voxel/Balancer-v0": {"exploration": 0.08},
-    "Voxel/Balancer-v1": {"exploration": 0.2, "gamma": 0.997, "rollout": 32},  # Or it leaps past
     "Voxel/Lifter-v0": {"exploration": 0.3},
     "Voxel/Pusher-v0": {"exploration": 0.5},
+    # These must look further ahead, or they leap past the post and stick at a hurdle.
+    "Voxel/Balancer-v1": {"exploration": 0.2, "gamma": 0.997, "rollout": 32},
+    "Voxel/Hurdler-v0": {"gamma": 0.99},
 }
+_OWN_STEPS = {"Voxel/BidirectionalWalker-v0": 3_000_000, "Voxel/Hurdler-v0": 2_000_000}
 _MOST_ENVS = 65_536
 _PLACING = ("model", "body", "connections", "world", "start")
 _TUNING_NAMES = [field.name for field in dataclasses.fields(Tuning)]
@@ -113,8 +116,8 @@ class TrainingPlan:
 def _usual(env_id: str, asked: Mapping[str, Any]) -> tuple[int, int, Tuning]:
     """The steps, the count of crawlers and PPO's settings."""
     if "scenario" in ENVIRONMENTS[env_id]:
-        steps = 3_000_000 if env_id == "Voxel/BidirectionalWalker-v0" else 1_000_000  # Two gaits
-        return steps, 256, dataclasses.replace(_SCENARIO_TUNING, **_OWN_TUNING.get(env_id, {}))
+        tuning = dataclasses.replace(_SCENARIO_TUNING, **_OWN_TUNING.get(env_id, {}))
+        return _OWN_STEPS.get(env_id, 1_000_000), 256, tuning
     if asked.get("sensors") or asked.get("action_delay") or asked.get("observation_delay"):
         # A policy that sees little, and late, learns slowly, and noise in its actions blinds it.
         return 12_000_000, 512, Tuning(epochs=3, learning_rate=2e-3, entropy=0.0)
