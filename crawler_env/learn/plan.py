@@ -26,11 +26,12 @@ _OWN_TUNING: dict[str, dict[str, Any]] = {
     "Voxel/Balancer-v0": {"exploration": 0.08},
     "Voxel/Lifter-v0": {"exploration": 0.3},
     "Voxel/Pusher-v0": {"exploration": 0.5},
-    # These must look further ahead, or they leap past the post and stick at a hurdle.
+    # These must look further ahead: to the landing, to the box's fall, and past a hurdle.
     "Voxel/Balancer-v1": {"exploration": 0.2, "gamma": 0.997, "rollout": 32},
+    "Voxel/Catcher-v0": {"exploration": 0.25, "gamma": 0.995, "rollout": 32},
     "Voxel/Hurdler-v0": {"gamma": 0.99},
 }
-_OWN_STEPS = {"Voxel/BidirectionalWalker-v0": 3_000_000, "Voxel/Hurdler-v0": 2_000_000}
+_OWN_STEPS = {f"Voxel/{x}-v0": 3_000_000 for x in ("BidirectionalWalker", "Catcher", "Hurdler")}
 _MOST_ENVS = 65_536
 _PLACING = ("model", "body", "connections", "world", "start")
 _TUNING_NAMES = [field.name for field in dataclasses.fields(Tuning)]

@@ -71,6 +71,7 @@ class Scenario(NamedTuple):
 RUNNER = [[3, 3, 3, 3, 3], [4, 3, 3, 3, 4], [4, 0, 0, 0, 4]]
 STRIDER = [[3, 3, 3, 3, 3], [4, 4, 3, 4, 4], [4, 4, 0, 4, 4], [4, 4, 0, 4, 4]]
 CUP = [[1, 0, 0, 0, 1], [1, 0, 0, 0, 1], *RUNNER]
+BASKET = [*[[1, 0, 0, 0, 0, 0, 0, 0, 1]] * 3, [3] * 9, [4, 4, 3, 3, 3, 3, 3, 4, 4]]
 RING = [[3, 3, 3, 3], [4, 0, 0, 4], [4, 0, 0, 4], [3, 3, 3, 3]]
 PISTON = [[4, 4, 4, 4, 4]] * 3
 CHECKS = [[3, 4, 3, 4, 3], [4, 3, 4, 3, 4], [3, 4, 3, 4, 3], [4, 3, 4, 3, 4]]
@@ -204,8 +205,9 @@ SCENARIOS: dict[str, Scenario] = {
         {"box": gain(BOX_X), "staying": approach(X, 0, 0.25)}, box="package", cargo=True),
     "Catcher-v0": Scenario(
         lambda: _level() | block("package", (23, 42, 3, 2), SOFT)
-        | block("upper peg", (22, 33, 1, 1)) | block("lower peg", (28, 20, 1, 1)), (22, 1), CUP,
-        {"approach": toward(BOX_X)}, failures=(below(BOX_Z, 3),), box="package", scattered=True),
+        | block("upper peg", (22, 33, 1, 1)) | block("lower peg", (28, 20, 1, 1)), (22, 1),
+        BASKET, {"approach": toward(BOX_X)}, failures=(below(BOX_Z, 3),), box="package",
+        scattered=True),
     "Lifter-v0": Scenario(
         lambda: terrain((0, 2, 4, 1), (7, 2, 4, 1), (3, 0, 5, 1), *posts({3: 1, 7: 1}),
                         *posts({0: 2, 10: 2}, 3)) | block("package", (5, 1, 1, 2)), (2, 3), PINCER,
