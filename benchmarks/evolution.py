@@ -31,14 +31,13 @@ SEEDS, MINUTES = os.environ.get("SEEDS", "11 12 13").split(), 2
 def rival(seed, robot=None):
     """Random robots, or else all of the time for the control of this one."""
     plan, best = EvolutionPlan.checked("Voxel/Walker-v0", {"seed": seed}), []
-    play, random = (
-        partial(runs.scores_of, plan.settings, choose_threads(None), None),
-        np.random.default_rng(seed),
-    )
+    arena = MixedArena(replace(plan.settings, body=[np.full(plan.size, 3)]), 1, 1, "float32")
+    play = partial(runs.scores_of, plan.settings, arena.engine.dt, choose_threads(None), None)
+    random = np.random.default_rng(seed)
 
     def child(index):
         inherits = robot is not None and best
-        grid = genomes.random_grid(plan.size, random) if robot is None else robot
+        grid = genomes.founding_grid(plan.size, random) if robot is None else robot
         genome = (
             best[index % 3].genome
             if inherits
@@ -50,7 +49,6 @@ def rival(seed, robot=None):
     while time.monotonic() < end:
         found = trials.tried(list(map(child, range(plan.population))), plan.max_episode_steps, play)
         best = sorted(best + found, key=lambda each: -each.score)
-    arena = MixedArena(replace(plan.settings, body=[best[0].genome.grid]), 1, 1, "float32")
     policies = (finals.policy_of(plan, arena, each) for each in best[:3])
     return max(finals.at_finer_dt(each, arena.engine.dt, seed + 1) for each in policies)
 

@@ -17,7 +17,7 @@ from crawler_env.evolution.trials import SENSOR_SCALE, Scored, Tally, sensed_ent
 from crawler_env.learn.policy import Policy
 from crawler_env.model.reading import load_model
 
-_FINER, _STARTS, _STARTS_IN_PYBULLET = 4, 16, 3
+_FINER, _STARTS, _STARTS_IN_PYBULLET = 4, 64, 8
 
 
 class Finalist(NamedTuple):
@@ -52,11 +52,10 @@ def at_finer_dt(policy: Policy, dt: float, seed: int) -> float:
     settings: dict[str, Any] = policy.settings | {"dt": dt / _FINER}
     envs = CrawlerVectorEnv(_STARTS, **settings)
     actions, seen = policy.settings["max_episode_steps"], envs.reset(seed=seed)[0]
-    tally, never = Tally(_STARTS, actions, envs.task.failure_penalty), np.zeros(_STARTS, bool)
+    tally = Tally(_STARTS, actions, envs.task.failure_penalty)
     while tally.playing.any():
-        seen, rewards, ended, over, info = envs.step(policy(seen))
-        facts = (info.get(name, never) for name in ("is_success", "passed_through"))
-        tally.add(rewards, ended | over, *facts)
+        seen, rewards, ended, _, info = envs.step(policy(seen))
+        tally.add(rewards, ended, info)
     return float(tally.scores.mean())
 
 
@@ -68,9 +67,8 @@ def _in_pybullet(policy: Policy, seed: int) -> float:
             seen = env.reset(seed=seed + start)[0]
             tally = Tally(1, policy.settings["max_episode_steps"], penalty)
             while tally.playing.any():
-                seen, reward, ended, over, info = env.step(policy(seen))
-                facts = reward, ended or over, info.get("is_success"), info.get("passed_through")
-                tally.add(np.array([reward], float), *np.array(facts[1:], bool)[:, None])
+                seen, reward, ended, _, info = env.step(policy(seen))
+                tally.add(float(reward), ended, info)
             scores.append(tally.scores[0])
     return float(np.mean(scores))
 

@@ -1,5 +1,6 @@
 """A robot with its control, and the changes that make a child."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,8 @@ from crawler_env.model.voxels import ALONG_X, ALONG_Y, ALONG_Z, EMPTY, RIGID, SO
 WAVE = 3  # The first inputs of a control: 1, and the cosine and the sine of its clock
 _PERIODS = 8.0, 64.0  # In actions
 _CHANGED_VOXELS, _LARGEST_SWING = 2.0, 2.0  # The first is a child's mean.
-_BLOCKS, _HOLLOWS, _MIRRORED = 0.5, 0.4, 0.4  # Probabilities
+_BLOCKS, _HOLLOWS, _MIRRORED, _SYMMETRIC = 0.5, 0.4, 0.4, 0.7  # Probabilities
+_FOUNDERS_ODDS = {EMPTY: 5, RIGID: 2, SOFT: 1}  # Against 6 for each kind of actuator
 
 
 class Genome(NamedTuple):
@@ -33,15 +35,35 @@ def is_robot(grid: Ints) -> bool:
     return bool(label(grid)[1] == 1 and (grid >= ALONG_X).any())
 
 
-def random_grid(shape: tuple[int, ...], random: np.random.Generator) -> Ints:
-    """In one piece, and with an actuator. Each kind of voxel is as likely as the others."""
+def _drawn(draw: Callable[[], Ints]) -> Ints:
+    """The first that is in one piece, and has an actuator."""
     while True:
-        grid = random.choice(_kinds(len(shape)), shape)
+        grid = draw()
         pieces, count = label(grid)
         if count > 1 and grid.size > 36:  # A large grid is seldom in one piece.
             grid = grid * (pieces == np.bincount(pieces[grid > 0]).argmax())
         if is_robot(grid):
             return grid
+
+
+def random_grid(shape: tuple[int, ...], random: np.random.Generator) -> Ints:
+    """Each kind of voxel is as likely as the others."""
+    return _drawn(lambda: random.choice(_kinds(len(shape)), shape))
+
+
+def founding_grid(shape: tuple[int, ...], random: np.random.Generator) -> Ints:
+    """Rich in actuators, with blocks and hollows, and most often symmetric."""
+    kinds = _kinds(len(shape))
+    odds = np.array([_FOUNDERS_ODDS.get(kind, 6) for kind in kinds])
+    mirror = np.minimum(np.arange(shape[-1]), np.arange(shape[-1])[::-1])
+
+    def draw() -> Ints:
+        grid = random.choice(kinds, shape, p=odds / odds.sum())
+        for _ in range(3):
+            grid = _repainted(grid, random)
+        return grid[..., mirror] if random.random() < _SYMMETRIC else grid
+
+    return _drawn(draw)
 
 
 def with_new_control(grid: Ints, inputs: int, random: np.random.Generator) -> Genome:

@@ -38,6 +38,7 @@ from crawler_env.studies.cluster import chunks_on, connected
 
 USUAL_MINUTES = 2.0
 _FINALISTS, _NEW_BODIES = 3, 0.7  # The other children change only their control.
+_FOUNDERS = 0.7  # The share of children with no parent falls by this factor in each generation.
 _ON_A_THREAD, _ON_A_WORKER = 16, 4  # Children in a chunk
 
 
@@ -97,7 +98,8 @@ def evolve(
         client = None if scheduler is None else stack.enter_context(connected(scheduler))
         if folder is not None:
             stack.enter_context(files.claimed(folder))
-        play, actions = partial(scores_of, plan.settings, threads, client), plan.max_episode_steps
+        play = partial(scores_of, plan.settings, arena.engine.dt, threads, client)
+        actions = plan.max_episode_steps
         began = time.monotonic() - (curve[-1].seconds if curve else 0.0)
         while not curve or (len(curve) < most and curve[-1].seconds < seconds):
             children = [_child(plan, method, inputs, len(curve), k) for k in range(plan.population)]
@@ -138,8 +140,9 @@ def _beginning(
 def _child(plan: EvolutionPlan, method: Method, inputs: int, generation: int, index: int) -> Child:
     seed = plan.seed, generation, index
     random = np.random.default_rng([*seed, 3])
-    if (parent := method.parent(random)) is None:
-        genome = genomes.with_new_control(genomes.random_grid(plan.size, random), inputs, random)
+    parent = None if random.random() < _FOUNDERS**generation else method.parent(random)
+    if parent is None:
+        genome = genomes.with_new_control(genomes.founding_grid(plan.size, random), inputs, random)
     else:
         is_changed = random.random() < _NEW_BODIES
         genome = genomes.with_changed_body(parent, random) if is_changed else parent
@@ -147,8 +150,15 @@ def _child(plan: EvolutionPlan, method: Method, inputs: int, generation: int, in
 
 
 def scores_of(
-    settings: Settings, threads: int, client: Any, entries: list[Entry], actions: int
+    settings: Settings,
+    dt: float,
+    threads: int,
+    client: Any,
+    entries: list[Entry],
+    actions: int,
+    finer: int = 1,
 ) -> Floats:
+    settings = replace(settings, dt=dt / finer) if finer > 1 else settings
     size = _ON_A_THREAD * threads if client is None else _ON_A_WORKER
     chunks = [entries[first : first + size] for first in range(0, len(entries), size)]
     trials, numbers = Trials(settings, actions, chunks), range(len(chunks))

@@ -5,13 +5,14 @@ from new starts, with their best few controls, and only those scores count.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from crawler_env.checks import Bools, Floats, Ints
+from crawler_env.checks import Floats, Ints
 from crawler_env.envs.mixed import MixedArena
 from crawler_env.envs.outcomes import SUCCESS, Outcome
 from crawler_env.envs.settings import Settings
@@ -20,7 +21,8 @@ from crawler_env.learn.policy import CLIP
 
 LANES = 16  # Those of a block in float32
 SENSOR_SCALE = 4.0
-_CONFIRMED, _ENOUGH_STARTS = 3, 64
+_CONFIRMED, _ENOUGH_STARTS = 3, 128
+_FORGIVEN = 0.9  # Of a failure's cost. At the whole cost, robots that hardly move take over.
 _SHORT, _PROMISING, _STARTS = 1 / 4, 1 / 5, 4  # Of an episode; of the children; for each control
 
 
@@ -59,28 +61,31 @@ class Trials(NamedTuple):
     chunks: list[list[Entry]]
 
 
-Play = Callable[[list[Entry], int], Floats]
-"""The scores (entries, lanes), of episodes with so many actions."""
+class Play(Protocol):
+    def __call__(self, entries: list[Entry], actions: int, finer: int = 1) -> Floats:
+        """The scores (entries, lanes), of episodes with so many actions, at `dt` over `finer`."""
 
 
 class Tally:
     """The scores of episodes that run side by side.
 
-    A score is the return. A robot that finishes early is credited as if it had gone on at that
-    rate, so a faster one wins. One that passes through a surface has failed.
+    A score is the return, with most of a failure's cost forgiven. It grows by the share of the
+    time that an early finish saves. One that passes through a surface loses all.
     """
 
     def __init__(self, count: int, actions: int, penalty: float) -> None:
         self.scores, self.playing = np.zeros(count), np.ones(count, bool)
         self._actions, self._taken, self._penalty = actions, 0, penalty
 
-    def add(self, rewards: Floats, ended: Bools, succeeded: Bools, passed: Bools) -> None:
+    def add(self, rewards: ArrayLike, ended: ArrayLike, info: Mapping[str, Any]) -> None:
+        """What a step of an environment returns, or of several."""
         self._taken += 1
-        self.scores += self.playing * rewards
-        early = self.playing & succeeded & (self.scores > 0)
-        self.scores[early] *= self._actions / self._taken
-        self.scores[self.playing & passed] = -self._penalty
-        self.playing &= ~(ended | passed)
+        self.scores += self.playing * (rewards - _FORGIVEN * info.get("reward_failure", 0.0))
+        early = self.playing & info.get("is_success", False) & (self.scores > 0)
+        self.scores[early] *= 2 - self._taken / self._actions
+        passed = self.playing & info.get("passed_through", False)
+        self.scores[passed] = -self._penalty
+        self.playing &= ~(passed | ended) & (self._taken < self._actions)
 
 
 def sensed_parts(arena: MixedArena) -> dict[str, slice]:
@@ -117,7 +122,7 @@ def played(trials: Trials, chunk: int, threads: int | None) -> Floats:
         action = (high + low) / 2 + (high - low) / 2 * np.einsum("cvi,ci->cv", weights, inputs)
         outcome: Outcome = arena.act(arena.checked(action, action.shape))
         seen, rewards, info, endings = outcome
-        tally.add(rewards, endings > 0, endings == SUCCESS, info["passed_through"])
+        tally.add(rewards, endings > 0, info | {"is_success": endings == SUCCESS})
         if not tally.playing.any():
             break
     return tally.scores.reshape(-1, LANES)
@@ -151,9 +156,9 @@ def tried(children: Sequence[Child], actions: int, play: Play) -> list[Scored]:
 def replayed(
     robots: Sequence[Scored], seed: tuple[int, ...], actions: int, play: Play
 ) -> list[Scored]:
-    """Each from new starts. Its score is then the mean of all that it has had in this way."""
+    """Each from new starts at half of `dt`. Its score is the mean of all that it has had so."""
     entries = [Entry([each.genome] * LANES, (*seed, k, 4)) for k, each in enumerate(robots)]
-    totals = play(entries, actions).sum(axis=1).tolist() if entries else []
+    totals = play(entries, actions, finer=2).sum(axis=1).tolist() if entries else []
     return [
         Scored((score * starts + total) / (starts + LANES), genome, starts + LANES)
         for (score, genome, starts), total in zip(robots, totals, strict=True)
@@ -170,8 +175,8 @@ def confirmed(
 ) -> list[Scored]:
     """All of them, after the `doubtful` members and the best few children have played again.
 
-    A child's score is the best of several, and so partly luck. To join the leaders, it must be
-    earned again.
+    A child's score is the best of several, and so partly luck, or a fit to the step's error. To
+    join the leaders, it must be earned again.
     """
     bar = members[:_CONFIRMED][-1].score if members else -math.inf
     ranked = sorted(found, key=lambda each: -each.score)

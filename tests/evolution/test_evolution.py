@@ -35,7 +35,9 @@ def results(found):
 @given(st.integers(0, 2**32), st.sampled_from([(1, 1), (5, 5), (2, 3, 4), (9, 9)]))
 def test_every_child_is_a_robot_and_inherits_its_control(seed, shape):
     random = np.random.default_rng(seed)
-    parent = genomes.with_new_control(genomes.random_grid(shape, random), 5, random)
+    grids = genomes.founding_grid(shape, random), genomes.random_grid(shape, random)
+    assert all(label(grid)[1] == 1 and grid.shape == shape for grid in grids)
+    parent = genomes.with_new_control(grids[seed % 2], 5, random)
     child, tuned = (
         x(parent, random) for x in (genomes.with_changed_body, genomes.with_changed_control)
     )
@@ -46,27 +48,28 @@ def test_every_child_is_a_robot_and_inherits_its_control(seed, shape):
     assert tuned.grid is parent.grid
 
 
-def test_a_quicker_finish_scores_more_and_a_pass_through_fails():
-    tally, no = Tally(3, 10, 3.0), np.zeros(3, bool)
-    tally.add(np.ones(3), no, no, no)
-    first = np.array([True, False, False])
-    tally.add(np.ones(3), first, first, first[::-1])
-    tally.add(np.ones(3), no, no, no)
-    assert tally.scores.tolist() == [10, 3, -3]
+def test_a_quick_finish_scores_more_and_a_pass_through_costs_more_than_a_failure():
+    tally, (first, second, third, _) = Tally(4, 10, 3.0), np.eye(4, dtype=bool)
+    tally.add(np.ones(4), False, {})
+    info = {"is_success": first, "passed_through": second, "reward_failure": -3.0 * third}
+    tally.add(np.where(third, -3, 1), first | third, info)
+    tally.add(np.ones(4), False, {})
+    assert tally.scores == pytest.approx([2 * 1.8, -3, 1 - 0.3, 3])
 
 
 def test_a_lucky_leader_plays_on_until_its_score_is_its_own():
-    def play(entries, _actions):  # A robot's true score is its period.
+    def play(entries, _actions, finer):  # A robot's true score is its period.
+        assert finer == 2
         return np.array([[genome.period for genome in entry.genomes] for entry in entries])
 
     robots = [
-        genomes.Genome(np.array([[3]]), np.zeros((1, 3)), true) for true in (1.0, 4.0, 3.0, 2.0)
+        genomes.Genome(np.array([[3]]), np.zeros((1, 3)), true) for true in (1.0, 4.0, 3.0, 2.5)
     ]
     members = [Scored(9.0, robots[0], 16), *(Scored(x.period, x) for x in robots[1:])]
     while doubtful(members):
         members = sorted(confirmed(members, [], (0,), 1, play), key=lambda each: -each.score)
-    # The luck of 16 starts is a quarter of a mean over 64.
-    assert [(x.score, x.starts) for x in members] == [(4, 64), (3, 64), (3, 64), (2, 0)]
+    assert [(x.score, x.starts) for x in members[:3]] == [(4, 128), (3, 128), (2.5, 128)]
+    assert members[3].score == (9 * 16 + members[3].starts - 16) / members[3].starts
 
 
 def test_the_folder_has_a_champion_whose_score_is_its_raw_motion(tmp_path):
