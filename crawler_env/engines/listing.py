@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from crawler_env.checks import Floats
 from crawler_env.engines.blocks import Blocks
 from crawler_env.engines.search import AT_ONCE, NO_LIMIT, Search
 from crawler_env.engines.sifting import MARKS
+from crawler_env.engines.table import aligned_zeros
 from crawler_env.engines.trees import LANES, Trees, in_lanes, trees_of
 from crawler_env.errors import InputError
 from crawler_env.model.features import Features, Role
@@ -43,6 +45,8 @@ def new_search(
     ]
     candidates = np.full((len(found), len(kinds) + 3 * AT_ONCE), NO_LIMIT).view(np.int64)
     candidates[:, : len(kinds)] = 0
+    boxes: Any = aligned_zeros(len(found), trees.own_count, 6 * LANES, "float32")
+    boxes[:] = -NO_LIMIT
     drifting, marking, sifting = programs
     return Search(
         drifting,
@@ -52,12 +56,13 @@ def new_search(
         found=found,
         candidates=candidates,
         stack=np.zeros((len(found), _DEEPEST_STACK, 2), np.int64),
-        boxes=np.full((len(found), trees.own_count, 6 * LANES), -NO_LIMIT, np.float32),
+        boxes=boxes,
         fixed_boxes=in_lanes(trees.bounds[trees.own_count :], 0.5 * margin_of(model)),
         nodes=trees.nodes,
         vertices=vertices.masses[vertices.role == Role.OWN, 0],
         matches=np.array(rows),
         overflowed=np.zeros(1, np.int64),
+        planar=model.planar,
     )
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from crawler_env.checks import Floats, Ints
 from crawler_env.compiled.compiler import inline, routine
 from crawler_env.compiled.programs import call
-from crawler_env.engines.trees import FEATURE, LANES, MOVES, RANK, Boxes
+from crawler_env.engines.trees import BUCKET, END, FEATURE, LANES, LEAF, MOVES, RANK, START, Boxes
 
 AT_ONCE = 512  # Candidates
 NO_LIMIT = 1e30
@@ -39,6 +39,7 @@ class Search(NamedTuple):
     vertices: Ints
     matches: Ints
     overflowed: Ints
+    planar: bool
 
 
 @inline
@@ -107,33 +108,29 @@ def _larger(a: float, b: float) -> float:
 
 
 @inline
-def _overlap(a: Boxes, b: Boxes) -> bool:
+def _overlap(a: Boxes, b: Boxes, axes: tuple[int, ...]) -> bool:
     """In any lane."""
-    found = 0
+    found = False  # An integer would be 64 bits wide, and halve the lanes of an instruction.
     for lane in range(LANES):
-        here = 1
-        for entry in (lane, lane + LANES, lane + 2 * LANES):
+        here = True
+        for axis in axes:
+            entry = lane + axis * LANES
             here &= (a[entry] + b[entry + _OPPOSITE] > 0) & (a[entry + _OPPOSITE] + b[entry] > 0)
         found |= here
-    return found != 0
+    return found
 
 
 @routine
 def _descend(search: Search, thread: int, height: int, start: int) -> tuple[int, int]:
     """Go on from the stack until the candidates are full. Returns its height and their count."""
-    nodes, stack, own, count = search.nodes, search.stack[thread], search.boxes[thread], 0
-    while height and count < AT_ONCE:
+    nodes, stack, count = search.nodes, search.stack[thread], 0
+    while height and count + BUCKET**2 <= AT_ONCE:
         height -= 1
         a, b = stack[height, 0], stack[height, 1]
-        first = own[a] if a < len(own) else search.fixed_boxes[a - len(own)]
-        second = own[b] if b < len(own) else search.fixed_boxes[b - len(own)]
-        if not ((nodes[a, MOVES] | nodes[b, MOVES]) and _overlap(first, second)):
+        if not _may_meet(search, thread, a, b):
             continue
-        if nodes[a, FEATURE] >= 0 and nodes[b, FEATURE] >= 0:
-            if not _share_a_corner(nodes, a, b):
-                search.candidates[thread, start + 3 * count] = nodes[a, FEATURE]
-                search.candidates[thread, start + 3 * count + 1] = nodes[b, FEATURE]
-                count += 1
+        if nodes[a, RANK] < 0 and nodes[b, RANK] < 0:
+            count = _try_leaves(search, thread, a, b, start, count)
         elif a == b:
             left, right = nodes[a, 0], nodes[a, 1]
             height = _put(
@@ -144,6 +141,31 @@ def _descend(search: Search, thread: int, height: int, start: int) -> tuple[int,
         else:
             height = _put(stack, _put(stack, height, a, nodes[b, 0]), a, nodes[b, 1])
     return height, count
+
+
+@inline
+def _try_leaves(search: Search, thread: int, a: int, b: int, start: int, count: int) -> int:
+    """Add the candidates between two buckets, or within one. Returns their new count."""
+    nodes, candidates = search.nodes, search.candidates[thread, start:]
+    for row in range(nodes[a, START], nodes[a, END]):
+        one = nodes[row, LEAF]
+        if _may_meet(search, thread, one, b):
+            for other_row in range(row + 1 if a == b else nodes[b, START], nodes[b, END]):
+                other = nodes[other_row, LEAF]
+                if _may_meet(search, thread, one, other) and not _share_a_corner(nodes, one, other):
+                    candidates[3 * count] = nodes[one, FEATURE]
+                    candidates[3 * count + 1] = nodes[other, FEATURE]
+                    count += 1
+    return count
+
+
+@inline
+def _may_meet(search: Search, thread: int, a: int, b: int) -> bool:
+    own, fixed = search.boxes[thread], search.fixed_boxes
+    first = own[np.uintp(a)] if a < len(own) else fixed[a - len(own)]
+    second = own[np.uintp(b)] if b < len(own) else fixed[b - len(own)]
+    meet = _overlap(first, second, (0, 2)) if search.planar else _overlap(first, second, (0, 1, 2))
+    return meet and (search.nodes[a, MOVES] | search.nodes[b, MOVES]) != 0
 
 
 @inline

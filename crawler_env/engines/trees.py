@@ -16,7 +16,9 @@ from crawler_env.model.seams import CORNERS
 LANES = 16
 ROUNDING = 3e-7  # Of a coordinate, since boxes are float32
 # A node's columns. Its three parts are its two branches, or a leaf's corners, with repeats.
-FEATURE, RANK, MOVES = 3, 4, 5
+# The leaves below it are the LEAF of each row from START to END.
+FEATURE, RANK, MOVES, START, END, LEAF = range(3, 9)
+BUCKET = 8  # Trying so few leaves in turn is quicker than choosing among them.
 Boxes = NDArray[np.float32]
 """(nodes, 6 · LANES): minus the low corner and then the high one, so that a union is a maximum."""
 
@@ -24,7 +26,7 @@ Boxes = NDArray[np.float32]
 class Trees(NamedTuple):
     """The model's own nodes come first, beginning with its vertices, and each after its parts.
 
-    A node that is no leaf has the FEATURE -1. Of two nodes, the one of higher RANK is opened first.
+    Of two nodes, the one of higher RANK is opened first. A bucket has the RANK -1, and stays shut.
     """
 
     nodes: Ints
@@ -42,7 +44,7 @@ def trees_of(features: Features, fixed: Bools, has_movers: bool) -> Trees:
         for sort, group in features.groups.items():
             if not len(rows := np.flatnonzero(group.role == role)):
                 continue
-            level, leaves = count + np.arange(len(rows)), np.zeros((len(rows), 6), np.int64)
+            level, leaves = count + np.arange(len(rows)), np.zeros((len(rows), 9), np.int64)
             masses = group.masses[rows][:, [0, group.masses.shape[1] // 2, -1]]
             leaves[:, :3] = level[:, None] if role else np.searchsorted(vertices, masses)
             leaves[:, FEATURE] = rows
@@ -53,7 +55,8 @@ def trees_of(features: Features, fixed: Bools, has_movers: bool) -> Trees:
         own_count = own_count or count
     nodes, extents = np.concatenate(tables), np.concatenate(bounds)
     widths = (extents[:, :3] + extents[:, 3:]).max(axis=1)
-    nodes[:, RANK] = np.where(nodes[:, FEATURE] < 0, np.argsort(np.argsort(widths)), -1)
+    is_bucket = nodes[:, END] - nodes[:, START] <= BUCKET
+    nodes[:, RANK] = np.where(is_bucket, -1, np.argsort(np.argsort(widths)))
     return Trees(nodes, own_count, roots, extents)
 
 
@@ -70,11 +73,14 @@ def leaf_bounds(features: Features, sort: str) -> Floats:
 def _grown(leaves: Ints, bounds: Floats, first: int) -> tuple[Ints, Floats]:
     """The leaves and the nodes above them, which are numbered from `first`, and their bounds."""
     level = in_order_of_place(bounds[:, 3:] - bounds[:, :3])
+    leaves[:, LEAF], leaves[:, START] = first + level, first + np.argsort(level)
+    leaves[:, END] = leaves[:, START] + 1
     while len(level) > 1:
         left, right = level[:-1:2], level[1::2]
-        joined = np.full((len(left), 6), -1)
+        joined = np.full((len(left), 9), -1)
         joined[:, :3] = first + np.column_stack([left, right, right])
         joined[:, MOVES] = leaves[left, MOVES] | leaves[right, MOVES]
+        joined[:, START], joined[:, END] = leaves[left, START], leaves[right, END]
         level = np.append(len(leaves) + np.arange(len(left)), level[2 * len(left) :])
         leaves = np.vstack([leaves, joined])
         bounds = np.vstack([bounds, np.maximum(bounds[left], bounds[right])])

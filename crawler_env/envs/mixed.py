@@ -176,10 +176,10 @@ class MixedArena:
         chosen = grids if len(grids) == len(bodies) else grids[bodies]
         self._put(dict(zip(bodies.tolist(), chosen, strict=True)))
 
-    def _look(self, steps: int) -> None:
+    def _look(self, steps: int, moved: Bools | None = None) -> None:
         """After so many steps. A crawler that has blown up lies still at the origin."""
         engine = self.engine
-        engine.advance(self._rest, steps, active=self.playing if steps else None)
+        engine.advance(self._rest, steps, active=moved)
         states, self._time = engine.states, self._time + steps * engine.dt
         fastest = np.maximum(states[1].max(axis=(1, 2)), -states[1].min(axis=(1, 2)))
         self._diverged = ~(fastest < self._runaway)
@@ -217,8 +217,8 @@ class MixedArena:
         return with_task_entries(self.task, self._state, sensed, self.observation_size)
 
     def observe(self) -> Observations:
-        self._look(0)
         fresh, self._fresh = self._fresh, np.zeros(self.count, bool)
+        self._look(0, fresh if fresh.any() else None)
         if fresh.any():
             self.task.on_reset(self._state, fresh)
         return self._observed()
@@ -229,7 +229,7 @@ class MixedArena:
     def act(self, actions: Floats) -> Outcome:
         before, tables = self._state, self._slots.tables
         slots.fill_rest_lengths(tables, actions * self.settings.max_strain, self._rest)
-        self._look(self.steps_per_action)
+        self._look(self.steps_per_action, self.playing)
         never, inverted = np.zeros((2, self.count), bool)
         if self.settings.end_on_inversion:
             slots.fill_inverted(tables, self.engine.states[0], inverted)

@@ -126,25 +126,26 @@ def fill_rest_lengths(tables: Tables, strains: Floats, rest: Floats) -> None:
 
 @brief_kernel
 def fill_centres(tables: Tables, states: Floats, centres: Floats) -> None:
-    """Of the body and of each object, into zeros (2, count, pieces, 3).
+    """Of the body and of each object, into (2, count, pieces, 3).
 
     An empty slot gets the body's, so it changes no mean, extent or hull.
     """
     count = states.shape[1]
     for crawler in range(count):
         owners = tables.owners[crawler * len(tables.sizes) // count]
-        for piece in range(centres.shape[2]):
-            masses = 0
-            for slot in range(len(owners)):
-                masses += owners[slot] == piece
-            for part in range(2):
-                state, centre = states[part, crawler], centres[part, crawler, piece]
+        for part in range(2):
+            state = states[part, crawler]
+            for piece in range(centres.shape[2]):
+                masses, x, y, z = 0, 0.0, 0.0, 0.0
                 for slot in range(len(owners)):
-                    for axis in range(3 * (owners[slot] == piece)):
-                        centre[axis] += state[slot, axis] / masses
-                for slot in range(len(owners) * (piece == 0)):
-                    for axis in range(3 * (owners[slot] < 0)):
-                        state[slot, axis] = centre[axis]
+                    if owners[slot] == piece:
+                        x, y, z = x + state[slot, 0], y + state[slot, 1], z + state[slot, 2]
+                        masses += 1
+                centre = centres[part, crawler, piece]
+                centre[0], centre[1], centre[2] = x / masses, y / masses, z / masses
+            for slot in range(len(owners)):
+                for axis in range(3 * (owners[slot] < 0)):
+                    state[slot, axis] = centres[part, crawler, 0, axis]
 
 
 @brief_kernel

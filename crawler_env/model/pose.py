@@ -85,8 +85,10 @@ def turned(vectors: Floats, angle: ArrayLike) -> Floats:
     """Vectors (..., 2 or 3) turned about the vertical."""
     cos, sin = np.cos(angle), np.sin(angle)
     x, y = vectors[..., 0], vectors[..., 1]
-    columns = [cos * x - sin * y, sin * x + cos * y, *np.moveaxis(vectors[..., 2:], -1, 0)]
-    return np.stack(np.broadcast_arrays(*columns), axis=-1)
+    along = cos * x - sin * y
+    found = np.empty((*along.shape, vectors.shape[-1]), along.dtype)
+    found[..., 0], found[..., 1], found[..., 2:] = along, sin * x + cos * y, vectors[..., 2:]
+    return found
 
 
 def moved(positions: Floats, pose: Floats) -> Floats:

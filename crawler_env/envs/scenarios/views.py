@@ -48,8 +48,9 @@ class View:
 
     def __init__(self, cast: Cast, positions: Floats, past: Past) -> None:
         self.cast, self._positions = cast, positions
-        self._xs, self._zs = (positions[:, : cast.masses, axis].copy() for axis in (0, 2))
-        self.x, self.y, self.z = np.einsum("cma->ac", positions[:, : cast.masses]) / cast.masses
+        own = np.moveaxis(positions[:, : cast.masses], -1, 0).copy()
+        self._xs, _, self._zs = own
+        self.x, self.y, self.z = own.mean(axis=2)
         fit = np.einsum("cm,cm->c", self._xs + 1j * self._zs, past.shape)
         self.angle = past.angle + np.angle(fit * np.exp(-1j * past.angle))
         self.peak, self.goal, self.reached = np.maximum(past.peak, self.z), self.x, past.reached
