@@ -186,7 +186,8 @@ class Blocks:
             return
         relief = np.abs(self.shared["knots"]).max() if "knots" in self.shared else 0.0
         reach = self.shared["cell"].item() + np.abs(bumps).max() + relief
-        rounding = reach * np.finfo(np.float32).eps / 2
+        farthest = np.float32(np.ptp(self.model.positions, axis=0).max())
+        rounding = max(reach * np.finfo(np.float32).eps / 2, np.spacing(farthest))
         weights = constants["masses.mass"].mean(axis=1) * constants["gravity"][:, 0]
         if (weights < _ROUNDINGS_IN_A_DEPTH * rounding * constants["ground.stiffness"][:, 0]).any():
             raise InputError(

@@ -11,7 +11,7 @@ from crawler_env.compiled.tracing import Real
 from crawler_env.errors import InputError
 from crawler_env.model.constants import constant_values, constants_of
 from crawler_env.model.keys import Key
-from crawler_env.model.model import Model
+from crawler_env.model.model import Model, body_masses
 from crawler_env.physics.instant import MASS, Instant
 from crawler_env.physics.term import Force, Term
 from crawler_env.physics.terms.bulk import BulkTerm
@@ -79,8 +79,10 @@ class Recipe(NamedTuple):
 
 def tables_of(model: Model, recipe: Recipe) -> dict[str, ArrayLike]:
     """The values of the shared block's fields, by name."""
-    breadth = max(float(np.linalg.norm(np.ptp(model.positions, axis=0))), model.size)
-    # Wide enough that the origin of a crawler on flat ground lies on that ground.
+    # Wide enough that the origin of a crawler on flat ground lies on that ground. With no floor it
+    # can stay close to the body, however far the objects reach.
+    spanned = model.positions[slice(None) if model.ground.floor else body_masses(model)]
+    breadth = max(float(np.linalg.norm(np.ptp(spanned, axis=0))), model.size)
     cell = 2 ** np.ceil(np.log2(2.5 * breadth))
     own = {"first": model.pairs[:, 0], "second": model.pairs[:, 1], "cell": cell}
     return own | {k: v for term in recipe.terms for k, v in term.tables(model).items()}

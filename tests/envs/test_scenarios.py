@@ -67,6 +67,7 @@ def test_each_passes_the_checker_and_a_vector_of_it_agrees(name):
         warnings.filterwarnings("ignore", r".*The environment Voxel/\S+ is out of date")
         one, many = gymnasium.make(name, engine="batch"), gymnasium.make_vec(name, 3)
         check_env(one.unwrapped, skip_render_check=True)
+        ce.BatchEngine(one.unwrapped.model, dtype="float32")  # Training needs it not to be refused.
         one.reset(seed=6), many.reset(seed=5), many.action_space.seed(0)
         for _ in range(10):
             actions = many.action_space.sample()
@@ -75,6 +76,17 @@ def test_each_passes_the_checker_and_a_vector_of_it_agrees(name):
             np.testing.assert_allclose(together[0][1], alone[0], atol=1e-4)  # Sums in another order
             assert together[1][1] == pytest.approx(alone[1], abs=1e-7)
             assert not together[2].any()
+
+
+def test_a_wide_world_plays_in_the_precision_of_a_training():
+    seen = []
+    for dtype in ("float64", "float32"):
+        envs = gymnasium.make_vec("Voxel/BridgeWalker-v0", 1, dtype=dtype)
+        envs.reset(seed=0)
+        seen.append([envs.step(envs.action_space.high)[0] for _ in range(2)])
+    np.testing.assert_allclose(
+        *seen, atol=4e-4
+    )  # A far place's rounding, at a contact's rate of 90
 
 
 def moments(env):
