@@ -3,12 +3,13 @@
 Each finalist becomes a `Policy` in an ordinary environment of its own.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from crawler_env.checks import Ints
+from crawler_env.checks import Floats, Ints
 from crawler_env.envs.mixed import MixedArena
 from crawler_env.envs.vector import CrawlerVectorEnv
 from crawler_env.evolution.genomes import WAVE
@@ -17,7 +18,11 @@ from crawler_env.evolution.trials import SENSOR_SCALE, Scored, Tally, sensed_ent
 from crawler_env.learn.policy import Policy
 from crawler_env.model.reading import load_model
 
-_FINER, _STARTS, _STARTS_IN_PYBULLET = 4, 64, 8
+_FINER, _STARTS, _STARTS_IN_PYBULLET, _ROUNDS = 4, 64, 8, 6  # The starts are those of one round.
+_SURE_SHARE, _SURE = (
+    0.025,
+    0.02,
+)  # Standard errors that are small enough: of the score, and outright
 
 
 class Finalist(NamedTuple):
@@ -48,34 +53,57 @@ def policy_of(plan: EvolutionPlan, arena: MixedArena, member: Scored) -> Policy:
     return Policy(plan.env_id, vars(settings) | own, 0 * scale, scale, [layer], about)
 
 
+def mean_of(play_round: Callable[[int], Floats], seed: int) -> float:
+    """A chaotic gait plays more rounds, each with the seed after its last start's."""
+    scores = play_round(seed)
+    for _ in range(_ROUNDS - 1):
+        if scores.std() / len(scores) ** 0.5 <= max(_SURE_SHARE * abs(scores.mean()), _SURE):
+            break
+        scores = np.append(scores, play_round(seed + len(scores)))
+    return float(scores.mean())
+
+
 def at_finer_dt(policy: Policy, dt: float, seed: int) -> float:
     settings: dict[str, Any] = policy.settings | {"dt": dt / _FINER}
     envs = CrawlerVectorEnv(_STARTS, **settings)
-    actions, seen = policy.settings["max_episode_steps"], envs.reset(seed=seed)[0]
-    tally = Tally(_STARTS, actions, envs.task.failure_penalty)
-    while tally.playing.any():
-        seen, rewards, ended, _, info = envs.step(policy(seen))
-        tally.add(rewards, ended, info)
-    return float(tally.scores.mean())
+
+    def play_round(first: int) -> Floats:
+        seen = envs.reset(seed=first)[0]
+        tally = Tally(_STARTS, settings["max_episode_steps"], envs.task.failure_penalty)
+        while tally.playing.any():
+            seen, rewards, ended, _, info = envs.step(policy(seen))
+            tally.add(rewards, ended, info)
+        return tally.scores
+
+    return mean_of(play_round, seed)
 
 
 def _in_pybullet(policy: Policy, seed: int) -> float:
-    scores = []
-    with policy.make_env(engine="pybullet", task=policy.settings["task"]) as env:
-        penalty = env.get_wrapper_attr("task").failure_penalty
-        for start in range(_STARTS_IN_PYBULLET):
-            seen = env.reset(seed=seed + start)[0]
-            tally = Tally(1, policy.settings["max_episode_steps"], penalty)
-            while tally.playing.any():
-                seen, reward, ended, _, info = env.step(policy(seen))
-                tally.add(float(reward), ended, info)
-            scores.append(tally.scores[0])
-    return float(np.mean(scores))
+    env = policy.make_env(engine="pybullet", task=policy.settings["task"])
+    penalty = env.get_wrapper_attr("task").failure_penalty
+
+    def episode(start: int) -> float:
+        seen = env.reset(seed=start)[0]
+        tally = Tally(1, policy.settings["max_episode_steps"], penalty)
+        while tally.playing.any():
+            seen, reward, ended, _, info = env.step(policy(seen))
+            tally.add(float(reward), ended, info)
+        return float(tally.scores[0])
+
+    def play_round(first: int) -> Floats:
+        return np.array([episode(first + index) for index in range(_STARTS_IN_PYBULLET)])
+
+    with env:
+        return mean_of(play_round, seed)
 
 
 def scored_again(plan: EvolutionPlan, arena: MixedArena, member: Scored) -> Finalist:
     policy, seed = policy_of(plan, arena, member), plan.seed + 1
     finer = at_finer_dt(policy, arena.engine.dt, seed)
     return Finalist(
-        member.genome.grid, policy, member.score, finer, _in_pybullet(policy, seed + 99)
+        member.genome.grid,
+        policy,
+        member.score,
+        finer,
+        _in_pybullet(policy, seed + _STARTS * _ROUNDS),
     )

@@ -1,6 +1,5 @@
 """The generations of an evolution."""
 
-import itertools
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -27,9 +26,9 @@ from crawler_env.evolution.trials import (
     Scored,
     Trials,
     confirmed,
-    doubtful,
     played,
     sensed_entries,
+    settled,
     tried,
 )
 from crawler_env.learn.policy import FILE_NAME, Policy
@@ -112,9 +111,7 @@ def evolve(
                 Checkpoint(plan, method.members, curve).save(folder)
                 folders.write_curve(folder, curve)
             on_generation(curve[-1])
-        later = itertools.count(len(curve))
-        while doubtful(method.members):  # So that no finalist's score is luck
-            method.select(confirmed(method.members, [], (plan.seed, next(later)), actions, play))
+        method.select(settled(method.members, (plan.seed, len(curve)), actions, play))
         finalists = [scored_again(plan, arena, each) for each in method.members[:_FINALISTS]]
         finalists.sort(key=lambda each: -min(each.at_finer_dt, each.in_pybullet))
         if folder is not None:

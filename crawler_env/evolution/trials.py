@@ -21,7 +21,7 @@ from crawler_env.learn.policy import CLIP
 
 LANES = 16  # Those of a block in float32
 SENSOR_SCALE = 4.0
-_CONFIRMED, _ENOUGH_STARTS = 3, 128
+_CONFIRMED, _ENOUGH_STARTS, _LAST_STARTS = 3, 128, 384
 _FORGIVEN = 0.9  # Of a failure's cost. At the whole cost, robots that hardly move take over.
 _SHORT, _PROMISING, _STARTS = 1 / 4, 1 / 5, 4  # Of an episode; of the children; for each control
 
@@ -154,34 +154,49 @@ def tried(children: Sequence[Child], actions: int, play: Play) -> list[Scored]:
 
 
 def replayed(
-    robots: Sequence[Scored], seed: tuple[int, ...], actions: int, play: Play
+    robots: Sequence[Scored], seed: tuple[int, ...], actions: int, play: Play, more: int = LANES
 ) -> list[Scored]:
-    """Each from new starts at half of `dt`. Its score is the mean of all that it has had so."""
-    entries = [Entry([each.genome] * LANES, (*seed, k, 4)) for k, each in enumerate(robots)]
-    totals = play(entries, actions, finer=2).sum(axis=1).tolist() if entries else []
+    """Each from `more` new starts at half of `dt`. Its score is the mean of all such starts."""
+    entries = [
+        Entry([each.genome] * LANES, (*seed, index, 4 + block))
+        for index, each in enumerate(robots)
+        for block in range(more // LANES)
+    ]
+    totals = play(entries, actions, finer=2).reshape(-1, more).sum(axis=1) if entries else []
     return [
-        Scored((score * starts + total) / (starts + LANES), genome, starts + LANES)
+        Scored(float(score * starts + total) / (starts + more), genome, starts + more)
         for (score, genome, starts), total in zip(robots, totals, strict=True)
     ]
 
 
-def doubtful(members: Sequence[Scored]) -> list[Scored]:
-    """Those of the best few that may still owe their place to luck."""
-    return [each for each in members[:_CONFIRMED] if each.starts < _ENOUGH_STARTS]
+def _split(members: Sequence[Scored], enough: int) -> tuple[list[Scored], list[Scored]]:
+    """Those of the best few that may still owe their place to luck, and the rest."""
+    doubtful = [each for each in members[:_CONFIRMED] if each.starts < enough]
+    return doubtful, [x for x in members if not any(x is each for each in doubtful)]
+
+
+def settled(members: list[Scored], seed: tuple[int, ...], actions: int, play: Play) -> list[Scored]:
+    """All of them, the best first, once the best few have played too often for luck to count."""
+    for turn in range(len(members)):
+        doubtful, rest = _split(members, _LAST_STARTS)
+        again = replayed(doubtful, (*seed, turn), actions, play, _LAST_STARTS)
+        members = sorted(again + rest, key=lambda each: -each.score)
+    return members
 
 
 def confirmed(
     members: list[Scored], found: list[Scored], seed: tuple[int, ...], actions: int, play: Play
 ) -> list[Scored]:
-    """All of them, after the `doubtful` members and the best few children have played again.
+    """All of them, after the doubtful members and the best few children have played again.
 
     A child's score is the best of several, and so partly luck, or a fit to the step's error. To
     join the leaders, it must be earned again.
     """
     bar = members[:_CONFIRMED][-1].score if members else -math.inf
     ranked = sorted(found, key=lambda each: -each.score)
-    old, new = doubtful(members), [each for each in ranked[:_CONFIRMED] if each.score > bar]
+    old, rest = _split(members, _ENOUGH_STARTS)
+    new = [each for each in ranked[:_CONFIRMED] if each.score > bar]
     again = replayed(old + new, seed, actions, play)
     most = bar if members else min(each.score for each in again)
     others = [each._replace(score=min(each.score, most)) for each in ranked[len(new) :]]
-    return [*again, *(x for x in members if not any(x is each for each in old)), *others]
+    return [*again, *rest, *others]

@@ -43,6 +43,7 @@ KIND_WIDTHS = {"actuator": 1.0, "passive link": 0.6, "driven cable": 0.3, "passi
 KIND_WIDTHS |= {"object": 0.6}
 _CROWD = 150  # Links
 _GRID_REACH = 12  # Cells each way
+_HIGHEST_LEAP, _CALM = 3.0, 10.0  # In reaches, and in tempos
 _PIECES_ON_TERRAIN = 3
 _SPECKS = {True: (8, 0, 5), False: (3, 3, 2)}  # Each way along each axis, by whether it is planar
 _ANGLES = np.pi / 4 * np.array([(0, 1, 2, 3), (0, 3, 4, 7), (4, 5, 6, 7)])
@@ -105,6 +106,7 @@ class Look:
         self.trail: deque[Floats] = deque(maxlen=TRAIL_POINTS)
         self.trail_dropped = 0  # Points that have fallen off its far end
         self._time, self._level = -math.inf, float(body[:, 2].mean())
+        self.leap = 0.0  # How far below its `reach` a camera must look to see the terrain
         self._tiled: tuple[Floats, Tiles] | None = None
         self.has_floor = model.ground.floor
         self.background = WATER if model.fluid and not self.has_floor else BACKGROUND
@@ -174,11 +176,20 @@ class Look:
         """Extend the trail. It starts afresh when time runs backwards."""
         if snapshot.time < self._time:
             self.trail.clear()
+        if self.model.planar and self.model.obstacles and not self.has_floor:
+            self._follow_leap(snapshot)
         self._time, self._level = snapshot.time, float(self.centre(snapshot.positions)[2])
         spot = self.spot(snapshot.positions)
         if not self.trail or np.linalg.norm(spot - self.trail[-1]) > 0.03 * self.model.size:
             self.trail_dropped += len(self.trail) == TRAIL_POINTS
             self.trail.append(spot)
+
+    def _follow_leap(self, snapshot: Snapshot) -> None:
+        """The `leap` grows at once, and fades slowly, so that a camera does not pump."""
+        gap = self.scenery.distances_from(self.centre(snapshot.positions)).min()
+        wanted = min(float(gap) + self.extent - self.reach, _HIGHEST_LEAP * self.reach)
+        tempos = (snapshot.time - self._time) / self.model.tempo
+        self.leap = max(wanted, self.leap * math.exp(-tempos / _CALM) if tempos >= 0 else 0.0)
 
     def patch(self, centre: Floats) -> tuple[Floats, int]:
         """Ground points (n, n, 3) around `centre`, and how many of their steps make a grid cell."""

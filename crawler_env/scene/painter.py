@@ -38,7 +38,6 @@ class Painter:
         right = np.array([math.cos(yaw), math.sin(yaw), 0.0])
         ahead = math.cos(pitch) * np.cross((0, 0, 1), right) - (0, 0, math.sin(pitch))
         self._axes = np.array([right, np.cross(ahead, right), ahead])  # Right, down, ahead
-        self._distance = self._look.reach / math.tan(look.FIELD_OF_VIEW / 2)
         self._focal = min(self._size) / 2 / math.tan(look.FIELD_OF_VIEW / 2)
         self._line = max(1, round(min(self._size) / 400))
         self._font = ImageFont.load_default(max(9, min(width, height) // 26))
@@ -50,7 +49,7 @@ class Painter:
         if snapshot.drawable:
             self._draw = ImageDraw.Draw(image)
             self._look.follow(snapshot)
-            self._focus = self._look.focus(snapshot.positions)
+            self._focus = self._look.focus(snapshot.positions) - (0, 0, self._look.leap / 2)
             if self._look.has_floor:
                 self._paint_ground()
                 self._paint_shadow(snapshot)
@@ -117,6 +116,10 @@ class Painter:
             for side in range(4):
                 if on_grid[side] % pieces == 0:
                     self._draw.line(quad[side] + quad[(side + 1) % 4], tuple(line), self._line)
+
+    @property
+    def _distance(self) -> float:
+        return (self._look.reach + self._look.leap / 2) / math.tan(look.FIELD_OF_VIEW / 2)
 
     @property
     def _eye(self) -> Floats:

@@ -33,11 +33,14 @@ class Scenery:
         columns = list(zip(*self.shapes, strict=True))[1:] or [()] * 4
         self._centres, self._axes, self._halves, self._radii = map(np.array, columns)
 
+    def distances_from(self, place: Floats) -> Floats:
+        own = ((place - self._centres)[:, None] @ self._axes)[:, 0]
+        return distances(own, self._halves, self._radii)
+
     def near(self, centre: Floats, reach: float) -> list[Shape]:
         if not self.shapes:
             return []
-        places = ((centre - self._centres)[:, None] @ self._axes)[:, 0]
-        away = distances(places, self._halves, self._radii)
+        away = self.distances_from(centre)
         return [self.shapes[k] for k in np.argsort(away)[:_MOST_SHAPES] if away[k] < reach]
 
     def tiles(self, centre: Floats, reach: float, side: float) -> Tiles:

@@ -305,3 +305,14 @@ def test_a_stored_world():
         1,
     )
     assert model.obstacles[3].voxels.tolist() == [[False, True], [True, True]]
+
+
+def test_a_frame_keeps_the_terrain_in_view_under_a_high_leap():
+    model = gymnasium.make("Voxel/UpStepper-v0").unwrapped.model
+    standing = snapshot_of(ce.BatchEngine(model))
+    leaping = standing._replace(positions=np.add(standing.positions, (0, 0, 12)))
+    painter = Painter(model)
+    below = painter.paint(leaping)[-60:-30] / 255
+    assert (np.abs(below - look.BACKGROUND).max(axis=2) > 0.03).mean() > 0.1
+    later = standing._replace(time=1e3)
+    assert (painter.paint(later)[-90:] == Painter(model).paint(later)[-90:]).all()

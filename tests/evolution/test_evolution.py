@@ -16,9 +16,9 @@ from support import call, call_json, start, wait_until
 import crawler_env as ce
 from crawler_env import learn
 from crawler_env.envs import Task
-from crawler_env.evolution import genomes, runs
+from crawler_env.evolution import finals, genomes, runs
 from crawler_env.evolution.plans import Checkpoint
-from crawler_env.evolution.trials import Scored, Tally, confirmed, doubtful
+from crawler_env.evolution.trials import Scored, Tally, confirmed, settled
 
 SMALL = {"size": (2, 3), "population": 10, "max_episode_steps": 40}
 
@@ -66,10 +66,22 @@ def test_a_lucky_leader_plays_on_until_its_score_is_its_own():
         genomes.Genome(np.array([[3]]), np.zeros((1, 3)), true) for true in (1.0, 4.0, 3.0, 2.5)
     ]
     members = [Scored(9.0, robots[0], 16), *(Scored(x.period, x) for x in robots[1:])]
-    while doubtful(members):
-        members = sorted(confirmed(members, [], (0,), 1, play), key=lambda each: -each.score)
-    assert [(x.score, x.starts) for x in members[:3]] == [(4, 128), (3, 128), (2.5, 128)]
-    assert members[3].score == (9 * 16 + members[3].starts - 16) / members[3].starts
+    once = confirmed(members, [], (0,), 1, play)
+    assert [(x.score, x.starts) for x in once] == [(5, 32), (4, 16), (3, 16), (2.5, 0)]
+    members = settled(members, (0,), 1, play)
+    assert [(x.score, x.starts) for x in members[:3]] == [(4, 384), (3, 384), (2.5, 384)]
+    assert members[3].score == (9 * 16 + 384) / 400
+
+
+def test_a_second_score_takes_more_starts_while_it_is_in_doubt():
+    seeds = []
+
+    def rounds(*scores):
+        return lambda seed: (seeds.append(seed), np.array(scores))[1]
+
+    assert finals.mean_of(rounds(5.0, 5.1), 7) == pytest.approx(5.05)
+    assert finals.mean_of(rounds(0.0, 10.0), 7) == 5
+    assert seeds == [7, 7, 9, 11, 13, 15, 17]
 
 
 def test_the_folder_has_a_champion_whose_score_is_its_raw_motion(tmp_path):
