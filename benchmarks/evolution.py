@@ -1,7 +1,7 @@
 """Evolution against its yardsticks, each with the same time and the same kind of control.
 
-    python benchmarks/evolution.py walker [ROBOT.npz]   # Against random search, and that robot
-    python benchmarks/evolution.py Carrier-v0 FOLDER    # Ten minutes, and what the champion did
+    python benchmarks/evolution.py walker [ROBOT.npz]        # Against random search, and that robot
+    python benchmarks/evolution.py Carrier-v0 FOLDER [SEED]  # Ten minutes, and what the champion did
     python benchmarks/evolution.py memory
 
 Scores are the second ones, from new starts at a finer dt.
@@ -70,15 +70,15 @@ def kept(champion):
     report("  and in PyBullet", champion.in_pybullet / champion.score, least=0.9)
 
 
-def job(task, folder, minutes=10):
+def job(task, folder, seed=0):
     """What the champion did is read from the raw positions."""
-    found = ce.evolve(f"Voxel/{task}", minutes=float(minutes), out=folder)
+    found = ce.evolve(f"Voxel/{task}", minutes=10, seed=int(seed), out=folder)
     report(f"{task}: the score, of {found.curve[-1].bodies} bodies", found.finalists[0].score)
     kept(found.finalists[0])
     with found.policy.make_env() as env:
         engine, own = env.unwrapped.engine, found.policy.settings["model"].mass_count
-        for seed in range(100, 105):
-            seen, over, path = env.reset(seed=seed)[0], False, [engine.positions[0]]
+        for start in range(100, 105):
+            seen, over, path = env.reset(seed=start)[0], False, [engine.positions[0]]
             while not over:
                 seen, _, *endings, info = env.step(found.policy(seen))
                 over, path = any(endings), [*path, engine.positions[0]]
