@@ -1,7 +1,7 @@
 """Evolution against its yardsticks, each with the same time and the same kind of control.
 
     python benchmarks/evolution.py walker [ROBOT.npz]        # Against random search, and that robot
-    python benchmarks/evolution.py Carrier-v0 FOLDER [SEED]  # Ten minutes, and what the champion did
+    python benchmarks/evolution.py Carrier-v0 FOLDER [SEED]  # Ten minutes, and the champion's run
     python benchmarks/evolution.py memory
 
 Scores are the second ones, from new starts at a finer dt.

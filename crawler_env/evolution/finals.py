@@ -4,6 +4,7 @@ Each finalist becomes a `Policy` in an ordinary environment of its own.
 """
 
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -93,7 +94,7 @@ def _in_pybullet(policy: Policy, seed: int) -> float:
     def play_round(first: int) -> Floats:
         return np.array([episode(first + index) for index in range(_STARTS_IN_PYBULLET)])
 
-    with env:
+    with closing(env):
         return mean_of(play_round, seed)
 
 
