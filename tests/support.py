@@ -2,6 +2,8 @@
 
 import itertools
 import json
+import os
+import resource
 import signal
 import subprocess
 import sys
@@ -47,6 +49,14 @@ def call(program, *arguments, code=0, **options):
     assert "Traceback" not in done.stderr, done.stderr
     assert done.returncode == code, done.stderr
     return done
+
+
+def on_a_full_disk(room):
+    """Options for `call`. Python would keep bytecode that is cut short, and then fail on it."""
+    return {
+        "preexec_fn": lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (room, room)),
+        "env": os.environ | {"PYTHONDONTWRITEBYTECODE": "1"},
+    }
 
 
 def call_json(program, *arguments, **options):

@@ -64,9 +64,9 @@ def mean_of(play_round: Callable[[int], Floats], seed: int) -> float:
     return float(scores.mean())
 
 
-def at_finer_dt(policy: Policy, dt: float, seed: int) -> float:
+def at_finer_dt(policy: Policy, dt: float, seed: int, threads: int | None = None) -> float:
     settings: dict[str, Any] = policy.settings | {"dt": dt / _FINER}
-    envs = CrawlerVectorEnv(_STARTS, **settings)
+    envs = CrawlerVectorEnv(_STARTS, threads=threads, **settings)
 
     def play_round(first: int) -> Floats:
         seen = envs.reset(seed=first)[0]
@@ -98,9 +98,9 @@ def _in_pybullet(policy: Policy, seed: int) -> float:
         return mean_of(play_round, seed)
 
 
-def scored_again(plan: EvolutionPlan, arena: MixedArena, member: Scored) -> Finalist:
+def scored_again(plan: EvolutionPlan, arena: MixedArena, member: Scored, threads: int) -> Finalist:
     policy, seed = policy_of(plan, arena, member), plan.seed + 1
-    finer = at_finer_dt(policy, arena.engine.dt, seed)
+    finer = at_finer_dt(policy, arena.engine.dt, seed, threads)
     return Finalist(
         member.genome.grid,
         policy,

@@ -112,7 +112,7 @@ def evolve(
                 folders.write_curve(folder, curve)
             on_generation(curve[-1])
         method.select(settled(method.members, (plan.seed, len(curve)), actions, play))
-        finalists = [scored_again(plan, arena, each) for each in method.members[:_FINALISTS]]
+        finalists = [scored_again(plan, arena, x, threads) for x in method.members[:_FINALISTS]]
         finalists.sort(key=lambda each: -min(each.at_finer_dt, each.in_pybullet))
         if folder is not None:
             folders.write_champion(folder, finalists[0])

@@ -2,7 +2,6 @@
 
 import json
 import os
-import resource
 import shutil
 import signal
 import tracemalloc
@@ -10,7 +9,7 @@ import tracemalloc
 import numpy as np
 import psutil
 import pytest
-from support import ROOT, call, start, wait_until
+from support import ROOT, call, on_a_full_disk, start, wait_until
 
 import crawler_env as ce
 from crawler_env import files
@@ -23,10 +22,6 @@ SIGNALS = [signal.SIGINT, signal.SIGTERM, signal.SIGHUP]
 @pytest.fixture(autouse=True)
 def in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-
-
-def nearly_full_disk():
-    resource.setrlimit(resource.RLIMIT_FSIZE, (8192, 8192))
 
 
 @pytest.mark.parametrize(
@@ -42,7 +37,7 @@ def nearly_full_disk():
 def test_a_full_disk_keeps_the_earlier_file_and_the_result(tmp_path, option, name):
     call(*RUN, "--periods", 1)  # So that the kernels are in the cache
     (tmp_path / name).write_text("earlier")
-    done = call(*RUN, "--periods", 4, option, name, code=1, preexec_fn=nearly_full_disk)
+    done = call(*RUN, "--periods", 4, option, name, code=1, **on_a_full_disk(8192))
     assert f"{name} could not be written" in done.stderr
     assert "Wrote" not in done.stderr
     assert "after 4 periods" in done.stdout

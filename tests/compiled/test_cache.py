@@ -1,7 +1,6 @@
 """Trouble with the cache costs a compilation and nothing else."""
 
 import os
-import resource
 import shutil
 import subprocess
 import sys
@@ -9,7 +8,7 @@ import sys
 import numba
 import numpy as np
 import pytest
-from support import ROOT
+from support import ROOT, on_a_full_disk
 
 from crawler_env.compiled.cache import sources_of
 
@@ -26,7 +25,7 @@ print(engine.positions[0, 0, 2])
 
 
 def run(cache, code=0, program=USE, says="0.75\n", **options):
-    settings = os.environ | {"NUMBA_CACHE_DIR": str(cache)} | options.pop("env", {})
+    settings = os.environ | options.pop("env", {}) | {"NUMBA_CACHE_DIR": str(cache)}
     done = subprocess.run(
         [sys.executable, "-c", program], env=settings, capture_output=True, text=True, **options
     )
@@ -51,7 +50,7 @@ def test_a_damaged_cache_is_mended(tmp_path, pattern, damage):
 
 
 def test_a_full_cache_is_named(tmp_path):
-    said = run(tmp_path, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (2048, 2048)))
+    said = run(tmp_path, **on_a_full_disk(2048))
     assert f"The cache {tmp_path} cannot be written" in said
     run(tmp_path)
     assert run(tmp_path) == ""
