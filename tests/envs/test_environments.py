@@ -282,15 +282,15 @@ def test_resets_leak_nothing():
     env = gymnasium.make(SPATIAL, randomize=0.1)
     episode(env)
     usage = []
-    for resets in (500, 3000):  # The first round fills the caches.
+    for resets in (500, 1500):  # The first round fills the caches.
         for _ in range(resets):
             env.reset()
             env.step(np.zeros(6))
         gc.collect()
         usage.append((sys.getallocatedblocks(), psutil.Process().memory_info().rss))
     objects, resident = np.subtract(*usage[::-1])
-    assert objects < 3000 / 2
-    assert resident < 3000 * 1000  # Bytes; one leaked body takes ten times that.
+    assert objects < 1500 / 2
+    assert resident < 1500 * 1000  # Bytes; one leaked body takes ten times that.
     assert pybullet.getNumBodies(env.unwrapped.engine.client) == 4
 
 

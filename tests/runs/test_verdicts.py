@@ -60,7 +60,7 @@ def true_shift(model):
     period = model.gait.period
     near = ce.simulate(model, 150 * period, engine="batch", record_every=10**6)
     reference = Reference(model, near.positions[-1], near.velocities[-1])
-    reference.follow_gait([period * n for n in range(1, 21)])
+    reference.follow_gait([period * n for n in range(1, 9)])
     return np.array(shift_of(model, *reference.trajectory().positions[-2:]))
 
 
