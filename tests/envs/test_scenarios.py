@@ -84,9 +84,8 @@ def test_a_wide_world_plays_in_the_precision_of_a_training():
         envs = gymnasium.make_vec("Voxel/BridgeWalker-v0", 1, dtype=dtype)
         envs.reset(seed=0)
         seen.append([envs.step(envs.action_space.high)[0] for _ in range(2)])
-    np.testing.assert_allclose(
-        *seen, atol=4e-4
-    )  # A far place's rounding, at a contact's rate of 90
+    # A far place's rounding, at a contact's rate of 90
+    np.testing.assert_allclose(*seen, atol=4e-4)
 
 
 def moments(env):

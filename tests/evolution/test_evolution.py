@@ -68,6 +68,8 @@ def test_a_lucky_leader_plays_on_until_its_score_is_its_own():
     members = [Scored(9.0, robots[0], 16), *(Scored(x.period, x) for x in robots[1:])]
     once = confirmed(members, [], (0,), 1, play)
     assert [(x.score, x.starts) for x in once] == [(5, 32), (4, 16), (3, 16), (2.5, 0)]
+    veterans = [each._replace(starts=128) for each in members]
+    assert [x.starts for x in confirmed(veterans, [], (0,), 1, play)] == [128] * 4
     members = settled(members, (0,), 1, play)
     assert [(x.score, x.starts) for x in members[:3]] == [(4, 384), (3, 384), (2.5, 384)]
     assert members[3].score == (9 * 16 + 384) / 400
