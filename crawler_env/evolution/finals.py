@@ -20,10 +20,8 @@ from crawler_env.learn.policy import Policy
 from crawler_env.model.reading import load_model
 
 _FINER, _STARTS, _STARTS_IN_PYBULLET, _ROUNDS = 4, 64, 8, 6  # The starts are those of one round.
-_SURE_SHARE, _SURE = (
-    0.025,
-    0.02,
-)  # Standard errors that are small enough: of the score, and outright
+# Standard errors that are small enough: as a share of the score, and outright
+_SURE_SHARE, _SURE = 0.025, 0.02
 
 
 class Finalist(NamedTuple):
