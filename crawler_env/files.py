@@ -19,6 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from crawler_env.errors import InputError, WriteError
+from crawler_env.migrations import FORMATS, migrated
 
 PathLike = str | os.PathLike[str]
 MAX_ARCHIVE_BYTES = 8 * 2**30
@@ -234,6 +235,8 @@ def read_arrays(path: PathLike, kind: str, max_bytes: int) -> dict[str, NDArray[
 def _damage_named(path: PathLike, kind: str) -> Iterator[None]:
     try:
         yield
+    except InputError:
+        raise
     except MemoryError:
         raise InputError(f"{path} does not fit in the memory that is free") from None
     except Exception as error:  # The parsers of zip and of NumPy's header raise a dozen kinds.
@@ -249,4 +252,27 @@ def read_archive(
     if header.get("kind") != kind:
         raise InputError(f"{path} holds a {header.get('kind')}; give a {kind} file")
     check_format(path, header.get("format"), newest)
+    return header, arrays
+
+
+def save_archive(
+    path: PathLike, kind: str, header: Mapping[str, Any], arrays: Mapping[str, Any]
+) -> None:
+    """Write plain arrays and a JSON header as NPZ, which loads without pickle."""
+    text = json.dumps({"kind": kind, "format": FORMATS[kind], **header})
+    with atomic(path) as scratch, scratch.open("wb") as file:
+        np.savez(file, header=np.array(text), **arrays)
+
+
+def load_archive(path: PathLike, kind: str) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
+    """The header and the arrays of a file from `save_archive`, in the newest format."""
+    described = f"a crawler-env {kind}"
+    arrays = read_arrays(path, described, MAX_ARCHIVE_BYTES)
+    with _damage_named(path, described):
+        header = dict(json.loads(str(arrays.pop("header"))))
+    if header.get("kind") != kind:
+        raise InputError(f"{path} holds a {header.get('kind')}; give a {kind} file")
+    with _damage_named(path, described):
+        header = migrated(kind, header | {"arrays": arrays}, path)
+    arrays = header.pop("arrays")
     return header, arrays

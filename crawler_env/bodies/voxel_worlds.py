@@ -10,10 +10,10 @@ from crawler_env.bodies.voxel_robots import STIFFNESS, of_material
 from crawler_env.bodies.voxels import Part, lattice
 from crawler_env.checks import Ints
 from crawler_env.errors import InputError
+from crawler_env.migrations import FORMATS
 from crawler_env.model.firm import firm_law
 from crawler_env.model.ground import Ground
 from crawler_env.model.obstacles import MAX_VOXELS
-from crawler_env.model.reading import FORMAT
 from crawler_env.model.voxels import FIXED
 
 SKIN = 0.05  # Of a voxel's side
@@ -39,7 +39,7 @@ def voxel_world(
     start.
     """
     law = contact_law(side, gravity)
-    world: dict[str, Any] = {"format": FORMAT, "planar": True, "gravity": gravity}
+    world: dict[str, Any] = {"format": FORMATS["world"], "planar": True, "gravity": gravity}
     world |= {"ground": vars(law) | {"floor": False}, "solid": {"skin": SKIN * side}}
     fixed = [part.cells[part.kinds == FIXED] for part in parts.values()]
     if sum(map(len, fixed)):

@@ -14,12 +14,10 @@ from crawler_env import checks
 from crawler_env.envs.settings import Settings
 from crawler_env.envs.tasks import name_of
 from crawler_env.errors import InputError
-from crawler_env.learn.policy import packed_settings, require_task
+from crawler_env.learn.policy import packed_settings, require_task, unpacked_settings
 from crawler_env.learn.ppo import Tuning
-from crawler_env.model.reading import parse_model
-from crawler_env.registration import ENVIRONMENTS, EPISODE_STEPS, environment_id, episode_steps
+from crawler_env.registration import ENVIRONMENTS, environment_id, episode_steps
 
-_FORMAT_1_TUNING = Tuning(rollout=32, epochs=4, learning_rate=1.5e-3, gamma=0.99, gae_lambda=0.95)
 _SCENARIO_TUNING = Tuning(epochs=4, learning_rate=1e-3, entropy=0.0)
 _OWN_TUNING: dict[str, dict[str, Any]] = {
     # The usual noise would throw the robot off its post, or over its box, at the very start.
@@ -68,10 +66,7 @@ class TrainingPlan:
     def resumed(self, env_id: str | None, asked: Mapping[str, Any]) -> Self:
         """The stored plan, perhaps with other steps or `dtype`. All else must agree with it."""
         require_task(self.settings, asked, "the checkpoint")
-        stored: dict[str, Any] = (
-            vars(Settings()) | {"max_episode_steps": EPISODE_STEPS} | self.settings
-        )
-        stored |= vars(self.tuning) | vars(self)
+        stored: dict[str, Any] = self.settings | vars(self.tuning) | vars(self)
         given = dict(asked) | ({"env_id": environment_id(env_id)} if env_id else {})
         steps = checks.whole("steps", given.pop("steps", self.steps), 1)
         dtype = checks.precision(given.pop("dtype", self.dtype))
@@ -108,8 +103,8 @@ class TrainingPlan:
 
     @classmethod
     def unpacked(cls, packed: dict[str, Any], source: str) -> Self:
-        settings = packed["settings"] | {"model": parse_model(packed["settings"]["model"], source)}
-        tuning = Tuning(**packed["tuning"]) if "tuning" in packed else _FORMAT_1_TUNING
+        settings = unpacked_settings(packed["settings"], source)
+        tuning = Tuning(**packed["tuning"])
         fields: dict[str, Any] = packed | {"settings": settings, "tuning": tuning}
         return cls(**fields)
 

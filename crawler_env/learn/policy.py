@@ -17,11 +17,11 @@ from crawler_env.envs.settings import Settings
 from crawler_env.envs.slots import on_one_grid
 from crawler_env.envs.tasks import name_of
 from crawler_env.errors import InputError
+from crawler_env.migrations import migrated
 from crawler_env.model.reading import bundled_file, load_model, parse_model
 from crawler_env.model.writing import model_text
 from crawler_env.registration import ENVIRONMENTS, environment_id
 
-FORMAT = 3  # Each format's settings have more keys. From 2 on, they may name a task of the user's.
 KIND = "policy"
 FILE_NAME = "policy.npz"
 CLIP = 10.0
@@ -79,7 +79,7 @@ class Policy:
 
     def save(self, path: files.PathLike) -> None:
         """Write an .npz file, which `load_policy` reads."""
-        files.write_archive(path, KIND, FORMAT, *self.packed())
+        files.save_archive(path, KIND, *self.packed())
 
     def packed(self) -> tuple[dict[str, Any], dict[str, Any]]:
         """Its description, as its file has it."""
@@ -92,8 +92,17 @@ class Policy:
 
 
 def packed_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """An environment's settings as JSON can hold them."""
     packed = dict(settings, model=model_text(load_model(settings["model"])))
     return packed | ({"task": name_of(settings["task"])} if "task" in settings else {})
+
+
+def unpacked_settings(packed: Mapping[str, Any], source: str) -> dict[str, Any]:
+    """The inverse of `packed_settings`. The model and the world may be of older formats."""
+    settings = dict(packed, model=parse_model(packed["model"], source))
+    if isinstance(packed.get("world"), dict):
+        settings["world"] = migrated("world", packed["world"], source)
+    return settings
 
 
 def require_task(stored: Mapping[str, Any], asked: Mapping[str, Any], owner: str) -> None:
@@ -109,7 +118,7 @@ def require_task(stored: Mapping[str, Any], asked: Mapping[str, Any], owner: str
 def load_policy(source: files.PathLike) -> Policy:
     """A policy file, a folder of `crawler train`, or a bundled policy by its environment's id."""
     path = _policy_path(source)
-    return unpacked(str(path), *files.read_archive(path, KIND, FORMAT))
+    return unpacked(str(path), *files.load_archive(path, KIND))
 
 
 def _policy_path(source: files.PathLike) -> Path:
@@ -133,7 +142,7 @@ def unpacked(source: str, header: dict[str, Any], arrays: dict[str, Any]) -> Pol
         values = {
             name: checks.numbers(f"{source}: {name}", array) for name, array in arrays.items()
         }
-        settings = header["settings"] | {"model": parse_model(header["settings"]["model"], source)}
+        settings = unpacked_settings(header["settings"], source)
         layers = [(values[f"weights{i}"], values[f"bias{i}"]) for i in range(header["layers"])]
         env_id = environment_id(header["env_id"])
         policy = Policy(env_id, settings, values["mean"], values["scale"], layers, header["about"])

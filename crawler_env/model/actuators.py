@@ -30,9 +30,9 @@ class Actuators:
     KEYS: ClassVar = (
         Key("actuators.links", None, "The links that each entry of an action drives, numbered from "
             "0.\nAny other actuated link gets an entry of its own, after these.",
-            list[list[float]], required=True, since=2),
+            list[list[float]], required=True),
         Key("actuators.weights", None, "A link's strain is the weighted sum of its actuators' "
-            "strains.", list[list[float]], since=2),
+            "strains.", list[list[float]]),
     )  # fmt: skip
 
     def __init__(

@@ -31,13 +31,13 @@ class Fluid:
 
     KEYS: ClassVar = (
         Key("fluid.along", "non-negative", "Drag for each unit of a link's length and speed.",
-            NUMBERS, "link", since=3),
-        Key("fluid.across", "non-negative", "", NUMBERS, "link", since=3),
-        Key("fluid.law", None, '"linear", or "quadratic" in the speed.', str, since=3),
+            NUMBERS, "link"),
+        Key("fluid.across", "non-negative", "", NUMBERS, "link"),
+        Key("fluid.law", None, '"linear", or "quadratic" in the speed.', str),
         Key("fluid.buoyancy", "non-negative", "The share of a mass's weight that it carries.",
-            NUMBERS, "mass", since=3),
+            NUMBERS, "mass"),
         Key("fluid.current", "any", "Its own velocity.",
-            tuple[float, float, float], "xyz", since=3),
+            tuple[float, float, float], "xyz"),
     )  # fmt: skip
 
     def __init__(

@@ -41,7 +41,7 @@ class Gait:
         Key("gait.phase", "any", "", NUMBERS, "link"),
         Key("gait.period", "positive"),
         Key("gait.epsilon", "any"),
-        *(Key(f"gait.{name}_{n}", "any", text, NUMBERS, "link", since=3) for n in (2, 3, 4)
+        *(Key(f"gait.{name}_{n}", "any", text, NUMBERS, "link") for n in (2, 3, 4)
           for name, text in (("amplitude", f"At {n} times the frequency."), ("phase", ""))),
     )  # fmt: skip
 

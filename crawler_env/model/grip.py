@@ -31,11 +31,11 @@ class Grip:
 
     KEYS: ClassVar = (
         Key("grip.axes", None, "[tail, head] for each mass: forward is from the one mass to the "
-            "other.", list[float | tuple[float, float]], required=True, since=2),
+            "other.", list[float | tuple[float, float]], required=True),
         Key("grip.forward", "non-negative", "Factors on the slip force. Each is one number, or one "
-            "for each mass.", NUMBERS, "mass", since=2),
-        Key("grip.backward", "non-negative", "", NUMBERS, "mass", since=2),
-        Key("grip.sideways", "non-negative", "", NUMBERS, "mass", since=2),
+            "for each mass.", NUMBERS, "mass"),
+        Key("grip.backward", "non-negative", "", NUMBERS, "mass"),
+        Key("grip.sideways", "non-negative", "", NUMBERS, "mass"),
     )  # fmt: skip
 
     def __init__(

@@ -3,7 +3,8 @@
 import os
 import re
 import tomllib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from importlib import resources
 from pathlib import Path
 from typing import Any, TypeVar
@@ -13,12 +14,12 @@ from msgspec import UNSET, Struct, UnsetType
 
 from crawler_env import checks, files
 from crawler_env.errors import InputError
+from crawler_env.migrations import migrated
 from crawler_env.model.forces import OwnForce
 from crawler_env.model.model import Model
 from crawler_env.model.obstacles import Obstacle
 from crawler_env.model.sections import KEYS, LISTS, SECTIONS
 
-FORMAT = 3
 MAX_FILE_BYTES = 32 * 2**20
 
 # tomllib's time and memory grow with the square of a dotted key's parts.
@@ -72,25 +73,32 @@ def load_model(source: ModelLike) -> Model:
 
     A dict has a file's contents, as `crawler models --json` prints them.
     """
-    return source if isinstance(source, Model) else read(source, _model_of)
+    return source if isinstance(source, Model) else read(source, _model_of, "model")
 
 
 def read(
-    source: files.PathLike | dict[str, Any], build: Callable[[dict[str, Any]], Built]
+    source: files.PathLike | dict[str, Any],
+    build: Callable[[dict[str, Any]], Built],
+    kind: str = "world",
 ) -> Built:
-    """`build` gets the `Model`'s arguments that the file gives. An error names the file."""
+    """Call `build` with the `Model`'s arguments that the file gives. An error names the file.
+
+    kind: "model" or "world", which differ in what an older file means by its ground.
+    """
     if isinstance(source, dict):
-        files.check_format("the model", source.get("format"), FORMAT)
-        return build(_arguments(source))
+        return build(_arguments(migrated(kind, source, f"the {kind}")))
     path = _path_of(source)
-    text = files.read_text(path, MAX_FILE_BYTES)
-    return _parse(text, str(source), lambda given: build({"name": path.stem} | given))
+    document = _document(files.read_text(path, MAX_FILE_BYTES), str(source), kind)
+    with _errors_naming(source):
+        return build({"name": path.stem} | _arguments(document))
 
 
-def document_of(source: files.PathLike) -> dict[str, Any]:
-    """A file's contents as plain data, once its keys and types are checked."""
-    read(source, dict)
-    return _toml(files.read_text(_path_of(source), MAX_FILE_BYTES))
+def document_of(world: files.PathLike | dict[str, Any]) -> dict[str, Any]:
+    """A world as plain data in the newest format, once its keys and types are checked."""
+    read(world, dict)
+    if isinstance(world, dict):
+        return migrated("world", world, "the world")
+    return _document(files.read_text(_path_of(world), MAX_FILE_BYTES), str(world), "world")
 
 
 def _path_of(source: object) -> Path:
@@ -107,7 +115,10 @@ def _path_of(source: object) -> Path:
 
 
 def parse_model(text: str, source: str) -> Model:
-    return _parse(text, source, _model_of)
+    """The model in the text of a model file, which errors call `source`."""
+    document = _document(text, source, "model")
+    with _errors_naming(source):
+        return _model_of(_arguments(document))
 
 
 def _toml(text: str) -> dict[str, Any]:
@@ -117,7 +128,8 @@ def _toml(text: str) -> dict[str, Any]:
         return tomllib.loads(text.replace("\xa0", " "))
 
 
-def _parse(text: str, source: str, build: Callable[[dict[str, Any]], Built]) -> Built:
+def _document(text: str, source: str, kind: str) -> dict[str, Any]:
+    """The contents of a TOML file, in the newest format."""
     if _ENDLESS_KEY.search(text):
         raise InputError(f"{source}: a key has over a hundred parts; a model's have at most four")
     try:
@@ -126,10 +138,13 @@ def _parse(text: str, source: str, build: Callable[[dict[str, Any]], Built]) -> 
         raise InputError(
             f"{source}: not valid TOML: {error}; `crawler models triangle` prints a valid file"
         ) from None
-    if "format" in document:
-        files.check_format(source, document["format"], FORMAT)
+    return migrated(kind, document, source)
+
+
+@contextmanager
+def _errors_naming(source: object) -> Iterator[None]:
     try:
-        return build(_arguments(document))
+        yield
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
 

@@ -35,11 +35,11 @@ STAND_INS = {"terrain": Terrain(), "noise": Noise(0.0)}
 
 _FLAGS = bool | list[bool]
 MOTOR_KEYS = (
-    Key("links.max_force", "positive", "The bound on a link's tension.", NUMBERS, "link", since=3),
-    Key("links.max_speed", "positive", "The bound on the rate of its rest length.", NUMBERS, "link",
-        since=3),
+    Key("links.max_force", "positive", "The bound on a link's tension.", NUMBERS, "link"),
+    Key("links.max_speed", "positive", "The bound on the rate of its rest length.", NUMBERS,
+        "link"),
     Key("links.lag", "non-negative", "The time constant with which that follows a command.",
-        NUMBERS, "link", since=3),
+        NUMBERS, "link"),
 )  # fmt: skip
 _OWN_KEYS = (
     Key("name", kind=str),
@@ -49,9 +49,9 @@ _OWN_KEYS = (
         "[x, y, z] of each mass, numbered from 0. z is up from the ground.",
         list[tuple[float, float, float]], required=True),
     Key("masses.velocities", None, "With these, the body starts in motion, and does not settle.",
-        list[tuple[float, float, float]], since=3),
+        list[tuple[float, float, float]]),
     Key("masses.mass", "positive", "One number, or one for each mass.", NUMBERS, "mass"),
-    Key("masses.fixed", None, "A fixed mass does not move.", _FLAGS, "mass", since=3),
+    Key("masses.fixed", None, "A fixed mass does not move.", _FLAGS, "mass"),
     Key("links.pairs", None, "The two masses that each link joins.", list[tuple[float, float]],
         required=True),
     Key("links.stiffness", "non-negative",
@@ -61,10 +61,10 @@ _OWN_KEYS = (
     Key("links.rest_length", "positive",
         "Optional: by default, the distance between the positions.", NUMBERS, "link"),
     Key("links.actuated", None, "A link that is not actuated ignores actions and the gait.", _FLAGS,
-        "link", since=2),
-    Key("links.cable", None, "A cable pulls and never pushes.", _FLAGS, "link", since=2),
+        "link"),
+    Key("links.cable", None, "A cable pulls and never pushes.", _FLAGS, "link"),
     Key("links.slack_smoothing", "non-negative",
-        "Rounds a cable's corner within this much stretch.", since=2),
+        "Rounds a cable's corner within this much stretch."),
     *MOTOR_KEYS,
 )  # fmt: skip
 

@@ -22,7 +22,7 @@ class Solid:
 
     KEYS: ClassVar = (
         Key("solid.skin", "positive", "The radius of masses and links, against obstacles and each "
-            "other.", required=True, since=3),
+            "other.", required=True),
     )  # fmt: skip
 
     def __post_init__(self) -> None:

@@ -33,11 +33,11 @@ class Voxels:
 
     KEYS: ClassVar = (
         Key("voxels.kinds", None, "The grid that the body was built from, from the top down.",
-            list[list[float | list[float]]], required=True, since=3),
+            list[list[float | list[float]]], required=True),
         Key("voxels.corners", None, "The masses of each voxel that is not empty.",
-            list[list[float]], required=True, since=3),
-        Key("voxels.side", since=3),
-        Key("voxels.bulk", "non-negative", "How hard a voxel resists being crushed.", since=3),
+            list[list[float]], required=True),
+        Key("voxels.side"),
+        Key("voxels.bulk", "non-negative", "How hard a voxel resists being crushed."),
     )  # fmt: skip
 
     def __init__(

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from crawler_env import files
+from crawler_env.migrations import FORMATS
 from crawler_env.model.actuators import grouped_links
 from crawler_env.model.forces import OwnForce
 from crawler_env.model.keys import Key
@@ -16,6 +17,7 @@ from crawler_env.model.pieces import outside_objects
 from crawler_env.model.sections import KEYS, SECTIONS
 
 _LONGEST_ROW = 80
+_LEFT_OUT_IF_ZERO = ("masses.fixed", "links.cable", "links.slack_smoothing")
 
 
 def save_model(model: Model, path: files.PathLike) -> None:
@@ -24,11 +26,11 @@ def save_model(model: Model, path: files.PathLike) -> None:
 
 
 def model_text(model: Model) -> str:
-    """In the oldest format that can hold the model, so that older versions read it if they can."""
+    """The model as a commented TOML file."""
     values = {key: value for key in KEYS.values() if (value := _written(model, key)) is not None}
     more = [line for each in model.forces for line in _force(each)] + _listed(model)
-    version = max([key.since for key in values] + [3] * bool(more))
-    lines, table = [f"format = {version}"], ""
+    lines = [f"format = {FORMATS['model']}"]
+    table = ""
     for key, value in values.items():
         lines += ["", f"[{key.table}]"] if key.table != table else []
         lines += [f"# {line}" for line in key.comment.splitlines()]
@@ -59,10 +61,8 @@ def _written(model: Model, key: Key) -> Any:
     elif key.key == "links.actuated":
         own = outside_objects(model.objects, model.mass_count)[model.pairs].any(axis=1)
         usual = grouped_links(model.actuators, model.link_count) if model.actuators else own
-    elif key.key == "masses.velocities":  # Even zeros say something.
-        usual = None
-    else:  # What a later format added to a table that every model has
-        usual = {"masses": 0, "links": 0, "ground": True}.get(key.table) if key.since > 1 else None
+    else:
+        usual = 0 if key.key in _LEFT_OUT_IF_ZERO else None
     if value is None or (usual is not None and np.all(value == usual)):
         return None
     return _shortest(value) if key.per and key.table in ("masses", "links", "grip") else value

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from crawler_env import checks, files
 from crawler_env.checks import Floats
 from crawler_env.errors import InputError
+from crawler_env.migrations import FORMATS, migrated
 from crawler_env.model.constants import constant_values
 from crawler_env.model.model import Model
 from crawler_env.model.pose import PhaseShift, body_pose, shift_between
@@ -24,7 +25,6 @@ from crawler_env.physics.springs import tensions_of
 from crawler_env.runs.table_file import StoredTable, write_table
 from crawler_env.showing import ShownInNotebooks
 
-FORMAT = 2
 SUFFIXES = (".npz", ".csv")
 _KIND = "trajectory"
 _VECTOR_PREFIXES = {"positions": "", "velocities": "v", "contact_forces": "f"}
@@ -129,14 +129,13 @@ class Trajectory(ShownInNotebooks):
         }
         arrays |= vars(self.energy)
         further = [name for name in vars(self.energy) if name not in LEDGER_NAMES]
-        header |= {"accounts": further} if further else {}
+        header |= {"accounts": further}
         header |= {"passed_through": True} if self.passed_through else {}
-        version = FORMAT if further else 1  # So that older versions read it if they can
         if target.suffix.lower() == ".npz":
-            files.write_archive(target, _KIND, version, header, arrays)
+            files.save_archive(target, _KIND, header, arrays)
             return
         names = [name for group in _columns(self.model, header).values() for name in group]
-        about = json.dumps({"kind": _KIND, "format": version, **header})
+        about = json.dumps({"kind": _KIND, "format": FORMATS[_KIND], **header})
         write_table(target, names, list(arrays.values()), about)
 
 
@@ -146,7 +145,7 @@ def load_trajectory(path: files.PathLike) -> Trajectory:
     try:
         if source.suffix.lower() == ".csv":
             return _from_csv(source)
-        header, arrays = files.read_archive(source, _KIND, FORMAT)
+        header, arrays = files.load_archive(source, _KIND)
         return _assembled(source, header, parse_model(header["model"], str(source)), arrays)
     except InputError:
         raise
@@ -157,7 +156,7 @@ def load_trajectory(path: files.PathLike) -> Trajectory:
 
 
 def _accounts(header: dict[str, Any]) -> list[str]:
-    return [*LEDGER_NAMES, *header.get("accounts", ())]
+    return [*LEDGER_NAMES, *header["accounts"]]
 
 
 def _columns(model: Model, header: dict[str, Any]) -> dict[str, list[str]]:
@@ -170,8 +169,7 @@ def _columns(model: Model, header: dict[str, Any]) -> dict[str, list[str]]:
 
 def _from_csv(source: Path) -> Trajectory:
     stored = StoredTable(source)
-    header = json.loads(stored.about())
-    files.check_format(source, header["format"], FORMAT)
+    header = migrated(_KIND, json.loads(stored.about()), source)
     model = parse_model(header["model"], str(source))
     groups = _columns(model, header)
     table = stored.numbers([name for group in groups.values() for name in group])

@@ -101,7 +101,7 @@ def test_a_file_holds_them_all_in_the_oldest_format_that_can(seed, keep):
     model = plain.replace(**{name: getattr(full, name) for name in names})
     document = tomllib.loads(model_text(model))
     assert ce.load_model(document) == model
-    assert (model == plain, document["format"]) == (not any(keep), 1 + any(keep))
+    assert (model == plain) == (not any(keep))
 
 
 @pytest.mark.parametrize(

@@ -1,9 +1,12 @@
+import tomllib
+
 import numpy as np
 import pytest
 from hypothesis import given, strategies as st
 from support import random_body
 
 import crawler_env as ce
+from crawler_env.migrations import FORMATS
 from crawler_env.model import reading
 
 TEXT = reading.bundled_file("triangle.toml").read_text()
@@ -35,7 +38,7 @@ def test_any_editors_file_reads_like_a_clean_one(tmp_path, triangle, encoding, l
         ("[1, 0, 0]", "[1, 1, 0]", "planar"),
         ("[1, 2]", "[1, 3]", r"links.pairs\[0\] names mass 3.*0 to 2"),
         ("[1, 2]", "[1, 1]", "to itself"),
-        ("format = 1", "format = 4", "upgrade"),
+        ("format = 1", "format = 99", "upgrade"),
         ("format = 1", "", "format is missing"),
         ('"linear"', '"liner"', "did you mean 'linear'"),
         ("period = 1.0", "period = 0", "gait.period is 0"),
@@ -83,9 +86,10 @@ def test_a_japanese_code_page_is_not_taken_for_an_escape(tmp_path):
     assert loaded(tmp_path, TEXT.replace('"triangle"', '"表"').encode("cp932")).name == "表"
 
 
-def test_only_a_file_that_needs_format_2_has_it(tmp_path, triangle):
-    for model, version in ((triangle, 1), (triangle.on_firm_ground(), 2)):
+def test_a_file_is_written_in_the_newest_format_with_its_whole_ground(tmp_path, triangle):
+    for model in (triangle, triangle.on_firm_ground(), triangle.replace(lag=0)):
         ce.save_model(model, tmp_path / "model.toml")
-        text = (tmp_path / "model.toml").read_text()
-        assert (f"format = {version}" in text, "pulls =" in text) == (True, version == 2)
+        document = tomllib.loads((tmp_path / "model.toml").read_text())
+        assert document["format"] == FORMATS["model"]
+        assert document["ground"] == vars(model.ground)
         assert ce.load_model(tmp_path / "model.toml") == model

@@ -33,7 +33,7 @@ def test_damaged_and_newer_files_are_named(tmp_path):
     (tmp_path / "cut.npz").write_bytes(b"PK")
     with pytest.raises(ce.InputError, match=r"cut\.npz is damaged"):
         ce.load_trajectory(tmp_path / "cut.npz")
-    files.write_archive(tmp_path / "new.npz", "trajectory", 99, {}, {})
+    files.save_archive(tmp_path / "new.npz", "trajectory", {"format": 99}, {})
     with pytest.raises(ce.InputError, match="upgrade"):
         ce.load_trajectory(tmp_path / "new.npz")
 

@@ -1,4 +1,4 @@
-"""Checking a saved state of the ground, and bringing an older one up to date."""
+"""Checking a saved state of the ground."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,17 +6,19 @@ from typing import Any
 import numpy as np
 
 from crawler_env.errors import InputError
+from crawler_env.migrations import FORMATS, migrated
 
-FORMAT = 2
+_KIND = "ground state"
+FORMAT = FORMATS[_KIND]
 
 
 def checked(state: Any, present: Mapping[str, Any]) -> Mapping[str, Any]:
-    """In the format and the layout of the `present` state."""
+    """The state in the format and the layout of the `present` state."""
     try:
-        if state["format"] == 1:
-            state = _from_format_1(state, present)
-        if _layout(state) == _layout(present):
-            return dict(state)
+        if "format" in state:
+            newest = migrated(_KIND, state, "the state", present)
+            if _layout(newest) == _layout(present):
+                return newest
     except (TypeError, KeyError, AttributeError, IndexError):
         pass
     raise InputError(
@@ -28,20 +30,4 @@ def checked(state: Any, present: Mapping[str, Any]) -> Mapping[str, Any]:
 def _layout(state: Mapping[str, Any]) -> Any:
     groups = state["bodies"] | {"floors": state["floors"]}
     shapes = {name: {key: np.shape(own[key]) for key in own} for name, own in groups.items()}
-    return state["format"], state["points"], state["contacts"].dtype, shapes
-
-
-def _from_format_1(state: Mapping[str, Any], present: Mapping[str, Any]) -> dict[str, Any]:
-    """Its contact forces were only a first guess for the solver, and its floors stood still."""
-    bodies = {}
-    for body, own in state["bodies"].items():
-        more = {"pushes": 0, "freedoms.stopped": np.sign(own["freedoms.stop"])}
-        bodies[body] = {key: {**more, **own}[key] for key in present["bodies"][body]}
-    floors = {name: np.zeros_like(values) for name, values in present["floors"].items()}
-    return {
-        "format": FORMAT,
-        "bodies": bodies,
-        "floors": floors | {"fresh": ~floors["fresh"]},
-        "points": sum(len(own["points.sunk"]) for own in state["bodies"].values()),
-        "contacts": present["contacts"][:0],
-    }
+    return state["points"], state["contacts"].dtype, shapes

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from crawler_env.bodies.voxels import Part, neighbours_of
-from crawler_env.model.reading import FORMAT
+from crawler_env.migrations import FORMATS
 from crawler_env.model.voxels import FIXED, RIGID, SOFT
 
 Rectangle = tuple[int, int, int, int]
@@ -97,4 +97,4 @@ def slabs(unit: float, *each: tuple[float, float, float, float], floor: bool) ->
         }
         for left, right, bottom, top in each
     ]
-    return {"format": FORMAT, "ground": {"floor": floor}, "obstacles": boxes}
+    return {"format": FORMATS["world"], "ground": {"floor": floor}, "obstacles": boxes}
