@@ -64,6 +64,8 @@ class Blocks:
     if they were not 0.
     """
 
+    is_watched = False  # Whether a force that outgrows the step makes its crawler diverge
+
     def __init__(
         self,
         model: Model,
@@ -146,6 +148,11 @@ class Blocks:
     def new_readings(self) -> Table:
         return self.motion.like(self.layouts.readings)
 
+    def watch_step(self) -> None:
+        """For a step that the user did not choose. See `physics/terms/own.py`."""
+        self.is_watched = True
+        self._write({})
+
     def set_noise_streams(self, streams: ArrayLike, chosen: Ints | None = None) -> None:
         self._streams[slice(None) if chosen is None else chosen] = streams
         self.parameters.fill({"noise_stream": self._streams})
@@ -198,6 +205,7 @@ class Blocks:
 
     def _write(self, changed: Mapping[str, Floats]) -> None:
         self.parameters.fill({**changed, "dt": self.dt, "noise_stream": self._streams})
+        self.parameters.fill({"is_watched": float(self.is_watched)})
         if self.model.gait is not None:
             tick = np.exp(2j * np.pi * (self.dt / self.constants["gait.period"][:, 0]))
             turns = {"gait_tick": tick}

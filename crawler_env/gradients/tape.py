@@ -85,6 +85,8 @@ class Tape:
         # Bumps of no height change no motion, but still have a derivative.
         uneven = model.terrain or any(key.startswith("terrain.") for key in map(str, constants))
         self.blocks = Blocks(model, count, self.dt, in_use=["terrain.bump_height"] * bool(uneven))
+        if dt is None:
+            self.blocks.watch_step()
         if constants:
             self.blocks.set_constants(constants)
         self._given = {key: np.array(value, float) for key, value in constants.items()}
