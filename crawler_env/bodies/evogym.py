@@ -12,7 +12,7 @@ import msgspec
 import numpy as np
 from numpy.typing import ArrayLike
 
-from crawler_env import files
+from crawler_env import archives, files
 from crawler_env.bodies.formats.detection import read_source
 from crawler_env.bodies.voxels import Part, grid_and_connections, joined_rows
 from crawler_env.checks import Floats
@@ -83,7 +83,7 @@ def robot_name(names: list[str], name: str | None) -> str:
 
 def read_npz(path: Path) -> tuple[Floats, Floats | None]:
     """Its grid and its connections, whether `np.savez` got them by position or by name."""
-    arrays = files.read_arrays(path, "an EvoGym robot", _MAX_BYTES)
+    arrays = archives.read_arrays(path, "an EvoGym robot", _MAX_BYTES)
     grid, connections = (next((arrays[x] for x in names if x in arrays), None) for names in _NAMES)
     if grid is None or grid.ndim != 2:
         raise InputError(

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from crawler_env import checks, files
+from crawler_env import archives, checks, files
 from crawler_env.checks import Floats
 from crawler_env.errors import InputError
 from crawler_env.migrations import FORMATS, migrated
@@ -132,7 +132,7 @@ class Trajectory(ShownInNotebooks):
         header |= {"accounts": further}
         header |= {"passed_through": True} if self.passed_through else {}
         if target.suffix.lower() == ".npz":
-            files.save_archive(target, _KIND, header, arrays)
+            archives.save_archive(target, _KIND, header, arrays)
             return
         names = [name for group in _columns(self.model, header).values() for name in group]
         about = json.dumps({"kind": _KIND, "format": FORMATS[_KIND], **header})
@@ -145,7 +145,7 @@ def load_trajectory(path: files.PathLike) -> Trajectory:
     try:
         if source.suffix.lower() == ".csv":
             return _from_csv(source)
-        header, arrays = files.load_archive(source, _KIND)
+        header, arrays = archives.load_archive(source, _KIND)
         return _assembled(source, header, parse_model(header["model"], str(source)), arrays)
     except InputError:
         raise

@@ -3,7 +3,7 @@ import pytest
 from support import TABLE
 
 import crawler_env as ce
-from crawler_env import files
+from crawler_env import archives, files
 
 ARRAYS = ("times", "positions", "velocities", "contact_forces", "rest_lengths")
 
@@ -33,7 +33,7 @@ def test_damaged_and_newer_files_are_named(tmp_path):
     (tmp_path / "cut.npz").write_bytes(b"PK")
     with pytest.raises(ce.InputError, match=r"cut\.npz is damaged"):
         ce.load_trajectory(tmp_path / "cut.npz")
-    files.save_archive(tmp_path / "new.npz", "trajectory", {"format": 99}, {})
+    archives.save_archive(tmp_path / "new.npz", "trajectory", {"format": 99}, {})
     with pytest.raises(ce.InputError, match="upgrade"):
         ce.load_trajectory(tmp_path / "new.npz")
 
