@@ -32,7 +32,7 @@ class State:
     frame: Floats
     goal: Floats
     _read: Callable[[str], Floats] = field(repr=False)
-    time: Floats = field(default_factory=lambda: np.zeros(1))
+    time: Floats
 
     @cached_property
     def positions(self) -> Floats:
@@ -65,29 +65,24 @@ class Transition:
     goal: Floats
     action: Floats
     observation: NDArray[np.float32]
-    turn: Floats = field(default_factory=lambda: np.zeros(1))
-    time_unit: float = 1.0
-    _after: State | None = field(default=None, repr=False)
+    turn: Floats
+    time_unit: float
+    _after: State = field(repr=False)
 
     @property
     def positions(self) -> Floats:
         """(count, masses, 3), after the action."""
-        return self._state().positions
+        return self._after.positions
 
     @property
     def velocities(self) -> Floats:
         """(crawlers, masses, 3), after the action."""
-        return self._state().velocities
+        return self._after.velocities
 
     @property
     def time(self) -> Floats:
         """(count,), from the start of each episode to the end of the action."""
-        return self._state().time
-
-    def _state(self) -> State:
-        if self._after is None:
-            raise InputError("this transition has no motion; take one from an environment's step")
-        return self._after
+        return self._after.time
 
 
 class Task(ABC):
