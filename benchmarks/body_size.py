@@ -14,7 +14,8 @@ def chain(masses: int, fitted: bool = False) -> ce.Model:
     positions = np.column_stack([0.3 * np.arange(masses), ring[np.arange(masses) % 3]])
     pairs = [(i, j) for i in range(masses) for j in range(i + 1, min(masses, i + 4))]
     cable = fitted & (np.arange(len(pairs)) % 3 == 2)
-    return ce.Model(positions, pairs, cable=cable, grip=ce.Grip([0, 3], 0.5) if fitted else None)
+    grip = ce.Grip([0, 3], 0.5) if fitted else None
+    return ce.Model(positions, pairs, cable=cable, grip=grip, ground=ce.Ground.paper())
 
 
 def compare(fitted: bool) -> None:

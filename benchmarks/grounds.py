@@ -13,7 +13,7 @@ def main() -> None:
     heights = random.normal(0, 0.02, (64, 64))
     models = {
         "flat": (flat, 1.0),
-        "Coulomb slip": (flat.replace(ground=ce.Ground(slip_law="coulomb")), 2.5),
+        "Coulomb slip": (flat.replace(ground=ce.Ground.paper(slip_law="coulomb")), 2.5),
         "firm ground": (flat.on_firm_ground(), 2.5),
         "bumps": (flat.replace(terrain=ce.Terrain(bump_height=0.03)), 3.0),
         "a height map": (flat.replace(terrain=ce.Terrain(heights=heights)), 5.0),

@@ -12,7 +12,7 @@ SKIN, DT = 0.05, 0.005
 
 def law(friction=0.5, **changes):
     constants = {"stiffness": 2500, "bounce_damping": 48 * 2500, "friction": friction}
-    return ce.Ground(**constants | changes, slip_law="coulomb", pulls=False)
+    return ce.Ground.paper(**constants | changes, slip_law="coulomb", pulls=False)
 
 
 def block(corner, counts=(1, 0, 1), side=1.0):

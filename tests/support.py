@@ -86,7 +86,7 @@ def wait_until(condition, seconds=120):
 
 
 def lone_mass(height=0.0, **options):
-    return ce.Model([[0, 0, height]], **options)
+    return ce.Model([[0, 0, height]], **{"ground": ce.Ground.paper()} | options)
 
 
 def random_body(seed, masses=5):
@@ -102,6 +102,7 @@ def random_body(seed, masses=5):
         stiffness=random.uniform(5, 20, links),
         damping=random.uniform(1, 5, links),
         gait=ce.Gait(random.uniform(0, 1, links), random.uniform(0, 6, links), epsilon=0.1),
+        ground=ce.Ground.paper(),
     )
 
 

@@ -23,6 +23,7 @@ from .hybrid import KINDS, Hybrid
 from .reference import shift_of
 
 MODELS = ("regularized", "coulomb", *KINDS, "firm")
+_FIRM_SINKAGE = 1e-5  # Of the body's size: nearer to rigid than the default
 STEPPED = ("regularized", "coulomb", "firm")
 SINKAGES = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6)  # Of the body's size
 HARDENINGS = (1.0, 10.0, 100.0, 1000.0, 10000.0)
@@ -218,7 +219,7 @@ def compare(
     for scaled in ("ground.stiffness", key):
         if not np.any(model.value(scaled)):
             raise InputError(f"{scaled} is 0, but the comparison scales it; give it another value")
-    firm = model.on_firm_ground()
+    firm = model.on_firm_ground(sinkage=_FIRM_SINKAGE * model.size)
     bodies = dict.fromkeys(MODELS, model) | {"firm": firm}
     steps = dict.fromkeys(MODELS, dt) | {"firm": min(dt, choose_dt(firm))}
 

@@ -35,7 +35,7 @@ def published_table(
     on_progress: Callable[[], None] = lambda: None,
 ) -> list[ShiftRow]:
     """The table's rows on "pybullet", "batch" or "scipy"."""
-    triangle = ce.load_model("triangle").replace(ground=ce.Ground(bounce_law=bounce_law))
+    triangle = ce.load_model("triangle").replace(ground=ce.Ground.paper(bounce_law=bounce_law))
     shifts = []
     for epsilon, *_ in PUBLISHED:
         model = triangle.with_values({"gait.epsilon": epsilon})

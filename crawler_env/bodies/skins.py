@@ -6,11 +6,11 @@ from crawler_env import checks
 from crawler_env.bodies.sizing import rounded
 from crawler_env.checks import Floats
 from crawler_env.model.cells import outside_of
+from crawler_env.model.loads import safe_stiffness
 from crawler_env.model.model import Model, link_lengths
 from crawler_env.model.solid import USUAL_SKIN, Solid
 
 _MOST_INSET = 0.25  # Of a mass's shortest link
-_WEIGHTS_IN_A_SKIN, _STRAINS_IN_A_SKIN = 4.0, 1.0
 
 
 def with_skin(model: Model, skin: float | None = None) -> Model:
@@ -40,11 +40,13 @@ def skinned(model: Model, skin: float | None) -> Model:
 
 
 def firm_enough(model: Model) -> Model:
-    """All of the ground's forces grow by one factor, so a bounce keeps its restitution."""
-    skin = model.solid.skin if model.solid else USUAL_SKIN * model.size
-    weight = model.mass[~model.fixed].sum() * model.gravity
-    pull = (model.stiffness * model.rest_length)[model.actuated].max(initial=0)
-    needed = float(rounded(max(_WEIGHTS_IN_A_SKIN * weight, _STRAINS_IN_A_SKIN * pull) / skin, 2))
+    """The model on a ground that is stiff enough for its skin and its obstacles.
+
+    All of the ground's forces grow by one factor, so a bounce keeps its restitution.
+    """
+    if model.given_ground.stiffness is None:  # It is fitted to them already.
+        return model
+    needed = float(rounded(safe_stiffness(model), 2))
     if not 0 < model.ground.stiffness < needed:
         return model
     keys = ("ground.stiffness", "ground.slip_damping", "ground.bounce_damping")

@@ -17,6 +17,7 @@ from crawler_env.bodies.voxel_worlds import voxel_world
 from crawler_env.checks import Floats, Ints
 from crawler_env.errors import InputError
 from crawler_env.model.constants import constants_of, value_of
+from crawler_env.model.loads import falls_through
 from crawler_env.model.model import Model, body_masses
 from crawler_env.model.obstacles import Obstacle
 from crawler_env.model.overlaps import overlaps
@@ -43,7 +44,8 @@ def in_world(
         gives them. Its masses that are in no object are a body of its own, which is left out.
     at: where the middle of the body's underside goes. By default the body stays where it is.
 
-    A body that would start inside something is lifted clear, with a note.
+    A body that would start inside something is lifted clear, and a ground on which it would fall
+    through is stiffened, each with a note.
     """
     model = load_model(body)
     if isinstance(world, Model | str | os.PathLike | dict):
@@ -66,7 +68,8 @@ def contents_of(world: ModelLike) -> dict[str, Any]:
         parts = evogym.read_world(files.expanded(str(world)))
         return voxel_world({name: part for name, part in parts.items() if name != "robot"})
     if isinstance(world, Model):
-        return tomllib.loads(model_text(world))
+        # What was fitted to its own masses would not suit another body.
+        return tomllib.loads(model_text(world)) | {"ground": world.given_ground.stated()}
     return world if isinstance(world, dict) else document_of(world)
 
 
@@ -83,7 +86,7 @@ def with_object(model: ModelLike, name: str, part: ModelLike, at: ArrayLike | No
 
 def _in_file_world(body: Model, given: dict[str, Any]) -> Model:
     if "ground" in given:
-        given["ground"] = vars(body.ground) | given["ground"]
+        given["ground"] = body.given_ground.stated() | given["ground"]
     given = with_sections(given)
     changes = {name: given[name] for name in _SURROUNDINGS if name in given}
     model = body.replace(**changes, obstacles=(*body.obstacles, *given["obstacles"]))
@@ -150,10 +153,15 @@ def _joined(model: Model, scenery: Model, objects: dict[str, Ints]) -> Model:
 
 
 def _solid_enough(model: Model) -> Model:
+    """The model with a skin for its objects, and a ground on which its world carries it."""
     if model.objects and not model.solid:
         skin = float(f"{USUAL_SKIN * model.size:.1g}")
         _log.warning(f"Note: the model now has a solid.skin of {skin:g}, to meet its objects.")
-        return firm_enough(model.replace(solid=Solid(skin)))
+        model = firm_enough(model.replace(solid=Solid(skin)))
+    if falls_through(model):
+        model = firm_enough(model)
+        stiffness = model.ground.stiffness
+        _log.warning(f"Note: ground.stiffness is raised to {stiffness:g}, to carry the body.")
     return model
 
 

@@ -32,7 +32,8 @@ ContactName = Annotated[
 GroundName = Annotated[
     str | None,
     typer.Option(
-        metavar="own|firm", help="The model's own ground, or one that acts like a rigid floor."
+        metavar="own|firm|paper",
+        help="The model's own ground, one that acts like a rigid floor, or the paper's soft one.",
     ),
 ]
 Seed = Annotated[int, typer.Option(min=0, max=2**32 - 1, help="The random seed.")]
@@ -91,17 +92,17 @@ def chosen_model(
     ground: str | None = None,
     world: Path | None = None,
 ) -> "Model":
-    from crawler_env.checks import choice
+    from crawler_env.model.model import on_ground
     from crawler_env.model.notes import notes_on
     from crawler_env.model.reading import load_model
 
-    model = load_model(source)
+    model = on_ground(load_model(source), ground or "own")
     if world is not None:
         from crawler_env.bodies.worlds import in_world
 
         model = in_world(model, world)
-    if ground is not None and choice("--ground", ground, ("own", "firm")) == "firm":
-        model = model.on_firm_ground()
+        if ground == "firm":  # The world may have brought another.
+            model = model.on_firm_ground()
     for note in notes_on(model):
         say(f"Note: {note}")
     return model if epsilon is None else model.with_values({"gait.epsilon": epsilon})

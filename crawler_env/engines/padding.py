@@ -16,6 +16,7 @@ from crawler_env.engines.families import NO_VOXEL, Member
 from crawler_env.model.cells import Outside
 from crawler_env.model.constants import constant_values
 from crawler_env.model.features import Features, Role, features_among
+from crawler_env.model.loads import require_carried
 from crawler_env.model.model import Model, unchecked, velocities_of
 from crawler_env.model.sections import CONSTANTS
 from crawler_env.model.shapes import shapes_of
@@ -79,7 +80,10 @@ class PaddedBlocks(Blocks):
         return found.repeat(self._copies, axis=0)
 
     def _first_constants(self) -> dict[str, Floats]:
-        own, found = [constant_values(each.model) for each in self._members], {}
+        for member in self._members:
+            require_carried(member.model)
+        own = [constant_values(each.model) for each in self._members]
+        found = {}
         for name in own[0]:
             key, values = CONSTANTS[name], [each[name][0] for each in own]
             if key.per in (MASS, LINK):

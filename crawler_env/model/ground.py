@@ -1,8 +1,8 @@
 """The constants of the smooth ground."""
 
 import math
-from dataclasses import dataclass
-from typing import ClassVar, Self
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
 
 from crawler_env import checks
 from crawler_env.errors import InputError
@@ -10,6 +10,9 @@ from crawler_env.model.keys import Key
 
 BOUNCE_LAWS = ("linear", "quadratic")
 SLIP_LAWS = ("viscous", "coulomb")
+
+_CREEP = 1e-4  # Of the speed that a body gains in a step of free fall
+_OPEN: Any = None  # A model's own ground has no such value, so the constants keep their types.
 
 
 @dataclass(frozen=True)
@@ -26,17 +29,21 @@ class Ground:
     pulls: whether bounce damping may outweigh the push, and hold a rising point back. If not, the
         normal force stops at 0, and takes the place of `stiffness · d` in `coulomb` slip.
     floor: if false, there is no ground under the body, as in open water.
+
+    A model fills in what is left out, from a firm ground that suits its weight and size. But to
+    give `slip_damping` is to ask for viscous slip. And a ground that gives `stiffness` and both
+    dampers is whole: by default it pulls, as the paper's does, and has a `slip_speed` of 0.001.
     """
 
-    stiffness: float = 10.0
-    slip_damping: float = 10.0
-    bounce_damping: float = 5.0
+    stiffness: float = _OPEN
+    slip_damping: float = _OPEN
+    bounce_damping: float = _OPEN
     bounce_law: str = "linear"
-    slip_law: str = "viscous"
+    slip_law: str = _OPEN
     friction: float = 1.0
-    slip_speed: float = 1e-3
+    slip_speed: float = _OPEN
     smoothing: float = 0.0
-    pulls: bool = True
+    pulls: bool = _OPEN
     floor: bool = True
 
     KEYS: ClassVar = (
@@ -59,14 +66,42 @@ class Ground:
     )  # fmt: skip
 
     def __post_init__(self) -> None:
+        implied: dict[str, Any] = {}
+        if self.slip_damping is not None:
+            implied["slip_law"] = "viscous"
+        if self.is_whole:
+            implied |= {"slip_speed": 1e-3, "pulls": True}
+        vars(self).update(implied | self.stated())
         for key in self.KEYS:
             value = getattr(self, key.field)
+            if value is None and getattr(Ground, key.field) is _OPEN:
+                continue
             if key.sign:
                 vars(self)[key.field] = checks.number(key.key, value, key.sign)
             elif key.kind is bool and not isinstance(value, bool):
                 raise InputError(f"{key.key} is {value!r}; use True or False")
         checks.choice("ground.bounce_law", self.bounce_law, BOUNCE_LAWS)
-        checks.choice("ground.slip_law", self.slip_law, SLIP_LAWS)
+        if self.slip_law is not None:
+            checks.choice("ground.slip_law", self.slip_law, SLIP_LAWS)
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether it leaves nothing for a model to fill in."""
+        return {"stiffness", "slip_damping", "bounce_damping"} <= self.stated().keys()
+
+    def stated(self) -> dict[str, Any]:
+        """The arguments that are not left open."""
+        return {name: value for name, value in vars(self).items() if value is not None}
+
+    def completed_by(self, other: "Ground") -> "Ground":
+        """This ground, with the other's values for what it leaves open."""
+        return replace(other, **self.stated())
+
+    @classmethod
+    def paper(cls, **changes: Any) -> Self:
+        """The paper's soft ground, with any `changes`. It suits masses, links and gravity of 1."""
+        constants: dict[str, Any] = {"stiffness": 10.0, "slip_damping": 10.0, "bounce_damping": 5.0}
+        return cls(**constants | changes)
 
     @classmethod
     def for_weight(
@@ -100,4 +135,12 @@ class Ground:
         stiffness = load / sinkage
         ratio = checks.number("damping_ratio", damping_ratio, "non-negative")
         damping = 2 * ratio * math.sqrt(stiffness * load / gravity) / sinkage
-        return cls(stiffness, damping, damping, slip_law="coulomb", friction=friction, pulls=False)
+        return cls(
+            stiffness,
+            slip_damping=damping,
+            bounce_damping=damping,
+            slip_law="coulomb",
+            friction=friction,
+            slip_speed=_CREEP * gravity * dt,
+            pulls=False,
+        )

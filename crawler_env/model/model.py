@@ -21,7 +21,7 @@ from crawler_env.model.constants import (
     require_in_plane,
     value_of,
 )
-from crawler_env.model.firm import firm_ground
+from crawler_env.model.firm import fitted_ground, stiffness_for
 from crawler_env.model.fluid import Fluid
 from crawler_env.model.forces import OwnForce
 from crawler_env.model.gait import SETTLING_TIME, Gait
@@ -38,6 +38,7 @@ from crawler_env.showing import ShownInNotebooks
 MAX_MASSES = 10_000
 MAX_LINKS = 200_000
 SHORTEST_LINK = 1e-12
+GROUNDS = ("own", "firm", "paper")
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -59,6 +60,9 @@ class Model(ShownInNotebooks):
     the rest length nears its command with that time constant. Each is one number, or one a link.
 
     With `velocities` (masses, 3), the body starts in motion where it is, and does not settle.
+
+    `ground` is firm, and suits the body's weight and size, as far as you give none. What you did
+    give is kept as `given_ground`, so that `replace` can fit the rest to the changed body.
     """
 
     positions: Floats
@@ -90,6 +94,7 @@ class Model(ShownInNotebooks):
     lag: Floats | None
     voxels: Voxels | None
     velocities: Floats | None
+    given_ground: Ground = dataclasses.field(init=False, compare=False)
 
     def __init__(
         self,
@@ -184,7 +189,7 @@ class Model(ShownInNotebooks):
             stiffness=per_link("links.stiffness", stiffness, "non-negative"),
             damping=per_link("links.damping", damping, "non-negative"),
             rest_length=rest,
-            ground=ground or Ground(),
+            given_ground=ground or Ground(),
             gait=gait,
             gravity=checks.number("gravity", gravity, "non-negative"),
             planar=bool(planar),
@@ -205,6 +210,7 @@ class Model(ShownInNotebooks):
             )
         if voxels is not None and voxels.kinds.ndim != 3 - planar:
             vars(self)["voxels"] = None  # A planar robot that is let out of its plane
+        vars(self)["ground"] = fitted_ground(self, self.given_ground)
         if terrain is not None and not self.ground.floor:
             raise InputError("ground.floor is false, so there is no terrain; remove one of the two")
         for each in constants_of(self).values():
@@ -287,11 +293,15 @@ class Model(ShownInNotebooks):
         return self.rest_length + (self.gait.offsets(time) if self.gait else 0.0)
 
     def replace(self, **changes: Any) -> "Model":
-        """A copy with other constructor arguments: `model.replace(gravity=2.0)`."""
+        """A copy with other constructor arguments: `model.replace(gravity=2.0)`.
+
+        A ground that was fitted to the body is fitted again.
+        """
         for name in changes:
-            checks.choice("the field", name, vars(self))
+            checks.choice("the field", name, [key for key in vars(self) if key != "given_ground"])
         outdated: dict[str, Any] = {} if self.fixed.any() else {"fixed": False}  # For any count
         outdated |= {"voxels": None} if "pairs" in changes else {}
+        outdated |= {"ground": self.given_ground}
         return dataclasses.replace(self, **outdated | changes)
 
     def on_firm_ground(
@@ -299,14 +309,15 @@ class Model(ShownInNotebooks):
     ) -> "Model":
         """A copy on a ground that acts like a rigid floor with Coulomb friction, in any units.
 
-        sinkage: how far a mass of the mean weight sinks; by default, 1e-5 of the body's size.
-            The default `dt` follows its square root.
+        sinkage: how far a mass of the mean weight sinks; by default, 1.25e-4 of the body's size,
+            as for a model that gives no ground. The default `dt` follows its square root.
         friction: by default, the model's `ground.friction`.
         """
         friction = self.ground.friction if friction is None else friction
-        period = self.gait.period if self.gait else None
-        firm = firm_ground(self.mass, self.size, self.gravity, period, sinkage, friction)
-        return self.replace(ground=dataclasses.replace(firm, floor=self.ground.floor))
+        firm = Ground(friction=friction, floor=self.ground.floor)
+        if sinkage is not None:
+            firm = dataclasses.replace(firm, stiffness=stiffness_for(self, sinkage))
+        return self.replace(ground=firm)
 
     def with_forces(self, *forces: OwnForce) -> "Model":
         """A copy with these forces of your own too. One with the name of another replaces it."""
@@ -320,7 +331,10 @@ class Model(ShownInNotebooks):
         return value if index is None else float(value[index])
 
     def with_values(self, values: Mapping[str, Any]) -> "Model":
-        """A copy with other constants, by model-file key: `{"gait.epsilon": 0.25}`."""
+        """A copy with other constants, by model-file key: `{"gait.epsilon": 0.25}`.
+
+        No other constant changes, so the ground stays as it is under another mass.
+        """
         model = self
         for key, value in values.items():
             constant, index = parse_key(key, model)
@@ -328,7 +342,11 @@ class Model(ShownInNotebooks):
                 each = np.array(value_of(model, constant))
                 each[index] = checks.number(key, value)
                 value = each
-            model = model.replace(**changes_for(model, constant, value))
+            changes = changes_for(model, constant, value)
+            changed = model.replace(**changes)
+            if "ground" not in changes and changed.ground != model.ground:
+                changed = changed.replace(ground=model.ground)
+            model = changed
         return model
 
     def __eq__(self, other: object) -> bool:
@@ -346,6 +364,17 @@ def unchecked(model: Model, **changes: Any) -> Model:
     changed = copy.copy(model)
     vars(changed).update(changes)
     return changed
+
+
+def on_ground(model: Model, name: str) -> Model:
+    """The model on the one of `GROUNDS` that has this name."""
+    if checks.choice("`ground`", name, GROUNDS) == "own":
+        return model
+    if name == "firm":
+        return model.on_firm_ground()
+    return model.replace(
+        ground=Ground.paper(friction=model.ground.friction, floor=model.ground.floor)
+    )
 
 
 def wiring(model: Model) -> Wiring:
@@ -459,7 +488,7 @@ def are_same(first: Any, second: Any) -> bool:
         return True
     if type(first) is type(second):
         if dataclasses.is_dataclass(first):
-            return are_same(vars(first), vars(second))
+            return are_same(_compared(first), _compared(second))
         if isinstance(first, dict):
             return are_same(tuple(sorted(first.items())), tuple(sorted(second.items())))
         if isinstance(first, tuple):
@@ -467,6 +496,11 @@ def are_same(first: Any, second: Any) -> bool:
     if isinstance(first, tuple) or isinstance(second, tuple):  # Their rows may differ in length.
         return False
     return bool(np.array_equal(first, second))
+
+
+def _compared(instance: Any) -> dict[str, Any]:
+    ignored = {field.name for field in dataclasses.fields(instance) if not field.compare}
+    return {name: value for name, value in vars(instance).items() if name not in ignored}
 
 
 def _checked_positions(positions: ArrayLike, planar: bool) -> Floats:

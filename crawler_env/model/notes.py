@@ -4,7 +4,6 @@ import numpy as np
 
 from crawler_env.model.model import Model, body_masses
 from crawler_env.model.pieces import pieces_of
-from crawler_env.model.solid import USUAL_SKIN
 
 _LARGEST_LIKELY_PHASE = 4 * np.pi
 
@@ -21,13 +20,6 @@ def notes_on(model: Model) -> list[str]:
         )
     if model.objects and model.solid is None:
         notes.append("the model has objects but no [solid], so the body passes through them.")
-    weight = float(model.mass[~model.fixed].sum() * model.gravity)
-    skin = model.solid.skin if model.solid else USUAL_SKIN * model.size
-    if (model.solid or model.obstacles) and weight > skin * model.ground.stiffness:
-        notes.append(
-            f"the whole weight would press one contact through its skin of {skin:.2g}; use a firm "
-            f"ground, or a ground.stiffness of {10 * weight / skin:.2g}."
-        )
     # A wave along a long body has large phases too, but they are no whole numbers.
     phases = model.gait.phase if model.gait else np.zeros(0)
     if np.abs(phases).max(initial=0) > _LARGEST_LIKELY_PHASE and not (2 * phases % 1).any():

@@ -13,10 +13,10 @@ from crawler_validation.reference import Reference, shift_of
 POSES = st.tuples(*[st.floats(-3, 3)] * 3).map(np.array)
 SEEDS = st.integers(0, 999)
 GROUNDS = [
-    ce.Ground(),
-    ce.Ground(bounce_law="quadratic", smoothing=0.3),
-    ce.Ground(slip_law="coulomb", slip_speed=0.2),
-    ce.Ground(bounce_damping=40, slip_law="coulomb", slip_speed=0.2, pulls=False),
+    ce.Ground.paper(),
+    ce.Ground.paper(bounce_law="quadratic", smoothing=0.3),
+    ce.Ground.paper(slip_law="coulomb", slip_speed=0.2),
+    ce.Ground.paper(bounce_damping=40, slip_law="coulomb", slip_speed=0.2, pulls=False),
 ]
 REST = {
     "triangle": (
@@ -65,21 +65,47 @@ THREE = [[0, 1], [1, 2], [2, 0]]
 @pytest.mark.parametrize(
     ("model", "verdict", "reason"),
     [
-        (ce.Model(SQUARE, [[0, 1], [1, 2], [2, 3], [3, 0]], planar=True), "floppy", "1 way"),
         (
-            ce.Model([*SQUARE[:2], [0.5, 0, 0.9]], THREE, planar=True, stiffness=0.3),
+            ce.Model(
+                SQUARE, [[0, 1], [1, 2], [2, 3], [3, 0]], planar=True, ground=ce.Ground.paper()
+            ),
+            "floppy",
+            "1 way",
+        ),
+        (
+            ce.Model(
+                [*SQUARE[:2], [0.5, 0, 0.9]],
+                THREE,
+                planar=True,
+                stiffness=0.3,
+                ground=ce.Ground.paper(),
+            ),
             "floppy",
             "collapses",
         ),
-        (ce.Model([*SQUARE[:2], [0.5, 0, 0.9]], THREE), "topples", "balances on masses 0, 1"),
-        (ce.Model(SQUARE[::3], [[0, 1]]), "topples", "balances on masses 0,"),
         (
-            ce.Model([*SQUARE[:2], [3, 0, 2]], THREE, planar=True, stiffness=100),
+            ce.Model([*SQUARE[:2], [0.5, 0, 0.9]], THREE, ground=ce.Ground.paper()),
+            "topples",
+            "balances on masses 0, 1",
+        ),
+        (
+            ce.Model(SQUARE[::3], [[0, 1]], ground=ce.Ground.paper()),
+            "topples",
+            "balances on masses 0,",
+        ),
+        (
+            ce.Model(
+                [*SQUARE[:2], [3, 0, 2]],
+                THREE,
+                planar=True,
+                stiffness=100,
+                ground=ce.Ground.paper(),
+            ),
             "topples",
             "falls over",
         ),
         (
-            ce.Model(SQUARE[:2], [[0, 1]], ground=ce.Ground(slip_damping=0)),
+            ce.Model(SQUARE[:2], [[0, 1]], ground=ce.Ground.paper(slip_damping=0)),
             "undamped",
             "never damped",
         ),
@@ -104,7 +130,7 @@ def test_cycle(name):
 @pytest.mark.parametrize("law", ["linear", "quadratic"])
 def test_cycles_give_the_whole_table(triangle, law):
     for epsilon, shifts in TABLE.items():
-        model = triangle.replace(ground=ce.Ground(bounce_law=law)).with_values(
+        model = triangle.replace(ground=ce.Ground.paper(bounce_law=law)).with_values(
             {"gait.epsilon": epsilon}
         )
         assert analysis.find_cycle(model).phase_shift.forward == pytest.approx(
@@ -180,7 +206,10 @@ def test_the_papers_coordinates_mean_what_they_say(triangle, tetrahedron):
 def test_an_undefined_heading_is_handled_or_named(tetrahedron):
     leaning = [[0, 0, 0], [0, 0, 1], [1, 0.2, 0], [-0.6, 0.9, 0], [-0.5, -0.9, 0]]
     tent = ce.Model(
-        leaning, np.transpose(np.triu_indices(5, 1)), gait=ce.Gait(1, np.arange(10), epsilon=0.1)
+        leaning,
+        np.transpose(np.triu_indices(5, 1)),
+        gait=ce.Gait(1, np.arange(10), epsilon=0.1),
+        ground=ce.Ground.paper(),
     )
     cycle = analysis.find_cycle(tent)
     assert analysis.Reduction(tent).toward == 2

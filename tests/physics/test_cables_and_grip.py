@@ -14,13 +14,14 @@ from crawler_validation.equations import Equations
 
 ROUNDING = 1e-10  # Of numbers near 1, over a few hundred steps
 GROUNDS = {
-    "viscous": ce.Ground(),
-    "coulomb": ce.Ground(slip_law="coulomb", friction=0.5, slip_speed=0.1, pulls=False),
+    "viscous": ce.Ground.paper(),
+    "coulomb": ce.Ground.paper(slip_law="coulomb", friction=0.5, slip_speed=0.1, pulls=False),
 }
 
 
 def tether(length, **options):
-    return ce.Model([[0, 0, 9], [length, 0, 9]], [[0, 1]], rest_length=1, gravity=0, **options)
+    options = {"rest_length": 1, "gravity": 0, "ground": ce.Ground.paper()} | options
+    return ce.Model([[0, 0, 9], [length, 0, 9]], [[0, 1]], **options)
 
 
 def sledge(heading, ground, **factors):
@@ -77,7 +78,12 @@ def test_each_direction_has_its_own_factor(engine, law, bearing, factor):
 
 
 def test_an_upright_axis_slides_sideways():
-    tower = ce.Model([[0, 0, -0.2], [0, 0, 0.7]], [[0, 1]], grip=ce.Grip([0, 1], 0, 5, 2))
+    tower = ce.Model(
+        [[0, 0, -0.2], [0, 0, 0.7]],
+        [[0, 1]],
+        grip=ce.Grip([0, 1], 0, 5, 2),
+        ground=ce.Ground.paper(),
+    )
     engine = ce.BatchEngine(tower, dt=1e-6)
     engine.reset(velocities=[[1, 0, 0]] * 2)
     assert engine.contact_forces[0, 0, 0] == pytest.approx(-2 * 10 * 0.2)
@@ -88,7 +94,13 @@ def test_a_ratchet_on_firm_ground_holds_one_way_and_slides_the_other():
     for way, slides in ((-1, True), (1, False)):
         hill = ce.Terrain(slope=(0.3 * way, 0))
         points = [[0, 0, 0], [1, 0, 0.3 * way]]
-        model = ce.Model(points, [[0, 1]], terrain=hill, grip=ce.Grip([0, 1], forward=0.1))
+        model = ce.Model(
+            points,
+            [[0, 1]],
+            terrain=hill,
+            grip=ce.Grip([0, 1], forward=0.1),
+            ground=ce.Ground.paper(),
+        )
         path = ce.simulate(model.on_firm_ground(), 2, engine="batch", record_every=100)
         travel = np.linalg.norm(path.positions[-1, 0] - path.positions[0, 0])
         # Held, it creeps at under the slip speed of 1e-3.
@@ -168,6 +180,7 @@ def test_a_cycle_with_cables_and_grip_has_the_engines_shift_and_work(tetrahedron
         slack_smoothing=0.02,
         grip=ce.Grip([0, 1], forward=0.5),
         gait=ce.Gait(0.2, np.arange(7.0)),
+        ground=ce.Ground.paper(),
     )
     cycle, crawl = analysis.find_cycle(model), ce.measure_shift(model, engine="batch", dt=0.002)
     # The step's error, at (2π / 500)² of the shift.

@@ -29,13 +29,13 @@ def test_the_shift_is_that_of_native_contact(name, units, periods):
     firm = in_units(ce.load_model(name), **units).on_firm_ground()
     ours = ce.measure_shift(firm, engine="batch", periods=periods)
     native = ce.measure_shift(firm, contact="native", periods=periods)
-    assert native.dt == ours.dt <= 5e-4
+    assert native.dt == ours.dt <= 2e-3
     ours, native = (np.multiply(each.mean_shift, (firm.size, 1, 1)) for each in (ours, native))
     assert np.linalg.norm(ours - native) < 0.03 * np.linalg.norm(native)  # As the docs promise
 
 
 def test_viscous_slip_gives_the_rigid_limit_while_feet_lift(triangle):
-    firm = triangle.on_firm_ground()
+    firm = triangle.on_firm_ground(sinkage=1e-5)
     firm = firm.replace(ground=dataclasses.replace(firm.ground, slip_law="viscous"))
     path = ce.simulate(firm, 20, engine="batch", settle=1, record_every=20)
     assert path.phase_shift().forward == pytest.approx(RIGID_VISCOUS, rel=0.01)
@@ -48,7 +48,7 @@ def test_the_constants_and_the_step_follow_the_units(triangle, length, mass, tim
     expected = in_units(triangle.on_firm_ground(), length, mass, time)
     for name in ("stiffness", "slip_damping", "bounce_damping", "slip_speed"):
         assert getattr(firm.ground, name) == pytest.approx(getattr(expected.ground, name), 1e-12, 0)
-    assert 2.5e-4 < ce.BatchEngine(firm).dt / time < 6.4e-4  # 0.2 / ω, rounded down
+    assert 8.9e-4 < ce.BatchEngine(firm).dt / time < 2.24e-3  # 0.2 / ω, rounded down
 
 
 def test_a_mass_sinks_by_the_sinkage_and_stops_at_coulombs_distance(engine):
@@ -63,7 +63,7 @@ def test_a_mass_sinks_by_the_sinkage_and_stops_at_coulombs_distance(engine):
 @pytest.mark.parametrize(
     ("model", "options", "cure"),
     [
-        (lone_mass(gravity=0), {}, "set gravity = "),
+        (lone_mass(gravity=0), {"sinkage": 1e-4}, "set gravity = "),
         (ce.load_model("worm"), {"sinkage": 1e-13}, "use sinkage = "),
         (lone_mass(), {"sinkage": -1}, "above 0"),
         (lone_mass(), {"friction": -1}, "0 or above"),
@@ -128,7 +128,9 @@ def test_no_drop_gains_energy_and_no_friction_reverses_a_slide(
 
 @pytest.mark.parametrize("damping", [1e5, 1e6])
 def test_heavy_damping_catches_a_falling_mass(engine, damping):
-    path = ce.simulate(lone_mass(1, ground=ce.Ground(bounce_damping=damping)), 3, engine=engine)
+    path = ce.simulate(
+        lone_mass(1, ground=ce.Ground.paper(bounce_damping=damping)), 3, engine=engine
+    )
     assert path.positions[path.times > 1.43, 0, 2].max() < 0
 
 
@@ -157,6 +159,7 @@ def test_the_limit_on_the_step_allows_for_prestress():
         stiffness=[100] * 6 + [5000] * 15,
         damping=0,
         gravity=0,
+        ground=ce.Ground.paper(),
     )
     wheel = wheel.replace(rest_length=wheel.rest_length * ([0.5] * 6 + [1] * 15))
     with pytest.raises(ce.InputError) as caught:

@@ -175,7 +175,7 @@ def test_a_lighter_swimmer_tends_to_its_stokes_limit(small_swimmer):
 def test_the_analysis_removes_the_motions_that_are_free(swimmer, changes, removed):
     if "ground.floor" in changes:
         body = swimmer.replace(
-            ground=ce.Ground(), positions=swimmer.positions + np.array([0, 0, 5])
+            ground=ce.Ground.paper(), positions=swimmer.positions + np.array([0, 0, 5])
         )
     else:
         body = swimmer.with_values(changes | {"masses.mass": [0.8, 0.2] * 6})

@@ -17,7 +17,7 @@ ROUNDING = 1e-11  # Of numbers near 1, over a thousand steps
 @pytest.mark.parametrize("law", ["linear", "quadratic"])
 @pytest.mark.parametrize("epsilon", TABLE)
 def test_table_row_in_pybullet(triangle, epsilon, law):
-    model = triangle.replace(ground=ce.Ground(bounce_law=law)).with_values(
+    model = triangle.replace(ground=ce.Ground.paper(bounce_law=law)).with_values(
         {"gait.epsilon": epsilon}
     )
     crawl = ce.measure_shift(model, dt=0.01)
@@ -63,6 +63,7 @@ def test_period_of_a_lone_spring(engine):
         damping=0,
         rest_length=1,
         gravity=0,
+        ground=ce.Ground.paper(),
     )
     path = ce.simulate(spring, 10, engine=engine, dt=dt)
     frequency = np.sqrt(stiffness * (1 / masses).sum())

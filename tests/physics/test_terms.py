@@ -34,13 +34,15 @@ def wind(mass, drag, lift):
 
 RANDOM = np.random.default_rng(0)
 GROUND = {"stiffness": 30, "slip_speed": 0.3, "smoothing": 0.1, "friction": 0.7}
-BODY = random_body(3, 4).replace(ground=ce.Ground(**GROUND))
+BODY = random_body(3, 4).replace(ground=ce.Ground.paper(**GROUND))
 BODY = BODY.replace(positions=BODY.positions - (0, 0, BODY.positions[:, 2].min() + 0.1))
 WATER = {"buoyancy": [0.2, 0.5, 0.3, 0.6], "current": (0.2, -0.1, 0.05)}
 HILLS = ce.Terrain(slope=(0.1, -0.05), bump_height=0.05, heights=RANDOM.normal(0, 0.05, (4, 5)))
 CASES = {
     "the paper's": {},
-    "Coulomb ground": {"ground": ce.Ground(**GROUND, slip_law="coulomb", bounce_law="quadratic")},
+    "Coulomb ground": {
+        "ground": ce.Ground.paper(**GROUND, slip_law="coulomb", bounce_law="quadratic")
+    },
     "terrain": {"terrain": HILLS},
     "cables": {"cable": np.arange(6) % 3 == 1, "slack_smoothing": 0.1},
     "grip": {"grip": ce.Grip([[0, 1], [1, 2], [2, 3], [3, 0]], *RANDOM.uniform(0.5, 2, (3, 4)))},

@@ -20,8 +20,8 @@ VARIANTS = {
     "flat": {},
     "terrain": {"terrain": BUMPS},
     "noise": {"noise": ce.Noise(0.3, seed=5)},
-    "smoothed": {"ground": ce.Ground(smoothing=0.2, bounce_law="quadratic")},
-    "coulomb": {"ground": ce.Ground(slip_law="coulomb", friction=0.5, slip_speed=0.05)},
+    "smoothed": {"ground": ce.Ground.paper(smoothing=0.2, bounce_law="quadratic")},
+    "coulomb": {"ground": ce.Ground.paper(slip_law="coulomb", friction=0.5, slip_speed=0.05)},
 }
 
 
@@ -120,7 +120,7 @@ def test_a_hard_smooth_ground_is_reported_to_have_no_periodic_gait(triangle):
 
 @pytest.mark.parametrize("friction", [0.3, 1.0])
 def test_coulomb_stops_a_sliding_mass_at_the_closed_form_distance(friction):
-    puck = lone_mass(gravity=2.0, ground=ce.Ground(friction=friction))
+    puck = lone_mass(gravity=2.0, ground=ce.Ground.paper(friction=friction))
     path = ce.simulate(puck, 6, contact="native", velocities=[[1.8, 2.4, 0]])
     np.testing.assert_allclose(
         path.positions[-1, 0, :2], np.array([0.6, 0.8]) * 9 / (4 * friction), rtol=1e-2
@@ -130,7 +130,7 @@ def test_coulomb_stops_a_sliding_mass_at_the_closed_form_distance(friction):
 
 def test_coulomb_holds_on_a_gentle_slope_and_slides_on_a_steep_one():
     for slope, acceleration in ((0.4, 0.0), (0.75, 0.6 - 0.5 * 0.8)):  # g (sin θ - μ cos θ)
-        puck = lone_mass(ground=ce.Ground(friction=0.5), terrain=ce.Terrain(slope=(slope, 0)))
+        puck = lone_mass(ground=ce.Ground.paper(friction=0.5), terrain=ce.Terrain(slope=(slope, 0)))
         speeds = np.linalg.norm(
             ce.simulate(puck, 4, contact="native").velocities[[200, 400], 0], axis=1
         )
@@ -150,7 +150,9 @@ def test_a_thrown_mass_lands_plastically(kind):
 @pytest.mark.parametrize("kind", hybrid.KINDS)
 def test_a_foot_lifts_when_its_load_reaches_zero(kind):
     # The top mass rises as 0.9 + a sin ωt. The spring's pull equals the foot's weight at 1.1.
-    pogo = ce.Model([[0, 0, 0], [0, 0, 0.9]], [[0, 1]], damping=0, rest_length=1)
+    pogo = ce.Model(
+        [[0, 0, 0], [0, 0, 0.9]], [[0, 1]], damping=0, rest_length=1, ground=ce.Ground.paper()
+    )
     frequency = np.sqrt(10)
     hopper = Hybrid(pogo, kind, velocities=[[0, 0, 0], [0, 0, 0.4 * frequency]])
     hopper.hold(None, [0.3])
