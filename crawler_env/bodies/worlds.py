@@ -70,7 +70,7 @@ def contents_of(world: ModelLike) -> dict[str, Any]:
     if isinstance(world, Model):
         # What was fitted to its own masses would not suit another body.
         return tomllib.loads(model_text(world)) | {"ground": world.given_ground.stated()}
-    return world if isinstance(world, dict) else document_of(world)
+    return document_of(world)
 
 
 def with_object(model: ModelLike, name: str, part: ModelLike, at: ArrayLike | None = None) -> Model:

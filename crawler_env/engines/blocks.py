@@ -13,6 +13,7 @@ from crawler_env.engines.table import Table, shared_table
 from crawler_env.errors import InputError
 from crawler_env.model.constants import constant_values, entries, parse_key, require_in_plane
 from crawler_env.model.features import Features, features_of
+from crawler_env.model.loads import require_carried
 from crawler_env.model.model import Model, body_masses, link_lengths
 from crawler_env.model.overlaps import require_clear
 from crawler_env.physics.movers import LOAD
@@ -116,6 +117,7 @@ class Blocks:
         return tuple(words.tolist()) if worth_it and not self.layouts.pairs.counted else ()
 
     def _first_constants(self) -> dict[str, Floats]:
+        require_carried(self.model)
         require_clear(self.model, self.model.positions)
         return constant_values(self.model)
 

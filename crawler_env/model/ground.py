@@ -11,7 +11,6 @@ from crawler_env.model.keys import Key
 BOUNCE_LAWS = ("linear", "quadratic")
 SLIP_LAWS = ("viscous", "coulomb")
 
-_CREEP = 1e-4  # Of the speed that a body gains in a step of free fall
 _OPEN: Any = None  # A model's own ground has no such value, so the constants keep their types.
 
 
@@ -61,8 +60,8 @@ class Ground:
         Key("ground.smoothing", "non-negative",
             "Rounds the law's corner within this distance of the surface."),
         Key("ground.pulls", None,
-            "If false, the normal force stops at 0, and bounds Coulomb friction.", bool, since=2),
-        Key("ground.floor", None, "If false, there is no ground under the body.", bool, since=3),
+            "If false, the normal force stops at 0, and bounds Coulomb friction.", bool),
+        Key("ground.floor", None, "If false, there is no ground under the body.", bool),
     )  # fmt: skip
 
     def __post_init__(self) -> None:
@@ -141,6 +140,5 @@ class Ground:
             bounce_damping=damping,
             slip_law="coulomb",
             friction=friction,
-            slip_speed=_CREEP * gravity * dt,
             pulls=False,
         )

@@ -12,7 +12,7 @@ class Key(NamedTuple):
     """`kind` is its type in a file, and `comment` is written above it.
 
     A key with a `sign` is a *constant*, which can be varied and differentiated. It is one number,
-    or else one `per` "mass", "link", "xy" or "xyz". `since` is the first format that has it.
+    or else one `per` "mass", "link", "xy" or "xyz".
     """
 
     key: str
@@ -21,7 +21,6 @@ class Key(NamedTuple):
     kind: Any = float
     per: str = ""
     required: bool = False
-    since: int = 1
 
     @property
     def field(self) -> str:

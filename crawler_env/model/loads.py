@@ -21,15 +21,15 @@ def contact_depth(model: Model) -> float:
     if model.solid:
         return float(model.solid.skin)
     rounding: float = USUAL_SKIN * model.size  # Of a box's edges, which carry the links
-    depths = [
-        depth
-        for obstacle in model.obstacles
-        if (depth := _thickness(obstacle, model.planar) / 2) < rounding
-        and not (
-            model.given_ground.floor and _top(obstacle) < rounding
-        )  # A mat rests on the floor.
-    ]
-    return min(depths, default=rounding)
+    depth = rounding
+    for obstacle in model.obstacles:
+        middle = _thickness(obstacle, model.planar) / 2
+        if middle >= depth:
+            continue
+        is_mat = model.given_ground.floor and _top(obstacle) < rounding  # The floor carries it.
+        if not is_mat:
+            depth = middle
+    return depth
 
 
 def _thickness(obstacle: Obstacle, planar: bool) -> float:

@@ -347,7 +347,7 @@ def ground_under_a_ball(world):
     "build",
     [
         lambda world: ce.CrawlerPlugin(world, "triangle"),
-        lambda world: ce.GroundPlugin(world, ce.Ground()),
+        lambda world: ce.GroundPlugin(world, ce.Ground.paper()),
         ground_under_a_ball,
     ],
 )

@@ -77,7 +77,9 @@ def test_bundled_bodies_on_their_own_unsmoothed_ground(name, held):
 
 
 def test_a_planar_body_on_bumps_stays_in_its_plane(triangle):
-    model = triangle.replace(ground=ce.Ground(smoothing=0.05), terrain=ce.Terrain(bump_height=0.1))
+    model = triangle.replace(
+        ground=ce.Ground.paper(smoothing=0.05), terrain=ce.Terrain(bump_height=0.1)
+    )
     compare(model, np.random.default_rng(0), held=True)
     aside = model.positions + np.array([0, 0.3, 0])
     found = gradients.gait_rollout(model, 100, 500, positions=aside).backward(1.0, 1.0)
@@ -86,7 +88,7 @@ def test_a_planar_body_on_bumps_stays_in_its_plane(triangle):
 
 
 def test_the_shape_moves_the_start_and_the_rest_lengths():
-    model = random_body(4).replace(ground=ce.Ground(smoothing=0.05))
+    model = random_body(4).replace(ground=ce.Ground.paper(smoothing=0.05))
     weights, way = np.random.default_rng(0).normal(size=(2, 5, 3))
 
     def loss(positions):
@@ -101,7 +103,7 @@ def test_the_shape_moves_the_start_and_the_rest_lengths():
 
 @pytest.mark.parametrize("key", ["terrain.bump_height", "terrain.slope[0]"])
 def test_a_terrain_that_is_flat_so_far_has_its_gradient(tetrahedron, key):
-    model = tetrahedron.replace(terrain=ce.Terrain(), ground=ce.Ground(smoothing=0.05))
+    model = tetrahedron.replace(terrain=ce.Terrain(), ground=ce.Ground.paper(smoothing=0.05))
     up, down = (
         gradients.gait_rollout(model, 1, 100, constants={key: value}).positions[-1].sum()
         for value in (1e-6, -1e-6)

@@ -15,7 +15,7 @@ bridge = pytest.importorskip("crawler_env.gradients.torch")
 Crawlers, rollout = bridge.Crawlers, bridge.rollout
 
 BODY = fitted(random_body(0, 3), 0, 0.05).replace(
-    ground=ce.Ground(smoothing=0.05), noise=ce.Noise(0.2, 0.033)
+    ground=ce.Ground.paper(smoothing=0.05), noise=ce.Noise(0.2, 0.033)
 )
 BODY = BODY.replace(positions=BODY.positions - (0, 0, 0.5))
 

@@ -28,7 +28,10 @@ def test_groups_come_first_and_then_single_links(wired):
 
 def test_by_default_only_named_links_are_actuated_and_take_the_mean(tetrahedron):
     model = ce.Model(
-        tetrahedron.positions, tetrahedron.pairs, actuators=ce.Actuators([[0, 1], [1]])
+        tetrahedron.positions,
+        tetrahedron.pairs,
+        actuators=ce.Actuators([[0, 1], [1]]),
+        ground=ce.Ground.paper(),
     )
     strains = model.rest_lengths_for([0.1, 0.3]) / model.rest_length - 1
     assert strains == pytest.approx([0.1, 0.2, 0, 0, 0, 0])

@@ -61,7 +61,7 @@ def test_limits_are_refused_at_once(tmp_path):
     with pytest.raises(ce.InputError, match="32 MiB"):
         ce.load_model(tmp_path / "huge.toml")
     with pytest.raises(ce.InputError, match="10,000 or fewer"):
-        ce.Model(np.zeros((10_001, 3)))
+        ce.Model(np.zeros((10_001, 3)), ground=ce.Ground.paper())
     with pytest.raises(ce.InputError, match="record_every"):
         ce.simulate("triangle", 1e9)
     with pytest.raises(ce.InputError, match="8 GiB"):
@@ -75,7 +75,7 @@ def test_a_saved_model_loads_back_exactly(tmp_path_factory, seed, name):
         name=name,
         terrain=ce.Terrain(slope=(0.1, 0), heights=heights),
         noise=ce.Noise(0.1, seed=seed),
-        ground=ce.Ground(slip_law="coulomb", smoothing=0.01, bounce_law="quadratic"),
+        ground=ce.Ground.paper(slip_law="coulomb", smoothing=0.01, bounce_law="quadratic"),
     )
     path = tmp_path_factory.mktemp("models") / "saved.toml"
     ce.save_model(model, path)
