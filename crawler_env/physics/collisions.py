@@ -13,7 +13,8 @@ import numpy as np
 from crawler_env.compiled import tracing
 from crawler_env.compiled.tracing import Real, at, mapped
 from crawler_env.compiled.vectors import ZERO, Vector, scatter
-from crawler_env.physics.contact import ImplicitContact, Particle
+from crawler_env.physics.contact import ImplicitContact
+from crawler_env.physics.dampers import Particle
 from crawler_env.physics.instant import MASS, Instant
 from crawler_env.physics.movers import MOVER, Mover, Twist, mover_under
 from crawler_env.physics.pairs import Inputs, Pairs, Pressed, combined

@@ -22,7 +22,8 @@ from crawler_env.compiled.vectors import ZERO, Vector
 from crawler_env.model.gait import HARMONICS
 from crawler_env.physics import instant, movers
 from crawler_env.physics.collisions import Collisions
-from crawler_env.physics.contact import ImplicitContact, NoContact, Particle
+from crawler_env.physics.contact import ImplicitContact, NoContact
+from crawler_env.physics.dampers import Particle
 from crawler_env.physics.instant import LINK, MASS, Instant
 from crawler_env.physics.recipe import Recipe
 from crawler_env.physics.term import Force, net_force

@@ -38,6 +38,11 @@ class Axis(NamedTuple):
         factor = np.where(velocity.dot(self.direction) < 0.0, self.backward, self.forward)
         return self.sideways + self.lying * (factor - self.sideways)
 
+    def resistance(self, velocity: Vector) -> Vector:
+        """The velocity, with each of its parts times its factor."""
+        more = (self.lengthways(velocity) - self.sideways) * velocity.dot(self.direction)
+        return Vector(*self.sideways * velocity + more * self.direction)
+
 
 class Bearing(NamedTuple):
     """A mass's axis in space, and its factors."""
