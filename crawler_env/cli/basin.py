@@ -50,8 +50,11 @@ def basin(
                 advance(len(more.sizes) - (len(found.sizes) if found else 0))
                 found = more
         if found is not None:
-            outputs.write(out, lambda path: files.write_text(path, _table(found)))
-            outputs.draw(plot, lambda: _figure(found))
+            if outputs.interrupted:
+                terminal.say(f"Stopped after {len(found.sizes):,} of {kicks:,} kicks.")
+            table = _table(found)
+            outputs.write(outputs.sparing_finished(out), lambda path: files.write_text(path, table))
+            outputs.draw(outputs.sparing_finished(plot), lambda: _figure(found))
             _report(found, as_json)
 
 

@@ -21,7 +21,7 @@ def optimize(
     model: Annotated[
         str,
         typer.Argument(metavar="[MODEL]", help="A bundled name, a file, or an environment's id."),
-    ] = "triangle",
+    ] = "Crawler2D-v1",
     task: Annotated[str, typer.Option(metavar="forward|turn|goal|velocity")] = "forward",
     out: Annotated[
         Path | None, typer.Option(help="The model file to write. Default: optimized.toml.")
@@ -46,7 +46,12 @@ def optimize(
         str, typer.Option(metavar="auto|gradients|cma", help="What searches for the gait.")
     ] = "auto",
     generations: Annotated[int, typer.Option(min=1, max=100_000, help="Of CMA-ES.")] = 60,
-    ground: terminal.GroundName = None,
+    ground: Annotated[
+        str | None,
+        typer.Option(
+            metavar="own|firm", help="Default: firm, like a rigid floor, but for a v0 id."
+        ),
+    ] = None,
     seed: Seed = 0,
     force: Force = False,
     as_json: AsJson = False,
@@ -55,10 +60,8 @@ def optimize(
     terminal.find_tasks_here(task)
     source = ENVIRONMENTS.get(model, {"model": model})["model"]
     outputs = Outputs(source, force=force)
-    body, target = (
-        terminal.chosen_model(source),
-        outputs.claim_or_default(out, Path("optimized.toml")),
-    )
+    body = terminal.chosen_model(source)
+    target = outputs.claim_or_default(out, Path("optimized.toml"))
 
     from crawler_env.search import optimizing
 
@@ -80,11 +83,12 @@ def optimize(
                     ),
                 )
         except Interrupted as interrupted:
-            best, outputs.interrupted = interrupted.optimum, True
-            if target.exists() and not force:  # It may hold a finished result.
-                target = target.with_stem(f"{target.stem}-unfinished")
-        outputs.write(target, best.save, None)
-        _report(best, task, target, as_json)
+            best = interrupted.optimum
+            outputs.interrupted = True
+            terminal.say("The search was stopped early. This is its best so far.")
+        written = outputs.sparing_finished(target)
+        outputs.write(written, best.save, None)
+        _report(best, task, written, as_json)
 
 
 def _bounds(text: str) -> tuple[str, list[float] | None]:

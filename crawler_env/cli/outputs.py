@@ -1,5 +1,6 @@
 """Every command writes its files through this module."""
 
+import itertools
 import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -10,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Self
 import typer
 
 from crawler_env.cli.signals import uninterrupted
+from crawler_env.cli.stored_work import stored_work_in
 from crawler_env.cli.terminal import say
 from crawler_env.errors import InputError, WriteError
 
@@ -20,7 +22,7 @@ Out = Annotated[Path | None, typer.Option(help="Save the trajectory, as .npz or 
 Plot = Annotated[Path | None, typer.Option(help="Save a figure, as .png, .svg or .pdf.")]
 RecordEvery = Annotated[int, typer.Option(min=1, help="Keep every n-th step.")]
 Force = Annotated[
-    bool, typer.Option("--force", help="Let an output replace the input, or an earlier result.")
+    bool, typer.Option("--force", help="Let an output replace the input, or stored work.")
 ]
 
 
@@ -61,10 +63,8 @@ class Outputs:
                 raise InputError(
                     f"{target} is this command's input; choose another name, or add --force"
                 )
-            if (kind := files.archive_kind(target)) in ("policy", "checkpoint"):
-                raise InputError(
-                    f"{target} holds a trained {kind}; choose another name, or add --force"
-                )
+            if work := stored_work_in(target):
+                raise InputError(f"{target} holds {work}; choose another name, or add --force")
         self._claimed.append(target)
         return target
 
@@ -80,6 +80,14 @@ class Outputs:
         from crawler_env import files
 
         return self.claim(path, files.FIGURE_SUFFIXES)
+
+    def sparing_finished(self, path: Path | None) -> Path | None:
+        """Where a search's result goes. After Ctrl-C it replaces no file, even with --force."""
+        if path is None or not self.interrupted or not path.exists():
+            return path
+        endings = itertools.chain(["unfinished"], (f"unfinished-{n}" for n in itertools.count(2)))
+        names = (path.with_stem(f"{path.stem}-{ending}") for ending in endings)
+        return next(name for name in names if not os.path.lexists(name))
 
     @contextmanager
     def attempt(self) -> Iterator[None]:

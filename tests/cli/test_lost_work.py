@@ -12,7 +12,8 @@ import pytest
 from support import ROOT, call, on_a_full_disk, start, wait_until
 
 import crawler_env as ce
-from crawler_env import files
+from crawler_env import archives, files
+from crawler_env.cli.outputs import Outputs
 from crawler_env.cli.signals import uninterrupted
 
 RUN = ("crawler", "run", "--engine", "batch")
@@ -51,7 +52,7 @@ def test_an_output_replaces_an_input_or_a_policy_only_when_asked(tmp_path, trian
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
     for arguments, message in (
         (["play", "policy.npz", "--out", "policy.npz"], "this command's input"),
-        (["run", "--out", "policy.npz"], "a trained policy"),
+        (["run", "--out", "policy.npz"], "a stored policy"),
         (["optimize", "mine.toml", "--out", "link.toml"], "this command's input"),
         (["analyze", "mine.toml", "--design", "fastest", "--out", "./mine.toml"], "--force"),
         (["train", "Crawler2D-v0", "--out", "."], "already holds a policy"),
@@ -104,14 +105,19 @@ def test_a_signal_keeps_the_run_so_far(number):
 
 
 def test_a_signal_keeps_the_best_gait_so_far():
-    found = stopped_once_busy(signal.SIGHUP, "optimize", "--generations", 300, busy="CMA-ES")
+    found = stopped_once_busy(
+        signal.SIGHUP, "optimize", "Crawler2D-v0", "--generations", 300, busy="CMA-ES"
+    )
     assert ce.load_model("optimized.toml").gait.period == found["period"]
     assert found["mean_reward"] > 0.1
 
 
 def test_a_signal_keeps_the_kicks_so_far(tmp_path):
+    (tmp_path / "kicks.csv").write_text("finished")
     found = stopped_once_busy(signal.SIGTERM, "basin", "--kicks", 10**6, "--out", "kicks.csv")
-    assert len((tmp_path / "kicks.csv").read_text().splitlines()) == 1 + found["kicks"] < 10**6
+    rows = (tmp_path / "kicks-unfinished.csv").read_text().splitlines()
+    assert len(rows) == 1 + found["kicks"] < 10**6
+    assert (tmp_path / "kicks.csv").read_text() == "finished"
 
 
 def test_a_signal_keeps_the_episodes_so_far():
@@ -173,8 +179,30 @@ def test_saving_a_record_takes_little_more_memory_than_the_record(name):
 
 
 def test_an_earlier_optimum_is_not_replaced_unasked_or_by_an_unfinished_one(tmp_path):
-    (tmp_path / "optimized.toml").write_text("finished")
+    earlier = [tmp_path / "optimized.toml", tmp_path / "optimized-unfinished.toml"]
+    for path in earlier:
+        path.write_text("earlier")
     assert "--force" in call("crawler", "optimize", code=2).stderr
-    found = stopped_once_busy(signal.SIGINT, "optimize", "--out", "optimized.toml", busy="rounds")
-    assert (tmp_path / "optimized.toml").read_text() == "finished"
+    found = stopped_once_busy(signal.SIGINT, "optimize", "Crawler2D-v0", "--force", busy="rounds")
+    assert [path.read_text() for path in earlier] == ["earlier", "earlier"]
+    assert found["out"] == "optimized-unfinished-2.toml"
     assert ce.load_model(found["out"]).gait
+
+
+def test_every_stored_file_but_a_trajectory_needs_force_to_be_replaced(tmp_path):
+    stored = shutil.copytree(ROOT / "tests/stored", tmp_path / "stored")
+    # A kind that no release has written, and a model as Notepad saves it
+    np.savez(stored / "new.npz", header=json.dumps({"kind": "invention", "format": 1}))
+    (stored / "typed.txt").write_text((ROOT / "models/worm.toml").read_text(), encoding="utf-16")
+    paths = [path for path in stored.rglob("*") if path.suffix in (".npz", ".toml", ".txt")]
+    paths += [path for name in ("results.csv", "curve.csv") for path in stored.rglob(name)]
+    paths += stored.rglob("sweep.json")
+    replaceable = []
+    for path in paths:
+        assert Outputs(force=True).claim(path) == path
+        try:
+            replaceable.append(Outputs().claim(path))
+        except ce.InputError as error:
+            assert "--force" in str(error)
+    assert {archives.archive_kind(path) for path in replaceable} == {"trajectory"}
+    assert Outputs().claim(stored / "1/trajectory.csv")
