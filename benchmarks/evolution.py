@@ -32,7 +32,7 @@ def rival(seed, robot=None):
     """Random robots, or else all of the time for the control of this one."""
     plan, best = EvolutionPlan.checked("Voxel/Walker-v0", {"seed": seed}), []
     arena = MixedArena(replace(plan.settings, body=[np.full(plan.size, 3)]), 1, 1, "float32")
-    play = partial(runs.scores_of, plan.settings, arena.engine.dt, choose_threads(None), None)
+    play = partial(runs.results_of, plan.settings, arena.engine.dt, choose_threads(None), None)
     random = np.random.default_rng(seed)
 
     def child(index):
@@ -50,7 +50,7 @@ def rival(seed, robot=None):
         found = trials.tried(list(map(child, range(plan.population))), plan.max_episode_steps, play)
         best = sorted(best + found, key=lambda each: -each.score)
     policies = (finals.policy_of(plan, arena, each) for each in best[:3])
-    return max(finals.at_finer_dt(each, arena.engine.dt, seed + 1) for each in policies)
+    return max(finals.at_finer_dt(each, arena.engine.dt, seed + 1).score for each in policies)
 
 
 def walker(robot=None):

@@ -171,13 +171,30 @@ def _checkpoint_to_3(checkpoint: Contents) -> Contents:
     return checkpoint | {"plan": plan}
 
 
+def _checkpoint_to_4(checkpoint: Contents) -> Contents:
+    """Format 3 has no limit of time, and no returns on its curve."""
+    plan = dict(checkpoint["plan"])
+    plan["budget"] = {"count": plan.pop("steps"), "seconds": None}
+    curve = [point | {"mean_return": None} for point in checkpoint["curve"]]
+    return checkpoint | {"plan": plan, "curve": curve}
+
+
 # Evolutions
 
 
 def _evolution_to_2(evolution: Contents) -> Contents:
-    """Format 1 need not count the starts on which each member has been scored."""
-    arrays = evolution["arrays"]
-    return evolution | {"arrays": {"starts": np.zeros(len(arrays["scores"]), int)} | arrays}
+    """Format 1 has no budget and no returns, and need not count each member's starts.
+
+    It goes on to the usual two minutes. Past those, its budget is not known, and must be given.
+    """
+    old = evolution["arrays"]
+    members = len(old["scores"])
+    arrays = {"starts": np.zeros(members, int)} | old
+    arrays["returns"] = np.full(members, np.nan)
+    arrays["curve"] = np.pad(old["curve"], ((0, 0), (0, 2)), constant_values=np.nan)
+    seconds_done = old["curve"][-1, 2]
+    budget = {"count": None, "seconds": 120.0 if seconds_done < 120 else None}
+    return evolution | {"plan": evolution["plan"] | {"budget": budget}, "arrays": arrays}
 
 
 # States of the ground plugin
@@ -208,7 +225,7 @@ _STEPS: dict[str, dict[int, Callable[..., Contents]]] = {
     "world": {2: _unchanged, 3: _unchanged, 4: _unchanged},
     "trajectory": {2: _list_no_further_accounts},
     "policy": {2: _policy_to_2, 3: _policy_to_3},
-    "checkpoint": {2: _checkpoint_to_2, 3: _checkpoint_to_3},
+    "checkpoint": {2: _checkpoint_to_2, 3: _checkpoint_to_3, 4: _checkpoint_to_4},
     "evolution": {2: _evolution_to_2},
     "sweep": {},
     "sweep chunk": {},

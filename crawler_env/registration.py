@@ -7,15 +7,17 @@ import gymnasium
 
 from crawler_env.checks import choice
 
+DEFAULT_ID = "Crawler3D-v1"  # For whoever names none. `Settings` has its values as defaults.
 _FIRM = {"version": 1, "ground": "firm", "end_on_inversion": True}
-# Each id's settings, where they differ from the defaults.
+_PAPERS = {"version": 0, "ground": "own", "end_on_inversion": False}
+# Each id's settings. Any other has its default.
 ENVIRONMENTS: dict[str, dict[str, Any]] = {
-    "Crawler2D-v0": {"model": "triangle"},
-    "Crawler3D-v0": {"model": "tetrahedron"},
     "Crawler2D-v1": {"model": "firm-triangle", "max_strain": 0.5, **_FIRM},
     "Crawler3D-v1": {"model": "firm-tetrahedron", "max_strain": 0.35, **_FIRM},
     "Worm-v1": {"model": "firm-worm", "max_strain": 0.2, **_FIRM},
     "Swimmer2D-v1": {"model": "swimmer", "max_strain": 0.25, **_FIRM},
+    "Crawler2D-v0": {"model": "triangle", "max_strain": 0.5, **_PAPERS},
+    "Crawler3D-v0": {"model": "tetrahedron", "max_strain": 0.5, **_PAPERS},
 }
 EPISODE_STEPS = 500
 # EvoGym's tasks, by the actions in an episode. `envs/scenarios/table.py` has all else about them.

@@ -9,7 +9,7 @@ STEPS = 100_000  # Enough to see it learn. A good gait takes millions.
 
 agent = PPO(
     "MlpPolicy",
-    make_sb3_env("Crawler2D-v0", 128),
+    make_sb3_env("Crawler2D-v1", 128),
     n_steps=32,
     batch_size=1024,
     learning_rate=2e-3,
@@ -18,7 +18,7 @@ agent = PPO(
 )
 agent.learn(STEPS)
 
-with gymnasium.make("crawler_env:Crawler2D-v0") as env:
+with gymnasium.make("crawler_env:Crawler2D-v1") as env:
     observation, rewards = env.reset(seed=0)[0], []
     for _ in range(100):
         observation, reward, *_ = env.step(agent.predict(observation)[0])

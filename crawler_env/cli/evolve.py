@@ -1,16 +1,25 @@
 """`crawler evolve`."""
 
-import shlex
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from crawler_env.cli import terminal
+from crawler_env.cli.hints import resume_command, watch_command
 from crawler_env.cli.terminal import AsJson
 from crawler_env.errors import InputError
 
-_NO_OPTIONS = ("env_id", "as_json")
+if TYPE_CHECKING:
+    from crawler_env.evolution.plans import Checkpoint, Progress
+    from crawler_env.evolution.runs import Evolution
+
+# Every other option goes to the plan, under its own name.
+_OWN_OPTIONS = ("env_id", "out", "resume", "threads", "scheduler", "as_json")
+_SCORES = ("score", "at_finer_dt", "in_pybullet")
+_RETURNS = ("mean_return", "return_at_finer_dt", "return_in_pybullet")
 
 
 def evolve(
@@ -43,7 +52,7 @@ def evolve(
     as_json: AsJson = False,
 ) -> None:
     """Evolve the shape, the materials and the control of a robot of voxels."""
-    asked = {k: v for k, v in locals().items() if v is not None and k not in _NO_OPTIONS}
+    asked = {k: v for k, v in locals().items() if v is not None and k not in _OWN_OPTIONS}
     for name in asked.keys() & {"size", "start"}:
         try:
             asked[name] = [float(x) for x in asked[name].replace("x", ",").split(",")]
@@ -51,38 +60,59 @@ def evolve(
             raise InputError(f"--{name} is {asked[name]!r}; give numbers, as in 5,5") from None
     terminal.find_tasks_here(task)
 
-    from crawler_env.evolution.plans import Progress
-    from crawler_env.evolution.runs import USUAL_MINUTES, evolve as run
+    from crawler_env import files
+    from crawler_env.evolution.plans import FILE_NAME
+    from crawler_env.evolution.runs import beginning, evolve_from
 
-    budget = generations or round(60 * (minutes or USUAL_MINUTES))
-    shown = 0.0
+    folder = files.expanded(out)
+    first = beginning(env_id, asked, folder, resume)
     try:
-        with terminal.progress("generations" if generations else "seconds", budget) as advance:
-
-            def show(point: Progress) -> None:
-                nonlocal shown
-                done = point.generation if generations else min(round(point.seconds), budget)
-                advance(done - shown, f"best score {point.best:.3g} of {point.bodies:,} bodies")
-                shown = done
-
-            found = run(env_id, on_generation=show, **asked)
+        with _progress(first) as show:
+            found = evolve_from(first, folder, threads, scheduler, show)
     except KeyboardInterrupt:
-        if shown:
-            again = shlex.join(["crawler", "evolve", "--resume", "--out", str(out)])
+        if (folder / FILE_NAME).exists():
+            again = resume_command(
+                "evolve", folder, task or "", threads=threads, scheduler=scheduler
+            )
             terminal.say(f"The finished generations are kept. Go on with: {again}")
         raise
-    champion, last = found.finalists[0], found.curve[-1]
-    scores = {name: getattr(champion, name) for name in ("score", "at_finer_dt", "in_pybullet")}
+    _report(found, folder, task or "", as_json)
+
+
+@contextmanager
+def _progress(first: "Checkpoint") -> Iterator[Callable[["Progress"], None]]:
+    """Yield what shows each generation on a bar, which ends at the run's budget."""
+    budget = first.plan.budget
+    total = budget.count or round(budget.seconds or 0)
+    shown = 0
+    with terminal.progress("generations" if budget.count else "seconds", total) as advance:
+
+        def show(point: "Progress") -> None:
+            nonlocal shown
+            done = point.generation if budget.count else min(round(point.seconds), total)
+            best = f"best score {point.best:.3g} (return {point.best_return:.3g})"
+            advance(done - shown, f"{best} of {point.bodies:,} bodies")
+            shown = done
+
+        yield show
+
+
+def _report(found: "Evolution", out: Path, task: str, as_json: bool) -> None:
+    champion = found.finalists[0]
+    last = found.curve[-1]
+    scores = {name: getattr(champion, name) for name in _SCORES}
+    returns = {name: getattr(champion, name) for name in _RETURNS}
     if as_json:
         counts = {"generations": last.generation, "bodies": last.bodies, "seconds": last.seconds}
-        terminal.print_json({"body": champion.body.tolist(), **scores, **counts, "out": out})
+        terminal.print_json({"body": champion.body, **scores, **returns, **counts, "out": out})
         return
-    own_task = ["--task", task] if task and ":" in task else []
+    three = "{:.3g}; {:.3g} at a finer dt, {:.3g} in PyBullet"
     facts = [
         ("champion", champion.body.tolist()),
-        ("score", "{:.3g}; {:.3g} at a finer dt, {:.3g} in PyBullet".format(*scores.values())),
+        ("score", three.format(*scores.values())),
+        ("the task's return", three.format(*returns.values())),
         ("pictures", f"{out / 'champion.gif'}, gallery.png and curve.png"),
-        ("watch it", shlex.join(["crawler", "play", str(out), *own_task, "--gui"])),
+        ("watch it", watch_command(out, task)),
     ]
     title = f"{champion.policy.env_id}: {last.bodies:,} bodies in {last.seconds:.0f} s"
     terminal.print_facts(title, facts)

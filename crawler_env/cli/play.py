@@ -10,7 +10,7 @@ from crawler_env.cli.outputs import Force, Out, Outputs, Plot, RecordEvery, Traj
 from crawler_env.cli.terminal import AsJson, ContactName, Dt, Seed
 from crawler_env.cli.watching import Gui, RunDisplay, Size, Speed, Video
 from crawler_env.errors import InputError
-from crawler_env.registration import EPISODE_STEPS, usual_engine
+from crawler_env.registration import DEFAULT_ID, EPISODE_STEPS, usual_engine
 
 if TYPE_CHECKING:
     from crawler_env.learn.playing import Episode
@@ -20,7 +20,7 @@ def play(
     policy: Annotated[
         str,
         typer.Argument(help="A policy file, a folder of `crawler train`, or an environment's id."),
-    ] = "Crawler3D-v0",
+    ] = DEFAULT_ID,
     engine: Annotated[
         str | None, typer.Option(metavar="pybullet|batch", help="Default: batch for voxel tasks.")
     ] = None,

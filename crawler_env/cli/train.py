@@ -1,25 +1,25 @@
 """`crawler train`."""
 
-import shlex
-import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from crawler_env.cli import terminal
+from crawler_env.cli.hints import resume_command, watch_command
 from crawler_env.cli.outputs import Outputs
 from crawler_env.cli.signals import uninterrupted
 from crawler_env.cli.terminal import AsJson
 from crawler_env.errors import InputError
-from crawler_env.registration import SOME_IDS
+from crawler_env.registration import DEFAULT_ID, SOME_IDS
 
 if TYPE_CHECKING:
+    from crawler_env.learn.checkpoints import CurvePoint
     from crawler_env.learn.training import Trainer
 
 _SCORED_EPISODES = 20
 # Every other option goes to the plan, under its own name.
-_OWN_OPTIONS = ("env_id", "out", "minutes", "resume", "threads", "dtype", "as_json", "tensorboard")
+_OWN_OPTIONS = ("env_id", "out", "resume", "threads", "dtype", "as_json", "tensorboard")
 
 
 def _setting(text: str, *flags: str, **more: Any) -> Any:
@@ -33,7 +33,7 @@ def _tuning(text: str) -> Any:
 def train(
     env_id: Annotated[
         str | None,
-        typer.Argument(metavar="[ENV]", help=f"{SOME_IDS}. Default: Crawler3D-v0."),
+        typer.Argument(metavar="[ENV]", help=f"{SOME_IDS}. Default: {DEFAULT_ID}."),
     ] = None,
     out: Annotated[Path, typer.Option(help="The folder for the policy and curve.")] = Path(
         "trained"
@@ -61,7 +61,7 @@ def train(
     task: Annotated[
         str | None, _setting("forward, turn, goal, velocity, or your own as module:Class.")
     ] = None,
-    ground: Annotated[str | None, _setting("Default: firm in v1.", metavar="own|firm")] = None,
+    ground: Annotated[str | None, _setting("Default: firm, but in v0.", metavar="own|firm")] = None,
     max_strain: Annotated[float | None, _setting("The widest change of a rest length.")] = None,
     action_duration: Annotated[float | None, _setting("How long an action is held.")] = None,
     max_episode_steps: Annotated[int | None, _setting("Actions in an episode.", min=1)] = None,
@@ -73,7 +73,7 @@ def train(
         _setting("A spread such as 0.2, or repeat KEY=SPREAD or KEY=LOW:HIGH.", metavar="SPREAD"),
     ] = None,
     end_on_inversion: Annotated[
-        bool | None, _setting("End where the body turns inside out. Default: in v1.")
+        bool | None, _setting("End where the body turns inside out. Default: yes, but in v0.")
     ] = None,
     sensors: Annotated[
         str | None, _setting("What the policy gets, such as lengths,imu,compass,commands.")
@@ -119,7 +119,7 @@ def train(
     trainer = Trainer(env_id, asked, out, resume, threads, dtype)
     with Outputs() as outputs:
         with outputs.interruptible(), outputs.attempt():
-            _train(trainer, minutes, tensorboard)
+            _train(trainer, tensorboard)
         _report(trainer, files.expanded(out), as_json, outputs, threads, tensorboard)
 
 
@@ -140,19 +140,19 @@ def _spreads(name: str, texts: list[str]) -> Any:
         ) from None
 
 
-def _train(trainer: "Trainer", minutes: float | None, tensorboard: Path | None) -> None:
-    deadline = time.monotonic() + 60 * (float("inf") if minutes is None else minutes)
+def _train(trainer: "Trainer", tensorboard: Path | None) -> None:
     size = trainer.plan.num_envs * trainer.plan.tuning.rollout
     with (
         uninterrupted("Finishing this update first.") as signalled,
         terminal.progress("steps", trainer.plan.steps) as advance,
     ):
         advance(trainer.steps)
-        trainer.train(
-            lambda point: advance(size, f"reward {point.mean_reward:.3f} an action"),
-            lambda: signalled() or time.monotonic() > deadline,
-            tensorboard,
-        )
+        trainer.train(lambda point: advance(size, _progress_note(point)), signalled, tensorboard)
+
+
+def _progress_note(point: "CurvePoint") -> str:
+    reward = f"reward {point.mean_reward:.3f} an action"
+    return reward if point.mean_return is None else f"return {point.mean_return:.4g}, {reward}"
 
 
 def _report(
@@ -163,34 +163,45 @@ def _report(
     threads: int | None,
     tensorboard: Path | None,
 ) -> None:
-    from crawler_env.learn.playing import mean_reward
-    from crawler_env.view.style import COLOURS, labelled, new_figure
+    from crawler_env.learn.playing import score_of
 
-    plan, curve, task = trainer.plan, trainer.curve, trainer.plan.settings["task"]
-    own_task = ["--task", task] if ":" in task else []
-    figure = new_figure(7, 4, f"{plan.settings['model'].name}, task {task}")
-    axes = labelled(
-        figure.subplots(), "million actions", "mean reward of an action, while exploring"
-    )
-    axes.plot([p.steps / 1e6 for p in curve], [p.mean_reward for p in curve], color=COLOURS[0])
-    outputs.draw(out / "curve.png", lambda: figure, None)
+    plan = trainer.plan
+    task = plan.settings["task"]
+    outputs.draw(out / "curve.png", lambda: _curve_figure(trainer), None)
     if trainer.steps < plan.steps:
-        log = ["--tensorboard", str(tensorboard)] if tensorboard else []
-        resume = shlex.join(["crawler", "train", "--resume", "--out", str(out), *own_task, *log])
+        resume = resume_command("train", out, task, threads=threads, tensorboard=tensorboard)
         terminal.say(f"Stopped at {trainer.steps:,} of {plan.steps:,} steps. Go on with: {resume}")
     if outputs.interrupted:
         return
-    score = mean_reward(trainer.policy(), _SCORED_EPISODES, threads)
-    seconds = curve[-1].seconds if curve else 0.0
+    score = score_of(trainer.policy(), _SCORED_EPISODES, threads)
     if as_json:
-        terminal.print_json(
-            {"env": plan.env_id, "steps": trainer.steps, "seconds": seconds, "mean_reward": score,
-             "policy": out / "policy.npz"}
-        )  # fmt: skip
+        run = {"env": plan.env_id, "steps": trainer.steps, "seconds": trainer.seconds}
+        terminal.print_json(run | score._asdict() | {"policy": out / "policy.npz"})
         return
     facts = [
-        ("reward an action", f"{score:.4g}, over {_SCORED_EPISODES} episodes"),
+        ("return", f"{score.mean_return:.4g}, over {_SCORED_EPISODES} episodes"),
+        ("reward an action", f"{score.mean_reward:.4g}"),
         ("learning curve", out / "curve.png"),
-        ("watch it", shlex.join(["crawler", "play", str(out), *own_task, "--gui"])),
+        ("watch it", watch_command(out, task)),
     ]
-    terminal.print_facts(f"{plan.env_id}: {trainer.steps:,} steps in {seconds:.0f} s", facts)
+    terminal.print_facts(
+        f"{plan.env_id}: {trainer.steps:,} steps in {trainer.seconds:.0f} s", facts
+    )
+
+
+def _curve_figure(trainer: "Trainer") -> Any:
+    import numpy as np
+
+    from crawler_env.view.style import COLOURS, labelled, new_figure
+
+    settings = trainer.plan.settings
+    title = f"{settings['model'].name}, task {settings['task']}, while exploring"
+    figure = new_figure(10, 4, title)
+    millions = [point.steps / 1e6 for point in trainer.curve]
+    labels = {"mean_return": "mean return of an episode", "mean_reward": "mean reward of an action"}
+    for axes, (name, label) in zip(figure.subplots(1, 2, sharex=True), labels.items(), strict=True):
+        values = np.array(
+            [getattr(point, name) for point in trainer.curve], float
+        )  # None is a gap.
+        labelled(axes, "million actions", label).plot(millions, values, color=COLOURS[0])
+    return figure

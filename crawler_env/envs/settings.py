@@ -37,6 +37,7 @@ USUALLY_RANDOMIZED = (
 _KNOWN_EXACTLY = ("actions", "commands", "clock", "task")
 _LONGEST_MEMORY = 100  # Actions
 _TRAINING_SINKAGE = 1.25e-4  # Of the body's size. It allows 50 steps for an action.
+_MOST_FIRM_SINKAGE = 2e-3  # Of the body's size. Robots of voxels sink by half of that.
 
 
 def _range(key: str, given: object) -> tuple[float, float]:
@@ -47,28 +48,38 @@ def _range(key: str, given: object) -> tuple[float, float]:
 
 
 def on_training_ground(model: Model) -> Model:
-    """On a firm ground that is quick to step, unless the model has a firm one of its own."""
-    if not (model.ground.pulls and (model.ground.floor or model.obstacles)):
+    """The model on a firm ground that is quick to step, unless it has a firm one of its own."""
+    if not has_soft_ground(model):
         return model
     return model.on_firm_ground(sinkage=_TRAINING_SINKAGE * model.size)
 
 
+def has_soft_ground(model: Model) -> bool:
+    """Whether the model touches a ground that is unlike a rigid floor with Coulomb friction."""
+    ground = model.ground
+    if not (ground.floor or model.obstacles):
+        return False
+    weight = float(model.mass.mean()) * model.gravity
+    is_stiff = weight <= ground.stiffness * _MOST_FIRM_SINKAGE * model.size
+    return ground.pulls or ground.slip_law != "coulomb" or not is_stiff
+
+
 @dataclass(frozen=True)
 class Settings:
-    """See docs/environments.md for each."""
+    """The defaults are those of Crawler3D-v1. See docs/environments.md for each."""
 
-    model: ModelLike | None = "tetrahedron"
+    model: ModelLike | None = "firm-tetrahedron"
     task: str | Task = "forward"
-    max_strain: float = 0.5
+    max_strain: float = 0.35
     action_duration: float | None = None
     dt: float | None = None
     energy_cost: float = 0.0
     reset_noise: float = 0.02
     randomize: float | Mapping[str, Spread] | None = None
     contact: str = "smooth"
-    ground: str = "own"
-    end_on_inversion: bool = False
-    version: int = 0
+    ground: str = "firm"
+    end_on_inversion: bool = True
+    version: int = 1
     sensors: Sequence[str] | None = None
     imu_masses: Sequence[int] | None = None
     sensor_noise: Spread | Mapping[str, Spread] = 0.0

@@ -53,7 +53,10 @@ def _own(info: dict[str, NDArray[Any]]) -> dict[str, Any]:
 
 
 class CrawlerEnv(gymnasium.Env[Observations, NDArray[np.float32]]):
-    """A crawler whose actions set its rest lengths. docs/environments.md specifies it."""
+    """A crawler whose actions set its rest lengths. With no settings, it is Crawler3D-v1.
+
+    docs/environments.md specifies it.
+    """
 
     metadata = {"render_modes": RENDER_MODES, "render_fps": 10}  # noqa: RUF012 - Gymnasium's form.
 

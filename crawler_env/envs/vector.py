@@ -27,8 +27,8 @@ _MODES = {name: mode for mode in AutoresetMode for name in (mode.value, mode.nam
 class CrawlerVectorEnv(VectorEnv[Observations, NDArray[np.float32], NDArray[Any]]):
     """Behaves as a `SyncVectorEnv` of `CrawlerEnv`s with a time limit would, only faster.
 
-    `render` returns a frame for each crawler, or for those in `render_indices`, which you may
-    change at any time.
+    With no settings, it is Crawler3D-v1. `render` returns a frame for each crawler, or for those
+    in `render_indices`, which you may change at any time.
     """
 
     def __init__(

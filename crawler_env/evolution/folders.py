@@ -26,7 +26,10 @@ _TEMPOS_A_SECOND = 5.0
 
 
 def write_curve(folder: Path, curve: Sequence[Progress]) -> None:
-    rows = [",".join(Progress._fields), *(",".join(f"{x:.7g}" for x in each) for each in curve)]
+    """Write curve.csv. A return that is not known is an empty cell."""
+    rows = [",".join(Progress._fields)]
+    for point in curve:
+        rows.append(",".join("" if np.isnan(value) else f"{value:.7g}" for value in point))
     files.write_text(folder / "curve.csv", "\n".join(rows) + "\n")
 
 
@@ -41,12 +44,16 @@ def write_champion(folder: Path, champion: Finalist) -> None:
 
 
 def draw(folder: Path, title: str, curve: Sequence[Progress], members: Sequence[Scored]) -> None:
-    figure = new_figure(7, 4, title)
-    axes = labelled(figure.subplots(), "bodies tried", "score")
-    for name, colour in zip(("best", "median"), COLOURS, strict=False):
-        scores = [getattr(each, name) for each in curve]
-        axes.plot([each.bodies for each in curve], scores, ".-", color=colour, label=name)
-    axes.legend(frameon=False)
+    figure = new_figure(10, 4, title)
+    bodies = [point.bodies for point in curve]
+    panels = {"score": ("best", "median"), "the task's return": ("best_return", "median_return")}
+    all_axes = figure.subplots(1, 2, sharex=True, sharey=True)
+    for axes, (quantity, columns) in zip(all_axes, panels.items(), strict=True):
+        labelled(axes, "bodies tried", quantity)
+        for column, label, colour in zip(columns, ("leader", "median"), COLOURS, strict=False):
+            values = [getattr(point, column) for point in curve]
+            axes.plot(bodies, values, ".-", color=colour, label=label)
+    all_axes[0].legend(frameon=False)
     save_figure(figure, folder / "curve.png")
     save_figure(_gallery(title, members[:_MOST_SHOWN]), folder / "gallery.png")
 
@@ -54,11 +61,15 @@ def draw(folder: Path, title: str, curve: Sequence[Progress], members: Sequence[
 def _gallery(title: str, members: Sequence[Scored]) -> Figure:
     """A solid robot's layers lie one under another."""
     rows = -(-len(members) // _COLUMNS)
-    figure = new_figure(9, 1 + 1.6 * rows, f"{title}: the survivors, with their scores")
+    figure = new_figure(
+        9, 1 + 1.6 * rows, f"{title}: the survivors, with their scores (and returns)"
+    )
     colours = ListedColormap(["white", *_KINDS.values()])
-    for index, (score, (grid, *_), _) in enumerate(members):
+    for index, member in enumerate(members):
+        grid = member.genome.grid
         layers = np.pad(grid, ((0, 0), (0, 1), (0, 0))) if grid.ndim == 3 else grid
-        axes = figure.add_subplot(rows, _COLUMNS, index + 1, aspect=1, title=f"{score:.3g}")
+        label = f"{member.score:.3g} ({member.mean_return:.3g})"
+        axes = figure.add_subplot(rows, _COLUMNS, index + 1, aspect=1, title=label)
         flat = layers.reshape(-1, grid.shape[-1])[::-1]
         axes.pcolormesh(flat, cmap=colours, vmin=-0.5, vmax=len(_KINDS) + 0.5, edgecolor="white")
         axes.set_axis_off()

@@ -8,30 +8,39 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from crawler_env import checks, files
+from crawler_env import archives, checks
 from crawler_env.envs.scenarios.table import SCENARIOS
 from crawler_env.envs.settings import Settings
 from crawler_env.errors import InputError
 from crawler_env.evolution.genomes import Genome
 from crawler_env.evolution.methods import METHODS
 from crawler_env.evolution.trials import Scored
-from crawler_env.learn.policy import packed_settings, require_task
-from crawler_env.model.reading import parse_model
+from crawler_env.learn.policy import packed_settings, require_task, unpacked_settings
 from crawler_env.registration import ENVIRONMENTS, environment_id, episode_steps
+from crawler_env.runs.budget import Budget, seconds_in
 
-FORMAT, KIND, FILE_NAME = 1, "evolution", "checkpoint.npz"
+KIND = "evolution"
+FILE_NAME = "checkpoint.npz"
+_USUAL_BUDGET = Budget(seconds=120.0)
 _MOST_VOXELS = 400
-_OWN = ("method", "size", "population", "feedback", "seed", "max_episode_steps")
+_BUDGET = ("generations", "minutes")
+_OWN = (*_BUDGET, "method", "size", "population", "feedback", "seed", "max_episode_steps")
 
 
 class Progress(NamedTuple):
-    """After a generation. `bodies` and `seconds` count from the start."""
+    """After a generation. `bodies` and `seconds` count from the start.
+
+    best, median: the survivors' scores.
+    best_return, median_return: the task's own return of the best by score, and the median return.
+    """
 
     generation: int
     bodies: int
     seconds: float
     best: float
     median: float
+    best_return: float
+    median_return: float
 
 
 @dataclass(frozen=True)
@@ -44,6 +53,7 @@ class EvolutionPlan:
     feedback: bool
     seed: int
     max_episode_steps: int
+    budget: Budget  # Its count is of generations.
 
     @classmethod
     def checked(cls, env_id: str, asked: Mapping[str, Any]) -> Self:
@@ -70,24 +80,42 @@ class EvolutionPlan:
             checks.whole(
                 "`max_episode_steps`", asked.get("max_episode_steps", episode_steps(env_id)), 1
             ),
+            _budget_in(asked) or _USUAL_BUDGET,
         )
 
     def packed(self) -> dict[str, Any]:
-        plain = vars(self) | {"settings": packed_settings(vars(self.settings))}
+        parts = {"settings": packed_settings(vars(self.settings)), "budget": vars(self.budget)}
+        plain = vars(self) | parts
         return dict(json.loads(json.dumps(plain)))
 
     def resumed(self, env_id: str | None, asked: Mapping[str, Any]) -> Self:
-        """Whatever is asked for again must agree."""
+        """The stored plan, perhaps with another budget. All else must agree with it."""
         require_task(vars(self.settings), asked, "the checkpoint")
         given = self.checked(env_id or self.env_id, asked)
         new, old = (each.packed() | each.packed()["settings"] for each in (given, self))
-        for name in (x for x in ["env_id", *asked] if new[x] != old[x]):
+        for name in ["env_id", *asked]:
+            if name not in _BUDGET and new[name] != old[name]:
+                raise InputError(
+                    f"{name} is {asked.get(name, env_id)}, but the checkpoint has another; leave "
+                    "it out to resume, or evolve into another `out`"
+                )
+        budget = _budget_in(asked) or self.budget
+        if budget == Budget():
             raise InputError(
-                f"{name} is {asked.get(name, env_id)}, but the checkpoint has another; leave it "
-                "out to resume, or evolve into another `out`"
+                "this checkpoint of an earlier version does not say how long to search; give "
+                "`minutes` or `generations`, which count from its start"
             )
         task = asked.get("task", self.settings.task)
-        return replace(self, settings=replace(self.settings, task=task))
+        return replace(self, settings=replace(self.settings, task=task), budget=budget)
+
+
+def _budget_in(asked: Mapping[str, Any]) -> Budget | None:
+    """The budget that was asked for, if any was."""
+    generations = asked.get("generations")
+    if generations is not None:
+        generations = checks.whole("`generations`", generations, 1)
+    budget = Budget(generations, seconds_in(asked.get("minutes")))
+    return None if budget == Budget() else budget
 
 
 class Checkpoint(NamedTuple):
@@ -99,26 +127,30 @@ class Checkpoint(NamedTuple):
         arrays = {
             "scores": np.array([x.score for x in self.members]),
             "starts": np.array([x.starts for x in self.members]),
+            "returns": np.array([x.mean_return for x in self.members]),
             "curve": np.array(self.curve),
         }
         genomes = zip(*(each.genome for each in self.members), strict=True)
         arrays |= dict(zip(Genome._fields, map(np.array, genomes), strict=True))
-        files.write_archive(folder / FILE_NAME, KIND, FORMAT, {"plan": self.plan.packed()}, arrays)
+        archives.save_archive(folder / FILE_NAME, KIND, {"plan": self.plan.packed()}, arrays)
 
     @classmethod
     def load(cls, folder: Path) -> Self:
         path = folder / FILE_NAME
         if not path.exists():
             raise InputError(f"{folder} holds no evolution; leave out `resume` to begin one")
-        header, arrays = files.read_archive(path, KIND, FORMAT)
+        header, arrays = archives.load_archive(path, KIND)
         try:
             packed = header["plan"]
-            model = parse_model(packed["settings"]["model"], str(path))
-            settings = Settings(**packed["settings"] | {"model": model})
-            plan = EvolutionPlan(**packed | {"settings": settings, "size": tuple(packed["size"])})
+            parts = {
+                "settings": Settings(**unpacked_settings(packed["settings"], str(path))),
+                "size": tuple(packed["size"]),
+                "budget": Budget(**packed["budget"]),
+            }
+            plan = EvolutionPlan(**packed | parts)
             genomes = map(Genome, arrays["grid"], arrays["weights"], arrays["period"].tolist())
-            starts = arrays.get("starts", np.zeros(len(arrays["scores"]), int)).tolist()
-            members = list(map(Scored, arrays["scores"].tolist(), genomes, starts))
+            scores, starts, returns = (arrays[x].tolist() for x in ("scores", "starts", "returns"))
+            members = list(map(Scored, scores, genomes, starts, returns))
             curve = [Progress(int(a), int(b), *rest) for a, b, *rest in arrays["curve"].tolist()]
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(f"{path} is damaged ({error!r}); evolve into another `out`") from None

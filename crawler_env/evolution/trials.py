@@ -5,7 +5,7 @@ from new starts, with their best few controls, and only those scores count.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, Protocol
 
@@ -39,11 +39,32 @@ class Child(NamedTuple):
 
 
 class Scored(NamedTuple):
-    """`starts` counts the episodes behind a confirmed score, and is 0 for any other."""
+    """A robot with its score.
+
+    starts: the episodes behind a confirmed score, or 0 for any other.
+    mean_return: the task's own return over the same episodes, or NaN if it is not known.
+    """
 
     score: float
     genome: Genome
     starts: int = 0
+    mean_return: float = math.nan
+
+
+class Results(NamedTuple):
+    """The score and the task's own return of each episode, in two arrays of one shape."""
+
+    scores: Floats
+    returns: Floats
+
+    @classmethod
+    def joined(cls, parts: Iterable["Results"]) -> "Results":
+        scores, returns = zip(*parts, strict=True)
+        return cls(np.concatenate(scores), np.concatenate(returns))
+
+    def means(self, *shape: int) -> "Results":
+        """The means over the last axis of this shape."""
+        return Results(*(each.reshape(shape).mean(axis=-1) for each in self))
 
 
 class Entry(NamedTuple):
@@ -62,24 +83,27 @@ class Trials(NamedTuple):
 
 
 class Play(Protocol):
-    def __call__(self, entries: list[Entry], actions: int, finer: int = 1) -> Floats:
-        """The scores (entries, lanes), of episodes with so many actions, at `dt` over `finer`."""
+    def __call__(self, entries: list[Entry], actions: int, finer: int = 1) -> Results:
+        """(entries, lanes), of episodes with so many actions, at `dt` over `finer`."""
 
 
 class Tally:
-    """The scores of episodes that run side by side.
+    """The scores and returns of episodes that run side by side.
 
     A score is the return, with most of a failure's cost forgiven. It grows by the share of the
     time that an early finish saves. One that passes through a surface loses all.
     """
 
     def __init__(self, count: int, actions: int, penalty: float) -> None:
-        self.scores, self.playing = np.zeros(count), np.ones(count, bool)
+        self.scores = np.zeros(count)
+        self.returns = np.zeros(count)
+        self.playing = np.ones(count, bool)
         self._actions, self._taken, self._penalty = actions, 0, penalty
 
     def add(self, rewards: ArrayLike, ended: ArrayLike, info: Mapping[str, Any]) -> None:
         """What a step of an environment returns, or of several."""
         self._taken += 1
+        self.returns += np.where(self.playing, rewards, 0.0)
         self.scores += self.playing * (rewards - _FORGIVEN * info.get("reward_failure", 0.0))
         early = self.playing & info.get("is_success", False) & (self.scores > 0)
         self.scores[early] *= 2 - self._taken / self._actions
@@ -101,7 +125,7 @@ def sensed_entries(arena: MixedArena) -> Ints:
     return np.array([entry for each in ranges for entry in each], np.int64)
 
 
-def played(trials: Trials, chunk: int, threads: int | None) -> Floats:
+def played(trials: Trials, chunk: int, threads: int | None) -> Results:
     """(entries, lanes). Each entry has a block of its own, so no score depends on the others."""
     entries, actions = trials.chunks[chunk], trials.actions
     genomes = [genome for entry in entries for genome in entry.genomes]
@@ -125,7 +149,7 @@ def played(trials: Trials, chunk: int, threads: int | None) -> Floats:
         tally.add(rewards, endings > 0, info | {"is_success": endings == SUCCESS})
         if not tally.playing.any():
             break
-    return tally.scores.reshape(-1, LANES)
+    return Results(tally.scores.reshape(-1, LANES), tally.returns.reshape(-1, LANES))
 
 
 def _variants(child: Child) -> list[Genome]:
@@ -140,32 +164,52 @@ def _variants(child: Child) -> list[Genome]:
 def tried(children: Sequence[Child], actions: int, play: Play) -> list[Scored]:
     """The promising ones, each with its best control."""
     firsts = [Entry(_variants(child), (*child.seed, 1)) for child in children]
-    early = play(firsts, math.ceil(_SHORT * actions))
+    early = play(firsts, math.ceil(_SHORT * actions)).scores
     promise = early.max(axis=1) / _SHORT - [child.bar for child in children]
     seconds = []
     for index in np.argsort(-promise, kind="stable")[: math.ceil(_PROMISING * len(children))]:
         best = np.argsort(-early[index], kind="stable")[: LANES // _STARTS].repeat(_STARTS)
         seconds.append(Entry([firsts[index].genomes[k] for k in best], (*children[index].seed, 2)))
-    means = play(seconds, actions).reshape(len(seconds), -1, _STARTS).mean(axis=2)
-    return [
-        Scored(float(own.max()), entry.genomes[_STARTS * own.argmax()])
-        for entry, own in zip(seconds, means, strict=True)
-    ]
+    means = play(seconds, actions).means(len(seconds), -1, _STARTS)
+    found = []
+    for entry, scores, returns in zip(seconds, *means, strict=True):
+        control = scores.argmax()
+        genome = entry.genomes[_STARTS * control]
+        found.append(Scored(float(scores[control]), genome, 0, float(returns[control])))
+    return found
 
 
 def replayed(
     robots: Sequence[Scored], seed: tuple[int, ...], actions: int, play: Play, more: int = LANES
 ) -> list[Scored]:
-    """Each from `more` new starts at half of `dt`. Its score is the mean of all such starts."""
+    """Each from `more` new starts at half of `dt`. Its results are the means of all such starts."""
+    if not robots:
+        return []
     entries = [
         Entry([each.genome] * LANES, (*seed, index, 4 + block))
         for index, each in enumerate(robots)
         for block in range(more // LANES)
     ]
-    totals = play(entries, actions, finer=2).reshape(-1, more).sum(axis=1) if entries else []
+    means = play(entries, actions, finer=2).means(-1, more)
+    found = []
+    for old, new_score, new_return in zip(robots, *means, strict=True):
+        starts = old.starts + more
+        score = (old.score * old.starts + new_score * more) / starts
+        mean_return = (old.mean_return * old.starts + new_return * more) / starts
+        found.append(Scored(float(score), old.genome, starts, float(mean_return)))
+    return found
+
+
+def with_returns(
+    members: list[Scored], seed: tuple[int, ...], actions: int, play: Play
+) -> list[Scored]:
+    """The members, each with a return. Those of a checkpoint that has none play for it."""
+    if not any(math.isnan(each.mean_return) for each in members):
+        return members
+    unplayed = [Scored(0.0, each.genome, 0, 0.0) for each in members]
     return [
-        Scored(float(score * starts + total) / (starts + more), genome, starts + more)
-        for (score, genome, starts), total in zip(robots, totals, strict=True)
+        each._replace(mean_return=again.mean_return)
+        for each, again in zip(members, replayed(unplayed, seed, actions, play), strict=True)
     ]
 
 

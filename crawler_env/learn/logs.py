@@ -1,7 +1,10 @@
-"""The learning curve, for TensorBoard."""
+"""The learning curve as a table, and for TensorBoard."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+import time
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager
+from pathlib import Path
 
 from crawler_env import files
 from crawler_env.errors import missing_extra
@@ -10,22 +13,49 @@ from crawler_env.learn.checkpoints import CurvePoint
 Report = Callable[[CurvePoint], None]
 
 
+def write_curve(folder: Path, curve: Sequence[CurvePoint]) -> None:
+    """Write curve.csv. A return that is not known is an empty cell."""
+    rows = ["steps,seconds,mean_reward,mean_return"]
+    for point in curve:
+        mean_return = "" if point.mean_return is None else f"{point.mean_return:.7g}"
+        rows.append(f"{point.steps},{point.seconds:.1f},{point.mean_reward:.5f},{mean_return}")
+    files.write_text(folder / "curve.csv", "\n".join(rows) + "\n")
+
+
 @contextmanager
-def logged(folder: files.PathLike | None, report: Report) -> Iterator[Report]:
-    """Yields a report that also logs to the folder, if there is one."""
+def logged(folder: files.PathLike | None, report: Report, steps_done: int = 0) -> Iterator[Report]:
+    """Yield a report that first writes each point to TensorBoard's folder, if there is one.
+
+    steps_done: where a resumed run begins. TensorBoard hides what a killed run logged after that.
+    """
     if folder is None:
         yield report
         return
     try:
-        from tensorboardX import SummaryWriter
+        # `SummaryWriter` leaves points in a thread's queue, which even its `flush` does not empty.
+        from tensorboardX.event_file_writer import EventsWriter
+        from tensorboardX.proto.event_pb2 import Event, SessionLog
+        from tensorboardX.summary import scalar
     except ImportError:
         raise missing_extra("A log for TensorBoard", "tensorboard") from None
     # A whole path, since the library takes one that begins with s3: or gs: for a remote one.
-    with SummaryWriter(str(files.writable_folder(folder).resolve())) as writer:
+    prefix = files.writable_folder(folder).resolve() / "events"
+    # Without a suffix, a run that begins in the same second as another would replace its log.
+    with closing(EventsWriter(str(prefix), f".{uuid.uuid4().hex[:8]}")) as writer:
+        if steps_done:
+            restart = SessionLog(status=SessionLog.START)
+            writer.write_event(
+                Event(wall_time=time.time(), step=steps_done + 1, session_log=restart)
+            )
 
-        def both(point: CurvePoint) -> None:
-            writer.add_scalar("mean_reward", point.mean_reward, point.steps)
-            writer.add_scalar("seconds", point.seconds, point.steps)
+        def log_and_report(point: CurvePoint) -> None:
+            for name, value in vars(point).items():
+                if name != "steps" and value is not None:
+                    summary = scalar(name, value)
+                    writer.write_event(
+                        Event(wall_time=time.time(), step=point.steps, summary=summary)
+                    )
+            writer.flush()
             report(point)
 
-        yield both
+        yield log_and_report

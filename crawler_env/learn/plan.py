@@ -17,6 +17,7 @@ from crawler_env.errors import InputError
 from crawler_env.learn.policy import packed_settings, require_task, unpacked_settings
 from crawler_env.learn.ppo import Tuning
 from crawler_env.registration import ENVIRONMENTS, environment_id, episode_steps
+from crawler_env.runs.budget import Budget, seconds_in
 
 _SCENARIO_TUNING = Tuning(epochs=4, learning_rate=1e-3, entropy=0.0)
 _OWN_TUNING: dict[str, dict[str, Any]] = {
@@ -39,7 +40,7 @@ _TUNING_NAMES = [field.name for field in dataclasses.fields(Tuning)]
 class TrainingPlan:
     env_id: str
     settings: dict[str, Any]
-    steps: int
+    budget: Budget  # Its count is of actions.
     num_envs: int
     seed: int
     options: list[str]  # What was asked for, as flags
@@ -49,10 +50,12 @@ class TrainingPlan:
 
     @classmethod
     def checked(cls, env_id: str, asked: Mapping[str, Any]) -> Self:
-        """`asked` has any of this class's numbers, the tuning and the environment's settings."""
+        """`asked` has any of `steps`, `minutes`, this class's numbers, the tuning and the
+        environment's settings."""
         env_id, rest = environment_id(env_id), dict(asked)
         usual_steps, usual_envs, usual_tuning = _usual(env_id, rest)
         steps = checks.whole("steps", rest.pop("steps", usual_steps), 1)
+        budget = Budget(steps, seconds_in(rest.pop("minutes", None), "non-negative"))
         num_envs = checks.whole("num_envs", rest.pop("num_envs", usual_envs), 1, _MOST_ENVS)
         seed = checks.whole("seed", rest.pop("seed", 0))
         dtype = checks.precision(rest.pop("dtype", cls.dtype))
@@ -61,18 +64,26 @@ class TrainingPlan:
         settings = Settings.from_keywords(ENVIRONMENTS[env_id] | rest)
         tuning = dataclasses.replace(usual_tuning, **changes)
         stored = vars(settings.resolved()) | limit
-        return cls(env_id, stored, steps, num_envs, seed, list(_flags(asked)), tuning, dtype)
+        return cls(env_id, stored, budget, num_envs, seed, list(_flags(asked)), tuning, dtype)
 
-    def resumed(self, env_id: str | None, asked: Mapping[str, Any]) -> Self:
-        """The stored plan, perhaps with other steps or `dtype`. All else must agree with it."""
+    @property
+    def steps(self) -> int:
+        """The actions to take in all."""
+        assert self.budget.count is not None
+        return self.budget.count
+
+    def resumed(self, env_id: str | None, asked: Mapping[str, Any], seconds_done: float) -> Self:
+        """The stored plan, perhaps with another budget or `dtype`. All else must agree with it."""
         require_task(self.settings, asked, "the checkpoint")
         stored: dict[str, Any] = self.settings | vars(self.tuning) | vars(self)
         given = dict(asked) | ({"env_id": environment_id(env_id)} if env_id else {})
-        steps = checks.whole("steps", given.pop("steps", self.steps), 1)
+        budget = self._resumed_budget(
+            given.pop("steps", None), given.pop("minutes", None), seconds_done
+        )
         dtype = checks.precision(given.pop("dtype", self.dtype))
         options = self.options
-        for name, new in (("steps", steps), ("dtype", dtype)):
-            if new != vars(self)[name]:
+        for name, new in (("steps", budget.count), ("dtype", dtype)):
+            if new != getattr(self, name):
                 options = _with_flag(options, f"--{name}", str(new))
         if placing := {name: given[name] for name in _PLACING if name in given}:
             kept: dict[str, Any] = {name: stored[name] for name in (*_PLACING, "ground")}
@@ -90,8 +101,17 @@ class TrainingPlan:
         task = {"task": asked["task"]} if "task" in asked else {}
         settings = self.settings | task
         return dataclasses.replace(
-            self, steps=steps, dtype=dtype, options=options, settings=settings
+            self, budget=budget, dtype=dtype, options=options, settings=settings
         )
+
+    def _resumed_budget(self, steps: Any, minutes: Any, seconds_done: float) -> Budget:
+        """New `minutes` count from the resume. A run that used up its own goes on to its steps."""
+        count = self.steps if steps is None else checks.whole("steps", steps, 1)
+        if (seconds := seconds_in(minutes, "non-negative")) is not None:
+            return Budget(count, seconds_done + seconds)
+        if count == self.steps and not self.budget.is_spent(0, seconds_done):
+            return self.budget
+        return Budget(count)
 
     @property
     def command(self) -> str:
@@ -99,13 +119,15 @@ class TrainingPlan:
 
     def packed(self) -> dict[str, Any]:
         settings = packed_settings(self.settings)
-        return vars(self) | {"settings": settings, "tuning": vars(self.tuning)}
+        parts = {"settings": settings, "tuning": vars(self.tuning), "budget": vars(self.budget)}
+        return vars(self) | parts
 
     @classmethod
     def unpacked(cls, packed: dict[str, Any], source: str) -> Self:
         settings = unpacked_settings(packed["settings"], source)
         tuning = Tuning(**packed["tuning"])
-        fields: dict[str, Any] = packed | {"settings": settings, "tuning": tuning}
+        budget = Budget(**packed["budget"])
+        fields: dict[str, Any] = packed | {"settings": settings, "tuning": tuning, "budget": budget}
         return cls(**fields)
 
 
@@ -124,6 +146,8 @@ def _usual(env_id: str, asked: Mapping[str, Any]) -> tuple[int, int, Tuning]:
 
 def _flags(asked: Mapping[str, Any]) -> Iterator[str]:
     for name, value in asked.items():
+        if name == "minutes":  # It says when to stop, and changes nothing that is learnt.
+            continue
         flag = name.replace("_", "-")
         if name in ("body", "connections") and not isinstance(value, str | os.PathLike):
             yield from (f"--{flag}", json.dumps(np.asarray(value, int).tolist()))

@@ -52,14 +52,22 @@ def record_episode(
     return cast(Trajectory, found)
 
 
-def mean_reward(policy: Policy, episodes: int, threads: int | None = None) -> float:
-    """The reward of an action, over episodes from seed 0 on that run side by side in one batch."""
+class Score(NamedTuple):
+    mean_reward: float  # Of an action
+    mean_return: float  # Of an episode
+
+
+def score_of(policy: Policy, episodes: int, threads: int | None = None) -> Score:
+    """Play episodes from seed 0 on, side by side in one batch. Many bodies play one each."""
     episodes = len(policy.settings.get("body") or ()) or episodes
     envs = CrawlerVectorEnv(episodes, threads=threads, **policy.settings)
-    observations, playing = envs.reset(seed=0)[0], np.ones(episodes, dtype=bool)
-    total = steps = 0.0
+    observations = envs.reset(seed=0)[0]
+    playing = np.ones(episodes, dtype=bool)
+    total = 0.0
+    actions = 0
     while playing.any():
         observations, rewards, terminated, truncated, _ = envs.step(policy(observations))
-        total, steps = total + rewards[playing].sum(), steps + playing.sum()
+        total += float(rewards[playing].sum())
+        actions += int(playing.sum())
         playing &= ~(terminated | truncated)
-    return float(total / steps)
+    return Score(total / actions, total / episodes)

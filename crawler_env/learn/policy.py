@@ -11,9 +11,9 @@ import gymnasium
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from crawler_env import checks, files
+from crawler_env import archives, checks, files
 from crawler_env.checks import Floats
-from crawler_env.envs.settings import Settings
+from crawler_env.envs.settings import Settings, has_soft_ground
 from crawler_env.envs.slots import on_one_grid
 from crawler_env.envs.tasks import name_of
 from crawler_env.errors import InputError
@@ -79,7 +79,7 @@ class Policy:
 
     def save(self, path: files.PathLike) -> None:
         """Write an .npz file, which `load_policy` reads."""
-        files.save_archive(path, KIND, *self.packed())
+        archives.save_archive(path, KIND, *self.packed())
 
     def packed(self) -> tuple[dict[str, Any], dict[str, Any]]:
         """Its description, as its file has it."""
@@ -100,6 +100,8 @@ def packed_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
 def unpacked_settings(packed: Mapping[str, Any], source: str) -> dict[str, Any]:
     """The inverse of `packed_settings`. The model and the world may be of older formats."""
     settings = dict(packed, model=parse_model(packed["model"], source))
+    if packed.get("ground") == "firm" and has_soft_ground(settings["model"]):
+        settings["ground"] = "own"  # A stored model has the ground that it was trained on.
     if isinstance(packed.get("world"), dict):
         settings["world"] = migrated("world", packed["world"], source)
     return settings
@@ -118,7 +120,7 @@ def require_task(stored: Mapping[str, Any], asked: Mapping[str, Any], owner: str
 def load_policy(source: files.PathLike) -> Policy:
     """A policy file, a folder of `crawler train`, or a bundled policy by its environment's id."""
     path = _policy_path(source)
-    return unpacked(str(path), *files.load_archive(path, KIND))
+    return unpacked(str(path), *archives.load_archive(path, KIND))
 
 
 def _policy_path(source: files.PathLike) -> Path:

@@ -3,9 +3,10 @@
 from typing import Any
 
 from crawler_env.errors import missing_extra
+from crawler_env.registration import DEFAULT_ID
 
 
-def make_sb3_env(env_id: str = "Crawler3D-v0", num_envs: int = 256, **settings: Any) -> Any:
+def make_sb3_env(env_id: str = DEFAULT_ID, num_envs: int = 256, **settings: Any) -> Any:
     """The native vector environment as a Stable-Baselines3 `VecEnv`, with episode statistics."""
     try:
         from stable_baselines3.common.vec_env import VecMonitor

@@ -17,17 +17,19 @@ from crawler_env.envs.vector import CrawlerVectorEnv
 from crawler_env.errors import DivergedError, InputError
 from crawler_env.learn import checkpoints, ppo
 from crawler_env.learn.checkpoints import Checkpoint, CurvePoint
-from crawler_env.learn.logs import logged
+from crawler_env.learn.logs import logged, write_curve
 from crawler_env.learn.network import Array
 from crawler_env.learn.own_env import asked_by, require_wrappers, wrappers_of
 from crawler_env.learn.plan import TrainingPlan
 from crawler_env.learn.policy import CLIP, FILE_NAME, Policy
+from crawler_env.learn.returns import RecentReturns
+from crawler_env.registration import DEFAULT_ID
 
 _SECONDS_BETWEEN_CHECKPOINTS = 10.0
 
 
 def train(
-    env_id: str | VectorEnv[Any, Any, Any],
+    env_id: str | VectorEnv[Any, Any, Any] | None = None,
     *,
     out: files.PathLike | None = None,
     resume: bool = False,
@@ -40,10 +42,11 @@ def train(
     """Train a policy with PPO. The result depends on the seed, and not on `threads`.
 
     env_id: an id, or an environment from `make_vec` with any vector wrappers around it.
-    options: `steps`, `num_envs`, `seed`, and the settings of PPO and of the environment.
+        By default it is "Crawler3D-v1", or that of the run which is resumed.
+    options: `steps`, `minutes`, `num_envs`, `seed`, and the settings of PPO and of the environment.
     dtype: of the physics. By default it is "float32", or that of the run which is resumed.
     out: a folder for the policy, the curve and a checkpoint, from which `resume` goes on.
-    on_rollout: gets the `steps`, the `seconds` and the `mean_reward` after each update.
+    on_rollout: gets the `steps`, `seconds`, `mean_reward` and `mean_return` after each update.
     tensorboard: a folder for TensorBoard's log of the curve. It needs the `tensorboard` extra.
     """
     trainer = Trainer(env_id, options, out, resume, threads, dtype)
@@ -73,10 +76,10 @@ class Trainer:
         saved = self._found_in_folder(resume)
         self.curve = saved.curve if saved else []
         if saved:
-            plan = saved.plan.resumed(env_id, options)
+            plan = saved.plan.resumed(env_id, options, self.seconds)
             require_wrappers(plan.wrappers, given)
         else:
-            plan = TrainingPlan.checked(env_id or "Crawler3D-v0", options)
+            plan = TrainingPlan.checked(env_id or DEFAULT_ID, options)
         self.plan = plan = dataclasses.replace(plan, wrappers=wrappers_of(given))
         self._env = env = given or CrawlerVectorEnv(
             plan.num_envs,
@@ -104,6 +107,7 @@ class Trainer:
         self._observations = env.reset(seed=int(self._random.integers(2**62)))[0]
         own.stagger()  # So that every rollout holds early and late states alike.
         self._discounted = np.zeros(plan.num_envs)
+        self._returns = RecentReturns(plan.num_envs, own.max_episode_steps or 0)
 
     def _found_in_folder(self, resume: bool) -> Checkpoint | None:
         folder = self._folder
@@ -125,40 +129,43 @@ class Trainer:
     def steps(self) -> int:
         return self.curve[-1].steps if self.curve else 0
 
+    @property
+    def seconds(self) -> float:
+        return self.curve[-1].seconds if self.curve else 0.0
+
     def train(
         self,
         on_rollout: Callable[[CurvePoint], None],
         should_stop: Callable[[], bool] = lambda: False,
         tensorboard: files.PathLike | None = None,
     ) -> None:
-        """Train up to the plan's steps. However it ends, the last good state is saved."""
-        with (
-            logged(tensorboard, on_rollout) as report,
-            files.claimed(self._folder) if self._folder else nullcontext(),
-        ):
+        """Train until the plan's budget is spent. However it ends, the last good state is saved."""
+        with files.claimed(self._folder) if self._folder else nullcontext():
             found = self._found_in_folder(self._resuming)  # Another run may have come in between.
             if found and len(found.curve) != len(self.curve):
                 raise InputError(f"another command has trained in {self._folder}; resume again")
             self._resuming = self._folder is not None
-            self._train(report, should_stop)
+            with logged(tensorboard, on_rollout, self.steps) as report:
+                self._train(report, should_stop)
 
     def _train(
         self, on_rollout: Callable[[CurvePoint], None], should_stop: Callable[[], bool]
     ) -> None:
-        started = time.monotonic() - (self.curve[-1].seconds if self.curve else 0.0)
+        started = time.monotonic() - self.seconds
         saved, good = -np.inf, self._copy()
         try:
             # The matrices are too small for BLAS's own threads, which would fight with ours.
             with threadpool_limits(1, "blas"):
-                while self.steps < self.plan.steps and not should_stop():
+                while not (self.plan.budget.is_spent(self.steps, self.seconds) or should_stop()):
                     steps, reward = self._learn()
                     good = self._copy()
                     seconds = time.monotonic() - started
-                    self.curve.append(CurvePoint(self.steps + steps, seconds, reward))
+                    point = CurvePoint(self.steps + steps, seconds, reward, self._returns.mean())
+                    self.curve.append(point)
                     if time.monotonic() > saved + _SECONDS_BETWEEN_CHECKPOINTS:
                         self._save()
                         saved = time.monotonic()
-                    on_rollout(self.curve[-1])
+                    on_rollout(point)
         finally:
             self._restore(good)
             self._save()
@@ -192,6 +199,7 @@ class Trainer:
             actions[step] += actor.forward(inputs[-1])[-1]
             result = self._env.step(self._middle + self._half * actions[step])
             self._observations, rewards[step], failed, timed_out, info = result
+            self._returns.add(rewards[step], failed, timed_out, self._waiting)
             idle[step], ended[step] = self._waiting, failed | timed_out | self._waiting
             self._waiting = (failed | timed_out) & (not self._resets_at_once)
             discounted[step] = tuning.gamma * self._discounted + rewards[step]
@@ -243,5 +251,4 @@ class Trainer:
             return
         Checkpoint(self.plan, self.curve, self._learner.arrays()).save(self._folder)
         self.policy().save(self._folder / FILE_NAME)
-        rows = [f"{p.steps},{p.seconds:.1f},{p.mean_reward:.5f}\n" for p in self.curve]
-        files.write_text(self._folder / "curve.csv", "steps,seconds,mean_reward\n" + "".join(rows))
+        write_curve(self._folder, self.curve)

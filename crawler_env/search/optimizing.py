@@ -27,6 +27,7 @@ from crawler_env.search.scoring import BestGait, Replay, own_score, replay, sear
 _METHODS = ("auto", "gradients", "cma")
 # With this few, random gaits find the narrow peaks of rolling, to which no gradient leads.
 _FEW_ACTUATORS, _FEW_LINKS = 8, 100
+_MAX_STRAIN = 0.5  # For a model, which has no id to give one
 _MOST_EXPLODED = 0.5
 _ROUNDED_UP = 1.005  # Files have amplitudes to three digits.
 _FINALISTS, _DESIGN_FINALISTS = 4, 8
@@ -92,21 +93,23 @@ def optimize(
 ) -> Optimum:
     """Find the best sinusoidal gait for a task and, with `vary`, the best body too.
 
-    model: a model, or an environment's id for its body, strain, ground and episode ends.
+    model: a model, or an environment's id for its body, strain, ground and episode ends. A model
+        is searched as in v1: on firm ground, where an episode ends if the body turns inside out.
     max_strain: the widest swing of a rest length. By default 0.5, or the id's.
     goal: (forward, left), in body sizes, for the task "goal".
     vary: keys among "links.stiffness", "links.damping", "masses.mass" and "masses.positions". As a
         dict it also gives bounds: factors (low, high), or for the positions a reach in body sizes.
     method: "auto", "gradients" or "cma". `generations` is for CMA-ES.
-    ground: "own" or "firm", as for an environment.
+    ground: "firm", or "own" to keep a soft ground, as for an environment.
     on_round: gets the `stage`, the best `mean_reward` so far and `most_rounds` after each round.
 
     Ctrl-C raises `Interrupted`, whose `optimum` is the best so far, once there is one.
     """
     env_id = model.removeprefix("crawler_env:") if isinstance(model, str) else ""
+    usual = ENVIRONMENTS.get(env_id) or {"model": model, "max_strain": _MAX_STRAIN}
     asked: dict[str, Any] = {"task": task, "max_strain": max_strain, "ground": ground}
     given = {name: value for name, value in asked.items() if value is not None}
-    plain = Settings(**ENVIRONMENTS.get(env_id, {"model": model}) | given)
+    plain = Settings(**usual | given)
     settings = search_settings(plain)
     target = checks.shaped("goal", goal, (2,)) if task == "goal" else None
     search = _Search(

@@ -11,16 +11,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from crawler_env import checks, files
+from crawler_env import archives, checks, files
 from crawler_env.checks import Floats
 from crawler_env.errors import InputError
+from crawler_env.migrations import FORMATS, migrated
 from crawler_env.model.model import Model
 from crawler_env.model.reading import ModelLike, load_model
 from crawler_env.studies.chunks import RESULTS, STATUSES, run_chunk
 from crawler_env.studies.cluster import chunks_on, connected
 from crawler_env.studies.plan import SweepPlan
 
-FORMAT = 1
 PLAN_FILE, TABLE_FILE, CHUNK_FOLDER = "sweep.json", "results.csv", "chunks"
 _CHUNK_KIND = "sweep chunk"
 _MAX_PLAN_BYTES = 256 * 2**20
@@ -99,16 +99,14 @@ def run_sweep(
             stack.enter_context(files.claimed(folder))
             plan = _resumed(plan, folder)  # Another command may have come in between.
             files.writable_folder(folder / CHUNK_FOLDER)
-            stored = {"format": FORMAT, **dataclasses.asdict(plan)}
+            stored = {"format": FORMATS["sweep"], **dataclasses.asdict(plan)}
             files.write_text(folder / PLAN_FILE, json.dumps(stored, indent=1))
         table, missing = _gather(plan, folder, on_progress)
         local = ((chunk, run_chunk(plan, chunk, threads)) for chunk in missing)
         for chunk, rows in local if client is None else chunks_on(client, plan, missing):
             table[plan.rows(chunk)] = rows
             if folder is not None:
-                files.write_archive(
-                    _chunk_path(folder, chunk), _CHUNK_KIND, FORMAT, {}, {"rows": rows}
-                )
+                archives.save_archive(_chunk_path(folder, chunk), _CHUNK_KIND, {}, {"rows": rows})
             on_progress(len(rows))
         sweep = Sweep(plan, table)
         if folder is not None:
@@ -150,7 +148,7 @@ def _gather(
         return table, sorted(missing)
     for chunk in range(plan.chunks):
         with suppress(InputError, KeyError):
-            rows = files.read_archive(_chunk_path(folder, chunk), _CHUNK_KIND, FORMAT)[1]["rows"]
+            rows = archives.load_archive(_chunk_path(folder, chunk), _CHUNK_KIND)[1]["rows"]
             fits = rows.shape == table[plan.rows(chunk)].shape and rows.dtype == table.dtype
             if fits and np.isin(rows[:, -1], range(len(STATUSES))).all():
                 table[plan.rows(chunk)] = rows
@@ -163,7 +161,8 @@ def _stored_plan(folder: Path) -> SweepPlan:
     path = folder / PLAN_FILE
     try:
         stored = dict(json.loads(files.read_text(path, _MAX_PLAN_BYTES)))
-        files.check_format(path, stored.pop("format", None), FORMAT)
+        stored = migrated("sweep", stored, path)
+        del stored["format"]
         plan = SweepPlan(**stored)
         again = SweepPlan.checked(
             plan.body, dict(plan.axes), plan.samples, plan.seed, plan.periods, plan.dt

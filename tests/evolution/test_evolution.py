@@ -1,6 +1,9 @@
 """Evolution, on small grids and short episodes. `benchmarks/evolution.py` has the long runs."""
 
+import csv
 import json
+import shlex
+import shutil
 import subprocess
 import sys
 
@@ -11,14 +14,16 @@ import pytest
 from hypothesis import given, strategies as st
 from PIL import Image
 from scipy.ndimage import label
-from support import call, call_json, start, wait_until
+from support import ROOT, call, call_json, start, wait_until
+from typer.testing import CliRunner
 
 import crawler_env as ce
 from crawler_env import learn
+from crawler_env.cli.main import app
 from crawler_env.envs import Task
-from crawler_env.evolution import finals, genomes, runs
+from crawler_env.evolution import finals, folders, genomes, runs
 from crawler_env.evolution.plans import Checkpoint
-from crawler_env.evolution.trials import Scored, Tally, confirmed, settled
+from crawler_env.evolution.trials import Results, Scored, Tally, confirmed, settled
 
 SMALL = {"size": (2, 3), "population": 10, "max_episode_steps": 40}
 
@@ -55,17 +60,22 @@ def test_a_quick_finish_scores_more_and_a_pass_through_costs_more_than_a_failure
     tally.add(np.where(third, -3, 1), first | third, info)
     tally.add(np.ones(4), False, {})
     assert tally.scores == pytest.approx([2 * 1.8, -3, 1 - 0.3, 3])
+    assert tally.returns.tolist() == [2, 2, -2, 3]
 
 
 def test_a_lucky_leader_plays_on_until_its_score_is_its_own():
     def play(entries, _actions, finer):  # A robot's true score is its period.
         assert finer == 2
-        return np.array([[genome.period for genome in entry.genomes] for entry in entries])
+        scores = np.array([[genome.period for genome in entry.genomes] for entry in entries])
+        return Results(scores, scores / 2)
 
     robots = [
         genomes.Genome(np.array([[3]]), np.zeros((1, 3)), true) for true in (1.0, 4.0, 3.0, 2.5)
     ]
-    members = [Scored(9.0, robots[0], 16), *(Scored(x.period, x) for x in robots[1:])]
+    members = [
+        Scored(9.0, robots[0], 16, 4.5),
+        *(Scored(x.period, x, 0, x.period / 2) for x in robots[1:]),
+    ]
     once = confirmed(members, [], (0,), 1, play)
     assert [(x.score, x.starts) for x in once] == [(5, 32), (4, 16), (3, 16), (2.5, 0)]
     veterans = [each._replace(starts=128) for each in members]
@@ -73,16 +83,17 @@ def test_a_lucky_leader_plays_on_until_its_score_is_its_own():
     members = settled(members, (0,), 1, play)
     assert [(x.score, x.starts) for x in members[:3]] == [(4, 384), (3, 384), (2.5, 384)]
     assert members[3].score == (9 * 16 + 384) / 400
+    assert [x.mean_return for x in members] == [x.score / 2 for x in members]
 
 
 def test_a_second_score_takes_more_starts_while_it_is_in_doubt():
     seeds = []
 
     def rounds(*scores):
-        return lambda seed: (seeds.append(seed), np.array(scores))[1]
+        return lambda seed: (seeds.append(seed), Results(np.array(scores), -np.array(scores)))[1]
 
-    assert finals.mean_of(rounds(5.0, 5.1), 7) == pytest.approx(5.05)
-    assert finals.mean_of(rounds(0.0, 10.0), 7) == 5
+    assert finals.mean_of(rounds(5.0, 5.1), 7) == pytest.approx((5.05, -5.05))
+    assert finals.mean_of(rounds(0.0, 10.0), 7) == (5, -5)
     assert seeds == [7, 7, 9, 11, 13, 15, 17]
 
 
@@ -97,7 +108,8 @@ def test_the_folder_has_a_champion_whose_score_is_its_raw_motion(tmp_path):
             seen = env.step(policy(seen))[0]
         travel = env.unwrapped.engine.positions[..., 0].mean() - before
     # Starts differ by their noise, and so short an episode does not forget it.
-    for score in (champion.score, champion.at_finer_dt, champion.in_pybullet):
+    returns = champion.mean_return, champion.return_at_finer_dt, champion.return_in_pybullet
+    for score in (champion.score, champion.at_finer_dt, champion.in_pybullet, *returns):
         assert score == pytest.approx(0.1 * travel, rel=0.15)
     again = gymnasium.make("Voxel/Walker-v0", body=tmp_path / "champion.npz").unwrapped.model
     assert again == gymnasium.make("Voxel/Walker-v0", body=found.body).unwrapped.model
@@ -131,6 +143,56 @@ def test_it_takes_a_task_of_your_own_and_robots_in_space():
     solid = ce.evolve("Crawler3D-v1", generations=1, **given)
     assert solid.body.shape == (1, 2, 2)
     assert np.isfinite(solid.finalists[0].in_pybullet)
+
+
+class Fall(Task):
+    """Fails at the first action, which then earns nothing but the cost of 10."""
+
+    failure_penalty = 10.0
+
+    def rewards(self, step):
+        return {"alive": np.ones(len(step.positions))}
+
+    def has_failed(self, step):
+        return np.ones(len(step.positions), bool)
+
+
+def test_the_hint_goes_on_to_the_budget_and_the_return_stands_beside_the_score(
+    tmp_path, monkeypatch
+):
+    def interrupt(*_):
+        monkeypatch.setattr(folders, "write_curve", write_curve)
+        raise KeyboardInterrupt
+
+    write_curve = folders.write_curve
+    monkeypatch.setattr(folders, "write_curve", interrupt)
+    flags = "--size 1x2 --population 2 --max-episode-steps 10 --generations 3 --threads 1"
+    task = ["--task", f"{__name__}:Fall"]
+    stopped = CliRunner().invoke(app, ["evolve", *flags.split(), *task, "--out", str(tmp_path)])
+    hint = shlex.split(stopped.stderr.split("Go on with: ")[1].splitlines()[0])
+    said = json.loads(CliRunner().invoke(app, [*hint[1:], "--json"]).stdout)
+    assert said["generations"] == 3
+    # The score forgives nine tenths of the failure's cost, and the return none.
+    for name in ("score", "at_finer_dt", "in_pybullet"):
+        assert said[name] == -1
+    assert said["mean_return"] == said["return_at_finer_dt"] == said["return_in_pybullet"] == -10
+    rows = csv.DictReader((tmp_path / "curve.csv").read_text().splitlines())
+    points = [(row["best"], row["best_return"], row["median_return"]) for row in rows]
+    assert points == [("-1", "-10", "-10")] * 3
+
+
+def test_a_checkpoint_with_no_budget_or_returns_gets_them(tmp_path):
+    folder = shutil.copytree(ROOT / "tests/stored/1/evolution", tmp_path / "old")
+    assert Checkpoint.load(folder).plan.budget.seconds == 120
+    found = ce.evolve(out=folder, resume=True, generations=2)
+    assert np.isfinite([x.mean_return for x in found.survivors]).all()
+    assert [np.isnan(x.best_return) for x in found.curve] == [True, False]
+    # Past the usual two minutes, nothing tells how long it was meant to go on.
+    arrays = dict(np.load(ROOT / "tests/stored/1/evolution/checkpoint.npz"))
+    arrays["curve"][-1, 2] = 128
+    np.savez(folder / "checkpoint.npz", **arrays)
+    with pytest.raises(ce.InputError, match="give `minutes` or `generations`"):
+        ce.evolve(out=folder, resume=True)
 
 
 def test_a_kill_loses_one_generation_at_most(tmp_path):

@@ -10,7 +10,7 @@ from support import call, call_json, start, wait_until
 
 import crawler_env as ce
 from crawler_env.learn import load_policy, make_sb3_env, train
-from crawler_env.learn.playing import mean_reward, play_episode
+from crawler_env.learn.playing import play_episode, score_of
 from crawler_env.learn.training import Trainer
 
 # A little above what `crawler optimize` reaches
@@ -43,7 +43,8 @@ def test_a_bundled_v1_policy_carries_over_to_a_rigid_floor(env_id):
     assert trained_on > 1.2 * BEST_ON_FIRM_GROUND[env_id]
     assert score(policy, 2, contact="native", **short) > 0.9 * trained_on
     assert score(policy, 2, engine="batch", dt=0.0005, **short) > 0.9 * trained_on
-    assert mean_reward(policy, 20) > trained_on  # Whole episodes lose less by their start.
+    # Whole episodes lose less by their start.
+    assert score_of(policy, 20).mean_reward > trained_on
 
 
 def test_play_needs_no_pytorch(tmp_path):
@@ -71,7 +72,8 @@ def test_play_needs_no_pytorch(tmp_path):
 
 def test_a_policy_can_be_scored_on_native_contact():
     smooth, native = (
-        call_json("crawler", "play", "--steps", 50, "--contact", c) for c in ("smooth", "native")
+        call_json("crawler", "play", "Crawler3D-v0", "--steps", 50, "--contact", contact)
+        for contact in ("smooth", "native")
     )
     assert native["contact"] == "native"
     assert native["mean_reward"] != pytest.approx(smooth["mean_reward"], rel=0.05)
