@@ -49,7 +49,7 @@ def optimize(
     ground: Annotated[
         str | None,
         typer.Option(
-            metavar="own|firm", help="Default: firm, like a rigid floor, but for a v0 id."
+            metavar="own|firm|paper", help="Default: firm, like a rigid floor, but for a v0 id."
         ),
     ] = None,
     seed: Seed = 0,

@@ -61,7 +61,9 @@ def train(
     task: Annotated[
         str | None, _setting("forward, turn, goal, velocity, or your own as module:Class.")
     ] = None,
-    ground: Annotated[str | None, _setting("Default: firm, but in v0.", metavar="own|firm")] = None,
+    ground: Annotated[
+        str | None, _setting("Default: firm, but in v0.", metavar="own|firm|paper")
+    ] = None,
     max_strain: Annotated[float | None, _setting("The widest change of a rest length.")] = None,
     action_duration: Annotated[float | None, _setting("How long an action is held.")] = None,
     max_episode_steps: Annotated[int | None, _setting("Actions in an episode.", min=1)] = None,

@@ -18,7 +18,7 @@ from crawler_env.envs.slots import on_one_grid
 from crawler_env.envs.tasks import Task, task_for
 from crawler_env.errors import InputError, UnknownKeyword
 from crawler_env.model.constants import parse_key
-from crawler_env.model.model import Model
+from crawler_env.model.model import GROUNDS, Model, on_ground
 from crawler_env.model.reading import ModelLike, load_model
 from crawler_env.model.voxels import ALONG_X
 
@@ -36,7 +36,6 @@ USUALLY_RANDOMIZED = (
 )
 _KNOWN_EXACTLY = ("actions", "commands", "clock", "task")
 _LONGEST_MEMORY = 100  # Actions
-_TRAINING_SINKAGE = 1.25e-4  # Of the body's size. It allows 50 steps for an action.
 _MOST_FIRM_SINKAGE = 2e-3  # Of the body's size. Robots of voxels sink by half of that.
 
 
@@ -48,10 +47,8 @@ def _range(key: str, given: object) -> tuple[float, float]:
 
 
 def on_training_ground(model: Model) -> Model:
-    """The model on a firm ground that is quick to step, unless it has a firm one of its own."""
-    if not has_soft_ground(model):
-        return model
-    return model.on_firm_ground(sinkage=_TRAINING_SINKAGE * model.size)
+    """The model on a firm ground, which is its own if that is firm."""
+    return model.on_firm_ground() if has_soft_ground(model) else model
 
 
 def has_soft_ground(model: Model) -> bool:
@@ -102,7 +99,7 @@ class Settings:
             checks.number("action_duration", self.action_duration, "positive")
         checks.number("energy_cost", self.energy_cost, "non-negative")
         checks.number("reset_noise", self.reset_noise, "non-negative")
-        checks.choice("ground", self.ground, ("own", "firm"))
+        checks.choice("ground", self.ground, GROUNDS)
         checks.whole("version", self.version, 0, 1)
         checks.number("jerk_cost", self.jerk_cost, "non-negative")
         checks.whole("history", self.history, 1, _LONGEST_MEMORY)
@@ -146,8 +143,9 @@ class Settings:
         if body is not None:
             robot = staging.robot_of(body, connections)
         assert robot is not None
+        robot = load_model(robot)
         robot = (
-            on_training_ground(load_model(robot)) if self.ground == "firm" else load_model(robot)
+            on_training_ground(robot) if self.ground == "firm" else on_ground(robot, self.ground)
         )
         start = own.get("start") if self.start is None else self.start
         return replace(

@@ -100,7 +100,7 @@ def optimize(
     vary: keys among "links.stiffness", "links.damping", "masses.mass" and "masses.positions". As a
         dict it also gives bounds: factors (low, high), or for the positions a reach in body sizes.
     method: "auto", "gradients" or "cma". `generations` is for CMA-ES.
-    ground: "firm", or "own" to keep a soft ground, as for an environment.
+    ground: "firm", "own" or "paper", as for an environment.
     on_round: gets the `stage`, the best `mean_reward` so far and `most_rounds` after each round.
 
     Ctrl-C raises `Interrupted`, whose `optimum` is the best so far, once there is one.

@@ -162,7 +162,11 @@ def resizing_is_traced_twice():
 @pytest.mark.parametrize("name", ["a.npz", "a.csv"])
 def test_saving_a_record_takes_little_more_memory_than_the_record(name):
     masses = np.arange(100)
-    chain = ce.Model(np.outer(masses, (1, 0, 0)), np.column_stack([masses[:-1], masses[1:]]))
+    chain = ce.Model(
+        np.outer(masses, (1, 0, 0)),
+        np.column_stack([masses[:-1], masses[1:]]),
+        ground=ce.Ground.paper(),
+    )
     ce.simulate(chain, 0.1, engine="batch")
     miscounted = resizing_is_traced_twice()
     tracemalloc.start()

@@ -180,7 +180,7 @@ def test_each_objective_has_its_derivative(name):
 
 def test_the_genes_have_their_derivative():
     model, random = (
-        fitted(random_body(0), 0).replace(ground=ce.Ground(smoothing=0.05)),
+        fitted(random_body(0), 0).replace(ground=ce.Ground.paper(smoothing=0.05)),
         np.random.default_rng(0),
     )
     genes, way = random.uniform(-0.6, 0.6, (2, 1, 2 * model.actuator_count + 1))
