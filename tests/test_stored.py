@@ -189,7 +189,8 @@ def test_a_checkpoint_of_format_3_resumes_whole(ending, tmp_path):
     train(old["plan"]["env_id"], out=folder, resume=True, threads=1)  # It has no steps left.
     new, arrays = archives.load_archive(folder / "checkpoint.npz", "checkpoint")
     assert raw_header(folder / "checkpoint.npz")["format"] == FORMATS["checkpoint"]
-    for key in old["plan"].keys() - {"settings"}:
+    assert new["plan"]["budget"] == {"count": old["plan"]["steps"], "seconds": None}
+    for key in old["plan"].keys() - {"settings", "steps"}:
         assert new["plan"][key] == old["plan"][key]
     for before, after in zip(old["curve"], new["curve"], strict=True):
         assert before.items() <= after.items()
