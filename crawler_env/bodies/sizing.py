@@ -7,10 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crawler_env.checks import Bools, Floats
+from crawler_env.model.firm import SINKAGE
 from crawler_env.model.gait import Gait
 from crawler_env.model.model import Model, wiring
 
-SINKAGE = 1e-3  # Of a link's length, under a mass of the mean weight
+_SOFTEST_SINKAGE = 1e-3  # Of a link's length, under links that are not stiffened
 _LEG_STRAIN, _LEAST_STIFFNESS = 0.04, 40.0  # The second is in mean weights a link's length.
 _LIGHTEST, _MOST_ADDED = 0.3, 0.03  # Of the mean mass, and of the whole
 _FOOT_HEIGHT, _FOOT_SAG = 0.05, 0.005  # Of a link's length, and of the body's breadth
@@ -35,7 +36,9 @@ def with_floor(given: ArrayLike) -> Floats:
 
 
 def on_own_firm_ground(model: Model, stiffening: float = 1.0) -> Model:
-    ground = model.on_firm_ground(sinkage=SINKAGE * model.size / stiffening).ground
+    """The model on a firm ground with short numbers, which stiffens with very stiff links."""
+    sinkage = min(SINKAGE, _SOFTEST_SINKAGE / stiffening) * model.size
+    ground = model.on_firm_ground(sinkage=sinkage).ground
     numbers = {key: value for key, value in vars(ground).items() if isinstance(value, float)}
     short: dict[str, Any] = {key: float(rounded(value, 2)) for key, value in numbers.items()}
     return model.replace(ground=dataclasses.replace(ground, **short))
