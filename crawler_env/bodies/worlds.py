@@ -23,7 +23,6 @@ from crawler_env.model.obstacles import Obstacle
 from crawler_env.model.overlaps import overlaps
 from crawler_env.model.pieces import checked_objects
 from crawler_env.model.reading import ModelLike, document_of, load_model, read, with_sections
-from crawler_env.model.solid import USUAL_SKIN, Solid
 from crawler_env.model.writing import model_text
 from crawler_env.physics.terrain import ground_height
 
@@ -53,13 +52,13 @@ def in_world(
     else:
         given = model.replace(obstacles=world).obstacles
         model = model.replace(obstacles=model.obstacles + given)
-    return _placed(_solid_enough(model), np.arange(model.mass_count)[body_masses(model)], at)
+    return _placed(_carried(model), np.arange(model.mass_count)[body_masses(model)], at)
 
 
 def added_to_world(body: Model, world: ModelLike) -> Model:
     """As `in_world`, but the body stays where it is, whatever it overlaps."""
     source = contents_of(world) if isinstance(world, Model) or evogym.is_world(world) else world
-    return _solid_enough(read(source, lambda given: _in_file_world(body, given)))
+    return _carried(read(source, lambda given: _in_file_world(body, given)))
 
 
 def contents_of(world: ModelLike) -> dict[str, Any]:
@@ -80,7 +79,7 @@ def with_object(model: ModelLike, name: str, part: ModelLike, at: ArrayLike | No
     """
     whole, piece = load_model(model), load_model(part)
     masses = np.arange(piece.mass_count)
-    joined = _solid_enough(_joined(whole, piece, {name: masses}))
+    joined = _carried(_joined(whole, piece, {name: masses}))
     return _placed(joined, whole.mass_count + masses, at)
 
 
@@ -149,15 +148,16 @@ def _joined(model: Model, scenery: Model, objects: dict[str, Ints]) -> Model:
         dataclasses.replace(each, constants=each.constants | more.get(f"forces.{each.name}", {}))
         for each in model.forces
     ]
-    return model.replace(**changes)
+    joined = model.replace(**changes)
+    if model.solid:
+        return joined
+    skin = joined.value("solid.skin")
+    _log.warning(f"Note: the model now has a solid.skin of {skin:g}, to meet its objects.")
+    return firm_enough(joined)
 
 
-def _solid_enough(model: Model) -> Model:
-    """The model with a skin for its objects, and a ground on which its world carries it."""
-    if model.objects and not model.solid:
-        skin = float(f"{USUAL_SKIN * model.size:.1g}")
-        _log.warning(f"Note: the model now has a solid.skin of {skin:g}, to meet its objects.")
-        model = firm_enough(model.replace(solid=Solid(skin)))
+def _carried(model: Model) -> Model:
+    """The model on a ground that is stiff enough for its world to carry it."""
     if falls_through(model):
         model = firm_enough(model)
         stiffness = model.ground.stiffness

@@ -18,7 +18,7 @@ from crawler_env.model.cells import Outside, outside_of
 from crawler_env.model.model import Model, contact_scale, is_uneven, slope_of
 from crawler_env.model.obstacles import title_of
 from crawler_env.model.pieces import pieces_of
-from crawler_env.model.seams import CORNERS, FACE_CORNERS, seams_of
+from crawler_env.model.seams import CORNERS, FACE_CORNERS, plugs_of, seams_of
 from crawler_env.model.shapes import Shape, shapes_of
 from crawler_env.model.solid import USUAL_SKIN
 
@@ -116,9 +116,12 @@ def features_among(
             within = mesh.faces[:, list(itertools.combinations(range(mesh.faces.shape[1]), size))]
             corners = np.unique(np.sort(within.reshape(-1, size)), axis=0)
             add(sort, mesh.points[corners], mesh.radius, mesh.source, Role.OBSTACLE)
-    boxes = sorted((x for x in shapes if not x.radius), key=lambda box: box.source in movers)
+    boxes = [shape for shape in shapes if not shape.radius and shape.source not in movers]
+    if not model.solid:  # A skin keeps a mass out of every crack.
+        boxes += plugs_of(boxes, USUAL_SKIN * contact_scale(model))
+    still = len(boxes)
+    boxes += [shape for shape in shapes if not shape.radius and shape.source in movers]
     growth, flush = np.zeros((2, len(boxes), 3, 2))
-    still = sum(box.source not in movers for box in boxes)
     growth[:still], flush[:still] = seams_of(boxes[:still], _floor_of(model), contact_scale(model))
     centres, sources = np.reshape([x.center for x in boxes], (-1, 1, 3)), [x.source for x in boxes]
     add("box", centres, 0.0, np.array(sources, np.int64), Role.OBSTACLE)

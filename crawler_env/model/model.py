@@ -30,7 +30,7 @@ from crawler_env.model.ground import Ground
 from crawler_env.model.obstacles import MAX_OBSTACLES, Obstacle
 from crawler_env.model.pieces import checked_objects, outside_objects, pieces_of
 from crawler_env.model.sections import MOTOR_KEYS, SECTIONS
-from crawler_env.model.solid import Solid, parted
+from crawler_env.model.solid import Solid, parted, usual_solid
 from crawler_env.model.surroundings import Noise, Terrain
 from crawler_env.model.voxels import Voxels
 from crawler_env.showing import ShownInNotebooks
@@ -54,7 +54,7 @@ class Model(ShownInNotebooks):
     and `slack_smoothing` rounds its law's corner within that much stretch.
 
     `objects` gives names to passive pieces, by their masses. They are no part of the body's centre,
-    size or shape. A mass that is `fixed` does not move.
+    size or shape, and a model that has any is `solid`. A mass that is `fixed` does not move.
 
     `max_force` bounds a link's tension, and `max_speed` the rate of its rest length. With a `lag`,
     the rest length nears its command with that time constant. Each is one number, or one a link.
@@ -167,6 +167,8 @@ class Model(ShownInNotebooks):
         rest = per_link(
             "links.rest_length", distances if rest_length is None else rest_length, "positive"
         )
+        if props and solid is None:  # Else the body would pass through its objects.
+            solid = sections["solid"] = usual_solid(_mean_length(rest[own[ends].all(axis=1)]))
         apart = parted(points, ends, pieces_of(len(points), ends), solid.skin) if solid else points
         if (apart != points).any():
             points = checks.frozen(apart)
@@ -242,8 +244,7 @@ class Model(ShownInNotebooks):
     @property
     def size(self) -> float:
         """The mean rest length of the body's own links: its unit of length."""
-        lengths = self.rest_length[body_links(self)]
-        return float(lengths.mean()) if len(lengths) else 1.0
+        return _mean_length(self.rest_length[body_links(self)])
 
     @property
     def tempo(self) -> float:
@@ -496,6 +497,10 @@ def are_same(first: Any, second: Any) -> bool:
     if isinstance(first, tuple) or isinstance(second, tuple):  # Their rows may differ in length.
         return False
     return bool(np.array_equal(first, second))
+
+
+def _mean_length(lengths: Floats) -> float:
+    return float(lengths.mean()) if len(lengths) else 1.0
 
 
 def _compared(instance: Any) -> dict[str, Any]:

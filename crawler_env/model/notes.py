@@ -18,8 +18,6 @@ def notes_on(model: Model) -> list[str]:
             f"the body is in {len(set(labels))} pieces: no link joins mass {named} to the rest. "
             "Its shift is the mean over all of them."
         )
-    if model.objects and model.solid is None:
-        notes.append("the model has objects but no [solid], so the body passes through them.")
     # A wave along a long body has large phases too, but they are no whole numbers.
     phases = model.gait.phase if model.gait else np.zeros(0)
     if np.abs(phases).max(initial=0) > _LARGEST_LIKELY_PHASE and not (2 * phases % 1).any():

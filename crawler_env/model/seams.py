@@ -1,7 +1,8 @@
 """Where a box lies against the floor or another box.
 
 A mass sinks a little into what it stands on. It would slip under a wall that ends at the floor, or
-into the crack between two steps. So a face that is wholly covered moves into its cover.
+into the crack between two steps. So a face that is wholly covered moves into its cover, and a
+plug fills the crack between two faces that cover each other in part.
 """
 
 import itertools
@@ -53,6 +54,43 @@ def seams_of(boxes: Sequence[Shape], floor: Floats | None, reach: float) -> Seam
     if floor is not None:
         growth[(faces @ floor <= slack).all(axis=1)] = reach
     return Seams(growth.reshape(-1, 3, 2) * (halves[..., None] > 0), flush.reshape(-1, 3, 2))
+
+
+def plugs_of(boxes: Sequence[Shape], depth: float) -> list[Shape]:
+    """A box for each two parallel ones whose faces meet in part, up to `depth` into both."""
+    slack = _TOUCHING * depth
+    centres = np.reshape([box.center for box in boxes], (-1, 3))
+    extents = np.reshape([np.abs(box.axes) @ box.half for box in boxes], (-1, 3))
+    plugs = []
+    for index, box in enumerate(boxes):
+        later = slice(index + 1, None)
+        gaps = np.abs(centres[later] - box.center) - extents[later] - extents[index]
+        for near in np.flatnonzero((gaps <= slack).all(axis=1)):
+            if plug := _plug(box, boxes[index + 1 + near], depth, slack):
+                plugs.append(plug)
+    return plugs
+
+
+def _plug(box: Shape, other: Shape, depth: float, slack: float) -> Shape | None:
+    turn = np.abs(box.axes.T @ other.axes)
+    if np.abs(turn - turn.round()).max() > _TOUCHING:
+        return None
+    # From here on, all is along the first box's axes, and from its centre.
+    centre = (other.center - box.center) @ box.axes
+    half = turn.round() @ other.half
+    low = np.maximum(-box.half, centre - half)
+    high = np.minimum(box.half, centre + half)
+    shared = high - low
+    across = (shared <= slack) & (box.half > 0)  # The axis along which they meet
+    if across.sum() != 1 or shared.min() < -slack:
+        return None
+    if any((shared >= 2 * each - slack)[~across].all() for each in (box.half, half)):
+        return None  # A face is wholly covered.
+    into_both = np.minimum(depth, np.minimum(box.half, half))
+    return box._replace(
+        center=box.center + box.axes @ (low + high) / 2,
+        half=np.where(across, into_both, shared / 2),
+    )
 
 
 def _within(points: Floats, lows: Floats, highs: Floats, slack: float) -> np.ndarray:

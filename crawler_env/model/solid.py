@@ -29,6 +29,11 @@ class Solid:
         vars(self)["skin"] = checks.number("solid.skin", self.skin, "positive")
 
 
+def usual_solid(size: float) -> Solid:
+    """The skin for a body of this size, to one digit."""
+    return Solid(float(f"{USUAL_SKIN * size:.1g}"))
+
+
 def parted(positions: Floats, pairs: Ints, pieces: Ints, skin: float) -> Floats:
     """With masses of one piece that lie in one place each drawn back toward its own neighbours.
 

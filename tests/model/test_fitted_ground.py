@@ -176,3 +176,35 @@ def test_a_command_takes_a_ground_by_name(tmp_path):
     ce.save_model(ce.load_model("triangle").replace(ground=None), tmp_path / "new.toml")
     run = call_json("crawler", "run", tmp_path / "new.toml", "--ground", "paper")
     assert run["phase_shift"]["forward"] == pytest.approx(0.04665538, rel=1e-3)  # The paper's
+
+
+def test_objects_are_solid_without_being_told():
+    wedge = [[0, 0, 1.2], [1, 0, 1.2], [0.5, 0, 1.7]]
+    tray = [[-1, 0, 0], [2, 0, 0], [2, 0, 1], [-1, 0, 1]]
+    model = ce.Model(
+        wedge + tray,
+        [[0, 1], [1, 2], [2, 0], [3, 4], [4, 5], [5, 6], [6, 3], [3, 5], [4, 6]],
+        stiffness=1000,
+        planar=True,
+        objects={"tray": [3, 4, 5, 6]},
+    )
+    assert heights_after(model, 5)[:3].min() > 1
+
+
+STAGGERED = {
+    "a wall that ends in the step": [((-1, 0, 0.5), (2, 4, 1)), ((1, 0, 1.0), (2, 4, 1))],
+    "tables that are out of line": [((-1, 1, 0.5), (2, 4, 1)), ((1, -1, 0.5), (2, 4, 1))],
+}
+
+
+@pytest.mark.parametrize("boxes", STAGGERED.values(), ids=STAGGERED)
+def test_a_foot_finds_no_crack_between_boxes_that_touch_in_part(boxes):
+    foot = ce.Model(
+        [[-0.01, 0, 1]],
+        ground=ce.Ground(floor=False, friction=0),
+        obstacles=[ce.Obstacle("box", *box) for box in boxes],
+    )
+    engine = ce.BatchEngine(foot, 3, threads=1)
+    engine.reset(velocities=[[[speed, 0, 0]] for speed in (0.002, 0.02, 0.1)])
+    engine.step(steps=round(10 / engine.dt))
+    assert engine.positions[..., 2].min() > 1 - 2 * SINKAGE
