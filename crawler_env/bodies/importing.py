@@ -13,6 +13,7 @@ from crawler_env.bodies.segments import heading_along, with_segments
 from crawler_env.bodies.shapes import refuse, require_scale, shape_in
 from crawler_env.bodies.sizing import on_own_firm_ground, with_wave
 from crawler_env.bodies.skins import inset, skinned
+from crawler_env.bodies.statics import linear_sag
 from crawler_env.bodies.voxel_robots import MOST_SAG, STIFFNESS, of_material, shape_of
 from crawler_env.bodies.voxel_worlds import SKIN, voxel_world
 from crawler_env.bodies.worlds import in_world
@@ -129,7 +130,7 @@ def _voxel_robot(robot: Model, side: float, skin: float | None) -> Imported:
     standing_alone = on_own_firm_ground(robot)
     model = with_wave(skinned(standing_alone, skin))
     source = {"source": f"{len(robot.voxels.corners):,} voxels of side {side:g}, in a plane"}
-    choices = source | _described(model, 0, sag := standing.linear_sag(standing_alone), MOST_SAG)
+    choices = source | _described(model, 0, sag := linear_sag(standing_alone), MOST_SAG)
     if sag > MOST_SAG:
         choices["sag"] += ", or raise the stiffness"
     if standing.would_topple(robot):

@@ -1,14 +1,14 @@
 """Making a body of any shape stand."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import cg
 from scipy.spatial import ConvexHull
 from scipy.spatial.transform import Rotation
 
-from crawler_env.bodies.sizing import feet_of, rounded, sized
+from crawler_env.bodies.sizing import rounded, sized
+from crawler_env.bodies.statics import buckling_load, linear_sag, sag_of
 from crawler_env.checks import Floats
 from crawler_env.engines.batch import BatchEngine
 from crawler_env.model.model import Model
@@ -18,7 +18,7 @@ MOST_SAG = 0.02  # Of the body's breadth
 _LEAST_TIPPING, _NEARLY_LOWEST = np.radians(2), 1.05
 _STIFFENINGS = (1, 3, 10, 30, 100)
 _MOST_WORK_IN_A_TRIAL = 1e8  # In links times steps: a second or two
-_MOST_ITERATIONS = 5000
+_MOST_BUCKLING_LOAD = 0.5  # A lean then grows to twice its size at most.
 _FALLS = 10.0  # A trial lasts this many times as long as a fall by the body's breadth.
 
 
@@ -74,15 +74,28 @@ def _tipping_angle(points: Floats, down: Floats) -> float:
 
 def stiffened(shape: Model) -> Standing:
     """With the softest constants that pass a trial under gravity, or else with the least sag."""
-    # A linear estimate says where to begin. It cannot see what holds a tensegrity up.
-    needed = 1.0 if shape.cable.any() else linear_sag(sized(shape)) / MOST_SAG
+    if shape.cable.any():  # Linear statics cannot see what holds a tensegrity up.
+        return _best_trial(shape, _STIFFENINGS)
+    softest = sized(shape)
+    stiffest = _STIFFENINGS[-1]
+    for_sag = min(linear_sag(softest) / MOST_SAG, stiffest)
+    # A trial misses buckling, because a symmetric body stays balanced all through it.
+    load = buckling_load(softest)
+    for_buckling = min(load / _MOST_BUCKLING_LOAD, stiffest)
+    candidates = [max(each, for_buckling) for each in _STIFFENINGS if each >= for_sag / 1.5]
+    found = _best_trial(shape, sorted(set(candidates)), for_sag / 0.6)
+    return found._replace(sag=max(found.sag, 1.0)) if load >= stiffest else found
+
+
+def _best_trial(
+    shape: Model, stiffenings: Sequence[float], needed: float | None = None
+) -> Standing:
+    """Try each stiffening in turn. If a trial would take too long, trust the `needed` estimate."""
     trials = []
-    for stiffening in (
-        each for each in _STIFFENINGS if each >= min(needed, _STIFFENINGS[-1]) / 1.5
-    ):
+    for stiffening in stiffenings:
         model = sized(shape, stiffening)
-        if _trial_of(model)[1] * model.link_count > _MOST_WORK_IN_A_TRIAL and not shape.cable.any():
-            model = sized(shape, float(np.clip(needed / 0.6, stiffening, _STIFFENINGS[-1])))
+        if needed is not None and _trial_of(model)[1] * model.link_count > _MOST_WORK_IN_A_TRIAL:
+            model = sized(shape, float(np.clip(needed, stiffening, _STIFFENINGS[-1])))
             return Standing(model, linear_sag(model))
         trials.append(Standing(model, _sag(model)))
         if trials[-1].sag <= MOST_SAG:
@@ -101,25 +114,4 @@ def _sag(model: Model) -> float:
     dt, steps = _trial_of(model)
     engine = BatchEngine(model, 1, dt, threads=1)
     engine.step(None, steps)
-    return _sag_of(model, engine.positions[0] - model.positions)
-
-
-def linear_sag(model: Model) -> float:
-    """For small strains, with the feet held by the ground. It cannot see buckling."""
-    units = np.diff(model.positions[model.pairs], axis=1) / model.rest_length[:, None, None]
-    entries = (units * [[-1], [1]]).ravel()
-    columns = (3 * model.pairs[..., None] + np.arange(3)).ravel()
-    shape = (model.link_count, 3 * model.mass_count)
-    stretches = sparse.csr_array((entries, (np.arange(shape[0]).repeat(6), columns)), shape)
-    ground = sparse.diags_array(model.ground.stiffness * feet_of(model).repeat(3))
-    stiffness: Any = stretches.T @ sparse.diags_array(model.stiffness) @ stretches + ground
-    scaling = sparse.diags_array(1 / np.maximum(stiffness.diagonal(), model.stiffness.min()))
-    weights = np.outer(model.mass, (0, 0, -model.gravity)).ravel()
-    with np.errstate(all="ignore"):  # A hinge has no solution.
-        moves, _ = cg(stiffness, weights, rtol=1e-3, maxiter=_MOST_ITERATIONS, M=scaling)
-    return _sag_of(model, moves.reshape(-1, 3))
-
-
-def _sag_of(model: Model, moves: Floats) -> float:
-    sag = np.linalg.norm(moves, axis=1).max() / np.ptp(model.positions, axis=0).max()
-    return float(np.nan_to_num(sag, nan=np.inf))
+    return sag_of(model, engine.positions[0] - model.positions)

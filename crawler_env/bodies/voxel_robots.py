@@ -39,7 +39,7 @@ def voxel_robot(
         neighbours are.
     stiffness: that of an actuator's edge, in a corner's weights for a side.
     """
-    from crawler_env.bodies.standing import linear_sag
+    from crawler_env.bodies.statics import linear_sag
 
     side = checks.number("size", size, "positive")
     shape = shape_of(voxels, connections, side).replace(gravity=gravity, name=name)

@@ -12,7 +12,7 @@ from support import call, call_json
 
 import crawler_env as ce
 from crawler_env import bodies
-from crawler_env.bodies import standing
+from crawler_env.bodies import standing, statics
 
 ARCH = np.array([[3, 2, 3], [4, 0, 1]])
 BRICK = trimesh.creation.box((3, 2, 1))
@@ -106,8 +106,38 @@ def test_a_large_body_is_sized_by_an_estimate_that_agrees_with_the_trial(tmp_pat
     monkeypatch.setattr(standing, "_MOST_WORK_IN_A_TRIAL", 0)
     found = bodies.import_body(exported(tmp_path, trimesh.creation.icosphere(2)), resolution=5)
     # The estimate is linear, and holds the feet by springs where the trial has friction.
-    assert standing.linear_sag(found.model) == pytest.approx(standing._sag(found.model), rel=0.1)
+    assert statics.linear_sag(found.model) == pytest.approx(standing._sag(found.model), rel=0.1)
     assert stands(found.model)
+
+
+def tower(folder, height, resolution):
+    path = exported(folder, trimesh.creation.box((1, 1, height)))
+    return bodies.import_body(path, up="z", resolution=resolution).model
+
+
+@pytest.mark.parametrize("trial_work", [0, 1e8])
+def test_a_tower_stays_up_when_it_is_nudged(tmp_path, monkeypatch, trial_work):
+    monkeypatch.setattr(standing, "_MOST_WORK_IN_A_TRIAL", trial_work)
+    model = tower(tmp_path, 10, 10)
+    assert lean_after_a_nudge(model) < standing.MOST_SAG
+
+
+def test_a_tower_buckles_at_the_estimated_load(tmp_path):
+    model = tower(tmp_path, 10, 10)
+    critical = model.gravity / statics.buckling_load(model)
+    # The estimate leaves out the few percent by which the weight shortens the tower.
+    assert lean_after_a_nudge(model.replace(gravity=0.85 * critical)) < 0.05
+    assert lean_after_a_nudge(model.replace(gravity=1.25 * critical)) > 0.5
+
+
+def lean_after_a_nudge(model):
+    """How far the top has gone sideways, over the height."""
+    heights = model.positions[:, 2]
+    dt, steps = standing._trial_of(model)
+    engine = ce.BatchEngine(model, 1, dt, threads=1)
+    engine.reset(model.positions[None], np.outer(heights, (1e-3, 0, 0))[None])
+    engine.step(None, 2 * steps)
+    return np.abs(engine.positions[0] - model.positions)[:, :2].max() / heights.max()
 
 
 def test_a_lattice_has_the_volume_and_the_hole_of_a_ring(tmp_path):
