@@ -270,11 +270,83 @@ def test_a_box_under_a_hundred_times_its_mass_gets_the_laws_damping(client, plan
     assert np.abs(velocity_of(body)).max() < STILL
 
 
-def test_a_load_that_sinks_the_body_is_named_with_a_sinkage_that_holds(client, plane):
+def tie(body, load):
+    offset = position_of(load) - position_of(body)
+    tied = pybullet.createConstraint(
+        body, -1, load, -1, pybullet.JOINT_FIXED, (0, 0, 0), offset, (0, 0, 0)
+    )
+    pybullet.changeConstraint(tied, maxForce=1e6)
+
+
+@pytest.mark.parametrize("how", ["resting", "stacked", "dropped", "tied", "smooth"])
+def test_the_default_ground_carries_a_heavy_load_at_the_usual_depth(client, plane, how):
+    body = box()
+    height = {"dropped": 0.5, "tied": 0.35}.get(how, 0.29)
+    loads = [box((0, 0, height), 0.09, 30)]
+    if how == "stacked":
+        loads.append(box((0, 0, 0.46), 0.08, 20))
+    if how == "tied":
+        tie(body, loads[0])
+    robots, floors = ([body, *loads], [plane, body]) if how == "smooth" else (body, plane)
+    ground = under(client, robots, floors)
+    for _ in range(2):  # With the loads, and then without
+        run(ground, 3)
+        assert 0.1 - position_of(body)[2] == pytest.approx(SINKAGE, rel=SETTLED)
+        start = position_of(body)
+        run(ground, 0.5)
+        assert np.abs(position_of(body) - start).max() < 0.5 * STILL
+        while loads:
+            if how == "smooth":
+                ground.detach(loads[-1])
+            pybullet.removeBody(loads.pop())
+
+
+def test_a_loaded_robot_stands_at_the_usual_depth_and_replays_exactly(client, plane):
+    robot = a1(0.3, force=200)
+    load = box((0, 0, 0.42), (0.1, 0.08, 0.05), 40)
+    ground = under(client, robot, plane)
+    run(ground, 0.3)
+    saved = pybullet.saveState()
+    own = ground.get_state()
+    ends = []
+    for _ in range(2):
+        pybullet.restoreState(saved)
+        ground.set_state(own)
+        run(ground, 2)
+        ends.append([position_of(robot), position_of(load)])
+    np.testing.assert_allclose(*ends, atol=1e-9)  # Bullet's own restoring rounds.
+    assert ground.depths.sum() / 4 == pytest.approx(SINKAGE, rel=0.01)  # It still sways a little.
+
+
+def test_a_robot_on_a_light_plate_stands_still(client, plane):
+    """The solver knows the inertia of its toes alone, so this ground must not be too stiff."""
+    plate = worlds.rough(box((0, 0, 0.02), (0.4, 0.3, 0.02)))
+    robot = a1()
+    run(ground := under(client, plate, plane), 3)
+    assert np.abs(velocity_of(plate)).max() < 1e-3  # As on native contact
+    unfitted = SINKAGE * (1 + weight_of(robot) / weight_of(plate))
+    assert ground.depths.max() < unfitted / 3
+
+
+def test_a_heavy_neighbour_is_no_load(client, plane):
+    body = box()
+    box((0.2, 0, 0.1), 0.1, 100)
+    run(ground := under(client, body, plane), 2)
+    assert ground._attached[body].cargo.mass == 0
+
+
+def test_the_default_ground_follows_a_later_time_step(client, plane):
+    ground = under(client, robot := a1(0.3), plane)
+    pybullet.setTimeStep(3 * DT)
+    run(ground, 3)  # A ground that stayed as stiff would warn of the step.
+    assert ground._attached[robot].substeps == 1
+
+
+def test_a_load_that_sinks_a_given_ground_is_named_with_a_sinkage_that_holds(client, plane):
     body, _ = box(), box((0, 0, 0.29), 0.09, 30)
     with (
         pytest.warns(RuntimeWarning, match="a load sinks") as said,
-        under(client, body, plane) as g,
+        under(client, body, plane, sinkage=SINKAGE) as g,
     ):
         run(g, 8)
     ground = under(client, body, plane, sinkage=float(str(said[0].message).split("=")[1]))

@@ -7,6 +7,7 @@ import numpy as np
 from crawler_env.bullet.client import contact_points_of, pybullet
 from crawler_env.bullet.collisions import FloorFilter
 from crawler_env.bullet.ground import fitting, loads, sizing
+from crawler_env.bullet.ground.cargo import NO_CARGO, Cargo
 from crawler_env.bullet.ground.floors import Floor
 from crawler_env.bullet.ground.hulls import LinkShape
 from crawler_env.bullet.ground.notices import Notices
@@ -20,13 +21,27 @@ from crawler_env.physics.terms.ground import law_of
 
 
 class Attachment(Tracked):
-    """With no `law`, it has a firm one of this `sinkage`. `from_shapes` counts its own friction."""
+    """A robot and its law.
+
+    With no `law`, it has a firm one, on which its own weight sinks by `sinkage`. With neither, that
+    ground follows the world's time step and the robot's cargo. `from_shapes` counts the links' own
+    friction.
+    """
 
     def __init__(
-        self, skeleton: Skeleton, law: Ground | OwnLaw | None, *, from_shapes: bool = False
+        self,
+        skeleton: Skeleton,
+        law: Ground | OwnLaw | None,
+        *,
+        sinkage: float | None = None,
+        from_shapes: bool = False,
     ) -> None:
         super().__init__(skeleton)
-        self._law, self.from_shapes, self.sinkage = law, from_shapes, 0.0
+        self._law = law
+        self._given_sinkage = sinkage
+        self.from_shapes = from_shapes
+        self.follows_cargo = law is None and sinkage is None
+        self.cargo = NO_CARGO
         self.setting["is_robot"], self.setting["own_rolling"] = True, from_shapes
         self.setting["own_sliding"] = law is None
         self.shapes: list[LinkShape] = []
@@ -59,12 +74,31 @@ class Attachment(Tracked):
         self._deepest = 0.0
         super().follow_world(gravity, dt)
 
+    def carry(self, cargo: Cargo) -> None:
+        """Size the ground for this on top of the robot's own mass."""
+        if cargo != self.cargo:
+            self.cargo = cargo
+            self._follow_mass()
+
+    @property
+    def _usual_sinkage(self) -> float:
+        return sizing.usual_sinkage(self._gravity, self._world_dt, self.size)
+
+    @property
+    def _sinkage(self) -> float:
+        """How deep the firm ground lets the robot's own weight sink."""
+        mass = float(self.setting["mass"])
+        if self._given_sinkage:
+            return self._given_sinkage
+        fall = self._gravity * self._world_dt**2
+        return sizing.loaded_sinkage(self._usual_sinkage, fall, mass, self.cargo)
+
     def _follow_mass(self) -> None:
         law, mass = self._law, float(self.setting["mass"])
         if not mass:
             raise InputError(f"body {self._body} has no mass; give it one, or detach it")
         if law is None:
-            law = sizing.law_for(mass, len(self.points), self._gravity, self.sinkage, self.size)
+            law = sizing.law_for(mass, len(self.points), self._gravity, self._sinkage, self.size)
         self.law = law_of(law) if isinstance(law, Ground) else own_law.NO_LAW
         *constants, self.setting["options"] = self.law
         self.setting["law"] = constants
@@ -72,14 +106,15 @@ class Attachment(Tracked):
             self._set_stiffness(self.law.stiffness)
 
     def _set_stiffness(self, stiffness: float) -> None:
-        mass, dt = float(self.setting["mass"]), self._world_dt
+        mass = float(self.setting["mass"]) + self.cargo.mass
+        dt = self._world_dt
         sizing.require_soft(self._body, stiffness, self.mobility, dt)
         substeps = sizing.substeps_needed(mass, len(self.points), stiffness, dt)
         if substeps > sizing.MOST_SUBSTEPS:
             excess = 1.1 * (substeps / sizing.MOST_SUBSTEPS) ** 2
             cure = f"a stiffness of {stiffness / excess:.2g} or less"
             if self._law is None:
-                cure = f"a sinkage of {self.sinkage * excess:.2g} or more"
+                cure = f"a sinkage of {self._sinkage * excess:.2g} or more"
             raise InputError(
                 f"the ground is too stiff for body {self._body}: it needs {substeps:,} substeps, "
                 f"and the limit is {sizing.MOST_SUBSTEPS}; use {cure}, or a smaller time step"
@@ -104,8 +139,7 @@ class Attachment(Tracked):
             self._set_stiffness(max(own_law.stiffness_at(self._law, deepest), 0.0))
             self._deepest = deepest
         if self._law is None and self.setting["resting"]:
-            usual = sizing.usual_sinkage(self._gravity, self._world_dt, self.size)
-            self.notices.overload(deepest, self.sinkage, usual)
+            self.notices.overload(deepest, self._sinkage, self._usual_sinkage)
 
     @property
     def minds_depth(self) -> bool:

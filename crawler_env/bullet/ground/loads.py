@@ -17,6 +17,7 @@ from crawler_env.checks import Floats
 
 # Items of a contact point
 OTHER, LINK, OTHER_LINK, PLACE, NORMAL, FORCE = 2, 3, 4, 5, 7, 9
+WORLD = -1  # As a constraint's second body
 _SHARE = 0.8  # Of a load's inertia. Less is less accurate, and more is less stable.
 _SLIDING = 0.95
 _HELD_MASSES = 10.0  # A floor's support counts as this many times the mass that may rest on it.
@@ -27,16 +28,32 @@ def _rows(places: Floats, directions: Floats, centre: Floats) -> Floats:
     return np.hstack([directions, np.cross(places - centre, directions)])
 
 
+def _inertia_through(load: Any, turn: Any, pushed: Floats, rows: Floats) -> Floats:
+    """A link's inertia, as felt through some shared motions.
+
+    load, turn: its `getDynamicsInfo`, and its quaternion.
+    pushed, rows: those motions, about its own centre and about the carrier's base.
+    """
+    axes = np.reshape(pybullet.getMatrixFromQuaternion(turn), (3, 3))
+    linear = pushed[:, :3] / load[MASS] ** 0.5
+    angular = pushed[:, 3:] @ axes / np.sqrt(load[INERTIA])
+    scaled = np.hstack([linear, angular])
+    mobility = scaled @ scaled.T + np.eye(len(scaled)) * (0.1 / load[MASS])
+    return np.asarray(rows.T @ np.linalg.solve(mobility, rows))
+
+
 class Loads:
     def __init__(self, skeleton: Skeleton) -> None:
         self._skeleton, self._client, self._body = skeleton, skeleton.client, skeleton.body
         self._moved = tables.moved_by(skeleton.new_rig()).astype(float)
 
     def weigh(
-        self, rig: tables.Rig, contacts: list[Any], gravity: float, *, as_floor: bool
+        self, rig: tables.Rig, contacts: list[Any], gravity: float, *, as_floor: bool, tied: bool
     ) -> bool:
         """Fill in the rig's `carried` and `held`, and return whether there is anything in them."""
         found = [*self._inertias(rig, contacts, gravity, as_floor)]
+        if tied and not as_floor:
+            found += self._tied_inertias(rig)
         if found:
             follow_readings(rig)
             size, axes = len(rig.dofs), np.hstack([rig.dofs["slide"], rig.dofs["spin"]]).T
@@ -72,8 +89,10 @@ class Loads:
                 # A body counts only as far as its weight rests on the link.
                 resting = min(1.0, sum(point[FORCE] for point in points) / (gravity * load[MASS]))
                 yield rig.carried, moved, _SHARE * resting * self._inertia_of(load, points, base)
-        for link, rows in self._constrained(base, setting["reach"]) if as_floor else ():
-            yield rig.held, self._moved[link + 1], support * rows.T @ rows
+        for constraint in self._skeleton.constraints() if as_floor else ():
+            if constraint[4] != pybullet.JOINT_GEAR:
+                link, rows = self._ruled_out(constraint, base, setting["reach"])
+                yield rig.held, self._moved[link + 1], support * rows.T @ rows
 
     def _held(self, points: list[Any], load: Any) -> tuple[Floats, Floats]:
         """The places and directions along which these contacts of two links allow no motion."""
@@ -86,25 +105,39 @@ class Loads:
 
     def _inertia_of(self, load: Any, points: list[Any], base: Floats) -> Floats:
         held = self._held(points, load)
-        centre, quaternion = link_pose(self._client, points[0][OTHER], points[0][OTHER_LINK])
-        turn = np.reshape(pybullet.getMatrixFromQuaternion(quaternion), (3, 3))
-        pushed, rows = _rows(*held, centre), _rows(*held, base)
-        linear, angular = pushed[:, :3], pushed[:, 3:] @ turn
-        pushed = np.hstack([linear / load[MASS] ** 0.5, angular / np.sqrt(load[INERTIA])])
-        mobility = pushed @ pushed.T + np.eye(len(pushed)) * (0.1 / load[MASS])
-        return np.asarray(rows.T @ np.linalg.solve(mobility, rows))
+        centre, turn = link_pose(self._client, points[0][OTHER], points[0][OTHER_LINK])
+        return _inertia_through(load, turn, _rows(*held, centre), _rows(*held, base))
 
-    def _constrained(self, base: Floats, reach: float) -> Iterator[tuple[int, Floats]]:
-        """The motions of each link that a constraint of the user's rules out."""
+    def _tied_inertias(self, rig: tables.Rig) -> Iterator[tuple[Floats, Floats, Floats]]:
+        """As `_inertias`, for the links of other bodies that constraints join to this one."""
+        base = rig.readings[0, :3]
+        reach = rig.settings[0]["reach"]
         for constraint in self._skeleton.constraints():
-            side, kind = int(constraint[0] != self._body), constraint[4]
-            link, directions = constraint[1 + 2 * side], np.eye(3)
-            centre, turn = link_pose(self._client, self._body, link)
-            axes = np.reshape(pybullet.getMatrixFromQuaternion(turn), (3, 3))
-            if kind == pybullet.JOINT_PRISMATIC:
-                along = axes @ constraint[5] / np.linalg.norm(constraint[5])
-                directions -= np.outer(along, along)
-            if kind != pybullet.JOINT_GEAR:
-                yield link, _rows(centre + axes @ constraint[6 + side], directions, base)
-            if kind in (pybullet.JOINT_FIXED, pybullet.JOINT_PRISMATIC):
-                yield link, reach * np.eye(6)[3:]
+            side = int(constraint[0] == self._body)
+            other, other_link = constraint[2 * side : 2 * side + 2]
+            if other in (self._body, WORLD) or constraint[4] == pybullet.JOINT_GEAR:
+                continue
+            load = pybullet.getDynamicsInfo(other, other_link, self._client)
+            if not (load[MASS] and all(load[INERTIA])):
+                continue
+            centre, turn = link_pose(self._client, other, other_link)
+            link, rows = self._ruled_out(constraint, base, reach)
+            _, pushed = self._ruled_out(constraint, centre, reach)
+            inertia = _inertia_through(load, turn, pushed, rows)
+            yield rig.carried, self._moved[link + 1], _SHARE * inertia
+
+    def _ruled_out(self, constraint: Any, origin: Floats, reach: float) -> tuple[int, Floats]:
+        """The link that a constraint holds, and the motions about `origin` that it rules out."""
+        side = int(constraint[0] != self._body)
+        kind = constraint[4]
+        link = constraint[1 + 2 * side]
+        centre, turn = link_pose(self._client, self._body, link)
+        axes = np.reshape(pybullet.getMatrixFromQuaternion(turn), (3, 3))
+        directions = np.eye(3)
+        if kind == pybullet.JOINT_PRISMATIC:
+            along = axes @ constraint[5] / np.linalg.norm(constraint[5])
+            directions -= np.outer(along, along)
+        rows = _rows(centre + axes @ constraint[6 + side], directions, origin)
+        if kind in (pybullet.JOINT_FIXED, pybullet.JOINT_PRISMATIC):
+            rows = np.vstack([rows, reach * np.eye(6)[3:]])
+        return link, rows

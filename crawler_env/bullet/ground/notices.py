@@ -27,7 +27,7 @@ class Notices:
             self.once(
                 "overload",
                 f"a load sinks body {self._skeleton.body} by {depth:.2g}, because the ground is "
-                f"sized by its own weight; use sinkage={sinkage * usual / depth:.2g}",
+                f"not sized for it; use sinkage={sinkage * usual / depth:.2g}",
             )
 
     def unsolved(self) -> None:

@@ -86,7 +86,8 @@ class GroundPlugin:
 
         robot, floor: a body's id, or several. A floor may have any shape, and may move. A body that
             is both, such as a crate to stand on, meets the floors that are listed before it.
-        sinkage: how deep the robot stands on four points. By default 2 mm at 240 Hz, in metres.
+        sinkage: how deep the robot's own weight sinks on four points. The default is 2 mm at
+            240 Hz, in metres, whatever the robot carries.
         links: those that get the smooth ground, by index or name. By default, all.
         law: takes the place of the firm ground's, and of the links' sliding friction.
         """
@@ -119,9 +120,9 @@ class GroundPlugin:
                 "setGravity first, or give a law"
             )
         shapes = fitting.points_from_shapes(skeleton, links)
-        self._attached[skeleton.body] = robot = Attachment(skeleton, self._law, from_shapes=True)
+        robot = Attachment(skeleton, self._law, sinkage=sinkage, from_shapes=True)
+        self._attached[skeleton.body] = robot
         robot.add_shapes(shapes)
-        robot.sinkage = sinkage or sizing.usual_sinkage(gravity, self._dt, robot.size)
         robot.floors = floors
         robot.follow_world(gravity_of(self._parameters), self._dt)
         robot.pass_through(shapes)

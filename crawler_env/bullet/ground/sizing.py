@@ -5,6 +5,7 @@ import math
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from crawler_env.bullet.ground.cargo import Cargo
 from crawler_env.bullet.ground.solver import tables
 from crawler_env.bullet.ground.solver.tables import Rig, RigTable
 from crawler_env.errors import InputError
@@ -14,6 +15,9 @@ from crawler_env.model.ground import Ground
 _BEARING_POINTS = 4
 # In units of gravity · dt², the sinkage is 1 / (ω dt)² for the robot's bounce on the ground.
 _USUAL_SINKAGE, _LEAST_USUAL_SINKAGE = 12.0, 4.0
+_LEAST_FORECAST_SINKAGE = (
+    3.0  # Under the mass that the solver knows. At half that, a load chatters.
+)
 _SMALL_SINKAGE = 0.01  # Of a small body's size
 _RADIANS_IN_A_STEP = 0.55  # A bounce then lasts six steps, and follows the law.
 MOST_SUBSTEPS = 100
@@ -42,6 +46,15 @@ def measure_levers(rig: Rig) -> None:
 def usual_sinkage(gravity: float, dt: float, size: float) -> float:
     fall = gravity * dt**2
     return min(_USUAL_SINKAGE * fall, max(_SMALL_SINKAGE * size, _LEAST_USUAL_SINKAGE * fall))
+
+
+def loaded_sinkage(usual: float, fall: float, mass: float, cargo: Cargo) -> float:
+    """The sinkage under `mass` alone, with which it sinks by `usual` together with its cargo.
+
+    `fall` is gravity · dt². The ground stays soft enough for the inertia that the solver knows.
+    """
+    least = _LEAST_FORECAST_SINKAGE * fall * mass / (mass + cargo.forecast_mass)
+    return max(usual * (mass / (mass + cargo.mass)), least)
 
 
 def law_for(mass: float, points: int, gravity: float, sinkage: float, size: float) -> Ground:

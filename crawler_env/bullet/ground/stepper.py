@@ -9,6 +9,7 @@ import numpy as np
 from crawler_env.bullet.client import pybullet
 from crawler_env.bullet.ground import assembly
 from crawler_env.bullet.ground.attachment import Attachment
+from crawler_env.bullet.ground.cargo import BEARING, NO_CARGO, Scales
 from crawler_env.bullet.ground.floors import BodyFloor, Floor
 from crawler_env.bullet.ground.solver import contact, own_law, sensing
 from crawler_env.bullet.ground.solver.own_law import OwnLaw
@@ -35,6 +36,9 @@ class Stepper:
         self._followed = [floor for floor in self.floors if isinstance(floor, BodyFloor)]
         self.bodies: dict[int, Tracked] = dict(robots)
         self.owners = [(floor.body, link) for floor in self.floors for link in floor.links]
+        self._scales = Scales(client)
+        self._carriers = {body: each for body, each in robots.items() if each.follows_cargo}
+        self._has_stacks = any(floor.body in robots for floor in self.floors)
         self._lay_out()
 
     def _lay_out(self) -> None:
@@ -69,8 +73,34 @@ class Stepper:
     def read(self, *, dynamics: bool = True) -> None:
         for floor in self._followed if len(self._followed) <= _FEW_FLOORS else self._near_floors():
             self._read_floor(floor, dynamics and any(floor.touched))
-        for body in self.bodies.values():
-            body.read(dynamics=dynamics)
+        self._scales.read_ties()
+        for number, body in self.bodies.items():
+            body.read(dynamics=dynamics, tied=number in self._scales.ties)
+        if dynamics:
+            self._follow_cargo()
+
+    def _follow_cargo(self) -> None:
+        scales = self._scales
+        riders = self._riders() if self._has_stacks else {}
+        for body, robot in self._carriers.items():
+            may_carry = robot.has_native_contacts or body in scales.ties or body in riders
+            # After a reset, the contacts are from before it.
+            if may_carry and not robot.setting["fresh"]:
+                robot.carry(scales.cargo_of(body, robot.setting["up"], riders))
+            else:
+                robot.carry(NO_CARGO)
+
+    def _riders(self) -> dict[int, set[int]]:
+        """For each robot that is a floor too, the robots that stand on it or are about to."""
+        contacts = self.contacts
+        up = self.scene.rigs.settings["up"][0]
+        numbers = list(self.robots)  # Their rows come first.
+        on_robot = (contacts["other"] != NONE) & (contacts["other"] < len(numbers))
+        standing = on_robot & (contacts["axes"][:, 2] @ up > BEARING)
+        riders: dict[int, set[int]] = {}
+        for robot, floor in contacts[["body", "other"]][standing].tolist():
+            riders.setdefault(numbers[floor], set()).add(numbers[robot])
+        return riders
 
     def _near_floors(self) -> Iterable[BodyFloor]:
         """Those that were near by our own account, and those that are by PyBullet's."""
@@ -151,6 +181,7 @@ class Stepper:
             self._lay_out_again()
         self.scene.floors.tally["contacts"], parts = 0, self.scene.floors.parts
         parts["fresh"], parts["drift"], parts["drift_spin"] = True, 0.0, 0.0
+        self._scales.forget()
         for body in self.bodies.values():
             body.forget()
 

@@ -45,6 +45,8 @@ class Tracked:
         self._dynamics: list[Any] = [None]
         self._gravity = self._dither = 0.0
         self._count, self._loads, self._loaded = 0, loads.Loads(skeleton), False
+        self.has_native_contacts = False
+        self._tied = False
         self._clip_lifted = self._clip_is_users = False
         self._restored_motors: Floats | None = None
         # Forces do not wake a sleeping body, and it sleeps through one more step after this.
@@ -104,7 +106,8 @@ class Tracked:
         if dt != self._now["dt"][0]:
             self.setting["dt"], self.setting["fresh"] = dt, True
 
-    def read(self, *, dynamics: bool = True) -> None:
+    def read(self, *, dynamics: bool = True, tied: bool = False) -> None:
+        """`tied` means that a constraint joins it to another body."""
         if dynamics and self._may_have_changed():
             self._follow_dynamics()
         self.skeleton.read(self._readings)
@@ -112,7 +115,9 @@ class Tracked:
             self.rig.readings[0, self.skeleton.motor_readings] = self._restored_motors
             self._restored_motors = None
         contacts = contact_points_of(self._body, -1, -2, -2, self._client)
-        if contacts or self._loaded or self._now["is_floor"][0]:
+        self.has_native_contacts = bool(contacts)
+        self._tied = tied
+        if contacts or tied or self._loaded or self._now["is_floor"][0]:
             self._follow_native_contacts(contacts)
 
     def _may_have_changed(self) -> bool:
@@ -133,7 +138,7 @@ class Tracked:
         as_floor = bool(setting["is_floor"] and self._count)
         matter = not setting["fresh"] and (setting["is_robot"] or as_floor)
         self._loaded = matter and self._loads.weigh(
-            self.rig, bearing, self._gravity, as_floor=as_floor
+            self.rig, bearing, self._gravity, as_floor=as_floor, tied=self._tied
         )
         setting["loaded"] = self._loaded
         return [each for each in bearing if each[loads.OTHER] != self._body]
