@@ -115,7 +115,7 @@ def test_by_hand_a_floor_of_any_make_will_do(client, height):
 
 def test_a_height_that_is_not_the_floors_is_named(client, plane):
     with pytest.warns(RuntimeWarning, match="height is 0.5, but the floor 0 is at"):
-        ce.GroundPlugin(client, ce.Ground(), height=0.5).attach(box(), replaces=plane)
+        ce.GroundPlugin(client, ce.Ground.paper(), height=0.5).attach(box(), replaces=plane)
 
 
 def test_a_world_with_y_up_in_centimetres(client):

@@ -168,7 +168,7 @@ def test_offsets_are_in_the_links_own_frame(client):
     body = pybullet.createMultiBody(
         1, pybullet.createCollisionShape(pybullet.GEOM_SPHERE), basePosition=(1, 2, 3), **frames
     )
-    ground = ce.GroundPlugin(client, ce.Ground(), height=2.5).attach(
+    ground = ce.GroundPlugin(client, ce.Ground.paper(), height=2.5).attach(
         body, offsets=(0, 0.5, -0.5), radius=0.25
     )
     ground.apply()

@@ -572,7 +572,7 @@ def concave():
         (lambda: {"links": "FR_to"}, "did you mean 'FR_toe'"),
         (lambda: {"sinkage": -1}, "sinkage is -1"),
         (lambda: {"sinkage": 1e-12}, r"substeps.*a sinkage of 6.2e-08 or more"),
-        (lambda: {"sinkage": 1, "law": ce.Ground()}, "both sinkage and law"),
+        (lambda: {"sinkage": 1, "law": ce.Ground.paper()}, "both sinkage and law"),
         (lambda: pybullet.setGravity(0, 0, 0) or {}, "no gravity"),
     ],
 )

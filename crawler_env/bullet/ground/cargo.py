@@ -25,7 +25,7 @@ NO_CARGO = Cargo()
 
 
 class Scales:
-    """Weighs cargo. `ties` has, for each body, the others that the user's constraints join to it."""
+    """Weighs cargo. `ties` has, for each body, the others that constraints join to it."""
 
     def __init__(self, client: int) -> None:
         self._client = client

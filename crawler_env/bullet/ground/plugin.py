@@ -62,6 +62,13 @@ class GroundPlugin:
         self._connection = client  # A `BulletClient` disconnects when it is dropped.
         if isinstance(law, type) or not (isinstance(law, Ground) or callable(law)):
             raise InputError(f"law is {law!r}; pass a Ground, or a function of (depth, velocity)")
+        if isinstance(law, Ground):
+            if law.stiffness is None:
+                raise InputError(
+                    "the law gives no stiffness; give one, use Ground.for_weight, or let "
+                    "GroundPlugin.under choose a firm law"
+                )
+            law = law.completed_by(Ground.paper())
         self._law: Ground | OwnLaw | None = law
         self._attached: dict[int, Attachment] = {}
         self._height = None if height is None else checks.number("height", height)
@@ -95,8 +102,9 @@ class GroundPlugin:
             sinkage = checks.number("sinkage", sinkage, "positive")
             if law is not None:
                 raise InputError("both sinkage and law are given; the law sets its own sinkage")
-        plugin = cls(client, Ground() if law is None else law)
-        plugin._law = law
+        plugin = cls(client, Ground.paper() if law is None else law)
+        if law is None:
+            plugin._law = None  # Each robot gets a firm law of its own.
         robots, floors = _listed("robot", robot), _listed("floor", floor)
         try:
             plugin._floors = {each.body: each for each in read_floors(plugin.client, floors)}
