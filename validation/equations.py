@@ -141,8 +141,24 @@ class Equations:
         springs, dampers = self.model.stiffness * (lengths - rest), self.model.damping * rates
         if self.model.cable.any():
             springs, dampers = self._with_cables(lengths - rest, springs, dampers)
+        springs = springs - self._unstored(lengths - rest)[1]
         forces = -self.incidence.T @ (spans * ((springs + dampers) / lengths)[:, None])
         return forces + self._crushing(positions)[1], springs, float(dampers @ rates)
+
+    def _unstored(self, stretches: Floats) -> tuple[float, Floats]:
+        """The energy that springs do not hold because their force has a bound, and its slopes."""
+        model = self.model
+        if model.max_force is None:
+            return 0.0, 0 * stretches
+
+        def taut(values: Floats) -> Floats:
+            return np.where(model.cable, positive_part(values, model.slack_smoothing), values)
+
+        step = 1e-5 * model.slack_smoothing
+        slopes = (taut(stretches + step) - taut(stretches - step)) / (2 * step) if step else 1.0
+        limit = np.asarray(model.max_force) / np.maximum(model.stiffness, 1e-200)
+        beyond = np.sign(stretches) * np.maximum(np.abs(taut(stretches)) - limit, 0)
+        return float(model.stiffness @ beyond**2 / 2), model.stiffness * beyond * slopes
 
     def _crushing(self, positions: Floats) -> tuple[float, Floats]:
         """The voxels' bulk energy and its force, from determinants and their cofactors."""
@@ -181,7 +197,8 @@ class Equations:
     def spring_energy(self, positions: Floats, rest: Floats) -> float:
         model, stretches = self.model, self.lengths(positions) - rest
         in_cables = positive_area(stretches, model.slack_smoothing)
-        return float(model.stiffness @ np.where(model.cable, in_cables, stretches**2 / 2))
+        unbounded = model.stiffness @ np.where(model.cable, in_cables, stretches**2 / 2)
+        return float(unbounded) - self._unstored(stretches)[0]
 
     def _geometry(self, positions: Floats) -> tuple[Floats, Floats, Floats]:
         """How far each mass has sunk, its depth for the force laws, and the normal under it."""
@@ -224,13 +241,14 @@ class Equations:
         return found
 
     def _withheld(self, positions: Floats, velocities: Floats, rest: Floats) -> Floats:
-        """It cancels each link's tension beyond its bound."""
+        """Cancels each link's tension beyond its bound, less what `links` has left out."""
         model, lengths = self.model, self.lengths(positions)
         axes = self.incidence @ positions / lengths[:, None]
         rates = (axes * (self.incidence @ velocities)).sum(axis=1)
         parts = model.stiffness * (lengths - rest), model.damping * rates
         pull = np.add(*self._with_cables(lengths - rest, *parts))
         excess = np.sign(pull) * np.maximum(np.abs(pull) - np.asarray(model.max_force), 0)
+        excess -= self._unstored(lengths - rest)[1]
         return np.asarray(self.incidence.T @ (axes * excess[:, None]))
 
     def _own_forces(

@@ -31,6 +31,7 @@ SINCE_LAST_LOOK = slice(TURN, POSITIVE_WORK + 1)
 _FACTS = Field("facts", "facts", size=FACTS, precise=True)
 # What a look keeps for the next one
 _ARM, _LINK = Field("memory", "arm", MASS, 3), Field("memory", "length_and_rest", LINK, 2)
+_WORK = Field("memory", "work_so_far", size=2, precise=True)
 
 
 class Choices(NamedTuple):
@@ -111,6 +112,19 @@ def _orientation(
     return turn, facing, either(has_goal, aimed, facing), _ARM.write(arm)
 
 
+def _work_since_last_look(recipe: Recipe, now: Instant) -> tuple[tuple[Real, Real], Writes]:
+    """The actuators' net and positive work, and what the next look needs for its own."""
+    length, rest = measure.LENGTH.read(), measure.REST.read()
+    if motors := recipe.slow_motors:  # They work all along, so the step keeps their books.
+        net, positive = motors.work_so_far(now)
+        old_net, old_positive = _WORK.read()
+        return (net - old_net, positive - old_positive), _WORK.write((net, positive))
+    # A held action works only as it begins: it changes the spring's energy at a fixed length.
+    old_length, old_rest = _LINK.read()
+    work = spring_energy(recipe, old_length, rest) - spring_energy(recipe, old_length, old_rest)
+    return (total(work, LINK), total(np.maximum(work, 0.0), LINK)), _LINK.write((length, rest))
+
+
 @cache
 def senses_for(recipe: Recipe, choices: Choices) -> Senses:
     now, ground, size = recipe.instant(), recipe.find(GroundTerm), _setting("size")
@@ -153,16 +167,11 @@ def senses_for(recipe: Recipe, choices: Choices) -> Senses:
         for place, value in zip(places_of, values, strict=True):
             writes[place] = np.where(runaways > 0.0, place, np.clip(value, -BOUND, BOUND))
 
-    # A held action works only as it begins: it changes the spring's energy at a fixed length.
-    # A slow motor works all along, so its length is taken from half way.
-    old_length, old_rest = _LINK.read()
-    old_length = 0.5 * (old_length + length) if recipe.slow_motors else old_length
-    work = spring_energy(recipe, old_length, rest) - spring_energy(recipe, old_length, old_rest)
-    works = total(work, LINK), total(np.maximum(work, 0.0), LINK)
+    works, kept = _work_since_last_look(recipe, now)
     shortest = least(length * per_nominal + (1.0 - _in_body(choices, LINK)), LINK)
     volume = _least_volume(places, now.planar)
     facts = *facing, *frame, *wanted, 0.0, *in_world[:2], turn, *works, shortest, volume, runaways
-    writes |= _FACTS.write(facts) | _LINK.write((length, rest))
+    writes |= _FACTS.write(facts) | kept
 
     fields, layouts = fields_in([*writes, *writes.values()]), layouts_of(recipe)
     more = Layout("settings", fields, counted=()), Layout("facts", fields), Layout("memory", fields)

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from crawler_env.compiled.layout import Field
-from crawler_env.compiled.tracing import Real
+from crawler_env.compiled.derivatives import tangents
+from crawler_env.compiled.layout import Field, Writes
+from crawler_env.compiled.tracing import TINY, Real, total
 from crawler_env.model.model import Model
 from crawler_env.physics.instant import LINK, Instant
 from crawler_env.physics.term import Force, RateBound, Rates, Term
@@ -14,11 +15,14 @@ from crawler_env.physics.terms.cable import CableTerm
 from crawler_env.physics.terms.link import LinkTerm
 
 COMMAND = Field("motion", "command", LINK)  # The rest length that a slow motor is asked for
+_WORK = Field("motion", "motor_work", size=2, precise=True)  # Net and positive, up to the last step
+_BEFORE = Field("motion", "length_and_rest_before", LINK, 2)  # As the last step began
 
 
 @dataclass(frozen=True)
 class MotorTerm(Term):
-    bounded: tuple[Term, ...]  # Those whose tension has a bound
+    laws: tuple[Term, ...]  # Those of the links that the motors drive
+    has_bound: bool
     has_speed: bool
     has_lag: bool
     title = "motors (links.max_force, max_speed or lag)"
@@ -27,20 +31,57 @@ class MotorTerm(Term):
     def of(cls, model: Model, in_use: Container[str]) -> Iterator[Term]:
         laws = (*LinkTerm.of(model, in_use), *CableTerm.of(model, in_use))
         if model.max_force is not None or model.has_slow_motors:
-            has = (each is not None for each in (model.max_speed, model.lag))
-            yield cls(() if model.max_force is None else laws, *has)
+            limits = model.max_force, model.max_speed, model.lag
+            yield cls(laws, *(each is not None for each in limits))
 
     @property
     def is_slow(self) -> bool:
         return self.has_speed or self.has_lag
 
+    def _unbounded(self, now: Instant) -> list[Force]:
+        return [force for term in self.laws for force in term.forces(now)]
+
     def forces(self, now: Instant) -> list[Force]:
-        """It takes back what the spring and the damper give beyond the bound."""
-        if not self.bounded:
+        """Takes back what the spring and the damper give beyond the bound.
+
+        A spring at its bound stores only `max_force` for each further unit of stretch. So a motor
+        never does more work than its force and its travel allow.
+        """
+        if not self.has_bound:
             return []
-        pull = sum(force.tension for term in self.bounded for force in term.forces(now))
+        parts = self._unbounded(now)
         most = now.constant("links.max_force")
-        return [Force("motor_loss", tension=np.clip(pull, -most, most) - pull)]
+        pull = sum(part.tension for part in parts)
+        spring = sum(part.tension for part in parts if part.account == "springs")
+        excess = spring - np.clip(spring, -most, most)
+        energy = -0.5 * excess * excess / np.maximum(now.constant("links.stiffness"), TINY)
+        (of_spring,) = tangents([energy], {now.stretch: 1.0})
+        return [
+            Force("springs", tension=of_spring, potential=energy),
+            Force("motor_loss", tension=np.clip(pull, -most, most) - pull - of_spring),
+        ]
+
+    def _spring_energy(self, now: Instant) -> Real:
+        parts = self._unbounded(now) + self.forces(now)
+        return sum(part.potential for part in parts if part.account == "springs")
+
+    def work_so_far(self, now: Instant) -> tuple[Real, Real]:
+        """The net and the positive work of slow motors since the start.
+
+        A step's work is what its change of rest length adds to a spring at the step's mean length.
+        """
+        length, rest = _BEFORE.read()
+        midway = 0.5 * (length + now.length)
+        before = self._spring_energy(now.but(length=midway, rest=rest))
+        after = self._spring_energy(now.but(length=midway))
+        work = np.where(now.lag > 0.0, after - before, 0.0)  # No step leads to the start.
+        net, positive = _WORK.read()
+        return net + total(work, LINK), positive + total(np.maximum(work, 0.0), LINK)
+
+    def updates(self, now: Instant) -> Writes:
+        if not self.is_slow:
+            return {}
+        return _WORK.write(self.work_so_far(now)) | _BEFORE.write((now.length, now.rest))
 
     def next_rest(self, now: Instant, command: Real, next_command: Real) -> Real:
         """After a step of d(rest)/dt = clip((command - rest) / lag, ±max_speed).
