@@ -24,6 +24,10 @@ class DivergedError(CrawlerError, RuntimeError):
     trajectory: Any = None  # A Trajectory, or None
 
 
+class OutgrownError(DivergedError):
+    """A user's force has become too fast or too stiff for a default step."""
+
+
 class WriteError(CrawlerError, OSError):
     """A file could not be written, and what was there before is as it was. Commands exit with 1."""
 

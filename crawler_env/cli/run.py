@@ -36,7 +36,7 @@ def run(
             min=1,
             max=10**9,
             help="Crawl this many periods. Default: until converged, or 20 among obstacles or "
-            "objects, or no end with --gui.",
+            "objects, or no end with --gui. A body that nothing drives only settles.",
         ),
     ] = None,
     dt: Dt = None,
@@ -80,29 +80,42 @@ def run(
     if walks_alone and not gui:
         periods = periods or math.ceil(_TEMPOS_OF_A_WALKER * body.tempo)
     if tolerance is not None:
-        accuracy.checked_tolerance(tolerance, periods)
+        accuracy.checked_tolerance(tolerance, periods, body)
         if gui:
             raise InputError("--tolerance needs a run that ends by itself; leave --gui out")
-    with outputs, crawl.crawling_on(engine, body, dt, contact) as crawling:
-        session, step, period = crawling.run, crawling.run.engine.dt, crawl.period_of(body)
+    undriven = crawl.is_undriven(body)
+    only_settles = undriven and periods is None and not gui
+    if undriven:
+        terminal.say("The model has no [gait], so nothing drives it.")
+
+    def carry_out(crawling: "Crawling") -> None:
+        session = crawling.run
+        step = session.engine.dt
+        period = crawl.period_of(body)
         if dt is not None and step < dt * (1 - 1e-9):
             terminal.say(f"Using dt = {step:.6g}, so that a whole number of steps fills a period.")
-        if body.gait is None and not walks_alone:
-            terminal.say("The model has no [gait], so nothing drives it.")
         settling = crawl.settling_steps(step, settling_time(body))
+        planned = 0 if only_settles else periods
         session.start_clock(settling)
         if record.wanted:
             recorder = Recorder(body, record_every)
-            per_period = round(period / step)
-            recorder.require_room(settling + (periods or 2 * WINDOW) * per_period)
+            at_least = 2 * WINDOW if planned is None else planned
+            recorder.require_room(settling + at_least * round(period / step))
             session.record(recorder)
-        total = None if periods is None else (settling * step + periods * period)
+        total = None if planned is None else (settling * step + planned * period)
         with record.kept_from(session), terminal.progress("time", total) as advance:
             session.on_progress = advance
-            crawling.settle()
-            _watched_crawl(crawling, display, periods)
+            if only_settles:
+                _watched_settling(crawling, display)
+            else:
+                crawling.settle()
+                _watched_crawl(crawling, display, periods)
+        if only_settles:
+            _report_settling(session, crawling.result(), contact, as_json)
+            return
         result, miss = crawling.result(), None
-        if result.periods and not (outputs.interrupted or in_world or walks_alone):
+        has_error = tolerance is not None or accuracy.has_shift(result, body)
+        if has_error and not (outputs.interrupted or in_world or walks_alone or undriven):
             with outputs.interruptible(), terminal.progress("time, for the error") as advance:
                 steered = body.with_values(display.slider_values())
                 assessor = accuracy.Assessor(steered, engine, contact, advance)
@@ -114,6 +127,16 @@ def run(
         _report(session, result, contact, as_json)
         if miss and tolerance is not None:
             raise miss
+
+    with outputs:
+        crawl.crawl_with(carry_out, engine, body, dt, contact)
+
+
+def _watched_settling(crawling: "Crawling", display: RunDisplay) -> None:
+    from crawler_env.scene.snapshot import snapshot_of
+
+    with display.watching(crawling.run, lambda: snapshot_of(crawling.run.engine), gait=False):
+        crawling.settle()
 
 
 def _watched_crawl(crawling: "Crawling", display: RunDisplay, periods: int | None) -> None:
@@ -145,37 +168,61 @@ def _watched_crawl(crawling: "Crawling", display: RunDisplay, periods: int | Non
                 crawling.shifts.clear()
 
 
+def _report_settling(session: "Run", result: "Crawl", contact: str, as_json: bool) -> None:
+    """With nothing to drive it, a body has a steady shift of 0, and that has no error."""
+    from crawler_env.model.fates import STOPPED
+    from crawler_env.model.pose import PhaseShift
+
+    fate = _fate(session)
+    solid = _of_solids(session)
+    if as_json:
+        shifts = dict.fromkeys(("phase_shift", "mean_shift"), PhaseShift(0.0, 0.0, 0.0))
+        at_rest = {"speed": 0.0, "converged": fate == STOPPED, "fate": fate}
+        terminal.print_json(_document(session, result, contact) | shifts | at_rest | solid)
+        return
+    facts = [("settled for", f"{session.engine.time:.3g} time units"), _fate_fact(fate)]
+    facts += _moves(solid) + _contact_facts(solid)
+    terminal.print_facts(_title(session, contact, result.dt), facts)
+
+
+def _document(session: "Run", result: "Crawl", contact: str) -> dict[str, Any]:
+    return {
+        "model": session.model.name,
+        "engine": session.engine.name,
+        "contact": contact,
+        "dt": result.dt,
+        "epsilon": _epsilon(session),
+        "period": result.period,
+        "periods": result.periods,
+        "converged": result.converged,
+        "phase_shift": result.phase_shift,
+        "mean_shift": result.mean_shift,
+        "speed": result.speed,
+        "error": result.error,
+        "error_from": {"dt": result.step_error, "transient": result.transient_error},
+    }
+
+
+def _epsilon(session: "Run") -> float:
+    """As the window's slider has left it."""
+    constants = session.engine.core.blocks.constants
+    return float(constants["gait.epsilon"].item()) if session.model.gait else 0.0
+
+
 def _report(session: "Run", result: "Crawl", contact: str, as_json: bool) -> None:
-    model, engine = session.model, session.engine.name
-    epsilon = session.engine.core.blocks.constants["gait.epsilon"].item() if model.gait else 0.0
+    model = session.model
     solid = _of_solids(session) if model.solid or model.obstacles or model.objects else {}
     fate = {} if model.velocities is None else {"fate": _fate(session)}
     if as_json:
-        terminal.print_json(
-            {
-                "model": model.name,
-                "engine": engine,
-                "contact": contact,
-                "dt": result.dt,
-                "epsilon": epsilon,
-                "period": result.period,
-                "periods": result.periods,
-                "converged": result.converged,
-                "phase_shift": result.phase_shift,
-                "mean_shift": result.mean_shift,
-                "speed": result.speed,
-                "error": result.error,
-                "error_from": {"dt": result.step_error, "transient": result.transient_error},
-                **solid,
-                **fate,
-            }
-        )
+        terminal.print_json(_document(session, result, contact) | solid | fate)
         return
     if not result.periods:
         terminal.say("The run ended before a period did.")
         return
     shift = result.phase_shift.described_within(result.error, model.size, model.planar)
-    facts = [("shift a period", shift), ("error", _error_of(result))]
+    facts = [("shift a period", shift)]
+    if model.gait or not math.isnan(result.error):
+        facts.append(("error", _error_of(result)))
     if result.converged:
         verdict = f"yes, after {result.periods} periods"
     else:
@@ -188,21 +235,38 @@ def _report(session: "Run", result: "Crawl", contact: str, as_json: bool) -> Non
     facts += [("speed", f"{result.speed:.3g} a time unit"), ("converged", verdict)]
     if fate and model.gait is None:
         facts = [("time", str(result.periods)), ("speed", f"{result.speed:.2g} (second half)")]
-    facts += [("at the end, it", "is moving" if x == "moving" else x) for x in fate.values()]
+    facts += map(_fate_fact, fate.values())
     if model.obstacles or model.objects:
-        facts = [("periods", str(result.periods))]
-        for name, move in solid.get("moved", {}).items():
-            facts.append(
-                (f"{name} moved by", f"{move[0]:.3g} in x, {move[1]:.3g} in y, {move[2]:.3g} in z")
-            )
+        facts = [("periods", str(result.periods)), *_moves(solid)]
     if solid:
-        facts.append(("contacts at the end", _touching(solid["contacts"])))
-        facts += [("passed through", "YES: do not trust this run")] * int(solid["passed_through"])
+        facts += _contact_facts(solid)
+    terminal.print_facts(_title(session, contact, result.dt), facts)
+
+
+def _title(session: "Run", contact: str, dt: float) -> str:
+    model = session.model
     kind = "firm" if contact == "smooth" and not model.ground.pulls else contact
     floor = f"{kind} ground" if model.ground.floor else "no floor"
-    drive = f"epsilon {epsilon:g}" if model.gait else "no gait"
-    title = f"{model.name} on {engine}, {floor}, {drive}, dt {result.dt:.4g}"
-    terminal.print_facts(title, facts)
+    drive = f"epsilon {_epsilon(session):g}" if model.gait else "no gait"
+    return f"{model.name} on {session.engine.name}, {floor}, {drive}, dt {dt:.4g}"
+
+
+def _fate_fact(fate: str) -> tuple[str, str]:
+    return "at the end, it", "is moving" if fate == "moving" else fate
+
+
+def _moves(solid: dict[str, Any]) -> list[tuple[str, str]]:
+    return [
+        (f"{name} moved by", f"{x:.3g} in x, {y:.3g} in y, {z:.3g} in z")
+        for name, (x, y, z) in solid["moved"].items()
+    ]
+
+
+def _contact_facts(solid: dict[str, Any]) -> list[tuple[str, str]]:
+    facts = [("contacts at the end", _touching(solid["contacts"]))]
+    if solid["passed_through"]:
+        facts.append(("passed through", "YES: do not trust this run"))
+    return facts
 
 
 def _fate(session: "Run") -> str:

@@ -138,6 +138,8 @@ class BatchEngine(Engine):
         self.threads = choose_threads(threads)
         self.dtype = checks.precision(dtype)
         self.core = BatchCore(Blocks(self.model, self.count, self.dt, self.dtype), self.threads)
+        if dt is None:
+            self.core.watch_step()
 
     def reset(
         self,

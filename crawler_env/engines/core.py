@@ -58,6 +58,10 @@ class Core(ABC):
         blocks.set_constants(values, dt)
         self.load(blocks)
 
+    def watch_step(self) -> None:
+        """Let a crawler diverge once a user's force outgrows the step, which is a default one."""
+        self.blocks.watch_step()
+
     def assume_rest_lengths(self, rest_lengths: Floats) -> None:
         """Take it that the rest lengths have smoothly reached these values by now."""
         if not self.blocks.recipe.slow_motors:

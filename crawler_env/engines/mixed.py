@@ -45,6 +45,7 @@ class MixedEngine:
         self.count, masses = len(models) * copies, max(x.mass_count for x in self.models)
         given = self.dt, checks.precision(dtype), choose_threads(threads)
         self._core = MixedCore(len(models), copies, masses, *given)
+        self._core.is_watched = dt is None
         self._core.put({k: (x, np.arange(x.mass_count)) for k, x in enumerate(self.models)})
         self._advance(None, 0)
 

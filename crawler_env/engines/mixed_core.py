@@ -150,6 +150,7 @@ class MixedCore:
         self.states, self._dtype = np.zeros((2, self.count, columns, 3)), dtype
         self._bodies: dict[int, _Body] = {}
         self._homes: dict[int, _Group] = {}
+        self.is_watched = False  # As `Blocks.is_watched`, for the bodies that are put from here on
 
     @property
     def _groups(self) -> list[_Group]:
@@ -162,6 +163,8 @@ class MixedCore:
         bodies, homes = self._bodies | new, dict[int, _Group]()
         for chosen in self._packed({body: bodies[body] for body in sorted(mates | new.keys())}):
             group = _Group({x: bodies[x] for x in chosen}, self.copies, self.dt, self._dtype)
+            if self.is_watched:
+                group.blocks.watch_step()
             for body in set(chosen) - new.keys():
                 group.take_over(body, self._homes[body])
             homes |= dict.fromkeys(chosen, group)

@@ -18,6 +18,7 @@ from crawler_env.envs.starts import Starts
 from crawler_env.envs.tasks import Transition, remembers
 from crawler_env.errors import DivergedError, InputError
 from crawler_env.model.model import wiring
+from crawler_env.physics.pace import Demands
 from crawler_env.physics.stability import StepBounds, choose_dt, steps_in, voxel_dt
 from crawler_env.physics.step import GAIT, HELD, Mode
 from crawler_env.runs.run import make_engine
@@ -57,6 +58,8 @@ class Arena:
             len(part) for part in np.array_split(range(self.steps_per_action), looks)
         ]
         self.engine = make_engine(engine, model, dt, settings.contact, count, threads, dtype)
+        if settings.dt is None:
+            self.engine.core.watch_step()
         # Whoever records or films an episode puts their own stepping here.
         self.hold: Callable[[Floats, int], None] | None = None
         self._observer = Observer(self.engine, self.task, settings)
@@ -74,15 +77,15 @@ class Arena:
     def _choose_dt(self) -> float:
         """A step that divides an action, and suits the stiffest and lightest random crawler."""
         harshest, dt = self._starts.harshest(self.model), self.settings.dt
-        if (
-            dt is None and self._starts.factor_ranges
-        ):  # Keep the usual step while it is well stable.
+        if dt is None and self._starts.factor_ranges and not self.model.forces:
+            # Keep the usual step while it is well stable.
             usual = choose_dt(self.model.replace(gait=None), dividing=self.action_duration)
             if usual < 0.6 * StepBounds(harshest).stable({})[0]:
                 return usual
+        demands = Demands(stroke=float(self.settings.max_strain * np.ptp(self.action_bounds)))
         if dt is None and self.model.voxels:
-            dt = voxel_dt(harshest)
-        return choose_dt(harshest, dt, dividing=self.action_duration)
+            dt = voxel_dt(harshest, demands)
+        return choose_dt(harshest, dt, dividing=self.action_duration, demands=demands)
 
     def restart(
         self,

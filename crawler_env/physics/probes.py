@@ -1,7 +1,8 @@
 """What limits the step under a term that does not say so itself: the slopes of its forces.
 
 They are probed at the start pose, and a little to each side in place and in speed. Far from there a
-slope counts only if it has become constant, as that of a wall or an end stop does.
+slope counts only if it has become constant, as that of a wall or an end stop does. `pace.py` looks
+farther, for the default step.
 """
 
 from collections.abc import Mapping
@@ -19,6 +20,7 @@ from crawler_env.model.formulas import symbol
 from crawler_env.model.gait import reach_of
 from crawler_env.model.model import Model, link_lengths
 from crawler_env.physics.instant import LINK, MASS
+from crawler_env.physics.pace import ASLANT
 from crawler_env.physics.recipe import Recipe
 from crawler_env.physics.term import RateBound, Rates, Term
 
@@ -26,7 +28,6 @@ _LEAST_STRAIN = 0.1  # A probe's step in place. Its step in speed is a body size
 _NEAR = np.array([(0, 0), (1, 1), (1, -1), (-1, 1), (-1, -1)])
 _FAR = np.array([(1e3, 1e3), (-1e3, -1e3)])
 _STEPS = np.vstack([_NEAR, _FAR, 2 * _FAR]).T[:, :, None, None]
-_ASLANT = (0.48, 0.6, 0.64)  # A unit vector, along no likely link
 
 
 def _symbols(name: str) -> Vector:
@@ -88,7 +89,7 @@ def _probes(model: Model) -> dict[Traced, Real]:
         _RATE: speed,
         _TIME: model.tempo * (2 * np.sign(place) + np.sign(speed)) ** 2 / 5,
     }
-    for axis, share in enumerate(_ASLANT):
+    for axis, share in enumerate(ASLANT):
         shift = place * _LEAST_STRAIN * model.size * share
         found |= {_POSITION[axis]: model.positions[:, axis] + shift, _SPAN[axis]: spans[:, axis]}
         found |= {_VELOCITY[axis]: speed * share, _OTHER_VELOCITY[axis]: speed * share}

@@ -11,6 +11,7 @@ from crawler_env.checks import Floats
 from crawler_env.errors import InputError
 from crawler_env.model.constants import constant_values
 from crawler_env.model.model import Model
+from crawler_env.physics.pace import DECAY_A_STEP, RADIANS_A_STEP, USUAL, Demands, pace_of
 from crawler_env.physics.probes import probed_bound
 from crawler_env.physics.recipe import recipe_of
 from crawler_env.physics.term import Rates
@@ -51,10 +52,21 @@ class StepBounds:
         fastest = np.hypot(damping, np.sqrt(stiffness + rare))
         return np.asarray(2 * _POSE_MARGIN / np.maximum(fastest, 1e-300))
 
-    def accurate(self, constants: Mapping[str, Floats]) -> Floats:
+    def own_pace(self, constants: Mapping[str, Floats], demands: Demands = USUAL) -> Floats:
+        """The steps in a unit of time that users' forces ask for."""
+        pace = np.zeros(1)
+        for force in self._model.forces:
+            pace = np.maximum(
+                pace, pace_of(force, self._model, {**self._own, **constants}, demands)
+            )
+        return pace
+
+    def accurate(self, constants: Mapping[str, Floats], demands: Demands = USUAL) -> Floats:
         """A step for each crawler that resolves its dampers, and its springs 30 times a swing."""
-        (damping, stiffness, _, pace), ground = self._rates(constants), self._model.ground
-        fastest = np.maximum(np.maximum(damping / 0.6, np.sqrt(stiffness) / 0.2), pace)
+        damping, stiffness, _, pace = self._rates(constants)
+        ground = self._model.ground
+        fastest = np.maximum(damping / DECAY_A_STEP, np.sqrt(stiffness) / RADIANS_A_STEP)
+        fastest = np.maximum(fastest, np.maximum(pace, self.own_pace(constants, demands)))
         # A ground that never pulls is meant to be firm, and then sets the scale of time itself.
         pushes = {**self._own, **constants}["ground.stiffness"][:, 0] > 0
         firm = pushes & (ground.floor and not ground.pulls)
@@ -85,22 +97,31 @@ def steps_in(span: float, dt: float) -> int:
     return math.ceil(min(span / dt, 1e300) * (1 - 1e-12))
 
 
-def voxel_dt(model: Model) -> float:
+def voxel_dt(model: Model, demands: Demands = USUAL) -> float:
     """An environment's step for the voxel material. benchmarks/voxel_steps.py has its accuracy."""
-    return min(_VOXEL_STEP * model.tempo, _SHARE_OF_STABLE * float(StepBounds(model).stable({})[0]))
+    bounds = StepBounds(model)
+    dt = min(_VOXEL_STEP * model.tempo, _SHARE_OF_STABLE * float(bounds.stable({})[0]))
+    return dt / max(1.0, dt * float(bounds.own_pace({}, demands)[0]))
 
 
-def choose_dt(model: Model, dt: float | None = None, *, dividing: float | None = None) -> float:
+def choose_dt(
+    model: Model,
+    dt: float | None = None,
+    *,
+    dividing: float | None = None,
+    demands: Demands = USUAL,
+) -> float:
     """`dt` if it is stable, or else an error. With no `dt`, a safe and accurate one.
 
     With `dividing`, the step shrinks just enough for a whole number of them to fill that time.
+    The run's `demands` matter only to users' forces.
     """
     bounds = StepBounds(model)
     if dt is not None:
         dt = checks.number("dt", dt, "positive")
         bounds.require_stable(dt, {})
     else:
-        dt = _round_down(float(bounds.accurate({})[0]))
+        dt = _round_down(float(bounds.accurate({}, demands)[0]))
         if model.noise is not None:
             dt = min(dt, _round_down(model.noise.interval / STEPS_PER_NOISE))
         if model.gait is not None:

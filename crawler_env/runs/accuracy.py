@@ -13,7 +13,14 @@ from crawler_env.errors import ConvergenceError, DivergedError, InputError
 from crawler_env.model.model import Model
 from crawler_env.model.reading import ModelLike, load_model
 from crawler_env.runs.convergence import SHIFT_TOLERANCE, WINDOW, in_sizes, spread_of
-from crawler_env.runs.crawl import MAX_PERIODS, Crawl, crawling_on
+from crawler_env.runs.crawl import (
+    MAX_PERIODS,
+    Crawl,
+    Crawling,
+    crawl_with,
+    crawling_on,
+    is_undriven,
+)
 
 LEAST_TOLERANCE, MOST_STEPS_PER_PERIOD = 1e-9, 200_000
 NO_SHIFT = 1e-9  # Body sizes. Below this, a shift is rounding.
@@ -111,19 +118,29 @@ class Assessor(NamedTuple):
     def _hopeless(self, crawl: Crawl) -> str:
         if not crawl.converged:
             return f"the gait does not repeat itself within {MAX_PERIODS} periods"
-        if self._length(crawl.shifts[-1]) < NO_SHIFT:
+        if not has_shift(crawl, self.model):
             return "the shift is 0 to within rounding, so no error is small beside it"
         if round(crawl.period / crawl.dt) >= MOST_STEPS_PER_PERIOD:
             return f"it needs over {MOST_STEPS_PER_PERIOD:,} steps in a period, the limit"
         return "a finer step diverges" if math.isnan(crawl.step_error) else ""
 
 
-def checked_tolerance(tolerance: float, periods: int | None) -> float:
+def checked_tolerance(tolerance: float, periods: int | None, model: Model) -> float:
     if not LEAST_TOLERANCE <= checks.number("tolerance", tolerance) <= 1:
         raise InputError(f"tolerance is {tolerance:g}; use a number from {LEAST_TOLERANCE:g} to 1")
     if periods is not None:
         raise InputError("a tolerance sets the count of periods itself; leave periods out")
+    if is_undriven(model):
+        raise InputError(
+            f"nothing drives the model {model.name!r}, so it has no shift to refine; add a [gait], "
+            "or leave `tolerance` out"
+        )
     return float(tolerance)
+
+
+def has_shift(crawl: Crawl, model: Model) -> bool:
+    """Whether the last period's shift is more than rounding, so that it can have an error."""
+    return bool(crawl.periods and np.linalg.norm(in_sizes(crawl.shifts[-1], model)) >= NO_SHIFT)
 
 
 def measure_shift(
@@ -142,10 +159,13 @@ def measure_shift(
     """
     model = load_model(model)
     periods = None if periods is None else checks.whole("periods", periods, 1)
-    tolerance = None if tolerance is None else checked_tolerance(tolerance, periods)
-    with crawling_on(engine, model, dt, contact) as crawling:
+    tolerance = None if tolerance is None else checked_tolerance(tolerance, periods, model)
+
+    def crawl_to_the_end(crawling: Crawling) -> Ending:
         crawling.settle()
-        end = Ending(crawling.crawl(periods), *crawling.last_state)
+        return Ending(crawling.crawl(periods), *crawling.last_state)
+
+    end = crawl_with(crawl_to_the_end, engine, model, dt, contact)
     if tolerance is None:
         return end.crawl
     *_, (crawl, miss) = Assessor(model, engine, contact).refinements(end, tolerance)

@@ -2,15 +2,16 @@
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
 from crawler_env.checks import Floats
 from crawler_env.errors import InputError
-from crawler_env.model.model import Model, settling_time
+from crawler_env.model.model import Model, may_walk_passively, settling_time
 from crawler_env.model.pose import PhaseShift, body_pose, compose, shift_between
 from crawler_env.physics.landing import on_its_terrain
 from crawler_env.physics.stability import choose_dt, steps_in
@@ -21,11 +22,14 @@ from crawler_env.runs.convergence import (
     shift_repeats,
     state_repeats,
 )
+from crawler_env.runs.refining import refined
 from crawler_env.runs.run import Run, make_engine
 
 MAX_PERIODS = 500
 _MOST_SETTLING_STEPS = 10**9
 _UNKNOWN = PhaseShift(math.nan, math.nan, math.nan)
+
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +82,13 @@ def distance_covered(shifts: Floats) -> Floats:
 
 def period_of(model: Model) -> float:
     return model.gait.period if model.gait else 1.0
+
+
+def is_undriven(model: Model) -> bool:
+    """Whether nothing could keep the body moving: no gait, start, slope, current or other force."""
+    flows = model.fluid is not None and bool(np.any(model.fluid.current))
+    pushed = bool(model.forces) or model.noise is not None or flows
+    return model.gait is None and not may_walk_passively(model) and not pushed
 
 
 def settling_steps(dt: float, time: float) -> int:
@@ -150,3 +161,17 @@ def crawling_on(
     dt = choose_dt(model, dt, dividing=period_of(model))
     with make_engine(engine, on_its_terrain(model), dt, contact) as stepper:
         yield Crawling(Run(stepper), tolerance)
+
+
+def crawl_with(
+    use: Callable[[Crawling], Result], engine: str, model: Model, dt: float | None, contact: str
+) -> Result:
+    """`use(crawling)` on a new engine, and on finer ones if a force outgrows a default step."""
+
+    def attempt(step: float) -> Result:
+        with crawling_on(engine, model, step, contact) as crawling:
+            if dt is None:
+                crawling.run.engine.core.watch_step()
+            return use(crawling)
+
+    return refined(attempt, choose_dt(model, dt, dividing=period_of(model)))

@@ -10,9 +10,16 @@ from numpy.typing import ArrayLike, DTypeLike
 from crawler_env import checks
 from crawler_env.checks import Floats
 from crawler_env.engines.engine import CONTACTS, Engine
-from crawler_env.errors import DivergedError, InputError, Interrupted, diverged_error
+from crawler_env.errors import (
+    DivergedError,
+    InputError,
+    Interrupted,
+    OutgrownError,
+    diverged_error,
+)
 from crawler_env.model.model import Model
 from crawler_env.physics.step import GAIT, HELD, Mode
+from crawler_env.physics.terms.own import outgrown_field
 from crawler_env.runs.recorder import Recorder
 from crawler_env.runs.trajectory import Trajectory
 
@@ -102,7 +109,7 @@ class Run:
         except KeyboardInterrupt:
             raise Interrupted(self.trajectory()) from None
         except DivergedError:
-            error = diverged_error(self.model.name, self.time)
+            error = self._outgrown() or diverged_error(self.model.name, self.time)
             error.trajectory = self.trajectory()
             raise error from None
 
@@ -153,7 +160,10 @@ class Run:
             self.on_progress(chunk * self.engine.dt)
 
     def _take(self, rest_lengths: Floats, mode: Mode, steps: int) -> None:
-        self.engine.core.advance(rest_lengths if mode == HELD else None, mode, steps)
+        try:
+            self.engine.core.advance(rest_lengths if mode == HELD else None, mode, steps)
+        except DivergedError as error:
+            raise self._outgrown() or error from None
         self._step += steps
 
     def _observe(self) -> None:
@@ -167,5 +177,16 @@ class Run:
         return core.blocks.readings_of(core.measured(), 0)
 
     def _require_finite(self) -> None:
+        if error := self._outgrown():
+            raise error
         if self.engine.core.blocks.diverged()[0]:
             raise diverged_error(self.model.name, self.time)
+
+    def _outgrown(self) -> OutgrownError | None:
+        for force in self.model.forces:
+            if np.isnan(self.engine.core.blocks.motion.get(outgrown_field(force.name).name)[0]):
+                return OutgrownError(
+                    f"the force {force.name!r} became too fast or too stiff for a step of "
+                    f"{self.engine.dt:g}; give a smaller `dt`, or soften the force"
+                )
+        return None

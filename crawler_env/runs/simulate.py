@@ -1,6 +1,5 @@
 """The one-call way to a trajectory."""
 
-from contextlib import ExitStack
 from typing import cast
 
 from numpy.typing import ArrayLike
@@ -11,9 +10,11 @@ from crawler_env.errors import InputError
 from crawler_env.model.model import settling_time
 from crawler_env.model.reading import ModelLike, load_model
 from crawler_env.physics.landing import on_its_terrain
+from crawler_env.physics.pace import Demands
 from crawler_env.physics.stability import choose_dt, steps_in
 from crawler_env.runs.crawl import settling_steps
 from crawler_env.runs.recorder import Recorder
+from crawler_env.runs.refining import refined
 from crawler_env.runs.run import Control, Run, make_engine
 from crawler_env.runs.trajectory import Trajectory
 
@@ -36,6 +37,8 @@ def simulate(
     """Run one crawler from time 0 to `duration`, and return its record.
 
     engine: "pybullet", "batch", or an engine of your own for this model, which is reset.
+    dt: by default, one that suits the model. If a force of your own outgrows that, the run starts
+        again with a finer one, and so calls `control` from time 0 again.
     control: `control(time, positions, velocities)` returns rest lengths (links,), in place of the
         model's gait. It is read at each step as a smooth signal, or held for `hold` time units.
     settle: time without actuation before time 0. For a driven crawler that starts from the
@@ -58,24 +61,15 @@ def simulate(
         driven = control is not None or model.gait is not None
         settle = settling_time(model) * (driven and positions is None and velocities is None)
     settle = checks.number("settle", settle, "non-negative")
-    with ExitStack() as stack:
-        if not isinstance(engine, Engine):
-            dt = choose_dt(model, dividing=hold) if dt is None and hold else dt
-            placed = on_its_terrain(model) if positions is None else model
-            engine = stack.enter_context(make_engine(engine, placed, dt, contact))
-        elif dt not in (None, engine.dt):
-            raise InputError(f"dt is {dt}, but the engine's is {engine.dt}; leave dt out")
-        steps_per_action = None if hold is None else steps_in(hold, engine.dt)
-        if hold and steps_per_action and abs(steps_per_action * engine.dt - hold) > 1e-9 * hold:
-            raise InputError(
-                f"hold {hold:g} is no whole number of steps of {engine.dt:g}; "
-                f"use dt = {hold / steps_per_action!r}"
-            )
-        steps, settling = steps_in(duration, engine.dt), settling_steps(engine.dt, settle)
+
+    def run_on(stepper: Engine) -> Trajectory:
+        steps_per_action = None if hold is None else _steps_in_a_hold(hold, stepper.dt)
+        steps = steps_in(duration, stepper.dt)
+        settling = settling_steps(stepper.dt, settle)
         recorder = Recorder(model, record_every)
         recorder.require_room(steps + settling * record_settling)
-        run = Run(engine)
-        engine.reset(positions, velocities)
+        run = Run(stepper)
+        stepper.reset(positions, velocities)
         run.start_clock(settling)
         with run.keeping_record():
             if record_settling:
@@ -88,3 +82,30 @@ def simulate(
             else:
                 run.follow(control, steps, steps_per_action)
         return cast(Trajectory, run.trajectory())
+
+    if isinstance(engine, Engine):
+        if dt not in (None, engine.dt):
+            raise InputError(f"dt is {dt}, but the engine's is {engine.dt}; leave dt out")
+        return run_on(engine)
+    placed = on_its_terrain(model) if positions is None else model
+
+    def attempt(step: float | None) -> Trajectory:
+        with make_engine(engine, placed, step, contact) as stepper:
+            if dt is None:
+                stepper.core.watch_step()
+            return run_on(stepper)
+
+    if dt is not None:
+        return attempt(dt)
+    if not (hold or model.forces):
+        return attempt(None)  # The engine's own, which under native contact need not suit a ground
+    return refined(attempt, choose_dt(placed, dividing=hold, demands=Demands(settle + duration)))
+
+
+def _steps_in_a_hold(hold: float, dt: float) -> int:
+    steps = steps_in(hold, dt)
+    if abs(steps * dt - hold) > 1e-9 * hold:
+        raise InputError(
+            f"hold {hold:g} is no whole number of steps of {dt:g}; use dt = {hold / steps!r}"
+        )
+    return steps

@@ -106,7 +106,10 @@ class BulletCore(Core):
 
     def reopen(self) -> None:
         if not self._closer.alive:
+            was_watched = self.blocks.is_watched
             self._connect()
+            if was_watched:
+                self.watch_step()
 
     def _open(self) -> Bodies:
         if not self._alive():
@@ -131,6 +134,8 @@ class BulletEngine(Engine):
         self.contact = checks.choice("contact", contact, CONTACTS)
         self.core = BulletCore(self.model, dt, native=contact == "native")
         self.dt = self.core.dt
+        if dt is None:
+            self.core.watch_step()
 
     @property
     def client(self) -> int:

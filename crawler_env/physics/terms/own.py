@@ -1,16 +1,37 @@
-"""Users' own forces, from their formulas."""
+"""Users' own forces, from their formulas, and a watch on whether the step resolves them.
 
-from collections.abc import Container, Iterator
+No probe foresees every force. So each step also asks how much the force will change over the next
+one. If that is too much for a default step, the force turns to NaN. The crawler has then diverged,
+which every tool reports, and a run that is free to choose its step starts again with a finer one.
+"""
+
+from collections.abc import Container, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from crawler_env.compiled.derivatives import as_one_operation
-from crawler_env.compiled.tracing import Real, mapped, rounded
+from crawler_env.compiled.layout import Field, Writes
+from crawler_env.compiled.tracing import Real, at, mapped, rounded, total
 from crawler_env.compiled.vectors import Vector
 from crawler_env.model.forces import LinkInputs, MassInputs, applied
 from crawler_env.model.model import Model
-from crawler_env.physics.instant import LINK, Instant
+from crawler_env.physics.instant import FIRST, LINK, SECOND, Instant
 from crawler_env.physics.term import Force, Term
+
+_IS_WATCHED = Field("constants", "is_watched")
+_USUAL_SPEED = Field("shared", "usual_speed")  # A body size a tempo
+# The most by which one step's change of velocity may differ from the last one's, as a share of the
+# speed. For a spring that is (ω dt)², which the default step keeps to 0.04.
+_ROUGHEST = 0.25
+_DAMPERS_SHARE = 0.25  # A damper's (γ dt)² may be larger: the default step allows 0.36.
+
+
+def outgrown_field(name: str) -> Field:
+    """0, or NaN once the force of this name has outgrown the step."""
+    return Field("motion", f"{name} has outgrown the step")
 
 
 @dataclass(frozen=True)
@@ -32,7 +53,8 @@ class OwnTerm(Term):
     def _law(self, inputs: LinkInputs | MassInputs, values: tuple[Real, ...]) -> Any:
         return applied(self.formula, inputs, dict(zip(self.constants, values, strict=True)))
 
-    def forces(self, now: Instant) -> list[Force]:
+    def _value(self, now: Instant) -> Any:
+        """Each link's tension, or the force on each mass."""
         values = tuple(now.constant(f"forces.{self.name}.{each}") for each in self.constants)
         inputs: LinkInputs | MassInputs = (
             LinkInputs(now.stretch, now.rate, now.length, now.rest, now.time)
@@ -40,6 +62,43 @@ class OwnTerm(Term):
             else MassInputs(now.position + now.origin, now.velocity, now.mass, now.time)
         )
         found = mapped(rounded, as_one_operation(self._law, inputs, values))
+        return found if self.on == LINK else Vector(*found)
+
+    def forces(self, now: Instant) -> list[Force]:
+        found, outgrown = self._value(now), outgrown_field(self.name).read()
         if self.on == LINK:
-            return [Force("forces_work", tension=found)]
-        return [Force("forces_work", on_masses=Vector(*found))]
+            return [Force("forces_work", tension=found + outgrown)]
+        return [Force("forces_work", on_masses=found._replace(x=found.x + outgrown))]
+
+    def tables(self, model: Model) -> Mapping[str, ArrayLike]:
+        return {_USUAL_SPEED.name: model.size / model.tempo, outgrown_field(self.name).name: 0.0}
+
+    def updates(self, now: Instant) -> Writes:
+        jolt, speed = self._link_jolt(now) if self.on == LINK else self._mass_jolt(now)
+        is_rough = jolt > _ROUGHEST**2 * np.maximum(speed, _USUAL_SPEED.read() ** 2)
+        rough = total(is_rough * now.present(self.on), self.on) * _IS_WATCHED.read()
+        outgrown = outgrown_field(self.name)
+        return outgrown.write(np.where(rough > 0.0, np.nan, outgrown.read()))
+
+    def _link_jolt(self, now: Instant) -> tuple[Real, Real]:
+        """The squares of how much more the next step changes each rate, and of the rate."""
+        tension = self._value(now)
+        per_force = now.dt / at(now.mass, FIRST) + now.dt / at(now.mass, SECOND)
+        ahead = now.but(
+            time=now.time + now.dt,
+            length=now.length + now.dt * now.rate,
+            rate=now.rate - _DAMPERS_SHARE * per_force * tension,
+        )
+        return (per_force * (self._value(ahead) - tension)) ** 2, now.rate**2
+
+    def _mass_jolt(self, now: Instant) -> tuple[Real, Real]:
+        """As for links, with each mass's velocity."""
+        force = now.in_plane(self._value(now))
+        per_force = now.dt / now.mass
+        ahead = now.but(
+            time=now.time + now.dt,
+            position=now.position + now.dt * now.velocity,
+            velocity=now.velocity + _DAMPERS_SHARE * per_force * force,
+        )
+        jolt = per_force * (now.in_plane(self._value(ahead)) - force)
+        return jolt.dot(jolt), now.velocity.dot(now.velocity)
