@@ -65,7 +65,7 @@ def test_a_float32_crawler_far_from_the_origin_gives_its_force_the_true_place():
     def leash(mass, anchor):
         return anchor - mass.position[0], 0, 0
 
-    far = ce.Model([[4096.5, 0, 9]], gravity=0).with_forces(leash(anchor=4096))
+    far = ce.Model([[4096.5, 0, 9]], gravity=0, ground=ce.Ground.paper()).with_forces(leash(anchor=4096))
     engine = ce.BatchEngine(far, 1, math.pi / 1000, dtype="float32")
     engine.step(steps=1000)
     assert engine.positions[0, 0, 0] == pytest.approx(4095.5, abs=1e-4)
@@ -198,7 +198,7 @@ def test_the_default_step_allows_for_a_wall_that_is_far_away():
     def wall(mass, stiffness):
         return -stiffness * np.maximum(mass.position[0] - 3, 0), 0, 0
 
-    ball = ce.Model([[0, 0, 9]], gravity=0).with_forces(wall())
+    ball = ce.Model([[0, 0, 9]], gravity=0, ground=ce.Ground.paper()).with_forces(wall())
     assert choose_dt(ball) == 1e-4  # Just under 0.2 / ω, rounded down
     path = ce.simulate(ball, 2, engine="batch", velocities=[[2, 0, 0]], record_every=1000)
     assert path.velocities[-1, 0, 0] == pytest.approx(-2, rel=0.01)  # 31 steps in the wall
