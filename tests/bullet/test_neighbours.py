@@ -155,6 +155,24 @@ def test_a_state_can_be_set_again(world):
     np.testing.assert_array_equal(*ends)
 
 
+def test_a_state_replays_exactly_while_a_body_that_it_meets_slides(world):
+    load = body(2, (1.5, 0, 1.3), halfExtents=(0.5, 0.5, 0.25))
+    crawler = ce.CrawlerPlugin(world, scene(rod((0, 0, 1), (3, 0, 1)), fixed=True), meets=[load])
+    pybullet.resetBaseVelocity(load, (0.6, 0, 0))
+    go(crawler, 0.2)
+    saved = pybullet.saveState()
+    own = crawler.get_state()
+    ends = []
+    for _ in range(2):
+        go(crawler, 10 * DT)
+        ends.append(place_of(load))
+        pybullet.applyExternalForce(load, -1, (-9, 0, 9), (0, 0, 0), pybullet.LINK_FRAME)
+        go(crawler, 2 * DT)  # The plugin now expects a force that is not in the saved state.
+        pybullet.restoreState(saved)
+        crawler.set_state(own)
+    np.testing.assert_allclose(*ends, rtol=0, atol=1e-12)  # Bullet's own restoring rounds.
+
+
 def test_what_cannot_be_met_is_refused_by_name(world):
     model, soft = (
         scene(block((0, 0, 0))),

@@ -25,6 +25,13 @@ class Part(NamedTuple):
     link: int
 
 
+class Forecast(NamedTuple):
+    """What one step leaves for the next to know of the other forces. Each is (parts, 2, 3)."""
+
+    expected: Floats | None  # The velocities and spins, if only the crawler's forces have acted
+    outside: Floats  # The accelerations that other forces gave in the step before
+
+
 class Neighbours:
     """Each link with a shape is a *part*, and a mover. Its source follows the model's obstacles."""
 
@@ -93,9 +100,8 @@ class Neighbours:
         return np.asarray(np.array(rows) - np.eye(13)[1] * self._y)
 
     def forget(self) -> None:
-        """What was known of the other forces."""
-        self._expected: Floats | None = None
-        self._last_outside = np.zeros((len(self.parts), 2, 3))
+        """Drop what was known of the other forces."""
+        self.forecast = Forecast(None, np.zeros((len(self.parts), 2, 3)))
 
     def look(self) -> bool:
         """Read the masses and frictions. Returns whether the features must be made again."""
@@ -177,8 +183,9 @@ class Neighbours:
     def states(self, dt: float) -> Floats:
         """The rows of `movers.STATE`. The other forces are forecast as the crawler's own are."""
         velocities = self._now[:, 7:].reshape(-1, 2, 3)
-        last = 0 * velocities if self._expected is None else (velocities - self._expected) / dt
-        self._outside, before = last, self._last_outside
+        expected, before = self.forecast
+        last = 0 * velocities if expected is None else (velocities - expected) / dt
+        self._outside = last
         weaker = np.where(_dot(last, last) < _dot(before, before), last, before)
         turns = Rotation.from_quat(self._now[:, 3:7]).as_matrix()
         self._inverse_inertias = turns * self._inverses[:, None, 1:] @ turns.swapaxes(1, 2)
@@ -197,10 +204,7 @@ class Neighbours:
         """Apply forces and torques (parts, 6), for the next step."""
         turning = (self._inverse_inertias @ loads[:, 3:, None])[..., 0]
         ours = np.stack([self._inverses[:, :1] * loads[:, :3], turning], axis=1)
-        self._expected, self._last_outside = (
-            self._now[:, 7:].reshape(-1, 2, 3) + dt * ours,
-            self._outside,
-        )
+        self.forecast = Forecast(self._now[:, 7:].reshape(-1, 2, 3) + dt * ours, self._outside)
         for part in np.flatnonzero(loads.any(axis=1)):
             (body, link), centre = self.parts[part], self._now[part, :3] + (0, self._y, 0)
             force, torque = loads[part].reshape(2, 3).tolist()

@@ -4,14 +4,14 @@ import copy
 import dataclasses
 from collections.abc import Iterable
 from contextlib import suppress
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from numpy.typing import ArrayLike
 
 from crawler_env import checks
 from crawler_env.bullet.client import checked_step, client_id, gravity_of, pybullet, require_body
 from crawler_env.bullet.crawler.bodies import NOT_STEPPED, Bodies
-from crawler_env.bullet.crawler.neighbours import Neighbours
+from crawler_env.bullet.crawler.neighbours import Forecast, Neighbours
 from crawler_env.bullet.crawler.wiring import WiredBlocks
 from crawler_env.bullet.probing import is_level_at_zero
 from crawler_env.checks import Floats
@@ -28,6 +28,11 @@ from crawler_env.physics.terms.solid import margin_of
 
 _RECORDED_STEPS = 20_000
 _get_parameters = pybullet.getPhysicsEngineParameters
+
+
+class _State(NamedTuple):
+    blocks: WiredBlocks
+    forecast: Forecast | None  # For the bodies that the crawler meets
 
 
 class CrawlerPlugin(Readable):
@@ -133,19 +138,25 @@ class CrawlerPlugin(Readable):
         blocks = self._masses.synced()
         if self._masses.read():
             raise InputError(f"get_state is for the time between steps, but {NOT_STEPPED}")
-        return copy.deepcopy(blocks, {id(self.model): self.model})
+        forecast = self._neighbours.forecast if self._neighbours else None
+        return _State(copy.deepcopy(blocks, {id(self.model): self.model}), forecast)
 
     def set_state(self, state: Any) -> None:
         """Go back to a state from `get_state`, and drop the forces on `bodies`."""
-        if not isinstance(state, WiredBlocks) or state.model != self.model:
+        if not isinstance(state, _State) or state.blocks.model != self.model:
             raise InputError(
                 f"state is a {type(state).__name__} that does not fit this crawler; use one from "
                 "get_state of a CrawlerPlugin with the same model"
             )
         self._masses.require_present()
-        blocks = copy.deepcopy(state, {id(state.model): state.model})
+        model = state.blocks.model
+        blocks = copy.deepcopy(state.blocks, {id(model): model})
         blocks.set_constants({}, self._masses.blocks.dt)
         self._masses.restore(blocks)
+        if self._neighbours:
+            self._neighbours.forget()
+            if state.forecast and len(state.forecast.outside) == len(self._neighbours.parts):
+                self._neighbours.forecast = state.forecast
 
     def remove(self) -> None:
         """Take the crawler out of the world. Removing twice is harmless."""
