@@ -207,8 +207,8 @@ def _ground_state_to_2(state: Contents, present: Contents) -> Contents:
     """
     bodies = {}
     for body, own in state["bodies"].items():
-        whole = {"pushes": 0, "freedoms.stopped": np.sign(own["freedoms.stop"]), **own}
-        bodies[body] = {key: whole[key] for key in present["bodies"][body]}
+        kept = {key: x for key, x in own.items() if not key.startswith(("points.", "shapes."))}
+        bodies[body] = kept | {"pushes": 0, "freedoms.stopped": np.sign(own["freedoms.stop"])}
     floors = {name: np.zeros_like(values) for name, values in present["floors"].items()}
     return {
         "bodies": bodies,
@@ -216,6 +216,27 @@ def _ground_state_to_2(state: Contents, present: Contents) -> Contents:
         "points": sum(len(own["points.sunk"]) for own in state["bodies"].values()),
         "contacts": present["contacts"][:0],
     }
+
+
+def _ground_state_to_3(state: Contents, _present: Contents) -> Contents:
+    """Format 2 has other names for what it keeps of each degree of freedom."""
+    new_names = {
+        "lateness": "rejected_error",
+        "stride": "speed_step",
+        "reactions": "sum_of_products",
+        "strides": "sum_of_squares",
+        "liveliest": "peak_reaction",
+    }
+
+    def renamed(key: str) -> str:
+        table, _, name = key.partition(".")
+        return f"dofs.{new_names.get(name, name)}" if table == "freedoms" else key
+
+    bodies = {
+        body: {renamed(key): value for key, value in own.items()}
+        for body, own in state["bodies"].items()
+    }
+    return state | {"bodies": bodies}
 
 
 # For each kind of file, the step that leads to each format after the first
@@ -229,7 +250,7 @@ _STEPS: dict[str, dict[int, Callable[..., Contents]]] = {
     "evolution": {2: _evolution_to_2},
     "sweep": {},
     "sweep chunk": {},
-    "ground state": {2: _ground_state_to_2},
+    "ground state": {2: _ground_state_to_2, 3: _ground_state_to_3},
 }
 FORMATS = {kind: max(steps, default=1) for kind, steps in _STEPS.items()}
 """The format in which each kind of file is written."""

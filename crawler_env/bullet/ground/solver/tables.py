@@ -340,34 +340,30 @@ _MEMORY = {
     "settings": ("fresh", "allowance", "surplus"),
     "links": ("last_position",),
     "dofs": (
-        *("last_speed", "expected_speed", "change", "unexplained", "last_motor", "expected_motor"),
-        *(
-            "strongest",
-            "strength",
-            "stop",
-            "stopped",
-            "rejected_error",
-            "speed_step",
-            "sum_of_products",
-        ),
-        *("sum_of_squares", "peak_reaction", "reaction"),
+        "last_speed",
+        "expected_speed",
+        "change",
+        "unexplained",
+        "last_motor",
+        "expected_motor",
+        "strongest",
+        "strength",
+        "stop",
+        "stopped",
+        "rejected_error",
+        "speed_step",
+        "sum_of_products",
+        "sum_of_squares",
+        "peak_reaction",
+        "reaction",
     ),
-}
-# Format 1 of `GroundPlugin.get_state` has these keys, and users may have stored such states.
-_SAVED_AS = {
-    "dofs": "freedoms",
-    "rejected_error": "lateness",
-    "speed_step": "stride",
-    "sum_of_products": "reactions",
-    "sum_of_squares": "strides",
-    "peak_reaction": "liveliest",
 }
 
 
 def memory_of(rig: Rig) -> dict[str, Any]:
     """Views of all that one step leaves for the next, by their keys in a saved state."""
     return {
-        f"{_SAVED_AS.get(table, table)}.{_SAVED_AS.get(name, name)}": getattr(rig, table)[name]
+        f"{table}.{name}": getattr(rig, table)[name]
         for table, names in _MEMORY.items()
         for name in names
     }
