@@ -131,10 +131,7 @@ class Blocks:
         """Make the tables, unless they suit the terms in use. Returns whether it did."""
         model, recipe = self.model, self._wanted_recipe()
         if self.bits < 64:
-            # Far from its origin, a long body's places are too coarse for a stuck foot's creep.
-            breadth = np.ptp(model.positions[body_masses(model)], axis=0).max()
-            is_long = bool(breadth > _LONG_BODY * model.size) and not recipe.is_padded
-            recipe = recipe._replace(has_origin=True, is_compensated=is_long)
+            recipe = recipe._replace(has_origin=True, is_compensated=self._needs_fine_sums(recipe))
         if recipe == vars(self).get("recipe") and not anew:
             return False
         self.recipe, old = recipe, vars(self).get("motion")
@@ -146,6 +143,18 @@ class Blocks:
         for name in old.layout.fields.keys() - {LOAD.name} if old else ():
             self.motion[name][:] = old[name]  # type: ignore[index]
         return True
+
+    def _needs_fine_sums(self, recipe: Recipe) -> bool:
+        """Whether float32 must keep the moves that are too small to change a place.
+
+        A mass that is stuck has those. Dropping them shows in a long body, whose places are coarse,
+        and between bodies, where one would slide down another that only seems to move.
+        """
+        if recipe.find(SolidTerm):
+            return True
+        model = self.model
+        breadth = np.ptp(model.positions[body_masses(model)], axis=0).max()
+        return bool(breadth > _LONG_BODY * model.size) and not recipe.is_padded
 
     def new_readings(self) -> Table:
         return self.motion.like(self.layouts.readings)

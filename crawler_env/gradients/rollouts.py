@@ -9,7 +9,7 @@ from crawler_env import checks
 from crawler_env.checks import Bools, Floats
 from crawler_env.engines.table import MAX_BYTES
 from crawler_env.errors import InputError
-from crawler_env.gradients import growth, impacts, kernels
+from crawler_env.gradients import growth, kernels
 from crawler_env.gradients.constants import by_constants, by_shape
 from crawler_env.gradients.tape import Adjoints, Recording, Tape
 from crawler_env.model.model import link_lengths
@@ -49,33 +49,33 @@ class Rollout:
     """`positions` and `velocities` are (actions + 1, count, masses, 3), from the start on.
 
     A crawler that blew up is marked in `diverged` (count,). Its samples all repeat its start, and
-    its gradients are 0.
+    its gradients are 0. Each step of `dt` was taken in `substeps` parts.
     """
 
     def __init__(self, tape: Tape, record: Recording, from_models_positions: bool) -> None:
-        self._tape, self._record, self._from_models_positions = tape, record, from_models_positions
-        self.model, self.dt = tape.model, tape.dt
+        self._tape = tape
+        self._record = record
+        self._from_models_positions = from_models_positions
+        self.model = tape.model
+        self.dt = tape.dt
+        self.substeps = tape.substeps
         self.positions, self.velocities = record.samples
         self.diverged = record.diverged.copy()
 
     @property
     def times(self) -> Floats:
         """Of each sample."""
-        return np.asarray(np.arange(len(self.positions)) * (self._record.course.steps * self.dt))
+        between = self._record.course.steps * self._tape.substep
+        return np.asarray(np.arange(len(self.positions)) * between)
 
     def backward(
         self,
         positions: ArrayLike | None = None,
         velocities: ArrayLike | None = None,
-        *,
-        check_impacts: bool = True,
     ) -> Gradients:
         """The derivatives of a loss, from its derivatives by `positions` and by `velocities`.
 
         Those are shaped like them, or broadcast to that. It may be called again, for another loss.
-
-        check_impacts: on stiff ground, up to 8 crawlers are run again at half the step, which takes
-            twice as long as they did. If that changes a gradient, `UnresolvedImpact` warns.
         """
         if positions is None and velocities is None:
             raise InputError(
@@ -83,11 +83,9 @@ class Rollout:
                 f"positions=weights, of shape {self.positions.shape}"
             )
         tape, model = self._tape, self.model
-        given = self._checked("positions", positions), self._checked("velocities", velocities), None
+        given = self._checked("positions", positions), self._checked("velocities", velocities)
         adjoints = tape.back(self._record, *given)
         exploded = growth.judged(tape.blocks, *self._excesses(adjoints))
-        if check_impacts and impacts.is_at_risk(tape, self._record.end_time):
-            impacts.has_unresolved_impacts(tape, self._record, adjoints, ~exploded, given)
         found = {"rest_lengths": adjoints.targets} if len(adjoints.targets) else {}
         found |= {"positions": adjoints.start.positions, "velocities": adjoints.start.trailing}
         found |= by_constants(tape.blocks, adjoints.constants)
@@ -116,7 +114,7 @@ class Rollout:
         given = (tempo * notes[kernels.GIVEN_POSITIONS] + notes[kernels.GIVEN_VELOCITIES]).cumsum(
             axis=0
         )
-        elapsed = (given > 0).cumsum(axis=0) * (course.stretch * self.dt)
+        elapsed = (given > 0).cumsum(axis=0) * (course.stretch * self._tape.substep)
         return growth.excess(notes[kernels.GROWN], given, elapsed, tempo), elapsed
 
 
@@ -130,15 +128,19 @@ def rollout(
     velocities: ArrayLike | None = None,
     constants: Mapping[str, ArrayLike] | None = None,
     threads: int | None = None,
+    substeps: int | None = None,
 ) -> Rollout:
     """Hold each of `rest_lengths` (actions, count, links) for `steps` steps, like `BatchEngine`.
 
     `positions` and `velocities` are the start, as for its `reset`, and `constants` are as for its
     `set_constants`. `rest_lengths` is not copied, so leave it as it is until after `backward`.
+
+    substeps: each step is taken in this many parts. By default there are enough for a true gradient
+        through impacts: 1 on the paper's ground, and about 15 on a firm one.
     """
     body = load_model(model)
     targets = checked_targets(rest_lengths, body.link_count)
-    tape = Tape(body, targets.shape[1], dt, threads, constants)
+    tape = Tape(body, targets.shape[1], dt, threads, constants, substeps)
     start = tape.start(positions, velocities)
     record = tape.run(start, 0.0, targets, len(targets), checks.whole("steps", steps, 1))
     return Rollout(tape, record, positions is None)
@@ -155,11 +157,12 @@ def gait_rollout(
     velocities: ArrayLike | None = None,
     constants: Mapping[str, ArrayLike] | None = None,
     threads: int | None = None,
+    substeps: int | None = None,
 ) -> Rollout:
     """As `rollout`, but follow the model's gait, with a sample after each `steps` steps."""
     body = load_model(model)
     body.require_gait()
-    tape = Tape(body, count, dt, threads, constants)
+    tape = Tape(body, count, dt, threads, constants, substeps)
     samples, steps = checks.whole("samples", samples, 1), checks.whole("steps", steps, 1)
     record = tape.run(tape.start(positions, velocities), 0.0, None, samples, steps)
     return Rollout(tape, record, positions is None)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crawler_env import checks
-from crawler_env.checks import Bools, Floats, Ints
+from crawler_env.checks import Bools, Floats
 from crawler_env.compiled.memory import require_memory
 from crawler_env.compiled.threads import Share, choose_threads, share_out
 from crawler_env.engines.blocks import Blocks
@@ -18,6 +18,7 @@ from crawler_env.engines.workspace import Workspace
 from crawler_env.errors import InputError
 from crawler_env.gradients import kernels, sources
 from crawler_env.gradients.kernels import Course, Programs, Returns, Rows, Samples, Tapes
+from crawler_env.gradients.substeps import substeps_for
 from crawler_env.model.model import Model
 from crawler_env.physics.stability import choose_dt
 from crawler_env.physics.step import GAIT, HELD, Mode
@@ -43,8 +44,6 @@ class Recording(NamedTuple):
     course: Course
     checksum: int  # Of the targets, which are not copied
     samples: Samples
-    start: Motion
-    start_time: float
     end: Motion
     end_time: float
     diverged: Bools
@@ -71,6 +70,8 @@ def _checksum(course: Course) -> int:
 
 
 class Tape:
+    """The blocks advance by `dt / substeps`. A course counts those substeps."""
+
     def __init__(
         self,
         model: Model,
@@ -78,10 +79,13 @@ class Tape:
         dt: float | None,
         threads: int | None,
         constants: Mapping[str, ArrayLike] | None,
+        substeps: int | None,
     ) -> None:
-        self.model, self.count = model, checks.whole("count", count, 1)
+        self.model = model
+        self.count = checks.whole("count", count, 1)
         self.dt = choose_dt(model, dt)
-        self._threads, constants = choose_threads(threads), constants or {}
+        self._threads = choose_threads(threads)
+        constants = constants or {}
         # Bumps of no height change no motion, but still have a derivative.
         uneven = model.terrain or any(key.startswith("terrain.") for key in map(str, constants))
         self.blocks = Blocks(model, count, self.dt, in_use=["terrain.bump_height"] * bool(uneven))
@@ -89,7 +93,12 @@ class Tape:
             self.blocks.watch_step()
         if constants:
             self.blocks.set_constants(constants)
-        self._given = {key: np.array(value, float) for key, value in constants.items()}
+        if substeps is None:
+            substeps = substeps_for(model, self.blocks.constants, self.dt)
+        self.substeps = checks.whole("substeps", substeps, 1)
+        self.substep = self.dt / self.substeps
+        if self.substeps > 1:
+            self.blocks.set_constants({}, self.substep)
         motion = self.blocks.motion
         self._threads = min(self._threads, len(motion.array))
         self._space = Workspace(self.blocks, self._threads)
@@ -98,16 +107,6 @@ class Tape:
         self._rows = Rows(
             motion.rows("position").ravel(), motion.rows("velocity").ravel(), *counted
         )
-
-    def finer(self, rows: Ints) -> "Tape":
-        """For these crawlers alone, at half the step."""
-        own = {
-            key: value[rows] if value.ndim and len(value) == self.count else value
-            for key, value in self._given.items()
-        }
-        tape = Tape(self.model, len(rows), self.dt / 2, 1, own)
-        tape.blocks.set_noise_streams(rows)
-        return tape
 
     def start(self, positions: ArrayLike | None, velocities: ArrayLike | None) -> Motion:
         self.blocks.start(positions, velocities)
@@ -118,10 +117,11 @@ class Tape:
     ) -> Recording:
         """Hold `targets` (actions, count, links). With none, follow the gait from a `time` of 0."""
         motion, space = self.blocks.motion, self._space
+        steps *= self.substeps
         course = self._course(targets, actions, steps)
         clock: dict[str, ArrayLike] = {
             "time": time,
-            "lag": 0.5 * self.dt if time else 0.0,
+            "lag": 0.5 * self.substep if time else 0.0,
             "gait_phase": (1.0, 0.0),
         }
         motion.fill(dict(zip(_CARRIED, start, strict=True)) | clock)
@@ -144,7 +144,7 @@ class Tape:
             for last, first in zip(end, start, strict=True):
                 last[diverged] = first[diverged]
         end_time = float(motion["time"][0, 0])
-        return Recording(course, _checksum(course), samples, start, time, end, end_time, diverged)
+        return Recording(course, _checksum(course), samples, end, end_time, diverged)
 
     def _stacks(self, stacks: int, blocks: int, rows: int) -> Floats:
         width = self.blocks.motion.width

@@ -4,7 +4,6 @@ Tensors may have any floating type. The physics is float64 on the CPU, and so ar
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +11,7 @@ import numpy as np
 from crawler_env import checks
 from crawler_env.checks import Floats
 from crawler_env.errors import InputError, missing_extra
-from crawler_env.gradients import impacts, rollouts
+from crawler_env.gradients import rollouts
 from crawler_env.gradients.constants import by_constants
 from crawler_env.gradients.growth import GrowthMonitor
 from crawler_env.gradients.tape import Motion, Tape
@@ -27,8 +26,6 @@ except ImportError:
     raise missing_extra("crawler_env.gradients.torch", "train") from None
 
 __all__ = ["Crawlers", "Path", "State", "rollout"]
-
-_ACTIONS_A_CHECK = 4
 
 
 class Path(NamedTuple):
@@ -127,7 +124,6 @@ class _Rollout(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, settings: dict[str, Any], keys: list[str], *inputs: Any) -> Any:
         rest_lengths, positions, velocities, *values = map(_array, inputs)
-        ctx.check_impacts = settings.pop("check_impacts")
         run = rollouts.rollout(
             rest_lengths=rest_lengths,
             positions=positions,
@@ -144,7 +140,7 @@ class _Rollout(torch.autograd.Function):
     def backward(ctx: Any, *given: Any) -> Any:
         if given[0] is None and given[1] is None:
             return (None,) * (2 + len(ctx.inputs))
-        found = ctx.run.backward(*map(_adjoints, given[:2]), check_impacts=ctx.check_impacts)
+        found = ctx.run.backward(*map(_adjoints, given[:2]))
         names = ("rest_lengths", "positions", "velocities")
         return (
             None,
@@ -167,16 +163,12 @@ def rollout(
     velocities: Any = None,
     constants: Mapping[str, Any] | None = None,
     threads: int | None = None,
-    check_impacts: bool = True,
+    substeps: int | None = None,
 ) -> Path:
-    """`gradients.rollout`, where the rest lengths, the start and each constant may be a tensor.
-
-    For `check_impacts`, see `gradients.Rollout.backward`.
-    """
+    """`gradients.rollout`, where the rest lengths, the start and each constant may be a tensor."""
     constants = constants or {}
     _require_apart(constants)
-    settings = {"model": model, "steps": steps, "dt": dt, "threads": threads}
-    settings["check_impacts"] = check_impacts
+    settings = {"model": model, "steps": steps, "dt": dt, "threads": threads, "substeps": substeps}
     inputs = (rest_lengths, positions, velocities, *constants.values())
     return Path(*_Rollout.apply(settings, list(constants), *inputs))  # type: ignore[no-untyped-call]
 
@@ -209,10 +201,6 @@ class _Action(torch.autograd.Function):
         monitor.note(
             ctx.time, steps * tape.dt, end.positions, of_velocities, adjoints.start.trailing
         )
-        if shared.check_impacts and round(ctx.time / (steps * tape.dt)) % _ACTIONS_A_CHECK == 0:
-            every, given = np.ones(tape.count, bool), (None, velocities, end)
-            warned = impacts.has_unresolved_impacts(tape, record, adjoints, every, given)
-            shared.check_impacts = not warned
         found = by_constants(tape.blocks, adjoints.constants) if keys else {}
         return (
             None,
@@ -225,21 +213,18 @@ class _Action(torch.autograd.Function):
         )
 
 
-@dataclass
-class _Shared:
+class _Shared(NamedTuple):
     tape: Tape
     steps: int
     keys: list[str]
     monitor: GrowthMonitor
-    check_impacts: bool
 
 
 class Crawlers:
     """`count` crawlers, stepped one action at a time, so that a network can close the loop.
 
-    The motion is exactly `BatchEngine`'s. `constants` are read now: after an optimiser has changed
-    them, make new `Crawlers`. `check_impacts` is as for `gradients.Rollout.backward`, but looks at
-    every fourth action, and warns once.
+    The motion is exactly `BatchEngine`'s at `dt / substeps`: see `gradients.rollout`. `constants`
+    are read now: after an optimiser has changed them, make new `Crawlers`.
     """
 
     def __init__(
@@ -251,19 +236,20 @@ class Crawlers:
         *,
         constants: Mapping[str, Any] | None = None,
         threads: int | None = None,
-        check_impacts: bool = True,
+        substeps: int | None = None,
     ) -> None:
         self.model, self._constants = load_model(model), dict(constants or {})
         _require_apart(self._constants)
         values = {key: _array(value) for key, value in self._constants.items()}
-        tape = Tape(self.model, count, dt, threads, values)
-        self.count, self.dt = tape.count, tape.dt
+        tape = Tape(self.model, count, dt, threads, values, substeps)
+        self.count = tape.count
+        self.dt = tape.dt
+        self.substeps = tape.substeps
         self._shared = _Shared(
             tape,
             checks.whole("steps", steps, 1),
             list(values),
             GrowthMonitor(tape.blocks),
-            check_impacts and impacts.is_at_risk(tape, np.inf),
         )
         self._wiring = wiring(self.model)
 
