@@ -36,6 +36,7 @@ def compare(model, random, held, dt=DT, steps=STEPS, nudge=1e-6, tolerance=1e-6)
         run = gradients.rollout(model, steps=steps, dt=dt, **inputs)
     else:
         run = gradients.gait_rollout(model, ACTIONS, steps, dt, count=COUNT, **inputs)
+    dt, steps = dt / run.substeps, steps * run.substeps
     motion = in_engine(model, inputs, dt, steps)
     np.testing.assert_array_equal([run.positions, run.velocities], motion)
     weights = random.normal(size=motion.shape)

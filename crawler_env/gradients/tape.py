@@ -124,6 +124,7 @@ class Tape:
             "lag": 0.5 * self.substep if time else 0.0,
             "gait_phase": (1.0, 0.0),
         }
+        motion.array[:] = 0.0  # No flag of an earlier stretch stays.
         motion.fill(dict(zip(_CARRIED, start, strict=True)) | clock)
         shape = (actions + 1, self.count, self.model.mass_count, 3)
         samples = Samples(np.empty(shape), np.empty(shape))

@@ -94,3 +94,33 @@ def test_a_long_bodys_creep_is_not_rounded_away(x):
     model = ce.bodies.chain(100, backward=3)
     exact, single = (mean_shift(model, dtype, (x, 0, 0), periods=6)[1] for dtype in DTYPES)
     assert single == pytest.approx(exact, rel=0.002)  # Plain sums of the steps lose 5%.
+
+
+def test_a_grip_holds_as_in_double_precision():
+    """Two pads squeeze a box with many times its weight."""
+    side = 0.03
+    material = {"skin": 0.05 * side, "size": side, "gravity": 9.81}
+    pad = ce.bodies.voxel_robot([[3, 3]], **material)
+    left = pad.positions + np.array([0, 0, 3 * side])
+    points = np.vstack([left, left + np.array([3.02 * side, 0, 0])])
+    tongs = ce.Model(
+        points,
+        np.vstack([pad.pairs, pad.pairs + pad.mass_count]),
+        **{key: np.tile(getattr(pad, key), 2) for key in ("mass", "stiffness", "damping")},
+        fixed=(points[:, 0] < 0.1 * side) | (points[:, 0] > 4.9 * side),
+        solid=pad.solid,
+        gravity=9.81,
+        planar=True,
+    )
+    cube = ce.bodies.voxel_robot([[2]], **material)
+    model = ce.bodies.with_object(tongs, "box", cube, at=(2.51 * side, 0, 3.05 * side))
+    squeezing = model.rest_length * np.where(model.actuated, 1.03, 1)
+    for dtype in DTYPES:
+        engine = ce.BatchEngine(model, dtype=dtype, threads=1)
+        heights = []
+        for _ in range(2):
+            engine.step(squeezing, round(1 / engine.dt))
+            heights.append(engine.positions[0, model.objects["box"], 2].mean())
+        assert heights[0] > 3 * side
+        # The law's own creep is below the slip speed. A last digit lost in each step makes 4e-4.
+        assert 0 <= heights[0] - heights[1] < model.ground.slip_speed

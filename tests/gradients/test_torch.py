@@ -107,3 +107,39 @@ def test_mistakes_are_named():
         crawlers.step(crawlers.start(), torch.ones(3))
     with pytest.raises(ce.InputError, match="keep one"):
         Crawlers("triangle", constants={"masses.mass": 1, "masses.mass[0]": 2})
+
+
+def whole(lengths):
+    return rollout("tetrahedron", lengths[None], steps=20).positions[-1].square().sum()
+
+
+def stepwise(lengths):
+    crawlers = Crawlers("tetrahedron", 1, 20)
+    return crawlers.step(crawlers.start(), lengths).positions.square().sum()
+
+
+@pytest.mark.parametrize("loss", [whole, stepwise])
+def test_a_derivative_that_the_bridge_lacks_is_an_error(loss):
+    lengths = torch.full((1, 6), 1.1, dtype=torch.float64, requires_grad=True)
+    (gradient,) = torch.autograd.grad(loss(lengths), lengths, create_graph=True)
+    assert torch.equal(gradient, torch.autograd.grad(loss(lengths), lengths)[0])
+    for ask in (
+        lambda: torch.autograd.functional.jvp(loss, lengths, torch.ones_like(lengths)),
+        lambda: torch.autograd.functional.hessian(loss, lengths),
+        lambda: (gradient.square().sum() + lengths.sum()).backward(),
+    ):
+        with pytest.raises(NotImplementedError, match="finite differences"):
+            ask()
+
+
+def test_single_actions_take_the_substeps_of_a_whole_rollout():
+    model = ce.load_model("firm-triangle")
+    lengths = model.rest_length * np.array([[1.3, 1.0, 1.2]])
+    whole_run = gradients.rollout(model, np.tile(lengths, (5, 1, 1)), 20)
+    crawlers = Crawlers(model, 1, 20)
+    state = crawlers.start()
+    for _ in range(5):
+        state = crawlers.step(state, leaf(lengths))
+    assert crawlers.substeps == whole_run.substeps > 1
+    assert state.time == pytest.approx(whole_run.times[-1]) == 100 * crawlers.dt
+    np.testing.assert_array_equal(state.positions.detach(), whole_run.positions[-1])
