@@ -127,6 +127,7 @@ class Climb:
             count=len(genes),
             positions=self._starts,
             constants=constants | (gait := gait_constants(genes, model, rest)),
+            substeps=1,  # Adam averages the noise away, and whole episodes give the last word.
         )
         if self._turns:
             objective, adjoint = objectives.turning(model, run.times, run.positions)
@@ -134,7 +135,7 @@ class Climb:
             objective, adjoint = objectives.speed(model, run.times, run.positions, self._direction)
         penalty, penalty_adjoint = objectives.folding(model, self._cells, run.positions)
         with warnings.catch_warnings(action="ignore", category=gradients.ExplodingGradient):
-            found = run.backward(adjoint - penalty_adjoint, check_impacts=False)
+            found = run.backward(adjoint - penalty_adjoint)
         of_body = {key: found[key] for key in changes}
         if SHAPE in changes:
             by_swings = found["gait.amplitude"] * gait["gait.amplitude"] / rest
