@@ -174,9 +174,10 @@ def test_a_policy_plays_as_it_did(name):
         for _ in played["rewards"]:
             observation, reward, *_ = env.step(policy(observation))
             rewards.append(reward)
-    # The step may improve, so these allow for its own error. A quarter of `dt` changes the rewards
-    # by 0.5% of the largest, and observations by 1e-5. Voxels, which land, differ by 3% and 0.02.
-    share, distance = (0.05, 0.04) if policy.settings["scenario"] else (0.01, 1e-4)
+    # The release's step and this one each have an error, which may lie on opposite sides. Against a
+    # fine `dt`, each is under 1% of the largest reward, and 1e-5 in an observation. For voxels,
+    # which land, the release's is 3% and 0.02.
+    share, distance = (0.05, 0.04) if policy.settings["scenario"] else (0.02, 1e-4)
     assert rewards == pytest.approx(played["rewards"], abs=share * np.abs(played["rewards"]).max())
     assert observation == pytest.approx(played["last_observation"], abs=distance)
 
