@@ -34,7 +34,7 @@ with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
     for name, text in (("pyramid.obj", PYRAMID), ("rods.yaml", RODS)):
         Path(name).write_text(text)
         assert "NOT" not in bodies.import_body(name).choices["sag"]
-    policy = learn.train("Crawler2D-v0", steps=2000, num_envs=16)
+    policy = learn.train(steps=2000, num_envs=16)
     learn.export(policy, "policy.onnx")
     assert len(learn.record_episode(policy, max_episode_steps=5)) > 5
     with mock.patch.multiple(sinusoids, _SCOUTS=192, SCOUT_ROUNDS=3):  # A quick search

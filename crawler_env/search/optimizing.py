@@ -209,8 +209,11 @@ class _Search:
             try:
                 climb.climb(stage, partial(self._report, "gradients"))
             finally:  # Also after Ctrl-C
-                best.offer(climb.genes[: _FINALISTS if stage is stages[-1] else 1])
-        failure, reached = _failure(climb, stages[-1]), f"gradients reached {best.score:.3g}"
+                scores = best.offer(climb.genes[: _FINALISTS if stage is stages[-1] else 1])
+        failure = _failure(climb, stages[-1])
+        if not failure and best.settings.end_on_inversion and scores.max() <= 0:
+            failure = "their last gaits earned nothing, or turned the body inside out"
+        reached = f"gradients reached {best.score:.3g}"
         if self._asked == "auto" and self._small:
             return climb.genes, f"{reached}, but a wide search may find more for so small a body"
         if self._asked == "auto" and failure:

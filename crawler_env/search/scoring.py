@@ -8,6 +8,7 @@ import numpy as np
 
 from crawler_env.checks import Bools, Floats
 from crawler_env.envs.arena import Arena
+from crawler_env.envs.outcomes import END_REASONS
 from crawler_env.envs.settings import Settings
 from crawler_env.envs.tasks import Turn
 from crawler_env.model.cells import cells_of, volumes_of
@@ -88,7 +89,11 @@ class Scorer:
         same_starts: bool = False,
         on_sample: Callable[[Arena], None] = lambda _: None,
     ) -> Floats:
-        """With no `genes`, the model's own gait is scored."""
+        """With no `genes`, the model's own gait is scored.
+
+        same_starts: whether this is the scoring that chooses the result. There, a gait earns
+            nothing if any of its episodes ends inside out.
+        """
         arena = self.arena
         if genes is not None:
             each = genes.repeat(self._starts, axis=0)
@@ -102,6 +107,7 @@ class Scorer:
         samples = round(EPISODE_TIME / SAMPLE_EVERY)
         totals, lengths = np.zeros(arena.count), np.full(arena.count, samples)
         running = np.ones(arena.count, dtype=bool)
+        inverted = np.zeros(arena.count, dtype=bool)
         winding = _Winding(arena) if isinstance(arena.task, Turn) else None
         for sample in range(1, samples + 1):
             outcome = arena.act(None)
@@ -111,10 +117,15 @@ class Scorer:
             if winding is not None:
                 winding.update(running)
             on_sample(arena)
+            inverted |= running & (END_REASONS == "inverted")[outcome.endings]
             running &= outcome.endings == 0
         if winding is not None:
             totals = np.minimum(totals, winding.angle() / arena.action_duration)
-        return np.asarray((totals / lengths).reshape(-1, self._starts).mean(axis=1))
+        scores: Floats = (totals / lengths).reshape(-1, self._starts).mean(axis=1)
+        if same_starts:
+            spoiled = inverted.reshape(-1, self._starts).any(axis=1)
+            scores[spoiled] = np.minimum(scores[spoiled], 0.0)
+        return scores
 
 
 class BestGait:

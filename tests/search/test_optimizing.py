@@ -1,18 +1,23 @@
 """`optimize` and its command, with their results measured again from the raw motion."""
 
 import pickle
+from unittest import mock
 
 import numpy as np
 import pytest
 from hypothesis import given, strategies as st
 from support import call, call_json, fitted, in_units, random_body, turned_inside_out
+from typer.testing import CliRunner
 
 import crawler_env as ce
 from crawler_env import gradients
+from crawler_env.cli.main import app
 from crawler_env.model.cells import cells_of
-from crawler_env.search import objectives
+from crawler_env.search import objectives, optimizing
+from crawler_env.search.climbing import Climb
 from crawler_env.search.designs import USUAL_BOUNDS, Designs
-from crawler_env.search.genes import by_genes, gait_constants
+from crawler_env.search.genes import by_genes, gait_constants, random_genes
+from crawler_env.search.scoring import BestGait
 
 EVERYTHING = dict.fromkeys(USUAL_BOUNDS)
 
@@ -27,7 +32,8 @@ def raw_speed(model):
 
 
 def test_gradients_beat_cma_on_the_worm_and_a_design_beats_them(tmp_path):
-    options = ("crawler", "optimize", "worm", "--max-strain", 0.15, "--out", tmp_path / "best.toml")
+    options = ("crawler", "optimize", "worm", "--max-strain", 0.15, "--ground", "own")
+    options += ("--out", tmp_path / "best.toml", "--force")
     keys = ("masses.positions", "masses.mass=0.6:1.5", "links.stiffness")
     worm, speeds = ce.load_model("worm"), []
     for more in ([], [word for key in keys for word in ("--vary", key)]):
@@ -48,20 +54,38 @@ def test_gradients_beat_cma_on_the_worm_and_a_design_beats_them(tmp_path):
 
 def test_other_units_give_as_good_a_gait():
     worm = in_units(ce.load_model("worm"), length=0.1, mass=0.03, time=0.1)
-    assert ce.optimize(worm, max_strain=0.15, generations=1).mean_reward * worm.tempo > 0.62
+    best = ce.optimize(worm, max_strain=0.15, generations=1, ground="own")
+    assert best.mean_reward * worm.tempo > 0.62
 
 
-def test_a_gait_that_turns_inside_out_is_marked(tmp_path):
+@pytest.mark.parametrize("env_id", ["Crawler2D-v0", "triangle"])
+def test_a_gait_that_turns_inside_out_is_passed_over_or_in_v0_marked(env_id, monkeypatch, tmp_path):
+    """The fastest of these random gaits turns the triangle inside out, from only some starts."""
+    genes = 4 * random_genes(24, ce.load_model("triangle"), np.random.default_rng(0))
+    monkeypatch.setattr(optimizing._Search, "run", lambda search: search.best.offer(genes))
+    monkeypatch.setattr(optimizing, "_own_gait", lambda *_: None)
     path = tmp_path / "best.toml"
-    # With its own gait, which does better than this search, that would come back.
-    ce.save_model(ce.load_model("worm").replace(gait=None), worm := tmp_path / "worm.toml")
-    said = call(
-        "crawler", "optimize", worm, "--max-strain", 0.8, "--method", "gradients", "--out", path
-    )
-    assert "inside out        YES" in said.stdout
-    assert "exploded" in said.stdout
-    assert "inside out" in path.read_text()
-    assert raw_speed(ce.load_model(path))[1]
+    flags = ["--ground", "own", "--max-strain", "0.9", "--out", str(path)]
+    said = CliRunner().invoke(app, ["optimize", env_id, *flags]).stdout
+    is_v0 = env_id.endswith("v0")
+    assert ("inside out        YES" in said) == is_v0
+    assert ("inside out" in path.read_text()) == is_v0
+    speed, inverted = raw_speed(ce.load_model(path))
+    assert speed > 0.05
+    assert is_v0 or not inverted
+
+
+@pytest.mark.parametrize(
+    ("exploded", "score", "reason"), [(1.0, 1.0, "100% of them exploded"), (0.0, 0.0, "inside out")]
+)
+def test_cma_takes_over_where_gradients_fail(exploded, score, reason, monkeypatch):
+    monkeypatch.setattr(Climb, "climb", lambda climb, *_: setattr(climb, "exploded", exploded))
+    monkeypatch.setattr(BestGait, "offer", lambda _best, genes: np.full(len(genes), score))
+    monkeypatch.setattr(optimizing._Search, "optimum", lambda search: search._reasons)
+    monkeypatch.setattr(optimizing, "_own_gait", lambda *_: None)
+    with mock.patch.object(optimizing.sinusoids, "evolve") as cma:
+        assert reason in ce.optimize("worm", ground="own")[0]
+    cma.assert_called_once()
 
 
 @pytest.mark.parametrize(
@@ -133,7 +157,9 @@ def test_an_id_brings_its_ground_and_strain_and_ctrl_c_keeps_the_best_so_far(mon
 
 def test_the_best_that_a_search_shows_only_rises_and_is_its_result(few_scouts, triangle):
     rounds = []
-    best = ce.optimize(triangle, max_strain=0.3, generations=5, on_round=rounds.append)
+    best = ce.optimize(
+        triangle, max_strain=0.3, ground="own", generations=5, on_round=rounds.append
+    )
     scores = [each.mean_reward for each in rounds]
     assert scores == sorted(scores)
     assert (scores[-1], len(rounds)) == (best.mean_reward, rounds[0].most_rounds)
@@ -198,19 +224,21 @@ def test_a_task_of_ones_own_is_searched_too(triangle, few_scouts):
         def rewards(self, step):
             return {"back": (step.centre_before - step.centre_after)[:, 0] / step.duration}
 
-    best = ce.optimize(triangle, Backward(), max_strain=0.3, generations=1)
+    best = ce.optimize(triangle, Backward(), max_strain=0.3, generations=1, ground="own")
     assert best.mean_reward > 0
     assert ce.simulate(best.model, 50, engine="batch").positions[-1, :, 0].mean() < -1
 
 
 def test_a_task_with_no_gradient_goes_to_cma_and_says_so(triangle, few_scouts):
-    best = ce.optimize(triangle.replace(gait=None), "velocity", max_strain=0.3, generations=1)
+    best = ce.optimize(
+        triangle.replace(gait=None), "velocity", max_strain=0.3, generations=1, ground="own"
+    )
     assert (best.method, best.reason) == ("cma", "the task has no gradient")
 
 
 @pytest.mark.parametrize("method", ["cma", "gradients"])
-def test_the_best_sinusoid_does_what_its_score_says(few_scouts, tetrahedron, method):
-    best = ce.optimize(tetrahedron, "turn", max_strain=0.15, method=method, generations=15)
+def test_the_best_sinusoid_does_what_its_score_says(few_scouts, method):
+    best = ce.optimize("Crawler3D-v0", "turn", max_strain=0.15, method=method, generations=15)
     model, rate = best.model, best.mean_reward
     assert np.abs(model.gait.epsilon * model.gait.amplitude).max() <= 0.15 + 1e-12
     assert rate > 0.04195858 / 4  # The bundled spin gait, scaled from a swing of 0.3
@@ -221,14 +249,16 @@ def test_the_best_sinusoid_does_what_its_score_says(few_scouts, tetrahedron, met
 
 
 def test_optimize_writes_a_model_file(tmp_path):
-    found = call_json("crawler", "optimize", "--generations", 3, "--out", tmp_path / "best.toml")
+    found = call_json(
+        "crawler", "optimize", "Crawler2D-v0", "--generations", 3, "--out", tmp_path / "best.toml"
+    )
     assert found["mean_reward"] > 0.4
     assert ce.load_model(tmp_path / "best.toml").gait.period == found["period"]
 
 
 def test_a_search_never_returns_less_than_it_was_given(few_scouts):
-    quick = {"max_strain": 0.15, "method": "cma", "generations": 1}
-    good = ce.optimize("worm", max_strain=0.15)
+    quick = {"max_strain": 0.15, "method": "cma", "generations": 1, "ground": "own"}
+    good = ce.optimize("worm", max_strain=0.15, ground="own")
     again = ce.optimize(good.model, **quick)
     assert (again.method, again.model) == ("given", good.model)
     assert again.mean_reward == pytest.approx(good.mean_reward, rel=1e-3)  # Perhaps another dt
