@@ -34,7 +34,12 @@ def grounds(model: ce.Model) -> dict[str, ce.Model]:
 
 def soak(model: ce.Model, steps: float) -> Counter[str]:
     env = CrawlerVectorEnv(
-        COUNT, model=model, version=1, ground="own", max_strain=0.3, max_episode_steps=200
+        COUNT,
+        model=model,
+        ground="own",
+        end_on_inversion=False,
+        max_strain=0.3,
+        max_episode_steps=200,
     )
     random, tally = np.random.default_rng(0), Counter[str]()
     env.reset(seed=0)

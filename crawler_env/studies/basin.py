@@ -1,5 +1,6 @@
 """How hard a crawler can be kicked and still return to its gait."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -26,6 +27,11 @@ MAX_KICKS = 1_000_000
 CONFIDENCE = 0.95
 _Z = 1.96  # The normal quantile of that confidence, on both sides
 _PHASES, _DRAWN_AT_ONCE, _GROUP_SIZE = 10, 4096, 512
+_REFINEMENTS = (
+    1,
+    4,
+    16,
+)  # A kick that is too hard for the default step is tried at one so much finer.
 _SAME = 1e-3  # Body sizes
 _SAME_SPEED, _PASSIVE_PERIOD = 0.01, 3  # The second is in tempos, and stands for a step's time.
 
@@ -79,11 +85,18 @@ class Basin:
         return Shares(edges, counts, shares, (middle - half).clip(0, 1), (middle + half).clip(0, 1))
 
 
+def _engine(model: Model, count: int, dt: float, is_default: bool) -> BatchEngine:
+    engine = BatchEngine(model, count, dt)
+    if is_default:
+        engine.core.watch_step()
+    return engine
+
+
 class _CrawlerGroup:
     """Crawlers that are compared, without their poses, after each whole period."""
 
-    def __init__(self, model: Model, count: int, dt: float) -> None:
-        self.engine = BatchEngine(model, count, dt)
+    def __init__(self, model: Model, count: int, dt: float, is_default: bool) -> None:
+        self.engine = _engine(model, count, dt, is_default)
         self._period = model.require_gait().period
         self._marks = np.linspace(0, round(self._period / dt), _PHASES + 1).round().astype(int)
 
@@ -166,28 +179,31 @@ def growing_basin(
         max_kick = 3 * math.sqrt((model.gravity or 1.0) * model.size)
     max_kick = checks.number("max_kick", max_kick, "positive")
     judge = _passive_judge if may_walk_passively(model) else _driven_judge
-    outcomes_of, random = (
-        judge(model, periods, dt),
-        np.random.default_rng(checks.whole("seed", seed)),
-    )
+    judge_at = functools.cache(functools.partial(judge, model, periods, dt))
+    random = np.random.default_rng(checks.whole("seed", seed))
     sizes, done = max_kick * (1 - random.random(kicks)), 0
     outcomes = np.empty(kicks, np.array(OUTCOMES).dtype)
     for changes, phases in _kicks(model, sizes, random):
         start, done = done, done + len(changes)
-        with np.errstate(all="ignore"):  # A crawler that diverges counts as "other".
-            outcomes[start:done] = np.select(
-                outcomes_of(changes, phases), OUTCOMES[:2], OUTCOMES[2]
-            )
+        open_kicks = np.arange(len(changes))
+        for finer in _REFINEMENTS if dt is None else (1,):
+            outcomes_of = judge_at(finer)
+            with np.errstate(all="ignore"):  # A crawler that diverges to the last is "other".
+                *cases, diverged = outcomes_of(changes[open_kicks], phases[open_kicks])
+            outcomes[start + open_kicks] = np.select(cases, OUTCOMES[:2], OUTCOMES[2])
+            open_kicks = open_kicks[diverged]
+            if not len(open_kicks):
+                break
         yield Basin(model, max_kick, sizes[:done], outcomes[:done])
 
 
 Judge = Callable[[Floats, Ints], list[Bools]]
-"""From kicks and their phases: which return to the gait, and which end on another face."""
+"""From kicks and their phases: which return to the gait, end on another face, and diverge."""
 
 
-def _driven_judge(model: Model, periods: int, dt: float | None) -> Judge:
-    step = choose_dt(model, dt, dividing=model.require_gait().period)
-    original = _CrawlerGroup(model, 1, step)
+def _driven_judge(model: Model, periods: int, dt: float | None, finer: int) -> Judge:
+    step = choose_dt(model, dt, dividing=model.require_gait().period) / finer
+    original = _CrawlerGroup(model, 1, step, dt is None)
     original.engine.step(None, settling_steps(step, settling_time(model)))
     if not original.settle(MAX_PERIODS)[0] or original.engine.diverged[0]:
         raise ConvergenceError(
@@ -199,20 +215,20 @@ def _driven_judge(model: Model, periods: int, dt: float | None) -> Judge:
     own_feet, home = original.feet(), original.shapes()
 
     def judge(changes: Floats, phases: Ints) -> list[Bools]:
-        group = _CrawlerGroup(model, len(changes), step)
+        group = _CrawlerGroup(model, len(changes), step, dt is None)
         group.engine.reset(original.engine.positions[0], original.engine.velocities[0])
         group.kick(changes, phases)
         settled = group.settle(periods, home) & ~group.engine.diverged
         same, feet = np.abs(group.shapes() - home).max(axis=1) < _SAME, group.feet()
         flipped = settled & (feet != own_feet).any(axis=1) & ~feet.all(axis=1)
-        return [same, flipped | group.has_fallen()]
+        return [same, flipped | group.has_fallen(), group.engine.diverged]
 
     return judge
 
 
-def _passive_judge(model: Model, tempos: int, dt: float | None) -> Judge:
+def _passive_judge(model: Model, tempos: int, dt: float | None, finer: int) -> Judge:
     interval = model.tempo / drift.SAMPLES
-    original = BatchEngine(model, 1, choose_dt(model, dt, dividing=interval))
+    original = _engine(model, 1, choose_dt(model, dt, dividing=interval) / finer, dt is None)
     steps = round(interval / original.dt)
     *_, before, home = (drift.drift_of(original, steps) for _ in range(4))
     if not home.agrees_with(before)[0]:
@@ -220,7 +236,7 @@ def _passive_judge(model: Model, tempos: int, dt: float | None) -> Judge:
         raise ConvergenceError(f"the body {fate}, so it has no basin; try another start or slope")
 
     def judge(changes: Floats, phases: Ints) -> list[Bools]:
-        engine = BatchEngine(model, len(changes), original.dt)
+        engine = _engine(model, len(changes), original.dt, dt is None)
         engine.reset(original.positions[0], original.velocities[0])
         for phase in range(_PHASES):
             engine.kick(changes * (phases == phase))
@@ -229,7 +245,7 @@ def _passive_judge(model: Model, tempos: int, dt: float | None) -> Judge:
             same = (found := drift.drift_of(engine, steps)).agrees_with(home, _SAME_SPEED)
             if (same | (found.fates != MOVING) | engine.diverged).all():
                 break
-        return [same, found.fates == FELL]
+        return [same, found.fates == FELL, engine.diverged]
 
     return judge
 

@@ -66,6 +66,8 @@ def run_chunk(plan: SweepPlan, chunk: int, threads: int | None = None) -> Floats
             rows = np.flatnonzero(runnable & (counts == pair).all(axis=1))
             stable = float(bounds.stable({}).clip(max=1)[0])
             engine = BatchEngine(model, len(rows), stable, threads=threads)
+            if plan.dt is None:
+                engine.core.watch_step()
             own = {key: column[rows] for key, column in values.items()}
             settling, steps = map(int, pair)
             if model.gait:

@@ -220,13 +220,29 @@ def test_the_stated_confidence_holds_on_a_known_basin(triangle):
     assert np.mean(covered) == pytest.approx(0.95, abs=0.015)  # Three standard errors
 
 
+def test_a_kick_that_is_too_hard_for_the_default_step_is_tried_at_a_finer_one(
+    triangle, monkeypatch
+):
+    def kick(engine, changes):  # At the default step, the odd crawlers blow up.
+        blows_up = (np.arange(engine.count) % 2 == 1) & (engine.dt == default_dt)
+        real_kick(engine, changes * np.where(blows_up, 1e200, 1)[:, None, None])
+
+    default_dt = ce.BatchEngine(triangle).dt
+    expected = sample_basin(triangle, 16).outcomes
+    assert set(expected[1::2]) == {"same gait", "another face down"}
+    real_kick = ce.BatchEngine.kick
+    monkeypatch.setattr(ce.BatchEngine, "kick", kick)
+    assert sample_basin(triangle, 16).outcomes.tolist() == expected.tolist()
+    assert set(sample_basin(triangle, 16, dt=default_dt).outcomes[1::2]) == {"other"}
+
+
 def test_a_gait_with_no_cycle_has_no_basin(triangle):
     with pytest.raises(ce.ConvergenceError, match="does not repeat"):
         sample_basin(triangle.with_values({"gait.epsilon": 0.9, "gait.period": 4}), 10)
 
 
 def test_a_sweep_on_firm_ground_chooses_its_own_step(triangle):
-    firm = triangle.on_firm_ground()
+    firm = triangle.on_firm_ground(sinkage=1e-5)
     sweep = run_sweep(firm, {"ground.friction": [0.5, 1.0]}, periods=30)
     assert sweep["forward"][1] == pytest.approx(-0.1872, rel=0.01)  # Native contact's
     assert sweep["dt"].max() < 6.4e-4
