@@ -150,6 +150,9 @@ def _gather(
         with suppress(InputError, KeyError):
             rows = archives.load_archive(_chunk_path(folder, chunk), _CHUNK_KIND)[1]["rows"]
             fits = rows.shape == table[plan.rows(chunk)].shape and rows.dtype == table.dtype
+            # The chunk must be of these points. Machines may round a log scale differently.
+            points = plan.points(chunk)
+            fits = fits and np.allclose(rows[:, : len(plan.axes)], points, rtol=1e-12, atol=0)
             if fits and np.isin(rows[:, -1], range(len(STATUSES))).all():
                 table[plan.rows(chunk)] = rows
                 missing.remove(chunk)
