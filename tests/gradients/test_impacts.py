@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.optimize import brentq
 
 import crawler_env as ce
 from crawler_env import gradients
@@ -34,6 +35,16 @@ def test_a_lossless_bounce_mirrors_the_height_even_without_substeps():
     found = lone_masses(ball, 0.5 + 1e-3 * PHASES, (0, 0, -1), 1000, Z, dt=1e-3, substeps=1)
     # The error is of order (ω dt)², which is 0.01.
     assert found["positions"][:, 0, Z] == pytest.approx(-np.ones(32), abs=0.03)
+
+
+@pytest.mark.parametrize("pulls", [True, False])
+def test_a_damped_bounce_scales_the_height_by_its_restitution(pulls):
+    ground = ce.Ground(stiffness=1e4, slip_damping=0, bounce_damping=3e3, pulls=pulls)
+    ball = ce.Model([[0, 0, 0]], gravity=0, ground=ground)
+    found = lone_masses(ball, 0.5 + 2e-3 * PHASES, (0, 0, -1), 500, Z, dt=2e-3)
+    restitution = brentq(lambda e: 0.3 * (1 + e) - np.log(1.3 / (1 - 0.3 * e)), 0.1, 1)
+    # As the manual promises
+    assert found["positions"][:, 0, Z] == pytest.approx(-restitution * np.ones(32), rel=0.1)
 
 
 @pytest.mark.parametrize("falling", [0.5, 1, 3])
