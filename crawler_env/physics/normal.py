@@ -99,7 +99,9 @@ def _spared(
 
     spared_push = np.where(beyond > 0.0, on_exit, on_entry)
     share = spared_push / np.maximum(push, TINY)
-    holding_back = np.clip(bounce.drag * rising, 0.0, push)
+    # A damper that cancels most of the push stays on, so that a graze of one step loses energy.
+    holding_back = bounce.drag * rising
+    holding_back = np.maximum(np.minimum(holding_back, 2.0 * (push - holding_back)), 0.0)
     return _Spared(spared_push, on_approach - share * holding_back, share)
 
 

@@ -71,32 +71,57 @@ def _on_ground(recipe: Recipe, now: Instant, force: Vector) -> ImplicitContact |
 
 
 def accelerate(recipe: Recipe, now: Instant, old_rest: Real = None) -> Kick:
-    """A kick spans the half steps before and after now. So if the rest lengths have just jumped,
-    from `old_rest`, it takes the mean of both tensions. Either one alone would be first order."""
+    """The acceleration over the half steps before and after now.
+
+    If the rest lengths have just jumped, from `old_rest`, each half has its own tensions. Either
+    one alone would be first order.
+    """
     forces = recipe.forces(now, without=IMPLICIT)
+    earlier_share = now.lag / (now.lag + 0.5 * now.dt)
     if old_rest is not None:
-        new, old = (
-            sum(each.tension for each in recipe.forces(side, without=IMPLICIT))
-            for side in (now, now.but(rest=old_rest))
-        )
-        forces.append(Force(None, tension=now.lag / (now.lag + 0.5 * now.dt) * (old - new)))
-    force, free = net_force(now, forces), recipe.free()
-    contact, collisions = (alone := _on_ground(recipe, now, force)), None
-    if solid := recipe.find(SolidTerm):
+        jump = _tension(recipe, now) - _tension(recipe, now.but(rest=old_rest))
+        forces.append(Force(None, tension=-earlier_share * jump))
+    force = net_force(now, forces)
+    free = recipe.free()
+    collisions = _collisions(recipe, now, force)
 
-        def respond(more: Vector) -> Vector:
-            return Vector(*free * (alone.acceleration + alone.divided(more, 1.0)))
+    # The ground has the last word, or a foot that sticks could never be dragged loose.
+    pressing = force + collisions.force if collisions else force
+    contact = _on_ground(recipe, now, pressing)
+    undamped = contact.acceleration
+    ground = recipe.find(GroundTerm)
+    if old_rest is not None and ground and ground.options.coulomb:
+        # Friction that was to spare before the jump cannot hold a foot after it.
+        change = net_force(now, [Force(None, tension=jump)])
+        earlier = _on_ground(recipe, now, pressing - (1.0 - earlier_share) * change)
+        contact = _on_ground(recipe, now, pressing + earlier_share * change)
+        undamped = contact.acceleration
+        undamped += earlier_share * (earlier.acceleration - undamped)
 
-        collisions = Collisions(now, solid, recipe.find(GripTerm), free, respond)
-        # The ground has the last word, or a foot that sticks could never be dragged loose.
-        contact = _on_ground(recipe, now, force + collisions.force)
-    acceleration = free * contact.acceleration
     # Horner's rule. Without the R² term, the small parts of a shift have thrice the error.
+    acceleration = free * undamped
     for share in (1 / 3, 1 / 2):
         pairs = zip(now.velocity, acceleration, strict=True)
         change = Vector(*tangents(force, {u: a for u, a in pairs if isinstance(u, Traced)}))
-        acceleration = free * (contact.acceleration + contact.divided(change, share * now.dt))
+        acceleration = free * (undamped + contact.divided(change, share * now.dt))
     return Kick(acceleration, contact, collisions)
+
+
+def _tension(recipe: Recipe, now: Instant) -> Real:
+    return sum(each.tension for each in recipe.forces(now, without=IMPLICIT))
+
+
+def _collisions(recipe: Recipe, now: Instant, force: Vector) -> Collisions | None:
+    solid = recipe.find(SolidTerm)
+    if solid is None:
+        return None
+    alone = _on_ground(recipe, now, force)
+    free = recipe.free()
+
+    def respond(more: Vector) -> Vector:
+        return Vector(*free * (alone.acceleration + alone.divided(more, 1.0)))
+
+    return Collisions(now, solid, recipe.find(GripTerm), free, respond)
 
 
 def gait_rest(now: Instant, cos: Real, sin: Real) -> Real:
