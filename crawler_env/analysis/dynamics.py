@@ -20,26 +20,31 @@ from crawler_env.physics.springs import Springs
 
 MAX_MASSES_IN_CYCLES = 50
 _MAX_STEPS = 200_000
+# Shares of the span. From a start with a foot that sticks, LSODA may never see that it should turn
+# implicit. That is rare after a very short first step, and another one then gets it going.
+_FIRST_STEPS = (1e-12, 1e-5)
 _TANGENT_LOOSENESS = 1e3
+_SHARE_OF_SLIP_SPEED = 1e-3
 
 
 def integrate(
     rates: Callable[[Floats, float], Floats], start: Floats, times: Any, tolerance: Any, **more: Any
 ) -> Floats:
     """LSODA, which turns implicit by itself on hard ground or with light masses."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", ODEintWarning)
-        try:
-            path = odeint(
-                rates, start, times, rtol=tolerance, atol=tolerance, mxstep=_MAX_STEPS, **more
-            )
-        except ODEintWarning as warning:
-            raise ConvergenceError(
-                f"the integration failed: {str(warning).split('.')[0]}"
-            ) from None
-    if not np.isfinite(path).all():
-        raise ConvergenceError("the integration diverged; try a smaller gait")
-    return np.asarray(path)
+    span = times[-1] - times[0]
+    options: dict[str, Any] = {"rtol": tolerance, "atol": tolerance, "mxstep": _MAX_STEPS} | more
+    for share in _FIRST_STEPS:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", ODEintWarning)
+            try:
+                path = odeint(rates, start, times, h0=share * span, **options)
+            except ODEintWarning as warning:
+                reason = str(warning).split(".")[0]
+                continue
+        if not np.isfinite(path).all():
+            raise ConvergenceError("the integration diverged; try a smaller gait")
+        return np.asarray(path)
+    raise ConvergenceError(f"the integration failed: {reason}")
 
 
 class Linearisation(NamedTuple):
@@ -114,6 +119,9 @@ class Dynamics:
         self, state: Floats, times: Any, tolerance: float, tangents: Floats | None = None
     ) -> Floats:
         """(times, 1 + tangents, 6n): the state, and tangents under the variational equations."""
+        ground = self.model.ground
+        if ground.slip_law == "coulomb":  # A coarser one would not notice a foot begin to slip.
+            tolerance = min(tolerance, _SHARE_OF_SLIP_SPEED * ground.slip_speed)
         width = 2 * self.size
         start = np.append(state, () if tangents is None else tangents)
         out = np.empty_like(start)

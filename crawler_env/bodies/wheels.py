@@ -8,6 +8,7 @@ from crawler_env.model.surroundings import Terrain
 
 # Links are damped enough that an impact does not rebound, as it does not on a rigid wheel.
 _STIFFNESS, _DAMPING, _FRICTION, _SPIN = 1e4, 300.0, 2.0, 0.3
+_SINKAGE = 1e-5  # A walker's gait depends on its impacts, which a softer ground would draw out.
 
 
 def rimless_wheel(spokes: int = 8, slope: float = 0.1, *, name: str = "wheel") -> Model:
@@ -31,4 +32,4 @@ def rimless_wheel(spokes: int = 8, slope: float = 0.1, *, name: str = "wheel") -
         planar=True,
         name=name,
     )
-    return wheel.on_firm_ground(friction=_FRICTION)
+    return wheel.on_firm_ground(sinkage=_SINKAGE, friction=_FRICTION)

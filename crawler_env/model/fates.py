@@ -10,7 +10,7 @@ from crawler_env.model.model import Model, body_masses, slope_of
 
 MOVING, STOPPED, FELL = "moving", "stopped", "fell"
 _UPRIGHT, _TALL = 0.5, 0.1  # Of its stature at the start; of the body's size
-_STILL = 0.01  # Body sizes a tempo. A foot on a firm ground creeps at a tenth of that at most.
+_STILL = 0.01  # Body sizes a tempo. A foot that grips creeps far more slowly.
 
 
 def _stature(model: Model, positions: Floats, slope: Floats) -> Floats:

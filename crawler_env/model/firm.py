@@ -14,7 +14,7 @@ Model: TypeAlias = Any  # The class imports this module.
 SINKAGE = 1.25e-4  # Of the body's size. It is about the least that allows 500 steps a tempo.
 # Speeds are in units of sqrt(gravity · size). An impact at one unit keeps 2% of its speed.
 _REBOUND_SPEED = 0.02
-_SLIP_SPEED = 1e-3
+_SLIP_SPEED = 1e-6
 _WEIGHTLESS_STRAIN = 0.0125  # It makes the ground 100 times as stiff as a link.
 # The default step is 0.2 over the ground's frequency, and rounding down may cost a factor of 2.5.
 _STEPS_PER_RADIAN = 12.5

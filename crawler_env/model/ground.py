@@ -11,6 +11,7 @@ from crawler_env.model.keys import Key
 BOUNCE_LAWS = ("linear", "quadratic")
 SLIP_LAWS = ("viscous", "coulomb")
 
+_CREEP = 1e-4  # Of the speed that a body gains in a step of free fall
 _OPEN: Any = None  # A model's own ground has no such value, so the constants keep their types.
 
 
@@ -31,7 +32,7 @@ class Ground:
 
     A model fills in what is left out, from a firm ground that suits its weight and size. But to
     give `slip_damping` is to ask for viscous slip. And a ground that gives `stiffness` and both
-    dampers is whole: by default it pulls, as the paper's does, and has a `slip_speed` of 0.001.
+    dampers is a law of your own, which by default pulls, as the paper's does.
     """
 
     stiffness: float = _OPEN
@@ -68,8 +69,10 @@ class Ground:
         implied: dict[str, Any] = {}
         if self.slip_damping is not None:
             implied["slip_law"] = "viscous"
-        if self.is_whole:
-            implied |= {"slip_speed": 1e-3, "pulls": True}
+        if {"stiffness", "slip_damping", "bounce_damping"} <= self.stated().keys():
+            implied["pulls"] = True
+            if self.slip_law != "coulomb":
+                implied["slip_speed"] = 1e-3  # Unused, and as in the paper's bundled models
         vars(self).update(implied | self.stated())
         for key in self.KEYS:
             value = getattr(self, key.field)
@@ -86,7 +89,7 @@ class Ground:
     @property
     def is_whole(self) -> bool:
         """Whether it leaves nothing for a model to fill in."""
-        return {"stiffness", "slip_damping", "bounce_damping"} <= self.stated().keys()
+        return None not in vars(self).values()
 
     def stated(self) -> dict[str, Any]:
         """The arguments that are not left open."""
@@ -140,5 +143,6 @@ class Ground:
             bounce_damping=damping,
             slip_law="coulomb",
             friction=friction,
+            slip_speed=_CREEP * gravity * dt,
             pulls=False,
         )

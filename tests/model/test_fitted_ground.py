@@ -4,10 +4,11 @@ import gymnasium
 import numpy as np
 import pytest
 from hypothesis import given, strategies as st
+from scipy.spatial.transform import Rotation
 from support import call, call_json, in_units, random_body
 
 import crawler_env as ce
-from crawler_env import bodies
+from crawler_env import analysis, bodies
 from crawler_env.model.writing import model_text
 
 SINKAGE = 1.25e-4  # Of the size, as the manual gives it
@@ -144,6 +145,37 @@ def test_a_table_carries_the_body_of_an_environment():
         for _ in range(30):
             env.step(np.zeros(3))
         assert env.unwrapped.engine.positions[..., 2].min() > 2.95
+
+
+@pytest.mark.parametrize(
+    "ground", [{}, {"stiffness": 1e6, "slip_damping": 0, "bounce_damping": 1e7}]
+)
+@pytest.mark.parametrize("support", ["floor", "obstacle"])
+def test_a_body_within_the_friction_cone_stays_put(support, ground):
+    angle = np.radians(20)
+    turn = Rotation.from_euler("y", angle)
+    model = si_body(ground=ground | {"slip_law": "coulomb", "floor": support == "floor"})
+    model = model.replace(positions=turn.apply(model.positions.copy()))
+    if support == "floor":
+        model = model.replace(terrain=ce.Terrain(slope=(-np.tan(angle), 0)))
+    else:
+        ramp = ce.Obstacle("box", turn.apply([0, 0, -0.5]), (9, 9, 1), rotation=(0, angle, 0))
+        model = model.replace(obstacles=[ramp])
+    path = ce.simulate(model, 10, engine="batch", settle=1, record_every=1000)
+    # The law's creep is below its slip speed, which is 2 µm/s here.
+    assert np.abs(path.positions[-1] - path.positions[0]).max() < 10 * 2e-6
+
+
+@pytest.mark.parametrize("name", ["firm-triangle", "firm-tetrahedron"])
+def test_the_analysis_follows_feet_that_stick(name):
+    cycle = analysis.find_cycle(name)
+    stepped = ce.measure_shift(name, engine="batch").phase_shift
+    assert cycle.phase_shift == pytest.approx(stepped, rel=5e-3, abs=1e-9)  # The step's error
+
+
+@pytest.mark.parametrize(("spokes", "slope"), [(6, 0.255), (12, 0.06), (12, 0.1)])
+def test_the_analysis_starts_from_a_foot_that_sticks(spokes, slope):
+    assert analysis.find_cycle(bodies.rimless_wheel(spokes, slope)).stable
 
 
 def test_a_mat_on_the_floor_does_not_shorten_the_step():

@@ -37,7 +37,8 @@ def test_a_box_on_a_free_body_slides_from_the_friction_angle_of_26_57(engine, de
     if slides:  # The base's links give way, and tilt the box by a few hundredths of a degree.
         assert (late - early) / 5 == pytest.approx(np.sin(angle) - 0.5 * np.cos(angle), rel=0.2)
     else:  # The law creeps at slip_speed · r / sqrt(1 - r²), where r = tan θ / μ.
-        assert late == pytest.approx(1e-3 / np.sqrt((0.5 / np.tan(angle)) ** 2 - 1), rel=0.2)
+        creep = model.ground.slip_speed / np.sqrt((0.5 / np.tan(angle)) ** 2 - 1)
+        assert late == pytest.approx(creep, rel=0.2)
 
 
 @pytest.mark.parametrize(
@@ -72,7 +73,7 @@ def test_a_foot_with_no_skin_slips_neither_under_a_wall_nor_between_two_steps():
 @pytest.mark.parametrize(("degrees", "slips"), [(46.2, True), (47, False)])
 def test_a_ladder_slips_below_46_4_degrees(engine, degrees, slips):
     foot, top = 2 * np.cos(np.radians(degrees)), 2 * np.sin(np.radians(degrees))
-    ladder, ground = rod((SKIN + foot, 0, 0), (SKIN, 0, top)), law(0.4, slip_speed=1e-5)
+    ladder, ground = rod((SKIN + foot, 0, 0), (SKIN, 0, top)), law(0.4)
     model = scene(
         ladder, obstacles=[box((-1, 0), (0, 5))], ground=ground, stiffness=2e4, damping=100
     )
