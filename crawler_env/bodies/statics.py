@@ -41,7 +41,7 @@ class _Truss:
     def softening(self) -> sparse.csr_array:
         """The stiffness that gravity takes away: compression over length, across each link."""
         model = self._model
-        compressions = -model.stiffness * (self.stretches @ self.sagging())
+        compressions = -model.stiffness * np.asarray(self.stretches @ self.sagging())
         rates = sparse.diags_array(compressions / model.rest_length)
         signs = np.tile([-1.0, 1.0], model.link_count)
         rows = np.arange(model.link_count).repeat(2)
@@ -73,7 +73,8 @@ def buckling_load(model: Model) -> float:
     truss = _Truss(model, feet_of(model) | (heights < heights.min() + _SOLE * model.size))
     softening = truss.softening()
     arms = model.positions - np.average(model.positions, 0, model.mass)
-    pushes = [(1, 0, 0), (0, 1, 0), np.cross((0, 0, 1), arms)]
+    along_x, along_y, up = np.eye(3)
+    pushes = [along_x, along_y, np.cross(up, arms)]
     sways = [truss.moves_under((model.mass[:, None] * push).ravel()) for push in pushes]
     shapes = np.array([*sways, *(truss.moves_under(softening @ sway) for sway in sways)])
     if not np.isfinite(shapes).all():

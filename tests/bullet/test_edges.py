@@ -36,7 +36,7 @@ MAKES = pytest.mark.parametrize("make", ["box", "hull", "triangles"])
 
 
 def rests(ground, body):
-    """The law creeps at 1e-3 of sqrt(g · size) on a slope, and these lie level."""
+    """Whether the ground carries the body's weight, and it has all but stopped."""
     run(ground, 2)
     np.testing.assert_allclose(ground.forces.sum(axis=0), (0, 0, worlds.weight_of(body)), atol=1e-2)
     return np.abs(pybullet.getBaseVelocity(body)).max() < 1e-3

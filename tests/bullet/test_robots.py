@@ -1,5 +1,6 @@
 """`GroundPlugin.under` and `step`, on robots and on bodies of every shape."""
 
+import dataclasses
 import itertools
 import pickle
 
@@ -30,7 +31,7 @@ from crawler_env.bullet.ground.skeleton import Skeleton
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore:a step of")
 under = ce.GroundPlugin.under
 SINKAGE = 12 * GRAVITY * DT**2
-STILL = 1e-5  # A hundredth of the slip speed, below which the law itself creeps
+STILL = 1e-5  # In m/s: half of what a box creeps on a slope under native contact
 SETTLED = 1e-3  # What is left of a transient after seven of its time constants
 ROBOTS = {
     "a1": a1,
@@ -80,7 +81,7 @@ def test_a_car_drives_straight_as_far_as_on_native_contact(client, name, wheels,
     # A wheel's rolling radius lies between its own and that less the sinkage.
     assert ends[1][0] == pytest.approx(ends[0][0], rel=SINKAGE / radius)
     assert ends[1][0] > 3.5 * rate * radius  # It lands and gets up to speed within half a second.
-    assert abs(ends[1][1]) < abs(ends[0][1]) + 4 * 4e-3  # It may creep aside at its slip speed.
+    assert abs(ends[1][1]) < abs(ends[0][1]) + 4 * 4e-3  # A tenth of a degree off its course
 
 
 @pytest.mark.parametrize("file", ["a1/a1.urdf", "humanoid/humanoid.urdf", "mjcf/humanoid.xml"])
@@ -355,9 +356,21 @@ def test_a_load_that_sinks_a_given_ground_is_named_with_a_sinkage_that_holds(cli
     assert ground.depths.max() < 1.5 * SINKAGE
 
 
+@pytest.mark.parametrize("name", ["box", "a1", "laikago", "husky"])
+def test_within_the_friction_cone_it_stays_put_on_a_slope(client, name):
+    tilt = pybullet.getQuaternionFromEuler((0, np.radians(10), 0))
+    floor = pybullet.loadURDF("plane.urdf", (0, 0, 0), tilt)
+    robot = box() if name == "box" else ROBOTS[name]()
+    run(ground := under(client, robot, floor), 3)
+    start = position_of(robot)
+    run(ground, 1)
+    assert np.linalg.norm(position_of(robot) - start) < STILL
+
+
 def test_held_feet_creep_as_the_law_says(client, plane):
     robot = a1(0.3)
-    ground = under(client, robot, plane, law=ce.Ground.for_weight(122, 0.005, DT))
+    law = dataclasses.replace(ce.Ground.for_weight(122, 0.005, DT), slip_speed=1e-3)
+    ground = under(client, robot, plane, law=law)
     run(ground, 1.5)
     start, push = pybullet.getLinkState(robot, 5, 0, 1)[0][0], (0.3 * weight_of(robot), 0, 0)
     run(ground, 2, lambda: pybullet.applyExternalForce(robot, -1, push, (0, 0, 0), 1))

@@ -60,6 +60,13 @@ def test_check_passes_on_any_model(model):
     ] == []
 
 
+def test_an_order_that_touchdowns_make_ragged_is_measured_over_a_wider_range():
+    """From dt to dt/4 it is 0.9 here. This slip speed is resolved, so the true order is 2."""
+    firm = ce.load_model("triangle").on_firm_ground().with_values({"ground.slip_speed": 1e-3})
+    findings = check.check(firm, periods=2, engines={"batch": check.ENGINES["batch"]})
+    assert [finding for finding in findings if not finding.passed] == []
+
+
 @pytest.mark.parametrize("key", ["ground.slip_damping", "ground.bounce_damping", "links.stiffness"])
 def test_check_fails_on_an_engine_with_a_wrong_force(monkeypatch, key):
     def wrong(model, dt):
@@ -203,3 +210,5 @@ def test_the_plugin_meets_the_closed_forms():
             assert [row["smooth"], row["native"]] == pytest.approx([row["exact"]] * 2, rel=0.01)
     assert rows["restitution"]["exact"] == pytest.approx(0.748435, abs=1e-6)
     assert rows["that stack's speed after 4 s, mm/s"]["smooth"] < 0.01
+    creep = rows["a box creeps down 20°, mm/s"]
+    assert creep["smooth"] < creep["native"]
