@@ -127,7 +127,8 @@ def test_a_tumbling_body_converges_to_the_scipy_motion(client, law):
 
 @pytest.mark.parametrize("slip_law", ["viscous", "coulomb"])
 def test_creep_under_a_side_load_follows_the_law_however_stiff(client, plane, slip_law):
-    law, (body, points) = ce.Ground(2e3, 1e6, 1e4, slip_law=slip_law, friction=0.5), cube(0.5)
+    law = ce.Ground(2e3, 1e6, 1e4, slip_law=slip_law, friction=0.5, slip_speed=1e-3)
+    body, points = cube(0.5)
     ground = ce.GroundPlugin(client, law).attach(body, replaces=plane, **points)
     for _ in range(2400):
         pybullet.applyExternalForce(

@@ -31,6 +31,7 @@ from crawler_env.checks import Floats
 from crawler_env.errors import InputError
 from crawler_env.model.ground import Ground
 
+_SLIP_SPEED = 1e-6  # For a Coulomb law that gives none. In m/s, it creeps less than native contact.
 _get_parameters = pybullet.getPhysicsEngineParameters
 
 
@@ -68,7 +69,7 @@ class GroundPlugin:
                     "the law gives no stiffness; give one, use Ground.for_weight, or let "
                     "GroundPlugin.under choose a firm law"
                 )
-            law = law.completed_by(Ground.paper())
+            law = law.completed_by(Ground.paper(slip_speed=_SLIP_SPEED))
         self._law: Ground | OwnLaw | None = law
         self._attached: dict[int, Attachment] = {}
         self._height = None if height is None else checks.number("height", height)
