@@ -152,7 +152,7 @@ def test_a_users_copy_of_the_law_gives_the_same_motion(client, slip_law):
         return depth * ((0, 0, 2e3) - (drag, drag, 3e3) * velocity)
 
     ends = []
-    for law in (ce.Ground(2e3, 5e3, 3e3, slip_law=slip_law), own):
+    for law in (ce.Ground(2e3, 5e3, 3e3, slip_law=slip_law, slip_speed=1e-3), own):
         body, points = cube(0.52)
         pybullet.resetBaseVelocity(body, (1, 0.3, 0), (0, 0, 1))
         run(ce.GroundPlugin(client, law).attach(body, **points), 1)
