@@ -66,7 +66,7 @@ def test_a_slide_that_turns_round_has_the_slope_of_its_closed_form():
     def wind(mass):
         return -3, 0, 0
 
-    puck = ce.Model([[0, 0, 0]], ground=ce.Ground(slip_speed=1e-6)).with_forces(wind())
+    puck = ce.Model([[0, 0, 0]]).with_forces(wind())
     speeds = 1 + 4 * 0.002 * PHASES
     velocities = np.outer(speeds, (1, 0, 0))
     resting = -1 / puck.ground.stiffness
