@@ -14,7 +14,7 @@ COMMANDS = {
     "run": ["run"],
     "play": ["play", "Crawler3D-v1", "--episodes", "1"],
     "train": ["train", "Crawler3D-v1", "--steps", "50000"],
-    "optimize": ["optimize", "worm", "--max-strain", "0.15"],
+    "optimize": ["optimize", "worm", "--max-strain", "0.15", "--ground", "own"],
 }
 ROUNDS = 3
 

@@ -128,7 +128,7 @@ def test_names_are_taken_and_shown_as_they_are(triangle, tmp_path):
 
 
 def test_play_can_follow_its_own_advice(tmp_path):
-    play = ("crawler", "play", "--engine", "batch", "--out", tmp_path / "a.npz")
+    play = ("crawler", "play", "Crawler3D-v0", "--engine", "batch", "--out", tmp_path / "a.npz")
     assert "--record-every" in call(*play, "--steps", 10**8, code=2).stderr
     call(*play, "--steps", 4, "--record-every", 10)
     assert len(ce.load_trajectory(tmp_path / "a.npz")) == 5

@@ -186,7 +186,18 @@ def test_the_commands_write_pages_and_videos(tmp_path, crawl):
         return call("crawler", *words, cwd=tmp_path, code=code)
 
     crawl.save(tmp_path / "one.csv")
-    crawler("play", "--engine", "batch", "--steps", 10, "--out", "two.npz", "--video", "live.html")
+    crawler(
+        "play",
+        "Crawler3D-v0",
+        "--engine",
+        "batch",
+        "--steps",
+        10,
+        "--out",
+        "two.npz",
+        "--video",
+        "live.html",
+    )
     crawler("replay", "one.csv", "two.npz", "--video", "both.html")
     crawler("replay", "two.npz", "--video", "two.gif", "--size", "64x48")
     pages = [(tmp_path / f"{name}.html").read_text("utf-8") for name in ("live", "both")]
