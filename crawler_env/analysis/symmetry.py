@@ -9,6 +9,7 @@ from scipy.spatial.transform import Rotation
 from crawler_env.analysis.dynamics import Dynamics
 from crawler_env.checks import Floats
 from crawler_env.errors import InputError
+from crawler_env.model.loads import require_carried
 from crawler_env.model.model import Model, is_uneven, slope_of
 from crawler_env.model.reading import ModelLike, load_model
 from crawler_env.physics.recipe import PAPERS_TERMS, recipe_of
@@ -85,6 +86,7 @@ def symmetries(model: Model) -> tuple[int, ...]:
 def analysable(source: ModelLike) -> Model:
     """The model, without its floor if it floats clear of that."""
     model = load_model(source)
+    require_carried(model)
     if is_uneven(model) or model.noise is not None:
         raise InputError(
             f"the model {model.name!r} has uneven terrain or noise, which break the symmetry that "

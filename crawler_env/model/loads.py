@@ -58,20 +58,24 @@ def _loads(model: Model) -> Floats:
     return np.asarray(model.mass * model.gravity * np.maximum(1 - afloat, 0) * ~model.fixed)
 
 
-def falls_through(model: Model) -> bool:
-    """Whether a piece's weight would press one contact through an obstacle or another piece."""
-    if not (model.obstacles or model.solid):
+def falls_through(model: Model, *, has_neighbours: bool = False) -> bool:
+    """Whether a piece's weight would press one contact through an obstacle or another piece.
+
+    has_neighbours: it also meets the bodies of a PyBullet scene.
+    """
+    has_obstacles = has_neighbours or bool(model.obstacles)
+    if not (has_obstacles or model.solid):
         return False
     weights = np.bincount(pieces_of(model.mass_count, model.pairs), _loads(model))
-    has_support = bool(model.obstacles) or len(weights) > 1
+    has_support = has_obstacles or len(weights) > 1
     return has_support and bool(0 < model.ground.stiffness < weights.max() / contact_depth(model))
 
 
-def require_carried(model: Model) -> None:
+def require_carried(model: Model, *, has_neighbours: bool = False) -> None:
     """Refuse a ground that cannot carry the body. One with no stiffness is switched off."""
     stiffness = model.ground.stiffness
     cure = "use the firm `ground`, as on_firm_ground() gives it"
-    if falls_through(model):
+    if falls_through(model, has_neighbours=has_neighbours):
         raise InputError(
             f"ground.stiffness is {stiffness:g}, so the weight of {model.name!r} would press it "
             f"through what it stands on; {cure}, or a stiffness of {safe_stiffness(model):.2g}"

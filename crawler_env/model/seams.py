@@ -65,7 +65,7 @@ def plugs_of(boxes: Sequence[Shape], depth: float) -> list[Shape]:
     for index, box in enumerate(boxes):
         later = slice(index + 1, None)
         gaps = np.abs(centres[later] - box.center) - extents[later] - extents[index]
-        for near in np.flatnonzero((gaps <= slack).all(axis=1)):
+        for near in np.flatnonzero((gaps <= slack).all(axis=1)).tolist():
             if plug := _plug(box, boxes[index + 1 + near], depth, slack):
                 plugs.append(plug)
     return plugs

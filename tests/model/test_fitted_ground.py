@@ -2,6 +2,7 @@
 
 import gymnasium
 import numpy as np
+import pybullet
 import pytest
 from hypothesis import given, strategies as st
 from scipy.spatial.transform import Rotation
@@ -195,6 +196,15 @@ def test_a_ground_that_cannot_carry_its_body_is_refused_with_the_cure(model, sta
     with pytest.raises(ce.InputError, match=r"ground.stiffness is 10, .* on_firm_ground\(\)"):
         start(model)
     start(model.on_firm_ground())
+
+
+def test_the_analysis_and_the_plugin_refuse_it_too(client):
+    with pytest.raises(ce.InputError, match="under the ground"):
+        analysis.find_rest_state(si_body(3))
+    shape = pybullet.createCollisionShape(pybullet.GEOM_BOX, halfExtents=(1, 1, 0.1))
+    shelf = pybullet.createMultiBody(0, shape, basePosition=(5, 0, 1))
+    with pytest.raises(ce.InputError, match="through what it stands on"):
+        ce.CrawlerPlugin(client, "triangle", meets=[shelf])
 
 
 def test_native_contact_needs_no_ground_that_carries():

@@ -20,6 +20,7 @@ from crawler_env.engines.engine import Readable
 from crawler_env.engines.listing import refit_obstacles
 from crawler_env.engines.table import Table
 from crawler_env.errors import InputError
+from crawler_env.model.loads import require_carried
 from crawler_env.model.overlaps import require_clear
 from crawler_env.model.reading import ModelLike, load_model
 from crawler_env.physics.movers import LOAD, STATE
@@ -82,6 +83,7 @@ class CrawlerPlugin(Readable):
             self.model = self.model.replace(
                 ground=dataclasses.replace(self.model.ground, floor=False)
             )
+        require_carried(self.model, has_neighbours=bool(named))
         if named or floor is not None:
             self._neighbours = Neighbours(self.client, named, self.model, start, floor)
             require_clear(self.model, start, self._neighbours.shapes, self._neighbours.titles)
