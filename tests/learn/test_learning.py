@@ -15,7 +15,7 @@ from crawler_env.learn.training import Trainer
 
 # A little above what `crawler optimize` reaches
 BEST_SINUSOID = {"Crawler2D-v0": 0.50, "Crawler3D-v0": 0.47}
-BEST_ON_FIRM_GROUND = {"Crawler2D-v1": 1.15, "Crawler3D-v1": 1.0, "Worm-v1": 1.55}
+BEST_ON_FIRM_GROUND = {"Crawler2D-v1": 1.15, "Crawler3D-v1": 1.0, "Worm-v1": 1.6}
 
 
 def score(policy, episodes, **changes):
