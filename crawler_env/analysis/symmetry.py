@@ -86,7 +86,6 @@ def symmetries(model: Model) -> tuple[int, ...]:
 def analysable(source: ModelLike) -> Model:
     """The model, without its floor if it floats clear of that."""
     model = load_model(source)
-    require_carried(model)
     if is_uneven(model) or model.noise is not None:
         raise InputError(
             f"the model {model.name!r} has uneven terrain or noise, which break the symmetry that "
@@ -107,6 +106,7 @@ def analysable(source: ModelLike) -> Model:
         )
     if model.mass_count > MAX_MASSES:
         raise InputError(f"the model has {model.mass_count} masses; analyse {MAX_MASSES} or fewer")
+    require_carried(model)
     if not _symmetric(model):
         plain = model.replace(forces=(), fluid=None)
         culprits = [
