@@ -71,7 +71,7 @@ def dry_friction(now: Particle, law: Law, slide: Slide, spread: Real) -> Frictio
     new_pace = _new_pace(law, pace, free, second * brake, axis)
     old_drags = [slide.strength / pace * each for each in _factors(axis, slide.velocity)]
     new_drags = [slide.strength / new_pace * each for each in _factors(axis, free)]
-    kept = _speed_kept(pace, slowing, np.minimum(spread, brake)) / pace
+    kept = _speed_kept(pace, slowing, brake, spread) / pace
 
     def damper(old_drag: Real, new_drag: Real) -> Damper:
         inertia = second * now.dt * new_drag
@@ -88,13 +88,14 @@ def _factors(axis: Axis | None, velocity: Vector) -> tuple[Real, Real]:
     return (axis.sideways, axis.lengthways(velocity)) if axis else (1.0, 1.0)
 
 
-def _speed_kept(pace: Real, slowing: Real, spread: Real) -> Real:
+def _speed_kept(pace: Real, slowing: Real, brake: Real, spread: Real) -> Real:
     """What the mean speed of a step has beyond that at its middle, if an impact stops it within.
 
     The speed falls by `2 · spread` over the step, but not below 0. Without this, the place where a
     landing foot sticks would depend on where in a step it landed.
     """
-    spread = np.minimum(spread, slowing)
+    # Only a real slide may keep speed: a creep's heading swings too freely with its velocity.
+    spread = np.minimum(np.minimum(spread, brake), slowing - 0.25 * brake)
     overlap = np.maximum(spread - abs(pace - slowing), 0.0)
     return overlap * overlap / np.maximum(4.0 * spread, TINY)
 
