@@ -16,6 +16,8 @@ from crawler_env.model.model import Model, velocities_of
 # The most that an impact may advance in a substep, in radians. benchmarks/gradient_error.py has the
 # error that this leaves.
 _LARGEST_ADVANCE = 0.06
+# A blow from another body tears a foot from the ground in a small part of the impact's time.
+_BETWEEN_BODIES = 6
 
 
 def substeps_for(model: Model, constants: Mapping[str, Floats], dt: float) -> int:
@@ -24,8 +26,8 @@ def substeps_for(model: Model, constants: Mapping[str, Floats], dt: float) -> in
     cables = constants["links.stiffness"][:, model.cable].max(initial=0)
     rate = math.sqrt(2 * cables / lightest)  # A cable that comes taut is an impact too.
     if model.ground.floor or model.solid or model.obstacles:
-        # Two masses that meet have half the inertia of one.
-        rate = max(rate, _landing_rate(model, constants, lightest / (2 if model.solid else 1)))
+        landing = _landing_rate(model, constants, lightest)
+        rate = max(rate, landing * (_BETWEEN_BODIES if model.solid else 1))
     return max(1, math.ceil(rate * dt / _LARGEST_ADVANCE))
 
 

@@ -115,6 +115,7 @@ def test_a_grip_holds_as_in_double_precision():
     cube = ce.bodies.voxel_robot([[2]], **material)
     model = ce.bodies.with_object(tongs, "box", cube, at=(2.51 * side, 0, 3.05 * side))
     squeezing = model.rest_length * np.where(model.actuated, 1.03, 1)
+    slides = []
     for dtype in DTYPES:
         engine = ce.BatchEngine(model, dtype=dtype, threads=1)
         heights = []
@@ -122,5 +123,6 @@ def test_a_grip_holds_as_in_double_precision():
             engine.step(squeezing, round(1 / engine.dt))
             heights.append(engine.positions[0, model.objects["box"], 2].mean())
         assert heights[0] > 3 * side
-        # The law's own creep is below the slip speed. A last digit lost in each step makes 4e-4.
-        assert 0 <= heights[0] - heights[1] < model.ground.slip_speed
+        slides.append(heights[0] - heights[1])
+    # The pads still give by micrometres. Losing a last digit in each step would make 4e-4.
+    assert slides[1] == pytest.approx(slides[0], abs=1e-6)

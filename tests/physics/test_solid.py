@@ -158,6 +158,8 @@ def drops(count, speed, seed=0):
 
 
 BOXES = scene(*(block((1.6 * k, 0, 3)) for k in range(3)), obstacles=stairs())
+# At a far smaller slip speed, feet at the edge of slipping jitter with 1e-9 of the energy.
+BOXES = BOXES.with_values({"ground.slip_speed": 1e-3})
 SIDES = BOXES.pairs[BOXES.rest_length < 1.1]
 
 
