@@ -16,7 +16,10 @@ from crawler_env.fitting.windows import Windows
 from crawler_env.model.constants import parse_key, value_of
 from crawler_env.model.model import Model
 
-_NUDGE, _STEPS, _TRIES = 1e-6, 60, 10
+# About one step's travel, so that a difference spans the moments at which a foot may land.
+_DIFFERENCE_STEP = 1e-3
+_STEPS = 60
+_TRIES = 10
 _STUCK = 2.5  # A window's variance, over the median one
 _LONGEST_STEP = 0.7  # In the logarithm of a constant
 _SETTLED = 0.01  # A step that gains less than this share of one residual's square ends the search.
@@ -106,11 +109,11 @@ class Squares:
     def _normal_equations(self, amounts: Floats, starts: list[Floats]) -> Floats:
         """Each window's products of its residual, and its slopes by the unknowns and the start."""
         count, found = len(amounts), []
-        nudges = _NUDGE * np.eye(1 + count + len(self._ways))[:, 1:]
+        nudges = _DIFFERENCE_STEP * np.eye(1 + count + len(self._ways))[:, 1:]
         moves = np.tensordot(nudges[:, count:], self._ways, 1)
         for cut, own in zip(self._cuts, starts, strict=True):
             rows = self._residuals(cut, amounts + nudges[:, :count], own + moves[:, None])
-            rows[1:] = (rows[1:] - rows[0]) / _NUDGE
+            rows[1:] = (rows[1:] - rows[0]) / _DIFFERENCE_STEP
             found.append(np.einsum("awn,bwn->wab", rows, rows, optimize=True))
         return np.concatenate(found)
 

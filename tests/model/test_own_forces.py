@@ -65,7 +65,9 @@ def test_a_float32_crawler_far_from_the_origin_gives_its_force_the_true_place():
     def leash(mass, anchor):
         return anchor - mass.position[0], 0, 0
 
-    far = ce.Model([[4096.5, 0, 9]], gravity=0, ground=ce.Ground.paper()).with_forces(leash(anchor=4096))
+    far = ce.Model([[4096.5, 0, 9]], gravity=0, ground=ce.Ground.paper()).with_forces(
+        leash(anchor=4096)
+    )
     engine = ce.BatchEngine(far, 1, math.pi / 1000, dtype="float32")
     engine.step(steps=1000)
     assert engine.positions[0, 0, 0] == pytest.approx(4095.5, abs=1e-4)
