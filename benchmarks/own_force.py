@@ -41,8 +41,7 @@ def main() -> None:
     race = Race(rivals)
     for name in list(models)[1:]:
         report(f"{name}: seconds to compile", compiling[name], most=10)
-        # The watch on the step evaluates the force a second time.
-        report("  a step, over the bare one", race.ratio(name, "bare"), most=2.2)
+        report("  a step, over the bare one", race.ratio(name, "bare"), most=1.5)
 
 
 if __name__ == "__main__":

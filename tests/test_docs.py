@@ -22,7 +22,8 @@ from crawler_validation.cli import app as validate
 
 PUBLIC = ("", "analysis", "bodies", "envs", "fitting", "gradients", "gradients.torch", "learn",
           "studies", "view")  # fmt: skip
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", ROOT / "CHANGELOG.md"]
+PAGES += sorted((ROOT / "docs").glob("*.md"))
 PROGRAMS = {"crawler": crawler, "crawler-validate": validate}
 
 

@@ -11,7 +11,11 @@ ROOT = Path(__file__).parents[2]
 MODULES = ("", "bodies", "envs", "learn", "view", "gradients", "gradients.torch", "analysis",
            "studies", "fitting")  # fmt: skip
 NAMES = [f"crawler_env.{each}".rstrip(".") for each in MODULES]
-_OWN_PAGES = {"README.md": "index.md", "CONTRIBUTING.md": "CONTRIBUTING.md"}
+_OWN_PAGES = {
+    "README.md": "index.md",
+    "CONTRIBUTING.md": "CONTRIBUTING.md",
+    "CHANGELOG.md": "CHANGELOG.md",
+}
 
 
 def on_config(config: Any) -> None:

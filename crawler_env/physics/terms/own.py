@@ -1,8 +1,9 @@
 """Users' own forces, from their formulas, and a watch on whether the step resolves them.
 
-No probe foresees every force. So each step also asks how much the force will change over the next
-one. If that is too much for a default step, the force turns to NaN. The crawler has then diverged,
-which every tool reports, and a run that is free to choose its step starts again with a finer one.
+No probe foresees every force. So a step in which the force is strong also asks how much it will
+change over the next one. If that is too much for a default step, the force turns to NaN. The
+crawler has then diverged, which every tool reports, and a run that is free to choose its step
+starts again with a finer one.
 """
 
 from collections.abc import Container, Iterator, Mapping
@@ -14,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from crawler_env.compiled.derivatives import as_one_operation
 from crawler_env.compiled.layout import Field, Writes
-from crawler_env.compiled.tracing import Real, at, mapped, rounded, total
+from crawler_env.compiled.tracing import Real, at, mapped, only_where, rounded, total
 from crawler_env.compiled.vectors import Vector
 from crawler_env.model.forces import LinkInputs, MassInputs, applied
 from crawler_env.model.model import Model
@@ -53,19 +54,21 @@ class OwnTerm(Term):
     def _law(self, inputs: LinkInputs | MassInputs, values: tuple[Real, ...]) -> Any:
         return applied(self.formula, inputs, dict(zip(self.constants, values, strict=True)))
 
-    def _value(self, now: Instant) -> Any:
-        """Each link's tension, or the force on each mass."""
+    def _inputs(self, now: Instant) -> tuple[LinkInputs | MassInputs, tuple[Real, ...]]:
+        """The law's arguments: the motion, and the force's constants."""
         values = tuple(now.constant(f"forces.{self.name}.{each}") for each in self.constants)
-        inputs: LinkInputs | MassInputs = (
-            LinkInputs(now.stretch, now.rate, now.length, now.rest, now.time)
-            if self.on == LINK
-            else MassInputs(now.position + now.origin, now.velocity, now.mass, now.time)
-        )
+        if self.on == LINK:
+            return LinkInputs(now.stretch, now.rate, now.length, now.rest, now.time), values
+        return MassInputs(now.position + now.origin, now.velocity, now.mass, now.time), values
+
+    def _value(self, inputs: LinkInputs | MassInputs, values: tuple[Real, ...]) -> Any:
+        """Each link's tension, or the force on each mass."""
         found = mapped(rounded, as_one_operation(self._law, inputs, values))
         return found if self.on == LINK else Vector(*found)
 
     def forces(self, now: Instant) -> list[Force]:
-        found, outgrown = self._value(now), outgrown_field(self.name).read()
+        found = self._value(*self._inputs(now))
+        outgrown = outgrown_field(self.name).read()
         if self.on == LINK:
             return [Force("forces_work", tension=found + outgrown)]
         return [Force("forces_work", on_masses=found._replace(x=found.x + outgrown))]
@@ -74,31 +77,33 @@ class OwnTerm(Term):
         return {_USUAL_SPEED.name: model.size / model.tempo, outgrown_field(self.name).name: 0.0}
 
     def updates(self, now: Instant) -> Writes:
-        jolt, speed = self._link_jolt(now) if self.on == LINK else self._mass_jolt(now)
-        is_rough = jolt > _ROUGHEST**2 * np.maximum(speed, _USUAL_SPEED.read() ** 2)
+        if self.on == LINK:
+            per_force = now.dt / at(now.mass, FIRST) + now.dt / at(now.mass, SECOND)
+            speed = now.rate
+        else:
+            per_force = now.dt / now.mass
+            speed = now.velocity
+
+        def square(value: Any) -> Real:
+            return value * value if self.on == LINK else now.in_plane(value).dot(value)
+
+        def jolt(inputs: Any, values: tuple[Real, ...], force: Any) -> Real:
+            return square(self._value(inputs, values) - force)
+
+        force = self._value(*self._inputs(now))
+        ahead = self._inputs(self._ahead(now, _DAMPERS_SHARE * per_force * force))
+        roughest = _ROUGHEST**2 * np.maximum(square(speed), _USUAL_SPEED.read() ** 2)
+        # A force can change by that much only if it is half as large, now or in the next step.
+        is_strong = 4.0 * per_force**2 * square(force) > roughest
+        is_rough = per_force**2 * only_where(is_strong, jolt, *ahead, force) > roughest
         rough = total(is_rough * now.present(self.on), self.on) * _IS_WATCHED.read()
         outgrown = outgrown_field(self.name)
         return outgrown.write(np.where(rough > 0.0, np.nan, outgrown.read()))
 
-    def _link_jolt(self, now: Instant) -> tuple[Real, Real]:
-        """The squares of how much more the next step changes each rate, and of the rate."""
-        tension = self._value(now)
-        per_force = now.dt / at(now.mass, FIRST) + now.dt / at(now.mass, SECOND)
-        ahead = now.but(
-            time=now.time + now.dt,
-            length=now.length + now.dt * now.rate,
-            rate=now.rate - _DAMPERS_SHARE * per_force * tension,
-        )
-        return (per_force * (self._value(ahead) - tension)) ** 2, now.rate**2
-
-    def _mass_jolt(self, now: Instant) -> tuple[Real, Real]:
-        """As for links, with each mass's velocity."""
-        force = now.in_plane(self._value(now))
-        per_force = now.dt / now.mass
-        ahead = now.but(
-            time=now.time + now.dt,
-            position=now.position + now.dt * now.velocity,
-            velocity=now.velocity + _DAMPERS_SHARE * per_force * force,
-        )
-        jolt = per_force * (now.in_plane(self._value(ahead)) - force)
-        return jolt.dot(jolt), now.velocity.dot(now.velocity)
+    def _ahead(self, now: Instant, kick: Any) -> Instant:
+        """The next step's instant, if only this force's `kick` changed the velocities."""
+        time = now.time + now.dt
+        if self.on == LINK:
+            return now.but(time=time, length=now.length + now.dt * now.rate, rate=now.rate - kick)
+        position = now.position + now.dt * now.velocity
+        return now.but(time=time, position=position, velocity=now.velocity + now.in_plane(kick))
