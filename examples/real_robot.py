@@ -35,7 +35,7 @@ policy = learn.train(
     sensor_noise=0.01,
     action_delay=1,
     history=2,
-    steps=400_000,
+    steps=1_200_000,
 )
 learn.export(policy, "policy.c")
 

@@ -95,15 +95,16 @@ def accelerate(recipe: Recipe, now: Instant, old_rest: Real = None) -> Kick:
         change = net_force(now, [Force(None, tension=jump)])
         earlier = _on_ground(recipe, now, pressing - (1.0 - earlier_share) * change)
         contact = _on_ground(recipe, now, pressing + earlier_share * change)
-        undamped = contact.acceleration
-        undamped += earlier_share * (earlier.acceleration - undamped)
+        # With no jump, not even rounding may tell a call's first step from the others.
+        weight = earlier_share * (change.dot(change) > 0.0)
+        undamped = contact.acceleration + weight * (earlier.acceleration - contact.acceleration)
 
     # Horner's rule. Without the R² term, the small parts of a shift have thrice the error.
     acceleration = free * undamped
     for share in (1 / 3, 1 / 2):
         pairs = zip(now.velocity, acceleration, strict=True)
         change = Vector(*tangents(force, {u: a for u, a in pairs if isinstance(u, Traced)}))
-        acceleration = free * (undamped + contact.divided(change, share * now.dt))
+        acceleration = free * (contact.divided(change, share * now.dt) + undamped)
     return Kick(acceleration, contact, collisions)
 
 
