@@ -36,6 +36,7 @@ def pages_with(language):
     return pytest.mark.parametrize("page", chosen, ids=lambda page: page.stem)
 
 
+@pytest.mark.slow
 @pages_with("python")
 def test_the_python_runs(page, tmp_path):
     program = "\n".join(blocks(page, "python"))
@@ -84,6 +85,7 @@ def test_the_animation_is_small():
     assert (ROOT / "docs/images/crawl.gif").stat().st_size < 1.5e6
 
 
+@pytest.mark.slow
 def test_the_tutorial_is_its_notebook_and_that_trains_a_walker(tmp_path, monkeypatch):
     text = (ROOT / "docs/tutorial.ipynb").read_text("utf-8")
     current = runpy.run_path(ROOT / "docs/site/notebook.py")["notebook_text"]()

@@ -17,6 +17,7 @@ from crawler_env.learn import train
 from crawler_env.model.model import settling_time
 
 
+@pytest.mark.slow
 def test_a_training_that_cannot_fit_is_refused_and_leaves_nothing(tmp_path):
     def little_memory():
         resource.setrlimit(resource.RLIMIT_AS, (4 * 10**9,) * 2)
@@ -43,6 +44,7 @@ def test_a_containers_limit_counts_for_every_large_job(tmp_path, monkeypatch):
             job()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "job",
     [

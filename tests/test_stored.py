@@ -64,6 +64,7 @@ def test_a_policy(triangle):
     assert policy(np.zeros(25)) == pytest.approx((0.1948131, 0.1485369, 0.0909742), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_resumes(tmp_path):
     folder = shutil.copytree(FIRST / "training", tmp_path / "training")
     assert (
@@ -164,6 +165,7 @@ def test_a_policy_keeps_its_settings_and_its_actions(name, tmp_path):
         assert action == pytest.approx(PLAYED[name]["first_action"], abs=1e-6)  # It is float32.
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PLAYED)
 def test_a_policy_plays_as_it_did(name):
     played = PLAYED[name]
@@ -182,6 +184,7 @@ def test_a_policy_plays_as_it_did(name):
     assert observation == pytest.approx(played["last_observation"], abs=distance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ending", ["", "_with_sensors", "_of_voxels", "_of_bodies"])
 def test_a_checkpoint_of_format_3_resumes_whole(ending, tmp_path):
     stored = THIRD / f"training{ending}"

@@ -245,6 +245,7 @@ def test_the_centre_stays_on_the_turning_circle(curve):
     )  # 546 corners
 
 
+@pytest.mark.slow
 def test_continuation_passes_a_fold_and_finds_the_unstable_twin(triangle):
     branch = analysis.continue_cycle(triangle, "epsilon", 2.0)
     (fold,) = branch.bifurcations
@@ -408,6 +409,7 @@ def test_the_stokes_holonomy_of_a_light_crawlers_shapes_is_its_shift(tetrahedron
     np.testing.assert_allclose(found, cycle.phase_shift, atol=1e-6)  # First order in the mass
 
 
+@pytest.mark.slow
 def test_analyze_command(tmp_path):
     found = call_json(
         "crawler",

@@ -29,6 +29,7 @@ def on_slope(model, *slope):
     return ce.load_model(model).replace(terrain=ce.Terrain(slope=slope))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("spokes", "angle"), [(6, 0.25), (8, 0.1), (8, 0.2), (12, 0.06)])
 def test_a_rimless_wheel_meets_its_closed_forms(spokes, angle):
     cycle = analysis.find_cycle(bodies.rimless_wheel(spokes, math.tan(angle)), tolerance=1e-8)
@@ -42,6 +43,7 @@ def test_a_rimless_wheel_meets_its_closed_forms(spokes, angle):
     assert cycle.cost_of_transport == pytest.approx(math.sin(angle))
 
 
+@pytest.mark.slow
 def test_continuation_finds_the_least_slope_that_keeps_it_rolling(rolling):
     branch = analysis.continue_cycle(rolling, "terrain.slope[0]", 0, step=0.2)
     assert not branch.complete
@@ -50,6 +52,7 @@ def test_continuation_finds_the_least_slope_that_keeps_it_rolling(rolling):
     assert branch.cycles[-1].period > 2 * rolling.period
 
 
+@pytest.mark.slow
 def test_two_steps_are_one_step_twice_and_a_guess_may_be_anywhere(rolling):
     far = rolling.state((0, 30, 0))
     assert far[0][:, 2].mean() == pytest.approx(rolling.state()[0][:, 2].mean() - 3)
@@ -58,6 +61,7 @@ def test_two_steps_are_one_step_twice_and_a_guess_may_be_anywhere(rolling):
     assert twice.multipliers[0] == pytest.approx(rolling.multipliers[0] ** 2, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_solver_that_finds_no_cycle_says_what_the_body_did():
     biped = ce.load_model("biped")
     sliding = ce.Model([[0, 0, 0], [1, 0, 0]], [[0, 1]], planar=True, ground=ce.Ground(10, 0, 5))
@@ -86,6 +90,7 @@ def test_the_bipeds_cycle_is_stable_and_is_the_references(walking):
     assert abs(whole.multipliers[0]) == pytest.approx(abs(walking.multipliers[0]) ** 2, abs=2e-3)
 
 
+@pytest.mark.slow
 def test_the_biped_walks_a_thousand_steps_in_pybullet_as_far_as_its_reduced_cycle_says(walking):
     with ce.BulletEngine("biped", dt=walking.period / 500) as engine:
         engine.follow_gait(1000 * 500)
@@ -186,6 +191,7 @@ def test_harmonics_and_a_start_are_stored_and_followed(engine, tmp_path):
     assert np.abs(path.energy.imbalance).max() < 1e-3
 
 
+@pytest.mark.slow
 def test_harmonics_have_gradients():
     model = ce.load_model("triangle").replace(gait=ce.Gait(0.2, amplitude_3=0.1, phase_3=0.4))
     keys = ("gait.amplitude_3[1]", "gait.phase_3[0]", "gait.period", "gait.epsilon")
@@ -209,6 +215,7 @@ def test_an_episode_begins_from_the_models_own_start():
     np.testing.assert_allclose(env.engine.positions[0], env.model.positions)
 
 
+@pytest.mark.slow
 def test_the_smooth_wheel_tends_to_the_hybrid_one(rolling):
     wheel = rolling.model
     soft, firm = (
@@ -221,6 +228,7 @@ def test_the_smooth_wheel_tends_to_the_hybrid_one(rolling):
     assert firm[:4] == pytest.approx(hybrid[:4], abs=0.02)
 
 
+@pytest.mark.slow
 def test_the_commands_take_walkers(tmp_path):
     found = call_json("crawler", "analyze", "wheel", "--plot", tmp_path / "cycle.png")
     assert found["rest_state"] is None

@@ -112,6 +112,7 @@ def test_mistakes_are_named(attempt, words):
         attempt()
 
 
+@pytest.mark.slow
 def test_the_closed_forms_hold():
     rows = call_json("crawler-validate", "crawlers")["rows"]
     assert len(rows) == 12
@@ -123,6 +124,7 @@ def test_the_closed_forms_hold():
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["walker", "tensegrity", "snake"])
 def test_each_bundled_body_passes_the_check(name):
     model = ce.load_model(name)
@@ -152,6 +154,7 @@ def test_without_its_scales_the_snake_stays_nearly_in_place():
     assert travel(snake.replace(grip=None)) < 0.1 * travel(snake)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["walker", "tensegrity", "snake"])
 def test_each_has_a_stable_cycle(name):
     cycle = analysis.find_cycle(name)

@@ -163,6 +163,7 @@ HOSTILE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("words", HOSTILE)
 def test_nothing_is_fetched_run_or_unpacked_without_bound(saved, words):
     name, content = HOSTILE[words]
@@ -201,6 +202,7 @@ FUZZED = MESHES | {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("name", FUZZED)
 def test_a_damaged_file_gives_a_body_or_a_clear_error(saved, name, rounds=60):

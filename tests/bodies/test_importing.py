@@ -93,6 +93,7 @@ def test_a_files_text_stays_text(tmp_path):
     assert (model.name, model.noise, "\x1b" in done.stdout) == (name, None, False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", [".obj", ".stl", ".ply"])
 def test_a_brick_fills_with_a_lattice(tmp_path, suffix):
     model = bodies.import_body(exported(tmp_path, BRICK, suffix), resolution=3, segments=3).model
@@ -102,6 +103,7 @@ def test_a_brick_fills_with_a_lattice(tmp_path, suffix):
     assert stands(model)
 
 
+@pytest.mark.slow
 def test_a_large_body_is_sized_by_an_estimate_that_agrees_with_the_trial(tmp_path, monkeypatch):
     monkeypatch.setattr(standing, "_MOST_WORK_IN_A_TRIAL", 0)
     found = bodies.import_body(exported(tmp_path, trimesh.creation.icosphere(2)), resolution=5)
@@ -148,6 +150,7 @@ def test_a_lattice_has_the_volume_and_the_hole_of_a_ring(tmp_path):
     assert np.linalg.norm(found.model.positions[:, :2] - 1, axis=1).min() > 0.6 - 2**0.5 / 8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("up", "height"), [("x", 3), ("-y", 2), ("Z", 1)])
 def test_the_up_axis_and_other_units(tmp_path, up, height):
     options = {"up": up, "scale": 1e-3, "gravity": 9.81, "mass": 2e-5, "resolution": 3}
@@ -157,6 +160,7 @@ def test_the_up_axis_and_other_units(tmp_path, up, height):
     assert stands(model)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("suffix", "kind"), [(".vtk", None), (".vtu", None), (".msh", "gmsh")])
 def test_tetrahedra_on_a_corner_are_laid_on_a_face_unharmed(tmp_path, suffix, kind):
     points = np.random.default_rng(0).normal(size=(12, 3))
@@ -221,6 +225,7 @@ def test_bad_files_are_named_with_the_cure(tmp_path, name, content, options, wor
     assert name in str(refusal.value)
 
 
+@pytest.mark.slow
 def test_the_command_writes_a_model_that_trains_and_replaces_nothing(tmp_path):
     path = written(tmp_path, "arch.json", world(robot=drawn(ARCH)))
     said = call_json("crawler", "import", path, cwd=tmp_path)

@@ -65,6 +65,7 @@ def _hull(points):
     return hull.vertices, hull.faces
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(seed=st.integers(0, 2**32 - 1))
 @pytest.mark.parametrize("kind", SOLIDS)

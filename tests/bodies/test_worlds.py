@@ -74,6 +74,7 @@ def test_a_world_file_keeps_the_bodys_law_and_lifts_it_with_a_note(robot, tmp_pa
     assert again == model
 
 
+@pytest.mark.slow
 def test_the_command_runs_a_body_in_a_world_and_reports_who_touches_whom(robot, tmp_path):
     (tmp_path / "world.toml").write_text(WORLD)
     ce.save_model(robot.with_values({"gait.epsilon": 0.01}), tmp_path / "robot.toml")
@@ -241,6 +242,7 @@ def test_native_contact_carries_masses_on_obstacles_with_their_friction():
         ] * 2
 
 
+@pytest.mark.slow
 def test_an_environment_observes_and_rewards_the_body_and_sees_each_object(robot, loaded):
     bare, env = (CrawlerEnv(model=each, version=1, max_strain=0.2) for each in (robot, loaded))
     check_env(env, skip_render_check=True)
@@ -272,6 +274,7 @@ def test_a_mass_that_is_shot_through_the_terrain_fails_the_episode(ends):
     assert info.get("end_reason") == ("passed through" if ends else None)
 
 
+@pytest.mark.slow
 def test_a_vector_environment_with_random_constants_in_float32(loaded):
     envs = gymnasium.make_vec(
         "crawler_env:Crawler2D-v1", 4, model=loaded, randomize=0.1, dtype="float32", max_strain=0.2

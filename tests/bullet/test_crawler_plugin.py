@@ -33,6 +33,7 @@ def test_it_ignores_the_plane_and_the_worlds_gravity_and_changes_no_setting(clie
     assert pybullet.getPhysicsEngineParameters() == before
 
 
+@pytest.mark.slow
 def test_a_users_force_drags_a_mass_at_the_closed_form_speed(client):
     pybullet.setTimeStep(0.01)
     crawler = ce.CrawlerPlugin(client, lone_mass(-0.1))
@@ -343,6 +344,7 @@ def ground_under_a_ball(world):
     return ce.GroundPlugin.under(world, ball, floor)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "build",
     [

@@ -212,6 +212,7 @@ def energy(body):
     )
 
 
+@pytest.mark.slow
 @settings(max_examples=40, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(
     kind=st.sampled_from(["sphere", "box", "capsule", "cylinder", "mesh"]),

@@ -73,6 +73,7 @@ def surface_at(floor, x, y):
     return np.array(point[6]), np.array(point[7])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FLOORS)
 def test_the_surface_is_where_pybullet_has_it(client, name):
     floor, ball = FLOORS[name][0](), solid("sphere", (50, 0, 20), radius=0.02)

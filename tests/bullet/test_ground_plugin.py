@@ -64,6 +64,7 @@ def height_of(body):
     return pybullet.getBasePositionAndOrientation(body)[0][2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [a1, laikago, cube])
 @pytest.mark.parametrize(
     "law", [PLAIN, ce.Ground(5e3, 5e4, 2e4), None], ids=["plain", "damped", "coulomb"]
@@ -86,6 +87,7 @@ def test_it_settles_at_the_laws_depth_and_stands_for_a_minute(client, plane, mak
     assert centre is None or centre == pytest.approx(0.02 - ground.depths[0], abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "law",
     [
@@ -145,6 +147,7 @@ def test_creep_under_a_side_load_follows_the_law_however_stiff(client, plane, sl
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("slip_law", ["viscous", "coulomb"])
 def test_a_users_copy_of_the_law_gives_the_same_motion(client, slip_law):
     def own(depth, velocity):

@@ -20,6 +20,7 @@ def depth_in(floors, robot):
     return -min(gaps, default=0)
 
 
+@pytest.mark.slow
 def test_a_laikago_stands_on_the_hills_from_a_hundred_starts(client):
     floor, angles = worlds.floor_of("heightfield"), [0, 0, -0.7] * 4
     robot = worlds.quadruped("laikago/laikago_toes_zup.urdf", 0.53, angles[:3], 100)
@@ -35,6 +36,7 @@ def test_a_laikago_stands_on_the_hills_from_a_hundred_starts(client):
         assert ground.depths.max() < 4 * 12 * 9.81 * DT**2  # The whole weight on one point
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("world", ["stairs", "mesh"])
 def test_an_a1_walks_up_stairs_and_over_a_mesh_with_no_native_contact(client, plane, world):
     x = np.arange(101) * 0.04 - 2

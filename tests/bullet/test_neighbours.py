@@ -35,6 +35,7 @@ def place_of(number):
     return np.array(pybullet.getBasePositionAndOrientation(number)[0])
 
 
+@pytest.mark.slow
 def test_a_still_body_acts_as_the_same_obstacle_does(world):
     model = scene(block((0, 0, 1.3)), ground=law(0.3))
     ramp = body(0, (1, 0, 0), turn=(0, 0.4, 0), halfExtents=(3, 1, 0.5))
@@ -50,6 +51,7 @@ def test_a_still_body_acts_as_the_same_obstacle_does(world):
     assert f"PyBullet body {ramp}" in {each.second for each in crawler.contacts}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["box", "wedge"])
 def test_a_crawler_climbs_a_ramp(world, kind):
     worm, wave = bodies.voxel_robot([[3] * 4] * 2, skin=SKIN), -np.pi / 2 * np.arange(4)
@@ -67,6 +69,7 @@ def test_a_crawler_climbs_a_ramp(world, kind):
     assert not crawler.passed_through
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("planar", [True, False])
 def test_links_carry_a_box_that_touches_no_mass(world, planar):
     """It lies across two rails, or on one in the plane, and friction takes it along."""
@@ -84,6 +87,7 @@ def test_links_carry_a_box_that_touches_no_mass(world, planar):
     assert place_of(load)[0] - 1.5 == pytest.approx(0.36, rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_walking_robot_carries_a_box(world):
     voxels = [[1, 0, 0, 0, 1], [1, 3, 3, 3, 1], [4, 3, 0, 3, 4], [4, 0, 0, 0, 4]]
     phases = np.array([0, 0, 0, 3, 1, 1, 2, 3, 2]) * np.pi / 2
@@ -105,6 +109,7 @@ SHAPES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", SHAPES)
 def test_a_blow_keeps_momentum_and_angular_momentum_and_loses_energy(world, shape):
     pybullet.setGravity(0, 0, 0)
@@ -129,6 +134,7 @@ def test_a_blow_keeps_momentum_and_angular_momentum_and_loses_energy(world, shap
     assert (speeds**2).sum() + 3 * velocity @ velocity + spin @ spun < 3 * 1.5**2
 
 
+@pytest.mark.slow
 def test_a_lift_raises_the_crawler_and_a_plane_holds_it(world):
     lift = body(0, (0, 0, -0.5), halfExtents=(2, 2, 0.5))
     plane = body(0, (0, 0, -1), pybullet.GEOM_PLANE)
@@ -201,6 +207,7 @@ def test_what_cannot_be_met_is_refused_by_name(world):
         crawler.apply()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("top", [2, 0, -2])
 def test_a_crawler_crawls_on_the_floor_that_it_replaces(world, top):
     pybullet.setTimeStep(0.01)

@@ -44,6 +44,7 @@ ROBOTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["flat", "slope", "heightfield"])
 @pytest.mark.parametrize("name", ROBOTS)
 def test_it_stands_wherever_it_does_on_native_contact(client, name, kind):
@@ -138,6 +139,7 @@ def energy_and_drift(body, dt):
     return energy, DT * dt * (np.cross(spin, inertia * spin) ** 2 / inertia).sum() / 2
 
 
+@pytest.mark.slow
 @settings(max_examples=60, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(
     kind=st.sampled_from(KINDS),
@@ -174,6 +176,7 @@ def test_no_dropped_body_gains_energy(
         assert (forces[:, 2] >= 0).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("force", "seed"), [(0, 2), (0.5, 0), (10, 4)])
 def test_the_ground_gives_a_crashing_robot_next_to_nothing_back(client, plane, force, seed):
     """Its knees hit their limits, and its motors yield."""

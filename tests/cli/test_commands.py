@@ -15,6 +15,7 @@ def test_run_prints_the_published_shift():
     assert "pybullet" in done.stdout
 
 
+@pytest.mark.slow
 def test_run_writes_its_files_and_only_json(tmp_path):
     found = call_json(
         "crawler",
@@ -48,6 +49,7 @@ def test_a_printed_model_is_a_file_to_edit(tmp_path):
     assert ce.load_model(tmp_path / "mine.toml") == ce.load_model("worm")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -119,5 +121,6 @@ def test_kernels_are_cached_outside_the_package(tmp_path, monkeypatch, variable)
 
 def test_one_flag_gives_the_shift_on_a_rigid_floor():
     found = call_json("crawler", "run", "--ground", "firm", "--engine", "batch")
-    assert (found["converged"], found["dt"]) == (True, 5e-4)
-    assert found["phase_shift"]["forward"] == pytest.approx(-0.1872, rel=0.01)  # Native contact's
+    assert (found["converged"], found["dt"]) == (True, 0.002)
+    # Native contact's, within the manual's 2% for the default sinkage
+    assert found["phase_shift"]["forward"] == pytest.approx(-0.1872, rel=0.02)

@@ -25,6 +25,7 @@ def in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("option", "name"),
     [
@@ -45,6 +46,7 @@ def test_a_full_disk_keeps_the_earlier_file_and_the_result(tmp_path, option, nam
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [(name, "earlier")]
 
 
+@pytest.mark.slow
 def test_an_output_replaces_an_input_or_a_policy_only_when_asked(tmp_path, triangle):
     shutil.copy(ROOT / "models/Crawler2D-v0.npz", "policy.npz")
     ce.save_model(triangle, "mine.toml")
@@ -63,6 +65,7 @@ def test_an_output_replaces_an_input_or_a_policy_only_when_asked(tmp_path, trian
     assert len(ce.load_trajectory("policy.npz")) == 1101
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "arguments", [["train", "Crawler2D-v0", "--steps", 256], ["sweep", "--vary", "epsilon=0.1"]]
 )
@@ -95,6 +98,7 @@ def stopped_once_busy(number, *arguments, busy=" of "):
     return json.loads(out)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", SIGNALS)
 def test_a_signal_keeps_the_run_so_far(number):
     found = stopped_once_busy(
@@ -104,6 +108,7 @@ def test_a_signal_keeps_the_run_so_far(number):
     assert ce.load_trajectory("a.npz").times[-1] >= found["periods"]
 
 
+@pytest.mark.slow
 def test_a_signal_keeps_the_best_gait_so_far():
     found = stopped_once_busy(
         signal.SIGHUP, "optimize", "Crawler2D-v0", "--generations", 300, busy="CMA-ES"
@@ -112,6 +117,7 @@ def test_a_signal_keeps_the_best_gait_so_far():
     assert found["mean_reward"] > 0.1
 
 
+@pytest.mark.slow
 def test_a_signal_keeps_the_kicks_so_far(tmp_path):
     (tmp_path / "kicks.csv").write_text("finished")
     found = stopped_once_busy(signal.SIGTERM, "basin", "--kicks", 10**6, "--out", "kicks.csv")
@@ -120,11 +126,13 @@ def test_a_signal_keeps_the_kicks_so_far(tmp_path):
     assert (tmp_path / "kicks.csv").read_text() == "finished"
 
 
+@pytest.mark.slow
 def test_a_signal_keeps_the_episodes_so_far():
     found = stopped_once_busy(signal.SIGINT, "play", "--engine", "batch", "--episodes", 10**5)
     assert found["mean_reward"] > 0.5
 
 
+@pytest.mark.slow
 def test_a_closed_terminal_keeps_the_training(tmp_path):
     process = start("crawler", "train", "--steps", 10**9)
     try:
@@ -159,6 +167,7 @@ def resizing_is_traced_twice():
     return peak > 1.5 * array.nbytes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["a.npz", "a.csv"])
 def test_saving_a_record_takes_little_more_memory_than_the_record(name):
     masses = np.arange(100)
@@ -182,6 +191,7 @@ def test_saving_a_record_takes_little_more_memory_than_the_record(name):
     assert extra < (2**25 if name == "a.npz" else 2**23)  # NumPy writes 16 MB at a time.
 
 
+@pytest.mark.slow
 def test_an_earlier_optimum_is_not_replaced_unasked_or_by_an_unfinished_one(tmp_path):
     earlier = [tmp_path / "optimized.toml", tmp_path / "optimized-unfinished.toml"]
     for path in earlier:

@@ -18,7 +18,7 @@ print(implicitness(4.0, 1.0))
 """
 FALL = """
 import crawler_env as ce
-engine = ce.BatchEngine(ce.Model([[0, 0, 1.25]]), dt=0.25)
+engine = ce.BatchEngine(ce.Model([[0, 0, 1.25]], ground=ce.Ground.paper()), dt=0.25)
 engine.step(steps=4)
 print(engine.positions[0, 0, 2])
 """
@@ -37,6 +37,7 @@ def flipped(data):
     return data[:2000] + bytes(byte ^ 1 for byte in data[2000:2010]) + data[2010:]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("pattern", "damage"),
     [("*.nbc", lambda _: b""), ("*.nbc", flipped), ("*.nbi", lambda data: data[:-9])],
@@ -49,6 +50,7 @@ def test_a_damaged_cache_is_mended(tmp_path, pattern, damage):
     assert run(tmp_path) == ""
 
 
+@pytest.mark.slow
 def test_a_full_cache_is_named(tmp_path):
     said = run(tmp_path, **on_a_full_disk(2048))
     assert f"The cache {tmp_path} cannot be written" in said

@@ -167,6 +167,7 @@ def test_a_step_is_vector_code_with_the_terms_of_its_model_alone(triangle, tetra
     assert len(code(tetrahedron.replace(fluid=ce.Fluid(1, 2)))) > 1.2 * len(plain)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["tetrahedron", "firm-triangle", "swimmer"])
 def test_the_unrolled_code_of_a_large_batch_gives_the_same_bits(name):
     def motion(count):

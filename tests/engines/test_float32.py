@@ -28,6 +28,7 @@ def mean_shift(model, dtype, offset=(0, 0, 0), periods=10):
     return shift_between(*poses) / periods
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("firm", [False, True])
 @pytest.mark.parametrize("name", WITH_GAITS)
 def test_each_bundled_gait_keeps_its_shift_at_any_distance(name, firm):

@@ -114,6 +114,7 @@ def test_reaching_the_goal_ends_the_episode():
     assert (terminated, info["end_reason"], round(reward)) == (True, "success", 10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", AutoresetMode)
 @pytest.mark.parametrize("env_id", IDS)
 def test_the_vector_environment_matches_sync_across_episode_ends(env_id, mode):
@@ -268,6 +269,7 @@ def threaded_episode(_=None):
     return episode(gymnasium.make_vec(SPATIAL, 2048, threads=2), steps=2)[-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["fork", "spawn"])
 def test_worker_processes_after_the_parent_has_used_threads(method):
     expected, single = threaded_episode(), episode(gymnasium.make_vec(SPATIAL, 2))
@@ -278,6 +280,7 @@ def test_worker_processes_after_the_parent_has_used_threads(method):
     workers.close()
 
 
+@pytest.mark.slow
 def test_resets_leak_nothing():
     env = gymnasium.make(SPATIAL, randomize=0.1)
     episode(env)

@@ -43,6 +43,7 @@ def test_the_quick_way_to_a_body_gives_the_same_model(task):
         assert quick.replace(**close) == usual
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "settings"),
     [
@@ -70,6 +71,7 @@ def test_each_body_has_the_episode_that_it_has_alone(name, settings):
             assert total[index] == pytest.approx(sum(own), abs=ROUNDING)
 
 
+@pytest.mark.slow
 def test_solid_robots_in_space_do_too():
     grids = [[[[3, 6], [4, 3]], [[4, 0], [0, 4]]], [[[0, 0], [0, 0]], [[3, 3], [6, 1]]]]
     envs = gymnasium.make_vec("Push3D-v1", 2, body=grids)
@@ -167,6 +169,7 @@ def test_bad_input(settings, words):
         gymnasium.make_vec("Voxel/Walker-v0", 2, **settings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("copies", [1, 3, 9])
 def test_any_models_move_in_a_mixed_engine_as_they_do_alone(copies):
     wall = [ce.Obstacle("box", (4, 0, 1), (1, 2, 2))]

@@ -59,6 +59,7 @@ def test_there_are_evogyms_32_tasks_and_each_has_a_row():
     assert gymnasium.spec("Voxel/Thrower-v0").max_episode_steps == 300
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*(symmetric and normalized|different from the unwrapped)")
 @pytest.mark.parametrize("name", IDS)
 def test_each_passes_the_checker_and_a_vector_of_it_agrees(name):
@@ -222,6 +223,7 @@ def test_pybullet_gives_the_same_episode():
         np.testing.assert_allclose(bullets.engine.positions, ours.engine.positions[0], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_tasks_model_has_gradients():
     model = make("Carrier-v0").model
     box = model.objects["package"]
@@ -240,6 +242,7 @@ def test_the_tasks_model_has_gradients():
     assert slope == pytest.approx(difference, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_random_robots_keep_their_shape_and_never_turn_inside_out():
     random, kept = np.random.default_rng(0), []
     for _ in range(40):
@@ -310,6 +313,7 @@ def test_bad_input(name, settings, words):
         make(name, **settings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["Stairs3D-v1", "Gap3D-v1", "Push3D-v1"])
 def test_any_body_starts_at_rest_in_space_before_its_obstacle(name):
     block = bodies.voxel_robot([[[3, 6], [4, 3]]], size=0.03, gravity=9.81)
@@ -321,6 +325,7 @@ def test_any_body_starts_at_rest_in_space_before_its_obstacle(name):
     assert robot[:, 0].max() == pytest.approx(0, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_training_stores_the_body_and_the_world_and_exports_ratios(tmp_path):
     world, out = write_evogym_world(tmp_path / "yard.json", YARD), tmp_path / "run"
     given = "--body", json.dumps(ARCH), "--world", world, "--start", "2,1", "--num-envs", 16
@@ -335,6 +340,7 @@ def test_training_stores_the_body_and_the_world_and_exports_ratios(tmp_path):
     assert action == pytest.approx(np.full(5, 1.1), abs=0.3)
 
 
+@pytest.mark.slow
 def test_stable_baselines_trains_on_it():
     pytest.importorskip("stable_baselines3")
     from stable_baselines3 import PPO

@@ -91,10 +91,14 @@ def test_an_imu_reads_gravity_at_rest_and_only_its_spin_in_flight(name):
     assert resting[parts["contacts"]].tolist() == [1] * width + [0]
     spin, arms = np.array([0, 0.2, 0]), model.positions - model.positions.mean(axis=0)
     envs.reset(seed=0, options={"velocities": np.cross(spin, arms) + np.array([0, 0, 3])})
+    # It starts sagged, and spreads out in flight with the same angular momentum.
+    sagged = envs.engine.positions[0] - envs.engine.positions[0].mean(axis=0)
+    if model.planar:
+        spin = spin * np.vdot(sagged, arms) / np.vdot(arms, arms)
     flying = [envs.step(still)[0][0] for _ in range(10)][-1]
     np.testing.assert_allclose(flying[:width], 0, atol=0.2**2)  # What is left is centripetal.
     np.testing.assert_allclose(
-        flying[width : parts["imu"].stop - width], [0.2] if model.planar else spin, atol=2e-3
+        flying[width : parts["imu"].stop - width], spin[1:2] if model.planar else spin, atol=2e-3
     )
     np.testing.assert_allclose(
         flying[parts["imu"]][-width:][[0, -1]], [-np.sin(0.2), np.cos(0.2)], atol=2e-3
@@ -102,6 +106,7 @@ def test_an_imu_reads_gravity_at_rest_and_only_its_spin_in_flight(name):
     assert not flying[parts["contacts"]].any()
 
 
+@pytest.mark.slow
 def test_rays_give_the_ranges_of_a_wall_and_of_the_floor():
     body = ce.load_model("firm-tetrahedron")
     model = body.replace(obstacles=[ce.Obstacle("box", (4, 0, 0), (2, 20, 20))])

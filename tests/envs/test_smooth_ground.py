@@ -16,6 +16,7 @@ from crawler_env.envs import SmoothGround
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["Hopper", "Ant", "Humanoid"])
 def test_a_walker_runs_a_hundred_episodes_with_its_foot_sensors(name):
     with SmoothGround(gymnasium.make(f"{name}BulletEnv-v0", max_episode_steps=30)) as env:

@@ -118,6 +118,7 @@ def test_the_frame_never_jumps(task, most):
     assert most / 5 <= turns.max() + 1e-6 <= most + 2e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("env_id", ["Crawler3D-v0", SPATIAL])
 @pytest.mark.parametrize("axis", [(0, 0, 1), (0.6, 0, -0.8), (0, 1, 0)])
 def test_a_free_spin_is_paid_for_its_vertical_part(env_id, axis):
@@ -140,6 +141,7 @@ def test_observations_and_rewards_ignore_the_pose(task):
         assert rewards[0] == pytest.approx(rewards[1], abs=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("env_id", IDS)
 def test_native_contact_gives_the_same_observations(env_id):
     episodes = []

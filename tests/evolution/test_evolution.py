@@ -97,6 +97,7 @@ def test_a_second_score_takes_more_starts_while_it_is_in_doubt():
     assert seeds == [7, 7, 9, 11, 13, 15, 17]
 
 
+@pytest.mark.slow
 def test_the_folder_has_a_champion_whose_score_is_its_raw_motion(tmp_path):
     found = ce.evolve("Voxel/Walker-v0", generations=4, out=tmp_path, **SMALL)
     champion, policy = found.finalists[0], learn.load_policy(tmp_path)
@@ -118,6 +119,7 @@ def test_the_folder_has_a_champion_whose_score_is_its_raw_motion(tmp_path):
     assert {"curve.csv", "curve.png", "gallery.png"} < {x.name for x in tmp_path.iterdir()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["ga", "map-elites"])
 def test_a_seed_gives_one_result_on_any_threads_and_across_a_resume(method, tmp_path):
     given = SMALL | {"method": method, "seed": 3, "feedback": True}
@@ -136,6 +138,7 @@ class Stretch(Task):
         return {"height": np.ptp(step.positions[..., 2], axis=1)}
 
 
+@pytest.mark.slow
 def test_it_takes_a_task_of_your_own_and_robots_in_space():
     tall = ce.evolve("Voxel/Walker-v0", task=Stretch(), generations=3, **SMALL)
     assert (tall.body == 4).any()
@@ -195,6 +198,7 @@ def test_a_checkpoint_with_no_budget_or_returns_gets_them(tmp_path):
         ce.evolve(out=folder, resume=True)
 
 
+@pytest.mark.slow
 def test_a_kill_loses_one_generation_at_most(tmp_path):
     given = "--size", "2x3", "--population", 4, "--max-episode-steps", 12, "--out", tmp_path
     with start("crawler", "evolve", *given, "--minutes", 9) as process:
@@ -208,6 +212,7 @@ def test_a_kill_loses_one_generation_at_most(tmp_path):
     assert json.loads(call("crawler", "play", tmp_path, "--json").stdout)["episodes"]
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_local_result_also_when_a_worker_is_killed():
     local = ce.evolve("Voxel/Walker-v0", generations=3, **SMALL)
     options = {"n_workers": 0, "processes": False, "protocol": "tcp://", "dashboard_address": None}

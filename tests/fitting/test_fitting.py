@@ -32,6 +32,7 @@ def deviations(found, truth):
     ]
 
 
+@pytest.mark.slow
 def test_three_constants_come_back_with_honest_intervals(motion):
     fits = [
         fit("triangle", Recording(motion[0], seen(motion[1], seed)), [*TRUTH]) for seed in range(8)
@@ -68,6 +69,7 @@ def test_it_says_what_has_no_effect_and_what_cannot_be_told_apart(motion):
     assert found.estimates["links.damping"].value == pytest.approx(7, rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1])
 def test_a_hopping_body_in_space_under_logged_commands(seed):
     truth, guess = (
@@ -169,6 +171,7 @@ def test_each_layout_gives_the_same_recording(motion, tmp_path, kind):
             )
 
 
+@pytest.mark.slow
 def test_the_command_fits_a_saved_trajectory(tmp_path):
     ce.simulate(
         ce.load_model("triangle").with_values(TRUTH), 4, engine="batch", dt=0.002, record_every=20

@@ -38,12 +38,14 @@ def bodies(draw):
     return model, random
 
 
+@pytest.mark.slow
 @settings(max_examples=30)
 @given(body=bodies(), held=st.booleans())
 def test_every_gradient_equals_central_differences(body, held):
     compare(*body, held)
 
 
+@pytest.mark.slow
 def test_every_constant_has_one():
     model = fitted(random_body(0), 0, 0.05).replace(
         terrain=ce.Terrain(**HILLS),
@@ -65,6 +67,7 @@ def test_every_constant_has_one():
     assert set(keys) == {*CONSTANTS, *inputs} - elsewhere
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("held", [False, True])
 @pytest.mark.parametrize(
     "name", ["triangle", "tetrahedron", "firm-tetrahedron", "tensegrity", "snake"]
@@ -239,6 +242,7 @@ def test_an_explosion_names_its_cause_and_a_horizon_that_works(name, strain, cau
     assert not _wild(name, strain, horizon).exploded.any()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("name", ["tetrahedron", "walker", "firm-worm", "snake"])
 def test_a_stable_gait_brings_no_warning_however_long(name):

@@ -76,6 +76,7 @@ def test_a_slide_that_turns_round_has_the_slope_of_its_closed_form():
     assert found["velocities"][:, 0, X] == pytest.approx(expected, abs=0.004)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("box", [False, True])
 @pytest.mark.parametrize("planar", [True, False])
 def test_random_stable_gaits_have_their_true_slopes(planar, box):

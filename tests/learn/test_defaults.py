@@ -19,6 +19,7 @@ def test_the_classes_with_no_settings_are_version_1():
     assert CrawlerEnv(engine="batch").arena.settings == named
 
 
+@pytest.mark.slow
 def test_a_bare_play_keeps_its_speed_on_native_contact():
     smooth = call_json("crawler", "play", "--steps", 60)
     native = call_json("crawler", "play", "--steps", 60, "--contact", "native")
@@ -26,6 +27,7 @@ def test_a_bare_play_keeps_its_speed_on_native_contact():
     assert native["mean_reward"] > 0.9 * smooth["mean_reward"] > 0.5
 
 
+@pytest.mark.slow
 def test_a_training_on_a_soft_model_keeps_its_speed_on_native_contact():
     policy = learn.train(model="triangle", steps=300_000, num_envs=128, threads=1)
     assert policy.env_id == "Crawler3D-v1"

@@ -47,6 +47,7 @@ def loaded(path):
     return act, text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", [".c", ".onnx"])
 @pytest.mark.parametrize("name", ["Crawler3D-v1", "Worm-v1"])
 def test_the_file_matches_the_policy_and_drives_an_episode(tmp_path, name, suffix):
@@ -78,6 +79,7 @@ def test_a_models_name_stays_in_the_comment(tmp_path):
     np.testing.assert_allclose(act(seen := np.ones(19, np.float32)), policy(seen), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_commands_train_on_sensors_resume_log_and_export(tmp_path):
     out, log = tmp_path / "trained", tmp_path / "log"
     flags = ["--sensors", "lengths,imu", "--sensor-noise", "imu=0.1:0.2", "--action-delay", "0:1"]
@@ -112,6 +114,7 @@ def test_an_environment_of_ones_own_trains_as_its_id_does():
         train(single)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1])
 def test_a_wrapped_environment_learns_from_what_the_wrapper_gives(tmp_path, seed):
     envs = gymnasium.make_vec("Crawler2D-v1", 128, dtype="float32", max_episode_steps=60)

@@ -25,6 +25,7 @@ def score(policy, episodes, **changes):
     return np.mean([episode.reward / episode.steps for episode in played])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("env_id", BEST_SINUSOID)
 def test_a_bundled_policy_is_fast_in_both_engines_and_at_a_finer_step(env_id):
     policy = load_policy(env_id)
@@ -35,6 +36,7 @@ def test_a_bundled_policy_is_fast_in_both_engines_and_at_a_finer_step(env_id):
     assert policy.about["command"].startswith(f"crawler train {env_id}")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("env_id", BEST_ON_FIRM_GROUND)
 def test_a_bundled_v1_policy_carries_over_to_a_rigid_floor(env_id):
     """docs/training.md has 20 whole episodes of each, which take minutes on native contact."""
@@ -70,6 +72,7 @@ def test_play_needs_no_pytorch(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_policy_can_be_scored_on_native_contact():
     smooth, native = (
         call_json("crawler", "play", "Crawler3D-v0", "--steps", 50, "--contact", contact)
@@ -95,6 +98,7 @@ def test_the_adapter_resets_in_the_same_step():
     )
 
 
+@pytest.mark.slow
 def test_training_survives_ctrl_c_and_a_kill_and_then_crawls(tmp_path):
     def steps_saved():
         curve = tmp_path / "curve.csv"

@@ -118,6 +118,7 @@ def test_a_checkpoint_of_format_1_resumes_with_its_own_network(tmp_path):
     np.testing.assert_array_equal(new["critic/moments"][1, -1:], old["adam/12/exp_avg_sq"])
 
 
+@pytest.mark.slow
 def test_training_needs_no_pytorch_takes_every_setting_and_leaves_no_litter(tmp_path, monkeypatch):
     (tmp_path / "temp").mkdir()
     monkeypatch.setenv("TMPDIR", str(tmp_path / "temp"))
@@ -137,6 +138,7 @@ def test_training_needs_no_pytorch_takes_every_setting_and_leaves_no_litter(tmp_
     assert list((tmp_path / "temp").iterdir()) == []
 
 
+@pytest.mark.slow
 def test_a_task_of_ones_own_is_imported_only_when_it_is_named(tmp_path):
     (tmp_path / "mine.py").write_text(OWN_TASK)
     task, here = ("--task", "mine:Back"), {"cwd": tmp_path}

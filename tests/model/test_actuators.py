@@ -88,6 +88,7 @@ def _possible(model):
     return np.abs(matrix @ np.linalg.lstsq(matrix, swings)[0] - swings).max() < 1e-12
 
 
+@pytest.mark.slow
 def test_designed_and_optimised_gaits_use_only_the_actuators(wired, few_scouts):
     assert _possible(analysis.design_gait(wired, effort=0.1).model)
     for method in ("gradients", "cma"):

@@ -57,6 +57,7 @@ def test_a_dropped_mass_hardly_bounces(bounce_law):
     assert heights[np.argmax(heights < 0) :].max() < 0.01 * 0.05  # A restitution below 0.1
 
 
+@pytest.mark.slow
 @given(
     seed=st.integers(0, 999),
     length=powers(-3, 3),
@@ -129,6 +130,7 @@ def test_a_weightless_body_is_stopped_by_the_floor():
     assert path.velocities[-1, :, 2].mean() > -1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "thickness"),
     [("triangle", 0.5), ("tetrahedron", 0.02), ("worm", 0.2), ("walker", 0.2), ("tensegrity", 0.2)],
@@ -148,6 +150,7 @@ def test_a_table_carries_the_body_of_an_environment():
         assert env.unwrapped.engine.positions[..., 2].min() > 2.95
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "ground", [{}, {"stiffness": 1e6, "slip_damping": 0, "bounce_damping": 1e7}]
 )
@@ -174,6 +177,7 @@ def test_the_analysis_follows_feet_that_stick(name):
     assert cycle.phase_shift == pytest.approx(stepped, rel=5e-3, abs=1e-9)  # The step's error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("spokes", "slope"), [(6, 0.255), (12, 0.06), (12, 0.1)])
 def test_the_analysis_starts_from_a_foot_that_sticks(spokes, slope):
     assert analysis.find_cycle(bodies.rimless_wheel(spokes, slope)).stable
@@ -186,6 +190,7 @@ def test_a_mat_on_the_floor_does_not_shorten_the_step():
 ON_A_TABLE = ce.load_model("triangle").replace(obstacles=[table(0.5, top=0.0)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [si_body(3), ON_A_TABLE], ids=["floor", "obstacle"])
 @pytest.mark.parametrize(
     "start",
@@ -212,6 +217,7 @@ def test_native_contact_needs_no_ground_that_carries():
     assert path.positions[..., 2].min() > -1e-3
 
 
+@pytest.mark.slow
 def test_a_command_takes_a_ground_by_name(tmp_path):
     ce.save_model(si_body(3, gait={"amplitude": 0.01}), tmp_path / "old.toml")
     assert "--ground" in call("crawler", "run", tmp_path / "old.toml", code=2).stderr

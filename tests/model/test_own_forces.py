@@ -37,6 +37,7 @@ def body(triangle):
     return triangle.with_forces(hardening(cubic=25.0), air(rate=0.4))
 
 
+@pytest.mark.slow
 def test_a_force_that_restates_the_links_moves_and_is_analysed_like_them(tetrahedron):
     split = tetrahedron.replace(stiffness=4, damping=3).with_forces(linear(stiffness=6, damping=7))
     whole, parts = (ce.simulate(x, 2, dt=0.01) for x in (tetrahedron, split))
@@ -73,6 +74,7 @@ def test_a_float32_crawler_far_from_the_origin_gives_its_force_the_true_place():
     assert engine.positions[0, 0, 0] == pytest.approx(4095.5, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_sweeps_continuation_and_the_check_take_its_constants(body, tmp_path):
     found = studies.run_sweep(body, {"forces.air.rate": [0.0, 0.4]})
     branch = analysis.continue_cycle(body, "forces.air.rate", 0.0, step=0.5)

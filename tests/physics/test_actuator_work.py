@@ -59,6 +59,7 @@ def true_work(model, start):
     return path.energy.actuator_work[-1], works.clip(min=0).sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("motor", ["lag", "speed", "all"])
 def test_an_environment_reports_and_charges_the_true_work_however_often_it_looks(motor):
     model = triangle_with(motor)
@@ -89,6 +90,7 @@ def test_a_new_episode_starts_its_books_anew():
     assert infos[2]["actuator_work"] == pytest.approx(infos[0]["actuator_work"], rel=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("motor", ["force", "all"])
 def test_a_gaits_ledger_is_the_references_at_any_thinning(motor):
     model = triangle_with(motor)

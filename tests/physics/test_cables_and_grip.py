@@ -107,12 +107,14 @@ def test_a_ratchet_on_firm_ground_holds_one_way_and_slides_the_other():
         assert travel == pytest.approx(slides * 2 * (0.3 - 0.1) / np.hypot(1, 0.3), abs=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("law", "smoothing"), [("viscous", 0.0), ("coulomb", 0.05)])
 def test_both_engines_converge_to_the_reference(law, smoothing):
     model = fitted(random_body(1, 4), 1, smoothing).replace(ground=GROUNDS[law])
     assert [finding for finding in check(model, 0.002, periods=2) if not finding.passed] == []
 
 
+@pytest.mark.slow
 def test_grip_on_terrain_matches_the_reference():
     hills = ce.Terrain(slope=(0.1, -0.05), bump_height=0.05)
     model = fitted(random_body(2, 4), 2).replace(terrain=hills)
@@ -164,6 +166,7 @@ def test_grip_that_is_the_same_each_way_has_the_plain_multipliers(tetrahedron):
     np.testing.assert_allclose(np.abs(even.multipliers), np.abs(plain.multipliers), atol=2e-4)
 
 
+@pytest.mark.slow
 def test_the_command_follows_a_cycle_along_its_grip(triangle, tmp_path):
     ce.save_model(triangle.replace(grip=ce.Grip([0, 1], backward=1.5)), path := tmp_path / "m.toml")
     said = call("crawler", "analyze", path, "--vary", "grip.backward[0]", "--to", 1.7).stdout

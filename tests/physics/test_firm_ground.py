@@ -21,6 +21,7 @@ def powers(low, high):
     return st.floats(low, high).map(lambda exponent: 10.0**exponent)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "units", "periods"),
     [("triangle", {}, 20), ("tetrahedron-straight", {}, 20), ("worm", {}, 8), ("triangle", SI, 20)],
@@ -93,6 +94,7 @@ def test_restitution_is_hunt_and_crossleys(w, stiffness, pulls):
     assert ball.velocities[0, 0, 2] / 2 == pytest.approx(expected, rel=2e-4)  # 2 (ω dt)²
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(
     stiffness=powers(1, 7),

@@ -102,6 +102,7 @@ def test_a_long_filament_swims_against_its_wave_at_taylors_speed():
     assert prescribed(wave(waves, slope), 24 * waves, 2.0) == pytest.approx(expected, rel=0.015)
 
 
+@pytest.mark.slow
 def test_a_driven_filament_in_the_engine_swims_at_that_speed_too():
     waves, cells, slope = 3, 48, 0.1
     body = filament(cells, waves, slope * 2 * np.pi * waves, 2.0)
@@ -165,6 +166,7 @@ def test_a_lighter_swimmer_tends_to_its_stokes_limit(small_swimmer):
     assert corrected.forward - limit.forward == pytest.approx(misses[0], rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "removed"),
     [

@@ -14,6 +14,7 @@ from crawler_env.model.pose import moved, turned
 ROUNDING = 1e-11  # Of numbers near 1, over a thousand steps
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("law", ["linear", "quadratic"])
 @pytest.mark.parametrize("epsilon", TABLE)
 def test_table_row_in_pybullet(triangle, epsilon, law):

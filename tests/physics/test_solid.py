@@ -25,6 +25,7 @@ def stepped(model, time, engine="batch", velocities=None, dt=DT):
         return made.positions.reshape(-1, 3), made.velocities.reshape(-1, 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("degrees", "slides"), [(26.4, False), (26.75, True)])
 def test_a_box_on_a_free_body_slides_from_the_friction_angle_of_26_57(engine, degrees, slides):
     base = pitched(block((0, 0, SKIN), (6, 0, 1)), degrees)
@@ -41,6 +42,7 @@ def test_a_box_on_a_free_body_slides_from_the_friction_angle_of_26_57(engine, de
         assert late == pytest.approx(creep, rel=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "slider", [point((0.5, 0, 1.0996)), block((0.3, 0, 1.099), side=(1, 1, 0.5))]
 )
@@ -53,6 +55,7 @@ def test_the_stopping_distance_over_the_joints_of_links(engine, slider):
     assert (end - model.positions)[on_beam, 0] == pytest.approx(4 / 0.6, rel=5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("skin", [0, SKIN])
 def test_boxes_side_by_side_are_one_floor_with_the_friction_of_each(skin):
     tiles = [box((k, 0), (k + 1, 1), friction=0 if k == 2 else None) for k in range(9)]
@@ -87,6 +90,7 @@ def test_a_plank_tips_over_an_edge_at_half_its_length(engine, overhang, tips):
     assert (stepped(model, 12, engine, dt=0.002)[0][0, 2] > 2.1) == tips
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("counts", "boxes", "shift"), [((1, 0, 1), 5, 0), ((1, 1, 1), 4, 0), ((1, 1, 1), 3, 0.1)]
 )
@@ -99,6 +103,7 @@ def test_a_stack_comes_to_rest_corner_on_corner_or_askew(engine, counts, boxes, 
     assert np.abs(end - model.positions).max() < boxes * model.mass_count / 2000 / 2
 
 
+@pytest.mark.slow
 def test_a_strut_rests_across_another_and_the_contact_says_so(engine):
     struts = rod((-1, 0, 1), (1, 0, 1)), rod((0.2, -1, 1.1), (0.2, 1, 1.1))
     model = scene(*struts, fixed=[True, True, False, False], objects={"strut": [2, 3]})
@@ -124,6 +129,7 @@ def least_gap(positions, struts):
     ).min()
 
 
+@pytest.mark.slow
 def test_the_struts_of_a_tensegrity_meet_and_hold(engine):
     """Short upright cables twist a prism until its struts would cross."""
     prism, gaps = bodies.tensegrity_prism(skin=SKIN), []
@@ -163,6 +169,7 @@ BOXES = BOXES.with_values({"ground.slip_speed": 1e-3})
 SIDES = BOXES.pairs[BOXES.rest_length < 1.1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("speed", [1, 4, 8])
 def test_dropped_boxes_never_gain_energy_nor_end_inside(engine, speed):
     count = 150 if engine == "batch" else 2
@@ -260,6 +267,7 @@ CLUTTER = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("planar", [True, False])
 def test_the_search_finds_every_pair_that_a_sum_over_all_pairs_does(planar):
     """Heaps of pieces in each lane, which then drift, so that lists are both made and kept."""
@@ -293,17 +301,18 @@ def test_the_search_finds_every_pair_that_a_sum_over_all_pairs_does(planar):
     assert touched > 500
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_a_crawler_moves_alike_in_any_batch_and_however_the_calls_are_split(dtype):
     start, together = drops(40, 2), ce.BatchEngine(BOXES, 40, DT, threads=2, dtype=dtype)
     together.reset(*start)
     together.step(steps=600)
-    alone = ce.BatchEngine(BOXES, 2, DT, dtype=dtype)
-    alone.reset(*(each[[37, 3]] for each in start))
+    alone = ce.BatchEngine(BOXES, 14, DT, dtype=dtype)
+    alone.reset(*(each[::-3] for each in start))
     for _ in range(200):
         alone.step(steps=3)
     assert alone.contact_forces.any()
-    np.testing.assert_array_equal(alone.positions, together.positions[[37, 3]])
+    np.testing.assert_array_equal(alone.positions, together.positions[::-3])
 
 
 def test_float32_follows_float64_far_from_the_origin():
@@ -329,6 +338,7 @@ def test_other_units_give_the_same_motion():
     )
 
 
+@pytest.mark.slow
 def test_a_mass_keeps_its_directional_friction_on_a_box():
     worm = bodies.chain(4, backward=4).replace(ground=law(0.3))
     raised = worm.replace(
@@ -343,6 +353,7 @@ def test_a_mass_keeps_its_directional_friction_on_a_box():
     assert shifts[1] == pytest.approx(shifts[0], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_pushed_boxs_place_matches_differences():
     robot = bodies.voxel_robot([[3, 3]], skin=SKIN).replace(fixed=np.ones(6) == [1, 0, 0, 1, 0, 0])
     model = bodies.with_object(
@@ -371,6 +382,7 @@ def test_the_gradient_of_a_pushed_boxs_place_matches_differences():
         assert found[key].item() == pytest.approx((up - down) / 2e-7, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_every_gradient_in_space_matches_differences():
     parts = (
         block((0, 0, 0.45), (1, 1, 1)),

@@ -77,6 +77,7 @@ def test_every_term_has_a_case():
     assert tried == set(TERMS)
 
 
+@pytest.mark.slow
 @every_case
 def test_both_engines_and_their_ledgers_follow_the_reference_at_second_order(model):
     findings = check(model, 0.002, periods=2)
@@ -84,6 +85,7 @@ def test_both_engines_and_their_ledgers_follow_the_reference_at_second_order(mod
     assert [each for each in findings if not each.passed] == []
 
 
+@pytest.mark.slow
 @every_case
 @pytest.mark.parametrize("held", [False, True])
 def test_the_adjoint_equals_differences_for_each_constant_that_the_term_reads(model, held):

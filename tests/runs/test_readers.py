@@ -120,6 +120,7 @@ def test_a_key_without_end_is_refused_before_it_is_parsed(folder, part):
         ce.load_model(folder / "deep.toml")
 
 
+@pytest.mark.slow
 def test_names_are_taken_and_shown_as_they_are(triangle, tmp_path):
     ce.save_model(triangle.replace(name="a\n  converged  yes"), tmp_path / "~mine.toml")
     done = call("crawler", "run", "~mine.toml", "--periods", 1, "--out=~a.npz", cwd=tmp_path)
@@ -127,6 +128,7 @@ def test_names_are_taken_and_shown_as_they_are(triangle, tmp_path):
     assert (tmp_path / "~a.npz").exists()
 
 
+@pytest.mark.slow
 def test_play_can_follow_its_own_advice(tmp_path):
     play = ("crawler", "play", "Crawler3D-v0", "--engine", "batch", "--out", tmp_path / "a.npz")
     assert "--record-every" in call(*play, "--steps", 10**8, code=2).stderr
@@ -242,6 +244,7 @@ def test_fuzzed_trajectories(path, folder, damage, data):
         assert np.array_equal(table_of(found), table_of(path))
 
 
+@pytest.mark.slow
 @fuzzed
 @given(damage=DAMAGE, data=st.data())
 def test_fuzzed_policies(folder, damage, data):

@@ -81,6 +81,7 @@ SOFT_GAITS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*SOFT_GAITS, *OTHER_UNITS])
 def test_the_stated_error_holds_against_scipy(tmp_path, name):
     model = OTHER_UNITS.get(name, lambda: ce.load_model(name))()
@@ -100,6 +101,7 @@ def test_a_tolerance_holds_on_the_published_table(triangle, epsilon):
     assert crawl.phase_shift.forward == pytest.approx(TABLE[epsilon][0], rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_shift_is_printed_to_the_digits_that_it_has():
     assert "0.0467 forward" in call("crawler", "run", "--engine", "batch").stdout
     assert (
@@ -110,6 +112,7 @@ def test_a_shift_is_printed_to_the_digits_that_it_has():
     assert shift.described_within(1e-5, 1000) == "1234.6 forward, 0 left, 0.0123 rad turn"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "code", "message"),
     [
@@ -127,6 +130,7 @@ def test_a_gait_that_never_repeats_has_no_tolerance(triangle):
         ce.measure_shift(triangle.replace(noise=ce.Noise(0.1)), engine="batch", tolerance=1e-4)
 
 
+@pytest.mark.slow
 def test_likely_mistakes_get_a_note(triangle, tmp_path):
     assert not any(notes_on(ce.load_model(name)) for name in ce.bundled_models())
     loose = triangle.replace(positions=[*triangle.positions, [3, 0, 0]], mass=1)
@@ -146,6 +150,7 @@ def test_pieces_are_numbered_by_their_first_masses(seed):
     assert np.array_equal(pieces_of(60, pairs), np.unique(firsts, return_inverse=True)[1])
 
 
+@pytest.mark.slow
 def test_check_passes_a_body_whose_errors_are_far_inside_their_limits():
     assert [finding for finding in check(SI_BODY) if not finding.passed] == []
 

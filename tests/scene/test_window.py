@@ -96,6 +96,7 @@ def steered(display):
     session.live.close()
 
 
+@pytest.mark.slow
 def test_a_slider_changes_the_gait_and_a_key_pushes(steered):
     xdotool("mousemove", SLIDER_RIGHT_END, FIRST_SLIDER, "click", 1)
     steered.until(lambda: steered.live.changes)
@@ -109,6 +110,7 @@ def test_a_slider_changes_the_gait_and_a_key_pushes(steered):
     assert np.abs(energy.imbalance).max() < 0.01 * energy.actuator_work[-1] + 0.01
 
 
+@pytest.mark.slow
 def test_keys_pause_step_reset_and_quit(steered):
     times, script = [], iter(["space", "n", "n", "r"])
 
@@ -156,6 +158,7 @@ def test_every_slider_changes_the_motion(name):
     assert (engine.positions[:-1] != engine.positions[-1]).any(axis=(1, 2)).all()
 
 
+@pytest.mark.slow
 def test_a_saved_robot_plays_with_filled_voxels_and_no_panels(display, tmp_path):
     robot = ce.bodies.voxel_robot([[3, 3], [4, 4]])
     ce.simulate(robot, 1, engine="batch", settle=0).save(tmp_path / "run.npz")
@@ -170,6 +173,7 @@ def test_a_saved_robot_plays_with_filled_voxels_and_no_panels(display, tmp_path)
     assert process.returncode == 0, process.communicate()[1]
 
 
+@pytest.mark.slow
 def test_closing_the_window_keeps_a_record_that_drawing_did_not_change(display, tmp_path):
     process = start("crawler", "run", "--gui", "--json", "--out", tmp_path / "run.npz")
     wait_until(lambda: shown(display, look.TRAIL) > 40)
@@ -182,6 +186,7 @@ def test_closing_the_window_keeps_a_record_that_drawing_did_not_change(display, 
     np.testing.assert_array_equal(watched.positions, unwatched.positions)
 
 
+@pytest.mark.slow
 def test_play_opens_the_window(display):
     assert (
         "1 ended by time limit"
@@ -189,6 +194,7 @@ def test_play_opens_the_window(display):
     )
 
 
+@pytest.mark.slow
 def test_human_mode_draws_and_a_second_window_is_refused(display):
     with gymnasium.make("crawler_env:Crawler3D-v0", render_mode="human") as env:
         env.reset(seed=0)
@@ -200,11 +206,13 @@ def test_human_mode_draws_and_a_second_window_is_refused(display):
     window.close()
 
 
+@pytest.mark.slow
 def test_a_display_that_cannot_be_opened_is_an_ordinary_error(display, monkeypatch):
     monkeypatch.setenv("DISPLAY", "no display at all")
     assert "--video" in call("crawler", "run", "--gui", code=2).stderr
 
 
+@pytest.mark.slow
 def test_every_frame_shows_one_instant(display):
     """The body jumps between two poses, so a mixed or half-drawn frame is like neither."""
     model = ce.load_model("tetrahedron")
@@ -234,6 +242,7 @@ def test_every_frame_shows_one_instant(display):
     assert seen == whole
 
 
+@pytest.mark.slow
 def test_the_mouse_zooms_while_no_frames_arrive(display):
     window = Window(ce.load_model("tetrahedron"))
     try:

@@ -31,6 +31,7 @@ def raw_speed(model):
     return speed, turned_inside_out(model, path.positions).any()
 
 
+@pytest.mark.slow
 def test_gradients_beat_cma_on_the_worm_and_a_design_beats_them(tmp_path):
     options = ("crawler", "optimize", "worm", "--max-strain", 0.15, "--ground", "own")
     options += ("--out", tmp_path / "best.toml", "--force")
@@ -52,6 +53,7 @@ def test_gradients_beat_cma_on_the_worm_and_a_design_beats_them(tmp_path):
     assert 0.6 <= best.mass.min() < best.mass.max() <= 1.5
 
 
+@pytest.mark.slow
 def test_other_units_give_as_good_a_gait():
     worm = in_units(ce.load_model("worm"), length=0.1, mass=0.03, time=0.1)
     best = ce.optimize(worm, max_strain=0.15, generations=1, ground="own")
@@ -88,6 +90,7 @@ def test_cma_takes_over_where_gradients_fail(exploded, score, reason, monkeypatc
     cma.assert_called_once()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "words"),
     [
@@ -127,6 +130,7 @@ def test_mistakes_in_python_name_arguments(arguments, words):
     assert "--" not in str(refusal.value)
 
 
+@pytest.mark.slow
 def test_python_and_the_command_find_and_write_the_same(tmp_path):
     flags = ("--method", "gradients", "--task", "goal", "--goal", -2, 0, "--seed", 3)
     printed = call_json("crawler", "optimize", "Crawler2D-v0", *flags, cwd=tmp_path)
@@ -155,6 +159,7 @@ def test_an_id_brings_its_ground_and_strain_and_ctrl_c_keeps_the_best_so_far(mon
     assert np.isfinite(best.mean_reward)
 
 
+@pytest.mark.slow
 def test_the_best_that_a_search_shows_only_rises_and_is_its_result(few_scouts, triangle):
     rounds = []
     best = ce.optimize(
@@ -236,6 +241,7 @@ def test_a_task_with_no_gradient_goes_to_cma_and_says_so(triangle, few_scouts):
     assert (best.method, best.reason) == ("cma", "the task has no gradient")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["cma", "gradients"])
 def test_the_best_sinusoid_does_what_its_score_says(few_scouts, method):
     best = ce.optimize("Crawler3D-v0", "turn", max_strain=0.15, method=method, generations=15)
@@ -248,6 +254,7 @@ def test_the_best_sinusoid_does_what_its_score_says(few_scouts, method):
     )  # The score includes the start.
 
 
+@pytest.mark.slow
 def test_optimize_writes_a_model_file(tmp_path):
     found = call_json(
         "crawler", "optimize", "Crawler2D-v0", "--generations", 3, "--out", tmp_path / "best.toml"
@@ -256,6 +263,7 @@ def test_optimize_writes_a_model_file(tmp_path):
     assert ce.load_model(tmp_path / "best.toml").gait.period == found["period"]
 
 
+@pytest.mark.slow
 def test_a_search_never_returns_less_than_it_was_given(few_scouts):
     quick = {"max_strain": 0.15, "method": "cma", "generations": 1, "ground": "own"}
     good = ce.optimize("worm", max_strain=0.15, ground="own")

@@ -106,6 +106,7 @@ def test_a_scheduler_without_the_package_is_named(tmp_path):
         bare.sweep()
 
 
+@pytest.mark.slow
 def test_a_worker_that_joins_without_the_package_is_named_and_survives(cluster):
     (cluster.folder / "hold").touch()
     worker = cluster.add_worker(NO_PACKAGE)
@@ -128,6 +129,7 @@ def test_a_worker_with_another_version_is_named(cluster, monkeypatch):
         cluster.sweep()
 
 
+@pytest.mark.slow
 def test_a_slow_chunk_is_not_taken_for_frozen(cluster, caplog):
     (cluster.folder / "hold").touch()
     timer = threading.Timer(2 * SILENCE, (cluster.folder / "hold").unlink)
@@ -137,12 +139,14 @@ def test_a_slow_chunk_is_not_taken_for_frozen(cluster, caplog):
     assert "frozen" not in caplog.text
 
 
+@pytest.mark.slow
 def test_a_scheduler_frozen_beforehand_is_refused(cluster):
     freeze(cluster.scheduler)
     with pytest.raises(ce.InputError, match=r"scheduler has not answered.*frozen.*restart it"):
         cluster.sweep()
 
 
+@pytest.mark.slow
 def test_a_scheduler_that_freezes_ends_a_sweep_that_then_resumes(cluster, tmp_path):
     with pytest.raises(ce.CrawlerError, match=r"scheduler has not answered.*restart it.*resume"):
         cluster.sweep(out=tmp_path, on_progress=lambda _: freeze(cluster.scheduler))
@@ -151,6 +155,7 @@ def test_a_scheduler_that_freezes_ends_a_sweep_that_then_resumes(cluster, tmp_pa
     cluster.sweep(out=tmp_path)
 
 
+@pytest.mark.slow
 def test_the_others_take_the_chunks_of_a_worker_that_freezes(cluster, caplog):
     hold, victim = cluster.folder / "hold", cluster.workers[0]
     busy = cluster.folder / f"busy-{victim.pid}"
@@ -167,6 +172,7 @@ def test_the_others_take_the_chunks_of_a_worker_that_freezes(cluster, caplog):
     assert caplog.text.count("frozen or cut off; restart it") == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("beforehand", [True, False])
 def test_a_sweep_ends_when_every_worker_is_frozen(cluster, beforehand):
     if beforehand:

@@ -88,6 +88,7 @@ def test_a_stored_sweep_loads_resumes_and_refuses_other_settings(tmp_path):
             run_sweep(model, **settings | change)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "vary",
     [
@@ -147,6 +148,7 @@ def cluster(tmp_path):
             process.wait()
 
 
+@pytest.mark.slow
 def test_a_cluster_equals_the_local_sweep_despite_kills(cluster, local_table, tmp_path):
     address, (scheduler, worker, _) = cluster
     arguments = ["crawler", *BIG, "--scheduler", address, "--out", tmp_path / "sweep"]
@@ -176,6 +178,7 @@ def test_a_cluster_equals_the_local_sweep_despite_kills(cluster, local_table, tm
     )
 
 
+@pytest.mark.slow
 def test_an_unreachable_scheduler_is_refused(tmp_path):
     with socket.socket() as reserved:  # Bound, so that it is ours, and not listening.
         reserved.bind(("127.0.0.1", 0))
@@ -185,6 +188,7 @@ def test_an_unreachable_scheduler_is_refused(tmp_path):
     assert not (tmp_path / "sweep").exists()
 
 
+@pytest.mark.slow
 def test_small_kicks_return_and_large_ones_tip_the_triangle(tmp_path):
     found = call_json(
         "crawler",

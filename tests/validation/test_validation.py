@@ -37,6 +37,7 @@ def test_the_reference_shares_no_force_code():
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_both_engines_follow_the_reference_at_second_order(tetrahedron, variant):
     findings = check.check(tetrahedron.replace(**VARIANTS[variant]), periods=3)
@@ -53,6 +54,7 @@ def test_a_ground_that_never_pulls_follows_the_reference_too(tetrahedron):
     assert [finding for finding in findings if not finding.passed] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["triangle", "worm", random_body(3), lone_mass(0.5)], ids=str)
 def test_check_passes_on_any_model(model):
     assert [
@@ -60,6 +62,7 @@ def test_check_passes_on_any_model(model):
     ] == []
 
 
+@pytest.mark.slow
 def test_an_order_that_touchdowns_make_ragged_is_measured_over_a_wider_range():
     """From dt to dt/4 it is 0.9 here. This slip speed is resolved, so the true order is 2."""
     firm = ce.load_model("triangle").on_firm_ground().with_values({"ground.slip_speed": 1e-3})
@@ -80,6 +83,7 @@ def test_check_fails_on_an_engine_with_a_wrong_force(monkeypatch, key):
     assert "FAILED" in result.output
 
 
+@pytest.mark.slow
 def test_the_table_command_matches_the_paper():
     rows = call_json("crawler-validate", "table")["rows"]
     assert [row["epsilon"] for row in rows] == list(TABLE)
@@ -89,11 +93,13 @@ def test_the_table_command_matches_the_paper():
         assert row["exponent"] == pytest.approx(row["published_exponent"], abs=5e-3)
 
 
+@pytest.mark.slow
 def test_the_figures_command_draws_four_figures(tmp_path):
     call("crawler-validate", "figures", "--engine", "batch", "--out", tmp_path)
     assert [path.read_bytes()[:4] for path in tmp_path.iterdir()] == [b"\x89PNG"] * 4
 
 
+@pytest.mark.slow
 def test_the_contact_command_finds_the_rigid_limit(tmp_path):
     found = call_json("crawler-validate", "contact", "--epsilon", 0.1, "--plot", tmp_path / "c.png")
     shifts = {name: each["phase_shift"]["forward"] for name, each in found["models"].items()}
@@ -200,6 +206,7 @@ def test_rigid_grounds_refuse_bumps(triangle):
             attempt()
 
 
+@pytest.mark.slow
 def test_the_plugin_meets_the_closed_forms():
     found = call_json("crawler-validate", "plugin")
     rows = {row["test"]: row for row in found["rows"]}

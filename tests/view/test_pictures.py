@@ -54,6 +54,7 @@ def test_terrain_shows_in_frames_and_plots(tetrahedron):
     assert counts[1] > counts[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("env_id", IDS)
 def test_record_video_works_without_pybullets_camera(tmp_path, monkeypatch, env_id):
     monkeypatch.delattr(pybullet, "getCameraImage")  # So its build, with or without NumPy, is moot.
@@ -90,6 +91,7 @@ def test_human_mode_with_no_display_points_to_video():
         gymnasium.make(IDS[0], render_mode="human").reset()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("contact", ["smooth", "native"])
 def test_filming_changes_no_bit(tmp_path, contact):
     for name, more in (("plain", []), ("filmed", ["--video", tmp_path / "run.mp4"])):
@@ -110,6 +112,7 @@ def test_filming_changes_no_bit(tmp_path, contact):
     assert np.shape(imageio.mimread(tmp_path / "run.mp4")) == (40, 360, 480, 3)
 
 
+@pytest.mark.slow
 def test_a_gif_holds_the_painted_frames_and_is_not_kept_in_memory(tmp_path, path):
     view.save_video(path, tmp_path / "warm-up.gif", speed=50)
     tracemalloc.start()
@@ -145,6 +148,7 @@ def test_a_time_series_shows_the_trajectorys_numbers(path):
     )
 
 
+@pytest.mark.slow
 def test_a_name_with_markup_stays_text(tmp_path, triangle):
     ce.save_model(triangle.replace(name="$\\frac{ [red]\x1b[2J"), tmp_path / "odd.toml")
     done = call(

@@ -66,6 +66,7 @@ def pixels_of(picture, colour):
     return int((np.abs(picture - 255 * colour).max(axis=-1) < 6).sum())
 
 
+@pytest.mark.slow
 def test_the_page_has_the_runs_own_numbers_between_its_frames(opened, crawl):
     page, size = opened(crawl), crawl.model.size
     origin = crawl.positions[0].mean(axis=0) * (1, 1, 0)
@@ -84,6 +85,7 @@ def test_the_page_has_the_runs_own_numbers_between_its_frames(opened, crawl):
     assert page.inner_text("#clock") == "t = 6.00"
 
 
+@pytest.mark.slow
 def test_it_works_by_keyboard(opened, crawl):
     page = opened(crawl)
 
@@ -127,6 +129,7 @@ def test_the_mouse_moves_the_camera_and_the_time_and_switches_layers(opened, cra
     assert page.evaluate("[...player.scenes[0].anchor]") == anchor
 
 
+@pytest.mark.slow
 def test_two_runs_fit_a_phone_and_fingers_zoom(opened, crawl):
     page = opened({"long": crawl, "short": ce.simulate("triangle", 1, engine="batch")}, **PHONE)
     first, second = (each.bounding_box() for each in page.locator("#views canvas").all())
@@ -181,6 +184,7 @@ def test_a_page_stays_small(tmp_path, monkeypatch):
     assert np.diff(times).max() < 0.3  # Eight frames of 1/30, to a step
 
 
+@pytest.mark.slow
 def test_the_commands_write_pages_and_videos(tmp_path, crawl):
     def crawler(*words, code=0):
         return call("crawler", *words, cwd=tmp_path, code=code)
