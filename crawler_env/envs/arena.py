@@ -17,7 +17,7 @@ from crawler_env.envs.settings import Settings
 from crawler_env.envs.starts import Starts
 from crawler_env.envs.tasks import Transition, remembers
 from crawler_env.errors import DivergedError, InputError
-from crawler_env.model.model import wiring
+from crawler_env.model.model import contact_scale, wiring
 from crawler_env.physics.pace import Demands
 from crawler_env.physics.stability import StepBounds, choose_dt, steps_in, voxel_dt
 from crawler_env.physics.step import GAIT, HELD, Mode
@@ -127,7 +127,7 @@ class Arena:
         return self._sensors.observations()
 
     def snapshot(self, index: int) -> Snapshot:
-        goal = self._observer.goals[:, index] * self.model.size
+        goal = self._observer.goals[:, index] * contact_scale(self.model)
         return snapshot_of(self.engine, index, goal if self.task.goal_is_point else None)
 
     def checked(self, actions: object, shape: tuple[int, ...]) -> Floats:

@@ -23,7 +23,7 @@ from crawler_env.envs.settings import Settings
 from crawler_env.envs.starts import Starts
 from crawler_env.envs.tasks import State, Transition
 from crawler_env.errors import InputError
-from crawler_env.model.model import Model
+from crawler_env.model.model import Model, body_masses, contact_scale
 from crawler_env.model.voxels import ALONG_X, RIGID
 from crawler_env.physics.stability import choose_dt, voxel_dt
 
@@ -82,7 +82,7 @@ class MixedArena:
         self.task = settings.task_on(model)
         if self.task.pays_for_rotation:
             raise InputError("a task that pays for rotation needs one body; give a single grid")
-        self._time_unit, self._size = settings.time_unit(model), model.size
+        self._time_unit, self._size = settings.time_unit(model), contact_scale(model)
         self._runaway = RUNAWAY_SPEED * model.size / model.tempo
         self.action_duration = settings.action_duration or 0.1 * self._time_unit
         stiffest = self._model_of(np.full(self._shape, RIGID))  # No part of it has a faster mode.
@@ -159,8 +159,7 @@ class MixedArena:
         ):
             start = self._bodies[body][2].draw([generators[k] for k in own], {})
             self.engine.start(rows[own], start.positions, start.velocities, start.noise_streams)
-            scale = self._bodies[body][0].size / self._size if self.task.goal_is_point else 1.0
-            self._goals[rows[own]] = start.goals * scale
+            self._goals[rows[own]] = start.goals
         self._time = self._time.copy()
         self._time[rows], self._fresh[rows], self.started = 0.0, True, True
 
@@ -189,11 +188,20 @@ class MixedArena:
 
     @property
     def _state(self) -> State:
-        size, states = self._size, self.engine.states
+        size = self._size
         centre, frame = self._centres[0, :, 0, :2] / size, np.tile((1.0, 0.0), (self.count, 1))
-        return State(
-            centre, frame, self._goals, lambda x: states[int(x == "velocities")] / size, self._time
-        )
+        return State(centre, frame, self._goals, self._read, self._time)
+
+    def _read(self, name: str) -> Any:
+        own = body_masses(self.model)
+        if name == "mass_mask":
+            return self._each(self._slots.tables.owners[:, own] >= 0)
+        if name not in ("positions", "velocities", "objects", "object_velocities"):
+            raise InputError(f"a task's {name} need one body; give a single grid")
+        values = self.engine.states[int(name.endswith("velocities"))] / self._size
+        if name in ("positions", "velocities"):
+            return values[:, own]
+        return {key: values[:, masses] for key, masses in self.model.objects.items()}
 
     def _parts(self) -> dict[str, Any]:
         per_size = 1 / self._each(self._slots.tables.sizes)[:, None, None]

@@ -17,7 +17,7 @@ from crawler_env.envs.starts import Start
 from crawler_env.envs.tasks import State, Task
 from crawler_env.errors import InputError
 from crawler_env.model.cells import cells_of
-from crawler_env.model.model import body_links, body_masses
+from crawler_env.model.model import body_links, body_masses, contact_scale
 from crawler_env.model.pose import body_pose, turned
 from crawler_env.physics.instant import LINK, MASS
 
@@ -41,7 +41,7 @@ class Observer:
     def __init__(self, engine: Engine, task: Task, settings: Settings) -> None:
         self._engine, self._task, model, blocks = engine, task, engine.model, engine.core.blocks
         pose, self._tempo = body_pose(model, model.positions), model.tempo
-        self._size, self.diverged = model.size, np.zeros(blocks.count, dtype=bool)
+        self._size, self.diverged = contact_scale(model), np.zeros(blocks.count, dtype=bool)
         scans = bool(settings.version and model.terrain)
         self._choices = senses.Choices(
             settings.version, bool(task.goal_is_point), scans, bool(model.objects)
@@ -58,7 +58,8 @@ class Observer:
             "own mass": objects == 0,
             "own link": (objects[model.pairs] == 0).all(axis=1),
             "size": model.size,
-            "exact_size": model.size,
+            "length_unit": contact_scale(model),
+            "goal_scale": contact_scale(model) / model.size if task.goal_is_point else 1.0,
             "speed": model.size / settings.time_unit(model),  # The unit of an observed velocity
             "runaway": RUNAWAY_SPEED * model.size / self._tempo,
             "weight": float(model.mass[self._body].sum() * model.gravity) or 1.0,
@@ -140,16 +141,32 @@ class Observer:
 
     @property
     def state(self) -> State:
-        look, engine = self._looks, self._engine
+        look = self._looks
 
-        def read(name: str) -> Floats:
+        def read(name: str) -> Any:
             if look != self._looks:
                 raise InputError(f"that step is over; read its {name} while the task has it")
-            values = getattr(engine, name).reshape(len(self.diverged), -1, 3) / self._size
-            return np.where(np.isfinite(values), values, 0.0)
+            return self._read(name)
 
         centre, frame = (self.facts[row : row + 2].T for row in (senses.CENTRE, senses.FRAME))
         return State(centre, frame, self.goals.T, read, self.time)
+
+    def _read(self, name: str) -> Any:
+        model, count = self._engine.model, len(self.diverged)
+        if name in ("tensions", "link_mask"):
+            tensions = np.nan_to_num(self.tensions[:, body_links(model)], posinf=0, neginf=0)
+            return tensions if name == "tensions" else np.ones(tensions.shape, bool)
+        if name == "mass_mask":
+            return np.ones((count, model.mass_count), bool)[:, self._body]
+        source = {"objects": "positions", "object_velocities": "velocities"}.get(name, name)
+        values = self.of_all_masses(source) / (1.0 if name == "contact_forces" else self._size)
+        if source == name:
+            return values[:, self._body]
+        return {key: values[:, masses] for key, masses in model.objects.items()}
+
+    def of_all_masses(self, name: str) -> Floats:
+        values = getattr(self._engine, name).reshape(len(self.diverged), -1, 3)
+        return np.where(np.isfinite(values), values, 0.0)
 
     @property
     def contact_forces(self) -> Floats:

@@ -131,9 +131,10 @@ def senses_for(recipe: Recipe, choices: Choices) -> Senses:
     position, velocity = measure.POSITION.read(), measure.VELOCITY.read()
     own = _in_body(choices, MASS)
     centre = (own * position).total(MASS) / total(own, MASS)
-    in_world = (now.origin + centre) / _setting("exact_size", precise=True)
+    in_world = (now.origin + centre) / _setting("length_unit", precise=True)
     wanted = _FACTS.read()[GOAL : GOAL + 2]
     goal_x, goal_y = (rounded(wanted[k] - choices.goal_is_point * in_world[k]) for k in range(2))
+    goal_x, goal_y = goal_x * _setting("goal_scale"), goal_y * _setting("goal_scale")
     places = (position - centre) / size
     turn, facing, frame, writes = _orientation(now, choices, places, (goal_x, goal_y))
 

@@ -12,7 +12,7 @@ from crawler_env.envs.outcomes import Observations
 from crawler_env.envs.senses import BOUND
 from crawler_env.envs.settings import Settings
 from crawler_env.errors import InputError
-from crawler_env.model.model import Model, body_links, body_masses
+from crawler_env.model.model import Model, body_links, body_masses, contact_scale
 
 MEANINGS = {
     "positions": "each mass's forward, left and upward place, in body sizes",
@@ -125,6 +125,7 @@ class Sensors:
             body_links(model),
             float(model.mass[self._body].sum() * model.gravity) or 1.0,
         )
+        self._size, self._goal_scale = model.size, contact_scale(model) / model.size
         self._period = model.gait.period if model.gait else 2 * np.pi * model.tempo
         everyone, self._looks = np.ones(count, bool), np.zeros(count, int)
         with np.errstate(all="ignore"):  # There is no episode yet.
@@ -145,17 +146,22 @@ class Sensors:
     ) -> dict[str, Floats]:
         state = observer.state
         mounted = _ON_THE_MOUNT.intersection(self._names)
-        axes = self._mount.axes(state.positions) if mounted else np.empty(0)
+        positions, velocities = (
+            observer.of_all_masses(name) / self._size if mounted else np.empty(0)
+            for name in ("positions", "velocities")
+        )
+        axes = self._mount.axes(positions) if mounted else np.empty(0)
 
         def compass() -> Floats:
             goal = state.goal - observer.goal_is_point * state.centre
+            goal = goal * (self._goal_scale if observer.goal_is_point else 1.0)
             return self._mount.seen(axes, np.pad(goal, ((0, 0), (0, 1))))
 
         phase = 2 * np.pi * state.time / self._period
         measured: Mapping[str, Callable[[], Floats]] = {
-            "imu": lambda: self._imu.read(axes, state.velocities, rows, fresh=fresh),
+            "imu": lambda: self._imu.read(axes, velocities, rows, fresh=fresh),
             "compass": compass,
-            "rays": lambda: self._rays.read(axes, state.positions),
+            "rays": lambda: self._rays.read(axes, positions),
             "contacts": lambda: np.sign(np.abs(observer.contact_forces[:, self._body]).sum(axis=2)),
             "tensions": lambda: observer.tensions[:, self._links] / self._weight,
             "clock": lambda: np.column_stack([np.cos(phase), np.sin(phase)]),

@@ -11,7 +11,7 @@ from crawler_env.envs.settings import Settings, on_training_ground
 from crawler_env.envs.settling import Settler, laid_on_terrain, resting_positions
 from crawler_env.envs.tasks import Task
 from crawler_env.model.cells import cells_of, volumes_of
-from crawler_env.model.model import Model, body_masses, has_world, velocities_of
+from crawler_env.model.model import Model, body_masses, contact_scale, has_world, velocities_of
 from crawler_env.model.overlaps import require_clear
 from crawler_env.model.pieces import outside_objects
 from crawler_env.model.pose import body_pose, inverse, moved, turned
@@ -119,7 +119,7 @@ class Starts:
         goals = checks.shaped("the task's goals", goals, (2,), (1, 2), (count, 2))
         goals = turned(self._task.checked_goals(np.broadcast_to(goals, (count, 2))), poses[:, 0])
         if self._task.goal_is_point:
-            goals += poses[:, 1:] / model.size
+            goals += poses[:, 1:] / contact_scale(model)
         return Start(
             positions,
             turned(np.broadcast_to(velocities, positions.shape), poses[:, :1]),

@@ -12,7 +12,7 @@ from crawler_env.envs.scenarios.table import SCENARIOS, Scenario
 from crawler_env.envs.scenarios.views import Cast, Past, View
 from crawler_env.envs.tasks import State, Task, Transition
 from crawler_env.errors import InputError
-from crawler_env.model.model import Model, body_masses
+from crawler_env.model.model import Model, body_masses, contact_scale
 
 _PATROL_RANGE = 20.0, 49.0
 _LOST = 10.0  # Below all terrain
@@ -36,8 +36,10 @@ class ScenarioTask(Task):
         if own[-1] != len(own) - 1:
             raise InputError(f"{self.name} needs the robot's masses first; renumber them")
         unit = breadth_of(model) if row.in_space else 1.0
-        self._scale = model.size / unit
-        self._cast = Cast(len(own), model.objects[_box_in(model, self.name)] if row.box else own)
+        self._scale = contact_scale(model) / unit
+        self._box = _box_in(model, self.name) if row.box else None
+        box = len(own) + np.arange(len(model.objects[self._box])) if self._box else own
+        self._cast = Cast(len(own), box)
         self._boxes = terrain_boxes(model, unit)
         self._lost = self._boxes[:, 0, 2].min(initial=0) - _LOST
         self._routes: list[Floats] = []  # Drawn for those that are about to begin
@@ -52,7 +54,7 @@ class ScenarioTask(Task):
         return {}
 
     def on_reset(self, state: State, fresh: Bools) -> None:
-        positions = state.positions * self._scale
+        positions = self._all_positions(state)
         routes = np.zeros((len(fresh), self._row.patrol))
         if self._routes:
             routes[fresh], self._routes = self._routes[-fresh.sum() :], []
@@ -61,9 +63,14 @@ class ScenarioTask(Task):
             new[~fresh] = old[~fresh]
         self._before: View = View(self._cast, positions, past)
 
+    def _all_positions(self, state: State) -> Floats:
+        """The robot's masses, and then the box's."""
+        box = [state._read("objects")[self._box]] if self._box else []  # noqa: SLF001
+        return np.concatenate([state.positions, *box], axis=1) * self._scale
+
     def observations(self, state: State) -> Floats:
         """It is called once after each action, before the reward and the endings."""
-        view = self._now = View(self._cast, state.positions * self._scale, self._before.past)
+        view = self._now = View(self._cast, self._all_positions(state), self._before.past)
         own = [np.cos(view.angle), np.sin(view.angle), view.x / 100, view.z / 100]
         own += [measure(view) for measure in self._row.shown]
         return np.column_stack([*own, scan(self._boxes, view.x, view.y, view.z)])
