@@ -136,7 +136,7 @@ def rollout(
     `set_constants`. `rest_lengths` is not copied, so leave it as it is until after `backward`.
 
     substeps: each step is taken in this many parts. By default there are enough for a true gradient
-        through impacts: 1 on the paper's ground, about 15 on a firm one, and 70 with a skin.
+        through impacts: 1 on the paper's ground, about 15 on a firm one, and 110 with a skin.
     """
     body = load_model(model)
     targets = checked_targets(rest_lengths, body.link_count)

@@ -17,7 +17,7 @@ from crawler_env.model.model import Model, velocities_of
 # error that this leaves.
 _LARGEST_ADVANCE = 0.06
 # A blow from another body tears a foot from the ground in a small part of the impact's time.
-_BETWEEN_BODIES = 6
+_BETWEEN_BODIES = 10
 
 
 def substeps_for(model: Model, constants: Mapping[str, Floats], dt: float) -> int:
