@@ -13,20 +13,20 @@ from crawler_env.bullet.ground.solver.tables import NONE, Hull, Rigs, RigTable, 
 from crawler_env.bullet.ground.tracking import Tracked
 from crawler_env.errors import InputError
 
-_FIRST_ROOM, MOST_CONTACTS = 64, 65_536
+_FIRST_ROOM = 64
+MOST_CONTACTS = 65_536
 _TRIANGLE = 3, 5, 3  # Its vertices, planes and edges
 
 
 def scene_of(bodies: Mapping[int, Tracked], floors: Sequence[Floor]) -> Scene:
     """The bodies and the floors then work on views of it."""
-    rigs, rows = (
-        _stacked([each.rig for each in bodies.values()]),
-        {x: k for k, x in enumerate(bodies)},
-    )
+    rigs = _stacked([each.rig for each in bodies.values()])
+    rows = {x: k for k, x in enumerate(bodies)}
     hulls: list[Hull] = []
     shapes, points = _shapes([*bodies.values()], rigs, hulls)
     parts, elements, corners, boxes = _parts(floors, hulls)
-    meets, start = np.zeros((len(bodies), len(parts)), bool), 0
+    meets = np.zeros((len(bodies), len(parts)), bool)
+    start = 0
     for floor in floors:
         own = slice(start, start := start + len(floor.parts))
         parts["body"][own] = NONE if floor.is_endless else rows.get(floor.body, NONE)
@@ -36,7 +36,8 @@ def scene_of(bodies: Mapping[int, Tracked], floors: Sequence[Floor]) -> Scene:
     for row, body in enumerate(bodies.values()):
         body.use(rig_at(rigs, row))
     nearby, contacts = _room(_FIRST_ROOM)
-    tally, near_parts = np.zeros(1, tables.TALLY), np.zeros(len(parts), np.int64)
+    tally = np.zeros(1, tables.TALLY)
+    near_parts = np.zeros(len(parts), np.int64)
     every = tables.Floors(tally, parts, elements, corners, boxes, near_parts, nearby)
     return Scene(rigs, _pooled(hulls), every, shapes, points, meets, contacts)
 
@@ -60,9 +61,11 @@ def _room(room: int) -> tuple[RigTable, RigTable]:
 
 def room_to_solve(scene: Scene) -> tables.Problem:
     """Enough for the largest island that there can be."""
-    (settings, _, dofs, *_), room = scene.rigs, scene.contacts.shape[1]
+    (settings, _, dofs, *_) = scene.rigs
+    room = scene.contacts.shape[1]
     coupled = bool(settings["is_floor"].any())
-    size, width = dofs.size if coupled else dofs.shape[1], (1 + coupled) * dofs.shape[1]
+    size = dofs.size if coupled else dofs.shape[1]
+    width = (1 + coupled) * dofs.shape[1]
     return tables.Problem(
         settings,
         dofs.reshape(-1),
@@ -103,21 +106,20 @@ def _joined(arrays: Sequence[RigTable], kind: np.dtype[np.void]) -> RigTable:
 def _shapes(bodies: Sequence[Tracked], rigs: Rigs, hulls: list[Hull]) -> tuple[RigTable, RigTable]:
     """This adds their hulls."""
     owned = [each.shapes if isinstance(each, Attachment) else [] for each in bodies]
-    every, counts = [shape for own in owned for shape in own], [*map(len, owned)]
-    shapes, bounds = (
-        np.zeros(len(every), tables.SHAPE),
-        np.array([bounds_of(x.hull) for x in every]),
-    )
+    every = [shape for own in owned for shape in own]
+    counts = [*map(len, owned)]
+    shapes = np.zeros(len(every), tables.SHAPE)
+    bounds = np.array([bounds_of(x.hull) for x in every])
     rigs.settings["end_shape"] = np.cumsum(counts)
     rigs.settings["first_shape"] = rigs.settings["end_shape"] - counts
-    shapes["body"], shapes["link"] = (
-        np.repeat(range(len(bodies)), counts),
-        [x.link + 1 for x in every],
-    )
-    shapes["hull"], shapes["radius"] = 1 + np.arange(len(every)), [x.hull.radius for x in every]
+    shapes["body"] = np.repeat(range(len(bodies)), counts)
+    shapes["link"] = [x.link + 1 for x in every]
+    shapes["hull"] = 1 + np.arange(len(every))
+    shapes["radius"] = [x.hull.radius for x in every]
     shapes["end_point"] = np.cumsum([len(shape.points) for shape in every])
     shapes["first_point"][1:] = shapes["end_point"][:-1]
-    shapes["centre"], shapes["half"] = bounds.mean(axis=1), np.ptp(bounds, axis=1) / 2
+    shapes["centre"] = bounds.mean(axis=1)
+    shapes["half"] = np.ptp(bounds, axis=1) / 2
     hulls += [shape.hull for shape in every]
     return shapes, _joined([shape.points for shape in every], tables.POINT)
 
@@ -132,10 +134,14 @@ def _parts(floors: Sequence[Floor], hulls: list[Hull]) -> tuple[RigTable, ...]:
         own = elements[first : first + len(surface.elements)]
         own["corners"] += corners
         own["hull"][own["hull"] != NONE] += 1 + len(hulls)
-        part["first_element"], part["end_element"], part["up"] = first, first + len(own), surface.up
-        part["first_box"], part["leaves"] = boxes, len(surface.boxes) // 2
+        part["first_element"] = first
+        part["end_element"] = first + len(own)
+        part["up"] = surface.up
+        part["first_box"] = boxes
+        part["leaves"] = len(surface.boxes) // 2
         hulls += surface.hulls
-        corners, boxes = corners + len(surface.corners), boxes + len(surface.boxes)
+        corners = corners + len(surface.corners)
+        boxes = boxes + len(surface.boxes)
         first += len(own)
     return parts, elements, *(np.vstack([each[k] for each in surfaces]) for k in (1, 3))
 
@@ -145,7 +151,8 @@ def _pooled(hulls: Sequence[Hull]) -> tables.Hulls:
     sizes = np.array([[*map(len, hull[:3])] for hull in hulls])
     sizes = np.vstack([np.maximum(sizes.max(axis=0), _TRIANGLE), sizes])
     rows = np.zeros(len(sizes), tables.HULL)
-    rows["ends"], rows["radius"][1:] = sizes.cumsum(axis=0), [hull.radius for hull in hulls]
+    rows["ends"] = sizes.cumsum(axis=0)
+    rows["radius"][1:] = [hull.radius for hull in hulls]
     rows["starts"] = rows["ends"] - sizes
     pools = [
         _joined([np.zeros(sizes[0, k], kind), *(hull[k] for hull in hulls)], kind)

@@ -42,12 +42,14 @@ class Attachment(Tracked):
         self.from_shapes = from_shapes
         self.follows_cargo = law is None and sinkage is None
         self.cargo = NO_CARGO
-        self.setting["is_robot"], self.setting["own_rolling"] = True, from_shapes
+        self.setting["is_robot"] = True
+        self.setting["own_rolling"] = from_shapes
         self.setting["own_sliding"] = law is None
         self.shapes: list[LinkShape] = []
         self.floors: list[Floor] = []
         self.mobility = 0.0  # That of the lightest point given by hand
-        self.notices, self._deepest = Notices(skeleton), 0.0
+        self.notices = Notices(skeleton)
+        self._deepest = 0.0
         self._passing: list[int] = []  # The links whose native contact with the floors is off
         self._filter: FloorFilter | None = None
         touching = contact_points_of(self._body, -1, -2, -2, self._client)
@@ -94,7 +96,8 @@ class Attachment(Tracked):
         return sizing.loaded_sinkage(self._usual_sinkage, fall, mass, self.cargo)
 
     def _follow_mass(self) -> None:
-        law, mass = self._law, float(self.setting["mass"])
+        law = self._law
+        mass = float(self.setting["mass"])
         if not mass:
             raise InputError(f"body {self._body} has no mass; give it one, or detach it")
         if law is None:

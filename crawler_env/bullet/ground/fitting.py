@@ -47,7 +47,8 @@ def points_by_hand(
     earlier: list[LinkShape],
 ) -> tuple[list[LinkShape], float]:
     """A shape for each point, and the largest vertical mobility among them."""
-    indices, spots = _indices(skeleton, links), np.atleast_2d(checks.numbers("offsets", offsets))
+    indices = _indices(skeleton, links)
+    spots = np.atleast_2d(checks.numbers("offsets", offsets))
     if spots.ndim != 2 or spots.shape[1] != 3:
         raise InputError(f"offsets has shape {spots.shape}; give [x, y, z], or a list of them")
     checks.whole("the count of points", len(indices) * len(spots), 1, MAX_POINTS)

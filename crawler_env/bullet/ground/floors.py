@@ -26,7 +26,8 @@ from crawler_env.errors import InputError
 
 UP = np.array([0.0, 0.0, 1.0])
 _pack_motion = struct.Struct("13d").pack_into
-_pose_of, _velocity_of = pybullet.getBasePositionAndOrientation, pybullet.getBaseVelocity
+_pose_of = pybullet.getBasePositionAndOrientation
+_velocity_of = pybullet.getBaseVelocity
 _dynamics_of = pybullet.getDynamicsInfo
 
 
@@ -37,13 +38,16 @@ class Floor:
     skeleton: Skeleton | None = None
 
     def __init__(self, height: float, body: int = -1) -> None:
-        self.body, self.links, self.frames = body, [BASE], [BASE]
+        self.body = body
+        self.links = [BASE]
+        self.frames = [BASE]
         self.surfaces = [surface_of([half_space(UP, height)])]
         self.use(np.zeros(1, tables.PART))
         self.parts["turn"][:, 3] = 1.0
 
     def use(self, parts: tables.RigTable) -> None:
-        self.parts, self._bytes = parts, parts.view(np.uint8).data
+        self.parts = parts
+        self._bytes = parts.view(np.uint8).data
         self.touched = parts["touched"].data
 
     def level(self) -> float | None:
@@ -62,13 +66,17 @@ class BodyFloor(Floor):
     is_endless = False
 
     def __init__(self, skeleton: Skeleton, leaves: dict[int, list[Leaf]]) -> None:
-        self.skeleton, self._client, self.body = skeleton, skeleton.client, skeleton.body
-        self._leaves, self.links = leaves, list(leaves)
+        self.skeleton = skeleton
+        self._client = skeleton.client
+        self.body = skeleton.body
+        self._leaves = leaves
+        self.links = list(leaves)
         self.can_move = any(map(skeleton.moves, skeleton.indices))
         self.frames = self.links if self.can_move else [BASE] * len(self.links)
         self.surfaces = [self._surface(index) for index in range(len(self.links))]
         self.use(np.zeros(len(self.links), tables.PART))
-        self.parts["fresh"], self.parts["link"] = True, np.add(self.frames, 1)
+        self.parts["fresh"] = True
+        self.parts["link"] = np.add(self.frames, 1)
         self.tag = Tag(self._client, self.body)
         self._motion: Any = None
         self._dynamics: list[Any] = []
@@ -92,7 +100,8 @@ class BodyFloor(Floor):
 
     def read(self, *, touched: bool) -> bool:
         """Returns whether the body is still there. Friction matters only where it is `touched`."""
-        body, client = self.body, self._client
+        body = self.body
+        client = self._client
         try:
             motion = _pose_of(body, client), _velocity_of(body, client)
         except pybullet.error:
@@ -120,13 +129,15 @@ class BodyFloor(Floor):
         changed = False
         for index, link in enumerate(self.links if self.tag.alive() else ()):
             if any(leaf.kind == HEIGHTFIELD for leaf in self._leaves[link]):
-                old, new = self.surfaces[index], self._surface(index)
+                old = self.surfaces[index]
+                new = self._surface(index)
                 close = 1e-8 * np.ptp(old.corners)
                 if (
                     old.corners.shape != new.corners.shape
                     or np.ptp(old.corners - new.corners) > close
                 ):
-                    self.surfaces[index], changed = new, True
+                    self.surfaces[index] = new
+                    changed = True
         return changed
 
 

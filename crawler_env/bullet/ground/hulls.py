@@ -29,8 +29,10 @@ def shape_of(link: int, piece: Piece) -> LinkShape:
         points["offset"] = piece.corners
     else:
         centres, points["axis"], points["rim"] = rims
-        points["offset"], points["bearing"] = centres.repeat(len(_BEARINGS), axis=0), 2 * _BEARINGS
-    points["link"], points["radius"] = link + 1, piece.radius
+        points["offset"] = centres.repeat(len(_BEARINGS), axis=0)
+        points["bearing"] = 2 * _BEARINGS
+    points["link"] = link + 1
+    points["radius"] = piece.radius
     return LinkShape(link, hull_of(piece.corners, piece.radius), points)
 
 
@@ -43,15 +45,21 @@ def hull_of(corners: Floats, radius: float) -> Hull:
     """A point and a segment get the six planes of a box with no width."""
     _, widths, axes = np.linalg.svd(corners - corners.mean(axis=0), len(corners) < 3)
     if len(corners) < 3:
-        normals, edges = np.vstack([axes, -axes]), np.zeros(1, tables.EDGE)
-        edges["start"], edges["span"] = corners[0], corners[-1] - corners[0]
+        normals = np.vstack([axes, -axes])
+        edges = np.zeros(1, tables.EDGE)
+        edges["start"] = corners[0]
+        edges["span"] = corners[-1] - corners[0]
     else:
         if widths[2] < _FLAT * widths[0]:
             corners = np.vstack([corners + side * _FLAT * widths[0] * axes[2] for side in (1, -1)])
         normals, edges = _faces_and_edges(corners)
-    vertices, planes = np.zeros(len(corners), tables.VERTEX), np.zeros(len(normals), tables.PLANE)
-    vertices["place"], vertices["sharp"], edges["sharp"] = corners, True, True
-    planes["normal"], planes["offset"] = normals, (corners @ normals.T).max(axis=0)
+    vertices = np.zeros(len(corners), tables.VERTEX)
+    planes = np.zeros(len(normals), tables.PLANE)
+    vertices["place"] = corners
+    vertices["sharp"] = True
+    edges["sharp"] = True
+    planes["normal"] = normals
+    planes["offset"] = (corners @ normals.T).max(axis=0)
     return Hull(vertices, planes, edges, float(radius))
 
 
@@ -63,15 +71,18 @@ def inward(starts: Floats, spans: Floats, thirds: Floats) -> Floats:
 
 def _faces_and_edges(corners: Floats) -> tuple[Floats, RigTable]:
     hull = ConvexHull(corners)
-    normals, triangles = hull.equations[:, :3], hull.simplices
+    normals = hull.equations[:, :3]
+    triangles = hull.simplices
     # Each triangle's neighbour k lies opposite its corner k.
     own, side = np.nonzero(hull.neighbors > np.arange(len(triangles))[:, None])
     other = hull.neighbors[own, side]
     bent = np.linalg.norm(normals[own] - normals[other], axis=1) > _FLAT
-    first, second = triangles[own, side - 1], triangles[own, side - 2]
+    first = triangles[own, side - 1]
+    second = triangles[own, side - 2]
     thirds = triangles[own, side], triangles[other].sum(axis=1) - first - second
     edges = np.zeros(len(own), tables.EDGE)
-    edges["start"], edges["span"] = corners[first], corners[second] - corners[first]
+    edges["start"] = corners[first]
+    edges["span"] = corners[second] - corners[first]
     for wing, third in enumerate(thirds):
         edges["wings"][:, wing] = inward(edges["start"], edges["span"], corners[third])
     return np.delete(normals, other[~bent], axis=0), edges[bent]

@@ -16,7 +16,12 @@ from crawler_env.bullet.ground.solver.linkage import follow_readings
 from crawler_env.checks import Floats
 
 # Items of a contact point
-OTHER, LINK, OTHER_LINK, PLACE, NORMAL, FORCE = 2, 3, 4, 5, 7, 9
+OTHER = 2
+LINK = 3
+OTHER_LINK = 4
+PLACE = 5
+NORMAL = 7
+FORCE = 9
 WORLD = -1  # As a constraint's second body
 _SHARE = 0.8  # Of a load's inertia. Less is less accurate, and more is less stable.
 _SLIDING = 0.95
@@ -44,7 +49,9 @@ def _inertia_through(load: Any, turn: Any, pushed: Floats, rows: Floats) -> Floa
 
 class Loads:
     def __init__(self, skeleton: Skeleton) -> None:
-        self._skeleton, self._client, self._body = skeleton, skeleton.client, skeleton.body
+        self._skeleton = skeleton
+        self._client = skeleton.client
+        self._body = skeleton.body
         self._moved = tables.moved_by(skeleton.new_rig()).astype(float)
 
     def weigh(
@@ -56,7 +63,8 @@ class Loads:
             found += self._tied_inertias(rig)
         if found:
             follow_readings(rig)
-            size, axes = len(rig.dofs), np.hstack([rig.dofs["slide"], rig.dofs["spin"]]).T
+            size = len(rig.dofs)
+            axes = np.hstack([rig.dofs["slide"], rig.dofs["spin"]]).T
             rig.carried[:] = rig.held[:] = 0.0
             for total, moved, inertia in found:
                 total[:size, :size] += (axes * moved).T @ inertia @ (axes * moved)
@@ -66,15 +74,15 @@ class Loads:
         self, rig: tables.Rig, contacts: list[Any], gravity: float, as_floor: bool
     ) -> Iterator[tuple[Floats, Floats, Floats]]:
         """Where each is added, the dofs that move it, and itself, about the base's centre."""
-        base, setting, pairs = rig.readings[0, :3], rig.settings[0], defaultdict(list)
+        base = rig.readings[0, :3]
+        setting = rig.settings[0]
+        pairs = defaultdict(list)
         support = _HELD_MASSES * setting["held_mass"]
         for point in contacts:
             pairs[point[OTHER : OTHER_LINK + 1]].append(point)
         for (other, link, other_link), points in pairs.items():
-            moved, load = (
-                self._moved[link + 1],
-                pybullet.getDynamicsInfo(other, other_link, self._client),
-            )
+            moved = self._moved[link + 1]
+            load = pybullet.getDynamicsInfo(other, other_link, self._client)
             if other == self._body:
                 rows = _rows(*self._held(points, load), base)
                 yield (

@@ -52,7 +52,8 @@ class Notices:
                 self.once(f"native {other}", self._carried_by(other, points, other in floors))
 
     def _carried_by(self, other: int, points: list[Any], is_floor: bool) -> str:
-        skeleton, links = self._skeleton, sorted({point[LINK] for point in points})
+        skeleton = self._skeleton
+        links = sorted({point[LINK] for point in points})
         names = ", ".join(f"{link} ({skeleton.names[link + 1]})" for link in links)
         cure = (
             "use GroundPlugin.under for the whole robot" if is_floor else "name it among the floors"

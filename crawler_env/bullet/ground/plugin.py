@@ -75,7 +75,8 @@ class GroundPlugin:
         self._height = None if height is None else checks.number("height", height)
         self._floors: dict[int, Floor] = {}
         self._stepper: Stepper | None = None
-        self._substeps, self._motors_run = Substeps(self.client), False
+        self._substeps = Substeps(self.client)
+        self._motors_run = False
         self._parameters: dict[str, Any] = {}
         self._follow_world()
 
@@ -106,7 +107,8 @@ class GroundPlugin:
         plugin = cls(client, Ground.paper() if law is None else law)
         if law is None:
             plugin._law = None  # Each robot gets a firm law of its own.
-        robots, floors = _listed("robot", robot), _listed("floor", floor)
+        robots = _listed("robot", robot)
+        floors = _listed("floor", floor)
         try:
             plugin._floors = {each.body: each for each in read_floors(plugin.client, floors)}
             for body in robots:
@@ -139,7 +141,8 @@ class GroundPlugin:
     def _renew_stepper(self) -> None:
         if self._stepper:
             self._stepper.release()
-        self._stepper, law = None, self._law if callable(self._law) else None
+        self._stepper = None
+        law = self._law if callable(self._law) else None
         if self._attached:
             self._stepper = Stepper(self.client, self._attached, law)
             self._stepper.follow_world(gravity_of(self._parameters), self._dt)
@@ -178,7 +181,8 @@ class GroundPlugin:
             own = [floor for floor in floors if floor.body >= 0]
             floors = [*dict.fromkeys(own + self._replaced(skeleton.body, replaces))]
         self._attached[skeleton.body] = robot = known or Attachment(skeleton, self._law)
-        robot.floors, robot.mobility = floors, max(robot.mobility, mobility)
+        robot.floors = floors
+        robot.mobility = max(robot.mobility, mobility)
         robot.add_shapes(shapes)
         robot.follow_world(gravity_of(self._parameters), self._dt)
         if replaces is not None:
@@ -222,8 +226,10 @@ class GroundPlugin:
 
         The forces and torques that you have applied hold over the whole step.
         """
-        stepper, own = self._read(), self._own_substeps
-        count, bodies = own * self._substeps_for_law(), stepper.bodies
+        stepper = self._read()
+        own = self._own_substeps
+        count = own * self._substeps_for_law()
+        bodies = stepper.bodies
         for body in bodies.values():
             body.use_step(self._dt * own / count)
         if count == 1:
@@ -331,7 +337,8 @@ class GroundPlugin:
 
         near: adds links that are within 2% of their radius of a floor, as PyBullet does.
         """
-        chosen, stepper = self._chosen(robot), self._stepper
+        chosen = self._chosen(robot)
+        stepper = self._stepper
         readers = [readouts.contact_points, *[readouts.near_points] * near]
         return tuple(
             x for body in chosen if stepper for read in readers for x in read(stepper, body, link)

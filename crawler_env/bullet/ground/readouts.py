@@ -28,9 +28,11 @@ def at_points(stepper: Stepper | None) -> AtPoints:
     found = AtPoints(np.zeros((count, 3)), np.zeros(count), np.zeros((count, 3)), np.zeros(count))
     if stepper is None:
         return found
-    scene, contacts = stepper.scene, stepper.contacts[np.argsort(stepper.contacts["sunk"])]
+    scene = stepper.scene
+    contacts = stepper.contacts[np.argsort(stepper.contacts["sunk"])]
     locate_points(scene, found.places)
-    rows, depths = contacts["point"].copy(), np.zeros(len(contacts))
+    rows = contacts["point"].copy()
+    depths = np.zeros(len(contacts))
     for index in np.flatnonzero(rows == NONE):
         first, end = scene.shapes[["first_point", "end_point"]][contacts["shape"][index]]
         distances = np.linalg.norm(found.places[first:end] - contacts["place"][index], axis=1)
@@ -39,7 +41,8 @@ def at_points(stepper: Stepper | None) -> AtPoints:
         own = contacts["body"] == body
         depths[own] = depth_of(robot.law, contacts["sunk"][own])
     # The deepest comes last, and so is the one that stays.
-    found.places[rows], found.depths[rows] = contacts["place"], depths
+    found.places[rows] = contacts["place"]
+    found.depths[rows] = depths
     found.slip_speeds[rows] = np.hypot(*contacts["velocity"][:, :2].T) * (depths > 0)
     forces = np.einsum("pa,pax->px", contacts["force"][:, :3], contacts["axes"])
     np.add.at(found.forces, rows, forces)
@@ -47,7 +50,8 @@ def at_points(stepper: Stepper | None) -> AtPoints:
 
 
 def contact_points(stepper: Stepper, robot: int, link: int | str | None) -> list[tuple[Any, ...]]:
-    contacts, skeleton = stepper.contacts, stepper.robots[robot].skeleton
+    contacts = stepper.contacts
+    skeleton = stepper.robots[robot].skeleton
     touching = (contacts["sunk"] > 0) | (contacts["force"][:, 2] != 0)
     touching &= contacts["body"] == list(stepper.robots).index(robot)
     if link is not None:
@@ -55,8 +59,10 @@ def contact_points(stepper: Stepper, robot: int, link: int | str | None) -> list
     found = []
     for contact in contacts[touching]:
         first, second, normal = map(tuple, contact["axes"].tolist())
-        (along, aside, push), sunk = contact["force"][:3].tolist(), float(contact["sunk"])
-        on_robot, on_floor = contact["place"], contact["place"] + sunk * contact["axes"][2]
+        (along, aside, push) = contact["force"][:3].tolist()
+        sunk = float(contact["sunk"])
+        on_robot = contact["place"]
+        on_floor = contact["place"] + sunk * contact["axes"][2]
         floor, floor_link = stepper.owners[contact["part"]]
         bodies = robot, floor, int(contact["link"]) - 1, floor_link
         where = tuple(on_robot.tolist()), tuple(on_floor.tolist()), normal, -sunk
@@ -66,8 +72,10 @@ def contact_points(stepper: Stepper, robot: int, link: int | str | None) -> list
 
 def near_points(stepper: Stepper, robot: int, link: int | str | None) -> list[tuple[Any, ...]]:
     """Those that Bullet would list, with no force, for links that are just clear of a floor."""
-    own, contacts = stepper.robots[robot], contact_points(stepper, robot, link)
-    widest, listed = _BREAKING * own.rig.links["radius"], {point[2:5] for point in contacts}
+    own = stepper.robots[robot]
+    contacts = contact_points(stepper, robot, link)
+    widest = _BREAKING * own.rig.links["radius"]
+    listed = {point[2:5] for point in contacts}
     asked = {} if link is None else {"linkIndexA": own.skeleton.link_index(link)}
     return [
         point

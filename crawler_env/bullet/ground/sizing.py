@@ -14,7 +14,8 @@ from crawler_env.model.ground import Ground
 
 _BEARING_POINTS = 4
 # In units of gravity · dt², the sinkage is 1 / (ω dt)² for the robot's bounce on the ground.
-_USUAL_SINKAGE, _LEAST_USUAL_SINKAGE = 12.0, 4.0
+_USUAL_SINKAGE = 12.0
+_LEAST_USUAL_SINKAGE = 4.0
 _LEAST_FORECAST_SINKAGE = (
     3.0  # Under the mass that the solver knows. At half that, a load chatters.
 )
@@ -35,7 +36,8 @@ def size_of(rig: Rig, points: RigTable) -> float:
 
 def measure_levers(rig: Rig) -> None:
     """Set each dof's lever from the links' radii, as the rig stands."""
-    links, dofs = rig.links, rig.dofs
+    links = rig.links
+    dofs = rig.dofs
     places = links["position"] - links["position"][0]
     jacobians = dofs["slide"] + np.cross(dofs["spin"], places[:, None])
     turning = np.linalg.norm(dofs["spin"], axis=1)

@@ -27,8 +27,14 @@ from crawler_env.errors import InputError
 
 BASE = -1
 # Items of getDynamicsInfo
-MASS, FRICTION, INERTIA, ROLLING, SPINNING, _BODY_TYPE = 0, 1, 2, 6, 7, 10
-MULTIBODY, SOFT_BODY = 2, 3
+MASS = 0
+FRICTION = 1
+INERTIA = 2
+ROLLING = 6
+SPINNING = 7
+_BODY_TYPE = 10
+MULTIBODY = 2
+SOFT_BODY = 3
 _KINDS = {
     pybullet.JOINT_FIXED: FIXED,
     pybullet.JOINT_REVOLUTE: REVOLUTE,
@@ -53,7 +59,8 @@ class Skeleton:
     """Arrays here have one row for the base, and then one for each link."""
 
     def __init__(self, client: int, body: Any) -> None:
-        self.client, self.body = client, require_body(client, body)
+        self.client = client
+        self.body = require_body(client, body)
         count = pybullet.getNumJoints(self.body, client)
         self._joints = [pybullet.getJointInfo(self.body, link, client) for link in range(count)]
         names = [pybullet.getBodyInfo(self.body, client)[0], *(joint[12] for joint in self._joints)]
@@ -82,7 +89,8 @@ class Skeleton:
         rows: list[tuple[int, int, float, float, float]] = []
         for row, link in enumerate(self.links):
             inner = NONE if link["kind"] == FLOATING else self.links["last_dof"][link["parent"]]
-            link["first_dof"], limits = len(rows), (-np.inf, np.inf)
+            link["first_dof"] = len(rows)
+            limits = (-np.inf, np.inf)
             if row - 1 in self.hinges and self._joints[row - 1][8] < self._joints[row - 1][9]:
                 limits = self._joints[row - 1][8:10]
             for _ in range(tables.DOFS_OF[link["kind"]]):
@@ -104,9 +112,12 @@ class Skeleton:
         """From the present poses, which are more precise than the frames in `getJointInfo`."""
         poses = self.poses()
         for index, (joint, link) in enumerate(zip(self._joints, self.links[1:], strict=True)):
-            (centre, turn), (parent_centre, parent_turn) = poses[index + 1], poses[link["parent"]]
-            link["axis"], link["reach"] = joint[13], -self.in_inertial_frame(index, np.zeros(3))
-            pivot, bend = centre - turn.apply(link["reach"]), Rotation.identity()
+            (centre, turn) = poses[index + 1]
+            (parent_centre, parent_turn) = poses[link["parent"]]
+            link["axis"] = joint[13]
+            link["reach"] = -self.in_inertial_frame(index, np.zeros(3))
+            pivot = centre - turn.apply(link["reach"])
+            bend = Rotation.identity()
             position = pybullet.getJointStateMultiDof(self.body, index, self.client)[0]
             if link["kind"] == PRISMATIC:
                 pivot -= turn.apply(link["axis"]) * position[0]
@@ -134,7 +145,8 @@ class Skeleton:
 
     def read(self, readings: memoryview) -> None:
         """Fill a rig's readings. Packing their bytes is the quickest way."""
-        body, client = self.body, self.client
+        body = self.body
+        client = self.client
         position, turn = pybullet.getBasePositionAndOrientation(body, client)
         velocity, spin = pybullet.getBaseVelocity(body, client)
         _pack_floating(readings, 0, *position, *turn, *velocity, *spin)

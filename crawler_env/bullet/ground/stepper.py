@@ -29,7 +29,9 @@ class Stepper:
     """`bodies` has the robots, and then the floors that forces can move."""
 
     def __init__(self, client: int, robots: Mapping[int, Attachment], law: OwnLaw | None) -> None:
-        self._client, self.robots, self._own_law = client, dict(robots), law
+        self._client = client
+        self.robots = dict(robots)
+        self._own_law = law
         self.floors: list[Floor] = [
             *dict.fromkeys(x for own in robots.values() for x in own.floors)
         ]
@@ -55,7 +57,8 @@ class Stepper:
         return max(each.size for each in self.robots.values())
 
     def _use(self, scene: Scene) -> None:
-        self.scene, self._sense = scene, bound(sensing.sense, (scene,), False)
+        self.scene = scene
+        self._sense = bound(sensing.sense, (scene,), False)
         tables = scene.rigs, assembly.room_to_solve(scene)
         law = self._own_law
         self._press = partial(own_law.press, law, *tables) if law else bound(contact.press, tables)
@@ -108,7 +111,8 @@ class Stepper:
             self.owners[row][0] for row in self.scene.floors.parts["near"].nonzero()[0].tolist()
         }
         for robot in self.robots.values():
-            (x, y, z), setting = robot.rig.readings[0, :3].tolist(), robot.setting
+            (x, y, z) = robot.rig.readings[0, :3].tolist()
+            setting = robot.setting
             r = float(setting["reach"] + 2 * setting["travel"])
             found = pybullet.getOverlappingObjects(
                 (x - r, y - r, z - r), (x + r, y + r, z + r), self._client
@@ -179,8 +183,11 @@ class Stepper:
             self._read_floor(floor, touched=True)
         if heights and [floor for floor in self._followed if floor.has_new_heights()]:
             self._lay_out_again()
-        self.scene.floors.tally["contacts"], parts = 0, self.scene.floors.parts
-        parts["fresh"], parts["drift"], parts["drift_spin"] = True, 0.0, 0.0
+        self.scene.floors.tally["contacts"] = 0
+        parts = self.scene.floors.parts
+        parts["fresh"] = True
+        parts["drift"] = 0.0
+        parts["drift_spin"] = 0.0
         self._scales.forget()
         for body in self.bodies.values():
             body.forget()

@@ -23,7 +23,8 @@ class WorldBody:
     """Any body of the world, with the forces that the user has applied to it as `pending`."""
 
     def __init__(self, client: int, body: int) -> None:
-        self.skeleton, self.tag = Skeleton(client, body), Tag(client, body)
+        self.skeleton = Skeleton(client, body)
+        self.tag = Tag(client, body)
         self._rig = self.skeleton.new_rig()
         self.pending = np.zeros(len(self._rig.dofs))
         first = self._rig.links["first_dof"]
@@ -56,8 +57,11 @@ class WorldBody:
             self.pending[:] = self._rig.inertia @ gain / instant
 
     def push(self) -> None:
-        body, client, forces = self.skeleton.body, self.skeleton.client, self.pending.tolist()
-        here, torque = {"physicsClientId": client}, pybullet.TORQUE_CONTROL
+        body = self.skeleton.body
+        client = self.skeleton.client
+        forces = self.pending.tolist()
+        here = {"physicsClientId": client}
+        torque = pybullet.TORQUE_CONTROL
         for link, first in self._floating:
             centre = link_pose(client, body, link)[0]
             force = forces[first : first + 3]
@@ -79,7 +83,8 @@ class Substeps:
         self._known: dict[int, WorldBody] = {}
 
     def _movable_bodies(self) -> list[WorldBody]:
-        known, client = {}, self._client
+        known = {}
+        client = self._client
         for body in body_ids(client):
             if body in self._known and self._known[body].tag.alive():
                 known[body] = self._known[body]
@@ -95,7 +100,9 @@ class Substeps:
     @contextmanager
     def split(self, parameters: dict[str, Any], dt: float) -> Iterator[dict[int, WorldBody]]:
         """Within this, the world's step is `dt`. It yields the bodies that the user has pushed."""
-        bodies, client, instant = self._movable_bodies(), self._client, _INSTANT * dt
+        bodies = self._movable_bodies()
+        client = self._client
+        instant = _INSTANT * dt
         own = {
             key: parameters[key] for key in ("fixedTimeStep", "numSubSteps", "numSolverIterations")
         }

@@ -33,11 +33,15 @@ class FloorSurface(NamedTuple):
 
 def read_surface(gauge: Gauge, link: int, leaves: Sequence[Leaf], frame: int) -> FloorSurface:
     """In the frame of the link `frame`, to which the `link` is fixed."""
-    (centre, turn), (origin, axes) = gauge.poses[link + 1], gauge.poses[frame + 1]
-    shift, matrix = axes.inv().apply(centre - origin), (axes.inv() * turn).as_matrix()
+    (centre, turn) = gauge.poses[link + 1]
+    (origin, axes) = gauge.poses[frame + 1]
+    shift = axes.inv().apply(centre - origin)
+    matrix = (axes.inv() * turn).as_matrix()
     pieces = gauge.pieces(link) if any(leaf.is_convex for leaf in leaves) else []
     hulls = [hull_of(shift + piece.corners @ matrix.T, piece.radius) for piece in pieces]
-    corners, triangles, up = np.zeros((0, 3)), np.zeros((0, 3), np.int64), np.zeros(3)
+    corners = np.zeros((0, 3))
+    triangles = np.zeros((0, 3), np.int64)
+    up = np.zeros(3)
     for leaf in (leaf for leaf in leaves if not leaf.is_convex):
         if leaf.kind == PLANE:
             normal, offset = probing.plane_of(gauge, link, leaf)
@@ -47,8 +51,10 @@ def read_surface(gauge: Gauge, link: int, leaves: Sequence[Leaf], frame: int) ->
             places, numbers = np.unique(leaf.corners, axis=0, return_inverse=True)
             more = numbers.ravel()[leaf.triangles]
         elif leaf.kind == HEIGHTFIELD:
-            samples, up = probing.samples_of(gauge, link, leaf), matrix @ leaf.axes[:, 2]
-            places, more = samples.reshape(-1, 3), probing.triangles_of(samples)
+            samples = probing.samples_of(gauge, link, leaf)
+            up = matrix @ leaf.axes[:, 2]
+            places = samples.reshape(-1, 3)
+            more = probing.triangles_of(samples)
         else:
             raise InputError(
                 f"the floor {gauge.body} has a shape that cannot be read, such as a distance "
@@ -98,7 +104,8 @@ def _sharp(corners: Floats, triangles: Ints) -> tuple[Bools, Bools]:
 def _tree(bounds: Floats) -> Floats:
     leaves = 1 << (max(len(bounds) - 1, 0) // LEAF_SIZE).bit_length()
     level = np.full((leaves * LEAF_SIZE, 2, 3), np.inf) * [[1], [-1]]
-    level[: len(bounds)], levels = bounds, []
+    level[: len(bounds)] = bounds
+    levels = []
     for size in (LEAF_SIZE, *[2] * (leaves.bit_length() - 1)):
         runs = level.reshape(-1, size, 2, 3)
         level = np.stack([runs[:, :, 0].min(axis=1), runs[:, :, 1].max(axis=1)], axis=1)

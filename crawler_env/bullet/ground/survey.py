@@ -11,7 +11,8 @@ class Survey:
 
     def __init__(self, client: int) -> None:
         rigid = [body for body in body_ids(client) if body_type(client, body) != SOFT_BODY]
-        self._client, self._bodies = client, [Skeleton(client, body) for body in rigid]
+        self._client = client
+        self._bodies = [Skeleton(client, body) for body in rigid]
         links = [(each.body, link) for each in self._bodies for link in each.indices]
         leaves = leaves_of(client, links, ghosts=False)
         self._solid = {link for link, own in zip(links, leaves, strict=True) if own}

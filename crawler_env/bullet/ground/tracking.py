@@ -18,7 +18,8 @@ from crawler_env.checks import Floats
 _DITHER = 1e-9
 # Bullet clips each speed at 100 before it holds the joints, and the clipped momentum is lost. So
 # the clip is lifted for any step in which a held joint, if it were free, would gain half of that.
-_USUAL_CLIP, _LIFTED_CLIP = 100.0, 1e6
+_USUAL_CLIP = 100.0
+_LIFTED_CLIP = 1e6
 _READ_IN_EACH_STEP = (
     "dt",
     "resting",
@@ -29,14 +30,18 @@ _READ_IN_EACH_STEP = (
     "held_speed",
 )
 _WORLD = pybullet.WORLD_FRAME
-_push, _twist = pybullet.applyExternalForce, pybullet.applyExternalTorque
+_push = pybullet.applyExternalForce
+_twist = pybullet.applyExternalTorque
 _dynamics_of = pybullet.getDynamicsInfo
-_unpack_pushes, _PUSH_BYTES = struct.Struct("10d").iter_unpack, 80
+_unpack_pushes = struct.Struct("10d").iter_unpack
+_PUSH_BYTES = 80
 
 
 class Tracked:
     def __init__(self, skeleton: Skeleton) -> None:
-        self.skeleton, self._client, self._body = skeleton, skeleton.client, skeleton.body
+        self.skeleton = skeleton
+        self._client = skeleton.client
+        self._body = skeleton.body
         self.tag = Tag(self._client, self._body)
         self.use(skeleton.new_rig())
         skeleton.follow(self.rig)
@@ -44,7 +49,9 @@ class Tracked:
         self._first_readings = self.rig.readings[0].copy()
         self._dynamics: list[Any] = [None]
         self._gravity = self._dither = 0.0
-        self._count, self._loads, self._loaded = 0, loads.Loads(skeleton), False
+        self._count = 0
+        self._loads = loads.Loads(skeleton)
+        self._loaded = False
         self.has_native_contacts = False
         self._tied = False
         self._clip_lifted = self._clip_is_users = False
@@ -57,9 +64,11 @@ class Tracked:
 
     def use(self, rig: tables.Rig) -> None:
         """Prepare views, so that a step has little overhead."""
-        self.rig, self.setting = rig, rig.settings[0]
+        self.rig = rig
+        self.setting = rig.settings[0]
         self._now = {name: rig.settings[name].data for name in _READ_IN_EACH_STEP}
-        self._readings, self._pushes = rig.readings.data, rig.pushes.data.cast("B")
+        self._readings = rig.readings.data
+        self._pushes = rig.pushes.data.cast("B")
 
     def widen(self, rows: Any, radii: Any) -> None:
         """Let these links reach at least so far from their centres."""
@@ -71,8 +80,10 @@ class Tracked:
         """`dt` is the world's own substep."""
         strength = float(np.linalg.norm(gravity))
         self.setting["up"] = -np.divide(gravity, strength) if strength else (0, 0, 1)
-        self.setting["gravity"], self._world_dt = gravity, dt
-        self._gravity, self._dynamics = strength or self._gravity, [None]
+        self.setting["gravity"] = gravity
+        self._world_dt = dt
+        self._gravity = strength or self._gravity
+        self._dynamics = [None]
         self._follow_dynamics()
 
     def _follow_dynamics(self) -> None:
@@ -100,11 +111,14 @@ class Tracked:
 
     def forget(self) -> None:
         """Drop all memory of past steps."""
-        self.setting["fresh"], self.setting["resting"], self._dither = True, False, 0.0
+        self.setting["fresh"] = True
+        self.setting["resting"] = False
+        self._dither = 0.0
 
     def use_step(self, dt: float) -> None:
         if dt != self._now["dt"][0]:
-            self.setting["dt"], self.setting["fresh"] = dt, True
+            self.setting["dt"] = dt
+            self.setting["fresh"] = True
 
     def read(self, *, dynamics: bool = True, tied: bool = False) -> None:
         """`tied` means that a constraint joins it to another body."""
@@ -124,7 +138,9 @@ class Tracked:
         """At rest, only the base and the loaded links are checked. Other changes start a motion."""
         if not self._now["resting"][0]:
             return True
-        body, client, known = self._body, self._client, self._dynamics
+        body = self._body
+        client = self._client
+        known = self._dynamics
         for link, *_ in _unpack_pushes(self._pushes[: self._count * _PUSH_BYTES]):
             if _dynamics_of(body, int(link), client) != known[int(link) + 1]:
                 return True
@@ -145,7 +161,9 @@ class Tracked:
 
     def exert(self, *, applying: bool) -> None:
         """`applying` means that the user will take the step."""
-        body, client, nudge = self._body, self._client, 0.0
+        body = self._body
+        client = self._client
+        nudge = 0.0
         self._count = count = self._now["push_count"][0]
         self._now["must_have_moved"][0] = applying = applying and bool(self.setting["is_robot"])
         if applying:
@@ -191,8 +209,10 @@ class Tracked:
         return state | {key: view.copy() for key, view in tables.memory_of(self.rig).items()}
 
     def set_state(self, state: Mapping[str, Any]) -> None:
-        self._dither, self.setting["dt"] = float(state["dither"]), state["dt"]
+        self._dither = float(state["dither"])
+        self.setting["dt"] = state["dt"]
         self.setting["resting"] = self.setting["must_have_moved"] = False
-        self._restored_motors, self._count = np.array(state["motors"]), state["pushes"]
+        self._restored_motors = np.array(state["motors"])
+        self._count = state["pushes"]
         for key, view in tables.memory_of(self.rig).items():
             view[...] = state[key]

@@ -68,7 +68,8 @@ def conjugate(turn: Quaternion) -> Quaternion:
 
 @inline
 def composed(outer: Quaternion, inner: Quaternion) -> Quaternion:
-    a, b = outer[:3], inner[:3]
+    a = outer[:3]
+    b = inner[:3]
     x, y, z = plus(plus(times(outer[3], b), times(inner[3], a)), cross(a, b))
     return x, y, z, outer[3] * inner[3] - dot(a, b)
 
@@ -99,7 +100,8 @@ def factorise(matrix: Floats, mass: Floats, filled: Ints) -> None:
             count += line[column] != 0.0
         for place in range(count):
             outer = unsigned(filled[place])
-            share, other = line[outer] * inverse * inverse, matrix[outer]
+            share = line[outer] * inverse * inverse
+            other = matrix[outer]
             for column in filled[: place + 1]:
                 other[unsigned(column)] -= share * line[unsigned(column)]
         for column in range(row):

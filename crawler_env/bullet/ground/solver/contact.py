@@ -49,23 +49,27 @@ def _side(contact: RigRow, side: int) -> tuple[int, int, float]:
 @inline
 def _fill_rows(rigs: Rigs, contact: RigRow, rows: Floats, columns: Ints) -> None:
     """Its Jacobian, for just those dofs that move it."""
-    contact.axis_count, count = 6 if contact.rolling or contact.spinning else 3, 0
+    contact.axis_count = 6 if contact.rolling or contact.spinning else 3
+    count = 0
     for side in range(1 + (contact.other != NONE)):
         body, link, sign = _side(contact, side)
         place = minus(three(contact.place), three(rigs.links[body, 0].position))
         index = rigs.links[body, link].last_dof
         while index != NONE:
-            dof, columns[count] = rigs.dofs[body, index], rigs.settings[body].first_row + index
+            dof = rigs.dofs[body, index]
+            columns[count] = rigs.settings[body].first_row + index
             for axis in range(contact.axis_count):
                 motion = jacobian_at(dof, place) if axis < 3 else three(dof.spin)
                 rows[axis, count] = sign * dot(three(contact.axes[axis % 3]), motion)
-            index, count = dof.inner, count + 1
+            index = dof.inner
+            count = count + 1
     contact.column_count = count
 
 
 @inline
 def _mobility(problem: Problem, index: int, axis: int) -> float:
-    contact, row = problem.contacts[problem.active[index]], problem.step
+    contact = problem.contacts[problem.active[index]]
+    row = problem.step
     for place in range(len(row)):
         row[place] = 0.0
     for place in range(contact.column_count):
@@ -77,7 +81,9 @@ def _mobility(problem: Problem, index: int, axis: int) -> float:
 @inline
 def _measure_mobility(problem: Problem) -> tuple[float, float]:
     """For slip and along the normal: the sum over the contacts, which bounds that of them all."""
-    dt, slip, normal = problem.settings[0].dt, 0.0, 0.0
+    dt = problem.settings[0].dt
+    slip = 0.0
+    normal = 0.0
     for row, member in enumerate(problem.members):
         for column in range(row + 1):
             problem.hessian[row, column] = problem.mass[row, column]
@@ -103,7 +109,8 @@ def gather(rigs: Rigs, room: Problem, island: int) -> tuple[int, int]:
             setting.first_row = size
             forecast.begin_forecast(rig_at(rigs, body), room.mass, room.impulse, room.filled)
             for index in range(setting.dof_count):
-                dof, room.members[size] = rigs.dofs[body, index], body * rigs.dofs.shape[1] + index
+                dof = rigs.dofs[body, index]
+                room.members[size] = body * rigs.dofs.shape[1] + index
                 room.change[size] = dof.target - dof.speed if dof.most else dof.change
                 size += 1
             for index in range(setting.first_contact, setting.end_contact):
@@ -177,10 +184,13 @@ def _in_world(contact: RigRow, start: int) -> Vector:
 def _add_push(settings: RigTable, every: Floats, contact: RigRow, side: int) -> None:
     """Each link gets one push, at its first contact."""
     body, link, sign = _side(contact, side)
-    setting, pushes, row = settings[body], every[body], 0
+    setting = settings[body]
+    pushes = every[body]
+    row = 0
     while row < setting.push_count and pushes[row, 0] != link - 1:
         row += 1
-    push, force = pushes[row], times(sign, _in_world(contact, 0))
+    push = pushes[row]
+    force = times(sign, _in_world(contact, 0))
     if row == setting.push_count:
         setting.push_count += 1
         push[0] = link - 1
@@ -209,7 +219,8 @@ def _scale(problem: Problem, island: int) -> float:
     """The square of an impulse that counts as large."""
     square = least_square(problem.settings, island)
     for row, member in enumerate(problem.members):
-        inertia, speed = problem.mass[row, row], problem.dofs[member].speed
+        inertia = problem.mass[row, row]
+        speed = problem.dofs[member].speed
         square += (
             problem.impulse[row] ** 2 / inertia + 1e-4 * inertia * speed**2 if inertia else 0.0
         )

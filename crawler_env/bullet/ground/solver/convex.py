@@ -13,18 +13,21 @@ _PARALLEL = 1e-6  # Radians
 @inline
 def farthest(hull: Hull, direction: Vector) -> tuple[float, Vector]:
     """The greatest height along a direction, and a vertex that has it."""
-    most, found = -math.inf, 0
+    most = -math.inf
+    found = 0
     for index in range(len(hull.vertices)):
         height = dot(three(hull.vertices[index].place), direction)
         if height > most:
-            most, found = height, index
+            most = height
+            found = index
     return most, three(hull.vertices[found].place)
 
 
 @routine
 def entry(hull: Hull, start: Vector, direction: Vector, slack: float) -> float:
     """Where a line enters the hull, measured from `start`. Infinity if it misses by `slack`."""
-    enters, leaves = -math.inf, math.inf
+    enters = -math.inf
+    leaves = math.inf
     for plane in hull.planes:
         outside = dot(three(plane.normal), start) - plane.offset - slack
         rate = dot(three(plane.normal), direction)
@@ -46,11 +49,14 @@ def overhang(edge: RigRow, direction: Vector) -> float:
 @inline
 def crossing(upper: RigRow, lower: RigRow, normal: Vector) -> tuple[float, Vector]:
     """The gap where two edges cross as seen along the normal, or infinity, and the upper point."""
-    one, other = three(upper.span), three(lower.span)
-    apart, area = minus(three(lower.start), three(upper.start)), dot(cross(one, other), normal)
+    one = three(upper.span)
+    other = three(lower.span)
+    apart = minus(three(lower.start), three(upper.start))
+    area = dot(cross(one, other), normal)
     if area * area <= _PARALLEL**2 * dot(one, one) * dot(other, other):
         return math.inf, ZERO
-    s, t = dot(cross(apart, other), normal) / area, dot(cross(apart, one), normal) / area
+    s = dot(cross(apart, other), normal) / area
+    t = dot(cross(apart, one), normal) / area
     if not (0.0 <= s <= 1.0 and 0.0 <= t <= 1.0):
         return math.inf, ZERO
     gap = s * dot(one, normal) - t * dot(other, normal) - dot(apart, normal)
@@ -65,8 +71,10 @@ def _share_along(span: Vector, arm: Vector) -> float:
 @inline
 def _shortest_way(upper: RigRow, lower: RigRow) -> Vector:
     """From the lower edge to the upper one."""
-    one, other = three(upper.span), three(lower.span)
-    apart, across = minus(three(lower.start), three(upper.start)), cross(one, other)
+    one = three(upper.span)
+    other = three(lower.span)
+    apart = minus(three(lower.start), three(upper.start))
+    across = cross(one, other)
     s = min(max(dot(cross(apart, other), across) / (dot(across, across) + 1e-300), 0.0), 1.0)
     foot = plus_times(apart, _share_along(other, minus(times(s, one), apart)), other)
     return minus(times(_share_along(one, foot), one), foot)
@@ -74,12 +82,14 @@ def _shortest_way(upper: RigRow, lower: RigRow) -> Vector:
 
 @inline
 def _between_nearest_edges(upper: Hull, lower: Hull) -> tuple[float, Vector]:
-    least, way = math.inf, ZERO
+    least = math.inf
+    way = ZERO
     for one in upper.edges:
         for other in lower.edges:
             found = _shortest_way(one, other)
             if dot(found, found) < least:
-                least, way = dot(found, found), found
+                least = dot(found, found)
+                way = found
     if not least:
         return -math.inf, ZERO
     normal = times(1.0 / math.sqrt(least), way)
@@ -88,7 +98,8 @@ def _between_nearest_edges(upper: Hull, lower: Hull) -> tuple[float, Vector]:
 
 @inline
 def _across_edges(upper: Hull, lower: Hull) -> tuple[float, Vector]:
-    gap, normal = -math.inf, ZERO
+    gap = -math.inf
+    normal = ZERO
     for other in lower.edges:
         for one in upper.edges:
             across = cross(three(one.span), three(other.span))
@@ -100,7 +111,8 @@ def _across_edges(upper: Hull, lower: Hull) -> tuple[float, Vector]:
                     way = times(1.0 / length(way), way)
                     found = dot(way, minus(three(one.start), three(other.start)))
                     if found > gap:
-                        gap, normal = found, way
+                        gap = found
+                        normal = way
     return gap, normal
 
 
@@ -110,11 +122,15 @@ def separation(upper: Hull, lower: Hull, reach: float, slack: float) -> tuple[fl
 
     The search ends at any gap over `reach`.
     """
-    gap, normal, nearest = -math.inf, ZERO, ZERO
+    gap = -math.inf
+    normal = ZERO
+    nearest = ZERO
     for plane in lower.planes:
         depth, vertex = farthest(upper, times(-1.0, three(plane.normal)))
         if -depth - plane.offset > gap:
-            gap, normal, nearest = -depth - plane.offset, three(plane.normal), vertex
+            gap = -depth - plane.offset
+            normal = three(plane.normal)
+            nearest = vertex
             if gap > reach:
                 return gap, normal
     is_over = entry(lower, nearest, times(-1.0, normal), slack) <= gap + slack
@@ -124,14 +140,17 @@ def separation(upper: Hull, lower: Hull, reach: float, slack: float) -> tuple[fl
         way = times(-1.0, three(plane.normal))
         found = -farthest(lower, way)[0] - plane.offset
         if found > gap + slack:
-            gap, normal = found, way
+            gap = found
+            normal = way
             if gap > reach:
                 return gap, normal
     found, way = _across_edges(upper, lower)
     if found > gap + slack:
-        gap, normal = found, way
+        gap = found
+        normal = way
     if min(len(upper.vertices), len(lower.vertices)) < 3:  # A ball or a capsule rolls round edges.
         found, way = _between_nearest_edges(upper, lower)
         if found > gap:
-            gap, normal = found, way
+            gap = found
+            normal = way
     return gap, normal

@@ -48,7 +48,8 @@ def path_start(sunk_before: Real, sunk: Real, share: Real) -> Real:
 @inline
 def choose_shares(contact: RigRow, setting: RigRow, slip: float, normal: float) -> None:
     """Set its θ from these mobilities."""
-    law, depth = law_in(setting, contact.weight), contact.deepest
+    law = law_in(setting, contact.weight)
+    depth = contact.deepest
     drag = law.slip_damping * depth
     if law.options.coulomb:
         drag = contact.friction * laws.penalty(law, depth) / law.slip_speed
@@ -102,7 +103,9 @@ def _friction(contact: RigRow, law: Law, axes: tuple[int, int]) -> tuple[float, 
 
 @inline
 def _slip(contact: RigRow, axes: tuple[int, int], along: float) -> tuple[float, float]:
-    (first, last), gain, rate = axes, contact.gain, contact.gain_rate
+    (first, last) = axes
+    gain = contact.gain
+    rate = contact.gain_rate
     x = contact.velocity[first] + contact.slip_share * (gain[first] + along * rate[first])
     y = contact.velocity[last] + contact.slip_share * (gain[last] + along * rate[last])
     return x, y * (last != first)
@@ -111,14 +114,17 @@ def _slip(contact: RigRow, axes: tuple[int, int], along: float) -> tuple[float, 
 @routine
 def set_force(contact: RigRow, setting: RigRow, along: float) -> None:
     """At a share of the way `along` Newton's step."""
-    law, gain = law_in(setting, contact.weight), contact.gain[2] + along * contact.gain_rate[2]
+    law = law_in(setting, contact.weight)
+    gain = contact.gain[2] + along * contact.gain_rate[2]
     contact.force[2] = _pressed(law, contact, setting.dt, gain)[1]
     for group in range(1 if contact.axis_count == 3 else 3):
-        (first, last), (drag, creep) = _AXES[group], _friction(contact, law, _AXES[group])
+        (first, last) = _AXES[group]
+        (drag, creep) = _friction(contact, law, _AXES[group])
         x, y = _slip(contact, _AXES[group], along)
         if creep and drag:
             drag /= math.sqrt(x * x + y * y + creep * creep)
-        contact.force[last], contact.force[first] = -drag * y, -drag * x
+        contact.force[last] = -drag * y
+        contact.force[first] = -drag * x
 
 
 @routine
@@ -129,7 +135,9 @@ def set_slopes(contact: RigRow, setting: RigRow) -> None:
     narrow range of sticking. With the `grip` in place of the slip's direction, it gets there step
     by step. This is the primal-dual method of Chan, Golub and Mulet.
     """
-    law, dt, contact.slope[2] = law_in(setting, contact.weight), setting.dt, 0.0
+    law = law_in(setting, contact.weight)
+    dt = setting.dt
+    contact.slope[2] = 0.0
     if contact.force[2]:
         probe = (
             1e-7 * (abs(contact.sunk_ahead) + abs(contact.sunk_before) + law.smoothing) / dt + 1e-13
@@ -137,12 +145,15 @@ def set_slopes(contact: RigRow, setting: RigRow) -> None:
         harder = _pressed(law, contact, dt, contact.gain[2] - probe)[1]
         contact.slope[2] = max((harder - contact.force[2]) / probe, 0.0)
     for group in range(1 if contact.axis_count == 3 else 3):
-        (first, last), (drag, creep) = _AXES[group], _friction(contact, law, _AXES[group])
+        (first, last) = _AXES[group]
+        (drag, creep) = _friction(contact, law, _AXES[group])
         x, y = _slip(contact, _AXES[group], 0.0)
         inverse = 1.0 / math.sqrt(x * x + y * y + creep * creep) if creep else 0.0
         drag *= contact.slip_share * (inverse if creep else 1.0)
-        a, b = inverse * contact.grip[first], inverse * contact.grip[last]
-        contact.slope[last], contact.slope[first] = drag * (1.0 - b * y), drag * (1.0 - a * x)
+        a = inverse * contact.grip[first]
+        b = inverse * contact.grip[last]
+        contact.slope[last] = drag * (1.0 - b * y)
+        contact.slope[first] = drag * (1.0 - a * x)
         contact.cross_slope[first] = -0.5 * drag * (a * y + b * x) * (last != first)
 
 
@@ -151,15 +162,15 @@ def follow_grip(contact: RigRow, setting: RigRow) -> None:
     """Take the whole of Newton's step for it, and stay within the bound."""
     law = law_in(setting, contact.weight)
     for group in range(1 if contact.axis_count == 3 else 3):
-        (first, last), creep = _AXES[group], _friction(contact, law, _AXES[group])[1]
-        (x, y), (new_x, new_y) = (
-            _slip(contact, _AXES[group], 0.0),
-            _slip(contact, _AXES[group], 1.0),
-        )
+        (first, last) = _AXES[group]
+        creep = _friction(contact, law, _AXES[group])[1]
+        (x, y) = _slip(contact, _AXES[group], 0.0)
+        (new_x, new_y) = _slip(contact, _AXES[group], 1.0)
         if creep:
             inverse = 1.0 / math.sqrt(x * x + y * y + creep * creep)
             faster = inverse * (x * (new_x - x) + y * (new_y - y))
             a = inverse * (new_x - faster * contact.grip[first])
             b = inverse * (new_y - faster * contact.grip[last]) * (last != first)
             size = max(math.sqrt(a * a + b * b), 1.0)
-            contact.grip[last], contact.grip[first] = b / size, a / size
+            contact.grip[last] = b / size
+            contact.grip[first] = a / size

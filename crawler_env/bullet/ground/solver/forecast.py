@@ -20,13 +20,15 @@ from crawler_env.bullet.ground.solver.tables import Rig, RigRow
 from crawler_env.checks import Floats, Ints
 from crawler_env.compiled.compiler import inline
 
-_ALLOWANCE, _FORGETTING = 1.5, 0.98
+_ALLOWANCE = 1.5
+_FORGETTING = 0.98
 _BASE_DOFS = 6
 
 
 @inline
 def _forget(rig: Rig) -> None:
-    rig.settings[0].forecast_error, rig.settings[0].loaded = 0.0, False
+    rig.settings[0].forecast_error = 0.0
+    rig.settings[0].loaded = False
     for dof in rig.dofs:
         dof.change = dof.unexplained = dof.stop = 0.0
         dof.motor = dof.last_motor = dof.strongest = 0.0
@@ -45,7 +47,8 @@ def _learn_reaction(dof: RigRow, miss: float, share: float, dt: float) -> None:
     dof.sum_of_products = _FORGETTING * dof.sum_of_products + changed * dof.speed_step
     dof.sum_of_squares = _FORGETTING * dof.sum_of_squares + dof.speed_step**2
     gain = -dof.sum_of_products / (dof.sum_of_squares + STEADY**2)
-    dof.speed_step, dof.rejected_error = dof.speed - dof.last_speed, (1.0 - share) * miss
+    dof.speed_step = dof.speed - dof.last_speed
+    dof.rejected_error = (1.0 - share) * miss
     dof.peak_reaction = max(_FORGETTING * dof.peak_reaction, abs(changed))
     reaction = -min(max(gain, 0.0), 2.0 * dof.inertia / dt) * dof.speed_step
     dof.reaction = min(max(reaction, -2.0 * dof.peak_reaction), 2.0 * dof.peak_reaction)
@@ -59,8 +62,10 @@ def _learn(rig: Rig, filled: Ints) -> None:
     An error counts as a lasting force only if the step before had one too, or if the ground's own
     push can explain it. An impact, or a velocity that the user set, does not repeat.
     """
-    setting, dofs = rig.settings[0], rig.dofs
-    miss, excess = rig.spare[0, : len(dofs)], rig.spare[1, : len(dofs)]
+    setting = rig.settings[0]
+    dofs = rig.dofs
+    miss = rig.spare[0, : len(dofs)]
+    excess = rig.spare[1, : len(dofs)]
     for row, dof in enumerate(dofs):
         excess[row] = (dof.speed - dof.expected_speed) / setting.dt
     for row, dof in enumerate(dofs):
@@ -77,7 +82,8 @@ def _learn(rig: Rig, filled: Ints) -> None:
     for row, dof in enumerate(dofs):
         if dof.stop:  # A limit's force is not reported, so it takes the blame first.
             stop = dof.stopped * max(dof.stopped * (dof.stop + miss[row]), 0.0)
-            miss[row], dof.stop = miss[row] - (stop - dof.stop), stop
+            miss[row] = miss[row] - (stop - dof.stop)
+            dof.stop = stop
         dof.unexplained += share * miss[row]
         if row >= _BASE_DOFS:
             _learn_reaction(dof, miss[row], share, setting.dt)
@@ -87,7 +93,8 @@ def _learn(rig: Rig, filled: Ints) -> None:
 @inline
 def begin_forecast(rig: Rig, mass: Floats, impulse: Floats, filled: Ints) -> None:
     """Fill in the body's rows of a problem, with all impulses but those of contacts and joints."""
-    setting, first = rig.settings[0], rig.settings[0].first_row
+    setting = rig.settings[0]
+    first = rig.settings[0].first_row
     if setting.fresh:
         _forget(rig)
     else:
@@ -108,7 +115,9 @@ def begin_forecast(rig: Rig, mass: Floats, impulse: Floats, filled: Ints) -> Non
 
 @inline
 def remember_forecast(rig: Rig, change: Floats) -> None:
-    setting, dofs, square = rig.settings[0], rig.dofs, 0.0
+    setting = rig.settings[0]
+    dofs = rig.dofs
+    square = 0.0
     setting.held_speed = setting.top_speed = 0.0
     added = rig.spare[0, : len(dofs)]
     for row, dof in enumerate(dofs):
@@ -125,7 +134,8 @@ def remember_forecast(rig: Rig, change: Floats) -> None:
         setting.top_speed = max(
             setting.top_speed, min(abs(dof.speed), abs(dof.last_speed)) * (not setting.fresh)
         )
-        dof.last_motor, dof.last_speed = dof.motor, dof.speed
+        dof.last_motor = dof.motor
+        dof.last_speed = dof.speed
         dof.expected_speed = dof.speed + change[row]
     setting.allowance = _ALLOWANCE * (setting.forecast_error + max(square, 0.0) ** 0.5)
     for link in rig.links:

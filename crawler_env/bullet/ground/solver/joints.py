@@ -16,7 +16,8 @@ _MOTOR_MARGIN = 2.0
 # motor still moves a little where Bullet's solver has not converged.
 _HELD_MASSES = 3.0
 # Bullet takes a joint back by this share of its way past a limit, unless that is longer than so.
-_RETURN, _DEEPEST_RETURN = 0.2, 0.04
+_RETURN = 0.2
+_DEEPEST_RETURN = 0.04
 STEADY = 1e-7  # A change of speed that is only rounding
 _ROUNDING = 1e-12
 
@@ -44,7 +45,8 @@ def _follow_limit(setting: RigRow, dof: RigRow) -> None:
     dof.stopped = (dof.position <= dof.lower) - (dof.position >= dof.upper)
     dof.stop *= abs(dof.stopped)
     if dof.stopped * dof.unexplained > 0.0:  # That is the limit's force.
-        dof.stop, dof.unexplained = dof.stop + dof.unexplained, 0.0
+        dof.stop = dof.stop + dof.unexplained
+        dof.unexplained = 0.0
     past = max(dof.lower - dof.position, dof.position - dof.upper, 0.0)
     dof.stop_target = dof.stopped * _RETURN * past / setting.dt * (past < _DEEPEST_RETURN)
 

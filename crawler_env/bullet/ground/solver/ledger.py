@@ -26,7 +26,8 @@ def enter_step(setting: RigRow, last: RigRow, sunk: float) -> None:
 def close_ledger(setting: RigRow) -> None:
     """Keep the surplus between 0 and the energy that is still in the spring."""
     setting.surplus = min(max(setting.surplus + setting.gained, 0.0), setting.stored)
-    law, setting.added_damping = law_in(setting, 1.0), 0.0
+    law = law_in(setting, 1.0)
+    setting.added_damping = 0.0
     if setting.surplus:
         rebound = max((2.0 * setting.stored / setting.mass) ** 0.5, law.slip_speed)
         more = _DAMPING_GAIN * law.stiffness * setting.surplus / (setting.stored * rebound)

@@ -57,7 +57,8 @@ def bias_acceleration_at(link: RigRow, arm: Vector) -> Vector:
 def _set_dof(dof: RigRow, spin: Vector, slide: Vector, speed: float, motor: float) -> None:
     put(dof.spin, spin)
     put(dof.slide, slide)
-    dof.speed, dof.motor = speed, motor
+    dof.speed = speed
+    dof.motor = motor
 
 
 @inline
@@ -77,21 +78,25 @@ def _place_floating(rig: Rig, link: RigRow) -> None:
 
 @inline
 def _place_jointed(rig: Rig, link: RigRow) -> None:
-    parent, read = rig.links[link.parent], rig.readings[0][link.reading :]
+    parent = rig.links[link.parent]
+    read = rig.readings[0][link.reading :]
     turn = composed(four(parent.turn), four(link.rest_turn))
-    to_pivot, axis = rotated(four(parent.turn), three(link.pivot)), rotated(turn, three(link.axis))
+    to_pivot = rotated(four(parent.turn), three(link.pivot))
+    axis = rotated(turn, three(link.axis))
     pivot = from_base(rig, plus(three(parent.position), to_pivot))
     turning = sliding = lost = ZERO
     if link.kind == REVOLUTE:
         # An MJCF axis need not have length 1. Bullet's spin then has that length, but not its turn.
         x, y, z = times(math.sin(0.5 * read[0]) / length(axis), axis)
-        turn, turning = composed((x, y, z, math.cos(0.5 * read[0])), turn), times(read[1], axis)
+        turn = composed((x, y, z, math.cos(0.5 * read[0])), turn)
+        turning = times(read[1], axis)
         rig.dofs[link.first_dof].drift = 1.0 / length(axis) - 1.0
         lost = times(rig.dofs[link.first_dof].drift, turning)
         _set_dof(rig.dofs[link.first_dof], axis, cross(pivot, axis), read[1], read[2])
         rig.dofs[link.first_dof].position = read[0]
     elif link.kind == PRISMATIC:
-        to_pivot, sliding = plus(to_pivot, times(read[0], axis)), times(read[1], axis)
+        to_pivot = plus(to_pivot, times(read[0], axis))
+        sliding = times(read[1], axis)
         _set_dof(rig.dofs[link.first_dof], ZERO, axis, read[1], read[2])
         rig.dofs[link.first_dof].position = read[0]
     elif link.kind == SPHERICAL:
@@ -101,7 +106,8 @@ def _place_jointed(rig: Rig, link: RigRow) -> None:
             dof = rig.dofs[link.first_dof + index]
             axis = rotated(turn, unit_vector(index))
             _set_dof(dof, axis, cross(pivot, axis), read[4 + index], read[7 + index])
-    reach, carrying = rotated(turn, three(link.reach)), three(parent.spin)
+    reach = rotated(turn, three(link.reach))
+    carrying = three(parent.spin)
     put(link.turn, turn)
     put(link.position, plus(three(parent.position), plus(to_pivot, reach)))
     put(link.spin, plus(carrying, turning))
@@ -124,7 +130,8 @@ def _times(rows: tuple[Vector, Vector, Vector], vector: Vector) -> Vector:
 
 @inline
 def _inertia_in_world(link: RigRow) -> tuple[Vector, Vector, Vector]:
-    (a, b, c), (i, j, k) = matrix_of(four(link.turn)), three(link.inertia)
+    (a, b, c) = matrix_of(four(link.turn))
+    (i, j, k) = three(link.inertia)
     rows = (
         (a[0] * i, a[1] * j, a[2] * k),
         (b[0] * i, b[1] * j, b[2] * k),
@@ -135,8 +142,10 @@ def _inertia_in_world(link: RigRow) -> tuple[Vector, Vector, Vector]:
 
 @inline
 def _start_totals(rig: Rig, link: RigRow) -> None:
-    centre, spin = from_base(rig, three(link.position)), three(link.spin)
-    inertia, moment = _inertia_in_world(link), times(link.mass, centre)
+    centre = from_base(rig, three(link.position))
+    spin = three(link.spin)
+    inertia = _inertia_in_world(link)
+    moment = times(link.mass, centre)
     link.total_mass = link.mass
     put(link.total_moment, moment)
     for index in range(3):
@@ -162,8 +171,11 @@ def _add_totals(link: RigRow, parent: RigRow) -> None:
 @inline
 def _fill_row(rig: Rig, row: int) -> None:
     dof = rig.dofs[row]
-    link, spin, slide = rig.links[dof.link], three(dof.spin), three(dof.slide)
-    moment, inertia = three(link.total_moment), link.total_inertia
+    link = rig.links[dof.link]
+    spin = three(dof.spin)
+    slide = three(dof.slide)
+    moment = three(link.total_moment)
+    inertia = link.total_inertia
     momentum = plus(times(link.total_mass, slide), cross(spin, moment))
     own = _times((three(inertia[0]), three(inertia[1]), three(inertia[2])), spin)
     angular = plus(own, cross(moment, slide))

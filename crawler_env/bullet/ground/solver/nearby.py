@@ -76,7 +76,9 @@ def _meets(box: Floats, low: Vector, high: Vector) -> bool:
 @inline
 def _may_meet(corners: Floats, element: RigRow, low: Vector, high: Vector) -> bool:
     for axis in range(3 if element.hull == NONE else 0):
-        a, b, c = element.corners[0], element.corners[1], element.corners[2]
+        a = element.corners[0]
+        b = element.corners[1]
+        c = element.corners[2]
         places = corners[a, axis], corners[b, axis], corners[c, axis]
         if min(places) > high[axis] or max(places) < low[axis]:
             return False
@@ -86,7 +88,8 @@ def _may_meet(corners: Floats, element: RigRow, low: Vector, high: Vector) -> bo
 @routine
 def _add_within(floors: Floors, row: int, low: Vector, high: Vector, count: int) -> int:
     """List a part's elements in a box of its own frame, after the first `count` that are listed."""
-    part, node = floors.parts[row], 1
+    part = floors.parts[row]
+    node = 1
     while True:
         if _meets(floors.boxes[part.first_box + node], low, high):
             if node < part.leaves:
@@ -99,7 +102,8 @@ def _add_within(floors: Floors, row: int, low: Vector, high: Vector, count: int)
                 if count == len(floors.nearby) - 1:
                     floors.tally[0].full = True
                     return count
-                floors.nearby[count].part, floors.nearby[count].element = row, index
+                floors.nearby[count].part = row
+                floors.nearby[count].element = index
                 count += 1
         while node % 2:  # Up to the first node that has a branch left.
             node //= 2
@@ -110,14 +114,17 @@ def _add_within(floors: Floors, row: int, low: Vector, high: Vector, count: int)
 
 @inline
 def _fill_triangle(hull: Hull, element: RigRow) -> None:
-    first, second = three(hull.vertices[0].place), three(hull.vertices[1].place)
+    first = three(hull.vertices[0].place)
+    second = three(hull.vertices[1].place)
     normal = cross(minus(second, first), minus(three(hull.vertices[2].place), first))
     normal = times(1.0 / length(normal), normal)
     for side in range(2):
         put(hull.planes[side].normal, times(1.0 - 2.0 * side, normal))
         hull.planes[side].offset = (1.0 - 2.0 * side) * dot(normal, first)
     for index in range(3):
-        edge, plane, start = hull.edges[index], hull.planes[2 + index], hull.vertices[index].place
+        edge = hull.edges[index]
+        plane = hull.planes[2 + index]
+        start = hull.vertices[index].place
         span = minus(three(hull.vertices[(index + 1) % 3].place), three(start))
         wing = times(1.0 / length(span), cross(normal, span))
         put(edge.start, three(start))
@@ -133,8 +140,10 @@ def _fill_triangle(hull: Hull, element: RigRow) -> None:
 @routine
 def placed(floors: Floors, hulls: Hulls, seeker: Seeker, found: RigRow) -> Hull:
     """A copy of a nearby element, which lasts until the next call."""
-    (_, shape, link, _), part = seeker, floors.parts[found.part]
-    element, spare = floors.elements[found.element], hull_at(hulls, 0)
+    (_, shape, link, _) = seeker
+    part = floors.parts[found.part]
+    element = floors.elements[found.element]
+    spare = hull_at(hulls, 0)
     turn = composed(conjugate(four(link.turn)), four(part.turn))
     shift = in_frame(link, minus(three(part.position), three(shape.lift)))
     if element.hull == NONE:
@@ -158,7 +167,8 @@ def placed(floors: Floors, hulls: Hulls, seeker: Seeker, found: RigRow) -> Hull:
         put(spare.edges[index].wings[0], rotated(turn, three(edge.wings[0])))
         put(spare.edges[index].wings[1], rotated(turn, three(edge.wings[1])))
         spare.edges[index].sharp = True
-    vertices, planes = spare.vertices[: len(hull.vertices)], spare.planes[: len(hull.planes)]
+    vertices = spare.vertices[: len(hull.vertices)]
+    planes = spare.planes[: len(hull.planes)]
     return Hull(vertices, planes, spare.edges[: len(hull.edges)], hull.radius)
 
 
@@ -172,9 +182,11 @@ def _raise(shape: RigRow, normal: Vector, depth: float) -> None:
 @inline
 def _dig_out(floors: Floors, hulls: Hulls, seeker: Seeker, row: int) -> None:
     """A shape whose middle is under a heightfield is lifted over it."""
-    (_, shape, link, setting), part = seeker, floors.parts[row]
+    (_, shape, link, setting) = seeker
+    part = floors.parts[row]
     start = in_frame(part, plus(in_world(link, three(shape.centre)), three(shape.lift)))
-    end, up = plus(start, times(ENDLESS, three(part.up))), rotated(four(part.turn), three(part.up))
+    end = plus(start, times(ENDLESS, three(part.up)))
+    up = rotated(four(part.turn), three(part.up))
     low = min(start[0], end[0]), min(start[1], end[1]), min(start[2], end[2])
     high = max(start[0], end[0]), max(start[1], end[1]), max(start[2], end[2])
     way = rotated(conjugate(four(link.turn)), up)
@@ -200,7 +212,8 @@ def _lift_by_last_step(parts: RigTable, seeker: Seeker, lasts: RigTable) -> None
 def _box_around(seeker: Seeker, part: RigRow, reach: float) -> tuple[Vector, Vector]:
     """In the part's frame."""
     _, shape, link, _ = seeker
-    centre, half = in_frame(part, in_world(link, three(shape.centre))), three(shape.half)
+    centre = in_frame(part, in_world(link, three(shape.centre)))
+    half = three(shape.half)
     x, y, z = matrix_of(composed(conjugate(four(part.turn)), four(link.turn)))
     extent = _width(x, half) + reach, _width(y, half) + reach, _width(z, half) + reach
     return minus(centre, extent), plus(centre, extent)
@@ -219,9 +232,12 @@ def list_nearby(floors: Floors, hulls: Hulls, seeker: Seeker, lasts: RigTable) -
     for row in floors.near_parts[: floors.tally[0].near_parts]:
         if three(floors.parts[row].up) != ZERO:
             _dig_out(floors, hulls, seeker, row)
-    own, travel = hull_at(hulls, shape.hull), setting.travel
+    own = hull_at(hulls, shape.hull)
+    travel = setting.travel
     turn = conjugate(four(link.turn))
-    lift, listed, count = rotated(turn, three(shape.lift)), 0, 0
+    lift = rotated(turn, three(shape.lift))
+    listed = 0
+    count = 0
     reach = own.radius + travel + length(lift)
     for row in floors.near_parts[: floors.tally[0].near_parts]:
         low, high = _box_around(seeker, floors.parts[row], reach)
@@ -243,13 +259,16 @@ def settle_normal(nearby: RigTable, setting: RigRow, other: Hull, index: int) ->
     """Where an element would touch only below the plane of a nearer contact, take that plane's
     normal. Such a contact would be with a seam inside the floor, and would trip a foot."""
     found = nearby[index]
-    found.height, normal = -math.inf, three(found.normal)
+    found.height = -math.inf
+    normal = three(found.normal)
     if not len(other.vertices):
         found.height = other.planes[0].offset
         return
-    top, flush = farthest(other, normal)[0], _FLUSH * setting.size
+    top = farthest(other, normal)[0]
+    flush = _FLUSH * setting.size
     for nearer in nearby[:index]:
-        plane, rise = three(nearer.normal), -math.inf
+        plane = three(nearer.normal)
+        rise = -math.inf
         for vertex in other.vertices[: len(other.vertices) * (nearer.height > -math.inf)]:
             if dot(three(vertex.place), normal) >= top - flush:
                 rise = max(rise, dot(three(vertex.place), plane))
@@ -264,9 +283,11 @@ def has_top_at(
     floors: Floors, hulls: Hulls, seeker: Seeker, found: RigRow, place: Vector, normal: Vector
 ) -> bool:
     """Whether a nearby element is a hull whose surface has this place of the world."""
-    part, index = floors.parts[found.part], floors.elements[found.element].hull
+    part = floors.parts[found.part]
+    index = floors.elements[found.element].hull
     if index == NONE:
         return False
-    hull, down = hull_at(hulls, index), rotated(conjugate(four(part.turn)), times(-1.0, normal))
+    hull = hull_at(hulls, index)
+    down = rotated(conjugate(four(part.turn)), times(-1.0, normal))
     gap = entry(hull, in_frame(part, place), down, slack_of(seeker.setting)) - hull.radius
     return bool(abs(gap) <= _FLUSH * seeker.setting.size)

@@ -12,7 +12,8 @@ from crawler_env.bullet.ground.solver.tables import Problem, RigRow
 from crawler_env.checks import Floats, Ints
 from crawler_env.compiled.compiler import inline, routine
 
-_STEPS, _SEARCHES = 400, 50
+_STEPS = 400
+_SEARCHES = 50
 _TOLERANCE = 1e-6  # Of the change of velocity in a step, or of that which gravity would make
 _FLAT = 0.1  # A line search ends at this share of its first slope.
 
@@ -35,7 +36,8 @@ def _add_stiffness(
     for axis in range(contact.axis_count):
         first = axis - (axis in (1, 4))  # Of the two axes that friction couples
         other = 2 * first + 1 - axis if axis not in (2, 5) else axis
-        own, cross = dt * contact.slope[axis], dt * contact.cross_slope[first]
+        own = dt * contact.slope[axis]
+        cross = dt * contact.cross_slope[first]
         for place in range(contact.column_count if own or cross else 0):
             weight = own * rows[axis, place] + cross * rows[other, place]
             line = hessian[columns[place]]
@@ -46,7 +48,8 @@ def _add_stiffness(
 @inline
 def _follow_drift(problem: Problem, index: int, growth: float) -> None:
     """A joint whose axis is not of unit length moves a contact less than it feels its force."""
-    contact, gain = problem.contacts[problem.active[index]], 0.0
+    contact = problem.contacts[problem.active[index]]
+    gain = 0.0
     for place, column in enumerate(problem.columns[index, : contact.column_count]):
         drift = problem.dofs[problem.members[column]].drift
         gain += problem.rows[index, 2, place] * drift * problem.change[column]
@@ -57,12 +60,16 @@ def _follow_drift(problem: Problem, index: int, growth: float) -> None:
 @routine
 def _set_residual(problem: Problem, growth: float) -> float:
     """The impulse that is lacking. Returns its square. A `growth` below 0 holds the bounds."""
-    residual, change, dt = problem.residual, problem.change, problem.settings[0].dt
+    residual = problem.residual
+    change = problem.change
+    dt = problem.settings[0].dt
     for row, member in enumerate(problem.members):
         held = dt * holding(problem.dofs[member], change[row], dt)[0]
         residual[row] = problem.impulse[row] + held - inner_product(change, problem.mass[row])
     for index, row in enumerate(problem.active):
-        contact, rows, columns = problem.contacts[row], problem.rows[index], problem.columns[index]
+        contact = problem.contacts[row]
+        rows = problem.rows[index]
+        columns = problem.columns[index]
         project(contact.gain, contact, rows, columns, change)
         if growth >= 0.0:
             _follow_drift(problem, index, growth)
@@ -79,7 +86,9 @@ def _set_residual(problem: Problem, growth: float) -> float:
 
 @routine
 def _set_step(problem: Problem) -> None:
-    hessian, step, dt = problem.hessian, problem.step, problem.settings[0].dt
+    hessian = problem.hessian
+    step = problem.step
+    dt = problem.settings[0].dt
     for row, member in enumerate(problem.members):
         for column in range(row + 1):
             hessian[row, column] = problem.mass[row, column]
@@ -101,7 +110,8 @@ def _set_step(problem: Problem) -> None:
 @routine
 def _work_along(problem: Problem, along: float) -> float:
     """The step times the impulse of joints and contacts, at this share of the step."""
-    work, dt = 0.0, problem.settings[0].dt
+    work = 0.0
+    dt = problem.settings[0].dt
     for row, member in enumerate(problem.members):
         change = problem.change[row] + along * problem.step[row]
         work += problem.step[row] * holding(problem.dofs[member], change, dt)[0]
@@ -116,19 +126,31 @@ def _work_along(problem: Problem, along: float) -> float:
 @inline
 def _search_line(problem: Problem) -> float:
     """The share of the step at which the residual is across it, by the Illinois method."""
-    start, inertia = inner_product(problem.step, problem.residual), 0.0
+    start = inner_product(problem.step, problem.residual)
+    inertia = 0.0
     for row in range(len(problem.step)):
         inertia += problem.step[row] * inner_product(problem.step, problem.mass[row])
     rest = start - _work_along(problem, 0.0)
-    low, high, at_low, at_high, along, side = 0.0, 1.0, start, 0.0, 1.0, 0
+    low = 0.0
+    high = 1.0
+    at_low = start
+    at_high = 0.0
+    along = 1.0
+    side = 0
     for _ in range(_SEARCHES):
         slope = rest - along * inertia + _work_along(problem, along)
         if abs(slope) <= _FLAT * start or (along == 1.0 and slope > 0.0):
             break
         if slope > 0.0:
-            low, at_low, at_high, side = along, slope, at_high * (0.5 if side > 0 else 1.0), 1
+            low = along
+            at_low = slope
+            at_high = at_high * (0.5 if side > 0 else 1.0)
+            side = 1
         else:
-            high, at_high, at_low, side = along, slope, at_low * (0.5 if side < 0 else 1.0), -1
+            high = along
+            at_high = slope
+            at_low = at_low * (0.5 if side < 0 else 1.0)
+            side = -1
         along = low + (high - low) * at_low / (at_low - at_high)
     return along
 
@@ -136,7 +158,9 @@ def _search_line(problem: Problem) -> float:
 @routine
 def solve(problem: Problem, scale: float) -> bool:
     """Start from `change`, and return whether it converged. `scale` is an impulse's square."""
-    updates, growth, least = 0, -1.0, _TOLERANCE**2 * scale
+    updates = 0
+    growth = -1.0
+    least = _TOLERANCE**2 * scale
     for _ in range(_STEPS):
         square = _set_residual(problem, growth)
         if square <= least and growth >= 0.0:

@@ -16,10 +16,14 @@ from crawler_env.physics.terms.ground import law_of
 
 OwnLaw = Callable[[float, Floats], ArrayLike]
 NO_LAW = law_of(Ground(0, 0, 0))
-_PROBE_SPEED, _PROBE_SHARE = 1e-8, 1e-3
-_TOLERANCE, _NEWTON_STEPS = 1e-8, 60
-_find_islands, _gather = kernel(contact.find_islands), kernel(contact.gather)
-_choose_implicitness, _conclude = kernel(contact.choose_implicitness), kernel(contact.conclude)
+_PROBE_SPEED = 1e-8
+_PROBE_SHARE = 1e-3
+_TOLERANCE = 1e-8
+_NEWTON_STEPS = 60
+_find_islands = kernel(contact.find_islands)
+_gather = kernel(contact.gather)
+_choose_implicitness = kernel(contact.choose_implicitness)
+_conclude = kernel(contact.conclude)
 _friction_adds_energy = kernel(contact.friction_adds_energy)
 
 
@@ -45,16 +49,21 @@ def stiffness_at(law: OwnLaw, depth: float) -> float:
 
 class _Newton:
     def __init__(self, law: OwnLaw, problem: Problem) -> None:
-        self._law, self._problem, self._dt = law, problem, float(problem.settings["dt"][0])
+        self._law = law
+        self._problem = problem
+        self._dt = float(problem.settings["dt"][0])
         slip, normal = _choose_implicitness(problem)
         self._points = points = problem.contacts[problem.active]
-        size, self._now = len(problem.members), points["velocity"][:, :3]
-        self._mass, self._rows = problem.mass[:size, :size], np.zeros((len(points), 3, size))
+        size = len(problem.members)
+        self._now = points["velocity"][:, :3]
+        self._mass = problem.mass[:size, :size]
+        self._rows = np.zeros((len(points), 3, size))
         for index, count in enumerate(points["column_count"]):
             self._rows[index][:, problem.columns[index, :count]] = problem.rows[index, :3, :count]
         self._moves = self._rows.copy()  # The rising speed is the true one: see `newton`.
         self._moves[:, 2] *= 1 + problem.dofs["drift"][problem.members]
-        self._free, mobilities = self._mass.diagonal() > 0, np.array([slip, slip, normal])
+        self._free = self._mass.diagonal() > 0
+        mobilities = np.array([slip, slip, normal])
         shares = [self._shares_at(x, mobilities) if x else [1.0] * 3 for x in points["deepest"]]
         self.shares = np.reshape(shares, (-1, 3))
 
@@ -106,7 +115,8 @@ class _Newton:
         return float(np.linalg.norm(impulse[self._free] / self._mass.diagonal()[self._free] ** 0.5))
 
     def solve(self) -> None:
-        problem, change = self._problem, self._problem.change.copy()
+        problem = self._problem
+        change = self._problem.change.copy()
         scale = self._size(problem.impulse) + self._size(self._residual(change)) * _TOLERANCE**0.5
         for _ in range(_NEWTON_STEPS):
             residual = self._residual(change)
@@ -114,7 +124,8 @@ class _Newton:
                 self._size(residual)
                 <= _TOLERANCE * (scale + self._size(self._mass @ change)) + 1e-15
             ):
-                problem.change[:], gains = change, self._moves @ change
+                problem.change[:] = change
+                gains = self._moves @ change
                 problem.contacts["axis_count"][problem.active] = 3
                 problem.contacts["gain"][problem.active, :3] = gains
                 problem.contacts["force"][problem.active, :3] = self._forces(gains)

@@ -7,7 +7,8 @@ from crawler_env.physics.terms.ground import Law, Options
 
 @inline
 def rig_at(rigs: Rigs, body: int) -> Rig:
-    links, dofs = rigs.settings[body]["link_count"], rigs.settings[body]["dof_count"]
+    links = rigs.settings[body]["link_count"]
+    dofs = rigs.settings[body]["dof_count"]
     return Rig(
         rigs.settings[body : body + 1],
         rigs.links[body, :links],
@@ -36,7 +37,8 @@ def hull_at(hulls: Hulls, index: int) -> Hull:
 @inline
 def law_in(setting: RigRow, weight: float) -> Law:
     """With all its forces scaled by `weight`."""
-    law, on = setting.law, setting.options
+    law = setting.law
+    on = setting.options
     options = Options(on[0] > 0, on[1] > 0, on[2] > 0, on[3] > 0)
     bounce = weight * (law[2] + setting.added_damping)
     return Law(weight * law[0], weight * law[1], bounce, law[3], law[4], law[5], options)

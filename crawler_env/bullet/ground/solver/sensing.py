@@ -41,8 +41,10 @@ _LONGEST_JUMP, _WIDEST_JUMP = 0.1, 0.05  # Of a robot's size, and in radians. Mo
 def _check_readings(rigs: Rigs, tally: RigRow) -> int:
     """This changes nothing but the tally's `culprit`."""
     for body, setting in enumerate(rigs.settings):
-        now, last = rigs.readings[body, 0], rigs.readings[body, 1]
-        unmoved, total = setting.must_have_moved and not setting.fresh, 0.0
+        now = rigs.readings[body, 0]
+        last = rigs.readings[body, 1]
+        unmoved = setting.must_have_moved and not setting.fresh
+        total = 0.0
         for index in range(len(now)):
             unmoved &= now[index] == last[index]
             total += now[index]
@@ -66,12 +68,16 @@ def _has_teleported(rig: Rig) -> bool:
 
 @inline
 def _measure_motion(rig: Rig) -> None:
-    setting, fastest, reach = rig.settings[0], 0.0, 0.0
+    setting = rig.settings[0]
+    fastest = 0.0
+    reach = 0.0
     for link in rig.links:
         speed = length(three(link.velocity)) + link.radius * length(three(link.spin))
         arm = minus(three(link.position), three(rig.links[0].position))
-        fastest, reach = max(fastest, speed), max(reach, length(arm) + link.radius)
-    setting.fastest, setting.reach = fastest, reach
+        fastest = max(fastest, speed)
+        reach = max(reach, length(arm) + link.radius)
+    setting.fastest = fastest
+    setting.reach = reach
     setting.resting = fastest < _RESTING * setting.dt * length(three(setting.gravity))
 
 
@@ -153,7 +159,8 @@ def _speed_near(part: RigRow, base: RigRow, reach: float) -> float:
 @inline
 def _is_within(part: RigRow, box: Floats, place: Vector, reach: float) -> bool:
     """Whether a part's box is. That of a heightfield has no bottom."""
-    own, square = in_frame(part, place), 0.0
+    own = in_frame(part, place)
+    square = 0.0
     for axis in range(3):
         below = 0.0 if part.up[axis] > 0.0 else box[0, axis] - own[axis]
         above = 0.0 if part.up[axis] < 0.0 else own[axis] - box[1, axis]
@@ -165,7 +172,8 @@ def _is_within(part: RigRow, box: Floats, place: Vector, reach: float) -> bool:
 def _list_near_parts(floors: Floors, meets: Bools, setting: RigRow, base: RigRow) -> None:
     tally = floors.tally[0]
     own = setting.fastest + setting.dt * length(three(setting.gravity))
-    tally.near_parts, setting.travel = 0, 0.0
+    tally.near_parts = 0
+    setting.travel = 0.0
     for row, part in enumerate(floors.parts):
         if not meets[row]:
             continue
@@ -178,7 +186,8 @@ def _list_near_parts(floors: Floors, meets: Bools, setting: RigRow, base: RigRow
             three(base.position),
             setting.reach + travel + 2.0 * setting.deepest,
         ):
-            floors.near_parts[tally.near_parts], part.near = row, True
+            floors.near_parts[tally.near_parts] = row
+            part.near = True
             tally.near_parts += 1
             setting.travel = max(setting.travel, travel)
 
@@ -186,7 +195,9 @@ def _list_near_parts(floors: Floors, meets: Bools, setting: RigRow, base: RigRow
 @kernel
 def sense(scene: Scene, again: bool) -> int:
     """Take in the readings, and find the contacts. After FULL, call it `again` with more room."""
-    rigs, floors, tally = scene.rigs, scene.floors, scene.floors.tally[0]
+    rigs = scene.rigs
+    floors = scene.floors
+    tally = scene.floors.tally[0]
     if not again:
         status = _check_readings(rigs, tally)
         if status:
@@ -196,15 +207,19 @@ def sense(scene: Scene, again: bool) -> int:
         _put_aside(scene.contacts, tally.lasts, scene.shapes, rigs.settings)
     for last in scene.contacts[1, : tally.lasts]:
         last.recalled = False
-    tally.contacts, tally.full = 0, False
+    tally.contacts = 0
+    tally.full = False
     for part in floors.parts:
         part.near = part.touched = False
     for body, setting in enumerate(rigs.settings):
-        setting.first_contact, setting.gained, setting.stored = tally.contacts, 0.0, 0.0
+        setting.first_contact = tally.contacts
+        setting.gained = 0.0
+        setting.stored = 0.0
         _list_near_parts(floors, scene.meets[body], setting, rigs.links[body, 0])
         for row in range(setting.first_shape, setting.end_shape if tally.near_parts else 0):
             shape = scene.shapes[row]
-            link, is_near = rigs.links[body, shape.link], False
+            link = rigs.links[body, shape.link]
+            is_near = False
             centre = in_world(link, three(shape.centre))
             reach = (
                 length(three(shape.half)) + shape.radius + setting.travel + 2.0 * setting.deepest

@@ -22,7 +22,8 @@ NONE = -1
 ENDLESS = 1e30
 LEAF_SIZE = 4  # Elements in a leaf of a tree
 
-_VECTOR, _QUATERNION = (float, 3), (float, 4)
+_VECTOR = (float, 3)
+_QUATERNION = (float, 4)
 
 
 def _record(**fields: Any) -> np.dtype[Any]:
@@ -370,8 +371,11 @@ def memory_of(rig: Rig) -> dict[str, Any]:
 
 
 def new_rig(links: RigTable, dofs: RigTable) -> Rig:
-    count, settings = len(dofs), np.zeros(1, SETTING)
-    settings["link_count"], settings["dof_count"], settings["fresh"] = len(links), count, True
+    count = len(dofs)
+    settings = np.zeros(1, SETTING)
+    settings["link_count"] = len(links)
+    settings["dof_count"] = count
+    settings["fresh"] = True
     return Rig(
         settings,
         links,
@@ -391,5 +395,6 @@ def moved_by(rig: Rig) -> Bools:
     moved = np.zeros((len(rig.links), len(rig.dofs)), bool)
     for row, dof in enumerate(rig.links["last_dof"]):
         while dof != NONE:
-            moved[row, dof], dof = True, rig.dofs["inner"][dof]
+            moved[row, dof] = True
+            dof = rig.dofs["inner"][dof]
     return moved

@@ -84,13 +84,15 @@ def _at(frame: RigRow, velocity: Floats, spin: Floats, place: Vector) -> Vector:
 
 @inline
 def _set_motion(contact: RigRow, link: RigRow, part: RigRow, normal: Vector) -> None:
-    place, along = three(contact.place), _tangent(normal)
+    place = three(contact.place)
+    along = _tangent(normal)
     own = _at(link, link.velocity, link.spin, place)
     velocity = minus(own, _at(part, part.velocity, part.spin, place))
     spin = minus(three(link.spin), three(part.spin))
     for index, axis in enumerate((along, cross(normal, along), normal)):
         put(contact.axes[index], axis)
-        contact.velocity[index], contact.velocity[3 + index] = dot(axis, velocity), dot(axis, spin)
+        contact.velocity[index] = dot(axis, velocity)
+        contact.velocity[3 + index] = dot(axis, spin)
     # Friction acts on the reported velocity, as Bullet's does. The depth follows the true one.
     own = _at(link, link.drift, link.drift_spin, place)
     contact.velocity[2] += dot(normal, minus(own, _at(part, part.drift, part.drift_spin, place)))
@@ -111,7 +113,8 @@ def _set_friction(contact: RigRow, setting: RigRow, link: RigRow, part: RigRow) 
 @inline
 def _recall(lasts: RigTable, shape: RigRow, setting: RigRow, contact: RigRow) -> float:
     """Start from the load that this contact had in the last step. Returns how deep it was."""
-    count, near = len(lasts), 0.2 * _PATCH * length(three(shape.half))
+    count = len(lasts)
+    near = 0.2 * _PATCH * length(three(shape.half))
     for _ in range(count):  # They mostly come in the same order.
         last = lasts[shape.cursor % count]
         shape.cursor += 1
@@ -120,7 +123,9 @@ def _recall(lasts: RigTable, shape: RigRow, setting: RigRow, contact: RigRow) ->
         moved = length(minus(three(last.anchor), three(contact.anchor)))
         turned = dot(three(last.axes[2]), three(contact.axes[2])) < _SAME_NORMAL
         if not turned and (contact.point != NONE or moved <= near):
-            last.recalled, contact.load, contact.depth = True, last.load, last.depth
+            last.recalled = True
+            contact.load = last.load
+            contact.depth = last.depth
             for axis in range(6):
                 contact.grip[axis] = last.grip[axis]
             enter_step(setting, last, contact.sunk)
@@ -140,7 +145,8 @@ def _note(
         tally.full = True
     elif gap <= most:
         contact = contacts[tally.contacts]
-        contact.point, contact.sunk = point, -gap
+        contact.point = point
+        contact.sunk = -gap
         put(contact.anchor, anchor)
         tally.contacts += 1
 
@@ -149,7 +155,8 @@ def _note(
 def _note_pair(
     contacts: RigTable, tally: RigRow, seeker: Seeker, points: RigTable, pair: Pair, most: float
 ) -> None:
-    (own, other, normal), slack = pair, slack_of(seeker.setting)
+    (own, other, normal) = pair
+    slack = slack_of(seeker.setting)
     down = times(-1.0, normal)
     for point in range(seeker.shape.first_point, seeker.shape.end_point):
         centre = _centre_of(points[point], normal)
@@ -175,9 +182,14 @@ def _complete(
     """`normal` is in the world, and `radii` is that of both hulls together."""
     row, shape, link, setting = seeker
     centre = in_world(link, three(contact.anchor))
-    contact.body, contact.link, contact.shape = shape.body, shape.link, row
-    contact.other, contact.other_link, part.touched = part.body, part.link, True
-    contact.weight, contact.drift_gain = 1.0, 0.0
+    contact.body = shape.body
+    contact.link = shape.link
+    contact.shape = row
+    contact.other = part.body
+    contact.other_link = part.link
+    part.touched = True
+    contact.weight = 1.0
+    contact.drift_gain = 0.0
     contact.sunk = contact.sunk_ahead = contact.sunk + radii + dot(three(shape.lift), normal)
     put(contact.foothold, in_frame(part, minus(centre, times(radii - contact.sunk, normal))))
     put(contact.place, minus(centre, times(shape.radius, normal)))
@@ -216,7 +228,8 @@ def _share_law(contacts: RigTable, shape: RigRow, dt: float) -> None:
 @inline
 def _past_rim(seeker: Seeker, contact: RigRow, other: Hull, normal: Vector) -> Vector:
     """A place in the world, level with the floor's surface and just beyond a contact on its rim."""
-    foot, outward = plus_times(three(contact.anchor), contact.sunk + other.radius, normal), ZERO
+    foot = plus_times(three(contact.anchor), contact.sunk + other.radius, normal)
+    outward = ZERO
     for vertex in other.vertices:
         outward = plus(outward, minus(foot, three(vertex.place)))
     outward = plus_times(outward, -dot(outward, normal), normal)
@@ -228,7 +241,8 @@ def _past_rim(seeker: Seeker, contact: RigRow, other: Hull, normal: Vector) -> V
 def _sort_by_gap(nearby: RigTable, count: int) -> None:
     """By insertion. The last row is spare."""
     for index in range(1, count):
-        nearby[-1], place = nearby[index], index
+        nearby[-1] = nearby[index]
+        place = index
         while place and nearby[place - 1].gap > nearby[-1].gap:
             nearby[place] = nearby[place - 1]
             place -= 1
@@ -240,18 +254,26 @@ def add_contacts(
     contacts: RigTable, floors: Floors, hulls: Hulls, points: RigTable, seeker: Seeker
 ) -> None:
     """Those of one shape, from the nearest floor to the farthest."""
-    (_, shape, link, setting), tally, nearby = seeker, floors.tally[0], floors.nearby
-    lasts, first, shape.cursor = contacts[1, shape.first_last : shape.end_last], tally.contacts, 0
-    count, own = list_nearby(floors, hulls, seeker, lasts), hull_at(hulls, shape.hull)
+    (_, shape, link, setting) = seeker
+    tally = floors.tally[0]
+    nearby = floors.nearby
+    lasts = contacts[1, shape.first_last : shape.end_last]
+    first = tally.contacts
+    shape.cursor = 0
+    count = list_nearby(floors, hulls, seeker, lasts)
+    own = hull_at(hulls, shape.hull)
     _sort_by_gap(nearby, count)
     shared = count > 1
     for index, found in enumerate(nearby[:count]):
-        other, start = placed(floors, hulls, seeker, found), tally.contacts
+        other = placed(floors, hulls, seeker, found)
+        start = tally.contacts
         settle_normal(nearby, setting, other, index)
-        normal, radii = rotated(four(link.turn), three(found.normal)), own.radius + other.radius
+        normal = rotated(four(link.turn), three(found.normal))
+        radii = own.radius + other.radius
         most = radii + setting.travel + dot(three(shape.lift), normal)
         _note_pair(contacts[0], tally, seeker, points, (own, other, three(found.normal)), most)
-        noted, tally.contacts = tally.contacts, start
+        noted = tally.contacts
+        tally.contacts = start
         for contact in contacts[0, start:noted]:
             if contact.point == NONE and count > 1:  # Flush hulls have no edge between them.
                 beyond = _past_rim(seeker, contact, other, three(found.normal))
@@ -263,7 +285,8 @@ def add_contacts(
                 if is_seam:
                     continue
             on_rim = contact.point != NONE and points[contact.point].rim > 0.0
-            contact.part, shared = found.part, shared or contact.point == NONE
+            contact.part = found.part
+            shared = shared or contact.point == NONE
             _complete(contact, seeker, floors.parts[found.part], normal, radii, on_rim)
             # A velocity that the user has just set tells nothing of where the point was.
             was = contact.sunk_ahead + setting.dt * contact.velocity[2]
@@ -280,7 +303,8 @@ def add_contacts(
 def locate_points(scene: Scene, places: Floats) -> None:
     """The lowest place of each point's sphere."""
     for shape in scene.shapes:
-        link, up = scene.rigs.links[shape.body, shape.link], scene.rigs.settings[shape.body].up
+        link = scene.rigs.links[shape.body, shape.link]
+        up = scene.rigs.settings[shape.body].up
         normal = rotated(conjugate(four(link.turn)), three(up))
         for index in range(shape.first_point, shape.end_point):
             point = scene.points[index]
