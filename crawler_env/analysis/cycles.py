@@ -25,19 +25,21 @@ from crawler_env.model.pose import PhaseShift, compose, inverse, wrapped
 from crawler_env.model.reading import ModelLike
 from crawler_env.physics.landing import on_its_terrain
 
-_MAX_ITERATIONS, _MAX_HALVINGS = 25, 4
+_MAX_ITERATIONS = 25  # Of Newton's method
+_MAX_HALVINGS = 4  # Of one of its steps
 _SAMPLES_PER_PERIOD = 200
-_PERIODS_TO_APPROACH = 60
 _FINEST_INTEGRATION = 1e-13
+# How long a body runs to come near its cycle, with a gait and without one
+_PERIODS_TO_APPROACH = 60
 _TEMPOS_TO_APPROACH = 60
 
 
 class Orbit(NamedTuple):
-    """One trip around a cycle, from the standard pose. Vectors are (samples, masses, 3)."""
+    """One trip around a cycle, from the standard pose."""
 
-    times: Floats
-    positions: Floats
-    velocities: Floats
+    times: Floats  # (samples,)
+    positions: Floats  # (samples, masses, 3)
+    velocities: Floats  # (samples, masses, 3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +63,7 @@ class Cycle:
 
     @property
     def model(self) -> Model:
-        """The one whose cycle this is."""
+        """The model whose cycle this is."""
         return self.return_map.model
 
     @property
@@ -87,7 +89,8 @@ class Cycle:
     @property
     def turning_radius(self) -> float:
         """The radius of the circle on which the body's centre lies after each period."""
-        if abs(turn := self.phase_shift.turn) < 1e-9:
+        turn = self.phase_shift.turn
+        if abs(turn) < 1e-9:
             return math.inf
         return math.hypot(*self.phase_shift[1:]) / abs(2 * math.sin(turn / 2))
 
@@ -95,15 +98,16 @@ class Cycle:
     def orbit(self) -> Orbit:
         """Times, positions and velocities along one trip around the cycle."""
         times = np.linspace(0, self.period, _SAMPLES_PER_PERIOD * self.return_map.periods + 1)
-        states = self.return_map.dynamics.flow(
-            self.return_map.reduction.basis @ self.reduced, times, 1e-11
-        )
-        return Orbit(times, *states.reshape(len(times), 2, -1, 3).swapaxes(0, 1))
+        start = self.return_map.reduction.basis @ self.reduced
+        states = self.return_map.dynamics.flow(start, times, 1e-11)
+        positions, velocities = states.reshape(len(times), 2, -1, 3).swapaxes(0, 1)
+        return Orbit(times, positions, velocities)
 
     @property
     def work(self) -> float:
         """The actuators' net work over the cycle, which the dampers take."""
-        model, (times, positions, _) = self.model, self.orbit
+        model = self.model
+        times, positions, _ = self.orbit
         lengths = link_lengths("the cycle", positions[:-1], model.pairs)
         rests = np.array([model.rest_lengths_at(time) for time in times[:-1]])
         tensions = self.return_map.dynamics.springs.tension(lengths, rests)
@@ -114,25 +118,28 @@ class Cycle:
     def cost_of_transport(self) -> float:
         """Work, over weight times distance. Down a slope, that of gravity counts too."""
         weight = float(self.model.mass.sum() * self.model.gravity)
-        descent = max(-self.rise, 0.0) * self.model.ground.floor
+        descent = max(-self.rise, 0.0) if self.model.ground.floor else 0.0
         carried = weight * self.speed * self.period
-        return (
-            (self.work + weight * descent) / carried if self.speed > 1e-11 and carried else math.inf
-        )
+        if self.speed > 1e-11 and carried:
+            return (self.work + weight * descent) / carried
+        return math.inf
 
     def state(self, pose: ArrayLike = (0.0, 0.0, 0.0)) -> tuple[Floats, Floats]:
         """Positions and velocities at gait time 0, from which `simulate` stays on the cycle."""
         return self.return_map.reduction.lift(self.reduced, pose)
 
     def world_shift(self, pose: ArrayLike) -> Floats:
-        """h g h⁻¹: the motion of the world (turn about the origin, then x and y) that one trip
-        around the cycle makes from the start pose h."""
+        """Return the motion of the world that one trip around the cycle makes from a start pose.
+
+        For the pose h and the shift g, that is h g h⁻¹: a turn about the origin, then x and y.
+        """
         start = checks.shaped("pose", pose, (3,))
         return compose(compose(start, np.array(self.phase_shift)), inverse(start))
 
     def reconstructed_shift(self) -> PhaseShift:
         """The shift again, from the reduced dynamics alone, by integrating the body velocity."""
-        reduction, dynamics = self.return_map.reduction, self.return_map.dynamics
+        reduction = self.return_map.reduction
+        dynamics = self.return_map.dynamics
 
         def reduced_field(reduced: Floats, time: float) -> tuple[Floats, Floats]:
             state = reduction.basis @ reduced
@@ -141,20 +148,22 @@ class Cycle:
             return rate, reduction.widened(reduction.drift(positions) @ velocities)
 
         # On a firm ground, each further digit takes many more steps.
-        shift = reconstruct(
-            reduced_field, self.reduced, self.period, 1e-12 if self.model.ground.pulls else 1e-9
-        )
+        tolerance = 1e-12 if self.model.ground.pulls else 1e-9
+        shift = reconstruct(reduced_field, self.reduced, self.period, tolerance)
         end = relabelled(reduction.basis @ self.reduced, np.argsort(self.relabel))
         shift = compose(shift, inverse(reduction.standardised(end)[1]))
         return PhaseShift(float(wrapped(shift[:1])[0]), *shift[1:].tolist())
 
 
 def cycle_from(return_map: ReturnMap, reduced: Floats, trip: Return) -> Cycle:
+    """Make the cycle of a converged trip from the state `reduced`."""
     multipliers = return_map.multipliers(reduced, trip)
     multipliers = multipliers[np.lexsort((-multipliers.imag, -np.abs(multipliers)))]
     residual = float(np.abs(trip.reduced - reduced).max())
-    shift, up = PhaseShift(*ground_pose(trip.rotation, trip.centre).tolist()), trip.rotation[:, 2]
-    rise, tilt = float(trip.centre[2]), math.atan2(math.hypot(*up[:2]), up[2])
+    shift = PhaseShift(*ground_pose(trip.rotation, trip.centre).tolist())
+    up = trip.rotation[:, 2]
+    rise = float(trip.centre[2])
+    tilt = math.atan2(math.hypot(*up[:2]), up[2])
     return Cycle(shift, multipliers, reduced, residual, return_map.fitted_to(trip), rise, tilt)
 
 
@@ -178,7 +187,8 @@ def find_cycle(
     relabel: for each mass, the one that takes over its part after a step, as `[0, 2, 1]` for a hip
         and two feet. A period is then one step. With no gait, the default is found from the motion.
     """
-    model, periods = analysable(model), checks.whole("periods", periods, 1, 100)
+    model = analysable(model)
+    periods = checks.whole("periods", periods, 1, 100)
     if not 1e-12 <= checks.number("tolerance", tolerance) <= 1e-3:
         raise InputError(f"tolerance is {tolerance}; use a number from 1e-12 to 1e-3")
     require_few_masses(model)
@@ -194,8 +204,8 @@ def find_cycle(
         return_map = ReturnMap(model, Reduction(model), periods, order)
         return _shoot(return_map, return_map.reduction.project(*given), tolerance)
     except ConvergenceError as error:
-        periods_watched = _PERIODS_TO_APPROACH * model.gait.period / model.tempo
-        motion = watched(model, _flat_start(model, given), periods_watched, LONGEST_STEP)
+        waiting = _PERIODS_TO_APPROACH * model.gait.period / model.tempo
+        motion = watched(model, _flat_start(model, given), waiting, LONGEST_STEP)
         raise ConvergenceError(
             f"found no limit cycle, and the body {motion.fate}: {error}. Try another start or "
             "more periods, or continue the cycle of a smaller gait"
@@ -203,7 +213,8 @@ def find_cycle(
 
 
 def _flat_start(model: Model, given: tuple[ArrayLike, ArrayLike] | None) -> Floats:
-    return Reduction(model).flat(*given or (on_its_terrain(model).positions, model.velocities))
+    positions, velocities = given or (on_its_terrain(model).positions, model.velocities)
+    return Reduction(model).flat(positions, velocities)
 
 
 def _passive_cycle(
@@ -213,16 +224,24 @@ def _passive_cycle(
     relabel: Ints | None,
     tolerance: float,
 ) -> Cycle:
-    """From its motion after a wait, and else from its first step. A guess has the first turn."""
-    reduction, start, fates = Reduction(model), _flat_start(model, given), {}
-    for waiting in (_TEMPOS_TO_APPROACH, 0)[:: -1 if given else 1]:
+    """Find the cycle of a body with no gait, from its motion after a wait or from its first step.
+
+    The wait is tried first, unless the start is the user's guess.
+    """
+    reduction = Reduction(model)
+    start = _flat_start(model, given)
+    fates = {}
+    waits = (0, _TEMPOS_TO_APPROACH) if given else (_TEMPOS_TO_APPROACH, 0)
+    for waiting in waits:
         motion = watched(model, start, waiting, LONGEST_STEP)
         fates[waiting] = motion.fate
         if waiting and motion.fate != "never repeated":
             continue
         with suppress(ConvergenceError):
-            if found := section_across(motion, reduction, periods, relabel):
-                return _shoot(*found, tolerance)
+            found = section_across(motion, reduction, periods, relabel)
+            if found:
+                section_map, reduced = found
+                return _shoot(section_map, reduced, tolerance)
     raise ConvergenceError(
         f"found no limit cycle: the body {fates[_TEMPOS_TO_APPROACH]}; try another start, another "
         "slope or more periods, or continue the cycle of a body that walks"
@@ -230,22 +249,30 @@ def _passive_cycle(
 
 
 def _driven_cycle(model: Model, periods: int, relabel: Ints | None, tolerance: float) -> Cycle:
-    gait, is_placed = model.require_gait(), model.velocities is not None
+    """Find the cycle of a gait with no guess given, and prefer a stable one.
+
+    The first try is from the model's own start or its linear response, and the second from where a
+    long run ends.
+    """
+    gait = model.require_gait()
+    is_placed = model.velocities is not None
     is_restless = (
         is_placed or slope_of(model).any() or (RISE in symmetries(model) and sinking(model))
     )
     rest = None if is_restless else find_rest_state(model)
     reduction = rest.reduction if rest else Reduction(model)
-    return_map, unstable = ReturnMap(model, reduction, periods, relabel), None
+    return_map = ReturnMap(model, reduction, periods, relabel)
+    first_cycle = None
     start = reduction.flat(rest.positions, None) if rest else _flat_start(model, None)
-    first = start.reshape(2, -1, 3) if is_placed else None
+    first_guess = start.reshape(2, -1, 3) if is_placed else None
     if rest and not is_too_rough(model):
         swing = linear_response(rest, gait.period) @ complex_amplitudes(gait)
-        first = np.array([rest.positions + swing.real, -2 * np.pi / gait.period * swing.imag])
-    if first is not None:
+        first_guess = np.array([rest.positions + swing.real, -2 * np.pi / gait.period * swing.imag])
+    if first_guess is not None:
         with suppress(ConvergenceError):
-            if (unstable := _shoot(return_map, reduction.project(*first), tolerance)).stable:
-                return unstable
+            first_cycle = _shoot(return_map, reduction.project(*first_guess), tolerance)
+            if first_cycle.stable:
+                return first_cycle
 
     times = gait.period * np.arange(_PERIODS_TO_APPROACH + 1)
     try:
@@ -254,14 +281,14 @@ def _driven_cycle(model: Model, periods: int, relabel: Ints | None, tolerance: f
             raise ConvergenceError("there is none near its start")
         found = _shoot(return_map, reduction.project(*late[:, 0]), tolerance)
     except ConvergenceError:
-        if unstable is None:
+        if first_cycle is None:
             raise
-        return unstable
-    return found if found.stable or unstable is None else unstable
+        return first_cycle
+    return found if found.stable or first_cycle is None else first_cycle
 
 
 def _shoot(return_map: ReturnMap, reduced: Floats, tolerance: float) -> Cycle:
-    """Damped Newton steps. Early ones need, and get, only a rough integration."""
+    """Find a fixed point by damped Newton steps. Early ones get only a rough integration."""
     size = return_map.model.size
     in_lengths = np.ones(len(reduced))  # A velocity counts for what it covers in a tempo.
     in_lengths[return_map.reduction.shape_basis.shape[1] :] = return_map.model.tempo
@@ -275,15 +302,18 @@ def _shoot(return_map: ReturnMap, reduced: Floats, tolerance: float) -> Cycle:
             return cycle_from(return_map, reduced, trip)
         step = np.linalg.lstsq(np.eye(len(miss)) - trip.jacobian, miss, 1e-9)[0]
         step *= min(1.0, 0.5 * size / max(np.abs(step * in_lengths).max(), 1e-300))
-        noise, accuracy = 1e3 * accuracy, max(min(accuracy, 1e-2 * residual**2), finest)
-        better = np.linalg.norm(miss) + noise
+        noise = 1e3 * accuracy
+        accuracy = max(min(accuracy, 1e-2 * residual**2), finest)
+        miss_to_beat = np.linalg.norm(miss) + noise
         attracts = max(abs(np.linalg.eigvals(trip.jacobian))) < 1
         for _ in range(_MAX_HALVINGS):
-            trip = return_map(trial := reduced + step, accuracy)
-            if attracts and np.linalg.norm(trip.reduced - trial) >= better:
+            trial = reduced + step
+            trip = return_map(trial, accuracy)
+            if attracts and np.linalg.norm(trip.reduced - trial) >= miss_to_beat:
                 # A long step along a slow mode stirs up fast ones, which one more trip damps.
-                trip = return_map(trial := trip.reduced, accuracy)
-            if np.linalg.norm(trip.reduced - trial) < better:
+                trial = trip.reduced
+                trip = return_map(trial, accuracy)
+            if np.linalg.norm(trip.reduced - trial) < miss_to_beat:
                 break
             step /= 2
         else:

@@ -19,7 +19,8 @@ from crawler_env.model.pose import PhaseShift
 from crawler_env.model.reading import ModelLike
 
 AIMS = ("fastest", "straight", "turn")
-_STARTS, _REFINEMENTS = 8, 25
+_STARTS = 8  # Random starts of the search with constraints
+_REFINEMENTS = 25  # Rounds of trimming a gait against its true cycle
 _STRAY = 1e-5  # What may be left of the unwanted parts of the shift, as a share of the wanted one
 
 
@@ -47,7 +48,8 @@ def design_gait(
     `effort` and `period` default to those of the model's gait. The form is exact only for small
     gaits, so straight gaits and turns are then trimmed until the true cycle does not stray.
     """
-    model, aim = analysable(model), checks.choice("aim", aim, AIMS)
+    model = analysable(model)
+    aim = checks.choice("aim", aim, AIMS)
     direction = checks.number("direction", direction)
     if effort is None:
         effort = float(np.linalg.norm(complex_amplitudes(model.gait))) if model.gait else 0.0
@@ -59,19 +61,23 @@ def design_gait(
     in_lengths = np.array([model.size, 1.0, 1.0])
     possible = _possible_swings(model)
     matrices = possible.T @ form.matrices @ possible * in_lengths[:, None, None]
-    if not (scale := np.abs(matrices).max(initial=0)) > 1e-14:
+    scale = np.abs(matrices).max(initial=0)
+    if not scale > 1e-14:
         raise InputError(f"no small gait moves the model {model.name!r}; give it more actuators")
     if aim == "fastest":
         direction = _fastest_direction(matrices)
-    cos, sin = np.cos(direction), np.sin(direction)
+    cos = np.cos(direction)
+    sin = np.sin(direction)
     # The part of the shift to maximise, and then the parts to cancel.
     parts = np.array([(0, cos, sin), (1, 0, 0), (0, -sin, cos)])
     if aim == "turn":
         parts = np.diag([np.copysign(1.0, direction), 1.0, 1.0])
-    parts = parts[: 1 if aim == "fastest" or model.planar else 3]
+    if aim == "fastest" or model.planar:
+        parts = parts[:1]
     forms = np.tensordot(parts, matrices, 1) / scale
     targets = np.zeros(len(parts) - 1)
-    swings, cycle = _best(forms, targets, _starts(forms[0])), None
+    swings = _best(forms, targets, _starts(forms[0]))
+    cycle = None
     for _ in range(_REFINEMENTS):
         of_links = possible @ swings
         gait = Gait(np.abs(of_links), np.angle(of_links), period=form.period, epsilon=effort)
@@ -91,7 +97,7 @@ def design_gait(
 
 
 def _possible_swings(model: Model) -> Floats:
-    """(links, actuators or fewer): an orthonormal basis of what the actuators can do."""
+    """Return an orthonormal basis of what the actuators can do, as (links, actuators or fewer)."""
     if model.actuators is None:
         return np.eye(model.link_count)[:, model.actuated]
     swings = model.rest_lengths_for(np.eye(model.actuator_count)) - model.rest_length
@@ -114,7 +120,9 @@ def _fastest_direction(matrices: Complexes) -> float:
 
 
 def _starts(form: Complexes) -> list[Complexes]:
-    top, random = np.linalg.eigh(form)[1][:, -1], np.random.default_rng(0)
+    """Return the form's top eigenvector, and some seeded random vectors around it."""
+    top = np.linalg.eigh(form)[1][:, -1]
+    random = np.random.default_rng(0)
     noise = random.normal(size=(_STARTS, 2 * len(top))).view(complex) / np.sqrt(len(top))
     return [top, *(top + noise)]
 
@@ -124,7 +132,8 @@ def _best(forms: Complexes, targets: Floats, starts: list[Complexes]) -> Complex
     if not len(targets):
         return np.asarray(np.linalg.eigh(forms[0])[1][:, -1])
     real = np.block([[forms.real, -forms.imag], [forms.imag, forms.real]])
-    held, levels = np.array([*real[1:], np.eye(real.shape[1])]), np.append(targets, 1.0)
+    held = np.array([*real[1:], np.eye(real.shape[1])])
+    levels = np.append(targets, 1.0)
 
     def cost(x: Floats) -> tuple[float, Floats]:
         return float(-x @ real[0] @ x), -2 * real[0] @ x

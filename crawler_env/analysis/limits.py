@@ -27,25 +27,22 @@ from crawler_env.physics.terms.own import OwnTerm
 
 KINDS = ("mechanical", "stokes")
 _LOOP_SAMPLES = 512
-_MAX_PERIODS = 1000
-_WORST_CONDITION = 1e12
+_MAX_PERIODS = 1000  # For the Stokes motion to settle
+_WORST_CONDITION = 1e12  # A matrix with a larger condition number counts as singular.
 
 
 def _require_linear(model: Model, theory: str, *also: type[Term]) -> None:
-    """Without inertia, the forces must be linear in the velocities."""
-    require_terms(
-        model,
-        theory,
-        (*PAPERS_TERMS, BulkTerm, FluidTerm, OwnTerm, *also),
-        "find its cycle instead",
-    )
+    """Refuse forces that are not linear in the velocities, as a theory without inertia must."""
+    allowed: tuple[type[Term], ...] = (*PAPERS_TERMS, BulkTerm, FluidTerm, OwnTerm, *also)
+    require_terms(model, theory, allowed, "find its cycle instead")
     if model.fluid is not None and model.fluid.law != "linear":
         raise InputError(f'{theory} needs linear drag; set fluid.law = "linear"')
     speeds = np.random.default_rng(0).normal(0, model.size / model.tempo, model.positions.shape)
     bare = model.replace(damping=0.0, fluid=None, terrain=None, ground=Ground(floor=False))
     for force in model.forces:
         alone = Dynamics(bare.replace(forces=[force]), driven=False)
-        still, moving = (alone.at(model.positions, each).damping for each in (None, speeds))
+        still = alone.at(model.positions).damping
+        moving = alone.at(model.positions, speeds).damping
         if not np.allclose(still, moving, 1e-9, 1e-9 * np.abs(still).max()):
             raise InputError(
                 f"{theory} needs linear drag, but the force {force.name!r} is not linear in the "
@@ -61,7 +58,7 @@ def _reduced(model: ModelLike, kind: str) -> tuple[Reduction, Dynamics]:
 
 
 def _connection(reduction: Reduction, dynamics: Dynamics, points: Floats, kind: str) -> Floats:
-    """(6, 3n), at flat standard positions."""
+    """Return the connection's matrix (6, 3n), at flat standard positions."""
     metric = np.diag(dynamics.masses) if kind == "mechanical" else dynamics.at(points).damping
     directions = reduction.generators(points)
     locked = directions.T @ metric @ directions
@@ -74,13 +71,15 @@ def _connection(reduction: Reduction, dynamics: Dynamics, points: Floats, kind: 
 
 
 def connection(model: ModelLike, positions: ArrayLike, kind: str) -> Floats:
-    """(3, masses, 3): takes velocities to the body-frame (turn, forward, left) rates of the
-    rigid motion with the same momentum ("mechanical") or the same drag ("stokes").
+    """Return the mechanical or the Stokes connection at these positions, as (3, masses, 3).
 
-    In that limit a crawler moves only with velocities that this takes to zero.
+    It takes velocities to the body-frame (turn, forward, left) rates of the rigid motion with the
+    same momentum ("mechanical") or the same drag ("stokes"). In that limit a crawler moves only
+    with velocities that it takes to zero.
     """
     reduction, dynamics = _reduced(model, kind)
-    points, rotation, _ = reduction.framed(np.split(reduction.flat(positions, None), 2)[0])
+    flat_positions = np.split(reduction.flat(positions, None), 2)[0]
+    points, rotation, _ = reduction.framed(flat_positions)
     form = _connection(reduction, dynamics, points, kind)[:3]
     return form.reshape(3, -1, 3) @ rotation.T
 
@@ -101,7 +100,8 @@ def holonomy(
     if samples.shape[1:] != reduction.model.positions.shape or len(samples) < 4:
         raise InputError(f"loop has shape {samples.shape}; give 4 or more samples of the positions")
     shapes = np.array([reduction.standardised(sample.ravel())[0] for sample in samples])
-    if (gap := np.abs(shapes[-1] - shapes[0]).max()) > 1e-6 * reduction.model.size:
+    gap = np.abs(shapes[-1] - shapes[0]).max()
+    if gap > 1e-6 * reduction.model.size:
         raise InputError(f"the loop ends {gap:.3g} from the shape that it began with; close it")
     shapes[-1] = shapes[0]
     spline = CubicSpline(np.linspace(0, 1, len(shapes)), shapes, bc_type="periodic")
@@ -113,14 +113,16 @@ def holonomy(
 
 
 def _stokes_field(dynamics: Dynamics, points: Floats, time: float, corrected: bool) -> Floats:
-    free, here = dynamics.free, dynamics.at(points, None, time)
+    free = dynamics.free
+    here = dynamics.at(points, None, time)
     rates, modes = np.linalg.eigh(here.damping[np.ix_(free, free)])
     if not rates[0] > rates[-1] / _WORST_CONDITION:
         raise ConvergenceError(
             f"the Stokes limit does not exist at t = {time:.3g}: some motion meets no damping, as "
             "when too few feet touch the ground; use a smaller gait"
         )
-    mobility, velocity = (modes / rates) @ modes.T, np.zeros(dynamics.size)
+    mobility = (modes / rates) @ modes.T
+    velocity = np.zeros(dynamics.size)
     velocity[free] = mobility @ here.force[free]
     if corrected:
         # The force is zero all along h. Its derivative along the motion therefore gives dh/dt.
@@ -146,9 +148,10 @@ def _viscous(source: ModelLike) -> Dynamics:
 def stokes_velocity(
     model: ModelLike, positions: ArrayLike, time: float = 0.0, *, corrected: bool = False
 ) -> Floats:
-    """(masses, 3): h = ν⁻¹ F, at which damping ν balances the other forces F at gait time `time`.
+    """Return the velocities (masses, 3) at which damping balances the other forces.
 
-    `corrected` adds the first order in the masses: h - ν⁻¹ M dh/dt.
+    For the damping ν and those forces F at gait time `time`, they are h = ν⁻¹ F. `corrected` adds
+    the first order in the masses: h - ν⁻¹ M dh/dt.
     """
     dynamics = _viscous(model)
     points = checks.shaped("positions", positions, dynamics.model.positions.shape).ravel()
@@ -158,16 +161,21 @@ def stokes_velocity(
 def stokes_shift(model: ModelLike, *, corrected: bool = False) -> PhaseShift:
     """The gait's settled shift under the first-order dynamics of `stokes_velocity`."""
     dynamics = _viscous(model)
-    body, rest = dynamics.model, find_rest_state(dynamics.model)
-    reduction, period = rest.reduction, body.require_gait().period
-    points, residual = rest.positions.ravel(), np.inf
+    body = dynamics.model
+    rest = find_rest_state(dynamics.model)
+    reduction = rest.reduction
+    period = body.require_gait().period
+    points = rest.positions.ravel()
+    residual = np.inf
     for _ in range(_MAX_PERIODS):
         accuracy = float(np.clip(1e-3 * residual, 1e-12, 1e-7))
         path = integrate(
             lambda x, t: _stokes_field(dynamics, x, t, corrected), points, (0, period), accuracy
         )
-        previous, (points, shift) = points, reduction.standardised(path[-1])
-        if (residual := np.abs(points - previous).max() / body.size) < 1e-10:
+        previous = points
+        points, shift = reduction.standardised(path[-1])
+        residual = np.abs(points - previous).max() / body.size
+        if residual < 1e-10:
             return PhaseShift(*shift.tolist())
     raise ConvergenceError(
         f"the Stokes motion is unsettled after {_MAX_PERIODS} periods (residual {residual:.3g})"

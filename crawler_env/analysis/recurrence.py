@@ -14,14 +14,15 @@ from crawler_env.model.fates import MOVING, fates_of
 from crawler_env.model.model import Model, slope_of
 from crawler_env.physics.stability import choose_dt
 
-LONGEST_STEP, _SAMPLES = 15, 25  # In tempos; in each
+LONGEST_STEP = 15  # The tempos for which a motion is watched
+_SAMPLES = 25  # In each tempo
 _NEAR = 0.3  # Of the farthest that the state has been from where it began
 _CALM = 0.15  # Of a step. A section lies this far from any landing or lift-off, if it can.
 _VELOCITY_TIME = 0.3  # Tempos. A velocity counts for what it covers in that time.
 
 
 class Motion(NamedTuple):
-    """Flat `states` (samples, 6n), an `interval` apart."""
+    """A watched motion, as flat `states` (samples, 6n) that are an `interval` apart."""
 
     model: Model
     interval: float
@@ -29,12 +30,12 @@ class Motion(NamedTuple):
 
     @property
     def vectors(self) -> Floats:
-        """(2, samples, masses, 3): positions and velocities."""
+        """The positions and the velocities, with shape (2, samples, masses, 3)."""
         return self.states.reshape(len(self.states), 2, -1, 3).swapaxes(0, 1)
 
     @property
     def fate(self) -> str:
-        """What it did, for a solver that found no cycle."""
+        """What the body did, in words for a solver that found no cycle."""
         if not np.isfinite(self.states).all():
             return "blew up"
         fate = str(fates_of(self.model, *self.vectors[:, -len(self.states) // 4 :]))
@@ -42,23 +43,33 @@ class Motion(NamedTuple):
 
 
 def watched(model: Model, state: Floats, waiting: float, watching: float) -> Motion:
-    """On the batch engine. Both times are in tempos."""
+    """Run a state on the batch engine, and record it after a wait. Both times are in tempos."""
     interval = model.tempo / _SAMPLES
     engine = BatchEngine(model, dt=choose_dt(model, dividing=interval))
     engine.reset(*state.reshape(2, -1, 3))
-    advance = engine.follow_gait if model.gait else lambda steps: engine.step(None, steps)
-    steps, states = round(interval / engine.dt), []
-    advance(round(waiting * _SAMPLES) * steps)
+    steps = round(interval / engine.dt)
+
+    def advance(samples: int) -> None:
+        if model.gait:
+            engine.follow_gait(samples * steps)
+        else:
+            engine.step(None, samples * steps)
+
+    advance(round(waiting * _SAMPLES))
+    states = []
     for _ in range(round(watching * _SAMPLES)):
         states.append(np.append(engine.positions, engine.velocities))
-        advance(steps)
+        advance(1)
     return Motion(model, interval, np.array(states))
 
 
 def _mismatch(
     model: Model, first: Floats, later: Floats, relabel: Ints | None
 ) -> tuple[float, Ints]:
-    """Between two sets of (masses, 6), with the best relabelling unless one is given."""
+    """Return the distance between two states (masses, 6), and the relabelling that it is under.
+
+    That is the best relabelling, unless one is given.
+    """
     costs = ((first[:, None] - later) ** 2).sum(axis=2)
     if relabel is None:
         unlike = ~np.isclose(model.mass[:, None], model.mass)
@@ -68,15 +79,19 @@ def _mismatch(
 
 def _first_step(motion: Motion, relabel: Ints | None) -> tuple[int, Ints] | None:
     """After how many samples, and under which relabelling, the motion is near its start again."""
-    model, vectors = motion.model, motion.vectors.copy()
-    vectors[0] -= vectors[0].mean(axis=1, keepdims=True)
-    points = np.concatenate([vectors[0], vectors[1] * _VELOCITY_TIME * model.tempo], axis=2)
+    model = motion.model
+    positions, velocities = motion.vectors
+    centred = positions - positions.mean(axis=1, keepdims=True)
+    points = np.concatenate([centred, velocities * _VELOCITY_TIME * model.tempo], axis=2)
     found = [_mismatch(model, points[0], each, relabel) for each in points]
     gaps = np.array([gap for gap, _ in found])
     dips = (gaps[1:-1] <= gaps[:-2]) & (gaps[1:-1] < gaps[2:])
     dips &= gaps[1:-1] < _NEAR * np.maximum.accumulate(gaps)[1:-1]
-    symmetric = (k for k in np.flatnonzero(dips) + 1 if not difference_under(model, found[k][1]))
-    return next(((int(k), found[k][1]) for k in symmetric), None)
+    for sample in np.flatnonzero(dips) + 1:
+        order = found[sample][1]
+        if not difference_under(model, order):
+            return int(sample), order
+    return None
 
 
 def section_across(
@@ -84,25 +99,30 @@ def section_across(
 ) -> tuple[SectionMap, Floats] | None:
     """A map, and a reduced state on its section, from the first step of a motion that repeats."""
     model = motion.model
-    if motion.fate == "blew up" or (step := _first_step(motion, relabel)) is None:
+    if motion.fate == "blew up":
+        return None
+    step = _first_step(motion, relabel)
+    if step is None:
         return None
     count, relabel = step
     standard = np.array([reduction.framed(each)[0] for each in motion.states[:count]])
     positions = motion.vectors[0, :count]
-    down = positions[..., 2] < positions[..., :2] @ slope_of(model)
-    events = np.flatnonzero((down[1:] != down[:-1]).any(axis=1)) + 0.5
+    touching = positions[..., 2] < positions[..., :2] @ slope_of(model)
+    events = np.flatnonzero((touching[1:] != touching[:-1]).any(axis=1)) + 0.5
     events = np.concatenate([events - count, events, events + count])
-    calm = np.abs(np.arange(count)[:, None] - events).min(axis=1, initial=_CALM * count)
+    distance_to_event = np.abs(np.arange(count)[:, None] - events).min(
+        axis=1, initial=_CALM * count
+    )
     # The section is across the change of shape, which is smoother than that of the velocities.
     shapes = reduction.shape_basis.shape[1]
-    moves = (np.roll(each, len(each) // 2) for each in standard)  # Velocities first
-    projections = (reduction.tangent_projection(each)[:shapes] for each in standard)
-    speeds = np.array([x @ move for x, move in zip(projections, moves, strict=True)])
-    chosen = np.argmax(calm * np.linalg.norm(speeds, axis=1))
+    speeds = np.empty((count, shapes))
+    for sample, state in enumerate(standard):
+        velocities_first = np.roll(state, len(state) // 2)
+        speeds[sample] = reduction.tangent_projection(state)[:shapes] @ velocities_first
+    chosen = np.argmax(distance_to_event * np.linalg.norm(speeds, axis=1))
     normal = np.pad(speeds[chosen], (0, reduction.dimension - shapes))
-    normal, reduced = normal / np.linalg.norm(normal), standard[chosen] @ reduction.basis
-    clocked, duration = (
-        ReturnMap(model, reduction, periods, relabel),
-        periods * count * motion.interval,
-    )
+    normal = normal / np.linalg.norm(normal)
+    reduced = standard[chosen] @ reduction.basis
+    clocked = ReturnMap(model, reduction, periods, relabel)
+    duration = periods * count * motion.interval
     return SectionMap(clocked, Section(normal, float(normal @ reduced)), duration), reduced

@@ -26,12 +26,12 @@ from crawler_env.model.model import Model, slope_of
 from crawler_env.model.pose import UPRIGHT, heading_mass, moved, pose_of, turned
 from crawler_env.model.reading import ModelLike
 
-_LEVELLING_STEPS = 30
+_LEVELLING_STEPS = 30  # Of Newton's method, for the attitude of a body that is free to tilt
 _SPINS = np.cross(np.eye(3), GENERATORS[:, :1])  # As matrices
 
 
 def ground_pose(rotation: Floats, centre: Floats) -> Floats:
-    """(heading, x, y)."""
+    """Return the (heading, x, y) of a rotation matrix and a centre."""
     return np.array([np.arctan2(rotation[1, 0], rotation[0, 0]), *centre[:2]])
 
 
@@ -51,14 +51,16 @@ class Reduction:
     """
 
     def __init__(self, model: ModelLike, toward: int | None = None) -> None:
-        self.model = model = analysable(model)
+        model = analysable(model)
+        self.model = model
         self.toward = heading_mass(model)
         if toward is not None and not model.planar:
             self.toward = checks.whole("toward", toward, 1, model.mass_count - 1)
         self._slope = slope_of(model)
-        self.toward = None if self._slope.any() else self.toward
+        if self._slope.any():
+            self.toward = None
         pose = pose_of(model.positions, self.toward)
-        self._height = model.positions[:, 2].mean() * (RISE in symmetries(model))
+        self._height = model.positions[:, 2].mean() if RISE in symmetries(model) else 0.0
         self._shape = turned(model.positions - (*pose[1:], self._height), -pose[0])
         # The conditions of the standard pose, one for each motion. No tilt is Eckart's condition.
         conditions = np.cross(GENERATORS[:, :1], self._shape) + GENERATORS[:, 1:]
@@ -68,21 +70,20 @@ class Reduction:
         possible = np.abs(conditions).max(axis=(1, 2)) > UPRIGHT * min(model.size, 1.0)
         self.parts = np.array([part for part in symmetries(model) if possible[part]])
         self._conditions = conditions.reshape(6, -1)[self.parts]
-        free = np.eye(3 * model.mass_count)[
-            :, np.tile((True, not model.planar, True), model.mass_count)
-        ]
+        is_free = np.tile((True, not model.planar, True), model.mass_count)
+        free = np.eye(3 * model.mass_count)[:, is_free]
         self.shape_basis = free @ null_space(self._conditions @ free)
         self.basis: Floats = block_diag(self.shape_basis, free)
         self.dimension = self.basis.shape[1]
 
     def on_slope_of(self, model: Model) -> "Reduction":
-        """With the same coordinates, for a model that has at least these symmetries."""
+        """Return the same coordinates for another model, which has at least these symmetries."""
         other = copy.copy(self)
         vars(other).update(model=model, _slope=slope_of(model))
         return other
 
     def pose(self, positions: ArrayLike) -> Floats:
-        """(heading, x, y)."""
+        """Return the (heading, x, y) of these positions."""
         points = checks.shaped("positions", positions, self.model.positions.shape)
         self._require_heading(points)
         return pose_of(points, self.toward)
@@ -114,8 +115,11 @@ class Reduction:
 
     def framed(self, state: Floats) -> tuple[Floats, Floats, Floats]:
         """As `standardised`, with the whole pose: a matrix of rotation, and the centre."""
-        vectors, masses = state.reshape(-1, 3).copy(), self.model.mass_count
-        centre = vectors[:masses].mean(axis=0) * (1, 1, RISE in self.parts)
+        vectors = state.reshape(-1, 3).copy()
+        masses = self.model.mass_count
+        centre = vectors[:masses].mean(axis=0)
+        if RISE not in self.parts:
+            centre[2] = 0.0
         centre[2] += self._slope @ centre[:2]
         vectors[:masses] -= centre
         if ROLL in self.parts or PITCH in self.parts:
@@ -125,7 +129,7 @@ class Reduction:
         return (vectors @ rotation).ravel(), rotation, centre
 
     def _attitude(self, points: Floats) -> Floats:
-        """From the best fit to the model's shape, by Newton's method on the conditions."""
+        """Find the body's rotation by Newton's method, from the best fit to the model's shape."""
         # One more pair of vectors keeps a planar body in its plane, and a thin one from rolling.
         side = (0.0, self.model.size * (1e3 if self.model.planar else 1e-3), 0.0)
         rotation = Rotation.align_vectors([*points, side], [*self._shape, side])[0]
@@ -138,20 +142,22 @@ class Reduction:
         return rotation.as_matrix()
 
     def generators(self, state: Floats) -> Floats:
-        """(len(state), parts): how the group moves flat positions, or a flat state."""
+        """Return how the group moves flat positions or a flat state, as (len(state), parts)."""
         columns = np.einsum("pab,vb->vap", _SPINS[self.parts], state.reshape(-1, 3))
         columns[: self.model.mass_count] += generators_on(self._slope)[self.parts, 1].T
         return np.asarray(columns.reshape(len(state), -1))
 
     def drift(self, positions: Floats) -> Floats:
-        """(parts, 3n): from velocities to the body velocity, at flat standard positions."""
+        """Return the matrix (parts, 3n) from velocities to the body velocity.
+
+        `positions` are flat, and at the standard pose.
+        """
         self._require_heading(positions.reshape(-1, 3))
-        return np.asarray(
-            np.linalg.solve(self._conditions @ self.generators(positions), self._conditions), float
-        )
+        violations = self._conditions @ self.generators(positions)
+        return np.asarray(np.linalg.solve(violations, self._conditions), float)
 
     def tangent_projection(self, state: Floats) -> Floats:
-        """(dimension, 6n): the derivative of `project`, at a flat standard state."""
+        """Return the derivative (dimension, 6n) of `project`, at a flat standard state."""
         half = len(state) // 2
         projection = self.basis.T.copy()
         projection[:, :half] -= self.basis.T @ self.generators(state) @ self.drift(state[:half])
@@ -164,10 +170,10 @@ class Reduction:
         return wide
 
     def _require_heading(self, points: Floats) -> None:
-        if (
-            self.toward
-            and np.hypot(*(points[self.toward] - points[0])[:2]) < UPRIGHT * self.model.size
-        ):
+        if not self.toward:
+            return
+        dx, dy, _ = points[self.toward] - points[0]
+        if np.hypot(dx, dy) < UPRIGHT * self.model.size:
             raise InputError(
                 f"the heading is undefined, because mass {self.toward} is straight above or below "
                 "mass 0; pass another mass as `toward`, or number the masses in another order"
@@ -182,8 +188,10 @@ def reconstruct(
 ) -> Floats:
     """Integrate ġ = g η from the identity. `field` gives the rate of `start`'s variables, and η."""
 
+    # The values are the total turn, the position (3), the rotation (9), and then the field's own.
     def rates(values: Floats, time: float) -> Floats:
-        (own, velocity), rotation = field(values[13:], time), values[4:13].reshape(3, 3)
+        own, velocity = field(values[13:], time)
+        rotation = values[4:13].reshape(3, 3)
         turning = rotation @ np.tensordot(velocity, _SPINS, 1)
         return np.concatenate([velocity[:1], rotation @ velocity[1:4], turning.ravel(), own])
 

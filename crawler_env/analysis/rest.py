@@ -17,8 +17,9 @@ from crawler_env.model.reading import ModelLike
 
 Complexes = NDArray[np.complex128]
 _MAX_ITERATIONS = 2000
-_ZERO = 1e-9  # Of the largest eigenvalue
-_TOPPLED_DEGREES, _COLLAPSED_SHARE = 30.0, 0.25
+_ZERO = 1e-9  # An eigenvalue below this share of the largest one counts as zero.
+_TOPPLED_DEGREES = 30.0
+_COLLAPSED_SHARE = 0.25  # Of the body's size for its bending, and of its height for what is left
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,12 +45,12 @@ class RestState:
 
     @property
     def heights(self) -> Floats:
-        """Of each mass."""
+        """The height of each mass."""
         return self.positions[:, 2]
 
     @property
     def lengths(self) -> Floats:
-        """Of each link."""
+        """The length of each link."""
         return link_lengths("the rest state", self.positions, self.model.pairs)
 
     @property
@@ -75,7 +76,8 @@ def find_rest_state(model: ModelLike) -> RestState:
             "there is no rest state: under smooth friction, a body on a slope creeps or slides for "
             "ever; for that of level ground, remove the slope"
         )
-    if RISE in symmetries(model) and (falling := sinking(model)):
+    falling = sinking(model) if RISE in symmetries(model) else 0.0
+    if falling:
         raise ConvergenceError(
             f"there is no rest state: the body {'sinks' if falling > 0 else 'rises'} for ever; "
             "give it a floor, or a fluid.buoyancy of 1"
@@ -84,51 +86,64 @@ def find_rest_state(model: ModelLike) -> RestState:
     points, residual = _descend(dynamics)
     reduction = Reduction(model, heading_mass(model, points.reshape(-1, 3)))
     points = reduction.standardised(points)[0]
-    state, here = np.append(points, 0 * points), dynamics.at(points)
+    state = np.append(points, np.zeros_like(points))
+    here = dynamics.at(points)
     reduced = reduction.tangent_projection(state) @ dynamics.jacobian(state, 0.0) @ reduction.basis
     spectrum = np.linalg.eigvals(reduced).astype(complex)
     spectrum = spectrum[np.lexsort((-spectrum.imag, -spectrum.real))]
     curvature = reduction.shape_basis.T @ here.stiffness @ reduction.shape_basis
-    verdict = _verdict(dynamics, points.reshape(-1, 3), curvature, spectrum)
+    verdict, reason = _verdict(dynamics, points.reshape(-1, 3), curvature, spectrum)
     free = np.ix_(dynamics.free, dynamics.free)
-    matrices = here.stiffness[free], curvature, here.damping[free]
     return RestState(
-        model, *verdict, points.reshape(-1, 3), *matrices, spectrum, residual, reduction
+        model,
+        verdict,
+        reason,
+        positions=points.reshape(-1, 3),
+        hessian=here.stiffness[free],
+        reduced_hessian=curvature,
+        damping=here.damping[free],
+        spectrum=spectrum,
+        residual=residual,
+        reduction=reduction,
     )
 
 
 def _descend(dynamics: Dynamics) -> tuple[Floats, float]:
     """Newton's method, damped so that it follows the potential downhill in short steps."""
-    model, free = dynamics.model, dynamics.free
-    points = (
-        model.positions - (0, 0, max(model.positions[:, 2].min(), 0.0) * model.ground.floor)
-    ).ravel()
+    model = dynamics.model
+    free = dynamics.free
+    clearance = max(model.positions[:, 2].min(), 0.0) if model.ground.floor else 0.0
+    points = (model.positions - (0, 0, clearance)).ravel()
     plain = Dynamics(model.replace(forces=()), driven=False) if model.forces else None
 
     def unbooked_work(start: Floats, end: Floats) -> float:
-        """That of users' forces, which have no potential. It is by Simpson's rule."""
+        """Return the work of users' forces, which have no potential, by Simpson's rule."""
         if plain is None:
             return 0.0
         own = [dynamics.at(x).force - plain.at(x).force for x in (start, (start + end) / 2, end)]
         return float(np.average(own, 0, (1, 4, 1)) @ (end - start))
 
     scale = model.mass.sum() * model.gravity + 1e-3 * model.stiffness.max(initial=0) * model.size
-    reach, here = 0.1 * model.size, dynamics.at(points)
+    trust_radius = 0.1 * model.size
+    here = dynamics.at(points)
     for _ in range(_MAX_ITERATIONS):
-        force, stiffness = here.force[free], here.stiffness[np.ix_(free, free)]
+        force = here.force[free]
+        stiffness = here.stiffness[np.ix_(free, free)]
         residual = float(np.linalg.norm(force))
         rounding = 1e-15 * np.abs(stiffness).max() * np.abs(points).max() * len(free)
         if residual <= 1e-13 * scale + rounding:
             return points, residual
         curvatures, modes = np.linalg.eigh((stiffness + stiffness.T) / 2)
         trial = points.copy()
-        trial[free] += modes @ (force @ modes / (np.abs(curvatures) + residual / reach))
+        trial[free] += modes @ (force @ modes / (np.abs(curvatures) + residual / trust_radius))
         there = dynamics.at(trial)
         climb = there.potential - here.potential - unbooked_work(points, trial)
         if climb <= 1e-14 * (abs(here.potential) + scale * model.size):
-            points, here, reach = trial, there, min(2 * reach, 0.1 * model.size)
+            points = trial
+            here = there
+            trust_radius = min(2 * trust_radius, 0.1 * model.size)
         else:
-            reach /= 4
+            trust_radius /= 4
     raise ConvergenceError(
         f"found no rest state: a force of {residual:.3g} is left after {_MAX_ITERATIONS} steps; "
         "check that the ground and the links can carry the body"
@@ -138,26 +153,27 @@ def _descend(dynamics: Dynamics) -> tuple[Floats, float]:
 def _verdict(
     dynamics: Dynamics, points: Floats, curvature: Floats, spectrum: Complexes
 ) -> tuple[str, str]:
+    """Return the verdict on a rest state, and the reason for it."""
     model = dynamics.model
     feet = ", ".join(map(str, np.flatnonzero(points[:, 2] < model.ground.smoothing))) or "none"
-    stands, rests = (f"{verb} on masses {feet}" for verb in ("stands", "rests"))
-    if not model.ground.floor:
-        stands = rests = "floats"
+    stands = f"stands on masses {feet}" if model.ground.floor else "floats"
+    rests = f"rests on masses {feet}" if model.ground.floor else "floats"
     mechanisms = _mechanisms(dynamics)
     curvatures = np.linalg.eigvalsh(curvature)
     zero = _ZERO * np.abs(curvatures).max()
-    loose, falling = int((np.abs(curvatures) <= zero).sum()), int((curvatures < -zero).sum())
+    loose = int((np.abs(curvatures) <= zero).sum())
+    falling = int((curvatures < -zero).sum())
     bending = np.abs(pdist(points) - pdist(model.positions)).max(initial=0) / model.size
     if mechanisms and (loose or falling or bending > _COLLAPSED_SHARE):
         return "floppy", f"the links leave it {mechanisms} way(s) to bend freely; add links"
-    if bending > _COLLAPSED_SHARE and np.ptp(points[:, 2]) < _COLLAPSED_SHARE * np.ptp(
-        model.positions[:, 2]
-    ):
+    is_flattened = np.ptp(points[:, 2]) < _COLLAPSED_SHARE * np.ptp(model.positions[:, 2])
+    if bending > _COLLAPSED_SHARE and is_flattened:
         return "floppy", "it collapses under its own weight; stiffen the links"
     ending = (
         "a robustly stable state" if _decays(spectrum) else "which is not robustly stable either"
     )
-    if (tilt := _tilt(model.positions, points)) > _TOPPLED_DEGREES:
+    tilt = _tilt(model.positions, points)
+    if tilt > _TOPPLED_DEGREES:
         return "topples", f"it falls over by {tilt:.0f}° and {rests}, {ending}"
     if falling and not model.ground.floor:
         return "topples", "the least push tips it over; make its upper masses more buoyant"
@@ -173,10 +189,7 @@ def _verdict(
         )
     if not _decays(spectrum):
         return "undamped", "some motion is never damped; give the ground and the links some damping"
-    return (
-        "stable",
-        f"it {stands}, and every small disturbance dies out",
-    )
+    return "stable", f"it {stands}, and every small disturbance dies out"
 
 
 def _mechanisms(dynamics: Dynamics) -> int:
@@ -185,16 +198,17 @@ def _mechanisms(dynamics: Dynamics) -> int:
     gradients = dynamics.length_gradients(model.positions)[model.stiffness > 0]
     rigid = [np.tile(axis, model.mass_count) for axis in np.eye(3)]
     rigid += [np.cross(axis, model.positions).ravel() for axis in np.eye(3)]
-    ranks = (
-        np.linalg.matrix_rank(np.array(rows)[:, dynamics.free], 1e-8) if len(rows) else 0
-        for rows in (gradients, rigid)
-    )
-    return len(dynamics.free) - int(sum(ranks))
+
+    def rank(rows: Floats) -> int:
+        return int(np.linalg.matrix_rank(rows[:, dynamics.free], 1e-8)) if len(rows) else 0
+
+    return len(dynamics.free) - rank(gradients) - rank(np.array(rigid))
 
 
 def _tilt(before: Floats, after: Floats) -> float:
     """The angle in degrees by which the best rigid fit between two poses tips the vertical."""
-    old, new = before - before.mean(axis=0), after - after.mean(axis=0)
+    old = before - before.mean(axis=0)
+    new = after - after.mean(axis=0)
     # A slight wish to stay upright settles the fit of a thin body, which could roll unseen.
     left, _, right = np.linalg.svd(new.T @ old + np.diag([0, 0, 1e-6 * (old**2).sum() + 1e-300]))
     left[:, 2] *= np.sign(np.linalg.det(left @ right))

@@ -17,24 +17,31 @@ from crawler_env.model.fates import MOVING, fates_of
 from crawler_env.model.model import Model
 from crawler_env.physics.stability import choose_dt
 
-_MOST_MASSES_ON_FIRM_GROUND = 8
-_NUDGE, _LONG_NUDGE, _ACCURACY = 1e-6, 1e-4, 1e-9  # Of the body's size
-_SLOW, _MOST_SLOW = 0.05, 8  # The size of a multiplier, and a count of them
+_MOST_MASSES_ON_FIRM_GROUND = 8  # With more, the variational equations stall LSODA.
+# Steps of finite differences, as shares of the body's size
+_DIFFERENCE_STEP = 1e-6  # On the batch engine
+_SLOW_MODE_STEP = 1e-4  # Along a slow mode, in an integration
+_SLOW_MODE_TOLERANCE = 1e-9  # Of that integration
+_SLOW = 0.05  # A mode is slow if its multiplier is larger than this.
+_MOST_SLOW = 8  # With more slow modes, none is refined.
 # A section is looked for from half of the expected time on, up to four times that.
-_SAMPLES, _HALVES, _REFINEMENTS = 24, 7, 12
+_SAMPLES = 24  # In each half
+_HALVES = 7
+_REFINEMENTS = 12  # Secant steps toward the crossing
 
 
 class Return(NamedTuple):
     """One trip around: the reduced state at its end, the change of pose, and the map's Jacobian."""
 
-    reduced: Floats
-    rotation: Floats
-    centre: Floats
-    jacobian: Floats
+    reduced: Floats  # (dimension,)
+    rotation: Floats  # (3, 3)
+    centre: Floats  # (3,)
+    jacobian: Floats  # (dimension, dimension)
     duration: float
 
 
 def is_walker(model: Model) -> bool:
+    """Return whether a model has no gait, or starts in motion."""
     return model.gait is None or model.velocities is not None
 
 
@@ -66,7 +73,8 @@ class ReturnMap:
         self, model: Model, reduction: Reduction, periods: int = 1, relabel: Ints | None = None
     ) -> None:
         require_few_masses(model)
-        self.reduction, self.periods = reduction, periods
+        self.reduction = reduction
+        self.periods = periods
         self.step_relabel = checked_relabelling(model, relabel)
         self.relabel = np.arange(model.mass_count)  # That of the whole trip
         for _ in range(periods):
@@ -74,7 +82,8 @@ class ReturnMap:
         self._set_model(model)
 
     def _set_model(self, model: Model) -> None:
-        self.model, self.dynamics = model, Dynamics(model)
+        self.model = model
+        self.dynamics = Dynamics(model)
         if model.gait is not None:
             share = share_of_period(model, self.step_relabel)
             self.duration = self.periods * share * model.gait.period
@@ -88,25 +97,30 @@ class ReturnMap:
         return other
 
     def fitted_to(self, trip: Return) -> Self:
-        """With that trip's duration."""
+        """Return a copy of the map that has the duration of this trip."""
         other = copy.copy(self)
         other.duration = trip.duration
         return other
 
     def multipliers(self, reduced: Floats, trip: Return) -> Complexes:
-        """The engine's step is too long for a walker's landings, so its differences give only the
-        directions of the slow modes. Their multipliers come from integrations along those."""
+        """Return the Floquet multipliers of a trip.
+
+        The engine's step is too long for a walker's landings, so its differences give only the
+        directions of the slow modes. Their multipliers come from integrations along those.
+        """
         values, vectors = np.linalg.eig(trip.jacobian)
         values = values.astype(complex)
         slow = np.flatnonzero(np.abs(values) > _SLOW)
         if is_walker(self.model) and is_too_rough(self.model) and 0 < len(slow) <= _MOST_SLOW:
             basis = orth(np.hstack([vectors[:, slow].real, vectors[:, slow].imag]), 1e-9)
-            nudge = _LONG_NUDGE * self.model.size
-            starts = reduced + nudge * np.vstack([0 * reduced, basis.T])
-            here, *there = (self(each, _ACCURACY, linearised=False).reduced for each in starts)
-            shares = np.linalg.pinv(vectors)[slow]
-            carried = shares @ np.transpose((np.array(there) - here) / nudge)
-            values[slow] = np.linalg.eigvals(np.linalg.lstsq(shares @ basis, carried)[0].real)
+            difference_step = _SLOW_MODE_STEP * self.model.size
+            starts = reduced + difference_step * np.vstack([np.zeros_like(reduced), basis.T])
+            ends = np.array(
+                [self(start, _SLOW_MODE_TOLERANCE, linearised=False).reduced for start in starts]
+            )
+            left_vectors = np.linalg.pinv(vectors)[slow]
+            carried = left_vectors @ np.transpose((ends[1:] - ends[0]) / difference_step)
+            values[slow] = np.linalg.eigvals(np.linalg.lstsq(left_vectors @ basis, carried)[0].real)
         return np.asarray(values)
 
     def __call__(self, reduced: Floats, tolerance: float, *, linearised: bool = True) -> Return:
@@ -120,12 +134,14 @@ class ReturnMap:
         linearised: bool,
         end: Floats | None = None,
     ) -> Return:
-        """`end` is the state after the `duration`, if that is known."""
-        basis, start = self.reduction.basis, self.reduction.basis @ reduced
+        """Make one trip of this `duration`. `end` is the state after it, if that is known."""
+        basis = self.reduction.basis
+        start = basis @ reduced
         tangents = basis.T if linearised and not is_too_rough(self.model) else None
         if end is None or tangents is not None:
             ends = self.dynamics.flow(start, (0.0, duration), tolerance, tangents)[-1]
-            ends[0] = ends[0] if end is None else end
+            if end is not None:
+                ends[0] = end
         else:
             ends = end[None]
         if linearised and tangents is None:
@@ -137,16 +153,20 @@ class ReturnMap:
         return Return(basis.T @ state, rotation, centre, jacobian, duration)
 
     def _differences(self, state: Floats, tangents: Floats, duration: float) -> Floats:
-        """Where the batch engine carries the `tangents`."""
-        model, nudge = self.model, _NUDGE * self.model.size
+        """Return where the batch engine carries the `tangents`, by central differences."""
+        model = self.model
+        difference_step = _DIFFERENCE_STEP * model.size
         dt = choose_dt(model, choose_dt(model) / 2, dividing=duration)
-        starts = state + nudge * np.vstack([tangents, -tangents])
+        starts = state + difference_step * np.vstack([tangents, -tangents])
         engine = BatchEngine(model, len(starts), dt)
         engine.reset(*starts.reshape(len(starts), 2, -1, 3).swapaxes(0, 1))
         steps = round(duration / dt)
-        engine.follow_gait(steps) if model.gait else engine.step(None, steps)
+        if model.gait:
+            engine.follow_gait(steps)
+        else:
+            engine.step(None, steps)
         up, down = np.hstack([engine.positions, engine.velocities]).reshape(2, len(tangents), -1)
-        return np.asarray((up - down) / (2 * nudge))
+        return np.asarray((up - down) / (2 * difference_step))
 
 
 class Section(NamedTuple):
@@ -161,19 +181,18 @@ class SectionMap(ReturnMap):
 
     def __init__(self, clocked: ReturnMap, section: Section, duration: float) -> None:
         vars(self).update(vars(clocked))
-        self.section, self.duration = section, duration
+        self.section = section
+        self.duration = duration
 
     def multipliers(self, reduced: Floats, trip: Return) -> Complexes:
-        """Without the 0 of a shift along the orbit, which the section undoes."""
+        """Return the multipliers, without the 0 of a shift along the orbit."""
         values = super().multipliers(reduced, trip)
         return np.delete(values, np.abs(values).argmin())
 
     def __call__(self, reduced: Floats, tolerance: float, *, linearised: bool = True) -> Return:
         duration, end = self._crossing(self.reduction.basis @ reduced, tolerance)
-        trip, normal = (
-            self._trip(reduced, duration, tolerance, linearised, end),
-            self.section.normal,
-        )
+        trip = self._trip(reduced, duration, tolerance, linearised, end)
+        normal = self.section.normal
         # A neighbour gets to the section a little sooner or later.
         rate = self._rate(self.reduction.basis @ trip.reduced)
         delay = np.outer(rate, normal @ trip.jacobian) / (normal @ rate)
@@ -188,13 +207,15 @@ class SectionMap(ReturnMap):
         return float(self.section.normal @ (standard @ self.reduction.basis) - self.section.level)
 
     def _crossing(self, start: Floats, tolerance: float) -> tuple[float, Floats]:
-        """Its time and its state."""
+        """Return the time and the state at which a motion next crosses the section."""
         half = np.linspace(0, self.duration / 2, _SAMPLES + 1)
         states = self.dynamics.flow(start, half[[0, -1]], tolerance)[:, 0]
         for count in range(1, _HALVES + 1):
             states = self.dynamics.flow(states[-1], half, tolerance)[:, 0]
             heights = np.array([self.height(each) for each in states])
-            for k in np.flatnonzero((heights[:-1] < 0) & (heights[1:] >= 0))[:1]:
+            crossings = np.flatnonzero((heights[:-1] < 0) & (heights[1:] >= 0))
+            if len(crossings):
+                k = crossings[0]
                 time, end = self._refined(states[k], half[1], heights[k : k + 2], tolerance)
                 return count * half[-1] + half[k] + time, end
         fate = fates_of(self.model, *states.reshape(len(states), 2, -1, 3).swapaxes(0, 1))
@@ -205,13 +226,14 @@ class SectionMap(ReturnMap):
     def _refined(
         self, before: Floats, span: float, heights: Floats, tolerance: float
     ) -> tuple[float, Floats]:
-        """By secants. The equations are too stiff to be integrated backward."""
+        """Find the crossing by secants. The equations are too stiff to be integrated backward."""
         tried = [(0.0, heights[0]), (span, heights[1])]
         for _ in range(_REFINEMENTS):
             (first, low), (second, high) = tried[-2:]
             time = float(np.clip(second - high * (second - first) / (high - low), 0.0, span))
             end = self.dynamics.flow(before, (0.0, time), tolerance)[-1, 0] if time else before
-            tried.append((time, height := self.height(end)))
+            height = self.height(end)
+            tried.append((time, height))
             if abs(height) <= tolerance or height == high:
                 break
         return time, end

@@ -25,8 +25,11 @@ from crawler_env.physics.terms.cable import CableTerm
 
 @dataclass(frozen=True, eq=False)
 class ShiftForm:
-    """`matrices` (3, links, links) are Hermitian. For the links' complex amplitudes
-    `a = epsilon · amplitude · exp(i · phase)`, they give turn, forward and left as `a* Q a`."""
+    """The shift of a small gait, as three quadratic forms.
+
+    `matrices` (3, links, links) are Hermitian. For the links' complex amplitudes `a = epsilon ·
+    amplitude · exp(i · phase)`, they give turn, forward and left as `a* Q a`.
+    """
 
     period: float
     matrices: Complexes = field(repr=False)
@@ -41,27 +44,28 @@ class ShiftForm:
         if isinstance(gait, Gait) and len(swings_of(gait)) > 1:
             raise InputError("the gait has higher harmonics; add up a form for each one's period")
         swings = np.asarray(complex_amplitudes(gait) if isinstance(gait, Gait) else gait)
-        real, imaginary = (
-            checks.one_each("amplitudes", part, links, "link")
-            for part in (swings.real, swings.imag)
-        )
+        real = checks.one_each("amplitudes", swings.real, links, "link")
+        imaginary = checks.one_each("amplitudes", swings.imag, links, "link")
         swings = real + 1j * imaginary
         return PhaseShift(*(self.matrices @ swings @ swings.conj()).real.tolist())
 
 
 def complex_amplitudes(gait: Gait) -> Complexes:
-    """Of its first harmonic."""
+    """Return each link's complex amplitude in the gait's first harmonic."""
     return np.asarray(swings_of(gait)[1])
 
 
 def linear_response(rest: RestState, period: float) -> Complexes:
-    """(masses, 3, links): each coordinate's complex amplitude, for a unit swing of each link."""
-    model, frequency = rest.model, 2 * np.pi / period
+    """Return each coordinate's complex amplitude for a unit swing of each link.
+
+    The shape is (masses, 3, links).
+    """
+    model = rest.model
+    frequency = 2 * np.pi / period
     dynamics = Dynamics(model, driven=False)
     free = dynamics.free
-    impedance = (
-        rest.hessian + 1j * frequency * rest.damping - frequency**2 * np.diag(dynamics.masses[free])
-    )
+    mass = np.diag(dynamics.masses[free])
+    impedance = rest.hessian + 1j * frequency * rest.damping - frequency**2 * mass
     response = np.zeros((dynamics.size, model.link_count), complex)
     pushes = dynamics.pushes(rest.positions)[:, free].T
     response[free] = np.linalg.lstsq(impedance, pushes)[0]
@@ -92,9 +96,8 @@ def shift_form(model: ModelLike, period: float | None = None) -> ShiftForm:
     # with upward speed. The second is there only where friction follows the whole normal force.
     glide = 1e-9 * model.ground.slip_speed
     unlinked = Dynamics(model.replace(stiffness=0.0, damping=0.0, forces=()), driven=False)
-    gliding, still = (
-        unlinked.at(rest.positions, np.tile((v, 0.0, 0.0), model.mass_count)) for v in (glide, 0.0)
-    )
+    gliding = unlinked.at(rest.positions, np.tile((glide, 0.0, 0.0), model.mass_count))
+    still = unlinked.at(rest.positions)
     grip = still.damping.diagonal()[::3]
     grip_slope = gliding.stiffness[::3, 2::3].diagonal() / glide
 
