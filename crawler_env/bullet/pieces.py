@@ -17,24 +17,29 @@ from scipy.spatial.transform import Rotation
 from crawler_env.bullet.client import pybullet, silenced
 from crawler_env.checks import Floats
 
-_FIRST_SIDES, _ROUNDS, _SIDES_IN_A_ROUND = 48, 12, 1000
+_FIRST_SIDES = 48  # Directions from which a link is first measured
+_ROUNDS = 12  # Of measuring again, along the normals of the faces found so far
+_SIDES_IN_A_ROUND = 1000
 _TOLERANCE = 1e-3  # Of a link's size: how far a corner that is left out may stick out
 _MARGIN = 11  # An item of getDynamicsInfo
-_NUDGE = 1e-4
+_DIFFERENCE_STEP = 1e-4  # Radians by which a side is turned, to measure the curvature
 _LEAST_RIM_CORNERS = 24  # PyBullet makes a URDF's cylinder from 32.
-_WIDEST_GAP = np.radians(35)
+_WIDEST_GAP = np.radians(35)  # Between two corners of a cylinder's rim
 
 
 class Piece(NamedTuple):
-    corners: Floats  # In the link's inertial frame
+    """A convex piece: the hull of its corners, rounded by a radius."""
+
+    corners: Floats  # (count, 3): in the link's inertial frame
     radius: float
     rims: tuple[Floats, Floats, float] | None  # A cylinder's two centres, its axis and its radius
 
 
 def link_poses(client: int, body: int) -> list[tuple[Floats, Rotation]]:
-    """Of the base's inertial frame, and then of each link's."""
+    """Return the pose of the base's inertial frame, and then that of each link's."""
     states = [pybullet.getBasePositionAndOrientation(body, client)]
-    if count := pybullet.getNumJoints(body, client):
+    count = pybullet.getNumJoints(body, client)
+    if count:
         states += pybullet.getLinkStates(body, range(count), 0, 1, client)
     return [(np.array(state[0]), Rotation.from_quat(state[1])) for state in states]
 
@@ -43,7 +48,9 @@ class Gauge:
     """Measures the links of one body."""
 
     def __init__(self, client: int, body: int, plane: int) -> None:
-        self.client, self.body, self._plane = client, body, plane
+        self.client = client
+        self.body = body
+        self._plane = plane
         self.poses = link_poses(client, body)
 
     def _extent(self, link: int) -> float:
@@ -51,19 +58,18 @@ class Gauge:
         return float(np.linalg.norm(np.subtract(high, low)))
 
     def _farthest(self, link: int, sides: Floats) -> Floats:
-        """(pieces, sides, 3): each piece's farthest point toward each side."""
+        """Return each piece's farthest point toward each side, as (pieces, sides, 3)."""
         centre, turn = self.poses[link + 1]
         low, high = pybullet.getAABB(self.body, link, self.client)
         clear = min(np.abs([low - centre, high - centre]).sum() + 1, 1e6)
         outward = turn.apply(sides)
         x, y, z = outward.T
-        facing = np.column_stack([y, -x, 0 * sides[:, 0], 1 - z])
+        facing = np.column_stack([y, -x, 0 * sides[:, 0], 1 - z])  # The plane's quaternions
         facing[np.abs(facing).max(axis=1) < 1e-9] = (0, 0, 0, 1)
         facing /= np.linalg.norm(facing, axis=1, keepdims=True)
         found = []
-        for place, quaternion in zip(
-            (centre - clear * outward).tolist(), facing.tolist(), strict=True
-        ):
+        positions = centre - clear * outward
+        for place, quaternion in zip(positions.tolist(), facing.tolist(), strict=True):
             points = pybullet.getClosestPoints(
                 -1,
                 self.body,
@@ -107,13 +113,13 @@ class Gauge:
         ]
 
     def _roundings(self, link: int, sides: Floats) -> Floats:
-        """The least radius of curvature, from how the farthest point follows the side."""
+        """Return each piece's least radius of curvature, from how its farthest point moves."""
         first = np.cross(sides, (0.36, 0.48, 0.8))
         first /= np.linalg.norm(first, axis=1, keepdims=True)
         tangents = np.array([first, np.cross(sides, first)])
         here = self._farthest(link, sides)
-        nudged = (sides + _NUDGE * tangents) / np.hypot(1, _NUDGE)
-        moves = np.array([self._farthest(link, each) - here for each in nudged]) / _NUDGE
+        turned = (sides + _DIFFERENCE_STEP * tangents) / np.hypot(1, _DIFFERENCE_STEP)
+        moves = np.array([self._farthest(link, each) - here for each in turned]) / _DIFFERENCE_STEP
         curvatures = np.einsum("apsx,bsx->psab", moves, tangents)
         radii = np.median(np.linalg.eigvalsh(curvatures)[..., 0], axis=1)
         return np.array([float(f"{radius:.6g}") if radius > 1e-7 else 0.0 for radius in radii])
@@ -130,15 +136,18 @@ def gauge(client: int, body: int) -> Iterator[Gauge]:
 
 
 def _first_sides() -> Floats:
-    """Fibonacci's spiral, which meets no axis."""
+    """Return unit vectors along Fibonacci's spiral, which meets no axis."""
     steps = np.arange(_FIRST_SIDES) + 0.5
-    heights, around = 1 - 2 * steps / _FIRST_SIDES, np.exp(1j * np.pi * (1 + 5**0.5) * steps)
+    heights = 1 - 2 * steps / _FIRST_SIDES
+    around = np.exp(1j * np.pi * (1 + 5**0.5) * steps)
     around *= np.sqrt(1 - heights**2)
     return np.column_stack([around.real, around.imag, heights])
 
 
 def _distinct(places: Floats, close: float) -> Floats:
-    kept, gaps = [0], np.linalg.norm(places - places[0], axis=1)
+    """Thin places out by farthest-point sampling, until all are within `close` of a kept one."""
+    kept = [0]
+    gaps = np.linalg.norm(places - places[0], axis=1)
     while gaps.max() > close:
         kept.append(int(gaps.argmax()))
         gaps = np.minimum(gaps, np.linalg.norm(places - places[kept[-1]], axis=1))
@@ -153,10 +162,11 @@ def _faces(corners: Floats) -> Floats:
 
 
 class _Hull:
-    """Takes in only those corners that stick out by more than `close`."""
+    """A growing convex hull, which takes in only corners that stick out by more than `close`."""
 
     def __init__(self, places: Floats, close: float) -> None:
-        self._close, self.corners = close, _distinct(places, close / 10)
+        self._close = close
+        self.corners = _distinct(places, close / 10)
         self.faces = _faces(self.corners)
 
     def grow(self, places: Floats) -> None:
@@ -164,7 +174,8 @@ class _Hull:
             beyond = places @ self.faces[:, :3].T + self.faces[:, 3]
             new = places[np.unique(beyond.argmax(axis=0)[beyond.max(axis=0) > self._close])]
             self.corners = _distinct(np.vstack([self.corners, new]), self._close / 10)
-            self.faces = _faces(self.corners) if len(new) else self.faces
+            if len(new):
+                self.faces = _faces(self.corners)
 
 
 def _untried(faces: Floats, tried: Floats) -> Floats:
@@ -174,10 +185,11 @@ def _untried(faces: Floats, tried: Floats) -> Floats:
 
 
 def _rims(corners: Floats) -> tuple[Floats, Floats, float] | None:
-    """None unless the corners are those of a cylinder."""
+    """Return a cylinder's two centres, its axis and its radius, or None for any other corners."""
     if len(corners) < 2 * _LEAST_RIM_CORNERS:
         return None
-    close, normals = 1e-4 * np.linalg.norm(np.ptp(corners, axis=0)), _faces(corners)[:, :3]
+    close = 1e-4 * np.linalg.norm(np.ptp(corners, axis=0))
+    normals = _faces(corners)[:, :3]
     heights = corners @ normals.T
     on_caps = np.minimum(heights - heights.min(axis=0), heights.max(axis=0) - heights).max(axis=0)
     if on_caps.min() > close:
@@ -200,8 +212,10 @@ def _rims(corners: Floats) -> tuple[Floats, Floats, float] | None:
 
 
 def box_edges(corners: Floats) -> Floats | None:
-    """(3, 3), if these are the corners of a box."""
-    for edges in itertools.combinations(corners[1:] - corners[0] if len(corners) == 8 else (), 3):
+    """Return the three edges (3, 3) from the first corner, if these are the corners of a box."""
+    if len(corners) != 8:
+        return None
+    for edges in itertools.combinations(corners[1:] - corners[0], 3):
         products = np.array(edges) @ np.array(edges).T
         lengths = np.sqrt(products.diagonal())
         spanned = corners[0] + np.array(list(itertools.product((0, 1), repeat=3))) @ edges

@@ -10,7 +10,8 @@ from crawler_env.bullet.saved_world import Leaf
 from crawler_env.checks import Floats, Ints
 from crawler_env.errors import InputError
 
-_RADIUS, _ANY_LINK = 1e-3, -2
+_RADIUS = 1e-3  # Of the ball
+_ANY_LINK = -2
 _FAR = 1e5  # Of a heightfield's size. From there, a triangle's nearest point is a corner.
 _ON_THE_GRID = 1e-2  # Of a cell
 
@@ -29,33 +30,35 @@ def _probe(client: int, body: int, link: int, place: Any, reach: float) -> tuple
     )
     with silenced(1):
         pybullet.removeCollisionShape(ball, client)
-    points, normals = (np.reshape([each[item] for each in found], (-1, 3)) for item in (6, 7))
+    points = np.reshape([each[6] for each in found], (-1, 3))
+    normals = np.reshape([each[7] for each in found], (-1, 3))
     return points, normals
 
 
 def _nearest(gauge: Gauge, link: int, place: Floats, reach: float) -> tuple[Floats, Floats]:
-    """The same in the link's frame."""
+    """Probe as `_probe` does, with the place and the results in the link's frame."""
     centre, turn = gauge.poses[link + 1]
     points, normals = _probe(gauge.client, gauge.body, link, centre + turn.apply(place), reach)
     return (points - centre) @ turn.as_matrix(), normals @ turn.as_matrix()
 
 
 def is_level_at_zero(client: int, body: int, x: float, y: float, size: float) -> bool:
-    """Whether the body's top is, at this place. Bullet's margins may move it by a little."""
-    height, close = 0.1 * size + 2 * _RADIUS, 2e-3 + 1e-3 * size
+    """Return whether a body's top is level and at z = 0 here, to within Bullet's margins."""
+    height = 0.1 * size + 2 * _RADIUS
+    close = 2e-3 + 1e-3 * size
     points, normals = _probe(client, body, _ANY_LINK, (x, y, height), 2 * height)
     return bool(((np.abs(points[:, 2]) < close) & (normals[:, 2] > 1 - 1e-6)).any())
 
 
 def plane_of(gauge: Gauge, link: int, leaf: Leaf) -> tuple[Floats, float]:
-    """Its normal and offset. The leaf has them in single precision only."""
+    """Measure a plane's normal and offset. The leaf has them in single precision only."""
     points, normals = _nearest(gauge, link, leaf.origin, 1.0)
     best = np.argmax(normals @ leaf.corners[0])
     return normals[best] / np.linalg.norm(normals[best]), float(normals[best] @ points[best])
 
 
 def samples_of(gauge: Gauge, link: int, leaf: Leaf) -> Floats:
-    """(rows, columns, 3): all of a heightfield's, in the link's frame."""
+    """Return all of a heightfield's samples in the link's frame, as (rows, columns, 3)."""
     low, high = pybullet.getAABB(gauge.body, link, gauge.client)
     far = _FAR * float(np.linalg.norm(np.subtract(high, low)))
 
@@ -76,7 +79,8 @@ def samples_of(gauge: Gauge, link: int, leaf: Leaf) -> Floats:
         heights = np.full(cells + 1, np.nan)
         heights[*np.rint(steps[exact]).astype(int).T] = found[exact, 2]
         if not np.isnan(heights).any():
-            x, y = (np.linspace(-1, 1, cells[axis] + 1) * half[axis] for axis in (0, 1))
+            x = np.linspace(-1, 1, cells[0] + 1) * half[0]
+            y = np.linspace(-1, 1, cells[1] + 1) * half[1]
             grid = np.stack([*np.meshgrid(x, y, indexing="ij"), heights], axis=-1)
             return np.asarray(leaf.origin + grid @ leaf.axes.T)
     raise InputError(
@@ -86,8 +90,10 @@ def samples_of(gauge: Gauge, link: int, leaf: Leaf) -> Floats:
 
 
 def triangles_of(samples: Floats) -> Ints:
-    """Two in each cell, split as PyBullet splits it."""
+    """Return the two triangles of each cell of a heightfield, split as PyBullet splits it."""
     numbers = np.arange(samples[..., 0].size).reshape(samples.shape[:2])
-    first, along_x, along_y = numbers[:-1, :-1], numbers[1:, :-1], numbers[:-1, 1:]
+    first = numbers[:-1, :-1]
+    along_x = numbers[1:, :-1]
+    along_y = numbers[:-1, 1:]
     corners = first, along_x, along_y, along_x, numbers[1:, 1:], along_y
     return np.stack(corners, axis=-1).reshape(-1, 3)

@@ -21,7 +21,13 @@ from crawler_env.checks import Floats, Ints
 from crawler_env.errors import InputError
 
 # Bullet's numbers for the kinds of shapes. The convex ones lie below these.
-MESH, _SCALED_MESH, HEIGHTFIELD, _MOVING_MESH, _EMPTY, PLANE, _COMPOUND = 21, 22, 24, 25, 27, 28, 31
+MESH = 21
+_SCALED_MESH = 22
+HEIGHTFIELD = 24
+_MOVING_MESH = 25
+_EMPTY = 27
+PLANE = 28
+_COMPOUND = 31
 _RESTITUTION = 5  # An item of getDynamicsInfo
 _MARK = 7_654_321  # The file has no body ids, so the links are known by such a restitution.
 _NUMBERS = {"char": "u1", "short": "i2", "ushort": "u2", "int": "i4", "float": "f4", "double": "f8"}
@@ -47,7 +53,10 @@ class Leaf(NamedTuple):
 def leaves_of(
     client: int, links: Sequence[tuple[int, int]], *, ghosts: bool = True
 ) -> list[list[Leaf]]:
-    """For each pair of a body and its link. `ghosts` are links that are set to meet nothing."""
+    """Return the shapes of each pair of a body and its link.
+
+    Links that are set to meet nothing count only with `ghosts`.
+    """
     here = {"physicsClientId": client}
     usual = [pybullet.getDynamicsInfo(*link, client)[_RESTITUTION] for link in links]
     try:
@@ -63,7 +72,7 @@ def leaves_of(
         if ghosts or each["m_collisionFilterGroup"] or each["m_collisionFilterMask"]
     }
     addresses = [shapes.get(_MARK + number) for number in range(len(links))]
-    return [[*world.leaves(each, np.zeros(3), np.eye(3))] if each else [] for each in addresses]
+    return [list(world.leaves(each, np.zeros(3), np.eye(3))) if each else [] for each in addresses]
 
 
 def _saved(client: int) -> bytes:
@@ -89,10 +98,14 @@ def _saved(client: int) -> bytes:
 
 
 class _World:
+    """The chunks of a saved world, by their old addresses."""
+
     def __init__(self, data: bytes) -> None:
-        self._data, self._address = data, "Q" if data[7:8] == b"-" else "I"
+        self._data = data
+        self._address = "Q" if data[7:8] == b"-" else "I"
         self._chunks: dict[int, tuple[bytes, int, int, int]] = {}
-        header, start = struct.Struct(f"=4si{self._address}ii"), 12
+        header = struct.Struct(f"=4si{self._address}ii")
+        start = 12
         while start < len(data):
             code, size, address, kind, count = header.unpack_from(data, start)
             start += header.size
@@ -112,15 +125,18 @@ class _World:
                 yield self._at(address)[0][0]  # Its base class comes first.
 
     def leaves(self, address: int, origin: Floats, axes: Floats) -> Iterator[Leaf]:
-        base = shape = self._at(address)[0]
+        shape = self._at(address)[0]
+        base = shape
         while "m_shapeType" not in base.dtype.names:
             base = base[0]
         kind = int(base["m_shapeType"])
         if kind == _COMPOUND:
-            for child in self._at(shape["m_childShapePtr"]) if shape["m_numChildShapes"] else ():
+            children = self._at(shape["m_childShapePtr"]) if shape["m_numChildShapes"] else ()
+            for child in children:
                 basis, shift = child["m_transform"]
-                inner = origin + axes @ _vectors(shift), axes @ _vectors(basis["m_el"])
-                yield from self.leaves(child["m_childShape"], *inner)
+                child_origin = origin + axes @ _vectors(shift)
+                child_axes = axes @ _vectors(basis["m_el"])
+                yield from self.leaves(child["m_childShape"], child_origin, child_axes)
         elif kind in (MESH, _SCALED_MESH, _MOVING_MESH):
             scale = _vectors(shape["m_localScaling"]) if kind == _SCALED_MESH else 1.0
             mesh = (shape[0] if kind == _SCALED_MESH else shape)["m_meshInterface"]
@@ -147,8 +163,11 @@ def _vectors(values: Any) -> Floats:
 
 @cache
 def _struct_types(dna: bytes, address: str) -> list[np.dtype[Any]]:
-    """The description has four sections: the fields' names, the types' names, the types' sizes,
-    and each struct as its type and its pairs of a type and a name."""
+    """Return the dtype of each struct that the file's last chunk describes.
+
+    That chunk has four sections: the fields' names, the types' names, the types' sizes, and each
+    struct as its type and its pairs of a type and a name.
+    """
 
     def words(start: int) -> tuple[list[str], int]:
         (count,) = struct.unpack_from("i", dna, start + 4)
@@ -159,14 +178,18 @@ def _struct_types(dna: bytes, address: str) -> list[np.dtype[Any]]:
     types, start = words(start)
     sizes = dict(zip(types, np.frombuffer(dna, "u2", len(types), start + 4).tolist(), strict=True))
     start += 4 + 4 * math.ceil(len(types) / 2)
-    numbers, structs = iter(np.frombuffer(dna[start + 8 :], "u2").tolist()), {}
+    numbers = iter(np.frombuffer(dna[start + 8 :], "u2").tolist())
+    structs = {}
     for _ in range(struct.unpack_from("i", dna, start + 4)[0]):
-        own, count = types[next(numbers)], next(numbers)
+        own = types[next(numbers)]
+        count = next(numbers)
         structs[own] = [(types[next(numbers)], names[next(numbers)]) for _ in range(count)]
 
     def field(kind: str, name: str) -> tuple[Any, ...]:
         shape = tuple(int(each) for each in re.findall(r"\[(\d+)\]", name))
-        return name.strip("*").partition("[")[0], address if "*" in name else layout(kind), shape
+        bare_name = name.strip("*").partition("[")[0]
+        is_pointer = "*" in name
+        return bare_name, address if is_pointer else layout(kind), shape
 
     def layout(kind: str) -> Any:
         if kind in structs:

@@ -21,26 +21,31 @@ from crawler_env.errors import InputError, diverged_error
 from crawler_env.model.model import Model
 from crawler_env.physics.step import Mode
 
-_ZERO, _UPRIGHT = (0.0, 0.0, 0.0), (0.0, 0.0, 0.0, 1.0)
+_ZERO = (0.0, 0.0, 0.0)
+_UPRIGHT = (0.0, 0.0, 0.0, 1.0)
 _NO_SPEED_LIMIT = 1e30
-_SHOWN_RADIUS = 0.06
+_SHOWN_RADIUS = 0.06  # Of the body's size: the ball that a window draws for a mass with no shape
 _MOTION = struct.Struct("6d")  # A row of the wire's motion. Packing is the quickest way to fill it.
 _OVERWHELMING = 2.0**120  # Adding it rounds away any force below 1e19.
-_MASS, _INERTIA = 0, 2  # Items of `getDynamicsInfo`
+# Items of `getDynamicsInfo`
+_MASS = 0
+_INERTIA = 2
 _SPHERE_INERTIA = 0.4  # Of mass · radius²
 NOT_STEPPED = (
     "the crawler is just as it was when forces were last applied; call pybullet.stepSimulation "
     "first. If restoreState undid that one step, also call set_state, with what get_state gave "
     "at saveState"
 )
-_WORLD_FRAME, _push = pybullet.WORLD_FRAME, pybullet.applyExternalForce
+_WORLD_FRAME = pybullet.WORLD_FRAME
+_push = pybullet.applyExternalForce
 
 
 class Bodies:
     """One body for each mass. With a `radius` they are spheres, which pass through `floor`.
 
-    `restoreState` is followed as far back as `recorded_steps`. Under native contact, the ledger
-    `books_outside_work` no more, since it books the contact's.
+    recorded_steps: how far back `restoreState` is followed.
+    books_outside_work: whether the ledger books the work of other forces. It is off under native
+    contact, whose work is booked as the contact's.
     """
 
     def __init__(
@@ -54,16 +59,18 @@ class Bodies:
         recorded_steps: int = 0,
         books_outside_work: bool = True,
     ) -> None:
-        self.client, self.model, self._start = client, model, start
+        self.client = client
+        self.model = model
+        self._start = start
         blocks = wiring.WiredBlocks(model, dt, books_outside_work)
         blocks.bounds.require_stable(blocks.dt, {})
-        self.space, self._readings = Workspace(blocks), blocks.new_readings()
+        self.space = Workspace(blocks)
+        self._readings = blocks.new_readings()
         self.ids = self._create(radius)
         self.floor_filter = None
         if radius is not None and floor is not None:
-            self.floor_filter = FloorFilter(
-                client, [floor], {body: [-1] for body in self.ids}, ours=True
-            )
+            bases = {body: [-1] for body in self.ids}
+            self.floor_filter = FloorFilter(client, [floor], bases, ours=True)
         self.tags = [Tag(client, body) for body in self.ids]
         self._radius = radius or 0.0
         self._recorded_steps = recorded_steps
@@ -83,7 +90,8 @@ class Bodies:
 
     def _create(self, radius: float | None) -> tuple[int, ...]:
         here = {"physicsClientId": self.client}
-        shape = look = -1
+        shape = -1
+        look = -1
         if radius is not None:
             shape = pybullet.createCollisionShape(pybullet.GEOM_SPHERE, radius, **here)
         elif pybullet.getConnectionInfo(self.client)["connectionMethod"] != pybullet.DIRECT:
@@ -101,9 +109,8 @@ class Bodies:
 
     def reset(self, positions: ArrayLike | None, velocities: ArrayLike | None) -> None:
         blocks = self.synced()
-        velocities = (
-            self.model.velocities if positions is None and velocities is None else velocities
-        )
+        if positions is None and velocities is None:
+            velocities = self.model.velocities
         blocks.start(self._start if positions is None else positions, velocities)
         blocks.forecast.array[:] = 0.0
         blocks.forecast.put("plane", blocks.motion["position"][0, 0, 0, 1])
@@ -126,7 +133,8 @@ class Bodies:
         self.require_present()
         self.blocks = blocks
         if not self.space.fits(blocks):
-            self.space, self._readings = Workspace(blocks), blocks.new_readings()
+            self.space = Workspace(blocks)
+            self._readings = blocks.new_readings()
         if self._history.motions.shape[1:] != blocks.motion.array.shape[1:]:
             self._history = self._new_history(blocks)
         self._pushing: dict[Mode, int] = {}
@@ -144,10 +152,12 @@ class Bodies:
 
     def _connect(self) -> None:
         """Hand the kernels their arrays, which a new program may have replaced."""
-        taking, wire = self.space.address(wiring.taking_source), self.blocks.wire()
+        taking = self.space.address(wiring.taking_source)
+        wire = self.blocks.wire()
         self._crawler = exchange.Crawler(self.space.job, wire, self._history, taking)
         self._find_forces = bound(exchange.find_forces, (self._crawler,), 0, False)
-        self._motion, self._targets = wire.motion.data, self.space.job.targets.ravel().data
+        self._motion = wire.motion.data
+        self._targets = self.space.job.targets.ravel().data
         self._forces = self.blocks.forces["force"][0, 0]
 
     def _compile(self, mode: Mode) -> int:
@@ -163,8 +173,9 @@ class Bodies:
         return [pybullet.getDynamicsInfo(body, -1, self.client) for body in self.ids]
 
     def _keep_from_rolling(self) -> None:
-        """Setting a sphere's mass gives it an inertia unasked. Any other inertia is the user's."""
-        dynamics, here = self._read_dynamics(), {"physicsClientId": self.client}
+        """Take away the inertia that PyBullet gives a sphere with its mass. Any other stays."""
+        dynamics = self._read_dynamics()
+        here = {"physicsClientId": self.client}
         for body, own in zip(self.ids, dynamics, strict=True):
             solid = _SPHERE_INERTIA * own[_MASS] * self._radius**2
             if any(own[_INERTIA]) and np.allclose(own[_INERTIA], solid, atol=0.0):
@@ -180,7 +191,8 @@ class Bodies:
             return
         old = self.blocks.constants["masses.mass"][0]
         new = np.array([own[_MASS] for own in dynamics])
-        if changed := np.flatnonzero(new != old).tolist():
+        changed = np.flatnonzero(new != old).tolist()
+        if changed:
             self._take_masses(new, changed)
         for index in changed:
             excess = self._forces[index] * (1 / new[index] - 1 / old[index])
@@ -203,8 +215,9 @@ class Bodies:
             ) from None
 
     def cancel_gravity(self, world_gravity: ArrayLike) -> None:
-        """The crawler feels its model's gravity, so our forces must undo the world's."""
-        self._world_gravity[:] = self.blocks.forces["world_gravity"][:] = world_gravity
+        """Make our forces undo the world's gravity, since the crawler feels its model's."""
+        self._world_gravity[:] = world_gravity
+        self.blocks.forces["world_gravity"][:] = world_gravity
 
     def aim(self, rest_lengths: Any) -> None:
         """Set the rest lengths for the next steps. None means the nominal ones."""
@@ -224,10 +237,12 @@ class Bodies:
         if status == exchange.LOOK_FIRST:
             self._follow_dynamics()
             status = self._find_forces(pushing, True)
-        if status:
+        if status != exchange.FINE:
             self._fail(status)
         self.space.check_contact()
-        client, centres, forces = self.client, self._centres, self._forces.tolist()
+        client = self.client
+        centres = self._centres
+        forces = self._forces.tolist()
         for mass, body, _ in self._motion_rows:
             _push(body, -1, forces[mass], centres[mass], _WORLD_FRAME, client)
 
@@ -263,11 +278,16 @@ class Bodies:
                 )
 
     def _fetch_motion(self) -> None:
-        pose_of, velocity_of = pybullet.getBasePositionAndOrientation, pybullet.getBaseVelocity
-        client, motion, centres = self.client, self._motion, self._centres
+        pose_of = pybullet.getBasePositionAndOrientation
+        velocity_of = pybullet.getBaseVelocity
+        client = self.client
+        motion = self._motion
+        centres = self._centres
         try:
             for mass, body, start in self._motion_rows:
-                x, y, z = centres[mass] = pose_of(body, client)[0]
+                centre = pose_of(body, client)[0]
+                centres[mass] = centre
+                x, y, z = centre
                 vx, vy, vz = velocity_of(body, client)[0]
                 _MOTION.pack_into(motion, start, x, y, z, vx, vy, vz)
         except pybullet.error:

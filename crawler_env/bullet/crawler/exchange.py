@@ -10,11 +10,24 @@ from crawler_env.compiled.programs import call, copy
 from crawler_env.engines.blocks import DIVERGED_SPEED
 from crawler_env.engines.kernels import Job, blocks_for, measure
 
-FINE, NOT_STEPPED, BAD_TARGET, DIVERGED, LOOK_FIRST = range(5)
-_VELOCITY = 3  # The first of its columns in a motion
-# What has happened since the remembered motion: no forces yet, forces, or forces and a step.
-_PLACED, _APPLIED, _STEPPED = range(3)
-_PHASE, _STEPS_TO_LOOK, _RECORDED = range(3)  # The history's counters
+# What `find_forces` returns
+FINE = 0
+NOT_STEPPED = 1
+BAD_TARGET = 2
+DIVERGED = 3
+LOOK_FIRST = 4
+
+# The phases: what has happened since the remembered motion
+_PLACED = 0  # No forces yet
+_APPLIED = 1  # Forces
+_STEPPED = 2  # Forces, and a step
+
+# The history's counters
+_PHASE = 0
+_STEPS_TO_LOOK = 1
+_RECORDED = 2
+
+_VELOCITY = 3  # The velocity's first column in a motion
 # Asking Bullet for the masses at every step would cost a seventh more. A wrong mass shows in the
 # next velocity, unless the force on it is zero, so between surprises a rare look is enough.
 _STEPS_BETWEEN_LOOKS = 100
@@ -25,11 +38,11 @@ _MOST_RECORDED_NUMBERS = 8_000_000
 class Wire(NamedTuple):
     """What passes between Bullet and the step: the arrays of `WiredBlocks`, and two views."""
 
-    motion: Floats  # Each mass's position and velocity, as read from Bullet
-    remembered: Floats  # The same, when forces were last applied
+    motion: Floats  # (masses, 6): each mass's position and velocity, as read from Bullet
+    remembered: Floats  # (masses, 6): the same, when forces were last applied
     forecast: Floats
     forces: Floats
-    expected: Floats  # Within the forecast: the velocities that our forces alone lead to
+    expected: Floats  # (masses, 3), within the forecast: the velocities from our forces alone
     dt: Floats
 
 
@@ -40,16 +53,20 @@ class History(NamedTuple):
     ring, under a hash of the motion, and comes back when that motion does.
     """
 
-    counters: Ints
-    hashes: Ints
-    motions: Floats
-    forecasts: Floats
+    counters: Ints  # (3,)
+    hashes: Ints  # (steps,)
+    motions: Floats  # (steps, ...)
+    forecasts: Floats  # (steps, ...)
 
 
 def new_history(motion: Floats, forecast: Floats, steps: int) -> History:
     steps = min(steps, _MOST_RECORDED_NUMBERS // (motion.size + forecast.size))
-    rings = (np.zeros((steps, *each.shape[1:])) for each in (motion, forecast))
-    return History(np.zeros(3, np.int64), np.zeros(steps, np.int64), *rings)
+    return History(
+        counters=np.zeros(3, np.int64),
+        hashes=np.zeros(steps, np.int64),
+        motions=np.zeros((steps, *motion.shape[1:])),
+        forecasts=np.zeros((steps, *forecast.shape[1:])),
+    )
 
 
 class Crawler(NamedTuple):
@@ -62,12 +79,14 @@ class Crawler(NamedTuple):
 def mark_placed(crawler: Crawler) -> None:
     """Take the wire's motion as a start, with no forces waiting."""
     crawler.wire.remembered[:] = crawler.wire.motion
-    crawler.history.counters[_PHASE], crawler.history.counters[_STEPS_TO_LOOK] = _PLACED, 0
+    crawler.history.counters[_PHASE] = _PLACED
+    crawler.history.counters[_STEPS_TO_LOOK] = 0
 
 
 def take_back_excess(crawler: Crawler, index: int, excess: Floats) -> bool:
     """Mend the wire's motion, if the last step gave a mass this `excess` of acceleration."""
-    wire, dt = crawler.wire, crawler.wire.dt[0]
+    wire = crawler.wire
+    dt = crawler.wire.dt[0]
     surplus = wire.motion[index, _VELOCITY:] - wire.expected[index]
     explained = np.linalg.norm(surplus - dt * excess) < np.linalg.norm(surplus)
     if crawler.history.counters[_PHASE] != _STEPPED or not explained:
@@ -77,6 +96,8 @@ def take_back_excess(crawler: Crawler, index: int, excess: Floats) -> bool:
 
 
 class _Signs(NamedTuple):
+    """What the bodies' motion shows of the user's calls since the last step."""
+
     changed: bool  # From the remembered motion
     moving: bool
     jumped: bool  # No step leads here from the remembered positions, whatever the forces were.
@@ -90,9 +111,13 @@ def _differs(found: float, expected: float) -> bool:
 
 @inline
 def _signs_of(wire: Wire) -> _Signs:
-    changed = moving = jumped = surprising = False
+    changed = False
+    moving = False
+    jumped = False
+    surprising = False
     for mass in range(len(wire.motion)):
-        now, before = wire.motion[mass], wire.remembered[mass]
+        now = wire.motion[mass]
+        before = wire.remembered[mass]
         for axis in range(3):
             velocity = now[_VELOCITY + axis]
             changed |= now[axis] != before[axis] or velocity != before[_VELOCITY + axis]
@@ -123,10 +148,11 @@ def _record(crawler: Crawler) -> None:
 
 
 @inline
-def _recall(crawler: Crawler) -> None:
+def _restore_record(crawler: Crawler) -> None:
     """Go back to the latest record with this very motion, if there is one."""
     history = crawler.history
-    wanted, count = _hash_of(crawler.wire.motion), history.counters[_RECORDED]
+    wanted = _hash_of(crawler.wire.motion)
+    count = history.counters[_RECORDED]
     for age in range(min(count, len(history.hashes))):
         slot = (count - 1 - age) % len(history.hashes)
         if history.hashes[slot] == wanted:
@@ -144,15 +170,17 @@ def _follow_motion(crawler: Crawler, signs: _Signs) -> bool:
     if counters[_PHASE] != _PLACED and signs.changed and not signs.jumped:
         counters[_PHASE] = _STEPPED
     else:
-        _recall(crawler)
+        _restore_record(crawler)
         copy(crawler.wire.motion, crawler.wire.remembered)
-        counters[_PHASE], counters[_STEPS_TO_LOOK] = _PLACED, 0
+        counters[_PHASE] = _PLACED
+        counters[_STEPS_TO_LOOK] = 0
     return False
 
 
 @inline
 def _run(program: int, crawler: Crawler) -> None:
-    job, wired = crawler.job, (crawler.wire.motion, crawler.wire.forecast, crawler.wire.forces)
+    job = crawler.job
+    wired = (crawler.wire.motion, crawler.wire.forecast, crawler.wire.forces)
     call(program, (job.shared, job.constants, job.motion, job.pairs, job.targets, *wired, job.work))
 
 
@@ -162,7 +190,8 @@ def find_forces(crawler: Crawler, pushing: int, looked: bool) -> int:
 
     LOOK_FIRST asks for a second call, once the caller has `looked` at the bodies' dynamics.
     """
-    wire, counters = crawler.wire, crawler.history.counters
+    wire = crawler.wire
+    counters = crawler.history.counters
     signs = _signs_of(wire)
     if _follow_motion(crawler, signs):
         return NOT_STEPPED

@@ -21,8 +21,9 @@ _PLANE_HALF = 1e4  # Body sizes
 def surfaces_of(
     gauge: Gauge, link: int, source: int, model: Model
 ) -> Iterator[Shape | TriangleMesh]:
-    """In the world, as the link lies now."""
-    (centre, turn), pieces = gauge.poses[link + 1], gauge.pieces(link)
+    """Yield a link's collision shapes in the world, as the link lies now."""
+    centre, turn = gauge.poses[link + 1]
+    pieces = gauge.pieces(link)
     for piece in pieces:
         yield _convex(piece._replace(corners=centre + turn.apply(piece.corners)), source)
     if not pieces and gauge.has_shape(link):
@@ -36,9 +37,8 @@ def surfaces_of(
         normal, _, place, quaternion = shapes[0][3:7]
         axes = _axes_along((turn * Rotation.from_quat(quaternion)).apply(normal))
         half = _PLANE_HALF * model.size
-        yield Shape(
-            source, centre + turn.apply(place) - half * axes[:, 2], axes, np.full(3, half), 0
-        )
+        middle = centre + turn.apply(place) - half * axes[:, 2]
+        yield Shape(source, middle, axes, np.full(3, half), 0)
 
 
 def _axes_along(z: Floats) -> Floats:
@@ -46,14 +46,15 @@ def _axes_along(z: Floats) -> Floats:
 
 
 def _convex(piece: Piece, source: int) -> Shape | TriangleMesh:
-    corners, middle = piece.corners, piece.corners.mean(axis=0)
+    corners = piece.corners
+    middle = piece.corners.mean(axis=0)
     if len(corners) < 3:
         span = corners[-1] - corners[0]
         half = np.array([0, 0, np.linalg.norm(span) / 2])
-        return Shape(
-            source, middle, _axes_along(span) if span.any() else np.eye(3), half, piece.radius
-        )
-    if (edges := box_edges(corners)) is not None:
+        axes = _axes_along(span) if span.any() else np.eye(3)
+        return Shape(source, middle, axes, half, piece.radius)
+    edges = box_edges(corners)
+    if edges is not None:
         sides = np.linalg.norm(edges, axis=1)
         return Shape(source, middle, edges.T / sides, sides / 2 + piece.radius, 0.0)
     try:
@@ -66,14 +67,16 @@ def _convex(piece: Piece, source: int) -> Shape | TriangleMesh:
 
 
 def cut_at(surface: Shape | TriangleMesh, y: float, title: str) -> Shape | TriangleMesh | None:
-    """Along a planar crawler's plane, which becomes y = 0."""
+    """Cut a surface along a planar crawler's plane, which becomes y = 0. None if they miss."""
     if isinstance(surface, Shape):
         return planar_cut(surface._replace(center=surface.center - (0, y, 0)), title)
     ends = surface.points[surface.faces[:, [(0, 1), (1, 2), (2, 0)]]].reshape(-1, 2, 3)
-    first, second = ends[(ends[:, 0, 1] > y) != (ends[:, 1, 1] > y)].swapaxes(0, 1)
+    crosses = (ends[:, 0, 1] > y) != (ends[:, 1, 1] > y)
+    first, second = ends[crosses].swapaxes(0, 1)
     if len(first) < 3:
         return None
-    points = first + ((y - first[:, 1]) / (second - first)[:, 1])[:, None] * (second - first)
+    shares = (y - first[:, 1]) / (second - first)[:, 1]
+    points = first + shares[:, None] * (second - first)
     ring = points[ConvexHull(points[:, ::2], qhull_options="Qt Pp").vertices] * (1, 0, 1)
     sides = np.column_stack([np.arange(len(ring)), np.roll(np.arange(len(ring)), 1)])
     return surface._replace(points=ring, faces=sides)

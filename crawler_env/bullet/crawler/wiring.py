@@ -25,19 +25,23 @@ from crawler_env.physics.term import Force, Term
 from crawler_env.physics.terms.solid import SolidTerm, feature_tables
 
 _PUSH = Field("motion", "push", MASS, 3)
-_SEEN_POSITION, _SEEN_VELOCITY = (Field("seen", name, MASS, 3) for name in ("position", "velocity"))
+_SEEN_POSITION = Field("seen", "position", MASS, 3)
+_SEEN_VELOCITY = Field("seen", "velocity", MASS, 3)
 _PLANE = Field("forecast", "plane")  # A planar crawler's y
 _EXPECTED = Field("forecast", "expected", MASS, 3)  # The velocity that our forces alone lead to
 _LAST_OUTSIDE = Field("forecast", "last_outside", MASS, 3)
-_WORLD_GRAVITY, _FORCE = Field("forces", "world_gravity", size=3), Field("forces", "force", MASS, 3)
+_WORLD_GRAVITY = Field("forces", "world_gravity", size=3)
+_FORCE = Field("forces", "force", MASS, 3)
 _FIELDS = _SEEN_POSITION, _SEEN_VELOCITY, _PLANE, _EXPECTED, _LAST_OUTSIDE, _WORLD_GRAVITY, _FORCE
 _LAYOUTS = [Layout(area, _FIELDS) for area in ("seen", "forecast", "forces")]
 
 
 @dataclass(frozen=True)
 class _PushTerm(Term):
-    """The world's other forces. The damping acts on the velocity after half a kick, so it must
-    know of them."""
+    """The world's other forces.
+
+    The damping acts on the velocity after half a kick, so it must know of them.
+    """
 
     booked: bool
     title = "PyBullet's forces"
@@ -62,7 +66,8 @@ class WiredBlocks(Blocks):
     """One crawler's blocks, with those that pass between it and Bullet."""
 
     def __init__(self, model: Model, dt: float, books_outside_work: bool) -> None:
-        self._push, self._around = _PushTerm(books_outside_work), cast(Surroundings | None, None)
+        self._push = _PushTerm(books_outside_work)
+        self._around = cast(Surroundings | None, None)
         super().__init__(model, 1, dt)
         self.seen, self.forecast, self.forces = map(self.motion.like, _LAYOUTS)
         self._remembered = np.zeros((model.mass_count, 6))
@@ -72,7 +77,7 @@ class WiredBlocks(Blocks):
         return self._around.features if self._around else super().features
 
     def surround(self, around: Surroundings) -> None:
-        """This makes new tables."""
+        """Take in the user's bodies, and make new tables for them."""
         self._around = around
         self._build(anew=True)
         self._write(self.constants)
@@ -97,9 +102,8 @@ class WiredBlocks(Blocks):
         values = super()._shared_values()
         if self._around:
             features, frictions, movers = self._around
-            values |= feature_tables(
-                self.model, features, [x.friction for x in self.model.obstacles] + [*frictions]
-            )
+            own_frictions = [obstacle.friction for obstacle in self.model.obstacles]
+            values |= feature_tables(self.model, features, own_frictions + frictions)
             values |= {f"{sort}.mover": each for sort, each in movers.items()}
             values[STATE.name] = np.zeros((1 + len(frictions), STATE.size))
         return values
@@ -132,14 +136,15 @@ def taking_source(recipe: Recipe) -> Source:
 
     That is the weaker of the last two: right for a steady force, and deaf to a blow.
     """
-    now, position = recipe.instant(), _SEEN_POSITION.read()
-    last, before = _outside_force(now), _LAST_OUTSIDE.read()
+    now = recipe.instant()
+    position = _SEEN_POSITION.read()
+    last = _outside_force(now)
+    before = _LAST_OUTSIDE.read()
     weaker = Vector.each(np.where, last.dot(last) < before.dot(before), last, before)
     push = Vector.each(np.where, last.dot(before) > 0.0, weaker, ZERO)
-    position, free = (
-        position._replace(y=_PLANE.read()) if recipe.planar else position,
-        recipe.free(),
-    )
+    if recipe.planar:
+        position = position._replace(y=_PLANE.read())
+    free = recipe.free()
     writes = POSITION.write(Vector(*free * position) + (1.0 - free) * now.position)
     writes |= VELOCITY.write(free * now.in_plane(_SEEN_VELOCITY.read()))
     writes |= _PUSH.write(free * now.in_plane(push))
@@ -148,15 +153,18 @@ def taking_source(recipe: Recipe) -> Source:
 
 @cache
 def pushing_source(recipe: Recipe, mode: Mode) -> Source:
-    now, (acceleration, writes) = recipe.instant(), drive(recipe, mode, first=True)
+    """Trace the forces that make Bullet take the crawler's own step."""
+    now = recipe.instant()
+    acceleration, writes = drive(recipe, mode, first=True)
     velocity = _SEEN_VELOCITY.read()
     ours = np.where(now.lag > 0.0, 1.0, 0.5) * acceleration - _PUSH.read() / now.mass
     # A mass returns to its plane in one step, and a fixed mass to its place.
-    back, free = (
-        -(velocity + (_SEEN_POSITION.read() - now.position) / now.dt) / now.dt,
-        recipe.free(),
-    )
-    ours = free * (ours._replace(y=back.y) if recipe.planar else ours) + (1.0 - free) * back
+    back = -(velocity + (_SEEN_POSITION.read() - now.position) / now.dt) / now.dt
+    free = recipe.free()
+    if recipe.planar:
+        ours = ours._replace(y=back.y)
+    ours = free * ours + (1.0 - free) * back
     writes |= _FORCE.write(now.mass * (ours - _WORLD_GRAVITY.read()))
-    writes |= _EXPECTED.write(velocity + now.dt * ours) | _LAST_OUTSIDE.write(_outside_force(now))
+    writes |= _EXPECTED.write(velocity + now.dt * ours)
+    writes |= _LAST_OUTSIDE.write(_outside_force(now))
     return _source(recipe, writes)

@@ -13,59 +13,63 @@ from crawler_env.bullet.ground.solver.tables import NONE, Hull, Rigs, RigTable, 
 from crawler_env.bullet.ground.tracking import Tracked
 from crawler_env.errors import InputError
 
-_FIRST_ROOM = 64
+_FIRST_CAPACITY = 64  # Contacts. The tables grow when they are full.
 MOST_CONTACTS = 65_536
-_TRIANGLE = 3, 5, 3  # Its vertices, planes and edges
+_TRIANGLE = 3, 5, 3  # A triangle's counts of vertices, planes and edges
 
 
 def scene_of(bodies: Mapping[int, Tracked], floors: Sequence[Floor]) -> Scene:
-    """The bodies and the floors then work on views of it."""
+    """Lay bodies and floors out in one scene. They then work on views of its tables."""
     rigs = _stacked([each.rig for each in bodies.values()])
-    rows = {x: k for k, x in enumerate(bodies)}
+    rows = {number: row for row, number in enumerate(bodies)}
     hulls: list[Hull] = []
     shapes, points = _shapes([*bodies.values()], rigs, hulls)
     parts, elements, corners, boxes = _parts(floors, hulls)
     meets = np.zeros((len(bodies), len(parts)), bool)
     start = 0
     for floor in floors:
-        own = slice(start, start := start + len(floor.parts))
+        own = slice(start, start + len(floor.parts))
+        start = own.stop
         parts["body"][own] = NONE if floor.is_endless else rows.get(floor.body, NONE)
-        meets[:, own] = [[isinstance(x, Attachment) and floor in x.floors] for x in bodies.values()]
+        for row, body in enumerate(bodies.values()):
+            meets[row, own] = isinstance(body, Attachment) and floor in body.floors
         floor.use(parts[own])
     rigs.settings["is_floor"] = np.isin(range(len(bodies)), parts["body"])
     for row, body in enumerate(bodies.values()):
         body.use(rig_at(rigs, row))
-    nearby, contacts = _room(_FIRST_ROOM)
+    nearby, contacts = _contact_tables(_FIRST_CAPACITY)
     tally = np.zeros(1, tables.TALLY)
     near_parts = np.zeros(len(parts), np.int64)
-    every = tables.Floors(tally, parts, elements, corners, boxes, near_parts, nearby)
-    return Scene(rigs, _pooled(hulls), every, shapes, points, meets, contacts)
+    floor_tables = tables.Floors(tally, parts, elements, corners, boxes, near_parts, nearby)
+    return Scene(rigs, _pooled(hulls), floor_tables, shapes, points, meets, contacts)
 
 
 def with_more_room(scene: Scene) -> Scene:
-    room = len(scene.floors.nearby)
-    if room >= MOST_CONTACTS:
+    """Return the scene with tables for four times as many contacts."""
+    capacity = len(scene.floors.nearby)
+    if capacity >= MOST_CONTACTS:
         raise InputError(
             f"over {MOST_CONTACTS:,} points or triangles are about to touch, which is the limit; "
             "use coarser meshes, or a smaller time step"
         )
-    nearby, contacts = _room(4 * room)
-    contacts[:, :room] = scene.contacts
+    nearby, contacts = _contact_tables(4 * capacity)
+    contacts[:, :capacity] = scene.contacts
     floors = scene.floors._replace(nearby=nearby)
     return scene._replace(floors=floors, contacts=contacts)
 
 
-def _room(room: int) -> tuple[RigTable, RigTable]:
-    return np.zeros(room, tables.NEARBY), np.zeros((2, room), tables.CONTACT)
+def _contact_tables(capacity: int) -> tuple[RigTable, RigTable]:
+    return np.zeros(capacity, tables.NEARBY), np.zeros((2, capacity), tables.CONTACT)
 
 
-def room_to_solve(scene: Scene) -> tables.Problem:
-    """Enough for the largest island that there can be."""
-    (settings, _, dofs, *_) = scene.rigs
-    room = scene.contacts.shape[1]
+def workspace_for(scene: Scene) -> tables.Problem:
+    """Allocate a problem that is large enough for any island of the scene."""
+    settings = scene.rigs.settings
+    dofs = scene.rigs.dofs
+    capacity = scene.contacts.shape[1]
     coupled = bool(settings["is_floor"].any())
     size = dofs.size if coupled else dofs.shape[1]
-    width = (1 + coupled) * dofs.shape[1]
+    width = 2 * dofs.shape[1] if coupled else dofs.shape[1]  # The dofs that can move one contact
     return tables.Problem(
         settings,
         dofs.reshape(-1),
@@ -78,18 +82,18 @@ def room_to_solve(scene: Scene) -> tables.Problem:
         step=np.zeros(size),
         residual=np.zeros(size),
         contacts=scene.contacts[0],
-        active=np.zeros(room, np.int64),
-        columns=np.zeros((room, width), np.int64),
-        rows=np.zeros((room, 6, width)),
+        active=np.zeros(capacity, np.int64),
+        columns=np.zeros((capacity, width), np.int64),
+        rows=np.zeros((capacity, 6, width)),
     )
 
 
 def _stacked(rigs: Sequence[tables.Rig]) -> Rigs:
+    """Stack rigs along a new first axis, padded with zeros to the largest."""
     fields = []
     for arrays in zip(*rigs, strict=True):
-        stack = np.zeros(
-            (len(rigs), *np.max([each.shape for each in arrays], axis=0)), arrays[0].dtype
-        )
+        largest = np.max([each.shape for each in arrays], axis=0)
+        stack = np.zeros((len(rigs), *largest), arrays[0].dtype)
         for row, each in enumerate(arrays):
             stack[row][tuple(map(slice, each.shape))] = each
         fields.append(stack)
@@ -97,58 +101,62 @@ def _stacked(rigs: Sequence[tables.Rig]) -> Rigs:
 
 
 def _joined(arrays: Sequence[RigTable], kind: np.dtype[np.void]) -> RigTable:
-    """`concatenate` would drop the padding between fields."""
+    """Join tables, and keep the padding between their fields, which `concatenate` would drop."""
     joined = np.zeros(sum(map(len, arrays)), kind)
     joined[:] = np.concatenate(arrays)
     return joined
 
 
 def _shapes(bodies: Sequence[Tracked], rigs: Rigs, hulls: list[Hull]) -> tuple[RigTable, RigTable]:
-    """This adds their hulls."""
+    """Return the tables of the robots' shapes and points, and append their hulls to `hulls`."""
     owned = [each.shapes if isinstance(each, Attachment) else [] for each in bodies]
-    every = [shape for own in owned for shape in own]
-    counts = [*map(len, owned)]
-    shapes = np.zeros(len(every), tables.SHAPE)
-    bounds = np.array([bounds_of(x.hull) for x in every])
+    all_shapes = [shape for own in owned for shape in own]
+    counts = [len(own) for own in owned]
+    shapes = np.zeros(len(all_shapes), tables.SHAPE)
+    bounds = np.array([bounds_of(shape.hull) for shape in all_shapes])
     rigs.settings["end_shape"] = np.cumsum(counts)
     rigs.settings["first_shape"] = rigs.settings["end_shape"] - counts
     shapes["body"] = np.repeat(range(len(bodies)), counts)
-    shapes["link"] = [x.link + 1 for x in every]
-    shapes["hull"] = 1 + np.arange(len(every))
-    shapes["radius"] = [x.hull.radius for x in every]
-    shapes["end_point"] = np.cumsum([len(shape.points) for shape in every])
+    shapes["link"] = [shape.link + 1 for shape in all_shapes]
+    shapes["hull"] = 1 + np.arange(len(all_shapes))
+    shapes["radius"] = [shape.hull.radius for shape in all_shapes]
+    shapes["end_point"] = np.cumsum([len(shape.points) for shape in all_shapes])
     shapes["first_point"][1:] = shapes["end_point"][:-1]
     shapes["centre"] = bounds.mean(axis=1)
     shapes["half"] = np.ptp(bounds, axis=1) / 2
-    hulls += [shape.hull for shape in every]
-    return shapes, _joined([shape.points for shape in every], tables.POINT)
+    hulls += [shape.hull for shape in all_shapes]
+    return shapes, _joined([shape.points for shape in all_shapes], tables.POINT)
 
 
 def _parts(floors: Sequence[Floor], hulls: list[Hull]) -> tuple[RigTable, ...]:
-    """This adds their hulls."""
+    """Return the floors' parts, elements, corners and boxes, and append their hulls to `hulls`."""
     parts = _joined([floor.parts for floor in floors], tables.PART)
     surfaces = [surface for floor in floors for surface in floor.surfaces]
     elements = _joined([each.elements for each in surfaces], tables.ELEMENT)
-    corners = boxes = first = 0
+    first_corner = 0
+    first_box = 0
+    first_element = 0
     for part, surface in zip(parts, surfaces, strict=True):
-        own = elements[first : first + len(surface.elements)]
-        own["corners"] += corners
+        own = elements[first_element : first_element + len(surface.elements)]
+        own["corners"] += first_corner
         own["hull"][own["hull"] != NONE] += 1 + len(hulls)
-        part["first_element"] = first
-        part["end_element"] = first + len(own)
+        part["first_element"] = first_element
+        part["end_element"] = first_element + len(own)
         part["up"] = surface.up
-        part["first_box"] = boxes
+        part["first_box"] = first_box
         part["leaves"] = len(surface.boxes) // 2
         hulls += surface.hulls
-        corners = corners + len(surface.corners)
-        boxes = boxes + len(surface.boxes)
-        first += len(own)
-    return parts, elements, *(np.vstack([each[k] for each in surfaces]) for k in (1, 3))
+        first_corner += len(surface.corners)
+        first_box += len(surface.boxes)
+        first_element += len(own)
+    corners = np.vstack([surface.corners for surface in surfaces])
+    boxes = np.vstack([surface.boxes for surface in surfaces])
+    return parts, elements, corners, boxes
 
 
 def _pooled(hulls: Sequence[Hull]) -> tables.Hulls:
-    """After a first hull of zeros, which has room for a copy of any other."""
-    sizes = np.array([[*map(len, hull[:3])] for hull in hulls])
+    """Pool hulls into one set of tables, after a scratch hull that has room for any of them."""
+    sizes = np.array([[len(hull.vertices), len(hull.planes), len(hull.edges)] for hull in hulls])
     sizes = np.vstack([np.maximum(sizes.max(axis=0), _TRIANGLE), sizes])
     rows = np.zeros(len(sizes), tables.HULL)
     rows["ends"] = sizes.cumsum(axis=0)

@@ -19,6 +19,8 @@ from crawler_env.errors import InputError
 from crawler_env.model.ground import Ground
 from crawler_env.physics.terms.ground import law_of
 
+_DEEPER = 1.2  # A user's law is probed again when the depth has grown by this factor.
+
 
 class Attachment(Tracked):
     """A robot and its law.
@@ -56,17 +58,19 @@ class Attachment(Tracked):
         self._may_sleep = any(point[loads.FORCE] for point in touching)
 
     def add_shapes(self, shapes: list[LinkShape]) -> None:
-        """`follow_world` must come next."""
+        """Give the robot more shapes. Call `follow_world` next."""
         self.shapes += shapes
-        self.points = points = np.concatenate([shape.points for shape in self.shapes])
+        points = np.concatenate([shape.points for shape in self.shapes])
+        self.points = points
         reach = np.linalg.norm(points["offset"], axis=1) + points["radius"] + points["rim"]
         self.widen(points["link"], reach)
-        self.setting["size"] = self.size = sizing.size_of(self.rig, points)
+        self.size = sizing.size_of(self.rig, points)
+        self.setting["size"] = self.size
         self.forget()
 
     def pass_through(self, shapes: list[LinkShape]) -> None:
         """Turn native contact off between the links of these shapes and all its floors."""
-        self._passing = [*{*self._passing, *fitting.solid_links(self.skeleton, shapes)}]
+        self._passing = list({*self._passing, *fitting.solid_links(self.skeleton, shapes)})
         if self._filter:
             self._filter.close(bodies_remain=True)
         floors = [floor.body for floor in self.floors if floor.body >= 0]
@@ -89,9 +93,9 @@ class Attachment(Tracked):
     @property
     def _sinkage(self) -> float:
         """How deep the firm ground lets the robot's own weight sink."""
-        mass = float(self.setting["mass"])
         if self._given_sinkage:
             return self._given_sinkage
+        mass = float(self.setting["mass"])
         fall = self._gravity * self._world_dt**2
         return sizing.loaded_sinkage(self._usual_sinkage, fall, mass, self.cargo)
 
@@ -103,8 +107,9 @@ class Attachment(Tracked):
         if law is None:
             law = sizing.law_for(mass, len(self.points), self._gravity, self._sinkage, self.size)
         self.law = law_of(law) if isinstance(law, Ground) else own_law.NO_LAW
-        *constants, self.setting["options"] = self.law
+        *constants, options = self.law
         self.setting["law"] = constants
+        self.setting["options"] = options
         if isinstance(law, Ground) or not self._deepest:
             self._set_stiffness(self.law.stiffness)
 
@@ -138,7 +143,8 @@ class Attachment(Tracked):
         return bearing
 
     def check_depth(self, deepest: float) -> None:
-        if callable(self._law) and deepest > 1.2 * self._deepest:  # A law may harden with depth.
+        """Follow a user's law that hardens with depth, and warn of a load that sinks too far."""
+        if callable(self._law) and deepest > _DEEPER * self._deepest:
             self._set_stiffness(max(own_law.stiffness_at(self._law, deepest), 0.0))
             self._deepest = deepest
         if self._law is None and self.setting["resting"]:
@@ -150,11 +156,12 @@ class Attachment(Tracked):
         return self._loaded or callable(self._law)
 
     def excuse_standstill(self) -> None:
-        """An unchanged state is no mistake for a body that is constrained, or was asleep."""
+        """Refuse a state that has not changed, unless the body is constrained or was asleep."""
         speed = np.abs(self.rig.dofs["speed"]).max()
         if not self._may_sleep and (speed > 1e-6 or self.skeleton.is_free()):
             raise InputError(
                 "the ground's forces were applied twice for one step; after apply, call "
                 "pybullet.stepSimulation, or GroundPlugin.reset if you put a body back where it was"
             )
-        self._may_sleep = self.setting["must_have_moved"] = False
+        self._may_sleep = False
+        self.setting["must_have_moved"] = False

@@ -17,6 +17,8 @@ BEARING = 0.5  # The least upward share of a normal along which one body rests o
 
 
 class Cargo(NamedTuple):
+    """What a robot carries."""
+
     mass: float = 0.0
     forecast_mass: float = 0.0  # The part of it whose inertia the solver knows
 
@@ -52,7 +54,10 @@ class Scales:
         self._constraint_count = count
 
     def cargo_of(self, robot: int, up: Floats, riders: Mapping[int, set[int]]) -> Cargo:
-        """`riders` has the bodies that stand on each body by the smooth law."""
+        """Weigh all that a robot carries.
+
+        `riders` has, for each body, the bodies that stand on it by the smooth law.
+        """
         seen = {robot}
         waiting = [robot]
         mass = 0.0

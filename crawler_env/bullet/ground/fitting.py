@@ -63,20 +63,22 @@ def points_by_hand(
             f"body {skeleton.body} would have the same contact point twice; attach it once"
         )
     mobility = skeleton.mobility(list(new["link"] - 1), new["offset"], new["radius"])
-    for point, row in enumerate(new["link"]):
-        if not mobility[point, :, point].any():
+    for index, row in enumerate(new["link"]):
+        if not mobility[index, :, index].any():
             raise _cannot_move(skeleton, row - 1)
-    shapes = [
-        LinkShape(int(one["link"][0]) - 1, hull_of(one["offset"], one["radius"][0]), one)
-        for one in np.split(new, len(new))
-    ]
-    return shapes, float(mobility[:, 2, :, 2].diagonal().max())
+    shapes = []
+    for point in np.split(new, len(new)):
+        hull = hull_of(point["offset"], point["radius"][0])
+        shapes.append(LinkShape(int(point["link"][0]) - 1, hull, point))
+    vertical_mobilities = mobility[:, 2, :, 2].diagonal()
+    return shapes, float(vertical_mobilities.max())
 
 
 def points_from_shapes(skeleton: Skeleton, links: LinkChoice | None) -> list[LinkShape]:
     """The convex pieces of these links, or of all that can move."""
-    chosen = list(filter(skeleton.moves, skeleton.indices))
-    if links is not None:
+    if links is None:
+        chosen = [link for link in skeleton.indices if skeleton.moves(link)]
+    else:
         chosen = list(dict.fromkeys(_indices(skeleton, links)))
     found = []
     with gauge(skeleton.client, skeleton.body) as measure:
@@ -99,7 +101,7 @@ def points_from_shapes(skeleton: Skeleton, links: LinkChoice | None) -> list[Lin
 
 
 def solid_links(skeleton: Skeleton, shapes: list[LinkShape]) -> list[int]:
-    """Those links with points that native contact acts on."""
+    """Return the links of these shapes that native contact acts on."""
     links = dict.fromkeys(shape.link for shape in shapes)
     with gauge(skeleton.client, skeleton.body) as measure:
         return list(filter(measure.has_shape, links))

@@ -10,6 +10,7 @@ _SAME_HEIGHT = 2e-3  # Twice Bullet's margin
 
 
 def floors_by_hand(client: int, replaces: list[Any], height: float | None, up: Any) -> list[Floor]:
+    """Read the floors that points replace. With a `height`, each becomes a level plane there."""
     floors = read_floors(client, replaces)
     if len(floors) == 1:
         floors[0].widen_top(up)

@@ -92,14 +92,22 @@ class BodyFloor(Floor):
         hulls = self.surfaces[0].hulls
         if len(self.surfaces) > 1 or len(self.surfaces[0].elements) != 1 or self.can_move:
             return
-        if hulls and (len(hulls[0].planes), len(hulls[0].vertices)) in ((1, 0), (6, 8)):
+        if not hulls:
+            return
+        hull = hulls[0]
+        is_plane = len(hull.planes) == 1 and len(hull.vertices) == 0
+        is_box = len(hull.planes) == 6 and len(hull.vertices) == 8
+        if is_plane or is_box:
             turn = np.reshape(pybullet.getMatrixFromQuaternion(self.parts["turn"][0]), (3, 3))
-            normal, offset = hulls[0].planes[np.argmax(hulls[0].planes["normal"] @ (up @ turn))]
-            self.surfaces = [surface_of([half_space(normal, offset + hulls[0].radius)])]
+            normal, offset = hull.planes[np.argmax(hull.planes["normal"] @ (up @ turn))]
+            self.surfaces = [surface_of([half_space(normal, offset + hull.radius)])]
             self.is_endless = True
 
     def read(self, *, touched: bool) -> bool:
-        """Returns whether the body is still there. Friction matters only where it is `touched`."""
+        """Read the floor's motion, and return whether its body is still there.
+
+        Its friction is read only if it is `touched`.
+        """
         body = self.body
         client = self._client
         try:
@@ -109,7 +117,8 @@ class BodyFloor(Floor):
         if (touched or motion != self._motion) and not self.tag.alive():
             return False
         if motion != self._motion:
-            self._motion = (position, turn), (velocity, spin) = motion
+            self._motion = motion
+            (position, turn), (velocity, spin) = motion
             for start in range(0, len(self._bytes), tables.PART.itemsize):
                 _pack_motion(self._bytes, start, *position, *turn, *velocity, *spin)
         if touched:
@@ -126,16 +135,16 @@ class BodyFloor(Floor):
 
     def has_new_heights(self) -> bool:
         """Read each heightfield again in full, and return whether one has changed."""
+        if not self.tag.alive():
+            return False
         changed = False
-        for index, link in enumerate(self.links if self.tag.alive() else ()):
+        for index, link in enumerate(self.links):
             if any(leaf.kind == HEIGHTFIELD for leaf in self._leaves[link]):
                 old = self.surfaces[index]
                 new = self._surface(index)
-                close = 1e-8 * np.ptp(old.corners)
-                if (
-                    old.corners.shape != new.corners.shape
-                    or np.ptp(old.corners - new.corners) > close
-                ):
+                tolerance = 1e-8 * np.ptp(old.corners)
+                resized = old.corners.shape != new.corners.shape
+                if resized or np.ptp(old.corners - new.corners) > tolerance:
                     self.surfaces[index] = new
                     changed = True
         return changed
@@ -150,7 +159,8 @@ def read_floors(client: int, bodies: Sequence[Any]) -> list[BodyFloor]:
     floors: list[BodyFloor] = []
     try:
         for skeleton in skeletons:
-            leaves = {link: own for link in skeleton.indices if (own := next(found))}
+            by_link = {link: next(found) for link in skeleton.indices}
+            leaves = {link: own for link, own in by_link.items() if own}
             if not leaves:
                 raise InputError(f"the floor {skeleton.body} has no collision shape; leave it out")
             floors.append(BodyFloor(skeleton, leaves))

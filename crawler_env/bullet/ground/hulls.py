@@ -10,6 +10,7 @@ from crawler_env.bullet.ground.solver.tables import Hull, RigTable
 from crawler_env.bullet.pieces import Piece
 from crawler_env.checks import Floats
 
+# The cosine and sine of the angles, from its lowest place, at which a rim has points
 _BEARINGS = ((1.0, 0.0), (0.0, 1.0), (-1.0, 0.0), (0.0, -1.0))
 _FLAT = 1e-5  # Radians between two faces, or a thickness over a width
 
@@ -24,12 +25,15 @@ class LinkShape(NamedTuple):
 
 def shape_of(link: int, piece: Piece) -> LinkShape:
     rims = piece.rims
-    points = np.zeros(len(piece.corners) if rims is None else 2 * len(_BEARINGS), tables.POINT)
     if rims is None:
+        points = np.zeros(len(piece.corners), tables.POINT)
         points["offset"] = piece.corners
     else:
-        centres, points["axis"], points["rim"] = rims
+        centres, axis, radius = rims
+        points = np.zeros(2 * len(_BEARINGS), tables.POINT)
         points["offset"] = centres.repeat(len(_BEARINGS), axis=0)
+        points["axis"] = axis
+        points["rim"] = radius
         points["bearing"] = 2 * _BEARINGS
     points["link"] = link + 1
     points["radius"] = piece.radius
@@ -42,8 +46,12 @@ def half_space(normal: Floats, offset: float) -> Hull:
 
 
 def hull_of(corners: Floats, radius: float) -> Hull:
-    """A point and a segment get the six planes of a box with no width."""
-    _, widths, axes = np.linalg.svd(corners - corners.mean(axis=0), len(corners) < 3)
+    """Return the convex hull of these corners, rounded by `radius`.
+
+    A point and a segment get the six planes of a box with no width.
+    """
+    centred = corners - corners.mean(axis=0)
+    _, widths, axes = np.linalg.svd(centred, full_matrices=len(corners) < 3)
     if len(corners) < 3:
         normals = np.vstack([axes, -axes])
         edges = np.zeros(1, tables.EDGE)

@@ -22,14 +22,26 @@ OTHER_LINK = 4
 PLACE = 5
 NORMAL = 7
 FORCE = 9
+FRICTION_1 = 10
+FRICTION_AXIS_1 = 11
+FRICTION_2 = 12
+FRICTION_AXIS_2 = 13
+# Items of a constraint. Its first four are a body and its link, and then the other two.
+_KIND = 4
+_AXIS = 5
+_PIVOTS = 6  # On the first body, and then on the second
 WORLD = -1  # As a constraint's second body
+
 _SHARE = 0.8  # Of a load's inertia. Less is less accurate, and more is less stable.
-_SLIDING = 0.95
+_SLIDING = 0.95  # A contact slides once its friction is at this share of its bound.
 _HELD_MASSES = 10.0  # A floor's support counts as this many times the mass that may rest on it.
 
 
-def _rows(places: Floats, directions: Floats, centre: Floats) -> Floats:
-    """From a velocity at `centre` and a spin to these places' speeds along these directions."""
+def _jacobian(places: Floats, directions: Floats, centre: Floats) -> Floats:
+    """Return the Jacobian of these places' speeds along these directions.
+
+    Its columns are a velocity at `centre`, and then a spin.
+    """
     return np.hstack([directions, np.cross(places - centre, directions)])
 
 
@@ -48,6 +60,8 @@ def _inertia_through(load: Any, turn: Any, pushed: Floats, rows: Floats) -> Floa
 
 
 class Loads:
+    """The inertia that other bodies add to one body's dofs."""
+
     def __init__(self, skeleton: Skeleton) -> None:
         self._skeleton = skeleton
         self._client = skeleton.client
@@ -65,7 +79,8 @@ class Loads:
             follow_readings(rig)
             size = len(rig.dofs)
             axes = np.hstack([rig.dofs["slide"], rig.dofs["spin"]]).T
-            rig.carried[:] = rig.held[:] = 0.0
+            rig.carried[:] = 0.0
+            rig.held[:] = 0.0
             for total, moved, inertia in found:
                 total[:size, :size] += (axes * moved).T @ inertia @ (axes * moved)
         return bool(found)
@@ -73,7 +88,10 @@ class Loads:
     def _inertias(
         self, rig: tables.Rig, contacts: list[Any], gravity: float, as_floor: bool
     ) -> Iterator[tuple[Floats, Floats, Floats]]:
-        """Where each is added, the dofs that move it, and itself, about the base's centre."""
+        """Yield each load's matrix in the rig, the dofs that move it, and its inertia (6, 6).
+
+        The inertia is about the base's centre.
+        """
         base = rig.readings[0, :3]
         setting = rig.settings[0]
         pairs = defaultdict(list)
@@ -84,21 +102,20 @@ class Loads:
             moved = self._moved[link + 1]
             load = pybullet.getDynamicsInfo(other, other_link, self._client)
             if other == self._body:
-                rows = _rows(*self._held(points, load), base)
-                yield (
-                    rig.held,
-                    moved - self._moved[other_link + 1],
-                    setting["held_mass"] * rows.T @ rows,
-                )
+                rows = _jacobian(*self._held(points, load), base)
+                relative = moved - self._moved[other_link + 1]
+                yield rig.held, relative, setting["held_mass"] * rows.T @ rows
             elif as_floor and setting["up"] @ points[0][NORMAL] > -0.5:
-                rows = _rows(*self._held(points, load), base)
+                rows = _jacobian(*self._held(points, load), base)
                 yield rig.held, moved, support * rows.T @ rows
             elif gravity and load[MASS] and all(load[INERTIA]):
                 # A body counts only as far as its weight rests on the link.
                 resting = min(1.0, sum(point[FORCE] for point in points) / (gravity * load[MASS]))
                 yield rig.carried, moved, _SHARE * resting * self._inertia_of(load, points, base)
-        for constraint in self._skeleton.constraints() if as_floor else ():
-            if constraint[4] != pybullet.JOINT_GEAR:
+        if not as_floor:
+            return
+        for constraint in self._skeleton.constraints():
+            if constraint[_KIND] != pybullet.JOINT_GEAR:
                 link, rows = self._ruled_out(constraint, base, setting["reach"])
                 yield rig.held, self._moved[link + 1], support * rows.T @ rows
 
@@ -106,24 +123,25 @@ class Loads:
         """The places and directions along which these contacts of two links allow no motion."""
         own = pybullet.getDynamicsInfo(self._body, points[0][LINK], self._client)
         limit = own[FRICTION] * load[FRICTION] * sum(point[FORCE] for point in points)
-        places, directions = (np.array([point[k] for point in points]) for k in (PLACE, NORMAL))
-        if sum(np.hypot(point[10], point[12]) for point in points) < _SLIDING * limit:
+        places = np.array([point[PLACE] for point in points])
+        directions = np.array([point[NORMAL] for point in points])
+        friction = sum(np.hypot(point[FRICTION_1], point[FRICTION_2]) for point in points)
+        if friction < _SLIDING * limit:  # It sticks, and so is held in all directions.
             return places.repeat(3, axis=0), np.tile(np.eye(3), (len(points), 1))
         return places, directions
 
     def _inertia_of(self, load: Any, points: list[Any], base: Floats) -> Floats:
         held = self._held(points, load)
         centre, turn = link_pose(self._client, points[0][OTHER], points[0][OTHER_LINK])
-        return _inertia_through(load, turn, _rows(*held, centre), _rows(*held, base))
+        return _inertia_through(load, turn, _jacobian(*held, centre), _jacobian(*held, base))
 
     def _tied_inertias(self, rig: tables.Rig) -> Iterator[tuple[Floats, Floats, Floats]]:
         """As `_inertias`, for the links of other bodies that constraints join to this one."""
         base = rig.readings[0, :3]
         reach = rig.settings[0]["reach"]
         for constraint in self._skeleton.constraints():
-            side = int(constraint[0] == self._body)
-            other, other_link = constraint[2 * side : 2 * side + 2]
-            if other in (self._body, WORLD) or constraint[4] == pybullet.JOINT_GEAR:
+            other, other_link = constraint[2:4] if constraint[0] == self._body else constraint[0:2]
+            if other in (self._body, WORLD) or constraint[_KIND] == pybullet.JOINT_GEAR:
                 continue
             load = pybullet.getDynamicsInfo(other, other_link, self._client)
             if not (load[MASS] and all(load[INERTIA])):
@@ -136,16 +154,16 @@ class Loads:
 
     def _ruled_out(self, constraint: Any, origin: Floats, reach: float) -> tuple[int, Floats]:
         """The link that a constraint holds, and the motions about `origin` that it rules out."""
-        side = int(constraint[0] != self._body)
-        kind = constraint[4]
+        side = 0 if constraint[0] == self._body else 1
+        kind = constraint[_KIND]
         link = constraint[1 + 2 * side]
         centre, turn = link_pose(self._client, self._body, link)
         axes = np.reshape(pybullet.getMatrixFromQuaternion(turn), (3, 3))
         directions = np.eye(3)
         if kind == pybullet.JOINT_PRISMATIC:
-            along = axes @ constraint[5] / np.linalg.norm(constraint[5])
+            along = axes @ constraint[_AXIS] / np.linalg.norm(constraint[_AXIS])
             directions -= np.outer(along, along)
-        rows = _rows(centre + axes @ constraint[6 + side], directions, origin)
+        rows = _jacobian(centre + axes @ constraint[_PIVOTS + side], directions, origin)
         if kind in (pybullet.JOINT_FIXED, pybullet.JOINT_PRISMATIC):
             rows = np.vstack([rows, reach * np.eye(6)[3:]])
         return link, rows

@@ -4,11 +4,20 @@ import warnings
 from typing import Any
 
 from crawler_env.bullet.client import name_of
-from crawler_env.bullet.ground.loads import FORCE, LINK, NORMAL, OTHER
+from crawler_env.bullet.ground.loads import (
+    FORCE,
+    FRICTION_1,
+    FRICTION_2,
+    FRICTION_AXIS_1,
+    FRICTION_AXIS_2,
+    LINK,
+    NORMAL,
+    OTHER,
+)
 from crawler_env.bullet.ground.skeleton import Skeleton
 from crawler_env.checks import Floats
 
-_NOTABLE_OVERLOAD = 10.0
+_NOTABLE_OVERLOAD = 10.0  # Times the intended sinkage
 _NOTABLE_SHARE = 0.01  # Of the weight
 
 
@@ -46,8 +55,12 @@ class Notices:
                 continue
             points = [point for point in contacts if point[OTHER] == other]
             # PyBullet's sign of the friction depends on the order of the two bodies.
-            rubbing = sum(x[10] * (up @ x[11]) + x[12] * (up @ x[13]) for x in points)
-            lift = sum(point[FORCE] * (up @ point[NORMAL]) for point in points) + abs(rubbing)
+            friction = sum(
+                point[FRICTION_1] * (up @ point[FRICTION_AXIS_1])
+                + point[FRICTION_2] * (up @ point[FRICTION_AXIS_2])
+                for point in points
+            )
+            lift = sum(point[FORCE] * (up @ point[NORMAL]) for point in points) + abs(friction)
             if weight and lift > _NOTABLE_SHARE * weight:
                 self.once(f"native {other}", self._carried_by(other, points, other in floors))
 

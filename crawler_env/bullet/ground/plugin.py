@@ -36,13 +36,14 @@ _get_parameters = pybullet.getPhysicsEngineParameters
 
 
 def _listed(name: str, bodies: Any) -> list[Any]:
-    found = (
-        list(bodies) if isinstance(bodies, Iterable) and not isinstance(bodies, str) else [bodies]
-    )
+    """Return one body's id, or several, as a list with no repeats."""
+    is_several = isinstance(bodies, Iterable) and not isinstance(bodies, str)
+    found = list(bodies) if is_several else [bodies]
     if not found:
         raise InputError(f"{name} is {bodies!r}; give a body's id, or several")
-    for body in (body for index, body in enumerate(found) if body in found[:index]):
-        raise InputError(f"body {body} is given twice in {name}; list it once")
+    for index, body in enumerate(found):
+        if body in found[:index]:
+            raise InputError(f"body {body} is given twice in {name}; list it once")
     return found
 
 
@@ -121,7 +122,7 @@ class GroundPlugin:
 
     def _put_under(self, body: Any, sinkage: float | None, links: LinkChoice | None) -> None:
         skeleton = fitting.robot_skeleton(self.client, body)
-        floors = [*takewhile(lambda floor: floor.body != body, self._floors.values())]
+        floors = list(takewhile(lambda floor: floor.body != body, self._floors.values()))
         if not floors:
             raise InputError(f"body {body} is given twice; give the robot's id, then the floor's")
         gravity = float(np.linalg.norm(gravity_of(self._parameters)))
@@ -179,8 +180,9 @@ class GroundPlugin:
         floors = known.floors if known else [Floor(self._height or 0.0)]
         if replaces is not None:
             own = [floor for floor in floors if floor.body >= 0]
-            floors = [*dict.fromkeys(own + self._replaced(skeleton.body, replaces))]
-        self._attached[skeleton.body] = robot = known or Attachment(skeleton, self._law)
+            floors = list(dict.fromkeys(own + self._replaced(skeleton.body, replaces)))
+        robot = known or Attachment(skeleton, self._law)
+        self._attached[skeleton.body] = robot
         robot.floors = floors
         robot.mobility = max(robot.mobility, mobility)
         robot.add_shapes(shapes)
@@ -195,13 +197,15 @@ class GroundPlugin:
         if body in named:
             raise InputError(f"replaces is {body}, the body itself; give the floor's id")
         known = {
-            x for x, y in self._floors.items() if not isinstance(y, BodyFloor) or y.tag.alive()
+            number
+            for number, floor in self._floors.items()
+            if not isinstance(floor, BodyFloor) or floor.tag.alive()
         }
-        if new := [each for each in named if each not in known]:
+        new = [each for each in named if each not in known]
+        if new:
             gravity = np.array(gravity_of(self._parameters))
-            floors = floors_by_hand(
-                self.client, new, self._height, -gravity if gravity.any() else UP
-            )
+            up = -gravity if gravity.any() else UP
+            floors = floors_by_hand(self.client, new, self._height, up)
             self._floors |= {floor.body: floor for floor in floors}
         return [self._floors[each] for each in named]
 
@@ -218,7 +222,8 @@ class GroundPlugin:
         if not self._attached:
             self._substeps.release()
             while self._floors:
-                if isinstance(floor := self._floors.popitem()[1], BodyFloor):
+                _, floor = self._floors.popitem()
+                if isinstance(floor, BodyFloor):
                     floor.tag.remove()
 
     def step(self) -> None:
@@ -319,9 +324,8 @@ class GroundPlugin:
 
     def get_state(self) -> dict[str, Any]:
         """What the plugin remembers of past steps. Take it together with `saveState`."""
-        return {"format": states.FORMAT} | (
-            self._stepper.get_state() if self._stepper else {"bodies": {}}
-        )
+        remembered = self._stepper.get_state() if self._stepper else {"bodies": {}}
+        return {"format": states.FORMAT} | remembered
 
     def set_state(self, state: Mapping[str, Any]) -> None:
         """Go back to a state from `get_state`, together with `restoreState`."""
@@ -338,30 +342,33 @@ class GroundPlugin:
         near: adds links that are within 2% of their radius of a floor, as PyBullet does.
         """
         chosen = self._chosen(robot)
-        stepper = self._stepper
-        readers = [readouts.contact_points, *[readouts.near_points] * near]
-        return tuple(
-            x for body in chosen if stepper for read in readers for x in read(stepper, body, link)
-        )
+        if self._stepper is None:
+            return ()
+        points = []
+        for body in chosen:
+            points += readouts.contact_points(self._stepper, body, link)
+            if near:
+                points += readouts.near_points(self._stepper, body, link)
+        return tuple(points)
 
     @property
     def points(self) -> Floats:
-        """(points, 3): where the forces act, in the world."""
+        """Where the forces act in the world, with shape (points, 3)."""
         return readouts.at_points(self._stepper).places
 
     @property
     def depths(self) -> Floats:
-        """(points,): 0 above the ground."""
+        """The depth of each point, which is 0 above the ground, with shape (points,)."""
         return readouts.at_points(self._stepper).depths
 
     @property
     def forces(self) -> Floats:
-        """(points, 3): the forces that were applied, on the world's axes."""
+        """The forces that were applied, on the world's axes, with shape (points, 3)."""
         return readouts.at_points(self._stepper).forces
 
     @property
     def slip_speeds(self) -> Floats:
-        """(points,): the speed along the ground, and 0 above it."""
+        """The speed of each point along the ground, or 0 above it, with shape (points,)."""
         return readouts.at_points(self._stepper).slip_speeds
 
     def __enter__(self) -> Self:

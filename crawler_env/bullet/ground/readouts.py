@@ -17,10 +17,10 @@ _BREAKING = 0.02  # Of a link's radius: Bullet lists a contact until its gap is 
 class AtPoints(NamedTuple):
     """A row for each point. A contact on an edge or a face counts toward its shape's nearest."""
 
-    places: Floats
-    depths: Floats
-    forces: Floats
-    slip_speeds: Floats
+    places: Floats  # (points, 3)
+    depths: Floats  # (points,)
+    forces: Floats  # (points, 3)
+    slip_speeds: Floats  # (points,)
 
 
 def at_points(stepper: Stepper | None) -> AtPoints:
@@ -43,13 +43,14 @@ def at_points(stepper: Stepper | None) -> AtPoints:
     # The deepest comes last, and so is the one that stays.
     found.places[rows] = contacts["place"]
     found.depths[rows] = depths
-    found.slip_speeds[rows] = np.hypot(*contacts["velocity"][:, :2].T) * (depths > 0)
+    found.slip_speeds[rows] = np.where(depths > 0, np.hypot(*contacts["velocity"][:, :2].T), 0.0)
     forces = np.einsum("pa,pax->px", contacts["force"][:, :3], contacts["axes"])
     np.add.at(found.forces, rows, forces)
     return found
 
 
 def contact_points(stepper: Stepper, robot: int, link: int | str | None) -> list[tuple[Any, ...]]:
+    """Return a robot's contacts of the last step, laid out as `getContactPoints` has them."""
     contacts = stepper.contacts
     skeleton = stepper.robots[robot].skeleton
     touching = (contacts["sunk"] > 0) | (contacts["force"][:, 2] != 0)
@@ -59,7 +60,7 @@ def contact_points(stepper: Stepper, robot: int, link: int | str | None) -> list
     found = []
     for contact in contacts[touching]:
         first, second, normal = map(tuple, contact["axes"].tolist())
-        (along, aside, push) = contact["force"][:3].tolist()
+        along, aside, push = contact["force"][:3].tolist()
         sunk = float(contact["sunk"])
         on_robot = contact["place"]
         on_floor = contact["place"] + sunk * contact["axes"][2]
@@ -71,21 +72,22 @@ def contact_points(stepper: Stepper, robot: int, link: int | str | None) -> list
 
 
 def near_points(stepper: Stepper, robot: int, link: int | str | None) -> list[tuple[Any, ...]]:
-    """Those that Bullet would list, with no force, for links that are just clear of a floor."""
+    """Return the points that Bullet would list with no force, on links just clear of a floor."""
     own = stepper.robots[robot]
     contacts = contact_points(stepper, robot, link)
     widest = _BREAKING * own.rig.links["radius"]
     listed = {point[2:5] for point in contacts}
     asked = {} if link is None else {"linkIndexA": own.skeleton.link_index(link)}
-    return [
-        point
-        for floor in own.floors
-        if floor.body >= 0
-        for point in pybullet.getClosestPoints(
+    found = []
+    for floor in own.floors:
+        if floor.body < 0:
+            continue
+        closest = pybullet.getClosestPoints(
             robot, floor.body, widest.max(), **asked, physicsClientId=own.skeleton.client
         )
-        or ()
-        if point[3] + 1 in own.points["link"]
-        and point[8] < widest[point[3] + 1]
-        and point[2:5] not in listed
-    ]
+        for point in closest or ():
+            row = point[3] + 1  # That of the robot's link
+            gap = point[8]
+            if row in own.points["link"] and gap < widest[row] and point[2:5] not in listed:
+                found.append(point)
+    return found

@@ -12,13 +12,12 @@ from crawler_env.errors import InputError
 from crawler_env.model.firm import firm_law
 from crawler_env.model.ground import Ground
 
-_BEARING_POINTS = 4
+_BEARING_POINTS = 4  # A robot's weight is taken to rest on this many points.
 # In units of gravity · dt², the sinkage is 1 / (ω dt)² for the robot's bounce on the ground.
 _USUAL_SINKAGE = 12.0
 _LEAST_USUAL_SINKAGE = 4.0
-_LEAST_FORECAST_SINKAGE = (
-    3.0  # Under the mass that the solver knows. At half that, a load chatters.
-)
+# Under the mass that the solver knows. At half that, a load chatters.
+_LEAST_FORECAST_SINKAGE = 3.0
 _SMALL_SINKAGE = 0.01  # Of a small body's size
 _RADIANS_IN_A_STEP = 0.55  # A bounce then lasts six steps, and follows the law.
 MOST_SUBSTEPS = 100
@@ -65,13 +64,15 @@ def law_for(mass: float, points: int, gravity: float, sinkage: float, size: floa
 
 
 def substeps_needed(mass: float, points: int, stiffness: float, dt: float) -> int:
-    """Enough to resolve the whole robot's bounce on the ground."""
+    """Count the substeps that resolve the whole robot's bounce on the ground."""
     bearing = stiffness * min(_BEARING_POINTS, points)
     return max(1, math.ceil(math.sqrt(bearing / mass) * dt / _RADIANS_IN_A_STEP))
 
 
 def require_soft(body: int, stiffness: float, mobility: float, dt: float) -> None:
-    if (excess := stiffness * mobility * dt**2 / _FOOT_LIMIT) > 1:
+    """Refuse a stiffness at which a point of this mobility would chatter."""
+    excess = stiffness * mobility * dt**2 / _FOOT_LIMIT
+    if excess > 1:
         raise InputError(
             f"stiffness {stiffness:.4g} is too stiff for the step {dt:.4g}: a contact point of "
             f"body {body} has an effective mass of only {1 / mobility:.3g}. Use a "

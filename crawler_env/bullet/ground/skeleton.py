@@ -33,15 +33,29 @@ INERTIA = 2
 ROLLING = 6
 SPINNING = 7
 _BODY_TYPE = 10
+# Items of getJointInfo
+_JOINT_NAME = 1
+_JOINT_TYPE = 2
+_LOWER_LIMIT = 8
+_UPPER_LIMIT = 9
+_MAX_FORCE = 10
+_LINK_NAME = 12
+_JOINT_AXIS = 13
+_PARENT = 16
+# Types of body
 MULTIBODY = 2
 SOFT_BODY = 3
+
 _KINDS = {
     pybullet.JOINT_FIXED: FIXED,
     pybullet.JOINT_REVOLUTE: REVOLUTE,
     pybullet.JOINT_PRISMATIC: PRISMATIC,
     pybullet.JOINT_SPHERICAL: SPHERICAL,
 }
-_pack_floating, _pack_hinge, _pack_ball = (struct.Struct(f"{n}d").pack_into for n in (13, 3, 10))
+_DOUBLE = 8  # Bytes
+_pack_floating = struct.Struct("13d").pack_into
+_pack_hinge = struct.Struct("3d").pack_into
+_pack_ball = struct.Struct("10d").pack_into
 
 
 def body_type(client: int, body: int) -> int:
@@ -56,34 +70,43 @@ def link_pose(client: int, body: int, link: int) -> Any:
 
 
 class Skeleton:
-    """Arrays here have one row for the base, and then one for each link."""
+    """A body's links and joints. Arrays have one row for the base, and then one for each link."""
 
     def __init__(self, client: int, body: Any) -> None:
         self.client = client
         self.body = require_body(client, body)
         count = pybullet.getNumJoints(self.body, client)
         self._joints = [pybullet.getJointInfo(self.body, link, client) for link in range(count)]
-        names = [pybullet.getBodyInfo(self.body, client)[0], *(joint[12] for joint in self._joints)]
+        names = [pybullet.getBodyInfo(self.body, client)[0]]
+        names += [joint[_LINK_NAME] for joint in self._joints]
         self.names = [name.decode(errors="replace") for name in names]
         self.indices = range(BASE, count)
-        self.links = links = np.zeros(count + 1, tables.LINK)
-        links["kind"][1:] = [_KINDS.get(joint[2], FLOATING) for joint in self._joints]
-        links["parent"] = [NONE, *(joint[16] + 1 for joint in self._joints)]
+        links = np.zeros(count + 1, tables.LINK)
+        self.links = links
+        links["kind"][1:] = [_KINDS.get(joint[_JOINT_TYPE], FLOATING) for joint in self._joints]
+        links["parent"] = [NONE, *(joint[_PARENT] + 1 for joint in self._joints)]
         sizes = [tables.READINGS_OF[kind] for kind in links["kind"]]
         links["reading"] = np.cumsum(sizes) - sizes
-        self.hinges, self.balls, self.floating = (
-            [link for link in range(count) if links["kind"][link + 1] in kinds]
-            for kinds in ((REVOLUTE, PRISMATIC), (SPHERICAL,), (FLOATING,))
-        )
-        self._hinge_bytes, self._ball_bytes, self._floating_bytes = (
-            [8 * int(links["reading"][link + 1]) for link in group]
-            for group in (self.hinges, self.balls, self.floating)
-        )
-        self.motor_readings = [start // 8 + 2 for start in self._hinge_bytes]
-        self.motor_readings += [start // 8 + k for start in self._ball_bytes for k in (7, 8, 9)]
+        self.hinges = self._links_of_kind(REVOLUTE, PRISMATIC)
+        self.balls = self._links_of_kind(SPHERICAL)
+        self.floating = self._links_of_kind(FLOATING)
+        self._hinge_bytes = self._byte_offsets(self.hinges)
+        self._ball_bytes = self._byte_offsets(self.balls)
+        self._floating_bytes = self._byte_offsets(self.floating)
+        # The motors' forces are the last of each joint's readings.
+        self.motor_readings = [start // _DOUBLE + 2 for start in self._hinge_bytes]
+        for start in self._ball_bytes:
+            self.motor_readings += [start // _DOUBLE + entry for entry in (7, 8, 9)]
         self.dofs = self._number_dofs()
         self._measure_joints()
         self.weigh(links, self.dynamics())
+
+    def _links_of_kind(self, *kinds: int) -> list[int]:
+        return [link for link, kind in enumerate(self.links["kind"][1:]) if kind in kinds]
+
+    def _byte_offsets(self, links: list[int]) -> list[int]:
+        """Return where the readings of each of these links start."""
+        return [_DOUBLE * int(self.links["reading"][link + 1]) for link in links]
 
     def _number_dofs(self) -> tables.RigTable:
         rows: list[tuple[int, int, float, float, float]] = []
@@ -91,30 +114,35 @@ class Skeleton:
             inner = NONE if link["kind"] == FLOATING else self.links["last_dof"][link["parent"]]
             link["first_dof"] = len(rows)
             limits = (-np.inf, np.inf)
-            if row - 1 in self.hinges and self._joints[row - 1][8] < self._joints[row - 1][9]:
-                limits = self._joints[row - 1][8:10]
+            rating = 0.0
+            if row:
+                joint = self._joints[row - 1]
+                rating = joint[_MAX_FORCE]
+                if row - 1 in self.hinges and joint[_LOWER_LIMIT] < joint[_UPPER_LIMIT]:
+                    limits = joint[_LOWER_LIMIT], joint[_UPPER_LIMIT]
             for _ in range(tables.DOFS_OF[link["kind"]]):
-                rows.append((row, inner, *limits, self._joints[row - 1][10] if row else 0.0))
+                rows.append((row, inner, *limits, rating))
                 inner = len(rows) - 1
             link["last_dof"] = inner
         dofs = np.zeros(len(rows), tables.DOF)
-        for name, column in zip(
-            ("link", "inner", "lower", "upper", "rating"), np.transpose(rows), strict=True
-        ):
+        fields = ("link", "inner", "lower", "upper", "rating")
+        for name, column in zip(fields, np.transpose(rows), strict=True):
             dofs[name] = column
         return dofs
 
     def poses(self) -> list[tuple[Floats, Rotation]]:
-        """Of each link's inertial frame."""
+        """Return the position and the rotation of each link's inertial frame."""
         return link_poses(self.client, self.body)
 
     def _measure_joints(self) -> None:
-        """From the present poses, which are more precise than the frames in `getJointInfo`."""
+        """Set the joints' frames from the present poses, which are more precise than
+        `getJointInfo`.
+        """
         poses = self.poses()
         for index, (joint, link) in enumerate(zip(self._joints, self.links[1:], strict=True)):
-            (centre, turn) = poses[index + 1]
-            (parent_centre, parent_turn) = poses[link["parent"]]
-            link["axis"] = joint[13]
+            centre, turn = poses[index + 1]
+            parent_centre, parent_turn = poses[link["parent"]]
+            link["axis"] = joint[_JOINT_AXIS]
             link["reach"] = -self.in_inertial_frame(index, np.zeros(3))
             pivot = centre - turn.apply(link["reach"])
             bend = Rotation.identity()
@@ -134,7 +162,8 @@ class Skeleton:
         return list(map(pybullet.getDynamicsInfo, *calls))
 
     def weigh(self, links: tables.RigTable, dynamics: list[Any]) -> None:
-        links["mass"], links["inertia"] = ([each[k] for each in dynamics] for k in (MASS, INERTIA))
+        links["mass"] = [each[MASS] for each in dynamics]
+        links["inertia"] = [each[INERTIA] for each in dynamics]
 
     def moves(self, link: int) -> bool:
         """Whether anything but fixed joints lies between this link and a base of no mass."""
@@ -170,7 +199,7 @@ class Skeleton:
 
     def link_index(self, link: Any) -> int:
         """The index of a link that is given by index, by name or by its joint's name."""
-        joints = [joint[1].decode(errors="replace") for joint in self._joints]
+        joints = [joint[_JOINT_NAME].decode(errors="replace") for joint in self._joints]
         if isinstance(link, str) and link in self.names:
             return self.names.index(link) - 1
         if isinstance(link, str) and link in joints:
@@ -189,20 +218,23 @@ class Skeleton:
         return np.asarray(Rotation.from_quat(turn).inv().apply(offsets - origin))
 
     def constraints(self) -> list[Any]:
-        """The user's that hold this body, as `getConstraintInfo` has them."""
+        """Return the user's constraints on this body, as `getConstraintInfo` has them."""
         client = self.client
         count = pybullet.getNumConstraints(client)
         ids = [pybullet.getConstraintUniqueId(index, client) for index in range(count)]
         every = [pybullet.getConstraintInfo(each, client) for each in ids]
-        return [each for each in every if self.body in each[0:3:2]]
+        return [each for each in every if self.body in (each[0], each[2])]
 
     def is_free(self) -> bool:
         """Whether nothing fixes the body to the world, so that any force changes its motion."""
         return self.moves(BASE) and not self.constraints()
 
     def mobility(self, links: list[int], offsets: Floats, radii: Floats) -> Floats:
-        """(points, 3, points, 3): a point's acceleration for a unit force at another, with every
-        joint free. The points are the bottoms of spheres at `offsets` in the inertial frames."""
+        """Return each point's acceleration for a unit force at another, with every joint free.
+
+        The shape is (points, 3, points, 3). The points are the bottoms of spheres at `offsets` in
+        the links' inertial frames.
+        """
         rig = self.new_rig()
         self.follow(rig)
         owners = rig.links[np.array(links) + 1]

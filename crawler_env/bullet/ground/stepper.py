@@ -20,21 +20,27 @@ from crawler_env.errors import DivergedError, InputError
 
 _FEW_FLOORS = 6  # Among more, only the near ones are read.
 _PART_MEMORY = (
-    *("drift", "drift_spin", "last_position", "last_turn", "last_velocity", "last_spin", "fresh"),
-    *("near", "touched"),
+    "drift",
+    "drift_spin",
+    "last_position",
+    "last_turn",
+    "last_velocity",
+    "last_spin",
+    "fresh",
+    "near",
+    "touched",
 )
 
 
 class Stepper:
-    """`bodies` has the robots, and then the floors that forces can move."""
+    """Steps robots on their floors. `bodies` has the robots, then floors that forces can move."""
 
     def __init__(self, client: int, robots: Mapping[int, Attachment], law: OwnLaw | None) -> None:
         self._client = client
         self.robots = dict(robots)
         self._own_law = law
-        self.floors: list[Floor] = [
-            *dict.fromkeys(x for own in robots.values() for x in own.floors)
-        ]
+        floors = [floor for robot in robots.values() for floor in robot.floors]
+        self.floors: list[Floor] = list(dict.fromkeys(floors))
         self._followed = [floor for floor in self.floors if isinstance(floor, BodyFloor)]
         self.bodies: dict[int, Tracked] = dict(robots)
         self.owners = [(floor.body, link) for floor in self.floors for link in floor.links]
@@ -44,7 +50,9 @@ class Stepper:
         self._lay_out()
 
     def _lay_out(self) -> None:
-        for floor in (floor for floor in self._followed if floor.can_move and floor.tag.alive()):
+        for floor in self._followed:
+            if not (floor.can_move and floor.tag.alive()):
+                continue
             assert floor.skeleton
             body = self.bodies.get(floor.body) or Tracked(floor.skeleton)
             reach = [np.linalg.norm(np.abs(each.boxes[0]).max(axis=0)) for each in floor.surfaces]
@@ -59,22 +67,24 @@ class Stepper:
     def _use(self, scene: Scene) -> None:
         self.scene = scene
         self._sense = bound(sensing.sense, (scene,), False)
-        tables = scene.rigs, assembly.room_to_solve(scene)
+        tables = scene.rigs, assembly.workspace_for(scene)
         law = self._own_law
         self._press = partial(own_law.press, law, *tables) if law else bound(contact.press, tables)
 
     @property
     def contacts(self) -> RigTable:
-        """Those of the last step, and those that were about to touch."""
+        """The contacts of the last step, with those that were about to touch."""
         return self.scene.contacts[0, : self.scene.floors.tally["contacts"][0]]
 
     def follow_world(self, gravity: list[float], dt: float) -> None:
         self._world = gravity, dt
-        for body in (body for body in self.bodies.values() if body.tag.alive()):
-            body.follow_world(gravity, dt)
+        for body in self.bodies.values():
+            if body.tag.alive():
+                body.follow_world(gravity, dt)
 
     def read(self, *, dynamics: bool = True) -> None:
-        for floor in self._followed if len(self._followed) <= _FEW_FLOORS else self._near_floors():
+        floors = self._followed if len(self._followed) <= _FEW_FLOORS else self._near_floors()
+        for floor in floors:
             self._read_floor(floor, dynamics and any(floor.touched))
         self._scales.read_ties()
         for number, body in self.bodies.items():
@@ -106,17 +116,16 @@ class Stepper:
         return riders
 
     def _near_floors(self) -> Iterable[BodyFloor]:
-        """Those that were near by our own account, and those that are by PyBullet's."""
-        bodies = {
-            self.owners[row][0] for row in self.scene.floors.parts["near"].nonzero()[0].tolist()
-        }
+        """Return the floors that were near by the solver's account, or are by PyBullet's."""
+        near_parts = self.scene.floors.parts["near"].nonzero()[0].tolist()
+        bodies = {self.owners[row][0] for row in near_parts}
         for robot in self.robots.values():
-            (x, y, z) = robot.rig.readings[0, :3].tolist()
+            x, y, z = robot.rig.readings[0, :3].tolist()
             setting = robot.setting
-            r = float(setting["reach"] + 2 * setting["travel"])
-            found = pybullet.getOverlappingObjects(
-                (x - r, y - r, z - r), (x + r, y + r, z + r), self._client
-            )
+            reach = float(setting["reach"] + 2 * setting["travel"])
+            low = x - reach, y - reach, z - reach
+            high = x + reach, y + reach, z + reach
+            found = pybullet.getOverlappingObjects(low, high, self._client)
             bodies.update(body for body, _ in found or ())
         return [floor for floor in self._followed if floor.can_move or floor.body in bodies]
 
@@ -132,7 +141,9 @@ class Stepper:
         self._followed = [each for each in self._followed if each is not floor]
         if floor.is_endless:
             return
-        for robot in (robot for robot in self.robots.values() if floor in robot.floors):
+        for robot in self.robots.values():
+            if floor not in robot.floors:
+                continue
             if len(robot.floors) == 1:
                 self._followed.append(floor)
                 raise InputError(f"the floor {floor.body} was removed; call `under` with a new one")
@@ -142,7 +153,7 @@ class Stepper:
         self._lay_out_again()
 
     def _lay_out_again(self) -> None:
-        """With the same shapes and parts, so the contacts stay."""
+        """Make a new scene with the same shapes and parts, and keep the contacts."""
         contacts = self.contacts
         self._lay_out()
         self._put_contacts(contacts)
@@ -157,9 +168,10 @@ class Stepper:
     def exert(self, *, applying: bool) -> None:
         """Solve, and apply the forces. `applying` means that the user will take the step."""
         status = self._sense(False)
-        while status:
-            status = self._after(status)
-        if (unsolved := self._press()) != NONE:
+        while status != sensing.DONE:
+            status = self._recover(status)
+        unsolved = self._press()
+        if unsolved != NONE:
             list(self.robots.values())[unsolved].notices.unsolved()
         for row, robot in enumerate(self.robots.values()):
             if robot.minds_depth:
@@ -168,7 +180,8 @@ class Stepper:
         for body in self.bodies.values():  # Only now, so that an error leaves no force.
             body.exert(applying=applying)
 
-    def _after(self, status: int) -> int:
+    def _recover(self, status: int) -> int:
+        """Mend what stopped `sense` and run it again, or else raise."""
         if status == sensing.FULL:
             self._use(assembly.with_more_room(self.scene))
             return int(self._sense(True))
@@ -181,8 +194,10 @@ class Stepper:
     def reset(self, *, heights: bool) -> None:
         for floor in self._followed:
             self._read_floor(floor, touched=True)
-        if heights and [floor for floor in self._followed if floor.has_new_heights()]:
-            self._lay_out_again()
+        if heights:
+            changed = [floor.has_new_heights() for floor in self._followed]  # Each must be read.
+            if any(changed):
+                self._lay_out_again()
         self.scene.floors.tally["contacts"] = 0
         parts = self.scene.floors.parts
         parts["fresh"] = True
@@ -210,7 +225,7 @@ class Stepper:
         self._put_contacts(state["contacts"])
 
     def release(self) -> None:
-        """The robots and the floors stay, for a new stepper."""
+        """Stop tracking the floors that move. The robots and the floors stay, for a new stepper."""
         for number, body in self.bodies.items():
             if number not in self.robots:
                 body.release()

@@ -29,14 +29,12 @@ class WorldBody:
         self.pending = np.zeros(len(self._rig.dofs))
         first = self._rig.links["first_dof"]
         self._hinges = first[np.array(self.skeleton.hinges, int) + 1]
-        self._balls, self._floating = (
-            [(link, first[link + 1]) for link in links]
-            for links in (self.skeleton.balls, [BASE, *self.skeleton.floating])
-        )
+        self._balls = [(link, first[link + 1]) for link in self.skeleton.balls]
+        self._floating = [(link, first[link + 1]) for link in (BASE, *self.skeleton.floating)]
 
     def can_move(self) -> bool:
         skeleton = self.skeleton
-        if len(self.pending) > 6:
+        if len(self.pending) > 6:  # It has a joint.
             return True
         return bool(pybullet.getDynamicsInfo(skeleton.body, BASE, skeleton.client)[0] > 0)
 
@@ -49,6 +47,7 @@ class WorldBody:
         return bool(self._rig.dofs["motor"].any())
 
     def infer(self, speeds: list[Floats], instant: float) -> None:
+        """Set `pending` from the speeds before, between and after the two instants."""
         gain = (speeds[1] - speeds[0]) - (speeds[2] - speeds[1])
         self.pending[:] = 0.0
         if np.abs(gain).max() > 1e-14 * np.abs(speeds).max() + 1e-7 * instant:
@@ -57,6 +56,7 @@ class WorldBody:
             self.pending[:] = self._rig.inertia @ gain / instant
 
     def push(self) -> None:
+        """Apply the pending forces again, for one substep."""
         body = self.skeleton.body
         client = self.skeleton.client
         forces = self.pending.tolist()
@@ -99,7 +99,7 @@ class Substeps:
 
     @contextmanager
     def split(self, parameters: dict[str, Any], dt: float) -> Iterator[dict[int, WorldBody]]:
-        """Within this, the world's step is `dt`. It yields the bodies that the user has pushed."""
+        """Set the world's step to `dt` for a block, and yield the bodies that the user pushed."""
         bodies = self._movable_bodies()
         client = self._client
         instant = _INSTANT * dt
@@ -117,8 +117,8 @@ class Substeps:
                 step_simulation(client)
                 for each, so_far in zip(bodies, speeds, strict=True):
                     so_far.append(each.speeds())
-            for each, three in zip(bodies, speeds, strict=True):
-                each.infer(three, instant)
+            for each, history in zip(bodies, speeds, strict=True):
+                each.infer(history, instant)
             use(fixedTimeStep=dt, numSubSteps=0)
             yield {each.skeleton.body: each for each in bodies if each.pending.any()}
         finally:

@@ -19,22 +19,19 @@ _FLAT = 1e-3  # Radians between two triangles. A file's single precision bends t
 
 
 class FloorSurface(NamedTuple):
-    """`boxes` is (nodes, 2, 3). Node 1 is the root, and node k has the branches 2k and 2k + 1.
-
-    A heightfield is solid below, and has the direction `up`. All else has zeros there.
-    """
+    """The shapes of one link of a floor."""
 
     hulls: list[Hull]
-    corners: Floats
+    corners: Floats  # (count, 3): of the triangles
     elements: RigTable
-    boxes: Floats
-    up: Floats
+    boxes: Floats  # (nodes, 2, 3). Node 1 is the root, and node k has the branches 2k and 2k + 1.
+    up: Floats  # (3,): that of a heightfield, which is solid below; zeros for all else
 
 
 def read_surface(gauge: Gauge, link: int, leaves: Sequence[Leaf], frame: int) -> FloorSurface:
-    """In the frame of the link `frame`, to which the `link` is fixed."""
-    (centre, turn) = gauge.poses[link + 1]
-    (origin, axes) = gauge.poses[frame + 1]
+    """Read a link's shapes, in the frame of the link `frame`, to which it is fixed."""
+    centre, turn = gauge.poses[link + 1]
+    origin, axes = gauge.poses[frame + 1]
     shift = axes.inv().apply(centre - origin)
     matrix = (axes.inv() * turn).as_matrix()
     pieces = gauge.pieces(link) if any(leaf.is_convex for leaf in leaves) else []
@@ -42,25 +39,27 @@ def read_surface(gauge: Gauge, link: int, leaves: Sequence[Leaf], frame: int) ->
     corners = np.zeros((0, 3))
     triangles = np.zeros((0, 3), np.int64)
     up = np.zeros(3)
-    for leaf in (leaf for leaf in leaves if not leaf.is_convex):
+    for leaf in leaves:
+        if leaf.is_convex:
+            continue
         if leaf.kind == PLANE:
             normal, offset = probing.plane_of(gauge, link, leaf)
             hulls.append(half_space(matrix @ normal, offset + float(shift @ matrix @ normal)))
             continue
         if leaf.kind == MESH:
             places, numbers = np.unique(leaf.corners, axis=0, return_inverse=True)
-            more = numbers.ravel()[leaf.triangles]
+            faces = numbers.ravel()[leaf.triangles]
         elif leaf.kind == HEIGHTFIELD:
             samples = probing.samples_of(gauge, link, leaf)
             up = matrix @ leaf.axes[:, 2]
             places = samples.reshape(-1, 3)
-            more = probing.triangles_of(samples)
+            faces = probing.triangles_of(samples)
         else:
             raise InputError(
                 f"the floor {gauge.body} has a shape that cannot be read, such as a distance "
                 "field; give it as a triangle mesh"
             )
-        triangles = np.vstack([triangles, len(corners) + more])
+        triangles = np.vstack([triangles, len(corners) + faces])
         corners = np.vstack([corners, shift + places @ matrix.T])
     return surface_of(hulls, corners, triangles)._replace(up=up)
 
@@ -75,14 +74,13 @@ def surface_of(
     triangles = triangles[areas > 1e-12 * (sides**2).sum(axis=(1, 2))]
     elements = np.zeros(len(triangles) + len(hulls), tables.ELEMENT)
     elements["hull"] = np.append(np.full(len(triangles), tables.NONE), np.arange(len(hulls)))
-    flat = elements[: len(triangles)]
-    flat["corners"] = triangles
-    flat["sharp_edges"], flat["sharp_corners"] = _sharp(corners, triangles)
+    triangle_rows = elements[: len(triangles)]
+    triangle_rows["corners"] = triangles
+    triangle_rows["sharp_edges"], triangle_rows["sharp_corners"] = _sharp(corners, triangles)
     places = corners[triangles]
-    own = [bounds_of(hull) + np.outer((-1, 1), np.full(3, hull.radius)) for hull in hulls]
-    bounds = np.vstack(
-        [np.stack([places.min(axis=1), places.max(axis=1)], axis=1), np.reshape(own, (-1, 2, 3))]
-    )
+    hull_bounds = [bounds_of(hull) + np.outer((-1, 1), np.full(3, hull.radius)) for hull in hulls]
+    triangle_bounds = np.stack([places.min(axis=1), places.max(axis=1)], axis=1)
+    bounds = np.vstack([triangle_bounds, np.reshape(hull_bounds, (-1, 2, 3))])
     order = in_order_of_place(bounds.mean(axis=1))
     return FloorSurface(hulls, corners, elements[order], _tree(bounds[order]), np.zeros(3))
 
@@ -94,14 +92,16 @@ def _sharp(corners: Floats, triangles: Ints) -> tuple[Bools, Bools]:
     _, firsts, edges = np.unique(keys, return_index=True, return_inverse=True)
     wings = inward(corners[starts], corners[ends] - corners[starts], corners[thirds])
     bends = np.linalg.norm([np.bincount(edges, each) for each in wings.T], axis=0)
-    marks = np.zeros((2, len(keys)), bool)
-    marks[0, firsts[bends > _FLAT]] = True
+    sharp_edges = np.zeros(len(keys), bool)
+    sharp_edges[firsts[bends > _FLAT]] = True
     used, firsts = np.unique(starts, return_index=True)
-    marks[1, firsts[np.isin(used, [starts[marks[0]], ends[marks[0]]])]] = True
-    return marks[0].reshape(-1, 3), marks[1].reshape(-1, 3)
+    sharp_corners = np.zeros(len(keys), bool)
+    sharp_corners[firsts[np.isin(used, [starts[sharp_edges], ends[sharp_edges]])]] = True
+    return sharp_edges.reshape(-1, 3), sharp_corners.reshape(-1, 3)
 
 
 def _tree(bounds: Floats) -> Floats:
+    """Build the boxes of a complete binary tree over the elements' bounds, from the leaves up."""
     leaves = 1 << (max(len(bounds) - 1, 0) // LEAF_SIZE).bit_length()
     level = np.full((leaves * LEAF_SIZE, 2, 3), np.inf) * [[1], [-1]]
     level[: len(bounds)] = bounds

@@ -38,6 +38,8 @@ _PUSH_BYTES = 80
 
 
 class Tracked:
+    """Reads one body's motion into its rig, and applies the solver's pushes to it."""
+
     def __init__(self, skeleton: Skeleton) -> None:
         self.skeleton = skeleton
         self._client = skeleton.client
@@ -48,13 +50,15 @@ class Tracked:
         sizing.measure_mobility(self.rig)
         self._first_readings = self.rig.readings[0].copy()
         self._dynamics: list[Any] = [None]
-        self._gravity = self._dither = 0.0
-        self._count = 0
+        self._gravity = 0.0
+        self._dither = 0.0
+        self._push_count = 0
         self._loads = loads.Loads(skeleton)
         self._loaded = False
         self.has_native_contacts = False
         self._tied = False
-        self._clip_lifted = self._clip_is_users = False
+        self._clip_lifted = False
+        self._clip_is_users = False
         self._restored_motors: Floats | None = None
         # Forces do not wake a sleeping body, and it sleeps through one more step after this.
         awake = pybullet.ACTIVATION_STATE_DISABLE_SLEEPING | pybullet.ACTIVATION_STATE_WAKE_UP
@@ -77,7 +81,7 @@ class Tracked:
         sizing.measure_levers(self.rig)
 
     def follow_world(self, gravity: list[float], dt: float) -> None:
-        """`dt` is the world's own substep."""
+        """Take over the world's gravity, and its own substep `dt`."""
         strength = float(np.linalg.norm(gravity))
         self.setting["up"] = -np.divide(gravity, strength) if strength else (0, 0, 1)
         self.setting["gravity"] = gravity
@@ -87,7 +91,8 @@ class Tracked:
         self._follow_dynamics()
 
     def _follow_dynamics(self) -> None:
-        if (dynamics := self.skeleton.dynamics()) == self._dynamics:
+        dynamics = self.skeleton.dynamics()
+        if dynamics == self._dynamics:
             return
         rig = self.rig
         masses = rig.links[["mass", "inertia"]].copy()
@@ -107,7 +112,7 @@ class Tracked:
         self._dynamics = dynamics
 
     def _follow_mass(self) -> None:
-        """For a robot, whose law depends on it."""
+        """Respond to a change of mass. A robot overrides this, since its law depends on it."""
 
     def forget(self) -> None:
         """Drop all memory of past steps."""
@@ -121,7 +126,7 @@ class Tracked:
             self.setting["fresh"] = True
 
     def read(self, *, dynamics: bool = True, tied: bool = False) -> None:
-        """`tied` means that a constraint joins it to another body."""
+        """Read the body's motion and loads. It is `tied` if a constraint joins it to another."""
         if dynamics and self._may_have_changed():
             self._follow_dynamics()
         self.skeleton.read(self._readings)
@@ -135,57 +140,64 @@ class Tracked:
             self._follow_native_contacts(contacts)
 
     def _may_have_changed(self) -> bool:
-        """At rest, only the base and the loaded links are checked. Other changes start a motion."""
+        """Return whether the masses or frictions must be read again.
+
+        At rest, only the base and the loaded links are checked. Other changes start a motion.
+        """
         if not self._now["resting"][0]:
             return True
         body = self._body
         client = self._client
         known = self._dynamics
-        for link, *_ in _unpack_pushes(self._pushes[: self._count * _PUSH_BYTES]):
+        for link, *_ in _unpack_pushes(self._pushes[: self._push_count * _PUSH_BYTES]):
             if _dynamics_of(body, int(link), client) != known[int(link) + 1]:
                 return True
         return bool(_dynamics_of(body, BASE, client) != known[0])
 
     def _follow_native_contacts(self, contacts: Any) -> list[Any]:
-        """Returns those that bear a force."""
+        """Weigh the loads, and return the contacts with other bodies that bear a force."""
         setting = self.setting
         # After a reset, they are from before it.
         bearing = [] if setting["fresh"] else [each for each in contacts if each[loads.FORCE] > 0]
-        as_floor = bool(setting["is_floor"] and self._count)
-        matter = not setting["fresh"] and (setting["is_robot"] or as_floor)
-        self._loaded = matter and self._loads.weigh(
+        as_floor = bool(setting["is_floor"] and self._push_count)
+        loads_matter = not setting["fresh"] and (setting["is_robot"] or as_floor)
+        self._loaded = loads_matter and self._loads.weigh(
             self.rig, bearing, self._gravity, as_floor=as_floor, tied=self._tied
         )
         setting["loaded"] = self._loaded
         return [each for each in bearing if each[loads.OTHER] != self._body]
 
     def exert(self, *, applying: bool) -> None:
-        """`applying` means that the user will take the step."""
+        """Apply the pushes. `applying` means that the user will take the step."""
         body = self._body
         client = self._client
         nudge = 0.0
-        self._count = count = self._now["push_count"][0]
-        self._now["must_have_moved"][0] = applying = applying and bool(self.setting["is_robot"])
-        if applying:
-            nudge = self._dither = -self._dither or _DITHER * float(self.setting["mass"])
+        count = self._now["push_count"][0]
+        self._push_count = count
+        must_move = applying and bool(self.setting["is_robot"])
+        self._now["must_have_moved"][0] = must_move
+        if must_move:
+            self._dither = -self._dither or _DITHER * float(self.setting["mass"])
+            nudge = self._dither
         # PyBullet has no getter for the clip. A speed above it shows that the user has raised it.
-        self._clip_is_users |= self._now["top_speed"][0] > _USUAL_CLIP + 1 and not self._clip_lifted
-        if (self._now["held_speed"][0] > _USUAL_CLIP / 2) != self._clip_lifted:
-            self._lift_clip(not self._clip_lifted)
+        if self._now["top_speed"][0] > _USUAL_CLIP + 1 and not self._clip_lifted:
+            self._clip_is_users = True
+        needs_lifting = self._now["held_speed"][0] > _USUAL_CLIP / 2
+        if needs_lifting != self._clip_lifted:
+            self._lift_clip(needs_lifting)
         if count and len(self.rig.links) > 1:  # This refreshes the poses that the forces act from.
             pybullet.getLinkState(body, 0, 0, 1, client)
-        for link, x, y, z, a, b, c, roll, pitch, yaw in _unpack_pushes(
-            self._pushes[: count * _PUSH_BYTES]
-        ):
-            _push(body, int(link), (x + nudge, y, z + nudge), (a, b, c), _WORLD, client)
-            if roll or pitch or yaw:
-                _twist(body, int(link), (roll, pitch, yaw), _WORLD, client)
+        pushes = _unpack_pushes(self._pushes[: count * _PUSH_BYTES])
+        for link, fx, fy, fz, x, y, z, tx, ty, tz in pushes:
+            _push(body, int(link), (fx + nudge, fy, fz + nudge), (x, y, z), _WORLD, client)
+            if tx or ty or tz:
+                _twist(body, int(link), (tx, ty, tz), _WORLD, client)
             nudge = 0.0
         if nudge:
             _push(body, BASE, (nudge, 0.0, nudge), self.rig.readings[0, :3], _WORLD, client)
 
     def _lift_clip(self, lifted: bool) -> None:
-        """Unless the user has set it."""
+        """Lift or restore Bullet's clip on the speeds, unless the user has set it."""
         if not self._clip_is_users:
             clip = _LIFTED_CLIP if lifted else _USUAL_CLIP
             pybullet.changeDynamics(
@@ -205,14 +217,15 @@ class Tracked:
         # `restoreState` leaves the motors' reported forces as they are.
         restored = self._restored_motors
         state["motors"] = now[self.skeleton.motor_readings] if restored is None else restored.copy()
-        state["pushes"] = self._count
+        state["pushes"] = self._push_count
         return state | {key: view.copy() for key, view in tables.memory_of(self.rig).items()}
 
     def set_state(self, state: Mapping[str, Any]) -> None:
         self._dither = float(state["dither"])
         self.setting["dt"] = state["dt"]
-        self.setting["resting"] = self.setting["must_have_moved"] = False
+        self.setting["resting"] = False
+        self.setting["must_have_moved"] = False
         self._restored_motors = np.array(state["motors"])
-        self._count = state["pushes"]
+        self._push_count = state["pushes"]
         for key, view in tables.memory_of(self.rig).items():
             view[...] = state[key]

@@ -10,21 +10,24 @@ from crawler_env.compiled.compiler import inline, routine
 
 Quaternion = tuple[float, float, float, float]
 ZERO = (0.0, 0.0, 0.0)
-_ROUNDING = 1e-12
+_ROUNDING = 1e-12  # A pivot below this share of the dof's own inertia counts as zero.
 
 
 @inline
-def three(array: Floats, start: int = 0) -> Vector:
+def vec3(array: Floats, start: int = 0) -> Vector:
+    """Read three entries of an array as a vector."""
     return array[start], array[start + 1], array[start + 2]
 
 
 @inline
-def four(array: Floats, start: int = 0) -> Quaternion:
+def quat(array: Floats, start: int = 0) -> Quaternion:
+    """Read four entries of an array as a quaternion."""
     return array[start], array[start + 1], array[start + 2], array[start + 3]
 
 
 @inline
 def put(array: Floats, values: tuple[float, ...], start: int = 0) -> None:
+    """Write a vector or a quaternion into an array."""
     array[start], array[start + 1], array[start + 2] = values[:3]
     if len(values) > 3:
         array[start + 3] = values[-1]
@@ -32,7 +35,7 @@ def put(array: Floats, values: tuple[float, ...], start: int = 0) -> None:
 
 @inline
 def add_to(array: Floats, vector: Vector, start: int = 0) -> None:
-    put(array, plus(three(array, start), vector), start)
+    put(array, plus(vec3(array, start), vector), start)
 
 
 @inline
@@ -42,7 +45,11 @@ def length(vector: Vector) -> float:
 
 @inline
 def unit_vector(axis: int) -> Vector:
-    return 1.0 * (axis == 0), 1.0 * (axis == 1), 1.0 * (axis == 2)
+    return (
+        1.0 if axis == 0 else 0.0,
+        1.0 if axis == 1 else 0.0,
+        1.0 if axis == 2 else 0.0,
+    )
 
 
 @inline
@@ -93,9 +100,10 @@ def factorise(matrix: Floats, mass: Floats, filled: Ints) -> None:
     for row in range(len(filled) - 1, -1, -1):
         line = matrix[row]
         has_inertia = mass[row, row] > 0.0 and line[row] > _ROUNDING * mass[row, row]
-        line[row] = inverse = 1.0 / sqrt(line[row]) if has_inertia else 0.0
+        inverse = 1.0 / sqrt(line[row]) if has_inertia else 0.0
+        line[row] = inverse
         count = 0
-        for column in range(row):
+        for column in range(row):  # List the nonzero columns, with no branch to mispredict.
             filled[count] = column
             count += line[column] != 0.0
         for place in range(count):
@@ -109,18 +117,19 @@ def factorise(matrix: Floats, mass: Floats, filled: Ints) -> None:
 
 
 @inline
-def divide(factor: Floats, vector: Floats) -> None:
-    """vector ← L⁻ᵀ vector. For an impulse, half its square is then the energy."""
+def solve_upper(factor: Floats, vector: Floats) -> None:
+    """Replace `vector` by L⁻ᵀ vector. For an impulse, half its square is then the energy."""
     for row in range(len(vector) - 1, -1, -1):
         if vector[row]:
-            vector[row] = value = vector[row] * factor[row, row]
+            value = vector[row] * factor[row, row]
+            vector[row] = value
             for column in range(row):
                 vector[column] -= factor[row, column] * value
 
 
 @inline
-def divide_again(factor: Floats, vector: Floats) -> None:
-    """vector ← L⁻¹ vector. After `divide`, that gives the acceleration."""
+def solve_lower(factor: Floats, vector: Floats) -> None:
+    """Replace `vector` by L⁻¹ vector. After `solve_upper`, that completes matrix⁻¹ vector."""
     for row in range(len(vector)):
         rest = vector[row]
         for column in range(row):

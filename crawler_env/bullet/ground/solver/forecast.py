@@ -8,32 +8,41 @@ added inertia.
 import math
 
 from crawler_env.bullet.ground.solver.algebra import (
-    divide,
-    divide_again,
     factorise,
     inner_product,
     put,
-    three,
+    solve_lower,
+    solve_upper,
+    vec3,
 )
 from crawler_env.bullet.ground.solver.joints import STEADY, follow_joint, motor_and_stop
 from crawler_env.bullet.ground.solver.tables import Rig, RigRow
 from crawler_env.checks import Floats, Ints
 from crawler_env.compiled.compiler import inline
 
-_ALLOWANCE = 1.5
-_FORGETTING = 0.98
+_ALLOWANCE = 1.5  # The margin on the error that may count as a lasting force in the next step
+_FORGETTING = 0.98  # The weight that the fit of a damping gain gives a step, against the next one
 _BASE_DOFS = 6
 
 
 @inline
 def _forget(rig: Rig) -> None:
+    """Clear all that was learnt from past steps."""
     rig.settings[0].forecast_error = 0.0
     rig.settings[0].loaded = False
     for dof in rig.dofs:
-        dof.change = dof.unexplained = dof.stop = 0.0
-        dof.motor = dof.last_motor = dof.strongest = 0.0
-        dof.rejected_error = dof.speed_step = dof.reaction = 0.0
-        dof.sum_of_products = dof.sum_of_squares = dof.peak_reaction = 0.0
+        dof.change = 0.0
+        dof.unexplained = 0.0
+        dof.stop = 0.0
+        dof.motor = 0.0
+        dof.last_motor = 0.0
+        dof.strongest = 0.0
+        dof.rejected_error = 0.0
+        dof.speed_step = 0.0
+        dof.reaction = 0.0
+        dof.sum_of_products = 0.0
+        dof.sum_of_squares = 0.0
+        dof.peak_reaction = 0.0
         dof.strength = math.inf
 
 
@@ -64,8 +73,8 @@ def _learn(rig: Rig, filled: Ints) -> None:
     """
     setting = rig.settings[0]
     dofs = rig.dofs
-    miss = rig.spare[0, : len(dofs)]
-    excess = rig.spare[1, : len(dofs)]
+    miss = rig.scratch[0, : len(dofs)]  # The error as a force
+    excess = rig.scratch[1, : len(dofs)]  # The error as an acceleration
     for row, dof in enumerate(dofs):
         excess[row] = (dof.speed - dof.expected_speed) / setting.dt
     for row, dof in enumerate(dofs):
@@ -75,9 +84,10 @@ def _learn(rig: Rig, filled: Ints) -> None:
     factorise(rig.factor, rig.inertia, filled[: len(dofs)])
     for row in range(len(dofs)):
         excess[row] = miss[row]
-    divide(rig.factor, excess)
-    setting.forecast_error = error = inner_product(excess, excess) ** 0.5
-    divide_again(rig.factor, excess)
+    solve_upper(rig.factor, excess)
+    error = inner_product(excess, excess) ** 0.5
+    setting.forecast_error = error
+    solve_lower(rig.factor, excess)
     share = setting.allowance / error if error > setting.allowance else 1.0
     for row, dof in enumerate(dofs):
         if dof.stop:  # A limit's force is not reported, so it takes the blame first.
@@ -103,23 +113,25 @@ def begin_forecast(rig: Rig, mass: Floats, impulse: Floats, filled: Ints) -> Non
         follow_joint(setting, dof)
         impulse[first + row] = setting.dt * (dof.passive + dof.pending + dof.unexplained)
         for column in range(first):
-            mass[first + row, column] = mass[column, first + row] = 0.0
+            mass[first + row, column] = 0.0
+            mass[column, first + row] = 0.0
         for column, other in enumerate(rig.dofs):
             mass[first + row, first + column] = rig.inertia[row, column]
             if setting.loaded:
-                mass[first + row, first + column] += (
-                    rig.carried[row, column] + rig.held[row, column]
-                )
+                load_inertia = rig.carried[row, column] + rig.held[row, column]
+                mass[first + row, first + column] += load_inertia
                 impulse[first + row] += rig.carried[row, column] * other.change
 
 
 @inline
 def remember_forecast(rig: Rig, change: Floats) -> None:
+    """Keep what the solved step predicts, so that the next one can measure its error."""
     setting = rig.settings[0]
     dofs = rig.dofs
     square = 0.0
-    setting.held_speed = setting.top_speed = 0.0
-    added = rig.spare[0, : len(dofs)]
+    setting.held_speed = 0.0
+    setting.top_speed = 0.0
+    added = rig.scratch[0, : len(dofs)]
     for row, dof in enumerate(dofs):
         added[row] = (change[row] - dof.change) / setting.dt
     for row, dof in enumerate(dofs):
@@ -131,13 +143,13 @@ def remember_forecast(rig: Rig, change: Floats) -> None:
         dof.expected_motor, dof.stop = motor_and_stop(dof, change[row], setting.dt)
         held = abs(dof.expected_motor + dof.stop) * setting.dt * dof.mobility
         setting.held_speed = max(setting.held_speed, held)
-        setting.top_speed = max(
-            setting.top_speed, min(abs(dof.speed), abs(dof.last_speed)) * (not setting.fresh)
-        )
+        if not setting.fresh:
+            lasting_speed = min(abs(dof.speed), abs(dof.last_speed))
+            setting.top_speed = max(setting.top_speed, lasting_speed)
         dof.last_motor = dof.motor
         dof.last_speed = dof.speed
         dof.expected_speed = dof.speed + change[row]
     setting.allowance = _ALLOWANCE * (setting.forecast_error + max(square, 0.0) ** 0.5)
     for link in rig.links:
-        put(link.last_position, three(link.position))
+        put(link.last_position, vec3(link.position))
     setting.fresh = False

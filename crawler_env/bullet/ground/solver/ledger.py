@@ -14,11 +14,11 @@ _DAMPING_GAIN = 4.0  # Enough to remove the surplus within one rebound
 
 
 @inline
-def enter_step(setting: RigRow, last: RigRow, sunk: float) -> None:
-    """For a contact of the last step, which is now `sunk` so deep."""
-    law = law_in(setting, last.weight)
-    spring = law.stiffness * mean_depth(law, last.sunk_before, sunk)
-    setting.gained += (last.force[2] - spring) * 0.5 * (last.sunk_before - sunk)
+def enter_work(setting: RigRow, previous: RigRow, sunk: float) -> None:
+    """Enter the work of a contact of the last step, whose point is now `sunk` deep."""
+    law = law_in(setting, previous.weight)
+    spring = law.stiffness * mean_depth(law, previous.sunk_before, sunk)
+    setting.gained += (previous.force[2] - spring) * 0.5 * (previous.sunk_before - sunk)
     setting.stored += laws.ground_potential(law, sunk)
 
 
@@ -30,6 +30,6 @@ def close_ledger(setting: RigRow) -> None:
     setting.added_damping = 0.0
     if setting.surplus:
         rebound = max((2.0 * setting.stored / setting.mass) ** 0.5, law.slip_speed)
-        more = _DAMPING_GAIN * law.stiffness * setting.surplus / (setting.stored * rebound)
+        damping = _DAMPING_GAIN * law.stiffness * setting.surplus / (setting.stored * rebound)
         depth = max((0.5 * setting.stored / law.stiffness) ** 0.5, law.slip_speed * setting.dt)
-        setting.added_damping = more / depth if law.options.quadratic else more
+        setting.added_damping = damping / depth if law.options.quadratic else damping

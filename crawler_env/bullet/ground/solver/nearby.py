@@ -12,12 +12,12 @@ from crawler_env.bullet.ground.solver.algebra import (
     ZERO,
     composed,
     conjugate,
-    four,
     length,
     matrix_of,
     put,
+    quat,
     rotated,
-    three,
+    vec3,
 )
 from crawler_env.bullet.ground.solver.convex import entry, farthest, separation
 from crawler_env.bullet.ground.solver.scene import hull_at
@@ -35,11 +35,11 @@ from crawler_env.bullet.ground.solver.vectors import Vector, cross, dot, minus, 
 from crawler_env.checks import Floats
 from crawler_env.compiled.compiler import inline, routine
 
-_LIFT = 1.5  # Of the depth
+_LIFT = 1.5  # A shape is lifted by this many times its depth.
 _FLUSH = 1e-4  # Of a robot's size: a floor that rises by less makes no step.
 
 
-class Seeker(NamedTuple):
+class ShapeQuery(NamedTuple):
     """A shape with its number, its link and its robot's settings."""
 
     row: int
@@ -56,17 +56,17 @@ def slack_of(setting: RigRow) -> float:
 
 @inline
 def in_world(frame: RigRow, place: Vector) -> Vector:
-    """From the frame of a link or of a part."""
-    return plus(three(frame.position), rotated(four(frame.turn), place))
+    """Return a place in the world, from the frame of a link or of a part."""
+    return plus(vec3(frame.position), rotated(quat(frame.turn), place))
 
 
 @inline
 def in_frame(frame: RigRow, place: Vector) -> Vector:
-    return rotated(conjugate(four(frame.turn)), minus(place, three(frame.position)))
+    return rotated(conjugate(quat(frame.turn)), minus(place, vec3(frame.position)))
 
 
 @inline
-def _meets(box: Floats, low: Vector, high: Vector) -> bool:
+def _overlaps(box: Floats, low: Vector, high: Vector) -> bool:
     apart = False
     for axis in range(3):
         apart |= box[0, axis] > high[axis] or box[1, axis] < low[axis]
@@ -74,11 +74,14 @@ def _meets(box: Floats, low: Vector, high: Vector) -> bool:
 
 
 @inline
-def _may_meet(corners: Floats, element: RigRow, low: Vector, high: Vector) -> bool:
-    for axis in range(3 if element.hull == NONE else 0):
-        a = element.corners[0]
-        b = element.corners[1]
-        c = element.corners[2]
+def _may_overlap(corners: Floats, element: RigRow, low: Vector, high: Vector) -> bool:
+    """Return whether a triangle's bounds overlap a box. A hull always counts as overlapping."""
+    if element.hull != NONE:
+        return True
+    a = element.corners[0]
+    b = element.corners[1]
+    c = element.corners[2]
+    for axis in range(3):
         places = corners[a, axis], corners[b, axis], corners[c, axis]
         if min(places) > high[axis] or max(places) < low[axis]:
             return False
@@ -91,13 +94,13 @@ def _add_within(floors: Floors, row: int, low: Vector, high: Vector, count: int)
     part = floors.parts[row]
     node = 1
     while True:
-        if _meets(floors.boxes[part.first_box + node], low, high):
+        if _overlaps(floors.boxes[part.first_box + node], low, high):
             if node < part.leaves:
                 node *= 2
                 continue
             first = part.first_element + LEAF_SIZE * (node - part.leaves)
             for index in range(first, min(first + LEAF_SIZE, part.end_element)):
-                if not _may_meet(floors.corners, floors.elements[index], low, high):
+                if not _may_overlap(floors.corners, floors.elements[index], low, high):
                     continue
                 if count == len(floors.nearby) - 1:
                     floors.tally[0].full = True
@@ -114,107 +117,110 @@ def _add_within(floors: Floors, row: int, low: Vector, high: Vector, count: int)
 
 @inline
 def _fill_triangle(hull: Hull, element: RigRow) -> None:
-    first = three(hull.vertices[0].place)
-    second = three(hull.vertices[1].place)
-    normal = cross(minus(second, first), minus(three(hull.vertices[2].place), first))
+    """Make the planes and the edges of a hull from its three vertices."""
+    first = vec3(hull.vertices[0].place)
+    second = vec3(hull.vertices[1].place)
+    normal = cross(minus(second, first), minus(vec3(hull.vertices[2].place), first))
     normal = times(1.0 / length(normal), normal)
     for side in range(2):
-        put(hull.planes[side].normal, times(1.0 - 2.0 * side, normal))
-        hull.planes[side].offset = (1.0 - 2.0 * side) * dot(normal, first)
+        sign = 1.0 if side == 0 else -1.0
+        put(hull.planes[side].normal, times(sign, normal))
+        hull.planes[side].offset = sign * dot(normal, first)
     for index in range(3):
         edge = hull.edges[index]
         plane = hull.planes[2 + index]
         start = hull.vertices[index].place
-        span = minus(three(hull.vertices[(index + 1) % 3].place), three(start))
+        span = minus(vec3(hull.vertices[(index + 1) % 3].place), vec3(start))
         wing = times(1.0 / length(span), cross(normal, span))
-        put(edge.start, three(start))
+        put(edge.start, vec3(start))
         put(edge.span, span)
         put(edge.wings[0], wing)
         put(edge.wings[1], wing)
         put(plane.normal, times(-1.0, wing))
-        plane.offset = -dot(wing, three(start))
+        plane.offset = -dot(wing, vec3(start))
         edge.sharp = element.sharp_edges[index]
         hull.vertices[index].sharp = element.sharp_corners[index]
 
 
 @routine
-def placed(floors: Floors, hulls: Hulls, seeker: Seeker, found: RigRow) -> Hull:
-    """A copy of a nearby element, which lasts until the next call."""
-    (_, shape, link, _) = seeker
+def placed(floors: Floors, hulls: Hulls, query: ShapeQuery, found: RigRow) -> Hull:
+    """Return a nearby element in the frame of the lifted link. It lasts until the next call."""
+    _, shape, link, _ = query
     part = floors.parts[found.part]
     element = floors.elements[found.element]
-    spare = hull_at(hulls, 0)
-    turn = composed(conjugate(four(link.turn)), four(part.turn))
-    shift = in_frame(link, minus(three(part.position), three(shape.lift)))
+    scratch = hull_at(hulls, 0)
+    turn = composed(conjugate(quat(link.turn)), quat(part.turn))
+    shift = in_frame(link, minus(vec3(part.position), vec3(shape.lift)))
     if element.hull == NONE:
-        copy = Hull(spare.vertices[:3], spare.planes[:5], spare.edges[:3], 0.0)
+        copy = Hull(scratch.vertices[:3], scratch.planes[:5], scratch.edges[:3], 0.0)
         for index in range(3):
-            corner = three(floors.corners[element.corners[index]])
+            corner = vec3(floors.corners[element.corners[index]])
             put(copy.vertices[index].place, plus(shift, rotated(turn, corner)))
         _fill_triangle(copy, element)
         return copy
     hull = hull_at(hulls, element.hull)
     for index, vertex in enumerate(hull.vertices):
-        put(spare.vertices[index].place, plus(shift, rotated(turn, three(vertex.place))))
-        spare.vertices[index].sharp = True
+        put(scratch.vertices[index].place, plus(shift, rotated(turn, vec3(vertex.place))))
+        scratch.vertices[index].sharp = True
     for index, plane in enumerate(hull.planes):
-        normal = rotated(turn, three(plane.normal))
-        put(spare.planes[index].normal, normal)
-        spare.planes[index].offset = plane.offset + dot(normal, shift)
+        normal = rotated(turn, vec3(plane.normal))
+        put(scratch.planes[index].normal, normal)
+        scratch.planes[index].offset = plane.offset + dot(normal, shift)
     for index, edge in enumerate(hull.edges):
-        put(spare.edges[index].start, plus(shift, rotated(turn, three(edge.start))))
-        put(spare.edges[index].span, rotated(turn, three(edge.span)))
-        put(spare.edges[index].wings[0], rotated(turn, three(edge.wings[0])))
-        put(spare.edges[index].wings[1], rotated(turn, three(edge.wings[1])))
-        spare.edges[index].sharp = True
-    vertices = spare.vertices[: len(hull.vertices)]
-    planes = spare.planes[: len(hull.planes)]
-    return Hull(vertices, planes, spare.edges[: len(hull.edges)], hull.radius)
+        put(scratch.edges[index].start, plus(shift, rotated(turn, vec3(edge.start))))
+        put(scratch.edges[index].span, rotated(turn, vec3(edge.span)))
+        put(scratch.edges[index].wings[0], rotated(turn, vec3(edge.wings[0])))
+        put(scratch.edges[index].wings[1], rotated(turn, vec3(edge.wings[1])))
+        scratch.edges[index].sharp = True
+    vertices = scratch.vertices[: len(hull.vertices)]
+    planes = scratch.planes[: len(hull.planes)]
+    return Hull(vertices, planes, scratch.edges[: len(hull.edges)], hull.radius)
 
 
 @inline
 def _raise(shape: RigRow, normal: Vector, depth: float) -> None:
-    lacking = _LIFT * depth - dot(three(shape.lift), normal)
+    """Add to a shape's lift, until that clears this depth along a normal."""
+    lacking = _LIFT * depth - dot(vec3(shape.lift), normal)
     if depth > 0.0 and lacking > 0.0:
-        put(shape.lift, plus(three(shape.lift), times(lacking, normal)))
+        put(shape.lift, plus(vec3(shape.lift), times(lacking, normal)))
 
 
 @inline
-def _dig_out(floors: Floors, hulls: Hulls, seeker: Seeker, row: int) -> None:
-    """A shape whose middle is under a heightfield is lifted over it."""
-    (_, shape, link, setting) = seeker
+def _dig_out(floors: Floors, hulls: Hulls, query: ShapeQuery, row: int) -> None:
+    """Lift a shape over a heightfield, if its middle is under it."""
+    _, shape, link, setting = query
     part = floors.parts[row]
-    start = in_frame(part, plus(in_world(link, three(shape.centre)), three(shape.lift)))
-    end = plus(start, times(ENDLESS, three(part.up)))
-    up = rotated(four(part.turn), three(part.up))
+    start = in_frame(part, plus(in_world(link, vec3(shape.centre)), vec3(shape.lift)))
+    end = plus(start, times(ENDLESS, vec3(part.up)))
+    up = rotated(quat(part.turn), vec3(part.up))
     low = min(start[0], end[0]), min(start[1], end[1]), min(start[2], end[2])
     high = max(start[0], end[0]), max(start[1], end[1]), max(start[2], end[2])
-    way = rotated(conjugate(four(link.turn)), up)
+    way = rotated(conjugate(quat(link.turn)), up)
     for index in range(_add_within(floors, row, low, high, 0)):
-        above = placed(floors, hulls, seeker, floors.nearby[index])
-        depth = entry(above, three(shape.centre), way, slack_of(setting))
+        above = placed(floors, hulls, query, floors.nearby[index])
+        depth = entry(above, vec3(shape.centre), way, slack_of(setting))
         if 0.0 < depth < math.inf:
-            _raise(shape, up, depth + length(three(shape.half)) + dot(three(shape.lift), up))
+            _raise(shape, up, depth + length(vec3(shape.half)) + dot(vec3(shape.lift), up))
 
 
 @inline
-def _lift_by_last_step(parts: RigTable, seeker: Seeker, lasts: RigTable) -> None:
-    _, shape, link, setting = seeker
+def _lift_by_last_step(parts: RigTable, query: ShapeQuery, previous_contacts: RigTable) -> None:
+    _, shape, link, setting = query
     # A point that lies exactly on a triangle counts as above it.
-    put(shape.lift, times(slack_of(setting), three(setting.up)))
-    for last in lasts:
-        foothold = in_world(parts[last.part], three(last.foothold))
-        way = minus(foothold, in_world(link, three(last.anchor)))
-        _raise(shape, three(last.axes[2]), dot(three(last.axes[2]), way))
+    put(shape.lift, times(slack_of(setting), vec3(setting.up)))
+    for previous in previous_contacts:
+        foothold = in_world(parts[previous.part], vec3(previous.foothold))
+        way = minus(foothold, in_world(link, vec3(previous.anchor)))
+        _raise(shape, vec3(previous.axes[2]), dot(vec3(previous.axes[2]), way))
 
 
 @inline
-def _box_around(seeker: Seeker, part: RigRow, reach: float) -> tuple[Vector, Vector]:
-    """In the part's frame."""
-    _, shape, link, _ = seeker
-    centre = in_frame(part, in_world(link, three(shape.centre)))
-    half = three(shape.half)
-    x, y, z = matrix_of(composed(conjugate(four(part.turn)), four(link.turn)))
+def _box_around(query: ShapeQuery, part: RigRow, reach: float) -> tuple[Vector, Vector]:
+    """Return the corners of a box around a shape and its reach, in the part's frame."""
+    _, shape, link, _ = query
+    centre = in_frame(part, in_world(link, vec3(shape.centre)))
+    half = vec3(shape.half)
+    x, y, z = matrix_of(composed(conjugate(quat(part.turn)), quat(link.turn)))
     extent = _width(x, half) + reach, _width(y, half) + reach, _width(z, half) + reach
     return minus(centre, extent), plus(centre, extent)
 
@@ -225,25 +231,30 @@ def _width(axis: Vector, half: Vector) -> float:
 
 
 @routine
-def list_nearby(floors: Floors, hulls: Hulls, seeker: Seeker, lasts: RigTable) -> int:
-    """Count those that the shape could reach in a step. Each gets its gap and its normal."""
-    _, shape, link, setting = seeker
-    _lift_by_last_step(floors.parts, seeker, lasts)
+def list_nearby(
+    floors: Floors, hulls: Hulls, query: ShapeQuery, previous_contacts: RigTable
+) -> int:
+    """List the elements that a shape could reach in a step, and return their count.
+
+    Each gets its gap and its normal.
+    """
+    _, shape, link, setting = query
+    _lift_by_last_step(floors.parts, query, previous_contacts)
     for row in floors.near_parts[: floors.tally[0].near_parts]:
-        if three(floors.parts[row].up) != ZERO:
-            _dig_out(floors, hulls, seeker, row)
+        if vec3(floors.parts[row].up) != ZERO:
+            _dig_out(floors, hulls, query, row)
     own = hull_at(hulls, shape.hull)
     travel = setting.travel
-    turn = conjugate(four(link.turn))
-    lift = rotated(turn, three(shape.lift))
+    turn = conjugate(quat(link.turn))
+    lift = rotated(turn, vec3(shape.lift))
     listed = 0
     count = 0
     reach = own.radius + travel + length(lift)
     for row in floors.near_parts[: floors.tally[0].near_parts]:
-        low, high = _box_around(seeker, floors.parts[row], reach)
+        low, high = _box_around(query, floors.parts[row], reach)
         listed = _add_within(floors, row, low, high, listed)
     for index in range(listed):
-        other = placed(floors, hulls, seeker, floors.nearby[index])
+        other = placed(floors, hulls, query, floors.nearby[index])
         gap, normal = separation(own, other, reach + other.radius, slack_of(setting))
         gap -= own.radius + other.radius + dot(lift, normal)
         if gap <= travel:
@@ -256,22 +267,26 @@ def list_nearby(floors: Floors, hulls: Hulls, seeker: Seeker, lasts: RigTable) -
 
 @routine
 def settle_normal(nearby: RigTable, setting: RigRow, other: Hull, index: int) -> None:
-    """Where an element would touch only below the plane of a nearer contact, take that plane's
-    normal. Such a contact would be with a seam inside the floor, and would trip a foot."""
+    """Give an element the normal of a nearer contact, if it would touch only below that plane.
+
+    Such a contact would be with a seam inside the floor, and would trip a foot.
+    """
     found = nearby[index]
     found.height = -math.inf
-    normal = three(found.normal)
+    normal = vec3(found.normal)
     if not len(other.vertices):
         found.height = other.planes[0].offset
         return
     top = farthest(other, normal)[0]
     flush = _FLUSH * setting.size
     for nearer in nearby[:index]:
-        plane = three(nearer.normal)
+        if nearer.height == -math.inf:  # It took the normal of one that is nearer still.
+            continue
+        plane = vec3(nearer.normal)
         rise = -math.inf
-        for vertex in other.vertices[: len(other.vertices) * (nearer.height > -math.inf)]:
-            if dot(three(vertex.place), normal) >= top - flush:
-                rise = max(rise, dot(three(vertex.place), plane))
+        for vertex in other.vertices:
+            if dot(vec3(vertex.place), normal) >= top - flush:
+                rise = max(rise, dot(vec3(vertex.place), plane))
         if -math.inf < rise <= nearer.height + flush - other.radius * dot(normal, plane):
             put(found.normal, plane)
             return
@@ -280,7 +295,7 @@ def settle_normal(nearby: RigTable, setting: RigRow, other: Hull, index: int) ->
 
 @inline
 def has_top_at(
-    floors: Floors, hulls: Hulls, seeker: Seeker, found: RigRow, place: Vector, normal: Vector
+    floors: Floors, hulls: Hulls, query: ShapeQuery, found: RigRow, place: Vector, normal: Vector
 ) -> bool:
     """Whether a nearby element is a hull whose surface has this place of the world."""
     part = floors.parts[found.part]
@@ -288,6 +303,6 @@ def has_top_at(
     if index == NONE:
         return False
     hull = hull_at(hulls, index)
-    down = rotated(conjugate(four(part.turn)), times(-1.0, normal))
-    gap = entry(hull, in_frame(part, place), down, slack_of(seeker.setting)) - hull.radius
-    return bool(abs(gap) <= _FLUSH * seeker.setting.size)
+    down = rotated(conjugate(quat(part.turn)), times(-1.0, normal))
+    gap = entry(hull, in_frame(part, place), down, slack_of(query.setting)) - hull.radius
+    return bool(abs(gap) <= _FLUSH * query.setting.size)

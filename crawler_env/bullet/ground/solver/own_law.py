@@ -16,8 +16,8 @@ from crawler_env.physics.terms.ground import law_of
 
 OwnLaw = Callable[[float, Floats], ArrayLike]
 NO_LAW = law_of(Ground(0, 0, 0))
-_PROBE_SPEED = 1e-8
-_PROBE_SHARE = 1e-3
+_PROBE_SPEED = 1e-8  # The step of finite differences in velocity
+_PROBE_SHARE = 1e-3  # The step of those in depth, as a share of the depth
 _TOLERANCE = 1e-8
 _NEWTON_STEPS = 60
 _find_islands = kernel(contact.find_islands)
@@ -29,31 +29,36 @@ _friction_adds_energy = kernel(contact.friction_adds_energy)
 
 @kernel
 def _hold(problem: Problem, change: Floats, found: Floats) -> None:
-    """Each joint's force and added inertia."""
+    """Set the two rows of `found` to each joint's force and added inertia."""
     for row, member in enumerate(problem.members):
-        found[0, row], found[1, row] = joints.holding(
-            problem.dofs[member], change[row], problem.settings[0].dt
-        )
+        force, inertia = joints.holding(problem.dofs[member], change[row], problem.settings[0].dt)
+        found[0, row] = force
+        found[1, row] = inertia
 
 
-def _called(law: OwnLaw, depth: float, velocity: Floats) -> Floats:
+def _force_of(law: OwnLaw, depth: float, velocity: Floats) -> Floats:
+    """Return the force of a user's law, checked, and zero above the surface."""
     if depth <= 0:
         return np.zeros(3)
     return np.array(checks.shaped("the law's force", law(depth, velocity.copy()), (3,)))
 
 
 def stiffness_at(law: OwnLaw, depth: float) -> float:
-    low, high = (_called(law, d, np.zeros(3))[2] for d in (depth, depth * (1 + _PROBE_SHARE)))
+    low = _force_of(law, depth, np.zeros(3))[2]
+    high = _force_of(law, depth * (1 + _PROBE_SHARE), np.zeros(3))[2]
     return float((high - low) / (depth * _PROBE_SHARE))
 
 
 class _Newton:
+    """Newton's method for one island, with the law's slopes from finite differences."""
+
     def __init__(self, law: OwnLaw, problem: Problem) -> None:
         self._law = law
         self._problem = problem
         self._dt = float(problem.settings["dt"][0])
         slip, normal = _choose_implicitness(problem)
-        self._points = points = problem.contacts[problem.active]
+        points = problem.contacts[problem.active]
+        self._points = points
         size = len(problem.members)
         self._now = points["velocity"][:, :3]
         self._mass = problem.mass[:size, :size]
@@ -64,12 +69,14 @@ class _Newton:
         self._moves[:, 2] *= 1 + problem.dofs["drift"][problem.members]
         self._free = self._mass.diagonal() > 0
         mobilities = np.array([slip, slip, normal])
-        shares = [self._shares_at(x, mobilities) if x else [1.0] * 3 for x in points["deepest"]]
-        self.shares = np.reshape(shares, (-1, 3))
+        self.shares = np.ones((len(points), 3))  # θ on each contact's axes
+        for index, depth in enumerate(points["deepest"]):
+            if depth:
+                self.shares[index] = self._shares_at(depth, mobilities)
 
     def _shares_at(self, depth: float, mobilities: Floats) -> list[float]:
-        still = _called(self._law, depth, np.zeros(3))
-        moving = [_called(self._law, depth, probe) for probe in _PROBE_SPEED * np.eye(3)]
+        still = _force_of(self._law, depth, np.zeros(3))
+        moving = [_force_of(self._law, depth, probe) for probe in _PROBE_SPEED * np.eye(3)]
         dampings = (still - np.diagonal(moving)) / _PROBE_SPEED
         return [forces.implicitness(*each) for each in zip(dampings, mobilities, strict=True)]
 
@@ -79,7 +86,10 @@ class _Newton:
             self._points["sunk_before"], self._points["sunk"], self.shares[:, 2]
         )
         paths = zip(starts, ends, self._now + self.shares * gains, strict=True)
-        each = [_called(self._law, forces.mean_depth(NO_LAW, a, b), u) for a, b, u in paths]
+        each = [
+            _force_of(self._law, forces.mean_depth(NO_LAW, start, end), velocity)
+            for start, end, velocity in paths
+        ]
         return np.asarray(self._points["weight"][:, None] * np.reshape(each, (-1, 3)))
 
     def _held(self, change: Floats) -> Floats:
@@ -99,31 +109,32 @@ class _Newton:
         stiffening = np.einsum("pan,bpa,pbm->nm", self._rows, slopes, self._moves) / _PROBE_SPEED
         inertia = self._mass + np.diag(self._held(change)[1] + ~self._free)
         step = np.linalg.lstsq(inertia + self._dt * stiffening, residual, 1e-15)[0]
-        return np.asarray(step if step @ residual > 0 else np.linalg.lstsq(inertia, residual)[0])
+        if step @ residual > 0:
+            return np.asarray(step)
+        return np.asarray(np.linalg.lstsq(inertia, residual)[0])  # The law's slopes mislead.
 
     def _along(self, change: Floats, step: Floats) -> Floats:
-        """A line search, since a full Newton step can jump over the narrow range of sticking."""
+        """Search along a step, since a full one can jump over the narrow range of sticking."""
         from scipy.optimize import brentq
 
         def slope(share: float) -> float:
             return float(step @ self._residual(change + share * step))
 
         overshoots = slope(1.0) < -1e-3 * slope(0.0)
-        return change + step * (brentq(slope, 0, 1, xtol=1e-15, rtol=1e-9) if overshoots else 1.0)
+        share = brentq(slope, 0, 1, xtol=1e-15, rtol=1e-9) if overshoots else 1.0
+        return change + step * share
 
     def _size(self, impulse: Floats) -> float:
         return float(np.linalg.norm(impulse[self._free] / self._mass.diagonal()[self._free] ** 0.5))
 
     def solve(self) -> None:
         problem = self._problem
-        change = self._problem.change.copy()
+        change = problem.change.copy()
         scale = self._size(problem.impulse) + self._size(self._residual(change)) * _TOLERANCE**0.5
         for _ in range(_NEWTON_STEPS):
             residual = self._residual(change)
-            if (
-                self._size(residual)
-                <= _TOLERANCE * (scale + self._size(self._mass @ change)) + 1e-15
-            ):
+            tolerance = _TOLERANCE * (scale + self._size(self._mass @ change)) + 1e-15
+            if self._size(residual) <= tolerance:
                 problem.change[:] = change
                 gains = self._moves @ change
                 problem.contacts["axis_count"][problem.active] = 3
@@ -142,11 +153,11 @@ class _Newton:
         )
 
 
-def press(law: OwnLaw, rigs: Rigs, room: Problem) -> int:
-    """As `contact.press`."""
-    _find_islands(rigs.settings, room.contacts)
+def press(law: OwnLaw, rigs: Rigs, workspace: Problem) -> int:
+    """Solve every island under a user's law, as `contact.press` does under a built-in one."""
+    _find_islands(rigs.settings, workspace.contacts)
     for island in np.unique(rigs.settings["island"]).tolist():
-        problem = contact.within(room, *_gather(rigs, room, island))
+        problem = contact.within(workspace, *_gather(rigs, workspace, island))
         # In case the law fails. `conclude` clears it.
         rigs.settings["fresh"][rigs.settings["island"] == island] = True
         newton = _Newton(law, problem)

@@ -18,7 +18,7 @@ def rig_at(rigs: Rigs, body: int) -> Rig:
         rigs.carried[body],
         rigs.held[body],
         rigs.factor[body],
-        rigs.spare[body],
+        rigs.scratch[body],
         rigs.pushes[body],
     )
 
@@ -36,9 +36,9 @@ def hull_at(hulls: Hulls, index: int) -> Hull:
 
 @inline
 def law_in(setting: RigRow, weight: float) -> Law:
-    """With all its forces scaled by `weight`."""
+    """Return a body's ground law, with all its forces scaled by `weight`."""
     law = setting.law
-    on = setting.options
-    options = Options(on[0] > 0, on[1] > 0, on[2] > 0, on[3] > 0)
-    bounce = weight * (law[2] + setting.added_damping)
-    return Law(weight * law[0], weight * law[1], bounce, law[3], law[4], law[5], options)
+    flags = setting.options
+    options = Options(flags[0] > 0, flags[1] > 0, flags[2] > 0, flags[3] > 0)
+    bounce_damping = weight * (law[2] + setting.added_damping)
+    return Law(weight * law[0], weight * law[1], bounce_damping, law[3], law[4], law[5], options)

@@ -14,12 +14,16 @@ RigRow = Any  # One row of a table, whose fields are attributes in compiled code
 RigTable = Any  # A structured array of one of the types below
 
 # How a link hangs from its parent. A floating link's motion is read whole, as the base's is.
-FLOATING, FIXED, REVOLUTE, PRISMATIC, SPHERICAL = range(5)
+FLOATING = 0
+FIXED = 1
+REVOLUTE = 2
+PRISMATIC = 3
+SPHERICAL = 4
 DOFS_OF = {FLOATING: 6, FIXED: 0, REVOLUTE: 1, PRISMATIC: 1, SPHERICAL: 3}
 # Readings: pose, then speeds, then the motor's forces if there can be a motor.
 READINGS_OF = {FLOATING: 13, FIXED: 0, REVOLUTE: 3, PRISMATIC: 3, SPHERICAL: 10}
-NONE = -1
-ENDLESS = 1e30
+NONE = -1  # An index that points at nothing
+ENDLESS = 1e30  # A length beyond any scene, which unlike infinity can be multiplied by 0
 LEAF_SIZE = 4  # Elements in a leaf of a tree
 
 _VECTOR = (float, 3)
@@ -131,9 +135,9 @@ SHAPE = _record(
     half=_VECTOR,
     lift=_VECTOR,  # A move that takes it out of the floors
     radius=float,
-    first_last=int,  # Its contacts of the last step
-    end_last=int,
-    cursor=int,
+    first_previous=int,  # Its rows among the last step's contacts
+    end_previous=int,
+    cursor=int,  # Where the search among those goes on
 )
 
 # A hull of a floor, or else a triangle
@@ -207,7 +211,7 @@ CONTACT = _record(
     depth=float,
     slip_share=float,  # θ, the share of the coming velocity in the one that damping acts on
     bounce_share=float,
-    recalled=bool,  # The next step has taken over its force.
+    recalled=bool,  # A contact of the next step has been warm-started from it.
 )
 
 SETTING = _record(
@@ -250,7 +254,13 @@ SETTING = _record(
     held_speed=float,  # The most that motors and limits will take off a joint's speed
 )
 
-TALLY = _record(contacts=int, lasts=int, near_parts=int, full=bool, culprit=int)
+TALLY = _record(
+    contacts=int,
+    previous_contacts=int,
+    near_parts=int,
+    full=bool,  # A table ran out of rows.
+    culprit=int,  # The body whose readings were refused
+)
 
 
 class Rig(NamedTuple):
@@ -267,12 +277,12 @@ class Rig(NamedTuple):
     carried: Floats  # (n, n): that of the loads on its links, which keep their acceleration
     held: Floats  # (n, n): that of its supports, which keep their speed
     factor: Floats  # (n, n): a Cholesky factor
-    spare: Floats  # (2, n)
+    scratch: Floats  # (2, n)
     pushes: Floats  # (links, 10): a link, a force, its place and a torque
 
 
 Rigs = Rig
-"""Several, padded to one size, with a leading axis over bodies."""
+"""Several rigs, padded to one size, with a leading axis over bodies."""
 
 
 class Hull(NamedTuple):
@@ -285,7 +295,7 @@ class Hull(NamedTuple):
 
 
 class Hulls(NamedTuple):
-    """Those of all robots and floors. Hull 0 is scratch space."""
+    """The hulls of all robots and floors. Hull 0 is scratch space."""
 
     rows: RigTable
     vertices: RigTable
@@ -294,7 +304,7 @@ class Hulls(NamedTuple):
 
 
 class Floors(NamedTuple):
-    """All of them, with what is near the robot and the shape that are being looked at."""
+    """All floors, with lists of what is near the robot and the shape that are being examined."""
 
     tally: RigTable  # One TALLY
     parts: RigTable
@@ -318,23 +328,27 @@ class Scene(NamedTuple):
 
 
 class Problem(NamedTuple):
-    """Find the `change` of n speeds at which `mass` · `change` = `impulse` + that of the contacts,
-    motors and limits. The matrices and the last two tables may have room to spare."""
+    """One island's equation for the changes of its n speeds in a step.
 
-    settings: RigTable
-    dofs: RigTable  # Those of all bodies, in one row
-    members: Ints  # (n,): those of this problem
+        mass · change = impulse + the impulses of contacts, motors and limits
+
+    The matrices and the last two tables may be larger than the shapes given here.
+    """
+
+    settings: RigTable  # (bodies,)
+    dofs: RigTable  # The dofs of all bodies, in one row
+    members: Ints  # (n,): the rows of `dofs` in this problem
     filled: Ints  # (n,): scratch space
-    mass: Floats
-    hessian: Floats
-    impulse: Floats
-    change: Floats
-    step: Floats
-    residual: Floats
-    contacts: RigTable
-    active: Ints  # The contacts of this problem
-    columns: Ints  # (active, count): the speeds that move each, in falling order
-    rows: Floats  # (active, 6, count): its Jacobian
+    mass: Floats  # (n, n)
+    hessian: Floats  # (n, n)
+    impulse: Floats  # (n,)
+    change: Floats  # (n,): the unknown
+    step: Floats  # (n,): Newton's step
+    residual: Floats  # (n,)
+    contacts: RigTable  # The contacts of all bodies
+    active: Ints  # (active,): the rows of `contacts` in this problem
+    columns: Ints  # (active, count): the speeds that move each contact, in falling order
+    rows: Floats  # (active, 6, count): each contact's Jacobian
 
 
 _MEMORY = {
@@ -385,13 +399,13 @@ def new_rig(links: RigTable, dofs: RigTable) -> Rig:
         carried=np.zeros((count, count)),
         held=np.zeros((count, count)),
         factor=np.zeros((count, count)),
-        spare=np.zeros((2, count)),
+        scratch=np.zeros((2, count)),
         pushes=np.zeros((len(links), 10)),
     )
 
 
 def moved_by(rig: Rig) -> Bools:
-    """(links, n): whether each dof moves each link."""
+    """Return whether each dof moves each link, with shape (links, n)."""
     moved = np.zeros((len(rig.links), len(rig.dofs)), bool)
     for row, dof in enumerate(rig.links["last_dof"]):
         while dof != NONE:
