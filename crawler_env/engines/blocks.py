@@ -1,6 +1,6 @@
 """Crawlers packed into blocks."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -13,17 +13,22 @@ from crawler_env.engines.table import Table, shared_table
 from crawler_env.errors import InputError
 from crawler_env.model.constants import constant_values, entries, parse_key, require_in_plane
 from crawler_env.model.features import Features, features_of
+from crawler_env.model.keys import Key
 from crawler_env.model.loads import require_carried
 from crawler_env.model.model import Model, body_masses, link_lengths
 from crawler_env.model.overlaps import require_clear
+from crawler_env.physics.instant import LINK, MASS
 from crawler_env.physics.movers import LOAD
 from crawler_env.physics.recipe import Recipe, keys_in_use, recipe_of, tables_of
+from crawler_env.physics.springs import link_tensions, tension_fields
 from crawler_env.physics.stability import StepBounds
 from crawler_env.physics.step import ORIGIN_STRIDES
 from crawler_env.physics.terms.solid import SolidTerm
 
 DIVERGED_SPEED = 1e8
-_ROW_BITS, _LARGE_BATCH, _SMALL_GRAPH = 512, 256, 128
+_ROW_BITS = 512
+_LARGE_BATCH = 256
+_SMALL_GRAPH = 128
 _ROUNDINGS_IN_A_DEPTH = 10
 _LONG_BODY = 10  # In lengths of a link
 
@@ -58,6 +63,43 @@ def merged_constants(
     return constants
 
 
+def spread(
+    rows: Sequence[Ints], length: int, values: Sequence[ArrayLike], absent: float = 0.0
+) -> Floats:
+    """(bodies, length, ...): each body's `values` at its `rows`, and `absent` elsewhere."""
+    found = np.full((len(rows), length, *np.shape(values[0])[1:]), absent, float)
+    for body, own_rows, own in zip(found, rows, values, strict=True):
+        body[own_rows] = own
+    return found
+
+
+def checked_start(
+    model: Model,
+    count: int,
+    positions: ArrayLike | None = None,
+    velocities: ArrayLike | None = None,
+) -> tuple[Floats, Floats]:
+    """The positions and velocities of a start, each (masses, 3) or (count, masses, 3)."""
+    one = (model.mass_count, 3)
+    if positions is None and velocities is None:
+        velocities = model.velocities
+    if positions is None:
+        positions = model.positions
+    if velocities is None:
+        velocities = np.zeros(one)
+    points = checks.shaped("positions", positions, one, (count, *one))
+    speeds = checks.shaped("velocities", velocities, one, (count, *one))
+    link_lengths("positions", points, model.pairs)
+    if model.planar:
+        breadth = np.ptp(points[..., 1], axis=-1).max(initial=0)
+        if max(breadth, np.abs(speeds[..., 1]).max(initial=0)) > 1e-9:
+            raise InputError(
+                "the model is planar, so its masses need equal y and no y velocity; "
+                "use model.replace(planar=False) to leave the plane"
+            )
+    return points, speeds * ~model.fixed[:, None]
+
+
 class Blocks:
     """The constants and motion of `count` crawlers that share one graph.
 
@@ -66,6 +108,7 @@ class Blocks:
     """
 
     is_watched = False  # Whether a force that outgrows the step makes its crawler diverge
+    is_padded = False
 
     def __init__(
         self,
@@ -76,16 +119,40 @@ class Blocks:
         *,
         in_use: Iterable[str] = (),
     ) -> None:
-        self.model, self.count, self.dtype = model, count, dtype
-        self.bits, self.dt = 8 * np.dtype(dtype).itemsize, np.array([dt])
+        self.model = model
+        self.count = count
+        self.dtype = dtype
+        self.bits = 8 * np.dtype(dtype).itemsize
+        self.dt = np.array([dt])
         # Each is (1, entries) while all crawlers share it, and (count, entries) once they differ.
         self.constants = self._first_constants()
+        self._nominal = dict(self.constants)
         self._in_use = keys_in_use(self.constants) | set(in_use)
         self._build()
         self._require_digits(self.constants)
-        self._streams = np.arange(count, dtype=float)
+        self.noise_streams = np.arange(count, dtype=float) % (count // len(self.models))
         self._write(self.constants)
         self.start(None, None)
+
+    @property
+    def models(self) -> list[Model]:
+        """The bodies in its lanes, each with the same number of copies."""
+        return [self.model]
+
+    @property
+    def rows(self) -> dict[str, list[Ints]]:
+        """By domain, where each of the `models` has its masses or links among the blocks'."""
+        return {MASS: [np.arange(self.model.mass_count)], LINK: [np.arange(self.model.link_count)]}
+
+    @property
+    def width(self) -> int:
+        """The lanes in a block."""
+        return lanes_in_a_block(self.dtype) if self.count > 1 else 1
+
+    @cached_property
+    def keys(self) -> dict[str, Key]:
+        """The declarations of its constants."""
+        return {key.key: key for key in self.recipe.keys}
 
     @cached_property
     def bounds(self) -> StepBounds:
@@ -137,8 +204,9 @@ class Blocks:
         self.recipe, old = recipe, vars(self).get("motion")
         counts = {"mass": model.mass_count, "link": model.link_count}
         self.shared = shared_table(self.layouts.shared, self._shared_values(), **counts)
-        width = lanes_in_a_block(self.dtype) if self.count > 1 else 1
-        self.motion = Table(self.layouts.motion, self.shared.counts, self.count, width, self.dtype)
+        self.motion = Table(
+            self.layouts.motion, self.shared.counts, self.count, self.width, self.dtype
+        )
         self.parameters = self.motion.like(self.layouts.constants)
         for name in old.layout.fields.keys() - {LOAD.name} if old else ():
             self.motion[name][:] = old[name]  # type: ignore[index]
@@ -152,9 +220,10 @@ class Blocks:
         """
         if recipe.find(SolidTerm):
             return True
-        model = self.model
-        breadth = np.ptp(model.positions[body_masses(model)], axis=0).max()
-        return bool(breadth > _LONG_BODY * model.size) and not recipe.is_padded
+        return any(
+            np.ptp(model.positions[body_masses(model)], axis=0).max() > _LONG_BODY * model.size
+            for model in self.models
+        )
 
     def new_readings(self) -> Table:
         return self.motion.like(self.layouts.readings)
@@ -165,19 +234,64 @@ class Blocks:
         self._write({})
 
     def set_noise_streams(self, streams: ArrayLike, chosen: Ints | None = None) -> None:
-        self._streams[slice(None) if chosen is None else chosen] = streams
-        self.parameters.fill({"noise_stream": self._streams})
+        self.noise_streams[slice(None) if chosen is None else chosen] = streams
+        self.parameters.fill({"noise_stream": self.noise_streams})
 
     def set_constants(self, values: Mapping[str, ArrayLike], dt: ArrayLike | None = None) -> None:
         """Change constants, and the step. If that step would be unstable, change nothing."""
         constants = merged_constants(self.model, self.constants, values, self.count)
-        changed = {key: new for key, new in constants.items() if new is not self.constants[key]}
         steps = self.dt if dt is None else np.atleast_1d(np.asarray(dt, float))
-        self._require_stable(steps, constants, changed)
-        self._require_digits(constants)
-        self.constants, self.dt = constants, steps
-        if more := keys_in_use(changed) - self._in_use:
-            self._in_use |= more
+        self.require_valid(constants, steps)
+        self.dt = steps
+        self.adopt_constants(constants)
+
+    def own_constants(self, index: int, constants: Mapping[str, Floats]) -> dict[str, Floats]:
+        """The `constants` of one of the `models`, in its own order."""
+        return dict(constants)
+
+    def with_own_constants(self, changes: Sequence[Mapping[str, Floats]]) -> dict[str, Floats]:
+        """The constants as they would be with `changes` for each model, in its own order."""
+        return {**self.constants, **changes[0]}
+
+    def scaled_constants(self, factors: Mapping[str, Floats]) -> dict[str, Floats]:
+        """The constants, with some as the models' own times `factors` (count,) by key."""
+        constants = dict(self.constants)
+        for key, factor in factors.items():
+            name = key if key in self.keys else parse_key(key, self.models[0])[0].key
+            scaled = self._nominal[name] * factor[:, None]
+            if name != key:
+                scaled = np.where(self._indexed(key), scaled, constants[name])
+            if scaled.shape != constants[name].shape or (scaled != constants[name]).any():
+                constants[name] = scaled
+        return constants
+
+    def _indexed(self, key: str) -> Bools:
+        """(count, entries): the entry that a key such as "gait.phase[2]" names in each crawler."""
+        columns = []
+        for body, model in enumerate(self.models):
+            constant, index = parse_key(key, model)
+            columns.append(
+                self.rows[constant.per][body][index] if constant.per in self.rows else index
+            )
+        lanes = np.repeat(np.array(columns), self.count // len(columns))
+        return np.asarray(lanes[:, None] == np.arange(self.constants[constant.key].shape[1]))
+
+    def _changed(self, constants: Mapping[str, Floats]) -> dict[str, Floats]:
+        return {key: new for key, new in constants.items() if new is not self.constants[key]}
+
+    def require_valid(self, constants: Mapping[str, Floats], dt: Floats | None = None) -> None:
+        """Refuse constants for which the step is unstable, or the precision too low."""
+        changed = self._changed(constants)
+        if changed or dt is not None:
+            self._require_stable(self.dt if dt is None else dt, constants, changed)
+            self._require_digits(constants)
+
+    def adopt_constants(self, constants: dict[str, Floats]) -> None:
+        """Take over valid constants. If they switch on a term, the blocks get new tables."""
+        changed = self._changed(constants)
+        self.constants = constants
+        more = keys_in_use(changed) - self._in_use
+        self._in_use |= more
         self._write(constants if more and self._build() else changed)
 
     def _require_stable(
@@ -206,7 +320,7 @@ class Blocks:
         reach = self.shared["cell"].item() + np.abs(bumps).max() + relief
         farthest = np.float32(np.ptp(self.model.positions, axis=0).max())
         rounding = max(reach * np.finfo(np.float32).eps / 2, np.spacing(farthest))
-        weights = constants["masses.mass"].mean(axis=1) * constants["gravity"][:, 0]
+        weights = self._mean_mass(constants) * constants["gravity"][:, 0]
         if (weights < _ROUNDINGS_IN_A_DEPTH * rounding * constants["ground.stiffness"][:, 0]).any():
             raise InputError(
                 f"float32 rounds this model's places by {rounding:.1g}, too much for so "
@@ -214,8 +328,15 @@ class Blocks:
                 f"{2 * _ROUNDINGS_IN_A_DEPTH * rounding:.1g} or more"
             )
 
+    def _mean_mass(self, constants: Mapping[str, Floats]) -> Floats:
+        return np.asarray(constants["masses.mass"].mean(axis=1))
+
+    @cached_property
+    def _actuated(self) -> Floats:
+        return self.model.actuated.astype(float)
+
     def _write(self, changed: Mapping[str, Floats]) -> None:
-        self.parameters.fill({**changed, "dt": self.dt, "noise_stream": self._streams})
+        self.parameters.fill({**changed, "dt": self.dt, "noise_stream": self.noise_streams})
         self.parameters.fill({"is_watched": float(self.is_watched)})
         if self.model.gait is not None:
             tick = np.exp(2j * np.pi * (self.dt / self.constants["gait.period"][:, 0]))
@@ -223,7 +344,7 @@ class Blocks:
             for end in self._harmonics.values():
                 size = self.constants["gait.epsilon"] * self.constants[f"gait.amplitude{end}"]
                 phase = np.exp(-1j * self.constants[f"gait.phase{end}"])
-                turns[f"gait_swing{end}"] = size * self.model.actuated * phase
+                turns[f"gait_swing{end}"] = size * self._actuated * phase
             for name, values in turns.items():
                 self.parameters.put(name, np.stack([values.real, values.imag], axis=-1))
 
@@ -235,22 +356,17 @@ class Blocks:
         self, positions: ArrayLike | None, velocities: ArrayLike | None, chosen: Ints | None = None
     ) -> None:
         """Put the `chosen` crawlers, or all, at time 0 with nominal rest lengths."""
-        model, motion = self.model, self.motion
-        one = (model.mass_count, 3)
-        shapes = (one, (self.count if chosen is None else len(chosen), *one))
-        points = model.positions if positions is None else positions
-        points = checks.shaped("positions", points, *shapes)
-        velocities = model.velocities if positions is None and velocities is None else velocities
-        speeds = np.zeros(one) if velocities is None else velocities
-        speeds = checks.shaped("velocities", speeds, *shapes)
-        link_lengths("positions", points, model.pairs)
-        if model.planar and (np.ptp(points[..., 1], axis=-1).max(initial=0) > 1e-9 or
-                             np.abs(speeds[..., 1]).max(initial=0) > 1e-9):  # fmt: skip
-            raise InputError(
-                "the model is planar, so its masses need equal y and no y velocity; "
-                "use model.replace(planar=False) to leave the plane"
-            )
-        speeds = speeds * ~model.fixed[:, None]
+        self.put_start(*self.checked_start(positions, velocities, chosen), chosen)
+
+    def checked_start(
+        self, positions: ArrayLike | None, velocities: ArrayLike | None, chosen: Ints | None = None
+    ) -> tuple[Floats, Floats]:
+        """The positions and velocities for `put_start`. None means the model's own."""
+        count = self.count if chosen is None else len(chosen)
+        return checked_start(self.model, count, positions, velocities)
+
+    def put_start(self, points: Floats, speeds: Floats, chosen: Ints | None) -> None:
+        motion = self.motion
         nominal = self.constants["links.rest_length"]
         rest = nominal[chosen] if chosen is not None and len(nominal) > 1 else nominal
         start = {"position": points, "velocity": speeds, "rest": rest, "gait_phase": (1.0, 0.0)}
@@ -261,11 +377,6 @@ class Blocks:
         for name in motion.layout.fields:
             motion.put(name, start.get(name, 0.0), chosen)  # type: ignore[arg-type]
 
-    def positions_in(self, table: Table) -> Floats:
-        """(count, masses, 3) in the world, from the motion or from readings."""
-        positions = table.get("position")
-        return positions + self.motion.get("origin")[:, None] if self.bits < 64 else positions
-
     def readings_of(self, readings: Table, crawler: int) -> Floats:
         """All rows of one crawler, with its positions in the world."""
         block, lane = divmod(crawler, readings.width)
@@ -273,6 +384,16 @@ class Blocks:
         if self.bits < 64:
             rows[readings.rows("position")] += self.motion["origin"][block, lane]
         return rows
+
+    def tensions(self, readings: Table) -> Floats:
+        """(count, links): the pull of each link in the state of these readings."""
+        tables = {"shared": self.shared, "constants": self.parameters, "motion": self.motion}
+        fields = {}
+        for field in tension_fields(self.recipe):
+            values = tables[field.area].get(field.name)
+            fields[field.name] = values[:, None] if values.ndim == 1 else values
+        state = [readings.get(name) for name in ("position", "velocity", "rest")]
+        return link_tensions(self.recipe, self.model.pairs, fields, *state, self.motion.get("time"))
 
     def gait_rest_lengths(self) -> Floats:
         """What the gait asks of the first crawler's links just now."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crawler_env.checks import Floats
+from crawler_env.checks import Floats, Ints
 from crawler_env.compiled.layout import Field, Layout, Writes
 from crawler_env.compiled.programs import Source
 from crawler_env.compiled.threads import Share
@@ -17,6 +17,7 @@ from crawler_env.engines.table import aligned_zeros
 from crawler_env.engines.workspace import Workspace
 from crawler_env.model.features import Role, names_of
 from crawler_env.physics import measure
+from crawler_env.physics.instant import MASS
 from crawler_env.physics.recipe import Recipe
 from crawler_env.physics.terms.solid import SolidTerm
 
@@ -59,29 +60,36 @@ def contacts_of(
     most = model.mass_count + lists[:, :kinds].sum(axis=1).max()
     out = aligned_zeros(len(lists), _ROWS * most, motion.width, motion.dtype)
     measure_blocks(Share(0, 0, len(out)), space.job, program, out)
-    names, obstacles = names_of(model)
+    copies = blocks.count // len(blocks.models)
     origins = motion.get("origin") if blocks.bits < 64 else np.zeros((blocks.count, 3))
     found = []
     for crawler, origin in enumerate(origins):
         block, lane = divmod(crawler, motion.width)
         rows = out[block, :, lane].reshape(-1, _ROWS).astype(float)
         rows[:, :3] += origin
+        own_rows = blocks.rows[MASS][crawler // copies]
+        names, obstacles = names_of(blocks.models[crawler // copies])
         own = [
             Contact(names[mass], GROUND, row[:3], row[3:6], row[6:9], float(row[-1]), (mass,))
-            for mass, row in enumerate(rows[: model.mass_count])
+            for mass, row in enumerate(rows[own_rows])
             if row[-1] > 0
         ]
+        numbers = np.full(model.mass_count, -1)
+        numbers[own_rows] = np.arange(len(own_rows))
         pairs = _between(
-            blocks, lists[block], rows[model.mass_count :], names, [*obstacles, *titles]
+            blocks, lists[block], rows[model.mass_count :], numbers, names, [*obstacles, *titles]
         )
         found.append(own + _merged(pairs))
     return found
 
 
 def _between(
-    blocks: Blocks, words: np.ndarray, rows: Floats, names: list[str], titles: list[str]
+    blocks: Blocks, words: Ints, rows: Floats, numbers: Ints, names: list[str], titles: list[str]
 ) -> Iterator[tuple[tuple[int, int], float, Contact]]:
-    """Each pair that touches, with its two owners and its reach. The lower owner is the first."""
+    """Each pair that touches, with its two owners and its reach. The lower owner is the first.
+
+    `numbers` has the crawler's own number for each of the block's masses.
+    """
     term, features = blocks.recipe.find(SolidTerm), blocks.features
     if term is None or features is None:
         return
@@ -93,7 +101,8 @@ def _between(
         sides, start = [], len(term.kinds) + 3 * pair
         for sort, row in zip(term.kinds[kinds[pair]].sorts, words[start : start + 2], strict=True):
             group = features.groups[sort]
-            owner, masses = group.owner[row], group.masses[row][: 3 * (group.role[row] == Role.OWN)]
+            owner = group.owner[row]
+            masses = numbers[group.masses[row][: 3 * (group.role[row] == Role.OWN)]]
             name = names[masses[0]] if len(masses) else titles[owner - first_obstacle]
             radius = group.radius[row] + blocks.skin * bool(len(masses))
             sides.append((owner, name, radius, masses.tolist()))

@@ -2,30 +2,38 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from crawler_env import checks
-from crawler_env.checks import Floats
+from crawler_env.checks import Floats, Ints
 from crawler_env.engines.blocks import Blocks
 from crawler_env.engines.contacts import Contact
 from crawler_env.engines.core import Core
+from crawler_env.engines.groups import Group
 from crawler_env.engines.table import Table
 from crawler_env.errors import InputError
 from crawler_env.model.model import Model
 from crawler_env.model.overlaps import require_clear
-from crawler_env.physics.springs import tensions_of
+from crawler_env.physics.instant import MASS
 from crawler_env.physics.step import GAIT, HELD, SAMPLED
 
 CONTACTS = ("smooth", "native")
 
 
+def require_clear_start(model: Model, positions: ArrayLike | None) -> None:
+    """Refuse positions that overlap. A wrong shape is left for the start itself to refuse."""
+    if positions is not None and (model.solid or model.obstacles):
+        points = checks.numbers("positions", positions)
+        if points.shape[-2:] == model.positions.shape:
+            require_clear(model, points)
+
+
 class Readable(ABC):
     """Read-outs of crawlers. Each is a new array, with a leading axis over crawlers in a batch."""
-
-    model: Model
 
     @abstractmethod
     def _measured(self) -> Table:
@@ -44,12 +52,14 @@ class Readable(ABC):
         values: Floats = self._shaped(self._measured().get(name))
         return values
 
+    def _tensions(self) -> Floats:
+        return self._blocks().tensions(self._measured())
+
+    def _passed_through(self) -> Any:
+        return self._blocks().passed_through()
+
     def _require_clear(self, positions: ArrayLike | None) -> None:
-        """A wrong shape is left for the start itself to refuse."""
-        if positions is not None and (self.model.solid or self.model.obstacles):
-            points = checks.numbers("positions", positions)
-            if points.shape[-2:] == self.model.positions.shape:
-                require_clear(self.model, points)
+        require_clear_start(self._blocks().model, positions)
 
     @property
     def contacts(self) -> Any:
@@ -59,7 +69,7 @@ class Readable(ABC):
     @property
     def passed_through(self) -> Any:
         """Whether a mass or a link has gone through a surface since the last reset."""
-        return self._shaped(self._blocks().passed_through())
+        return self._shaped(self._passed_through())
 
     @property
     def positions(self) -> Floats:
@@ -84,13 +94,7 @@ class Readable(ABC):
     @property
     def tensions(self) -> Floats:
         """(links,): the pull of each, with its damper's and within its bound."""
-        blocks, readings = self._blocks(), self._measured()
-        state = (readings.get(name) for name in ("position", "velocity", "rest"))
-        positions, velocities, rests = state
-        found = tensions_of(
-            self.model, blocks.constants, positions, velocities, rests, blocks.motion.get("time")
-        )
-        values: Floats = self._shaped(found)
+        values: Floats = self._shaped(self._tensions())
         return values
 
     @property
@@ -99,19 +103,74 @@ class Readable(ABC):
         return self._reading("rest")
 
 
+def _copied(groups: Sequence[Group]) -> list[Group]:
+    """A deep copy that shares the models, which never change."""
+    models = {id(model): model for group in groups for model in (*group.models, group.blocks.model)}
+    return copy.deepcopy(list(groups), models)
+
+
 class Engine(Readable):
     """Steps crawlers through time. Use it in a `with` block, or call `close`."""
 
     name: str
     dt: float
     core: Core  # For the package's own layers. It is not public.
+    swaps_bodies = False  # Whether a saved state may bring other bodies with it
+
+    @property
+    @abstractmethod
+    def models(self) -> list[Model]:
+        """The model of each body."""
+
+    @property
+    def model(self) -> Model:
+        """The model of an engine that has one body."""
+        model, *others = self.models
+        if others:
+            raise InputError(
+                f"the engine has {1 + len(others)} bodies, and this needs one; choose it from "
+                "`models`, or with `model_of`"
+            )
+        return model
+
+    @property
+    def copies(self) -> int:
+        """How many crawlers each body has."""
+        return self.core.copies
+
+    def model_of(self, crawler: int) -> Model:
+        """The model of the crawler with this row."""
+        return self.models[checks.whole("crawler", crawler, 0, self.core.count - 1) // self.copies]
 
     def reset(
         self, positions: ArrayLike | None = None, velocities: ArrayLike | None = None
     ) -> None:
         """Start again at time 0: by default, from the model's positions and velocities."""
-        self._require_clear(positions)
-        self.core.start(positions, velocities)
+        self._start(positions, velocities, None)
+
+    def _start(
+        self, positions: ArrayLike | None, velocities: ArrayLike | None, chosen: Ints | None
+    ) -> None:
+        models = self.models
+        if len(models) == 1:
+            require_clear_start(models[0], positions)
+        elif positions is not None:
+            crawlers = np.arange(self.core.count) if chosen is None else chosen
+            points = checks.shaped("positions", positions, (len(crawlers), self.core.most[MASS], 3))
+            for body in np.unique(crawlers // self.copies):
+                own = points[crawlers // self.copies == body, : models[body].mass_count]
+                require_clear_start(models[body], own)
+        self.core.start(positions, velocities, chosen)
+
+    def _reading(self, name: str) -> Floats:
+        values: Floats = self._shaped(self.core.read(name))
+        return values
+
+    def _tensions(self) -> Floats:
+        return self.core.tensions()
+
+    def _passed_through(self) -> Any:
+        return self.core.passed_through()
 
     def _measured(self) -> Table:
         return self.core.measured()
@@ -139,8 +198,11 @@ class Engine(Readable):
 
     def follow_gait(self, steps: int = 1) -> None:
         """Take `steps` steps of the model's gait, whose clock runs only during these calls."""
-        self.model.require_gait()
+        self._require_gait()
         self.core.advance(None, GAIT, checks.whole("steps", steps))
+
+    def _require_gait(self) -> None:
+        self.model.require_gait()
 
     def set_constants(self, values: Mapping[str, ArrayLike]) -> None:
         """Change constants by model-file key, such as "ground.stiffness", and keep the motion.
@@ -152,34 +214,48 @@ class Engine(Readable):
 
     def kick(self, velocity_change: ArrayLike) -> None:
         """Add to the velocities at once: (3,) for the whole body, or shaped like `velocities`."""
-        blocks = self.core.synced()
-        one = (self.model.mass_count, 3)
-        change = checks.shaped("velocity_change", velocity_change, (3,), one, (blocks.count, *one))
-        allowed = ~self.model.fixed[:, None] * (1.0, not self.model.planar, 1.0)
-        blocks.motion.put("velocity", blocks.motion.get("velocity") + change * allowed)
-        self.core.load(blocks)
+        groups = self.core.synced()
+        one = (self.core.most[MASS], 3)
+        whole = (self.core.count, *one)
+        change = checks.shaped("velocity_change", velocity_change, (3,), one, whole)
+        for group in groups:
+            motion = group.blocks.motion
+            free = group.spread(MASS, [~model.fixed for model in group.models])
+            allowed = free[..., None] * (1.0, not group.blocks.model.planar, 1.0)
+            own = group.from_batch(MASS, np.broadcast_to(change, whole))
+            motion.put("velocity", motion.get("velocity") + own * allowed)
+        self.core.load(groups)
 
     def get_state(self) -> Any:
         """An opaque snapshot, from which `set_state` replays exactly."""
-        return self.core.steps, copy.deepcopy(self.core.synced(), {id(self.model): self.model})
+        return self.core.steps, _copied(self.core.synced())
 
     def set_state(self, state: Any) -> None:
         """Go back to what `get_state` gave."""
         match state:
-            case (int(steps), Blocks() as blocks) if (
-                type(blocks) is type(self.core.blocks)
-                and blocks.count == self.core.blocks.count
-                and blocks.dt[0] == self.dt
-                and blocks.dtype == self.core.blocks.dtype
-                and blocks.model == self.core.blocks.model
-            ):
-                self.core.load(copy.deepcopy(blocks, {id(blocks.model): blocks.model}))
+            case (int(steps), [Group(), *_] as groups) if self._fits(groups):
+                self.core.load(_copied(groups))
                 self.core.steps = steps
             case _:
                 raise InputError(
                     "state is not from `get_state` of an engine of this kind, model, count, dt "
                     "and dtype"
                 )
+
+    def _fits(self, groups: Sequence[Group]) -> bool:
+        """Whether saved groups are those of an engine like this one."""
+        saved = groups[0].blocks
+        own = self.core.groups[0].blocks
+        if not (
+            sum(len(group.bodies) for group in groups) == len(self.core.models)
+            and groups[0].copies == self.copies
+            and saved.dt[0] == self.dt
+            and saved.dtype == own.dtype
+        ):
+            return False
+        if self.swaps_bodies:
+            return type(saved) is Blocks or saved.is_padded
+        return type(saved) is type(own) and saved.model == own.model
 
     def close(self) -> None:
         """Free what the engine holds. Closing twice is harmless."""

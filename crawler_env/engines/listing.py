@@ -76,13 +76,19 @@ def require_all_pairs(search: Search, blocks: Blocks) -> None:
         )
 
 
-def warn_of_passing(blocks: Blocks) -> None:
+def warn_of_passing(blocks: Blocks) -> bool:
+    """Warn if something has passed through a surface in a crawler. Returns whether it has."""
+    passed = np.flatnonzero(blocks.passed_through())
+    if not len(passed):
+        return False
+    model = blocks.models[passed[0] * len(blocks.models) // blocks.count]
     warnings.warn(
-        f"in the model {blocks.model.name!r}, something has passed through a surface; use a "
+        f"in the model {model.name!r}, something has passed through a surface; use a "
         "thicker solid.skin, a stiffer ground or a smaller dt",
         RuntimeWarning,
         stacklevel=2,
     )
+    return True
 
 
 def refit_obstacles(search: Search, blocks: Blocks) -> None:

@@ -12,6 +12,7 @@ from crawler_env.compiled.tracing import BODY
 from crawler_env.engines.blocks import Blocks, lanes_in_a_block
 from crawler_env.engines.families import Member, member_of
 from crawler_env.engines.kernels import Job, Order, measure, take_steps
+from crawler_env.engines.listing import require_all_pairs
 from crawler_env.engines.padding import PaddedBlocks
 from crawler_env.engines.sources import measure_source
 from crawler_env.engines.table import Table
@@ -75,7 +76,7 @@ class _Group:
     def __init__(self, bodies: Mapping[int, _Body], copies: int, dt: float, dtype: str) -> None:
         self.bodies, self._copies = list(bodies), copies
         members = [body.member for body in bodies.values()]
-        if members[0].family is None:
+        if not members[0].family:
             model = members[0].model
             self.blocks = Blocks(model, copies, dt, dtype)
             self._rows = {MASS: [np.arange(model.mass_count)], LINK: [np.arange(model.link_count)]}
@@ -114,19 +115,17 @@ class _Group:
     def start(
         self, body: int, copies: Ints, positions: Floats, velocities: Floats, streams: Floats | None
     ) -> None:
-        blocks, index, lanes = self.blocks, self.bodies.index(body), self._lanes(body)[copies]
-        speeds = np.zeros((len(lanes), blocks.model.mass_count, 3))
-        speeds[:, self._rows[MASS][index]] = velocities
-        if isinstance(blocks, PaddedBlocks):
-            positions = blocks.padded(index, positions)
-        blocks.start(positions, speeds, lanes)
+        blocks, lanes = self.blocks, self._lanes(body)[copies]
+        blocks.start(positions, velocities, lanes)
         if streams is not None and blocks.model.noise:
             blocks.set_noise_streams(streams, lanes)
 
     def prepare(self, mode: Mode, steps: int) -> tuple[Order, int]:
         """It may compile, which threads should not."""
         mode = mode if mode is not GAIT or self.blocks.model.gait else HELD
-        order = self._space.order(mode, steps, np.zeros((0, 0)))
+        order = self._space.order(
+            mode, steps, np.zeros((0, 0)), self.routes.crawlers, self.routes.links
+        )
         return order, self._space.address(measure_source, False)
 
     def advance(self, programs: tuple[Order, int], targets: Floats, states: Floats) -> None:
@@ -134,7 +133,8 @@ class _Group:
         is_moved = "origin" in motion
         origins = motion["origin"] if is_moved else np.zeros((len(motion.array), motion.width, 3))
         _advance(space.job, *programs, space.readings[0], self.routes, targets, origins, states)
-        space.require_all_pairs()
+        if space.job.search:
+            require_all_pairs(space.job.search, self.blocks)
 
 
 class MixedCore:
@@ -158,7 +158,10 @@ class MixedCore:
 
     def put(self, models: Mapping[int, tuple[Model, Ints]]) -> None:
         """Each has the columns for its masses, and is then at its start. Other bodies go on."""
-        new = {body: _Body(member_of(model), own) for body, (model, own) in models.items()}
+        new = {
+            body: _Body(member_of(model) or Member(model, {}, own, None, ()), own)
+            for body, (model, own) in models.items()
+        }
         mates = {mate for body in new.keys() & self._homes for mate in self._homes[body].bodies}
         bodies, homes = self._bodies | new, dict[int, _Group]()
         for chosen in self._packed({body: bodies[body] for body in sorted(mates | new.keys())}):
@@ -178,9 +181,9 @@ class MixedCore:
         unfilled: list[list[int]] = []
         for body, (member, _) in bodies.items():
             fitting = (x for x in unfilled if are_same(bodies[x[0]].member.family, member.family))
-            if member.family is None or (run := next(fitting, None)) is None:
+            if not member.family or (run := next(fitting, None)) is None:
                 runs.append(run := [])
-                unfilled += [run] * (member.family is not None)
+                unfilled += [run] * bool(member.family)
             run.append(body)
             unfilled = [each for each in unfilled if len(each) < most]
         return runs

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from crawler_env.checks import Floats
+from crawler_env.checks import Floats, Ints
 from crawler_env.compiled.layout import Layout
 from crawler_env.compiled.programs import Program, Source
 from crawler_env.engines import listing
@@ -49,14 +49,11 @@ class Workspace:
 
     def check_contact(self) -> None:
         """After steps: refuse too many pairs, and say once that something has passed through."""
-        self.require_all_pairs()
-        if self.job.search and not self._warned and self._motion["passed"].any():
-            self._warned = True
-            listing.warn_of_passing(self._blocks)
-
-    def require_all_pairs(self) -> None:
-        if self.job.search:
-            listing.require_all_pairs(self.job.search, self._blocks)
+        if self.job.search is None:
+            return
+        listing.require_all_pairs(self.job.search, self._blocks)
+        if not self._warned and np.count_nonzero(self._motion["passed"]):
+            self._warned = listing.warn_of_passing(self._blocks)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Workspace, (self._blocks, self._threads)
@@ -91,8 +88,15 @@ class Workspace:
     def address(self, source: Callable[..., Source], *options: Any) -> int:
         return self.programs(source, *options)[0].address
 
-    def order(self, mode: Mode, steps: int, rest_lengths: Floats) -> Order:
-        """A program that no step needs is not compiled."""
+    def step_programs(self, mode: Mode, steps: int) -> tuple[int, int]:
+        """Those for the first step and for later ones. One that no step needs is not compiled."""
         first = self.address(step_source, mode, True) if steps else 0
         later = self.address(step_source, GAIT if mode is GAIT else HELD, False) if steps > 1 else 0
-        return Order(first, later, steps, rest_lengths[:0] if mode is GAIT else rest_lengths)
+        return first, later
+
+    def order(
+        self, mode: Mode, steps: int, rest_lengths: Floats, crawlers: Ints, links: Ints
+    ) -> Order:
+        first, later = self.step_programs(mode, steps)
+        targets = rest_lengths[:0] if mode is GAIT else rest_lengths
+        return Order(first, later, steps, targets, crawlers, links)

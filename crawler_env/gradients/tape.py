@@ -129,8 +129,9 @@ class Tape:
         shape = (actions + 1, self.count, self.model.mass_count, 3)
         samples = Samples(np.empty(shape), np.empty(shape))
         flat = Samples(*(each.reshape(*shape[:2], -1) for each in samples))
-        order = space.order(_mode(course), steps, np.empty((0, 0)))
-        run = Programs(order.first, order.later, space.address(sources.sample_source))
+        run = Programs(
+            *space.step_programs(_mode(course), steps), space.address(sources.sample_source)
+        )
         self._share_out(
             lambda share: kernels.run_forward(
                 share, space.job, course, run, self._rows, self._sample, flat

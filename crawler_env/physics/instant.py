@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, Self
 
+import numpy as np
+
 from crawler_env.compiled.layout import Field
 from crawler_env.compiled.tracing import BODY, Real
 from crawler_env.compiled.vectors import ZERO, Vector
@@ -67,12 +69,22 @@ class Instant:
         """1, or 0 for a mass, say, that this crawler lacks and another in its block has."""
         return Field("constants", f"{domain}.present", domain).read() if self._is_padded else 1.0
 
+    def of_body(self, field: Field) -> Any:
+        """A field from a term's `tables`. Where bodies share a block, each lane has its own."""
+        return (field._replace(area="constants") if self._is_padded else field).read()
+
+    def where_present(self, domain: str, value: Real, otherwise: float = 0.0) -> Real:
+        """`value`, or `otherwise` for an element that this crawler lacks, whatever `value` is."""
+        return np.where(self.present(domain) > 0.0, value, otherwise) if self._is_padded else value
+
     def in_plane(self, vector: Vector) -> Vector:
         return vector._replace(y=0.0) if self.planar else vector
 
     @cached_property
     def span(self) -> Vector:
-        return self.in_plane(self.position.at(SECOND) - self.position.at(FIRST))
+        span = self.in_plane(self.position.at(SECOND) - self.position.at(FIRST))
+        # A link that the crawler lacks may join two masses in one place, and needs a direction.
+        return span._replace(x=self.where_present(LINK, span.x, 1.0))
 
     @cached_property
     def length(self) -> Real:

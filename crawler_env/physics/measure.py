@@ -46,7 +46,7 @@ def measure_motion(recipe: Recipe) -> Writes:
     (now, of_contact), ground = _now(recipe), recipe.find(GroundTerm)
     if solid := recipe.find(SolidTerm):
         of_contact += solid.forces(now)
-    centre = total(now.position.z, MASS) / total(1.0, MASS)
+    centre = total(now.present(MASS) * now.position.z, MASS) / total(now.present(MASS), MASS)
     return (
         POSITION.write(now.position)
         | VELOCITY.write(now.velocity)

@@ -1,7 +1,7 @@
 """The terms of a model. Models with the same recipe share their compiled code."""
 
 from collections.abc import Container, Mapping
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -74,17 +74,22 @@ class Recipe(NamedTuple):
 
     def free(self) -> Real:
         """0 for a mass that is fixed or absent, and else 1."""
-        return (IS_FREE.read() if self.find(FixedTerm) else 1.0) * self.instant().present(MASS)
+        now = self.instant()
+        return (now.of_body(IS_FREE) if self.find(FixedTerm) else 1.0) * now.present(MASS)
 
 
-def tables_of(model: Model, recipe: Recipe) -> dict[str, ArrayLike]:
-    """The values of the shared block's fields, by name."""
+def cell_of(model: Model) -> float:
+    """The stride of the origin that follows a float32 crawler: a power of two."""
     # Wide enough that the origin of a crawler on flat ground lies on that ground. With no floor it
     # can stay close to the body, however far the objects reach.
     spanned = model.positions[slice(None) if model.ground.floor else body_masses(model)]
     breadth = max(float(np.linalg.norm(np.ptp(spanned, axis=0))), model.size)
-    cell = 2 ** np.ceil(np.log2(2.5 * breadth))
-    own = {"first": model.pairs[:, 0], "second": model.pairs[:, 1], "cell": cell}
+    return float(2 ** np.ceil(np.log2(2.5 * breadth)))
+
+
+def tables_of(model: Model, recipe: Recipe) -> dict[str, ArrayLike]:
+    """The values of the shared block's fields, by name."""
+    own = {"first": model.pairs[:, 0], "second": model.pairs[:, 1], "cell": cell_of(model)}
     return own | {k: v for term in recipe.terms for k, v in term.tables(model).items()}
 
 
@@ -96,6 +101,12 @@ def recipe_of(model: Model, in_use: Container[str] | None = None) -> Recipe:
     in_use = keys_in_use(constant_values(model)) if in_use is None else in_use
     terms = tuple(term for kind in TERMS for term in kind.of(model, in_use))
     return Recipe(terms, tuple(constants_of(model).values()), model.planar, model.gait is not None)
+
+
+def padding_keys(model: Model, in_use: Container[str]) -> tuple[Any, ...] | None:
+    """Every kind of term's `padding_key`, or None if any of them needs a block for this body."""
+    keys = tuple(kind.padding_key(model, in_use) for kind in TERMS)
+    return None if any(key is None for key in keys) else keys
 
 
 def require_terms(model: Model, tool: str, known: tuple[type[Term], ...], cure: str = "") -> None:

@@ -4,9 +4,11 @@ from collections.abc import Mapping
 from functools import cache
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from crawler_env.checks import Floats
+from crawler_env.checks import Floats, Ints
 from crawler_env.compiled.derivatives import tangents
+from crawler_env.compiled.layout import Field, fields_in
 from crawler_env.compiled.tracing import Real, evaluated
 from crawler_env.model.constants import constant_values
 from crawler_env.model.formulas import symbol
@@ -39,13 +41,28 @@ def tensions_of(
     times: Floats,
 ) -> Floats:
     """(count, links), from `constants` that are each (count or 1, entries)."""
-    recipe, (first, second) = recipe_of(model, keys_in_use(constants)), model.pairs.T
+    recipe = recipe_of(model, keys_in_use(constants))
+    fields = tables_of(model, recipe) | dict(constants)
+    return link_tensions(recipe, model.pairs, fields, positions, velocities, rests, times)
+
+
+def link_tensions(
+    recipe: Recipe,
+    pairs: Ints,
+    fields: Mapping[str, ArrayLike],
+    positions: Floats,
+    velocities: Floats,
+    rests: Floats,
+    times: Floats,
+) -> Floats:
+    """(count, links), from the values of the recipe's `tension_fields` by name."""
+    first, second = pairs.T
     spans = positions[:, second] - positions[:, first]
     lengths = np.linalg.norm(spans, axis=-1)
-    rates = (spans * (velocities[:, second] - velocities[:, first])).sum(axis=-1) / lengths
-    given = {_LENGTH: lengths, _REST: rests, _RATE: rates, _TIME: times[:, None]}
     with np.errstate(all="ignore"):
-        (found,) = evaluated([_tension(recipe)], given, tables_of(model, recipe) | dict(constants))
+        rates = (spans * (velocities[:, second] - velocities[:, first])).sum(axis=-1) / lengths
+        given = {_LENGTH: lengths, _REST: rests, _RATE: rates, _TIME: times[:, None]}
+        (found,) = evaluated([_tension(recipe)], given, fields)
     return np.asarray(found + 0 * lengths)
 
 
@@ -53,6 +70,12 @@ def tensions_of(
 def _tension(recipe: Recipe) -> Real:
     now = recipe.instant().but(length=_LENGTH, rest=_REST, rate=_RATE, time=_TIME)
     return sum(each.tension for each in recipe.forces(now, without=IMPLICIT))
+
+
+@cache
+def tension_fields(recipe: Recipe) -> list[Field]:
+    """The fields that the links' tensions depend on, beside the motion."""
+    return fields_in([_tension(recipe)])
 
 
 class Springs:

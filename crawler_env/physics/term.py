@@ -54,11 +54,20 @@ class Term(ABC):
     """A kind of force. Its fields are the choices that change its code, and never its constants."""
 
     title: ClassVar[str]  # For a tool that refuses it
+    # Whether different bodies with this term may share a block. Say so only if `now.present` keeps
+    # it from acting through a link that a body lacks, and it reads its tables by `now.of_body`.
+    can_be_padded: ClassVar[bool] = False
 
     @classmethod
     @abstractmethod
     def of(cls, model: Model, in_use: Container[str]) -> Iterable["Term"]:
         """The model's terms of this kind. `in_use` has the keys of the constants that are not 0."""
+
+    @classmethod
+    def padding_key(cls, model: Model, in_use: Container[str]) -> tuple[Any, ...] | None:
+        """What bodies must have in common to share a block, or None if this one needs its own."""
+        terms = tuple(cls.of(model, in_use))
+        return terms if cls.can_be_padded or not terms else None
 
     @abstractmethod
     def forces(self, now: Instant) -> list[Force]: ...

@@ -1,6 +1,7 @@
 """One crawler in a PyBullet client of its own."""
 
 import weakref
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,13 @@ from crawler_env import checks
 from crawler_env.bullet.client import Tag, connect_privately, pybullet
 from crawler_env.bullet.crawler.bodies import Bodies
 from crawler_env.bullet.crawler.rigid import RigidGround, without_smooth_ground
-from crawler_env.checks import Ints
+from crawler_env.checks import Bools, Ints
 from crawler_env.compiled.threads import Share
-from crawler_env.engines.blocks import Blocks
 from crawler_env.engines.contacts import Contact
 from crawler_env.engines.core import Core
 from crawler_env.engines.engine import CONTACTS, Engine
-from crawler_env.engines.kernels import Reader, read_blocks
+from crawler_env.engines.groups import Group
+from crawler_env.engines.kernels import Readout, as_readout, read_blocks
 from crawler_env.engines.table import Table
 from crawler_env.errors import InputError
 from crawler_env.model.model import Model
@@ -53,7 +54,8 @@ class BulletCore(Core):
         if self._rigid:
             self._rigid.carry(self.bodies.ids)
         self._closer = weakref.finalize(self, _disconnect, client, self.bodies.tags[0])
-        self.blocks, self._alive = self.bodies.blocks, self.bodies.tags[0].alive
+        self._alive = self.bodies.tags[0].alive
+        self._set_groups([Group(self.bodies.blocks)])
 
     def start(
         self, positions: ArrayLike | None, velocities: ArrayLike | None, chosen: Ints | None = None
@@ -64,7 +66,12 @@ class BulletCore(Core):
             self._rigid.restart()
 
     def advance(
-        self, rest_lengths: ArrayLike | None, mode: Mode, steps: int, then: Reader | None = None
+        self,
+        rest_lengths: ArrayLike | None,
+        mode: Mode,
+        steps: int,
+        then: Readout | None = None,
+        active: Bools | None = None,
     ) -> None:
         bodies = self.bodies if self._alive() else self._open()
         bodies.aim(rest_lengths)
@@ -74,30 +81,39 @@ class BulletCore(Core):
             self.steps += 1
             steps -= 1
         if then is not None:
-            readings = self.measured().array
-            bodies.space.make_room(then.work_rows)
-            no_steps = bodies.space.order(mode, 0, np.empty((0, 0)))
-            read_blocks(Share(0, 0, 1), bodies.space.job, no_steps, 0, readings, then)
+            self._read(as_readout(then), mode)
 
-    def measured(self) -> Table:
+    def _read(self, readout: Readout, mode: Mode) -> None:
+        (readings,) = self.readings()
+        (reader,) = readout.readers
+        (group,) = self.groups
+        space = self.bodies.space
+        space.make_room(reader.work_rows)
+        no_steps = space.order(mode, 0, np.empty((0, 0)), group.crawlers, group.links)
+        outputs = readout.out, readout.facts_out
+        read_blocks(Share(0, 0, 1), space.job, no_steps, 0, readings.array, reader, *outputs)
+
+    def readings(self, with_ledger: bool = False) -> list[Table]:
         readings = self._open().measured()
         if self._rigid:
             self._rigid.add_contact_forces(readings)
-        return readings
+        return [readings]
 
     def contacts(self) -> list[list[Contact]]:
         return [self._rigid.contacts()] if self._rigid else self._open().contacts()
 
-    def synced(self) -> Blocks:
-        return self._open().synced()
+    def synced(self) -> list[Group]:
+        self._open().synced()
+        return self.groups
 
-    def load(self, blocks: Any) -> None:
+    def load(self, groups: Sequence[Group]) -> None:
         bodies = self._open()
+        blocks: Any = groups[0].blocks
         if blocks is bodies.blocks:  # A kick or new constants, which leave the user's forces alone
             bodies.load(blocks)
         else:
             bodies.restore(blocks)
-        self.blocks = blocks
+        self._set_groups(groups)
         if self._rigid:
             self._rigid.restart(blocks.constants["ground.friction"].item())
 
@@ -130,12 +146,17 @@ class BulletEngine(Engine):
     def __init__(
         self, model: ModelLike, dt: float | None = None, *, contact: str = "smooth"
     ) -> None:
-        self.model = load_model(model)
+        self._model = load_model(model)
         self.contact = checks.choice("contact", contact, CONTACTS)
         self.core = BulletCore(self.model, dt, native=contact == "native")
         self.dt = self.core.dt
         if dt is None:
             self.core.watch_step()
+
+    @property
+    def models(self) -> list[Model]:
+        """The one model."""
+        return [self._model]
 
     @property
     def client(self) -> int:

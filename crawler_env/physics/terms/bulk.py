@@ -6,6 +6,7 @@ nominal one, with s < 1/4, it holds the energy `bulk · (1/4 - s)² / 2`.
 
 from collections.abc import Container, Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -27,11 +28,16 @@ _STEEPEST = 4.0  # The squared slope of a share by its corners, in sides
 @dataclass(frozen=True)
 class BulkTerm(Term):
     title = "voxels.bulk"
+    can_be_padded = True
 
     @classmethod
     def of(cls, model: Model, in_use: Container[str]) -> Iterator[Term]:
         if "voxels.bulk" in in_use:
             yield cls()
+
+    @classmethod
+    def padding_key(cls, model: Model, in_use: Container[str]) -> tuple[Any, ...] | None:
+        return super().padding_key(model, in_use), model.voxels and model.voxels.side
 
     def forces(self, now: Instant) -> list[Force]:
         bits = (2, 0, 1) if now.planar else (4, 2, 1)  # A corner's number has one for each axis.

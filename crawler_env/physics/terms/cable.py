@@ -27,6 +27,7 @@ def _bounded(damping: Real, rate: Real, spring: Real, smoothing: Real) -> Real:
 class CableTerm(Term):
     smoothed: bool
     title = "cables (links.cable)"
+    can_be_padded = True
 
     @classmethod
     def of(cls, model: Model, in_use: Container[str]) -> Iterator[Term]:
@@ -34,7 +35,7 @@ class CableTerm(Term):
             yield cls("links.slack_smoothing" in in_use)
 
     def forces(self, now: Instant) -> list[Force]:
-        stiffness = IS_CABLE * now.constant("links.stiffness")
+        stiffness = now.of_body(IS_CABLE) * now.constant("links.stiffness")
         smoothing = now.constant("links.slack_smoothing") * self.smoothed
         spring = stiffness * ramp(now.stretch, smoothing)
         damper = as_one_operation(

@@ -14,6 +14,7 @@ IS_FREE = Field("shared", "free", MASS)
 
 class FixedTerm(Term):
     title = "fixed masses"
+    can_be_padded = True
 
     @classmethod
     def of(cls, model: Model, in_use: Container[str]) -> Iterator[Term]:

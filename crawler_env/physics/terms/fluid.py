@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 from crawler_env.compiled.vectors import ZERO, Vector
 from crawler_env.model.model import Model
-from crawler_env.physics.instant import Instant
+from crawler_env.physics.instant import LINK, Instant
 from crawler_env.physics.term import Force, Term
 from crawler_env.physics.terms.gravity import weight
 
@@ -25,6 +25,7 @@ _HALVES = tuple((half + place) / 2 for half in (0, 1) for place in _WHOLE)
 class FluidTerm(Term):
     quadratic: bool
     title = "a [fluid]"
+    can_be_padded = True
 
     @classmethod
     def of(cls, model: Model, in_use: Container[str]) -> Iterator[Term]:
@@ -45,7 +46,7 @@ class FluidTerm(Term):
         for place in places:
             drag = self._drag(now, first - current + place * (second - first))
             on_first, on_second = on_first + (1 - place) * drag, on_second + place * drag
-        piece = now.length * (1 / len(places))
+        piece = now.present(LINK) * now.length * (1 / len(places))
         return [
             Force("fluid_loss", on_ends=(piece * on_first, piece * on_second), carrier=current),
             weight(now, -now.constant("fluid.buoyancy")),

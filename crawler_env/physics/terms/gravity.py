@@ -18,6 +18,7 @@ def weight(now: Instant, share: Real = 1.0) -> Force:
 
 class GravityTerm(Term):
     title = "gravity"
+    can_be_padded = True
 
     @classmethod
     def of(cls, model: Model, in_use: Container[str]) -> Iterator[Term]:

@@ -5,7 +5,7 @@ Every engine, the ground plugin and the analysis call these laws, and no others.
 
 from collections.abc import Container, Iterator, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -155,11 +155,16 @@ class GroundTerm(Term):
     options: Options
     features: terrain.TerrainKinds | None
     title = "the ground"
+    can_be_padded = True
 
     @classmethod
     def of(cls, model: Model, in_use: Container[str]) -> Iterator["GroundTerm"]:
         if model.ground.floor:
             yield cls(options_of(model, in_use), terrain.features_of(model, in_use))
+
+    @classmethod
+    def padding_key(cls, model: Model, in_use: Container[str]) -> tuple[Any, ...] | None:
+        return super().padding_key(model, in_use), model.terrain
 
     def law(self, now: Instant) -> Law:
         return traced_law(now, self.options)

@@ -11,13 +11,14 @@ from crawler_env.physics.instant import LINK, Instant
 from crawler_env.physics.modes import LinkModes
 from crawler_env.physics.term import Force, RateBound, Term
 
-IS_CABLE = Field("shared", "links.cable", LINK).read()
+IS_CABLE = Field("shared", "links.cable", LINK)
 
 
 @dataclass(frozen=True)
 class LinkTerm(Term):
     has_cables: bool  # They have a term of their own.
     title = "links"
+    can_be_padded = True
 
     @classmethod
     def of(cls, model: Model, in_use: Container[str]) -> Iterator[Term]:
@@ -25,7 +26,7 @@ class LinkTerm(Term):
 
     def forces(self, now: Instant) -> list[Force]:
         stiffness, damping = (
-            np.where(IS_CABLE * self.has_cables, 0.0, now.constant(key))
+            np.where(now.of_body(IS_CABLE) * self.has_cables, 0.0, now.constant(key))
             for key in ("links.stiffness", "links.damping")
         )
         pull = stiffness * now.stretch
@@ -35,7 +36,7 @@ class LinkTerm(Term):
         ]
 
     def tables(self, model: Model) -> Mapping[str, np.ndarray]:
-        return {"links.cable": model.cable}
+        return {IS_CABLE.name: model.cable}
 
     def bound(self, model: Model) -> RateBound:
         """The body's fastest mode, which is well below the sum over a mass's links."""

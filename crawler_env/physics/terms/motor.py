@@ -26,6 +26,7 @@ class MotorTerm(Term):
     has_speed: bool
     has_lag: bool
     title = "motors (links.max_force, max_speed or lag)"
+    can_be_padded = True
 
     @classmethod
     def of(cls, model: Model, in_use: Container[str]) -> Iterator[Term]:

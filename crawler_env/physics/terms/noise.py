@@ -35,7 +35,7 @@ def _knots(now: Instant) -> tuple[Vector, Vector]:
     knot, stream, drawn = np.floor(_intervals(now)) + 1.0, STREAM.read(), _DRAWN.read()
     stale = (drawn[0] != stream) | (drawn[1] != knot)
     before, after = (
-        only_where(stale, _draw, _SEED.read(), stream, _COMPONENTS.read(), side)
+        only_where(stale, _draw, now.of_body(_SEED), stream, now.of_body(_COMPONENTS), side)
         + np.where(stale, 0.0, kept.read())
         for side, kept in ((knot - 1.0, _BEFORE), (knot, _AFTER))
     )
@@ -44,6 +44,7 @@ def _knots(now: Instant) -> tuple[Vector, Vector]:
 
 class NoiseTerm(Term):
     title = "random forces, [noise]"
+    can_be_padded = True
 
     @classmethod
     def of(cls, model: Model, in_use: Container[str]) -> Iterator[Term]:

@@ -41,6 +41,7 @@ class OwnTerm(Term):
     on: str
     formula: str
     constants: tuple[str, ...]
+    can_be_padded = True
 
     @property
     def title(self) -> str:  # type: ignore[override]
@@ -68,6 +69,7 @@ class OwnTerm(Term):
 
     def forces(self, now: Instant) -> list[Force]:
         found = self._value(*self._inputs(now))
+        found = mapped(lambda each: now.where_present(self.on, each), found)
         outgrown = outgrown_field(self.name).read()
         if self.on == LINK:
             return [Force("forces_work", tension=found + outgrown)]
@@ -92,7 +94,7 @@ class OwnTerm(Term):
 
         force = self._value(*self._inputs(now))
         ahead = self._inputs(self._ahead(now, _DAMPERS_SHARE * per_force * force))
-        roughest = _ROUGHEST**2 * np.maximum(square(speed), _USUAL_SPEED.read() ** 2)
+        roughest = _ROUGHEST**2 * np.maximum(square(speed), now.of_body(_USUAL_SPEED) ** 2)
         # A force can change by that much only if it is half as large, now or in the next step.
         is_strong = 4.0 * per_force**2 * square(force) > roughest
         is_rough = per_force**2 * only_where(is_strong, jolt, *ahead, force) > roughest

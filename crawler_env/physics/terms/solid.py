@@ -6,6 +6,7 @@ This is its spring. The step treats its dampers by hand, in `physics/collisions.
 from collections.abc import Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -57,6 +58,15 @@ class SolidTerm(Term):
             yield cls(
                 options_of(model, in_use), tuple(kinds_of(found)), bool(model.solid), has_movers
             )
+
+    @classmethod
+    def padding_key(cls, model: Model, in_use: Container[str]) -> tuple[Any, ...] | None:
+        """Only robots of voxels can unite their features, since those lie on one grid."""
+        if not (model.solid or model.obstacles):
+            return ()
+        if model.voxels is None:
+            return None
+        return options_of(model, in_use), model.solid, model.obstacles, model.voxels.side
 
     @property
     def searched(self) -> list[Field]:
