@@ -33,24 +33,29 @@ def chain(
     count = checks.whole("masses", masses, 3 if width else 2, MAX_MASSES)
     row = np.arange(count)
     # Masses 0 and 1 set the heading, so a snake's mass 1 is the next on the same side.
-    names = np.array([0, 2, 1, *row[3:]]) if width else row
+    numbers = np.array([0, 2, 1, *row[3:]]) if width else row
     positions = np.zeros((count, 3))
-    positions[names, 0] = row * checks.number("spacing", spacing, "positive")
-    positions[names, 1] = width * (row % 2 - 0.5) + 0.0
-    pairs, actuators = np.column_stack([row[:-1], row[1:]]), None
+    positions[numbers, 0] = row * checks.number("spacing", spacing, "positive")
+    positions[numbers, 1] = width * (row % 2 - 0.5) + 0.0  # Adding 0.0 turns -0.0 into 0.0.
+    pairs = np.column_stack([row[:-1], row[1:]])
+    actuators = None
     middles = row.clip(1, count - 2) if count > 2 else row
     axes = np.column_stack([middles - 1, middles + 1]).clip(0, count - 1)
     if width:
+        bends = row[:-2, None]  # The links across the bends come first.
+        sides = 1.0 - 2 * (bends % 2)
         pairs = np.vstack([np.column_stack([row[:-2], row[2:]]), pairs])
-        actuators = Actuators(row[:-2, None].tolist(), (1.0 - 2 * (row[:-2, None] % 2)).tolist())
-    grip = Grip(names[axes][np.argsort(names)], forward, backward, sideways)
-    even = all(np.all(factor == 1) for factor in (grip.forward, grip.backward, grip.sideways))
+        actuators = Actuators(bends.tolist(), sides.tolist())
+    grip = Grip(numbers[axes][np.argsort(numbers)], forward, backward, sideways)
+    is_isotropic = all(
+        np.all(factor == 1) for factor in (grip.forward, grip.backward, grip.sideways)
+    )
     shape = Model(
         positions,
-        names[pairs],
+        numbers[pairs],
         planar=not width,
         actuators=actuators,
-        grip=None if even else grip,
+        grip=None if is_isotropic else grip,
         gravity=gravity,
         name=name,
     )

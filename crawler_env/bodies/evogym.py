@@ -19,8 +19,10 @@ from crawler_env.checks import Floats
 from crawler_env.errors import InputError
 
 _MAX_BYTES = 32 * 2**20
-_MOST_NAMES = 20
-_NAMES = ("arr_0", "body", "structure", "robot"), ("arr_1", "connections")
+_MOST_NAMES = 20  # Of objects, in a message
+# What the arrays of an NPZ robot may be called
+_GRID_NAMES = ("arr_0", "body", "structure", "robot")
+_CONNECTION_NAMES = ("arr_1", "connections")
 Index = Annotated[int, msgspec.Meta(ge=0, le=2**40)]
 
 
@@ -36,7 +38,7 @@ class _WorldFile(msgspec.Struct):
 
 
 def read_world(path: Path) -> dict[str, Part]:
-    """Its objects by name."""
+    """Read the objects of a JSON world, by name."""
     try:
         document = _json(files.read_text(path, _MAX_BYTES))
         world = msgspec.convert(document, _WorldFile, strict=False, str_keys=True)
@@ -53,38 +55,44 @@ def _json(text: str) -> object:
     try:
         return json.loads(text)
     except ValueError:  # People who edit these files leave comments and last commas.
-        return json.loads(re.sub(r",(?=\s*+[\]}])", "", re.sub(r"(?m)^[ \t]*+(//|#).*", "", text)))
+        without_comments = re.sub(r"(?m)^[ \t]*+(//|#).*", "", text)
+        return json.loads(re.sub(r",(?=\s*+[\]}])", "", without_comments))
 
 
 def _part(found: _Object, width: int) -> Part:
     if not len(found.types) == len(found.indices) == len(set(found.indices)):
         raise InputError("an object needs one type for each index, and each index once")
-    indices, kinds = np.array(found.indices, np.int64), np.array(found.types, float)
+    indices = np.array(found.indices, np.int64)
+    kinds = np.array(found.types, float)
     z, x = np.divmod(indices, width)
     order = [voxel for voxel in np.lexsort((x, -z)) if kinds[voxel]]
     pairs = [(one, other) for one, others in found.neighbors.items() for other in others]
-    cells = np.column_stack([x, 0 * x, z])[order]
+    cells = np.column_stack([x, np.zeros_like(x), z])[order]
     return Part(cells, kinds[order], joined_rows(cells, indices[order], pairs))
 
 
 def robot_name(names: list[str], name: str | None) -> str:
-    """With no `name`, the only object, or the one that is called "robot"."""
-    if name is None and (len(names) == 1 or "robot" in names):
-        return names[0] if len(names) == 1 else "robot"
+    """Choose a world's robot: the `name`, or else its only object, or the one called "robot"."""
+    if name is None and len(names) == 1:
+        return names[0]
+    if name is None and "robot" in names:
+        return "robot"
     if name is not None and name in names:
         return name
     if not names:
         raise InputError("the world has no objects; draw a robot in it")
     listed = ", ".join(map(reprlib.repr, names[:_MOST_NAMES]))
-    listed += ", ..." if len(names) > _MOST_NAMES else ""
+    if len(names) > _MOST_NAMES:
+        listed += ", ..."
     problem = f"{len(names)} objects" if name is None else f"no object {name!r}"
     raise InputError(f"the world has {problem}; choose one with `object_name`: {listed}")
 
 
 def read_npz(path: Path) -> tuple[Floats, Floats | None]:
-    """Its grid and its connections, whether `np.savez` got them by position or by name."""
+    """Read a robot's grid and connections, which `np.savez` got by position or by name."""
     arrays = archives.read_arrays(path, "an EvoGym robot", _MAX_BYTES)
-    grid, connections = (next((arrays[x] for x in names if x in arrays), None) for names in _NAMES)
+    grid = next((arrays[name] for name in _GRID_NAMES if name in arrays), None)
+    connections = next((arrays[name] for name in _CONNECTION_NAMES if name in arrays), None)
     if grid is None or grid.ndim != 2:
         raise InputError(
             f"{path}: not an EvoGym robot, whose arr_0 has (rows, columns) of voxels; save one "
@@ -94,7 +102,7 @@ def read_npz(path: Path) -> tuple[Floats, Floats | None]:
 
 
 def is_world(source: object) -> bool:
-    """By the content if the file can be read, and else by its suffix."""
+    """Tell a JSON world by its content if the file can be read, and else by its suffix."""
     if not isinstance(source, str | os.PathLike):
         return False
     with suppress(InputError):
@@ -103,7 +111,7 @@ def is_world(source: object) -> bool:
 
 
 def read_robot(path: Path, name: str | None = None) -> tuple[ArrayLike, ArrayLike | None]:
-    """Its grid and its connections, from either kind of file."""
+    """Read a robot's grid and connections from a JSON world or an NPZ file."""
     if not is_world(path):
         return read_npz(path)
     world = read_world(path)

@@ -12,12 +12,12 @@ _ROUNDING = 1e-9  # In cells
 _TRACE = 1e-6  # Of the fullest cell. A face on a cell's wall may leave this much beyond it.
 _SAMPLES = 3  # For each side of a cell
 _OFF_CENTRE = np.array([0.5 + 1e-4 * np.sqrt(2), 0.5 + 1e-4 * np.sqrt(3)])  # No ray meets an edge.
-_AT_ONCE = 2**16
+_AT_ONCE = 2**16  # The pieces or rays in a batch, which bounds the memory
 _MOST_INSIDE_OUT = 0.01  # Of the volume. Scans have small folds.
 
 
 class Filling(NamedTuple):
-    """The grid spans the mesh's bounding box.
+    """A solid's part in each cell of a grid that spans the mesh's bounding box.
 
     shares: (x, y, z), the part of each cell that is inside.
     centres: (x, y, z, 3), that part's centroid, from 0 to 1 within its cell.
@@ -43,70 +43,92 @@ def filling_of(mesh: Mesh, resolution: int) -> Filling:
     if -volumes[volumes < 0].sum() > _MOST_INSIDE_OUT * volumes.sum():
         raise inside_out()
     volumes = np.where(volumes > _TRACE * volumes.max(), volumes, 0.0)
-    centres = moments[..., 1:] / np.maximum(volumes, 1e-300)[..., None] * (volumes > 0)[..., None]
+    centres = moments[..., 1:] / np.maximum(volumes, 1e-300)[..., None]
+    centres[volumes == 0] = 0.0
     layers = _mean_layers(corners, counts)
     return Filling((volumes / layers).clip(max=1), centres.clip(0, 1), bool(layers.max() > 1))
 
 
 def _batches(work: Ints) -> Iterator[Ints]:
-    yield from np.split(
-        np.arange(len(work)), np.flatnonzero(np.diff(work.cumsum() // _AT_ONCE)) + 1
-    )
+    """Split the indices of `work` into runs that each have about _AT_ONCE of it."""
+    cuts = np.flatnonzero(np.diff(work.cumsum() // _AT_ONCE)) + 1
+    yield from np.split(np.arange(len(work)), cuts)
 
 
 def _shadows(corners: Floats) -> Floats:
     """Each triangle's area as seen from above. It is negative if the triangle faces down."""
-    one, other = corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]
+    one = corners[:, 1] - corners[:, 0]
+    other = corners[:, 2] - corners[:, 0]
     return np.asarray(one[:, 0] * other[:, 1] - one[:, 1] * other[:, 0]) / 2
 
 
 def _moments(corners: Floats, counts: Ints) -> Floats:
-    """(x, y, z, 4): each cell's volume inside, and its first moments about the cell's corner.
+    """Return each cell's volume inside and its first moments about its corner, as (x, y, z, 4).
 
     The triangles are cut at the cells' walls. Each piece adds the column below it, or takes that
     away if it faces down. Where shells overlap, each counts.
     """
-    own, below = np.zeros((2, *counts, 4))
-    for batch in _batches(np.ceil(np.ptp(corners, axis=1).max(axis=1) ** 2).astype(np.int64)):
+    own = np.zeros((*counts, 4))  # What the pieces add to their own cells
+    below = np.zeros((*counts, 4))  # What they add to each cell under those
+    breadths = np.ptp(corners, axis=1).max(axis=1)
+    for batch in _batches(np.ceil(breadths**2).astype(np.int64)):
         pieces = corners[batch]
         for axis in range(3):
             pieces = _cut(pieces, axis)
         cells = np.floor(pieces.mean(axis=1)).astype(np.int64).clip(0, counts - 1)
         # The mean over the edges' midpoints is exact for quadratics.
-        x, y, z = np.moveaxis((pieces + np.roll(pieces, 1, axis=1)) / 2 - cells[:, None], -1, 0)
-        one, areas = np.ones_like(z), _shadows(pieces)[:, None]
+        midpoints = (pieces + np.roll(pieces, 1, axis=1)) / 2 - cells[:, None]
+        x, y, z = np.moveaxis(midpoints, -1, 0)
+        one = np.ones_like(z)
+        areas = _shadows(pieces)[:, None]
         for sums, terms in ((own, (z, x * z, y * z, z * z / 2)), (below, (one, x, y, one / 2))):
             np.add.at(sums, tuple(cells.T), areas * np.stack(terms, axis=-1).mean(axis=1))
-    return np.asarray(own + below[:, :, ::-1].cumsum(axis=2)[:, :, ::-1] - below)
+    from_here_up = below[:, :, ::-1].cumsum(axis=2)[:, :, ::-1]
+    return np.asarray(own + from_here_up - below)
 
 
 def _cut(corners: Floats, axis: int) -> Floats:
-    """Into triangles that cross no whole number along `axis`."""
+    """Cut triangles into ones that cross no whole number along `axis`."""
     done = [corners[:0]]
-    while len(corners := corners[_shadows(corners) != 0]):
+    corners = corners[_shadows(corners) != 0]
+    while len(corners):
         places = corners[..., axis]
-        low, high = np.floor(places.min(1) + _ROUNDING), np.ceil(places.max(1) - _ROUNDING)
+        low = np.floor(places.min(1) + _ROUNDING)
+        high = np.ceil(places.max(1) - _ROUNDING)
         crossing = high - low > 1
         done.append(corners[~crossing])
-        corners, walls = corners[crossing], ((low + high) // 2)[crossing, None]
-        beyond = corners[..., axis] > walls
-        alone = (beyond == (beyond.sum(axis=1) == 1)[:, None]).argmax(axis=1)
-        a, b, c = (corners[np.arange(len(corners)), (alone + k) % 3] for k in range(3))
-        ab, ac = (a + (x - a) * (walls - a[:, [axis]]) / (x - a)[:, [axis]] for x in (b, c))
-        corners = np.vstack([np.stack(x, axis=1) for x in ((a, ab, ac), (ab, b, c), (ab, c, ac))])
+        corners = _split_at(corners[crossing], ((low + high) // 2)[crossing, None], axis)
+        corners = corners[_shadows(corners) != 0]
     return np.vstack(done)
 
 
+def _split_at(corners: Floats, walls: Floats, axis: int) -> Floats:
+    """Split each triangle into three, at its wall (triangles, 1) across `axis`."""
+    beyond = corners[..., axis] > walls
+    is_one_beyond = beyond.sum(axis=1) == 1
+    alone = (beyond == is_one_beyond[:, None]).argmax(axis=1)
+    # The corner a is alone on its side of the wall, which its two edges meet at ab and ac.
+    a, b, c = (corners[np.arange(len(corners)), (alone + k) % 3] for k in range(3))
+    to_wall = walls - a[:, [axis]]
+    ab = a + (b - a) * to_wall / (b - a)[:, [axis]]
+    ac = a + (c - a) * to_wall / (c - a)[:, [axis]]
+    return np.vstack([np.stack(each, axis=1) for each in ((a, ab, ac), (ab, b, c), (ab, c, ac))])
+
+
 def _mean_layers(corners: Floats, counts: Ints) -> Floats:
-    """(x, y, z): in how many shells a cell's inner points lie, on average."""
+    """Return in how many shells each cell's inner points lie, on average, as (x, y, z)."""
     windings = _winding_numbers(corners * _SAMPLES, counts * _SAMPLES)
     blocks = windings.reshape([size for count in counts for size in (count, _SAMPLES)])
-    total, inside = (each.sum(axis=(1, 3, 5)) for each in (blocks.clip(0), blocks > 0))
+    total = blocks.clip(0).sum(axis=(1, 3, 5))
+    inside = (blocks > 0).sum(axis=(1, 3, 5))
     return np.asarray(np.maximum(total, 1) / np.maximum(inside, 1))
 
 
 def _winding_numbers(corners: Floats, shape: Ints) -> Ints:
-    """At the centres of a unit grid: the triangles below each that face down, less the others."""
+    """Return the winding number at each centre of a unit grid.
+
+    That is the count of triangles below it that face down, less the count of the others.
+    """
     corners = corners - (*_OFF_CENTRE, 0.5)
     first = np.ceil(corners[..., :2].min(axis=1)).astype(int)
     spans = np.floor(corners[..., :2].max(axis=1)).astype(int) + 1 - first
@@ -119,7 +141,8 @@ def _winding_numbers(corners: Floats, shape: Ints) -> Ints:
         columns = first[owner] + np.column_stack(np.divmod(within, spans[owner, 1]))
         x, y = np.moveaxis(corners[owner, :, :2] - columns[:, None], -1, 0)
         areas = np.roll(x, 1, 1) * np.roll(y, 2, 1) - np.roll(x, 2, 1) * np.roll(y, 1, 1)
-        if (hit := (areas > 0).all(axis=1) | (areas < 0).all(axis=1)).any():
+        hit = (areas > 0).all(axis=1) | (areas < 0).all(axis=1)
+        if hit.any():
             heights = np.ceil(np.average(corners[owner[hit], :, 2], 1, areas[hit])).astype(int)
             ways = np.sign(areas[hit, 0]).astype(np.int16)
             np.add.at(crossings, (*columns[hit].T, heights.clip(0)), ways)

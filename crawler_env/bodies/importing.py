@@ -21,11 +21,11 @@ from crawler_env.errors import InputError
 from crawler_env.model.model import Model
 from crawler_env.model.voxels import DRIVEN_AXIS, FIXED
 
-_SEGMENTS = 4
+_SEGMENTS = 4  # A mesh's actuators, by default
 
 
 class Imported(NamedTuple):
-    """`choices` says in words what the importer chose, by topic."""
+    """An imported model. Its `choices` say in words what the importer chose, by topic."""
 
     model: Model
     choices: dict[str, str]
@@ -102,8 +102,10 @@ def _has_own_actuators(shape: Model) -> bool:
 
 
 def _standing(shape: Model, segments: int, skin: float | None, *, keep_pose: bool) -> Imported:
+    """Give a shape a pose, constants, actuators and a gait, and describe them."""
     lying, tilt = standing.laid_down(shape)
-    posed, choices = standing.moved(shape, shape.positions) if keep_pose else lying, {}
+    posed = standing.moved(shape, shape.positions) if keep_pose else lying
+    choices = {}
     if tilt > 1e-3:
         angle = f"{np.degrees(tilt):.3g}°"
         choices["pose"] = (
@@ -125,12 +127,13 @@ def _standing(shape: Model, segments: int, skin: float | None, *, keep_pose: boo
 
 
 def _voxel_robot(robot: Model, side: float, skin: float | None) -> Imported:
-    """It keeps its pose, even if it would topple."""
+    """Finish a robot of voxels. It keeps its pose, even if it would topple."""
     assert robot.voxels
     standing_alone = on_own_firm_ground(robot)
     model = with_wave(skinned(standing_alone, skin))
     source = {"source": f"{len(robot.voxels.corners):,} voxels of side {side:g}, in a plane"}
-    choices = source | _described(model, 0, sag := linear_sag(standing_alone), MOST_SAG)
+    sag = linear_sag(standing_alone)
+    choices = source | _described(model, 0, sag, MOST_SAG)
     if sag > MOST_SAG:
         choices["sag"] += ", or raise the stiffness"
     if standing.would_topple(robot):
@@ -142,10 +145,12 @@ def _in_own_world(
     robot: Model, source: Path, name: str | None, side: float, stiffness: float | None
 ) -> Imported:
     parts = evogym.read_world(source)
-    corner = parts.pop(evogym.robot_name(list(parts), name)).cells.min(axis=0)
+    own_part = parts.pop(evogym.robot_name(list(parts), name))
+    corner = own_part.cells.min(axis=0)
     placed = inset(robot.replace(positions=robot.positions + side * corner), SKIN * side)
     world = voxel_world(parts, side, robot.gravity, stiffness or STIFFNESS)
-    model, alone = in_world(with_wave(placed), world), _voxel_robot(robot, side, None).choices
+    model = in_world(with_wave(placed), world)
+    alone = _voxel_robot(robot, side, None).choices
     choices = alone | _described(model, 0, 0.0, MOST_SAG) | {"sag": alone["sag"]}
     return Imported(model, choices | {"world": described_world(world)})
 

@@ -17,16 +17,22 @@ _MOST_STRETCH = 100.0  # Between a voxel's sides
 
 
 def from_voxel_file(file: VoxelFile, sides: Floats) -> Shape:
-    """A voxel that swells is an actuator. A shared link has the mean of its voxels' properties."""
+    """Make the lattice of a file's voxels.
+
+    A voxel that swells is an actuator. A shared link has the mean of its voxels' properties.
+    """
     if sides.max() > _MOST_STRETCH * sides.min():
         raise InputError(f"its voxels' sides are {sides.tolist()}; make them nearer to cubes")
     found = lattice_of(Part(file.cells, np.full(len(file.cells), RIGID, float)), planar=False)
-    sharers = np.bincount(found.links.ravel())
+    voxels_at_link = np.bincount(found.links.ravel())
     moduli = (file.modulus / file.modulus.min()).clip(max=_MOST_CONTRAST)
-    stiffness = np.bincount(found.links.ravel(), moduli.repeat(found.links.shape[1])) / sharers
-    masses = np.bincount(found.corners.ravel(), (file.density / file.density.max()).repeat(8))
+    summed_moduli = np.bincount(found.links.ravel(), moduli.repeat(found.links.shape[1]))
+    stiffness = summed_moduli / voxels_at_link
+    densities = file.density / file.density.max()
+    masses = np.bincount(found.corners.ravel(), densities.repeat(8))
     driven = found.links[file.swing != 0]
-    weights = np.floor(1000 / sharers[driven]) / 1000  # Down, so that they add up to 1 at most
+    # The weights are rounded down, so that they add up to 1 at most.
+    weights = np.floor(1000 / voxels_at_link[driven]) / 1000
     model = Model(
         found.places * sides,
         found.pairs,

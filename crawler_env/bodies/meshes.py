@@ -24,10 +24,10 @@ _NO_VOLUME = 1e-9  # Of the cube of its size
 
 
 class Mesh(NamedTuple):
-    """`cells` are tetrahedra in one piece, or the outward triangles of closed shells."""
+    """A solid, as tetrahedra in one piece, or as the outward triangles of closed shells."""
 
-    points: Floats
-    cells: Ints
+    points: Floats  # (points, 3)
+    cells: Ints  # (tetrahedra, 4) or (triangles, 3)
 
 
 def read_mesh(source: Path | Source) -> Mesh:
@@ -53,39 +53,49 @@ def read_mesh(source: Path | Source) -> Mesh:
 
 
 def _welded(points: Floats, triangles: Ints, tetrahedra: Ints) -> tuple[Floats, Ints, Ints]:
-    """With one point for each place, and without the cells that this collapses."""
+    """Merge the points that share a place, and drop the cells that this collapses."""
     used = np.unique(np.append(triangles, tetrahedra))
     cell = _SAME_PLACE * np.ptp(points[used], axis=0).max() or 1
     places = np.rint((points[used] - points[used].min(axis=0)) / cell)
     _, firsts, names = np.unique(places, axis=0, return_index=True, return_inverse=True)
-    renamed = (names.ravel()[used.searchsorted(each)] for each in (triangles, tetrahedra))
-    triangles, tetrahedra = (each[(np.diff(np.sort(each)) > 0).all(axis=1)] for each in renamed)
+
+    def renumbered(cells: Ints) -> Ints:
+        merged = names.ravel()[used.searchsorted(cells)]
+        has_distinct_corners = (np.diff(np.sort(merged)) > 0).all(axis=1)
+        return np.asarray(merged[has_distinct_corners])
+
+    triangles = renumbered(triangles)
+    tetrahedra = renumbered(tetrahedra)
     left = np.unique(np.append(triangles, tetrahedra))
     return points[used[firsts[left]]], left.searchsorted(triangles), left.searchsorted(tetrahedra)
 
 
 def _each_once(cells: Ints) -> Ints:
-    """Gmsh's format 2 lists a cell again for each group that it is in."""
-    return cells[np.sort(np.unique(np.sort(cells), axis=0, return_index=True)[1])]
+    """Drop repeated cells. Gmsh's format 2 lists a cell again for each group that it is in."""
+    firsts = np.unique(np.sort(cells), axis=0, return_index=True)[1]
+    return cells[np.sort(firsts)]
 
 
 def edges_of(cells: Ints) -> tuple[Ints, Ints]:
     """Each edge (edges, 2), and how many cells have it."""
-    ends = np.sort(cells[:, np.transpose(np.triu_indices(cells.shape[1], 1))]).reshape(-1, 2)
+    corner_pairs = np.transpose(np.triu_indices(cells.shape[1], 1))
+    ends = np.sort(cells[:, corner_pairs]).reshape(-1, 2)
     base = cells.max() + 1
     codes, counts = np.unique(ends @ (base, 1), return_counts=True)
     return np.column_stack(np.divmod(codes, base)), counts
 
 
 def _one_volume(points: Floats, tetrahedra: Ints, triangles: Ints) -> Mesh:
-    if loose := int((~np.isin(triangles, tetrahedra)).any(axis=1).sum()):
+    loose = int((~np.isin(triangles, tetrahedra)).any(axis=1).sum())
+    if loose:
         raise InputError(
             f"{loose:,} of its triangles lie on no tetrahedron, and would be lost; mesh every "
             "volume, or export the surface alone"
         )
     if not len(tetrahedra) or tetrahedron_volumes(Mesh(points, tetrahedra)).sum() < _NO_VOLUME:
         raise InputError("its tetrahedra have no volume; export it again")
-    if (pieces := pieces_of(len(points), edges_of(tetrahedra)[0]).max() + 1) > 1:
+    pieces = pieces_of(len(points), edges_of(tetrahedra)[0]).max() + 1
+    if pieces > 1:
         raise in_pieces(pieces)
     return Mesh(points, tetrahedra)
 
@@ -100,13 +110,13 @@ def _unit_corners(mesh: Mesh) -> Floats:
 
 
 def tetrahedron_volumes(mesh: Mesh) -> Floats:
-    """In cubes of the mesh's breadth."""
+    """Return each tetrahedron's volume, in cubes of the mesh's breadth."""
     corners = _unit_corners(mesh)
     return np.asarray(np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / 6)
 
 
 def shell_volumes(mesh: Mesh) -> Floats:
-    """In cubes of the mesh's breadth. A sealed chamber's is negative."""
+    """Return each shell's volume, in cubes of the mesh's breadth. A chamber's is negative."""
     shells = pieces_of(len(mesh.points), edges_of(mesh.cells)[0])[mesh.cells[:, 0]]
     return np.asarray(np.bincount(shells, np.linalg.det(_unit_corners(mesh)) / 6), float)
 
@@ -115,19 +125,24 @@ def _closed_surface(points: Floats, triangles: Ints) -> Mesh:
     def open_edges(cells: Ints) -> int:
         return int((edges_of(cells)[1] % 2).sum())
 
-    if loose := open_edges(triangles):
+    loose = open_edges(triangles)
+    if loose:
         triangles = _each_once(triangles)
         if open_edges(triangles):
             raise InputError(
                 f"the surface is open along {loose:,} edges, so it has no inside; fill its holes "
                 "in a mesh editor"
             )
-    if not _face_one_way(triangles) and not _face_one_way(triangles := _turned(triangles)):
-        raise inside_out()
+    if not _face_one_way(triangles):
+        triangles = _oriented(triangles)
+        if not _face_one_way(triangles):
+            raise inside_out()
     volumes = shell_volumes(Mesh(points, triangles))
     if np.abs(volumes).max() < _NO_VOLUME:
         raise InputError("the surface encloses no volume; export each face once, facing outward")
-    return Mesh(points, triangles[:, ::-1] if volumes[np.abs(volumes).argmax()] < 0 else triangles)
+    if volumes[np.abs(volumes).argmax()] < 0:  # The outermost shell faces inward.
+        triangles = triangles[:, ::-1]
+    return Mesh(points, triangles)
 
 
 def inside_out() -> InputError:
@@ -148,8 +163,8 @@ def _face_one_way(triangles: Ints) -> bool:
     return not np.bincount(*_directed_edges(triangles)).any()
 
 
-def _turned(triangles: Ints) -> Ints:
-    """Each faces the way that most of its shell's do."""
+def _oriented(triangles: Ints) -> Ints:
+    """Turn each triangle to face the way that most of its shell's triangles do."""
     edges, ways = _directed_edges(triangles)
     sides = np.argsort(edges)
     one, other = sides[np.bincount(edges)[edges[sides]] == 2].reshape(-1, 2).T
@@ -158,7 +173,6 @@ def _turned(triangles: Ints) -> Ints:
     joins = np.column_stack([2 * (one // 3), agreeing])
     as_given, turned = pieces_of(2 * len(triangles), np.vstack([joins, joins ^ 1])).reshape(-1, 2).T
     votes = np.bincount(as_given, minlength=turned.max() + 1)
-    outvoted = (votes[as_given] < votes[turned]) | (votes[as_given] == votes[turned]) & (
-        as_given > turned
-    )
+    is_tie = votes[as_given] == votes[turned]
+    outvoted = np.where(is_tie, as_given > turned, votes[as_given] < votes[turned])
     return np.where(outvoted[:, None], triangles[:, ::-1], triangles)

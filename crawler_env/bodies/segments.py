@@ -6,17 +6,18 @@ from crawler_env.bodies.sizing import rounded
 from crawler_env.model.actuators import Actuators
 from crawler_env.model.model import Model
 
-_LEAST_WEIGHT = 0.1
+_LEAST_WEIGHT = 0.1  # A link that lies further across the axis than this is left passive.
 
 
 def heading_along(shape: Model, axis: int) -> Model:
-    """Renumbered so that the heading, from mass 0 to mass 1, is nearest to this axis."""
+    """Renumber the masses, so that the heading from mass 0 to mass 1 is nearest to this axis."""
     points = shape.positions
     tail = int(points[:, axis].argmin())
     spans = points - points[tail]
     alignment = spans[:, axis] - 3 * np.abs(spans[:, 1 - axis]) - 1e-3 * np.abs(spans[:, 2])
     head = int(alignment.argmax())
-    head = int(points[:, axis].argmax()) if spans[head, axis] <= 0 else head
+    if spans[head, axis] <= 0:
+        head = int(points[:, axis].argmax())
     order = np.array([tail, head, *np.setdiff1d(np.arange(len(points)), (tail, head))])
     return shape.replace(
         positions=points[order], pairs=np.argsort(order)[shape.pairs], mass=shape.mass[order]
@@ -24,7 +25,7 @@ def heading_along(shape: Model, axis: int) -> Model:
 
 
 def with_segments(shape: Model, axis: int, count: int) -> Model:
-    """With an actuator for each slice across `axis`, which stretches that slice along it."""
+    """Give the body an actuator for each slice across `axis`, which stretches it along that."""
     places = shape.positions[:, axis]
     ends = places[shape.pairs]
     weights = rounded(((ends[:, 1] - ends[:, 0]) / shape.rest_length) ** 2, 2).clip(max=1)

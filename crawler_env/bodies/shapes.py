@@ -26,6 +26,7 @@ _UPRIGHT = {
 
 
 def refuse(kind: str, **options: object) -> None:
+    """Refuse any of these options that is given, since this `kind` of file has no use for it."""
     for name, value in options.items():
         if value is not None:
             raise InputError(f"`{name}` is {value}, but {kind} has no use for it; leave it out")
@@ -37,7 +38,8 @@ def require_scale(size: float) -> None:
 
 
 def shape_in(source: Source, up: str | None, scale: float, resolution: int | None) -> Shape:
-    up = checks.choice("up", (up or ("y" if source.kind == "NTRT" else "z")).lower(), _UPRIGHT)
+    usual_up = "y" if source.kind == "NTRT" else "z"
+    up = checks.choice("up", (up or usual_up).lower(), _UPRIGHT)
     if resolution is not None and checks.whole("resolution", resolution, 1) > solids.MAX_RESOLUTION:
         raise InputError(
             f"resolution is {resolution}; use a coarser one, of {solids.MAX_RESOLUTION} at most"
@@ -68,7 +70,8 @@ def _voxels(
     require_scale(scale * float(file.sides.max()))
     model, choices = from_voxel_file(file, scale * file.sides)
     model = model.replace(positions=model.positions @ turn.T)
-    if (driven := file.swing != 0).any():
+    driven = file.swing != 0
+    if driven.any():
         model = with_swings(model, file.swing[driven], file.phase[driven])
     return f"{len(file.cells):,} voxels of side {file.sides.max():g}", Shape(model, choices)
 

@@ -12,14 +12,20 @@ from crawler_env.model.gait import Gait
 from crawler_env.model.model import Model, wiring
 
 _SOFTEST_SINKAGE = 1e-3  # Of a link's length, under links that are not stiffened
-_LEG_STRAIN, _LEAST_STIFFNESS = 0.04, 40.0  # The second is in mean weights a link's length.
-_LIGHTEST, _MOST_ADDED = 0.3, 0.03  # Of the mean mass, and of the whole
-_FOOT_HEIGHT, _FOOT_SAG = 0.05, 0.005  # Of a link's length, and of the body's breadth
-_WAVE_STRAIN, _WAVE_PERIOD = 0.15, 3.0  # The second is in tempos.
+_LEG_STRAIN = 0.04  # Of the links over the feet, under the body's weight
+_LEAST_STIFFNESS = 40.0  # In weights of the mean mass, for a stretch of one link's length
+_LIGHTEST = 0.3  # Light masses are raised to this share of the mean mass,
+_MOST_ADDED = 0.03  # unless that adds more than this share to the whole.
+# A mass is a foot if it is within either of these of the lowest one.
+_FOOT_HEIGHT = 0.05  # Of a link's length
+_FOOT_SAG = 0.005  # Of the body's breadth
+# The gait to start from
+_WAVE_STRAIN = 0.15
+_WAVE_PERIOD = 3.0  # In tempos
 
 
 def rounded(values: ArrayLike, digits: int) -> Floats:
-    """To that many digits of the largest value, so that a model file reads well."""
+    """Round to this many digits of the largest value, so that a model file reads well."""
     array = np.asarray(values, float)
     largest = np.abs(array).max(initial=0) or 1.0
     decimals = digits - 1 - int(np.floor(np.log10(largest)))
@@ -28,11 +34,12 @@ def rounded(values: ArrayLike, digits: int) -> Floats:
 
 
 def with_floor(given: ArrayLike) -> Floats:
-    """A very light mass would need a tiny time step, so the lightest are raised a little."""
+    """Raise the lightest masses a little, since a very light one would need a tiny time step."""
     masses = np.asarray(given, float)
     floors = _LIGHTEST * masses.mean() * 0.9 ** np.arange(30)
     added = np.maximum(floors[:, None] - masses, 0).sum(axis=1)
-    return np.asarray(np.maximum(masses, floors[(added <= _MOST_ADDED * masses.sum()).argmax()]))
+    highest_allowed = floors[(added <= _MOST_ADDED * masses.sum()).argmax()]
+    return np.asarray(np.maximum(masses, highest_allowed))
 
 
 def on_own_firm_ground(model: Model, stiffening: float = 1.0) -> Model:
@@ -51,11 +58,13 @@ def feet_of(shape: Model) -> Bools:
 
 
 def sized(shape: Model, stiffening: float = 1.0) -> Model:
-    """With links that carry its weight, on a firm ground. `shape.stiffness` gives their ratios.
+    """Give a shape links that carry its weight, and a firm ground.
 
-    A link's damping is sqrt(stiffness · mass), the most that does not shorten the time step.
+    `shape.stiffness` gives the links' ratios. A link's damping is sqrt(stiffness · mass), the most
+    that does not shorten the time step.
     """
-    mass, feet = float(shape.mass.mean()), feet_of(shape).sum()
+    mass = float(shape.mass.mean())
+    feet = feet_of(shape).sum()
     in_weights = max(_LEAST_STIFFNESS, shape.mass_count / feet / _LEG_STRAIN)
     stiffest = rounded(stiffening * in_weights * mass * shape.gravity / shape.size, 2)
     stiffness = rounded(stiffest * shape.stiffness / shape.stiffness.max(), 3)
@@ -64,7 +73,7 @@ def sized(shape: Model, stiffening: float = 1.0) -> Model:
 
 
 def with_wave(model: Model, axis: int = 0) -> Model:
-    """With a gait to start from: one wave of strain that runs along the body.
+    """Give a model a gait to start from: one wave of strain that runs along the body.
 
     A gait that the model has keeps its phases, and gets the wave's period.
     """
@@ -72,21 +81,22 @@ def with_wave(model: Model, axis: int = 0) -> Model:
         return model
     period = float(rounded(_WAVE_PERIOD * model.tempo, 2))
     if model.gait:
-        return _with_short_gait(model.with_values({"gait.period": period}))
-    wires, places = wiring(model), model.positions[:, axis]
+        return _with_rounded_gait(model.with_values({"gait.period": period}))
+    wires = wiring(model)
+    places = model.positions[:, axis]
     wires = wires._replace(weights=np.abs(wires.weights))
     middles = wires.gathered(places[model.pairs].mean(axis=1))
     middles /= wires.gathered(np.ones(model.link_count))
     phases = -2 * np.pi * (middles - places.min()) / np.ptp(places)
-    return _with_short_gait(model.with_gait(_WAVE_STRAIN, phases, period=period))
+    return _with_rounded_gait(model.with_gait(_WAVE_STRAIN, phases, period=period))
 
 
 def with_swings(model: Model, swings: Floats, phases: Floats) -> Model:
-    """With a gait of these phases and ratios of strain, one for each actuator."""
+    """Give a model a gait of these phases and ratios of strain, one for each actuator."""
     return model.with_gait(_WAVE_STRAIN * swings / np.abs(swings).max(), phases)
 
 
-def _with_short_gait(model: Model) -> Model:
+def _with_rounded_gait(model: Model) -> Model:
     gait = model.require_gait()
     amplitude = rounded(gait.amplitude, 3)
     phase = np.where(amplitude > 0, gait.phase.round(3) + 0.0, 0.0)

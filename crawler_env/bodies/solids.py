@@ -18,9 +18,11 @@ from crawler_env.model.model import MAX_LINKS, MAX_MASSES, Model
 from crawler_env.model.voxels import RIGID
 
 MAX_RESOLUTION = 100
-_TRIAL_RESOLUTION, _FINE_TRIAL = 24, 48  # The second tells whether separate shells touch.
-_USUAL_CELLS, _MANY_CELLS = 150, 600
-_REFINEMENT = 1.25
+_TRIAL_RESOLUTION = 24  # At which the solid is first measured
+_FINE_TRIAL = 48  # The same for several shells, to tell whether they touch
+_USUAL_CELLS = 150  # What the default resolution aims for
+_MANY_CELLS = 600  # Beyond this, the default refines only to mend a fault.
+_REFINEMENT = 1.25  # From one resolution that is tried to the next
 _USUAL_BULK = (0.75, 1.35)  # The cells' volume over the solid's
 _SMALL_CHAMBER = 0.01  # Of the solid's volume
 _CENTRE_ERROR = 0.03  # Of the breadth, or else half a cell
@@ -43,15 +45,17 @@ class _Solid(NamedTuple):
 
 
 class _Attempt(NamedTuple):
+    """The lattice at one resolution."""
+
     resolution: int
     filling: Filling
-    kept: Bools
-    bulk: float
-    fault: str | None
+    kept: Bools  # (x, y, z)
+    bulk: float  # The kept cells' volume over the solid's
+    fault: str | None  # What it gets wrong, in words
 
 
 def from_tetrahedra(mesh: Mesh) -> Shape:
-    """A link on each edge. Each mass has a quarter of the tetrahedra around it."""
+    """Put a link on each edge, and give each mass a quarter of the tetrahedra around it."""
     pairs, _ = meshes.edges_of(mesh.cells)
     if len(mesh.points) > MAX_MASSES or len(pairs) > MAX_LINKS:
         raise InputError(
@@ -67,7 +71,8 @@ def from_surface(mesh: Mesh, resolution: int | None) -> Shape:
     """A lattice with `resolution` cells along the longest side, or as few as do it justice."""
     shells = meshes.shell_volumes(mesh)
     trial = filling_of(mesh, _FINE_TRIAL if (shells > 0).sum() > 1 else _TRIAL_RESOLUTION)
-    if (pieces := ndimage.label(trial.shares > 0)[1]) > 1:
+    _, pieces = ndimage.label(trial.shares > 0)
+    if pieces > 1:
         raise meshes.in_pieces(pieces)
     chambers = int((shells < -_SMALL_CHAMBER * shells.sum()).sum())
     solid = _Solid(float(trial.shares.mean()), _centre_of(trial), chambers)
@@ -82,7 +87,8 @@ def from_surface(mesh: Mesh, resolution: int | None) -> Shape:
         )
     extent = np.ptp(mesh.points, axis=0)
     sides = np.maximum(extent / chosen.kept.shape, extent.max() / chosen.resolution / 2)
-    model, box = _lattice(chosen, sides), sides * chosen.kept.shape
+    model = _lattice(chosen, sides)
+    box = sides * chosen.kept.shape
     bulk = chosen.bulk * (box / extent).prod()
     notes = [f"{chosen.kept.sum():,} cells, {chosen.resolution} across"]
     if (box > 1.001 * extent).any():
@@ -93,11 +99,11 @@ def from_surface(mesh: Mesh, resolution: int | None) -> Shape:
         )
     if trial.overlaps or (shells > 0).sum() > 1:
         notes.append("shells that overlap or touch are united")
-    if small := (shells < 0).sum() - chambers:
+    small = (shells < 0).sum() - chambers
+    if small:
         notes.append(f"{small:,} tiny chambers may be filled")
-    return Shape(
-        model, {"lattice": "; ".join(notes), "match": _match(model, solid.centre * box, bulk)}
-    )
+    match = _match(model, solid.centre * box, bulk)
+    return Shape(model, {"lattice": "; ".join(notes), "match": match})
 
 
 def _centre_of(filling: Filling) -> Floats:
@@ -115,9 +121,13 @@ def _match(model: Model, centre: Floats, bulk: float) -> str:
 
 
 def _require_few(trial: Filling, resolution: int) -> None:
-    """Before any work. The cells grow as the volume does, or in thin parts as the area does."""
+    """Refuse a resolution that needs too many masses, before any work is done.
+
+    The cells grow as the volume does, or in thin parts as the area does.
+    """
     finer = resolution / max(trial.shares.shape)
-    inside, touched = trial.shares.sum(), (trial.shares > 0).sum()
+    inside = trial.shares.sum()
+    touched = (trial.shares > 0).sum()
     if inside * finer**3 > MAX_MASSES or touched * finer**2 > 4 * MAX_MASSES:
         works = min((0.75 * MAX_MASSES / inside) ** (1 / 3), (MAX_MASSES / touched) ** (1 / 2))
         raise InputError(
@@ -136,11 +146,13 @@ def _attempt(mesh: Mesh, solid: _Solid, resolution: int) -> _Attempt:
 def _fault(attempt: _Attempt, solid: _Solid, extent: Floats) -> str | None:
     """What the lattice gets wrong, beyond the size of its cells."""
     kept = attempt.kept
-    if (pieces := ndimage.label(kept)[1]) > 1:
+    _, pieces = ndimage.label(kept)
+    if pieces > 1:
         return f"it falls into {pieces:,} pieces"
     if (np.ptp(np.argwhere(kept), axis=0) + 1 < kept.shape).any():
         return "its thinnest ends are lost"
-    if ndimage.label(~np.pad(kept, 1))[1] - 1 < solid.chambers:
+    _, empty_regions = ndimage.label(~np.pad(kept, 1))  # One is the outside.
+    if empty_regions - 1 < solid.chambers:
         return "a sealed chamber is lost"
     masses = _corner_masses(attempt)
     centre = np.average(np.argwhere(masses > 0), 0, with_floor(masses[masses > 0])) / kept.shape
@@ -155,34 +167,45 @@ def _finer(resolution: int) -> int:
 
 
 def _by_default(mesh: Mesh, solid: _Solid, trial: Filling) -> _Attempt:
-    inside, touched = max(trial.shares.sum(), 1e-9), (trial.shares > 0).sum()
+    """Find the coarsest lattice that has no fault and about the right volume."""
+    inside = max(trial.shares.sum(), 1e-9)
+    touched = (trial.shares > 0).sum()
     coarser = min((_USUAL_CELLS / inside) ** (1 / 3), (_MANY_CELLS / touched) ** (1 / 2) * 2)
     first = int(np.clip(round(coarser * max(trial.shares.shape)), 1, _TRIAL_RESOLUTION))
     attempts = [_attempt(mesh, solid, first)]
     while attempts[-1].kept.sum() > _MANY_CELLS:  # It is thin all over.
         attempts = [_attempt(mesh, solid, round(attempts[-1].resolution / _REFINEMENT))]
-    while (last := attempts[-1]).fault or not _USUAL_BULK[0] < last.bulk < _USUAL_BULK[1]:
-        resolution, most = _finer(last.resolution), _MANY_CELLS * (4 if last.fault else 1)
+    last = attempts[-1]
+    while last.fault or not _USUAL_BULK[0] < last.bulk < _USUAL_BULK[1]:
+        resolution = _finer(last.resolution)
+        most = _MANY_CELLS * (4 if last.fault else 1)
         if resolution > MAX_RESOLUTION or last.kept.sum() * _REFINEMENT**2 > most:
             # More cells are not worth their cost, unless they bring the volume near.
             return next((each for each in attempts if not each.fault), last)
-        attempts.append(_attempt(mesh, solid, resolution))
+        last = _attempt(mesh, solid, resolution)
+        attempts.append(last)
     return last
 
 
 def _cure(mesh: Mesh, solid: _Solid, attempt: _Attempt) -> str:
+    """Look for a finer resolution that has no fault, and return the advice."""
     while attempt.kept.sum() < MAX_MASSES / 4 and _finer(attempt.resolution) <= MAX_RESOLUTION:
-        if not (attempt := _attempt(mesh, solid, _finer(attempt.resolution))).fault:
+        attempt = _attempt(mesh, solid, _finer(attempt.resolution))
+        if not attempt.fault:
             return f"use a finer resolution, such as {attempt.resolution}"
     return "no finer resolution helps, so thicken its thin parts, or import it as tetrahedra"
 
 
 def _cell_masses(attempt: _Attempt) -> Floats:
-    """(x, y, z, corners). Each cell's content goes to the nearest cell that is kept, and there to
-    the corners, so that its centroid stays in place."""
+    """Return the mass that each cell gives its corners, as (x, y, z, corners).
+
+    Each cell's content goes to the nearest cell that is kept, and there to the corners, so that its
+    centroid stays in place.
+    """
     shares, centres, _ = attempt.filling
     nearest = ndimage.distance_transform_edt(~attempt.kept, return_indices=True)[1]
-    cells, homes = np.argwhere(shares > 0), nearest[:, shares > 0].T
+    cells = np.argwhere(shares > 0)
+    homes = nearest[:, shares > 0].T
     within = (cells + centres[shares > 0] - homes).clip(0, 1)[:, None]
     parts = np.where(_CORNERS, within, 1 - within).prod(axis=-1) * shares[shares > 0, None]
     masses = np.zeros((*shares.shape, len(_CORNERS)))

@@ -15,8 +15,9 @@ from crawler_env.model.model import Model
 from crawler_env.physics.stability import StepBounds, steps_in
 
 MOST_SAG = 0.02  # Of the body's breadth
-_LEAST_TIPPING, _NEARLY_LOWEST = np.radians(2), 1.05
-_STIFFENINGS = (1, 3, 10, 30, 100)
+_LEAST_TIPPING = np.radians(2)  # A body must take this tilt without falling,
+_NEARLY_LOWEST = 1.05  # unless its centre is within this factor of the lowest that it can lie.
+_STIFFENINGS = (1, 3, 10, 30, 100)  # Factors on the softest links, in the order of trial
 _MOST_WORK_IN_A_TRIAL = 1e8  # In links times steps: a second or two
 _MOST_BUCKLING_LOAD = 0.5  # A lean then grows to twice its size at most.
 _FALLS = 10.0  # A trial lasts this many times as long as a fall by the body's breadth.
@@ -28,19 +29,20 @@ class Standing(NamedTuple):
 
 
 def laid_down(shape: Model) -> tuple[Model, float]:
-    """On the nearest face of its hull that it would not fall from, and the angle that this took.
+    """Lay a body on the nearest face of its hull that it would not fall from.
 
-    A round body may roll, but cannot fall. No body is raised, as onto its end.
+    Returns the body, and the angle by which it was turned. A round body may roll, but cannot fall.
+    No body is raised, as onto its end.
     """
     points = shape.positions - np.average(shape.positions, 0, shape.mass)
     faces = np.unique((ConvexHull(points / np.ptp(points)).equations).round(9), axis=0)
     faces = faces[np.argsort(faces[:, 2])]
-    normals, heights = faces[:, :3], -faces[:, 3] * np.ptp(points)
+    normals = faces[:, :3]
+    heights = -faces[:, 3] * np.ptp(points)
     down = normals[heights.argmin()]
     highest = -points[:, 2].min() + 1e-3 * np.ptp(points)
-    for normal, height in zip(
-        normals[heights <= highest], heights[heights <= highest], strict=True
-    ):
+    not_raised = heights <= highest
+    for normal, height in zip(normals[not_raised], heights[not_raised], strict=True):
         least = 0.0 if height < _NEARLY_LOWEST * heights.min() else _LEAST_TIPPING
         if _tipping_angle(points, normal) > least:
             down = normal
@@ -50,7 +52,7 @@ def laid_down(shape: Model) -> tuple[Model, float]:
 
 
 def moved(shape: Model, positions: Floats) -> Model:
-    """To these positions, brought to the origin and rounded. Only a prestress is left in it."""
+    """Move a body to these positions, rounded and at the origin. It keeps only a prestress."""
     rest = rounded(shape.rest_length, 6) if shape.cable.any() else None
     return shape.replace(positions=rounded(positions - positions.min(axis=0), 6), rest_length=rest)
 
@@ -61,7 +63,7 @@ def would_topple(planar: Model) -> bool:
 
 
 def _tipping_angle(points: Floats, down: Floats) -> float:
-    """For `points` around their centre of mass. It is negative if the body would fall."""
+    """Return the tilt that tips `points` around their centre of mass. Below 0, they fall."""
     depths = points @ down
     across = np.linalg.svd(down[None])[2][1:]
     feet = points[depths > depths.max() - 1e-3 * np.ptp(depths)] @ across.T
@@ -73,7 +75,7 @@ def _tipping_angle(points: Floats, down: Floats) -> float:
 
 
 def stiffened(shape: Model) -> Standing:
-    """With the softest constants that pass a trial under gravity, or else with the least sag."""
+    """Find the softest constants that pass a trial under gravity, or else those of least sag."""
     if shape.cable.any():  # Linear statics cannot see what holds a tensegrity up.
         return _best_trial(shape, _STIFFENINGS)
     softest = sized(shape)
@@ -104,7 +106,7 @@ def _best_trial(
 
 
 def _trial_of(model: Model) -> tuple[float, int]:
-    """Its time step and its steps. The way to rest need not be accurate."""
+    """Return a trial's time step and its count of steps. The way to rest need not be accurate."""
     breadth = float(np.ptp(model.positions, axis=0).max())
     dt = 0.5 * float(StepBounds(model).stable({})[0])
     return dt, steps_in(_FALLS * np.sqrt(2 * breadth / model.gravity), dt)

@@ -8,8 +8,8 @@ from crawler_env.bodies.sizing import feet_of
 from crawler_env.checks import Bools, Floats
 from crawler_env.model.model import Model
 
-_MOST_ITERATIONS = 5000
-_SOLE = 0.5  # Of a link's length
+_MOST_ITERATIONS = 5000  # Of conjugate gradients
+_SOLE = 0.5  # Of a link's length: the height up to which a round body counts as standing
 
 
 class _Truss:
@@ -79,6 +79,7 @@ def buckling_load(model: Model) -> float:
     shapes = np.array([*sways, *(truss.moves_under(softening @ sway) for sway in sways)])
     if not np.isfinite(shapes).all():
         return np.inf
-    basis = linalg.orth((shapes / np.abs(shapes).max(axis=1, keepdims=True).clip(min=1e-300)).T)
+    largest = np.abs(shapes).max(axis=1, keepdims=True).clip(min=1e-300)
+    basis = linalg.orth((shapes / largest).T)
     loads = linalg.eigvals(basis.T @ (softening @ basis), basis.T @ (truss.stiffness @ basis))
     return float(np.nan_to_num(loads.real, nan=np.inf, posinf=np.inf).max(initial=0.0))

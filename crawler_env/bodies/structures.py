@@ -13,15 +13,18 @@ from crawler_env.errors import InputError
 from crawler_env.model.model import Model, link_lengths
 from crawler_env.model.pieces import pieces_of
 
-_ROD_OVER_CABLE, _RIGID_ROD = 10.0, 1000.0  # In the model, and while the balance is sought
-_MOST_WELDED = 30
+# A rod's stiffness, over that of the stiffest cable
+_ROD_OVER_CABLE = 10.0  # In the model
+_RIGID_ROD = 1000.0  # While the balance is sought
+_MOST_WELDED = 30  # Nodes in one rigid body, each pair of which gets a rod
 _NOTABLE_MOVE = 0.01  # Of the breadth
 
 
 def from_structure(structure: Structure, turn: Floats, scale: float) -> Shape:
-    """The cables are the actuators. `turn` brings the file's axes to ours."""
+    """Make a structure's shape, with its cables as actuators. `turn` brings its axes to ours."""
     points, pairs, cable, mass_per_length, stiffness, pretension, left_out = structure
-    if (pieces := pieces_of(len(points), pairs).max() + 1) > 1:
+    pieces = pieces_of(len(points), pairs).max() + 1
+    if pieces > 1:
         raise InputError(f"the structure is in {pieces:,} pieces; join them with rods or cables")
     lengths = link_lengths("nodes", points, pairs)
     masses = np.bincount(pairs.ravel(), (mass_per_length * lengths).repeat(2))
@@ -29,7 +32,8 @@ def from_structure(structure: Structure, turn: Floats, scale: float) -> Shape:
     if (stretches >= lengths).any():
         raise InputError("a cable's pretension stretches it by over its length; lower it")
     braces = _braces(len(points), pairs[~cable])
-    pairs, cable = np.vstack([pairs, braces]), np.pad(cable, (0, len(braces)))
+    pairs = np.vstack([pairs, braces])
+    cable = np.pad(cable, (0, len(braces)))
     rest = link_lengths("nodes", points, pairs) - np.pad(stretches, (0, len(braces)))
     ratios = np.pad(stiffness / (stiffness.max() or 1), (0, len(braces)))
     rigid = np.where(cable, ratios, _RIGID_ROD)
@@ -58,13 +62,17 @@ def from_structure(structure: Structure, turn: Floats, scale: float) -> Shape:
 
 
 def _braces(count: int, rods: Ints) -> Ints:
-    """In NTRT, rods that share a node are one rigid body."""
-    bodies, given = pieces_of(count, rods), set(map(tuple, np.sort(rods).tolist()))
-    if (most := np.bincount(bodies).max()) > _MOST_WELDED:
+    """Return the further rods that make one rigid body of rods that share a node, as in NTRT."""
+    bodies = pieces_of(count, rods)
+    given = set(map(tuple, np.sort(rods).tolist()))
+    most = np.bincount(bodies).max()
+    if most > _MOST_WELDED:
         raise InputError(f"rods weld {most} nodes into one body; use {_MOST_WELDED} at most")
-    nodes = (np.flatnonzero(bodies == body).tolist() for body in range(bodies.max() + 1))
-    every = (pair for own in nodes for pair in itertools.combinations(own, 2))
-    return np.array([pair for pair in every if pair not in given], np.int64).reshape(-1, 2)
+    braces = []
+    for body in range(bodies.max() + 1):
+        nodes = np.flatnonzero(bodies == body).tolist()
+        braces += [pair for pair in itertools.combinations(nodes, 2) if pair not in given]
+    return np.array(braces, np.int64).reshape(-1, 2)
 
 
 def _balanced(points: Floats, pairs: Ints, rest: Floats, stiffness: Floats, cable: Bools) -> Floats:
@@ -75,7 +83,8 @@ def _balanced(points: Floats, pairs: Ints, rest: Floats, stiffness: Floats, cabl
         spans = np.diff(flat.reshape(-1, 3)[pairs], axis=1)[:, 0]
         lengths = np.maximum(np.linalg.norm(spans, axis=1), 1e-12)
         stretches = np.maximum(lengths - rest / unit, np.where(cable, 0, -np.inf))
-        pulls, slope = (stiffness * stretches / lengths)[:, None] * spans, np.zeros(points.shape)
+        pulls = (stiffness * stretches / lengths)[:, None] * spans
+        slope = np.zeros(points.shape)
         np.add.at(slope, pairs, np.stack([-pulls, pulls], axis=1))
         return float(stiffness @ stretches**2 / 2), slope.ravel()
 

@@ -32,12 +32,18 @@ def tensegrity_prism(
     """
     count = checks.whole("struts", struts, 3, 1000)
     low = np.arange(count)
-    after, high = (low + 1) % count, low + count
+    after = (low + 1) % count
+    high = low + count
     angles = 2 * np.pi * np.append(low, low) / count - np.pi / 2 - np.pi / count
     angles[high] += np.pi / 2 - np.pi / count
     ring = checks.number("radius", radius, "positive") * np.exp(1j * angles)
     heights = np.repeat([0.0, checks.number("height", height, "positive")], count)
-    ends = [(low, after + count), (low, after), (high, after + count), (low, high)]
+    ends = [
+        (low, after + count),  # The struts
+        (low, after),  # The lower ring
+        (high, after + count),  # The upper ring
+        (low, high),  # The upright cables
+    ]
     upright = 2 * np.sin(np.pi / count)
     model = _prestressed(
         np.column_stack([ring.real, ring.imag, heights]),
@@ -62,7 +68,8 @@ def six_bar_tensegrity(
     points = np.array([np.roll((0, a / 2, b), turn) for a, b in signs for turn in range(3)])
     pairs = np.transpose(np.triu_indices(len(points), 1))
     squares = link_lengths("points", points, pairs) ** 2
-    struts, cables = pairs[np.isclose(squares, 4.0)], pairs[np.isclose(squares, 1.5)]
+    struts = pairs[np.isclose(squares, 4.0)]
+    cables = pairs[np.isclose(squares, 1.5)]
     upright, _ = Rotation.align_vectors(
         [(0, 0, 1), (1, 0, 0)], [(1, 1, 1), points[1] - points[0]], weights=[np.inf, 1]
     )
@@ -80,7 +87,10 @@ def six_bar_tensegrity(
 def _prestressed(
     positions: Floats, pairs: Ints, densities: Floats, prestress: float, gravity: float
 ) -> Model:
-    """`densities` are tensions over lengths that balance, up to one factor."""
+    """Make a tensegrity from force `densities` (tension over length) that are in balance.
+
+    Only their ratios count.
+    """
     if checks.number("prestress", prestress, "positive") >= 1:
         raise InputError(f"prestress is {prestress}; use a share of the length, such as 0.15")
     cable = densities > 0

@@ -32,13 +32,16 @@ class Part(NamedTuple):
     `joined` has pairs of them that share their corners. With None, all neighbours do.
     """
 
-    cells: Ints
-    kinds: Floats
-    joined: Ints | None = None
+    cells: Ints  # (voxels, 3)
+    kinds: Floats  # (voxels,)
+    joined: Ints | None = None  # (pairs, 2)
 
 
 def part_of(voxels: ArrayLike, connections: ArrayLike | None = None, key: str = "voxels") -> Part:
-    """`connections` (2, k) has the voxels that are joined, by their flat index, as in EvoGym."""
+    """Make a part from a grid of voxels.
+
+    `connections` (2, k) has the voxels that are joined, by their flat index, as in EvoGym.
+    """
     grid = checks.numbers(key, voxels)
     if grid.ndim not in (2, 3):
         raise InputError(f"{key} has shape {grid.shape}; give rows, such as [[3, 3], [4, 0]]")
@@ -52,20 +55,21 @@ def part_of(voxels: ArrayLike, connections: ArrayLike | None = None, key: str = 
 
 
 def grid_and_connections(part: Part) -> tuple[Ints, Ints | None]:
-    """The way back, for a planar part."""
+    """Return a planar part as EvoGym's grid and connections: the inverse of `part_of`."""
     grid = _grid_of(part.cells, part.kinds.astype(int), planar=True)
     return grid, None if part.joined is None else np.flatnonzero(grid)[part.joined].T
 
 
 def joined_rows(cells: Ints, indices: Ints, pairs: ArrayLike) -> Ints:
-    """`pairs` of a file's `indices`, as pairs of rows of `cells`."""
+    """Turn `pairs` of a file's `indices` into pairs of rows of `cells`."""
     rows: dict[float, int] = {index: row for row, index in enumerate(indices.tolist())}
     given = np.reshape(pairs, (-1, 2))
     found = np.array([rows.get(index, -1) for index in given.ravel().tolist()], np.int64)
     found = found.reshape(-1, 2)
     wrong = found.min(axis=1) < 0
     wrong[~wrong] = np.abs(np.diff(cells[found[~wrong]], axis=1)).sum(axis=(1, 2)) != 1
-    for one, other in given[wrong]:
+    if wrong.any():
+        one, other = given[wrong][0]
         raise InputError(
             f"voxels {one:g} and {other:g} are joined, but are not two that lie side by side; "
             "remove that connection"
@@ -81,7 +85,7 @@ def cells_in(grid: Floats) -> tuple[Ints, Floats]:
 
 
 def neighbours_of(cells: Ints) -> Ints:
-    """(pairs, 2): the voxels that share a side."""
+    """Return the pairs (pairs, 2) of voxels that share a side."""
     index = {cell: number for number, cell in enumerate(map(tuple, cells.tolist()))}
     pairs = [
         (number, index[beside])
@@ -93,28 +97,29 @@ def neighbours_of(cells: Ints) -> Ints:
 
 
 class Lattice(NamedTuple):
-    """Masses at the corners, and links on the edges and the faces' diagonals.
+    """Masses at the voxels' corners, and links on their edges and their faces' diagonals."""
 
-    Stiffnesses are ratios to that of an actuator's edge. `corners` has each moving voxel's masses,
-    and `links` its links.
-    """
-
-    places: Ints
-    pairs: Ints
-    stiffness: Floats
+    places: Ints  # (masses, 3)
+    pairs: Ints  # (links, 2)
+    stiffness: Floats  # (links,): as ratios to that of an actuator's edge
     actuators: Actuators | None
-    fixed: Bools
-    corners: Ints
-    links: Ints
+    fixed: Bools  # (masses,)
+    corners: Ints  # (moving voxels, 4 or 8): each one's masses
+    links: Ints  # (moving voxels, 6 or 24): each one's links
 
 
 def lattice(part: Part, sides: Floats, *, planar: bool, is_body: bool = True) -> Model:
-    """A part of a world is passive, may be in pieces, and has fixed masses where it is joined to
-    fixed voxels. It keeps its place."""
+    """Make the model of a body, or of a part of a world.
+
+    A part of a world is passive, may be in pieces, and has fixed masses where it is joined to fixed
+    voxels. It keeps its place.
+    """
     places, pairs, stiffness, actuators, fixed, corners, _ = lattice_of(part, planar, is_body)
     grid = _grid_of(part.cells, part.kinds.astype(int), planar) if is_body else None
+    if is_body:
+        places = places - places.min(axis=0)
     return Model(
-        (places - is_body * places.min(axis=0)) * sides,
+        places * sides,
         pairs,
         stiffness=stiffness,
         planar=planar,
@@ -130,21 +135,26 @@ def lattice_of(part: Part, planar: bool, is_body: bool = True) -> Lattice:
     moving = np.ones(len(kinds), bool) if is_body else kinds != FIXED
     _check_kinds(kinds[moving], planar)
     joined = neighbours_of(cells) if joined is None else joined
-    if is_body and (count := pieces_of(len(cells), joined).max() + 1) > 1:
-        raise InputError(f"the voxels are in {count} pieces; join them side to side")
+    if is_body:
+        count = pieces_of(len(cells), joined).max() + 1
+        if count > 1:
+            raise InputError(f"the voxels are in {count} pieces; join them side to side")
     offsets = np.array(list(itertools.product((0, 1), (0,) if planar else (0, 1), (0, 1))))
     all_corners, places = _shared_corners(cells, offsets, joined)
     used, corners = np.unique(all_corners[moving], return_inverse=True)
-    corners, kinds = corners.reshape(-1, len(offsets)), kinds[moving].astype(int)
+    corners = corners.reshape(-1, len(offsets))
+    kinds = kinds[moving].astype(int)
     if len(used) > MAX_MASSES:
         raise InputError(
             f"{len(kinds):,} voxels need {len(used):,} masses, and the limit is {MAX_MASSES:,}; "
             "use fewer, or a coarser resolution"
         )
-    within = np.array(list(itertools.combinations(range(len(offsets)), 2)))
-    steps = np.abs(offsets[within[:, 0]] - offsets[within[:, 1]])
-    within, steps = within[steps.sum(axis=1) < 3], steps[steps.sum(axis=1) < 3]
-    ends = np.sort(corners[:, within]).reshape(-1, 2)
+    corner_pairs = np.array(list(itertools.combinations(range(len(offsets)), 2)))
+    steps = np.abs(offsets[corner_pairs[:, 0]] - offsets[corner_pairs[:, 1]])
+    on_a_face = steps.sum(axis=1) < 3  # A cube's long diagonals get no link.
+    corner_pairs = corner_pairs[on_a_face]
+    steps = steps[on_a_face]
+    ends = np.sort(corners[:, corner_pairs]).reshape(-1, 2)
     codes, links = np.unique(ends @ (len(used), 1), return_inverse=True)
     links = links.reshape(len(kinds), -1)
     return Lattice(
@@ -159,7 +169,7 @@ def lattice_of(part: Part, planar: bool, is_body: bool = True) -> Lattice:
 
 
 def _stiffnesses(kinds: Ints, links: Ints, steps: Ints) -> Floats:
-    """A shared link has that of its last voxel that is not rigid, as in EvoGym."""
+    """Return each link's stiffness: that of its last voxel that is not rigid, as in EvoGym."""
     own = np.array([_STIFFNESS[kind] for kind in kinds])[:, steps.sum(axis=1) - 1]
     found = np.empty(links.max() + 1)
     for voxel in np.argsort(kinds != RIGID, kind="stable"):
@@ -184,7 +194,10 @@ def _check_kinds(kinds: Floats, planar: bool) -> None:
             f"there are {len(kinds):,} voxels, and a model has at most {MAX_MASSES:,} masses; "
             "use fewer, or a coarser resolution"
         )
-    for kind in set(kinds.tolist()) - (set(_STIFFNESS) - {ALONG_Y if planar else None}):
+    allowed = set(_STIFFNESS) - {ALONG_Y} if planar else set(_STIFFNESS)
+    unknown = set(kinds.tolist()) - allowed
+    if unknown:
+        kind = next(iter(unknown))
         what = "fixed terrain" if kind == FIXED else "no kind that this body can have"
         raise InputError(
             f"a voxel is {kind:g}, which is {what}; use 0 (empty), 1 (rigid), 2 (soft), or the "
@@ -205,7 +218,10 @@ def _shared_corners(cells: Ints, offsets: Ints, joined: Ints) -> tuple[Ints, Int
 
 
 def _actuators(kinds: Ints, links: Ints, steps: Ints) -> Actuators | None:
-    """A diagonal takes half of its voxel's strain, and a shared link the mean of its voxels'."""
+    """Make an actuator of each driven voxel.
+
+    A diagonal takes half of its voxel's strain, and a shared link the mean of its voxels'.
+    """
     groups: list[tuple[Ints, int]] = [
         (links[voxel][steps[:, DRIVEN_AXIS[kind]] > 0], DRIVEN_AXIS[kind])
         for voxel, kind in enumerate(kinds)

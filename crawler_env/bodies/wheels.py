@@ -7,7 +7,10 @@ from crawler_env.model.model import Model
 from crawler_env.model.surroundings import Terrain
 
 # Links are damped enough that an impact does not rebound, as it does not on a rigid wheel.
-_STIFFNESS, _DAMPING, _FRICTION, _SPIN = 1e4, 300.0, 2.0, 0.3
+_STIFFNESS = 1e4
+_DAMPING = 300.0
+_FRICTION = 2.0
+_SPIN = 0.3
 _SINKAGE = 1e-5  # A walker's gait depends on its impacts, which a softer ground would draw out.
 
 
@@ -18,11 +21,13 @@ def rimless_wheel(spokes: int = 8, slope: float = 0.1, *, name: str = "wheel") -
     """
     feet = np.arange(1, checks.whole("spokes", spokes, 3, 1000) + 1)
     angles = 2 * np.pi * (feet - 1) / spokes
-    positions = np.column_stack([np.sin(angles), 0 * angles, 1 - np.cos(angles)])
+    positions = np.column_stack([np.sin(angles), np.zeros_like(angles), 1 - np.cos(angles)])
     positions = np.vstack([(0, 0, 1), positions]).round(12) + 0.0
+    to_hub = np.column_stack([np.zeros_like(feet), feet])
+    rim = np.column_stack([feet, np.roll(feet, -1)])
     wheel = Model(
         positions,
-        np.vstack([np.column_stack([0 * feet, feet]), np.column_stack([feet, np.roll(feet, -1)])]),
+        np.vstack([to_hub, rim]),
         mass=[4.0] + [0.5] * spokes,
         stiffness=_STIFFNESS,
         damping=_DAMPING,

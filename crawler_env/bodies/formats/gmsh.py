@@ -39,15 +39,18 @@ def read_gmsh(raw: bytes) -> Elements:
     header = re.search(rb"\$MeshFormat\s+([\d.]+)\s+([01])\s+(\d+)" + _LINE_END, raw)
     if header is None:
         raise InputError("it has no $MeshFormat; save it from Gmsh in format 4.1 or 2.2")
-    version, is_binary = float(header[1]), header[2] == b"1"
+    version = float(header[1])
+    is_binary = header[2] == b"1"
     if not (2 <= version < 3 or version in (4, 4.1)):
         raise InputError(f"it is in Gmsh's format {version:g}; save it in format 4.1 or 2.2")
     order = "<" if raw[header.end() : header.end() + 1] == b"\1" else ">"
 
     def section(name: bytes) -> tuple[Numbers, int]:
-        """Its numbers, and in format 2 its count, which is text in a binary file too."""
-        start = re.search(rb"\$" + name + (rb"\s+(\d+)" if version < 3 else b"()") + _LINE_END, raw)
-        if start is None or (end := raw.find(b"$End" + name, start.end())) < 0:
+        """Return a section's numbers, and in format 2 its count, which is always text."""
+        count = rb"\s+(\d+)" if version < 3 else b"()"
+        start = re.search(rb"\$" + name + count + _LINE_END, raw)
+        end = raw.find(b"$End" + name, start.end()) if start else -1
+        if start is None or end < 0:
             raise ValueError(f"it has no whole ${name.decode()} section")
         content = raw[start.end() : end]
         numbers = BinaryNumbers(content, 0, order) if is_binary else TextNumbers(content)
@@ -70,9 +73,8 @@ def read_gmsh(raw: bytes) -> Elements:
         raise ValueError("it has no nodes")
     names, points = (np.concatenate(each) for each in zip(*nodes, strict=True))
     triangles, quads, tetrahedra = (rows_of(names, np.vstack(each)) for each in cells.values())
-    return Elements(
-        points, np.vstack([triangles, fans([4] * len(quads), quads.ravel())]), tetrahedra
-    )
+    halves = fans([4] * len(quads), quads.ravel())
+    return Elements(points, np.vstack([triangles, halves]), tetrahedra)
 
 
 def _shape_of(code: int) -> tuple[str, int]:
@@ -108,7 +110,8 @@ def _elements_2(numbers: Numbers, count: int) -> Iterator[tuple[str, Ints]]:
             code, run, tags = integers(numbers, 3)
             skipped = 1 + tags
         else:
-            (_, code, skipped), run = integers(numbers, 3), 1
+            _, code, skipped = integers(numbers, 3)
+            run = 1
         shape, size = _shape_of(code)
         if run < 1 or skipped < 0:
             raise ValueError("an element has a negative count")
@@ -120,7 +123,9 @@ def _blocks_4(numbers: Numbers, version: float, size_type: str) -> Iterator[tupl
     """Each block's dimension, its element type or whether it is parametric, and its count."""
     for _ in range(integers(numbers, 2 if version == 4 else 4, size_type)[0]):
         first, second, kind = integers(numbers, 3)
-        yield second if version == 4 else first, kind, integers(numbers, 1, size_type)[0]
+        dimension = second if version == 4 else first
+        count = integers(numbers, 1, size_type)[0]
+        yield dimension, kind, count
 
 
 def _nodes_4(numbers: Numbers, version: float, size_type: str) -> Iterator[tuple[Ints, Floats]]:

@@ -25,36 +25,52 @@ class _Node(NamedTuple):
 def read_vox(raw: bytes) -> VoxelFile:
     if not raw.startswith(b"VOX "):
         raise ValueError("it does not begin with VOX")
-    sizes, grids, nodes, hidden_layers = [], [], {}, set()
+    sizes = []
+    grids = []
+    nodes = {}
+    hidden_layers = set()
     for name, content in _chunks(raw):
         if name == b"SIZE":
             sizes.append(content.take(3, "i4"))
         elif name == b"XYZI":
             grids.append(content.take(4 * integers(content, 1)[0], "u1").reshape(-1, 4)[:, :3])
         elif name in (b"nTRN", b"nGRP", b"nSHP", b"LAYR"):
-            number, hidden = integers(content, 1)[0], _keys(content).get(b"_hidden") == b"1"
+            number = integers(content, 1)[0]
+            hidden = _keys(content).get(b"_hidden") == b"1"
             if name != b"LAYR":
                 nodes[number] = _node(name, content)._replace(hidden=hidden)
             elif hidden:
                 hidden_layers.add(number)
     if not grids or len(sizes) != len(grids):
         raise ValueError("it does not have a size and voxels for each of its models")
-    placed, used, count = [np.zeros((0, 3), np.int64)], set(), 0
+    placed = [np.zeros((0, 3), np.int64)]
+    used = set()
+    count = 0
     for grid, turn, shift in _placings(nodes or {0: _Node([], grid=0)}, hidden_layers):
         # A model turns about the corner of a voxel at its middle, so we turn the voxels' centres.
         doubled = 2 * (grids[grid] - sizes[grid] // 2) + 1
         placed.append(doubled @ turn.T // 2 + shift)
         used.add(grid)
-        require_few(count := count + len(doubled))
+        count += len(doubled)
+        require_few(count)
     cells = np.unique(np.vstack(placed), axis=0)
     unused = len(grids) - len(used)
-    left_out = ["colours"] + [f"{unused:,} hidden models or later frames"] * (unused > 0)
-    ones = np.ones(len(cells))
-    return VoxelFile(cells, np.ones(3), ones, ones, 0 * ones, 0 * ones, left_out)
+    left_out = ["colours"]
+    if unused:
+        left_out.append(f"{unused:,} hidden models or later frames")
+    return VoxelFile(
+        cells,
+        sides=np.ones(3),
+        density=np.ones(len(cells)),
+        modulus=np.ones(len(cells)),
+        swing=np.zeros(len(cells)),
+        phase=np.zeros(len(cells)),
+        left_out=left_out,
+    )
 
 
 def _chunks(raw: bytes) -> Iterator[tuple[bytes, BinaryNumbers]]:
-    """Children follow their parent's own content, so all chunks can be read in a row."""
+    """Yield each chunk's name and content. Children follow their parent, so all lie in a row."""
     file = BinaryNumbers(raw, 8)
     while file.offset < len(raw):
         name = file.records(4, "u1").tobytes()
@@ -89,13 +105,15 @@ def _node(name: bytes, content: BinaryNumbers) -> _Node:
 
 
 def _placings(nodes: dict[int, _Node], hidden_layers: set[int]) -> Iterator[tuple[int, Ints, Ints]]:
+    """Yield each visible model's number, with its rotation and its shift in the scene."""
     waiting = [(0, _Node([]).turn, _Node([]).shift)]
     for number, turn, shift in waiting:
         node = nodes[number]
         if len(waiting) > _MOST_VISITS:
             raise ValueError("its scene has a loop, or is too large")
         if not (node.hidden or node.layer in hidden_layers):
-            turn, shift = turn @ node.turn, shift + turn @ node.shift
+            shift = shift + turn @ node.shift
+            turn = turn @ node.turn
             waiting += [(child, turn, shift) for child in node.children]
             if node.grid is not None:
                 yield node.grid, turn, shift

@@ -11,7 +11,8 @@ from crawler_env import checks, files
 from crawler_env.checks import Bools, Floats, Ints
 from crawler_env.errors import InputError, missing_extra
 
-_MAX_BYTES, _MOST_ALIASES = 2**18, 100
+_MAX_BYTES = 2**18
+_MOST_ALIASES = 100
 _ROD = "tgRodInfo"
 _CABLES = (
     "tgBasicActuatorInfo", "tgKinematicActuatorInfo", "tgBasicContactCableInfo",
@@ -21,15 +22,15 @@ _DEFAULTS = {"density": 1.0, "radius": 0.5, "stiffness": 1000.0, "pretension": 0
 
 
 class Structure(NamedTuple):
-    """Its y is up. The arrays after `pairs` have an entry for each pair."""
+    """Rods and cables between nodes. The y axis is up."""
 
-    points: Floats
-    pairs: Ints
-    cable: Bools
-    mass_per_length: Floats
-    stiffness: Floats
-    pretension: Floats
-    left_out: list[str]
+    points: Floats  # (nodes, 3)
+    pairs: Ints  # (pairs, 2)
+    cable: Bools  # (pairs,)
+    mass_per_length: Floats  # (pairs,)
+    stiffness: Floats  # (pairs,)
+    pretension: Floats  # (pairs,)
+    left_out: list[str]  # What the file has and the model does not, in words
 
 
 class _Builder(msgspec.Struct):
@@ -47,7 +48,8 @@ def read_ntrt(raw: bytes) -> Structure:
     document = _document(raw)
     builders = {"rod": _Builder(_ROD), "string": _Builder(_CABLES[0])} | document.builders
     names = {name: row for row, name in enumerate(document.nodes)}
-    pairs, rows = [], []
+    pairs = []
+    rows = []
     for tags, group in document.pair_groups.items():
         # A builder takes the groups that have all of its tags, and the last that fits counts.
         fitting = [each for own, each in builders.items() if set(own.split()) <= set(tags.split())]
@@ -56,8 +58,9 @@ def read_ntrt(raw: bytes) -> Structure:
                 f"the group {reprlib.repr(tags)} has no builder of rods or of cables; give it "
                 f"one of the class {_ROD} or {_CABLES[0]}"
             )
-        for name in {name for pair in group for name in pair} - set(names):
-            raise InputError(f"a pair names the node {reprlib.repr(name)}; add it to nodes")
+        missing = [name for pair in group for name in pair if name not in names]
+        if missing:
+            raise InputError(f"a pair names the node {reprlib.repr(missing[0])}; add it to nodes")
         pairs += [[names[name] for name in pair] for pair in group]
         rows += [_constants(fitting[-1])] * len(group)
     if not pairs:
@@ -66,9 +69,18 @@ def read_ntrt(raw: bytes) -> Structure:
     used, ends = np.unique(pairs, return_inverse=True)
     unread = {key[:40] for each in builders.values() for key in each.parameters} - set(_DEFAULTS)
     left_out = ["the sizes of masses and stiffnesses", *sorted(unread)[:20]]
-    left_out += [f"{len(names) - len(used)} nodes that are in no pair"] * (len(used) < len(names))
-    cable, *constants = np.transpose(rows)
-    return Structure(points[used], ends.reshape(-1, 2), cable > 0, *constants, left_out)  # type: ignore[call-arg]
+    if len(used) < len(names):
+        left_out.append(f"{len(names) - len(used)} nodes that are in no pair")
+    cable, mass_per_length, stiffness, pretension = np.transpose(rows)
+    return Structure(
+        points[used],
+        ends.reshape(-1, 2),
+        cable > 0,
+        mass_per_length,
+        stiffness,
+        pretension,
+        left_out,
+    )
 
 
 def _number(key: str, text: str, sign: checks.Sign = "any") -> float:
@@ -76,12 +88,14 @@ def _number(key: str, text: str, sign: checks.Sign = "any") -> float:
         value: float | str = float(text.replace("−", "-"))
     except ValueError:
         value = text
-    if abs(number := checks.number(reprlib.repr(key), value, sign)) > 1e30:
+    number = checks.number(reprlib.repr(key), value, sign)
+    if abs(number) > 1e30:
         raise InputError(f"{reprlib.repr(key)} is {number:g}; use a size that a robot can have")
     return number
 
 
 def _constants(builder: _Builder) -> tuple[bool, float, float, float]:
+    """Return whether a builder makes cables, and its mass per length, stiffness and pretension."""
     density, radius, stiffness, pretension = (
         _number(key, builder.parameters.get(key, str(default)), "non-negative")
         for key, default in _DEFAULTS.items()
@@ -98,7 +112,7 @@ def _document(raw: bytes) -> _Document:
         raise missing_extra("reading YAML", "meshes") from None
 
     class Loader(yaml.BaseLoader):
-        """It makes only text, lists and dicts, whatever the tags say, and merges nothing."""
+        """A loader that makes only text, lists and dicts, whatever the tags, and merges nothing."""
 
         def construct_mapping(self, node: Any, deep: bool = False) -> Any:
             found = super().construct_mapping(node, deep)

@@ -38,7 +38,8 @@ class TextNumbers:
     def take(self, count: int, kind: str) -> NDArray[Any]:
         if not 0 <= count <= len(self._left):
             raise ValueError(_CUT_SHORT)
-        found, self._left = self._left[:count], self._left[count:]
+        found = self._left[:count]
+        self._left = self._left[count:]
         return found if kind.startswith("f") else whole(found)
 
     def __len__(self) -> int:
@@ -47,7 +48,9 @@ class TextNumbers:
 
 class BinaryNumbers:
     def __init__(self, raw: bytes, offset: int = 0, byte_order: str = "<") -> None:
-        self._raw, self.offset, self._order = raw, offset, byte_order
+        self._raw = raw
+        self.offset = offset
+        self._order = byte_order
 
     def take(self, count: int, kind: str) -> NDArray[Any]:
         with np.errstate(invalid="ignore"):  # Any bits may come, a signalling NaN's too.
@@ -55,7 +58,8 @@ class BinaryNumbers:
 
     def records(self, count: int, layout: Any) -> NDArray[Any]:
         dtype = np.dtype(layout).newbyteorder(self._order)
-        start, self.offset = self.offset, self.offset + int(count) * dtype.itemsize
+        start = self.offset
+        self.offset = self.offset + int(count) * dtype.itemsize
         if count < 0 or self.offset > len(self._raw):
             raise ValueError(_CUT_SHORT)
         return np.frombuffer(self._raw, dtype, count, start)
@@ -66,7 +70,7 @@ def integers(numbers: Numbers, count: int, kind: str = "i4") -> list[int]:
 
 
 def without_comments(text: bytes) -> bytes:
-    """And with plain spaces and minus signs, where a word processor has set its own."""
+    """Drop the comments, and make a word processor's spaces and minus signs plain."""
     plain = re.sub(rb"#[^\r\n]*", b"", text).replace("−".encode(), b"-")
     return re.sub(rb"\xc2?\xa0|\xe2\x80[\x80-\x8b\xaf]|\xe3\x80\x80|\xef\xbb\xbf|\x1a", b" ", plain)
 
@@ -89,13 +93,14 @@ def _is_number(word: bytes) -> bool:
 
 
 def whole(values: Floats) -> Ints:
-    if (wrong := ~(np.abs(values) < 2**53) | (values != np.rint(values))).any():
+    wrong = ~(np.abs(values) < 2**53) | (values != np.rint(values))
+    if wrong.any():
         raise ValueError(f"{values[wrong][0]:g} stands where a whole number should")
     return values.astype(np.int64)
 
 
 def rows_of(names: Ints, wanted: Ints) -> Ints:
-    """For files whose points have numbers of their own. One that is missing gives -1."""
+    """Look up points by the numbers that their file gives them. One that is missing gives -1."""
     if len(np.unique(names)) < len(names):
         raise ValueError("two points have the same number")
     if not len(names):
@@ -110,7 +115,8 @@ def fans(sizes: ArrayLike, corners: ArrayLike) -> Ints:
 
     Where a polygon is not convex, the triangles that stick out face both ways, and cancel.
     """
-    counts, listed = np.asarray(sizes, np.int64), np.asarray(corners, np.int64)
+    counts = np.asarray(sizes, np.int64)
+    listed = np.asarray(corners, np.int64)
     if (counts < 0).any() or (counts > len(listed)).any() or counts.sum() != len(listed):
         raise ValueError("the faces do not have the corners that they count")
     firsts = (counts.cumsum() - counts).repeat(counts)
@@ -123,7 +129,7 @@ def not_tetrahedra(kind: str) -> InputError:
 
 
 def unpacked(packed: bytes, size: int, method: str = "zlib") -> bytes:
-    """Never more than `size` bytes."""
+    """Decompress exactly `size` bytes, and never unpack more."""
     unpacker = lzma.LZMADecompressor(memlimit=2**28) if method == "lzma" else zlib.decompressobj()
     try:
         found = unpacker.decompress(packed, max(size, 0) + 1)
@@ -135,7 +141,7 @@ def unpacked(packed: bytes, size: int, method: str = "zlib") -> bytes:
 
 
 def xml_root(raw: bytes) -> ElementTree.Element:
-    """With no DOCTYPE there are no entities, so nothing can be fetched or expand."""
+    """Parse XML that has no DOCTYPE, and so no entities that could be fetched or expand."""
     text = files.decoded(raw).lstrip()
     if "<!DOCTYPE" in text:
         raise InputError("it has a DOCTYPE, which could expand without bound; remove that")

@@ -17,7 +17,8 @@ from crawler_env.bodies.formats.parsing import (
 )
 from crawler_env.errors import InputError
 
-_STL_HEADER, _MOST_PADDING = 84, 49
+_STL_HEADER = 84
+_MOST_PADDING = 49  # Bytes after the last facet: less than one more facet
 _STL_FACET = np.dtype([("normal", "f4", 3), ("corners", "f4", (3, 3)), ("colour", "u2")])
 _PLY_TYPES = {
     "char": "i1", "uchar": "u1", "short": "i2", "ushort": "u2", "int": "i4", "uint": "u4",
@@ -28,11 +29,12 @@ _PLY_TYPES = {
 
 def read_obj(raw: bytes) -> Elements:
     coordinates: list[bytes] = []
-    corners, sizes, points_so_far = [], [], []
+    corners = []
+    sizes = []
+    points_so_far = []
     # Only lines of numbers go on: in a Japanese name, half a character may be a backslash.
-    for line in re.sub(
-        rb"(?<=[\d \t])\\[ \t]*(\r\n?|\n)", b" ", without_comments(raw)
-    ).splitlines():
+    text = re.sub(rb"(?<=[\d \t])\\[ \t]*(\r\n?|\n)", b" ", without_comments(raw))
+    for line in text.splitlines():
         key, *words = line.split() or [b""]
         if key.lower() == b"v":
             if len(words) < 3:
@@ -66,9 +68,8 @@ def read_stl(raw: bytes) -> Elements:
         with np.errstate(invalid="ignore"):
             points = facets["corners"].astype(float).reshape(-1, 3)
         return Elements(points, np.arange(len(points)).reshape(-1, 3))
-    text = re.sub(
-        rb"solid[^\r\n]*?(?=facet\s+normal|[\r\n]|\Z)", b"", without_comments(raw).lower()
-    )
+    text = without_comments(raw).lower()
+    text = re.sub(rb"solid[^\r\n]*?(?=facet\s+normal|[\r\n]|\Z)", b"", text)  # The solids' names
     loops = [each.partition(b"endloop")[0].split() for each in re.split(rb"outer\s+loop", text)[1:]]
     if any(len(loop) % 4 or set(loop[::4]) != {b"vertex"} for loop in loops):
         raise ValueError("a facet is not a list of vertices")
@@ -99,8 +100,10 @@ def read_ply(raw: bytes) -> Elements:
 
 
 def _ply_header(header: bytes) -> tuple[str, dict[str, tuple[int, dict[str, list[str]]]]]:
-    """Its layout, and each element's count and properties. A list has the types of its length and
-    of its entries."""
+    """Return a PLY file's layout, and each element's count and properties.
+
+    A property that is a list has two types: that of its length, and that of its entries.
+    """
     layout = ""
     elements: dict[str, tuple[int, dict[str, list[str]]]] = {}
     properties: dict[str, list[str]] = {}

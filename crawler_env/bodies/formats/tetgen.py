@@ -16,7 +16,7 @@ from crawler_env.errors import InputError
 
 
 def read_tetgen(path: Path) -> Elements:
-    """From the path of either file."""
+    """Read both files, from the path of either."""
     dimensions, nodes = _table(_beside(path, ".node"), 4)
     if dimensions != 3:
         raise InputError(f"its points have {dimensions} coordinates; give a mesh in space")
@@ -36,9 +36,13 @@ def _beside(path: Path, suffix: str) -> Path:
 
 
 def _table(path: Path, width: int) -> tuple[int, Floats]:
-    """The header's second number, and the first columns. Attributes and markers follow those."""
+    """Return the header's second number, and the first `width` columns of the rows.
+
+    Attributes and markers follow those columns.
+    """
     text = without_comments(files.read_text(path, MAX_BYTES).encode()).replace(b", ", b" ")
-    header, *rows = [words for line in text.splitlines() if (words := line.split())] or [[]]
+    lines = [words for words in map(bytes.split, text.splitlines()) if words]
+    header, *rows = lines or [[]]
     if len(header) < 2:
         raise ValueError(f"{path.name} does not begin with its counts")
     count, second = whole(floats(header[:2])).tolist()

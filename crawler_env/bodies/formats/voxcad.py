@@ -23,9 +23,11 @@ _READ = {"X_Voxels", "Y_Voxels", "Z_Voxels", "Data", "PhaseOffset"}
 def read_voxcad(source: Source) -> VoxelFile:
     roots = [xml_root(source.raw)]
     left_out = ["gravity, friction, and the sizes of moduli, densities and temperatures"]
-    if roots[0].tag == "VXD" and (base := source.path.with_name(_BASE)).is_file():
+    base = source.path.with_name(_BASE)
+    if roots[0].tag == "VXD" and base.is_file():
         roots.append(xml_root(read_source(base).raw))
-    structure, palette = _first(roots, "Structure"), _first(roots, "Palette")
+    structure = _first(roots, "Structure")
+    palette = _first(roots, "Palette")
     if structure is None:
         raise ValueError("it has no Structure")
     materials = _materials(structure)
@@ -33,19 +35,28 @@ def read_voxcad(source: Source) -> VoxelFile:
     if palette is None:
         left_out.append(f"materials, since there is no Palette here or in a {_BASE} beside it")
     density, modulus, swing, phase, fixed = _properties(palette, materials[z, y, x]).T
-    if (offsets := structure.find("PhaseOffset")) is not None:
+    offsets = structure.find("PhaseOffset")
+    if offsets is not None:
         numbers = TextNumbers(" ".join(offsets.itertext()).replace(",", " ").encode())
         if len(numbers) != materials.size:
             raise ValueError(f"PhaseOffset has {len(numbers):,} numbers, not {materials.size:,}")
         turns = checks.numbers("PhaseOffset", numbers.take(materials.size, "f8"))
         phase = phase + 2 * np.pi * (turns.reshape(materials.shape)[z, y, x] % 1)
     left_out += sorted({each.tag[:40] for each in structure} - _READ)[:10]
-    left_out += [f"{np.count_nonzero(fixed):,} fixed voxels"] * bool(fixed.any())
+    if fixed.any():
+        left_out.append(f"{np.count_nonzero(fixed):,} fixed voxels")
     moving = fixed == 0
     require_few(int(moving.sum()))
-    cells, properties = np.column_stack([x, y, z]), (density, modulus, swing, phase)
-    density, modulus, swing, phase = (each[moving] for each in properties)
-    return VoxelFile(cells[moving], _sides(roots), density, modulus, swing, phase, left_out)
+    cells = np.column_stack([x, y, z])
+    return VoxelFile(
+        cells[moving],
+        _sides(roots),
+        density[moving],
+        modulus[moving],
+        swing[moving],
+        phase[moving],
+        left_out,
+    )
 
 
 def _first(roots: Sequence[Element], tag: str) -> Element | None:
@@ -72,7 +83,7 @@ def _sides(roots: Sequence[Element]) -> Floats:
 
 
 def _materials(structure: Element) -> Ints:
-    """(z, y, x), with 0 for an empty place and else the material's place in the palette."""
+    """Return the grid (z, y, x), with 0 where it is empty and else a place in the palette."""
     counts = [_number([structure], f"{axis}_Voxels") for axis in "ZYX"]
     if min(counts) < 1 or any(each % 1 or each > _MOST_PLACES for each in counts):
         raise ValueError("its counts of voxels should be whole numbers above 0")
@@ -103,7 +114,7 @@ def _layer(text: str, packing: str, size: int) -> Ints:
 
 
 def _properties(palette: Element | None, materials: Ints) -> Floats:
-    """(voxels, properties)."""
+    """Return each voxel's values of _PROPERTIES, as (voxels, properties)."""
     listed = [] if palette is None else palette.findall("Material")
     table = {}
     for number in np.unique(materials).tolist():

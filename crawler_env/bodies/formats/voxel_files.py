@@ -8,19 +8,15 @@ from crawler_env.model.model import MAX_MASSES
 
 
 class VoxelFile(NamedTuple):
-    """Each array has a row for each voxel. Only the ratios of densities and of moduli count.
+    """A file's voxels, with their materials. Only the ratios of densities and of moduli count."""
 
-    swing: how far each voxel swells, which is 0 for a passive one; and `phase`, in radians.
-    left_out: what the file has beyond this, in words.
-    """
-
-    cells: Ints
-    sides: Floats
-    density: Floats
-    modulus: Floats
-    swing: Floats
-    phase: Floats
-    left_out: list[str]
+    cells: Ints  # (voxels, 3)
+    sides: Floats  # (3,): those of one voxel
+    density: Floats  # (voxels,)
+    modulus: Floats  # (voxels,)
+    swing: Floats  # (voxels,): how far each swells, which is 0 for a passive one
+    phase: Floats  # (voxels,): in radians
+    left_out: list[str]  # What the file has beyond this, in words
 
 
 def require_few(voxels: int) -> None:

@@ -22,7 +22,11 @@ from crawler_env.bodies.formats.parsing import (
 from crawler_env.checks import Floats, Ints
 from crawler_env.errors import InputError
 
-_STRIP, _POLYGON, _PIXEL, _TETRAHEDRON = 6, 7, 8, 10
+# VTK's types of cell
+_STRIP = 6
+_POLYGON = 7
+_PIXEL = 8
+_TETRAHEDRON = 10
 _LINES = (0, 1, 2, 3, 4, 21)
 _CORNERS = {5: 3, 22: 3, 9: 4, 23: 4, 28: 4, _PIXEL: 4}  # Higher orders list the corners first.
 _TETRAHEDRA = (_TETRAHEDRON, 24, 71)
@@ -38,7 +42,9 @@ _KEYWORD = re.compile(
 def _elements(points: Floats, types: Ints, sizes: Ints, corners: Ints) -> Elements:
     if len(types) != len(sizes) or (sizes < 0).any() or sizes.sum() != len(corners):
         raise ValueError("its cells do not have the types and the corners that they count")
-    starts, triangles, tetrahedra = sizes.cumsum() - sizes, [], [np.zeros((0, 4), np.int64)]
+    starts = sizes.cumsum() - sizes
+    triangles = [np.zeros((0, 3), np.int64)]
+    tetrahedra = [np.zeros((0, 4), np.int64)]
     for code in np.setdiff1d(types, _LINES).tolist():
         own = types == code
         if code == _POLYGON:
@@ -50,16 +56,20 @@ def _elements(points: Floats, types: Ints, sizes: Ints, corners: Ints) -> Elemen
             count = _CORNERS.get(code, 4)
             if (sizes[own] < count).any():
                 raise ValueError(f"a cell of type {code} has too few corners")
-            cells = corners[starts[own, None] + ((0, 1, 3, 2) if code == _PIXEL else range(count))]
+            order = (0, 1, 3, 2) if code == _PIXEL else range(count)  # A pixel's corners zigzag.
+            cells = corners[starts[own, None] + order]
             if code in _TETRAHEDRA:
                 tetrahedra.append(cells)
             else:
                 triangles.append(fans([count] * len(cells), cells.ravel()))
         else:
             raise not_tetrahedra(_NAMES.get(code, f"number {code}"))
-    return Elements(
-        points, np.vstack([Elements(points).triangles, *triangles]), np.vstack(tetrahedra)
-    )
+    return Elements(points, np.vstack(triangles), np.vstack(tetrahedra))
+
+
+def _joined(runs: list[Ints]) -> Ints:
+    """Concatenate runs of whole numbers, of which there may be none."""
+    return np.concatenate([np.zeros(0, np.int64), *runs]).astype(np.int64)
 
 
 def _strip(corners: Ints) -> Ints:
@@ -74,8 +84,11 @@ def read_vtk(raw: bytes) -> Elements:
         raise ValueError("it names no DATASET")
     if header[2].upper() not in (b"UNSTRUCTURED_GRID", b"POLYDATA"):
         raise _other_dataset(header[2].decode())
-    is_binary, at = header[1].upper() == b"BINARY", header.end()
-    points, types, sizes, corners = np.zeros((0, 3)), [], [], []
+    is_binary = header[1].upper() == b"BINARY"
+    points = np.zeros((0, 3))
+    types = []
+    sizes = []
+    corners = []
 
     def section(keyword: re.Match[bytes]) -> Numbers:
         if is_binary:
@@ -86,15 +99,19 @@ def read_vtk(raw: bytes) -> Elements:
     def type_in(keyword: re.Match[bytes]) -> str:
         return _LEGACY_TYPES.get(keyword[2].split()[-1].lower(), "i4" if is_binary else "f8")
 
-    while (found := _KEYWORD.search(raw, at)) and not found[1].upper().endswith(b"_DATA"):
-        name, words, at = found[1].upper(), found[2].split(), found.end()
+    for found in _KEYWORD.finditer(raw, header.end()):
+        name = found[1].upper()
+        if name.endswith(b"_DATA"):  # Only values on the points and cells follow.
+            break
+        words = found[2].split()
         if name == b"POINTS":
             points = section(found).take(3 * int(words[0]), type_in(found)).reshape(-1, 3)
         elif name in (b"CELLS", b"POLYGONS", b"TRIANGLE_STRIPS"):
-            after = _KEYWORD.search(raw, at)
+            after = _KEYWORD.search(raw, found.end())
             if after and after[1].upper() == b"OFFSETS":  # From version 5 on
                 counts = np.diff(section(after).take(int(words[0]), type_in(after)))
-                if (after := _KEYWORD.search(raw, after.end())) is None:
+                after = _KEYWORD.search(raw, after.end())
+                if after is None:
                     raise ValueError("its cells have no CONNECTIVITY")
                 listed = section(after).take(int(words[1]), type_in(after))
             else:  # Bullet's own files give the wrong total, so we count along.
@@ -105,14 +122,12 @@ def read_vtk(raw: bytes) -> Elements:
                 types.append(np.full(len(counts), _POLYGON if name == b"POLYGONS" else _STRIP))
         elif name == b"CELL_TYPES" and sizes:
             types.append(_cell_types(section(found), sizes[-1]))
-    none = np.zeros(0, np.int64)
-    joined = (np.concatenate([none, *each]).astype(np.int64) for each in (types, sizes, corners))
-    return _elements(points.astype(float), *joined)
+    return _elements(points.astype(float), _joined(types), _joined(sizes), _joined(corners))
 
 
 def _counted_cells(numbers: Numbers, count: int) -> tuple[Ints, Ints]:
     cells = [numbers.take(integers(numbers, 1)[0], "i4") for _ in range(count)]
-    return np.array([len(each) for each in cells]), np.concatenate([np.zeros(0, np.int64), *cells])
+    return np.array([len(each) for each in cells]), _joined(cells)
 
 
 def _cell_types(numbers: Numbers, sizes: Ints) -> Ints:
@@ -127,35 +142,41 @@ def _other_dataset(name: str) -> InputError:
 
 def read_vtk_xml(raw: bytes) -> Elements:
     appended = b""
-    if start := re.search(rb"<AppendedData[^>]{0,200}>\s*_", raw):  # Raw bytes are no XML.
-        raw, appended = raw[: start.end()] + b"</AppendedData></VTKFile>", raw[start.end() :]
+    start = re.search(rb"<AppendedData[^>]{0,200}>\s*_", raw)
+    if start:  # Raw bytes are no XML.
+        appended = raw[start.end() :]
+        raw = raw[: start.end()] + b"</AppendedData></VTKFile>"
     root = xml_root(raw)
     if root.get("type") not in ("UnstructuredGrid", "PolyData"):
         raise _other_dataset(str(root.get("type"))[:40])
 
     def array(piece: Element, path: str) -> NDArray[Any]:
-        if (found := piece.find(path)) is None:
+        found = piece.find(path)
+        if found is None:
             raise ValueError(f"it has no {path}")
         return _xml_array(root, found, appended)
 
-    points, types, sizes, corners = [np.zeros((0, 3))], [], [], []
+    points = [np.zeros((0, 3))]
+    types = []
+    sizes = []
+    corners = []
     for piece in root.iter("Piece"):
         for group, code in (("Cells", None), ("Polys", _POLYGON), ("Strips", _STRIP)):
             if int(piece.get(f"NumberOf{group}", 0)):
                 named = f"{group}/DataArray[@Name='%s']"
                 sizes.append(np.diff(array(piece, named % "offsets"), prepend=0))
                 corners.append(array(piece, named % "connectivity") + sum(map(len, points)))
-                types.append(
-                    np.full(len(sizes[-1]), code) if code else array(piece, named % "types")
-                )
+                if code:
+                    types.append(np.full(len(sizes[-1]), code))
+                else:
+                    types.append(array(piece, named % "types"))
         points.append(array(piece, "Points/DataArray").reshape(-1, 3))
-    none = np.zeros(0, np.int64)
-    joined = (np.concatenate([none, *each]).astype(np.int64) for each in (types, sizes, corners))
-    return _elements(np.vstack(points), *joined)
+    return _elements(np.vstack(points), _joined(types), _joined(sizes), _joined(corners))
 
 
 def _xml_array(root: Element, array: Element, appended: bytes) -> NDArray[Any]:
-    kind, text = _xml_type(array.get("type", "")), "".join([array.text or "", *_tails(array)])
+    kind = _xml_type(array.get("type", ""))
+    text = "".join([array.text or "", *_tails(array)])
     if array.get("format", "ascii") == "ascii":
         numbers = TextNumbers(text.encode())
         return numbers.take(len(numbers), kind)
@@ -166,11 +187,10 @@ def _xml_array(root: Element, array: Element, appended: bytes) -> NDArray[Any]:
     else:
         stored = appended[int(array.get("offset", 0)) :]
     order = ">" if root.get("byte_order") == "BigEndian" else "<"
-    header, size_type = (
-        BinaryNumbers(stored, 0, order),
-        _xml_type(root.get("header_type", "UInt32")),
-    )
-    if compressor := root.get("compressor"):
+    header = BinaryNumbers(stored, 0, order)
+    size_type = _xml_type(root.get("header_type", "UInt32"))
+    compressor = root.get("compressor")
+    if compressor:
         content = _blocks(header, size_type, compressor)
     else:
         content = header.records(integers(header, 1, size_type)[0], "u1").tobytes()
@@ -178,18 +198,19 @@ def _xml_array(root: Element, array: Element, appended: bytes) -> NDArray[Any]:
 
 
 def _tails(array: Element) -> list[str]:
-    """ParaView puts notes among the numbers."""
+    """Return the text after each of the notes that ParaView puts among an array's numbers."""
     return [note.tail or "" for note in array]
 
 
 def _xml_type(name: str) -> str:
-    if not (found := re.fullmatch(r"(Float|Int|UInt)(8|16|32|64)", name)):
+    found = re.fullmatch(r"(Float|Int|UInt)(8|16|32|64)", name)
+    if not found:
         raise ValueError(f"an array has the unknown type {name[:20]!r}")
     return f"{name[0].lower()}{int(found[2]) // 8}"
 
 
 def _from_base64(text: bytes) -> bytes:
-    """A header and its data may be encoded apart, each with its own padding."""
+    """Decode base64 whose header and data may be encoded apart, each with its own padding."""
     return b"".join(base64.b64decode(run + b"==") for run in text.split(b"=") if run.strip())
 
 
@@ -199,7 +220,7 @@ def _blocks(header: BinaryNumbers, size_type: str, compressor: str) -> bytes:
         raise InputError(f"it is packed by {compressor[:40]}; save it with zlib, or as text")
     count, usual, last = integers(header, 3, size_type)
     lengths = integers(header, count, size_type)
-    sizes = [usual] * (count - 1) + [last or usual] * (count > 0)
+    sizes = [usual] * (count - 1) + [last or usual] if count > 0 else []
     if sum(sizes) > _MOST_UNPACKED or min(sizes, default=0) < 0:
         raise InputError("an array unpacks to over 256 MiB; simplify the mesh")
     packed = [header.records(length, "u1").tobytes() for length in lengths]
