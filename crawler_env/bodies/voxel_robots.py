@@ -1,5 +1,6 @@
 """Robots of voxels, in one material whatever their shape."""
 
+import dataclasses
 import warnings
 
 import numpy as np
@@ -10,7 +11,7 @@ from crawler_env.bodies.sizing import on_own_firm_ground, rounded, with_wave
 from crawler_env.bodies.skins import skinned
 from crawler_env.bodies.voxels import lattice, part_of
 from crawler_env.checks import Floats
-from crawler_env.model.model import Model
+from crawler_env.model.model import Model, unchecked
 from crawler_env.model.voxels import Voxels
 
 STIFFNESS = 1500.0  # Of an actuator's edge, in corner weights a side. Softer robots fold up.
@@ -60,7 +61,7 @@ def shape_of(
     part, grid = part_of(voxels, connections, key), checks.numbers(key, voxels)
     shape = lattice(part, np.full(3, side), planar=grid.ndim == 2)
     assert shape.voxels
-    return shape.replace(voxels=Voxels(grid, shape.voxels.corners, side))
+    return unchecked(shape, voxels=Voxels(grid, shape.voxels.corners, side))
 
 
 def of_material(shape: Model, side: float, stiffness: float = STIFFNESS) -> Model:
@@ -68,9 +69,9 @@ def of_material(shape: Model, side: float, stiffness: float = STIFFNESS) -> Mode
     mass = float(shape.mass.mean())
     unit = checks.number("`stiffness`", stiffness, "positive") * mass * shape.gravity / side
     springs, dampers = links_of_material(shape.stiffness, unit, mass)
-    model = shape.replace(stiffness=springs, damping=dampers)
     bulk = float(rounded(_BULK * unit * side**2, 4))
-    return model.with_values({"voxels.bulk": bulk}) if model.voxels else model
+    voxels = dataclasses.replace(shape.voxels, bulk=bulk) if shape.voxels else None
+    return shape.replace(stiffness=springs, damping=dampers, voxels=voxels)
 
 
 def links_of_material(ratios: Floats, unit: float, mass: float) -> Floats:

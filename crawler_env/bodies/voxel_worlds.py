@@ -32,11 +32,12 @@ def voxel_world(
     gravity: float = 1.0,
     stiffness: float = STIFFNESS,
     pinned: Container[str] = (),
+    loose_ground: Container[str] = (),
 ) -> dict[str, Any]:
     """Fixed voxels make one obstacle, and the rest of each part is an object. There is no floor.
 
     All masses of the `pinned` parts are fixed. Unlike an obstacle, they can be put anywhere at a
-    start.
+    start. An object is soft terrain if its part has fixed voxels, or is `loose_ground`.
     """
     law = contact_law(side, gravity)
     world: dict[str, Any] = {"format": FORMATS["world"], "planar": True, "gravity": gravity}
@@ -53,7 +54,10 @@ def voxel_world(
             piece = inset(of_material(shape.replace(gravity=gravity), side, stiffness), SKIN * side)
             first = len(world.get("masses", {}).get("fixed", ()))
             title = f"{name} voxels" if name in ("body", "ground") else name  # Contacts use these.
-            own = {"name": title, "masses": list(range(first, first + piece.mass_count))}
+            masses = list(range(first, first + piece.mass_count))
+            own: dict[str, Any] = {"name": title, "masses": masses}
+            if name in loose_ground or (part.kinds == FIXED).any():
+                own["terrain"] = True
             world.setdefault("objects", []).append(own)
             for table, key, values in (
                 ("masses", "positions", piece.positions),

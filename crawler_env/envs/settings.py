@@ -9,8 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crawler_env import checks
-from crawler_env.bodies.worlds import contents_of, in_world
+from crawler_env.bodies.worlds import WorldLike, added_to, contents_of, placed_clear
 from crawler_env.checks import Floats
+from crawler_env.envs import robots
+from crawler_env.envs.robots import (
+    has_soft_ground as has_soft_ground,
+    on_training_ground as on_training_ground,
+)
 from crawler_env.envs.scenarios import staging
 from crawler_env.envs.scenarios.table import SCENARIOS
 from crawler_env.envs.scenarios.task import ScenarioTask
@@ -36,7 +41,6 @@ USUALLY_RANDOMIZED = (
 )
 _KNOWN_EXACTLY = ("actions", "commands", "clock", "task")
 _LONGEST_MEMORY = 100  # Actions
-_MOST_FIRM_SINKAGE = 2e-3  # Of the body's size. Robots of voxels sink by half of that.
 
 
 def _range(key: str, given: object) -> tuple[float, float]:
@@ -44,21 +48,6 @@ def _range(key: str, given: object) -> tuple[float, float]:
     if low > high:
         raise InputError(f"{key} is {given}; give one number, or (low, high) with low <= high")
     return float(low), float(high)
-
-
-def on_training_ground(model: Model) -> Model:
-    """The model on a firm ground, which is its own if that is firm."""
-    return model.on_firm_ground() if has_soft_ground(model) else model
-
-
-def has_soft_ground(model: Model) -> bool:
-    """Whether the model touches a ground that is unlike a rigid floor with Coulomb friction."""
-    ground = model.ground
-    if not (ground.floor or model.obstacles):
-        return False
-    weight = float(model.mass.mean()) * model.gravity
-    is_stiff = weight <= ground.stiffness * _MOST_FIRM_SINKAGE * model.size
-    return ground.pulls or ground.slip_law != "coulomb" or not is_stiff
 
 
 @dataclass(frozen=True)
@@ -88,9 +77,12 @@ class Settings:
     scenario: str | None = None
     body: Any = None
     connections: ArrayLike | None = None
-    world: ModelLike | None = None
+    world: WorldLike | None = None
     start: ArrayLike | None = None
     ratios: tuple[float, float] | None = None
+    in_water: bool = False
+    scenario_sensors: bool = True
+    observe_terrain_objects: bool = False
 
     def __post_init__(self) -> None:
         if checks.number("max_strain", self.max_strain, "positive") > 1:
@@ -116,8 +108,9 @@ class Settings:
             raise InputError(f"ratios is {self.ratios}; give (low, high), such as (0.6, 1.6)")
         if self.connections is not None and self.body is None:
             raise InputError("`connections` joins the voxels of a `body`; give that too")
-        if not isinstance(self.end_on_inversion, bool):
-            raise InputError(f"end_on_inversion is {self.end_on_inversion!r}; use True or False")
+        for name in ("end_on_inversion", "in_water", "scenario_sensors", "observe_terrain_objects"):
+            if not isinstance(flag := getattr(self, name), bool):
+                raise InputError(f"{name} is {flag!r}; use True or False")
 
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any]) -> Self:
@@ -131,63 +124,116 @@ class Settings:
         return cls(**keywords)
 
     def resolved(self) -> Self:
-        """The same environment, with its robot as a `Model`, and with no file to read."""
-        own = staging.robot_in_file(self.world)
-        robot, body, connections = self.model, self.body, self.connections
-        if body is None and robot is None:
-            usual = SCENARIOS[self.scenario or "Walker-v0"].body
-            body, connections = own.get("body", usual), own.get("connections")
+        """The same environment, with its robot as a `Model`, and with no file to read.
+
+        The model keeps the surroundings, so the result takes another `body` as this does. For a
+        list of bodies, it is the full grid, which has an actuator in every slot.
+        """
         if (grids := self.grids()) is not None:
-            full = np.full(grids.shape[1:], ALONG_X)  # It has an actuator in every slot.
-            return replace(replace(self, body=full).resolved(), body=grids.astype(int).tolist())
-        if body is not None:
-            robot = staging.robot_of(body, connections)
-        assert robot is not None
-        robot = load_model(robot)
-        robot = (
-            on_training_ground(robot) if self.ground == "firm" else on_ground(robot, self.ground)
-        )
-        start = own.get("start") if self.start is None else self.start
+            full = replace(self, body=np.full(grids.shape[1:], ALONG_X), connections=None)
+            return replace(
+                full.resolved(),
+                body=grids.astype(int).tolist(),
+                connections=self._connections_on(grids),
+            )
+        in_file = robots.robot_in_file(self.world)
+        start = in_file.get("start") if self.start is None else self.start
         return replace(
             self,
-            model=robot,
+            model=self._robot(in_file),
             body=None,
             connections=None,
             world=None if self.world is None else contents_of(self.world),
             start=None if start is None else checks.shaped("`start`", start, (2,), (3,)).tolist(),
         )
 
+    def _robot(self, in_file: Mapping[str, Any]) -> Model:
+        """The body on its ground and in its surroundings, but not yet in its `world`."""
+        model = None if self.model is None else load_model(self.model)
+        body = self.body
+        connections = self.connections
+        if body is None and model is None:
+            body = in_file.get("body", SCENARIOS[self.scenario or "Walker-v0"].body)
+            connections = in_file.get("connections")
+        if model is not None and self.in_water:
+            model = robots.in_water(model)
+        if body is not None:
+            model = robots.robot_of(body, connections, model, keep_skin=self.scenario is None)
+        assert model is not None
+        if self.ground == "firm":
+            return on_training_ground(model)
+        return on_ground(model, self.ground)
+
     def grids(self) -> Floats | None:
-        """(bodies, ...), if `body` lists several. A list of planar ones is no solid robot."""
-        if not isinstance(self.body, list | tuple | np.ndarray) or not len(self.body):
+        """The grids (bodies, ...) at one size, if `body` lists several.
+
+        A grid has two axes in a planar environment and three in any other, and a list one more.
+        """
+        axes = robots.axes_of(self.body)
+        if axes <= 2:
             return None
-        depth, inner = 0, self.body
-        while isinstance(inner, list | tuple | np.ndarray) and len(inner):
-            depth, inner = depth + 1, inner[0]
-        if depth < 3 or (depth == 3 and not self.is_planar()):
+        grid_axes = 2 if self.is_planar() else 3
+        if axes == grid_axes:
             return None
-        found = [checks.numbers(f"body[{k}]", each) for k, each in enumerate(self.body)]
-        for index in (k for k, each in enumerate(found) if each.ndim != depth - 1 or not each.size):
+        if axes > grid_axes + 1:
+            kind = "rows" if grid_axes == 2 else "layers of rows"
             raise InputError(
-                f"body[{index}] has shape {found[index].shape}; give grids of one kind"
+                f"`body` has {axes} axes, and this environment's robots are {kind} of voxels; give "
+                "one of those, or a list of them"
             )
+        found = [checks.numbers(f"body[{k}]", each) for k, each in enumerate(self.body)]
+        for index, grid in enumerate(found):
+            if grid.ndim != grid_axes or not grid.size:
+                raise InputError(f"body[{index}] has shape {grid.shape}; give grids of one kind")
         return on_one_grid(found)
+
+    def members(self) -> list[Self]:
+        """The settings of each body in a list, on the grid that they share."""
+        shared = self.resolved()
+        assert shared.body is not None
+        connections: Any = shared.connections or [None] * len(shared.body)
+        return [
+            replace(shared, body=grid, connections=own)
+            for grid, own in zip(shared.body, connections, strict=True)
+        ]
+
+    def _connections_on(self, grids: Floats) -> list[Any] | None:
+        """Each listed body's `connections`, with the voxels' numbers in the shared grid."""
+        given: Any = self.connections
+        if given is None:
+            return None
+        if not isinstance(given, list | tuple | np.ndarray) or len(given) != len(grids):
+            raise InputError(
+                f"`body` lists {len(grids)} grids; give `connections` as a list with an entry, or "
+                "None, for each"
+            )
+        return [
+            None if own is None else robots.renumbered(own, body, grid, f"connections[{k}]")
+            for k, (own, body, grid) in enumerate(zip(given, self.body, grids, strict=True))
+        ]
 
     def is_planar(self) -> bool:
         if self.scenario is not None:
             return not SCENARIOS[self.scenario].in_space
         return self.model is None or load_model(self.model).planar
 
-    def whole_model(self) -> Model:
-        """The robot in its world."""
+    def whole_model(self, *, check_room: bool = True) -> Model:
+        """The robot in its world.
+
+        check_room: whether to refuse a robot that starts inside its scenario's world. That takes
+            longer than building it, and any part of a full grid has room where that has.
+        """
         given: Any = self.resolved()
         robot: Model = given.model
+        world = None if given.world is None else robots.ready_world(given.world)
         if self.scenario is not None:
-            return staging.staged(self.scenario, robot, given.world, given.start)
+            model = staging.staged(self.scenario, robot, world, given.start)
+            if check_room:
+                staging.require_room(model, self.scenario, given.start)
+            return model
         if given.start is not None:
-            corner = np.insert(given.start, 1, 0.0) if len(given.start) == 2 else given.start
-            robot = robot.replace(positions=robot.positions - robot.positions.min(axis=0) + corner)
-        return robot if given.world is None else in_world(robot, given.world)
+            robot = robots.at_corner(robot, given.start)
+        return robot if world is None else placed_clear(added_to(robot, world))
 
     def task_on(self, model: Model) -> Task:
         is_scenario = isinstance(self.task, str) and self.task in SCENARIOS

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from crawler_env import checks
 from crawler_env.checks import Bools, Floats, Ints
 from crawler_env.errors import InputError
-from crawler_env.model.keys import Key
+from crawler_env.model.keys import Key, Whose, joined_as
 
 _ROUNDING = 1e-9
 
@@ -27,7 +27,8 @@ class Actuators:
     links: tuple[tuple[int, ...], ...]
     weights: tuple[tuple[float, ...], ...] | None
 
-    KEYS: ClassVar = (
+    KEYS: ClassVar = joined_as(
+        Whose.BODY,
         Key("actuators.links", None, "The links that each entry of an action drives, numbered from "
             "0.\nAny other actuated link gets an entry of its own, after these.",
             list[list[float]], required=True),

@@ -132,3 +132,9 @@ def _one_sheet(positions: Floats, faces: Ints) -> Bools:
             for edge, way in own:
                 taken[edge].append(way)
     return kept
+
+
+def outer_links(model: Model) -> Bools:
+    """(links,): which lie on the outside of a piece, or in no cell."""
+    digits = (model.mass_count, 1)
+    return np.isin(np.sort(model.pairs) @ digits, outside_of(model).links @ digits)

@@ -14,6 +14,8 @@ from crawler_env.model.sections import CONSTANTS, SECTIONS, STAND_INS
 
 Model: TypeAlias = Any  # The class imports this module.
 
+_SECTION_LISTS = [key for key in CONSTANTS.values() if key.per and key.table in SECTIONS]
+
 
 def constants_of(model: Model) -> dict[str, Key]:
     """By model-file key. One that this model gives as a single number is `per` nothing."""
@@ -50,6 +52,20 @@ def parse_key(key: str, model: Model) -> tuple[Key, int | None]:
         raise InputError(f"{key}: {name} is one number; leave out the index")
     last = entries(model, known[name]) - 1
     return known[name], checks.whole(f"the index in {key}", int(indexed[2]), 0, last)
+
+
+def require_lists_fit(model: Model) -> None:
+    """Refuse a section's or a force's list of the wrong length, and vectors that leave a plane."""
+    keys = [key for key in _SECTION_LISTS if getattr(model, key.table) is not None]
+    keys += [key for force in model.forces for key in force.keys()]  # noqa: SIM118
+    for key in keys:
+        value = value_of(model, key)
+        if not np.ndim(value):
+            continue
+        if key.per in ("mass", "link"):
+            checks.one_each(key.key, value, entries(model, key), key.per)
+        else:
+            require_in_plane(model, key, value)
 
 
 def require_in_plane(model: Model, key: Key, vectors: Floats) -> None:

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from crawler_env import checks
 from crawler_env.checks import Floats
-from crawler_env.model.keys import NUMBERS, Key
+from crawler_env.model.keys import NUMBERS, Fill, Key, Rows, Whose, joined_as
 
 DRAG_LAWS = ("linear", "quadratic")
 
@@ -29,13 +29,15 @@ class Fluid:
     buoyancy: Floats | float
     current: Floats
 
-    KEYS: ClassVar = (
+    KEYS: ClassVar = joined_as(
+        Whose.WORLD,
         Key("fluid.along", "non-negative", "Drag for each unit of a link's length and speed.",
-            NUMBERS, "link"),
-        Key("fluid.across", "non-negative", "", NUMBERS, "link"),
+            NUMBERS, "link", joins=Rows("link", Fill.OUTLINE)),
+        Key("fluid.across", "non-negative", "", NUMBERS, "link",
+            joins=Rows("link", Fill.OUTLINE)),
         Key("fluid.law", None, '"linear", or "quadratic" in the speed.', str),
         Key("fluid.buoyancy", "non-negative", "The share of a mass's weight that it carries.",
-            NUMBERS, "mass"),
+            NUMBERS, "mass", joins=Rows("mass", Fill.TYPICAL)),
         Key("fluid.current", "any", "Its own velocity.",
             tuple[float, float, float], "xyz"),
     )  # fmt: skip

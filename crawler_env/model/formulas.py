@@ -78,6 +78,15 @@ def formula_of(results: list[Real]) -> str:
     return "\n".join([*lines, ", ".join(map(text_of, results))])
 
 
+def only_where(condition: str, formula: str) -> str:
+    """A formula that gives the same where `condition` holds, and 0 elsewhere."""
+    *steps, last = ast.parse(formula.strip()).body
+    assert isinstance(last, ast.Expr)
+    results = last.value.elts if isinstance(last.value, ast.Tuple) else [last.value]
+    confined = ", ".join(f"where({condition}, {ast.unparse(each)}, 0)" for each in results)
+    return "\n".join([*map(ast.unparse, steps), confined])
+
+
 def _number(value: Any) -> str:
     if math.isinf(value):
         return "1e999" if value > 0 else "-1e999"

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from crawler_env import checks
 from crawler_env.checks import Floats
 from crawler_env.errors import InputError
-from crawler_env.model.keys import NUMBERS, Key
+from crawler_env.model.keys import NUMBERS, Key, Rows, Whose, joined_as
 
 SETTLING_TIME = 10.0
 HARMONICS = {1: "", 2: "_2", 3: "_3", 4: "_4"}
@@ -34,13 +34,14 @@ class Gait:
     amplitude_4: Floats | None
     phase_4: Floats | None
 
-    KEYS: ClassVar = (
+    KEYS: ClassVar = joined_as(
+        Rows("link", absent=0.0, body_only=True),
         Key("gait.amplitude", "any", "Link k's rest length gains\n"
             "epsilon * amplitude[k] * cos(2 pi t / period + phase[k]), with phase in radians.",
             NUMBERS, "link", required=True),
         Key("gait.phase", "any", "", NUMBERS, "link"),
-        Key("gait.period", "positive"),
-        Key("gait.epsilon", "any"),
+        Key("gait.period", "positive", joins=Whose.BODY),
+        Key("gait.epsilon", "any", joins=Whose.BODY),
         *(Key(f"gait.{name}_{n}", "any", text, NUMBERS, "link") for n in (2, 3, 4)
           for name, text in (("amplitude", f"At {n} times the frequency."), ("phase", ""))),
     )  # fmt: skip

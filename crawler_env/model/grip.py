@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from crawler_env import checks
 from crawler_env.checks import Floats, Ints
 from crawler_env.errors import InputError
-from crawler_env.model.keys import NUMBERS, Key
+from crawler_env.model.keys import NUMBERS, Key, Rows, joined_as
 
 FACTORS = ("forward", "backward", "sideways")
 
@@ -29,9 +29,11 @@ class Grip:
     backward: Floats
     sideways: Floats
 
-    KEYS: ClassVar = (
+    KEYS: ClassVar = joined_as(
+        Rows("mass", absent=1.0),
         Key("grip.axes", None, "[tail, head] for each mass: forward is from the one mass to the "
-            "other.", list[float | tuple[float, float]], required=True),
+            "other.", list[float | tuple[float, float]], required=True,
+            joins=Rows("mass", names_masses=True)),
         Key("grip.forward", "non-negative", "Factors on the slip force. Each is one number, or one "
             "for each mass.", NUMBERS, "mass"),
         Key("grip.backward", "non-negative", "", NUMBERS, "mass"),

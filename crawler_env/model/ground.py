@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 
 from crawler_env import checks
 from crawler_env.errors import InputError
-from crawler_env.model.keys import Key
+from crawler_env.model.keys import Key, Whose, joined_as
 
 BOUNCE_LAWS = ("linear", "quadratic")
 SLIP_LAWS = ("viscous", "coulomb")
@@ -46,7 +46,8 @@ class Ground:
     pulls: bool = _OPEN
     floor: bool = True
 
-    KEYS: ClassVar = (
+    KEYS: ClassVar = joined_as(
+        Whose.SUPPORT,
         Key("ground.stiffness", "non-negative",
             "At depth d, the ground pushes up with stiffness * d."),
         Key("ground.slip_damping", "non-negative",

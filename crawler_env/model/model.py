@@ -15,10 +15,8 @@ from crawler_env.errors import InputError
 from crawler_env.model.actuators import Actuators, Wiring, grouped_links, wiring_of
 from crawler_env.model.constants import (
     changes_for,
-    constants_of,
-    entries,
     parse_key,
-    require_in_plane,
+    require_lists_fit,
     value_of,
 )
 from crawler_env.model.firm import fitted_ground, stiffness_for
@@ -28,7 +26,7 @@ from crawler_env.model.gait import SETTLING_TIME, Gait
 from crawler_env.model.grip import Grip, for_each_mass
 from crawler_env.model.ground import Ground
 from crawler_env.model.obstacles import MAX_OBSTACLES, Obstacle
-from crawler_env.model.pieces import checked_objects, outside_objects, pieces_of
+from crawler_env.model.pieces import checked_objects, checked_terrain_objects, outside_objects
 from crawler_env.model.sections import MOTOR_KEYS, SECTIONS
 from crawler_env.model.solid import Solid, parted, usual_solid
 from crawler_env.model.surroundings import Noise, Terrain
@@ -54,7 +52,8 @@ class Model(ShownInNotebooks):
     and `slack_smoothing` rounds its law's corner within that much stretch.
 
     `objects` gives names to passive pieces, by their masses. They are no part of the body's centre,
-    size or shape, and a model that has any is `solid`. A mass that is `fixed` does not move.
+    size or shape, and a model that has any is `solid`. `terrain_objects` names those that are soft
+    ground, which an environment does not observe as objects. A mass that is `fixed` does not move.
 
     `max_force` bounds a link's tension, and `max_speed` the rate of its rest length. With a `lag`,
     the rest length nears its command with that time constant. Each is one number, or one a link.
@@ -88,6 +87,7 @@ class Model(ShownInNotebooks):
     solid: Solid | None
     obstacles: tuple[Obstacle, ...]
     objects: dict[str, Ints]
+    terrain_objects: tuple[str, ...]
     fixed: Bools
     max_force: Floats | None
     max_speed: Floats | None
@@ -122,6 +122,7 @@ class Model(ShownInNotebooks):
         solid: Solid | None = None,
         obstacles: Iterable[Obstacle] = (),
         objects: Mapping[str, ArrayLike] | None = None,
+        terrain_objects: Iterable[str] = (),
         fixed: ArrayLike = False,
         max_force: ArrayLike | None = None,
         max_speed: ArrayLike | None = None,
@@ -169,7 +170,7 @@ class Model(ShownInNotebooks):
         )
         if props and solid is None:  # Else the body would pass through its objects.
             solid = sections["solid"] = usual_solid(_mean_length(rest[own[ends].all(axis=1)]))
-        apart = parted(points, ends, pieces_of(len(points), ends), solid.skin) if solid else points
+        apart = parted(points, ends, solid.skin) if solid else points
         if (apart != points).any():
             points = checks.frozen(apart)
             rest = checks.frozen(rest / distances * link_lengths("masses.positions", apart, ends))
@@ -203,6 +204,7 @@ class Model(ShownInNotebooks):
             forces=_checked_forces(forces),
             obstacles=_checked_obstacles(obstacles),
             objects=props,
+            terrain_objects=checked_terrain_objects(terrain_objects, props),
             fixed=checks.flags("masses.fixed", fixed, len(points), "mass"),
         )
         if voxels is not None and voxels.corners.max(initial=0) >= len(points):
@@ -212,14 +214,8 @@ class Model(ShownInNotebooks):
             )
         if voxels is not None and voxels.kinds.ndim != 3 - planar:
             vars(self)["voxels"] = None  # A planar robot that is let out of its plane
-        vars(self)["ground"] = fitted_ground(self, self.given_ground)
-        if terrain is not None and not self.ground.floor:
-            raise InputError("ground.floor is false, so there is no terrain; remove one of the two")
-        for each in constants_of(self).values():
-            if each.per in ("mass", "link"):
-                checks.one_each(each.key, value_of(self, each), entries(self, each), each.per)
-            elif each.per:
-                require_in_plane(self, each, value_of(self, each))
+        _fit_ground(self)
+        require_lists_fit(self)
 
     @property
     def mass_count(self) -> int:
@@ -300,9 +296,18 @@ class Model(ShownInNotebooks):
         """
         for name in changes:
             checks.choice("the field", name, [key for key in vars(self) if key != "given_ground"])
-        outdated: dict[str, Any] = {} if self.fixed.any() else {"fixed": False}  # For any count
-        outdated |= {"voxels": None} if "pairs" in changes else {}
-        outdated |= {"ground": self.given_ground}
+        if changes.keys() == {"ground"} and isinstance(changes["ground"], Ground):
+            changed = unchecked(self, given_ground=changes["ground"])  # Nothing else depends on it.
+            _fit_ground(changed)
+            return changed
+        outdated: dict[str, Any] = {"ground": self.given_ground}
+        if not self.fixed.any():
+            outdated["fixed"] = False  # This suits any count of masses.
+        if "pairs" in changes:
+            outdated["voxels"] = None
+        if "objects" in changes:
+            kept = changes["objects"] or ()
+            outdated["terrain_objects"] = [name for name in self.terrain_objects if name in kept]
         return dataclasses.replace(self, **outdated | changes)
 
     def on_firm_ground(
@@ -367,6 +372,20 @@ def unchecked(model: Model, **changes: Any) -> Model:
     return changed
 
 
+def with_masses_moved(model: Model, masses: Ints | slice, shift: ArrayLike) -> Model:
+    """The model with whole pieces moved rigidly, which leaves its links as they are."""
+    positions = model.positions.copy()
+    positions[masses] += shift
+    return unchecked(model, positions=_checked_positions(positions, model.planar))
+
+
+def _fit_ground(model: Model) -> None:
+    """Set the `ground` of a model that is being made, from its `given_ground`."""
+    vars(model)["ground"] = fitted_ground(model, model.given_ground)
+    if model.terrain is not None and not model.ground.floor:
+        raise InputError("ground.floor is false, so there is no terrain; remove one of the two")
+
+
 def on_ground(model: Model, name: str) -> Model:
     """The model on the one of `GROUNDS` that has this name."""
     if checks.choice("`ground`", name, GROUNDS) == "own":
@@ -417,6 +436,11 @@ def body_links(model: Model) -> Ints | slice:
     if not model.objects:
         return slice(None)
     return np.flatnonzero(outside_objects(model.objects, model.mass_count)[model.pairs].all(axis=1))
+
+
+def loose_objects(model: Model) -> dict[str, Ints]:
+    """The masses of each object that is not soft ground."""
+    return {name: own for name, own in model.objects.items() if name not in model.terrain_objects}
 
 
 def contact_scale(model: Model) -> float:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -129,3 +129,11 @@ def _size(shape: str, size: ArrayLike | None, radius: float | None, length: floa
 
 def title_of(obstacles: Sequence[Obstacle], index: int) -> str:
     return obstacles[index].name or f"obstacles[{index}]"
+
+
+def obstacle_table(obstacle: Obstacle) -> dict[str, Any]:
+    """An obstacle as plain data, as a file has it."""
+    table = {key: value for key, value in vars(obstacle).items() if value is not None}
+    if obstacle.voxels is not None:
+        table["voxels"] = obstacle.voxels.astype(int)
+    return {key: np.asarray(value).tolist() for key, value in table.items()}

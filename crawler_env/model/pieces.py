@@ -1,6 +1,6 @@
 """Which masses hang together, and which of them are objects and no part of the body."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +13,7 @@ from crawler_env.model.keys import Key
 OBJECT_KEYS = (
     Key("objects.name", kind=str, required=True),
     Key("objects.masses", kind=list[float], required=True),
+    Key("objects.terrain", kind=bool),
 )
 
 
@@ -50,6 +51,15 @@ def checked_objects(objects: Mapping[str, ArrayLike] | None, count: int) -> dict
                 )
             owners[mass] = name
     return found
+
+
+def checked_terrain_objects(names: Iterable[str], objects: Mapping[str, Ints]) -> tuple[str, ...]:
+    """The names of the objects that are soft ground, in the order of the `objects`."""
+    given = [names] if isinstance(names, str) else list(names)
+    for name in given:
+        if name not in objects:
+            raise InputError(f"`terrain_objects` has {name!r}, which is no object; leave it out")
+    return tuple(name for name in objects if name in given)
 
 
 def outside_objects(objects: Mapping[str, Ints], count: int) -> Bools:

@@ -87,7 +87,7 @@ def read(
     """
     if isinstance(source, dict):
         return build(_arguments(migrated(kind, source, f"the {kind}")))
-    path = _path_of(source)
+    path = _path_of(source, kind)
     document = _document(files.read_text(path, MAX_FILE_BYTES), str(source), kind)
     with _errors_naming(source):
         return build({"name": path.stem} | _arguments(document))
@@ -98,12 +98,12 @@ def document_of(world: files.PathLike | dict[str, Any]) -> dict[str, Any]:
     read(world, dict)
     if isinstance(world, dict):
         return migrated("world", world, "the world")
-    return _document(files.read_text(_path_of(world), MAX_FILE_BYTES), str(world), "world")
+    return _document(files.read_text(_path_of(world, "world"), MAX_FILE_BYTES), str(world), "world")
 
 
-def _path_of(source: object) -> Path:
+def _path_of(source: object, kind: str) -> Path:
     if not isinstance(source, str | os.PathLike):
-        raise InputError(f"model is {source!r}; use a Model, a bundled name or a file's path")
+        raise InputError(f"{kind} is {source!r}; use a Model, a bundled name or a file's path")
     bundled = source in bundled_models()
     path = bundled_file(f"{source}.toml") if bundled else files.expanded(source)
     if not os.path.exists(path):  # noqa: PTH110 - Path.exists raises on a name that is too long.
@@ -186,6 +186,7 @@ def with_sections(given: dict[str, Any]) -> dict[str, Any]:
     fields["obstacles"] = [_obstacle(*each) for each in enumerate(fields.get("obstacles", ()))]
     objects = fields.get("objects", ())
     fields["objects"] = {each["name"]: each["masses"] for each in objects}
+    fields["terrain_objects"] = [each["name"] for each in objects if each.get("terrain")]
     if len(fields["objects"]) < len(objects):
         raise InputError("two objects have one name; give each its own")
     return fields

@@ -7,7 +7,8 @@ import numpy as np
 
 from crawler_env import checks
 from crawler_env.checks import Floats, Ints
-from crawler_env.model.keys import Key
+from crawler_env.model.keys import Key, Whose, joined_as
+from crawler_env.model.pieces import pieces_of
 
 USUAL_SKIN = 0.05  # Of the body's size
 _ONE_PLACE = 1e-3  # Of the skin
@@ -20,7 +21,8 @@ class Solid:
 
     skin: float
 
-    KEYS: ClassVar = (
+    KEYS: ClassVar = joined_as(
+        Whose.SUPPORT,
         Key("solid.skin", "positive", "The radius of masses and links, against obstacles and each "
             "other.", required=True),
     )  # fmt: skip
@@ -34,12 +36,15 @@ def usual_solid(size: float) -> Solid:
     return Solid(float(f"{USUAL_SKIN * size:.1g}"))
 
 
-def parted(positions: Floats, pairs: Ints, pieces: Ints, skin: float) -> Floats:
+def parted(positions: Floats, pairs: Ints, skin: float) -> Floats:
     """With masses of one piece that lie in one place each drawn back toward its own neighbours.
 
     Voxels that touch at a corner alone have such masses, which no force could tell apart.
     """
-    places = np.column_stack([np.rint(positions / (_ONE_PLACE * skin)), pieces])
+    places = np.rint(positions / (_ONE_PLACE * skin))
+    if len(set(map(tuple, places.tolist()))) == len(places):
+        return positions
+    places = np.column_stack([places, pieces_of(len(positions), pairs)])
     _, spots, counts = np.unique(places, axis=0, return_inverse=True, return_counts=True)
     inward = np.zeros_like(positions)
     np.add.at(inward, pairs, positions[pairs[:, ::-1]] - positions[pairs])

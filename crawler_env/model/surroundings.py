@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from crawler_env import checks
 from crawler_env.checks import Floats
 from crawler_env.errors import InputError
-from crawler_env.model.keys import Key
+from crawler_env.model.keys import Key, Whose, joined_as
 
 MAX_SEED = 2**53  # Seeds are kept in float64 rows.
 
@@ -29,7 +29,8 @@ class Terrain:
     heights: Floats | None
     spacing: float
 
-    KEYS: ClassVar = (
+    KEYS: ClassVar = joined_as(
+        Whose.WORLD,
         Key("terrain.slope", "any", "Rise per unit of x and of y.", tuple[float, float], "xy"),
         Key("terrain.bump_height", "any",
             "Adds height * sin(2 pi x / wavelength) * cos(2 pi y / wavelength)."),
@@ -78,7 +79,8 @@ class Noise:
     interval: float = 0.1
     seed: int = 0
 
-    KEYS: ClassVar = (
+    KEYS: ClassVar = joined_as(
+        Whose.WORLD,
         Key("noise.strength", "non-negative", "Standard deviation of a random force on each mass, "
             "renewed each interval.", required=True),
         Key("noise.interval", "positive"),

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from crawler_env import checks
 from crawler_env.checks import Ints
 from crawler_env.errors import InputError
-from crawler_env.model.keys import Key
+from crawler_env.model.keys import Key, Whose, joined_as
 
 EMPTY, RIGID, SOFT, ALONG_X, ALONG_Z, FIXED, ALONG_Y = range(7)
 DRIVEN_AXIS = {ALONG_X: 0, ALONG_Y: 1, ALONG_Z: 2}
@@ -31,7 +31,8 @@ class Voxels:
     side: float
     bulk: float
 
-    KEYS: ClassVar = (
+    KEYS: ClassVar = joined_as(
+        Whose.BODY,
         Key("voxels.kinds", None, "The grid that the body was built from, from the top down.",
             list[list[float | list[float]]], required=True),
         Key("voxels.corners", None, "The masses of each voxel that is not empty.",
