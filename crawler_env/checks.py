@@ -33,6 +33,7 @@ def _allowed(values: Any, sign: Sign) -> Any:
 
 
 def number(key: str, value: object, sign: Sign = "any") -> float:
+    """Return `value` as a finite float of this `sign`. `key` names it in an error."""
     if isinstance(value, bool) or not isinstance(value, Real):
         raise InputError(f"{key} is {reprlib.repr(value)}; use {_WANTED[sign]}")
     if abs(value) > 1e300 or not _allowed(float(value), sign):  # type: ignore[operator]
@@ -41,20 +42,17 @@ def number(key: str, value: object, sign: Sign = "any") -> float:
 
 
 def whole(key: str, value: object, least: int = 0, most: float = math.inf) -> int:
+    """Return `value` as an int from `least` to `most`."""
     if type(value) is int and least <= value <= most:  # Steps call this, and ABCs are slow.
         return value
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, Integral)
-        or not least <= int(value) <= most
-    ):
-        span = f"from {least:,} to {most:,.0f}" if most < math.inf else f"{least} or above"
-        raise InputError(f"{key} is {reprlib.repr(value)}; use a whole number, {span}")
-    return int(value)
+    if isinstance(value, Integral) and not isinstance(value, bool) and least <= int(value) <= most:
+        return int(value)
+    span = f"from {least:,} to {most:,.0f}" if most < math.inf else f"{least} or above"
+    raise InputError(f"{key} is {reprlib.repr(value)}; use a whole number, {span}")
 
 
 def as_floats(key: str, values: object) -> Floats:
-    """`values` as an array, which may still share their memory or hold NaN."""
+    """Return `values` as an array of floats, which may share their memory or hold NaN."""
     try:
         array = np.asarray(values)
         if array.dtype.kind in "fiu":
@@ -65,6 +63,7 @@ def as_floats(key: str, values: object) -> Floats:
 
 
 def numbers(key: str, values: object, sign: Sign = "any") -> Floats:
+    """Return `values` as an array of finite floats of this `sign`."""
     array = as_floats(key, values)
     allowed = _allowed(array, sign)
     if not allowed.all():
@@ -75,6 +74,7 @@ def numbers(key: str, values: object, sign: Sign = "any") -> Floats:
 
 
 def shaped(key: str, values: object, *shapes: tuple[int, ...], sign: Sign = "any") -> Floats:
+    """Return `values` as `numbers` does, if they have one of these `shapes`."""
     array = numbers(key, values, sign)
     if array.shape not in shapes:
         wanted = " or ".join(str(shape) for shape in dict.fromkeys(shapes))
@@ -110,12 +110,14 @@ def flags(key: str, values: object, count: int, item: str) -> Bools:
 
 
 def frozen(array: NDArray[Any]) -> NDArray[Any]:
+    """Return a read-only copy."""
     copy = np.array(array, order="C")
     copy.flags.writeable = False
     return copy
 
 
 def suggestion(name: object, known: Iterable[str]) -> str:
+    """Return the cure for an unknown name: the closest known one, if any, and then all of them."""
     names = list(known)
     lowered = {name.lower(): name for name in names}
     close = difflib.get_close_matches(str(name).lower(), lowered, n=1)
@@ -124,6 +126,7 @@ def suggestion(name: object, known: Iterable[str]) -> str:
 
 
 def choice(key: str, value: object, known: Iterable[str]) -> str:
+    """Return `value`, if it is one of the `known` names."""
     names = list(known)
     if not isinstance(value, str) or value not in names:
         raise InputError(f"{key} {reprlib.repr(value)} is unknown; {suggestion(value, names)}")

@@ -22,11 +22,12 @@ from crawler_env.runs.crawl import (
     is_undriven,
 )
 
-LEAST_TOLERANCE, MOST_STEPS_PER_PERIOD = 1e-9, 200_000
+LEAST_TOLERANCE = 1e-9
+MOST_STEPS_PER_PERIOD = 200_000
 NO_SHIFT = 1e-9  # Body sizes. Below this, a shift is rounding.
 # Two finer steps, since the error from hard contact is ragged, and one may agree by chance.
 _REFINEMENTS = (1.5, 2.0)
-_PERIODS_FOR_A_MEAN = 100
+_PERIODS_FOR_A_MEAN = 100  # Of a gait that never settles
 _SLOWEST_DECAY = 0.99  # From one window to the next
 
 
@@ -39,6 +40,8 @@ class Ending(NamedTuple):
 
 
 class Assessor(NamedTuple):
+    """Estimates the errors of a model's crawls on one engine, and refines them."""
+
     model: Model
     engine: str
     contact: str
@@ -71,7 +74,8 @@ class Assessor(NamedTuple):
 
     def assessed(self, end: Ending, tolerance: float = SHIFT_TOLERANCE) -> Crawl:
         """The crawl with its errors, from going on with it, and from going on with finer steps."""
-        crawl, limit = end.crawl, end
+        crawl = end.crawl
+        limit = end
         try:
             if not crawl.converged and crawl.periods < MAX_PERIODS:
                 limit = self._go_on(end, crawl.dt, tolerance)
@@ -83,24 +87,30 @@ class Assessor(NamedTuple):
         return dataclasses.replace(crawl, step_error=from_dt / size, transient_error=left / size)
 
     def _from_step(self, limit: Ending, refinement: float, tolerance: float) -> float:
-        """Richardson's estimate. Native contact, and a ground that never pulls, are first order."""
+        """Estimate the step's error by Richardson's method.
+
+        Native contact, and a ground that never pulls, are of first order.
+        """
         crawl = limit.crawl
         periods = None if crawl.converged else _PERIODS_FOR_A_MEAN
         finer = self._go_on(limit, crawl.dt / refinement, 10 * tolerance, periods).crawl
         order = 2 if self.contact == "smooth" and self.model.ground.pulls else 1
-        shifts = [
-            each.phase_shift if each.converged else each.mean_shift for each in (crawl, finer)
-        ]
-        return self._length(np.subtract(shifts[0], shifts[1])) / (
-            1 - (finer.dt / crawl.dt) ** order
-        )
+        coarse_shift = crawl.phase_shift if crawl.converged else crawl.mean_shift
+        fine_shift = finer.phase_shift if finer.converged else finer.mean_shift
+        change = self._length(np.subtract(coarse_shift, fine_shift))
+        return change / (1 - (finer.dt / crawl.dt) ** order)
 
     def refinements(
         self, end: Ending, tolerance: float
     ) -> Iterator[tuple[Crawl, ConvergenceError | None]]:
-        """Ever better crawls. The last meets the tolerance, or comes with the error to raise."""
-        settling, best, reason = min(SHIFT_TOLERANCE, tolerance / 10), self.assessed(end), ""
-        while not (best.error <= tolerance or (reason := reason or self._hopeless(best))):
+        """Yield ever better crawls. The last meets the tolerance, or has the error to raise."""
+        settling = min(SHIFT_TOLERANCE, tolerance / 10)
+        best = self.assessed(end)
+        reason = ""
+        while not best.error <= tolerance:  # An error that is unknown is NaN.
+            reason = reason or self._hopeless(best)
+            if reason:
+                break
             yield best, None
             shrink = min(max(math.sqrt(tolerance / (2 * best.step_error + 1e-300)), 0.02), 1.0)
             dt = max(best.dt * shrink, best.period / MOST_STEPS_PER_PERIOD)
@@ -116,6 +126,7 @@ class Assessor(NamedTuple):
         yield best, ConvergenceError(miss) if reason else None
 
     def _hopeless(self, crawl: Crawl) -> str:
+        """Return why no finer step can help, or else an empty string."""
         if not crawl.converged:
             return f"the gait does not repeat itself within {MAX_PERIODS} periods"
         if not has_shift(crawl, self.model):
@@ -168,7 +179,7 @@ def measure_shift(
     end = crawl_with(crawl_to_the_end, engine, model, dt, contact)
     if tolerance is None:
         return end.crawl
-    *_, (crawl, miss) = Assessor(model, engine, contact).refinements(end, tolerance)
+    crawl, miss = list(Assessor(model, engine, contact).refinements(end, tolerance))[-1]
     if miss:
         raise miss
     return crawl

@@ -7,21 +7,24 @@ from crawler_env.engines.engine import Engine
 from crawler_env.model.model import Model, slope_of
 from crawler_env.model.pose import body_pose, turned
 
-WINDOW = 8
-SHIFT_TOLERANCE = 1e-5
-_SHIFT_FLOOR, _STATE_TOLERANCE = 1e-10, 1e-6  # Body sizes
+WINDOW = 8  # The periods whose shifts must agree
+SHIFT_TOLERANCE = 1e-5  # Relative
+_SHIFT_FLOOR = 1e-10  # Body sizes
+_STATE_TOLERANCE = 1e-6  # Body sizes
 
 
 def reduced_states(engine: Engine, period: Floats | float) -> Floats:
-    """(crawlers, entries): positions and velocities without the pose, in body sizes.
+    """Return positions and velocities without the pose, in body sizes, as (crawlers, entries).
 
-    Heights are over the ground. A velocity counts for what it covers in a radian of the gait, or
-    in a tempo if that is longer.
+    Heights are over the ground. A velocity counts for what it covers in a radian of the gait, or in
+    a tempo if that is longer.
     """
-    model, readings = engine.model, engine.core.measured()
+    model = engine.model
+    readings = engine.core.measured()
     positions = engine.positions.reshape(-1, model.mass_count, 3)
     pose = body_pose(model, positions)
-    pose[:, 0] *= not slope_of(model).any()  # On a slope, the heading matters.
+    if slope_of(model).any():  # There the heading matters, so it is not removed.
+        pose[:, 0] = 0.0
     clearances = readings.get("clearance")
     shapes = np.dstack([positions[..., :2] - pose[:, None, 1:], clearances])
     time = np.maximum(np.reshape(period, (-1, 1, 1)) / (2 * np.pi), model.tempo)
@@ -30,18 +33,17 @@ def reduced_states(engine: Engine, period: Floats | float) -> Floats:
 
 
 def _brevity(model: Model, period: Floats | float) -> Floats:
-    """Over a very short period, even a large transient changes little."""
+    """Return a factor on tolerances: over a very short period, any transient changes little."""
     return np.asarray(np.minimum(period / model.tempo, 1.0))
 
 
 def state_repeats(before: Floats, after: Floats, model: Model, period: Floats | float) -> Bools:
-    return np.asarray(
-        np.abs(after - before).max(axis=1) <= _STATE_TOLERANCE * _brevity(model, period)
-    )
+    change = np.abs(after - before).max(axis=1)
+    return np.asarray(change <= _STATE_TOLERANCE * _brevity(model, period))
 
 
 def in_sizes(shifts: Floats, model: Model) -> Floats:
-    """A turn counts for what it moves a point at one body size."""
+    """Return shifts in body sizes. A turn counts for what it moves a point at one body size."""
     return np.asarray(shifts / (1.0, model.size, model.size))
 
 

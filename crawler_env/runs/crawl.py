@@ -34,9 +34,10 @@ Result = TypeVar("Result")
 
 @dataclass(frozen=True, eq=False)
 class Crawl:
-    """`shifts` is (periods, 3): turn, forward and left in each period.
+    """The measured shifts of a gait, with their errors.
 
-    The errors are relative to the last shift, and NaN where they have not been estimated.
+    `shifts` is (periods, 3): turn, forward and left in each period. The errors are relative to the
+    last shift, and NaN where they have not been estimated.
     """
 
     shifts: Floats
@@ -67,16 +68,22 @@ class Crawl:
 
     @property
     def speed(self) -> float:
-        """Of the last period, or else over stretches of WINDOW periods in the run's second half."""
-        later = self.shifts[-1:] if self.converged else self.shifts[self.periods // 2 :]
+        """The speed in the last period, if the gait has converged.
+
+        Otherwise it is measured over stretches of WINDOW periods in the run's second half.
+        """
         if not self.periods:
             return math.nan
+        later = self.shifts[-1:] if self.converged else self.shifts[self.periods // 2 :]
         stretches = np.array_split(later, max(1, len(later) // WINDOW))
         return float(sum(map(distance_covered, stretches)) / (len(later) * self.period))
 
 
 def distance_covered(shifts: Floats) -> Floats:
-    """From start to end of `shifts` (periods, ..., 3), whose mean cancels if the body tumbles."""
+    """Return the distance from the start to the end of `shifts` (periods, ..., 3).
+
+    Their mean would not do, since it cancels if the body tumbles.
+    """
     return np.asarray(np.linalg.norm(functools.reduce(compose, shifts)[..., 1:], axis=-1))
 
 
@@ -105,7 +112,9 @@ class Crawling:
     """Follows the gait period by period, and keeps the shifts even if a watcher stops the run."""
 
     def __init__(self, run: Run, tolerance: float = SHIFT_TOLERANCE) -> None:
-        self.run, self._tolerance, self._repeats = run, tolerance, False
+        self.run = run
+        self._tolerance = tolerance
+        self._repeats = False
         self.shifts: list[Floats] = []
 
     @property
@@ -127,10 +136,13 @@ class Crawling:
         run = self.run
         pose = body_pose(run.model, run.positions)
         state = reduced_states(run.engine, self._period())
-        while len(self.shifts) < (periods or (math.inf if endless else MAX_PERIODS)):
+        most_periods = periods or (math.inf if endless else MAX_PERIODS)
+        while len(self.shifts) < most_periods:
+            previous = pose
+            before = state
             steps = self._one_period()
-            pose, previous = body_pose(run.model, run.positions), pose
-            state, before = reduced_states(run.engine, self._period()), state
+            pose = body_pose(run.model, run.positions)
+            state = reduced_states(run.engine, self._period())
             self._repeats = bool(state_repeats(before, state, run.model, self._period())[0])
             self.last_state = run.positions, run.engine.velocities.reshape(-1, 3)
             self.shifts.append(shift_between(previous, pose))
@@ -144,20 +156,25 @@ class Crawling:
         return float(constants["gait.period"][0, 0]) if self.run.model.gait else 1.0
 
     def _one_period(self) -> int:
-        run, share, taken = self.run, 0.0, 0
-        while (left := round((1 - share) * self._period() / run.engine.dt)) > 0:
+        """Follow the gait for one period, and return the count of steps."""
+        run = self.run
+        share = 0.0
+        taken = 0
+        while True:
+            left = round((1 - share) * self._period() / run.engine.dt)
+            if left <= 0:
+                return taken
             steps = 1 if run.watchers else left  # A watcher may change the period at any step.
             share += steps * run.engine.dt / self._period()
             taken += steps
             run.follow_gait(steps)
-        return taken
 
 
 @contextmanager
 def crawling_on(
     engine: str, model: Model, dt: float | None, contact: str, tolerance: float = SHIFT_TOLERANCE
 ) -> Iterator[Crawling]:
-    """On a new engine, whose `dt` shrinks just enough to divide the period."""
+    """Set up a crawl on a new engine, whose `dt` shrinks just enough to divide the period."""
     dt = choose_dt(model, dt, dividing=period_of(model))
     with make_engine(engine, on_its_terrain(model), dt, contact) as stepper:
         yield Crawling(Run(stepper), tolerance)
@@ -166,7 +183,7 @@ def crawling_on(
 def crawl_with(
     use: Callable[[Crawling], Result], engine: str, model: Model, dt: float | None, contact: str
 ) -> Result:
-    """`use(crawling)` on a new engine, and on finer ones if a force outgrows a default step."""
+    """Call `use` on a new engine, and again on finer ones if a force outgrows a default step."""
 
     def attempt(step: float) -> Result:
         with crawling_on(engine, model, step, contact) as crawling:

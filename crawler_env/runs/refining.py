@@ -5,13 +5,14 @@ from typing import TypeVar
 
 from crawler_env.errors import OutgrownError
 
-_FACTOR, _MOST_RESTARTS = 5, 4
+_FACTOR = 5  # From one step to the next finer one
+_MOST_RESTARTS = 4
 
 Result = TypeVar("Result")
 
 
 def refined(attempt: Callable[[float], Result], dt: float) -> Result:
-    """`attempt(dt)`, with the first step that suffices. Each divides whatever `dt` divides."""
+    """Call `attempt` with ever finer steps, until one suffices. Each step divides `dt`."""
     for restarts in range(_MOST_RESTARTS):
         try:
             return attempt(dt / _FACTOR**restarts)

@@ -63,7 +63,8 @@ class Run:
             raise InputError(
                 f"a run takes one crawler, not {engine.core.blocks.count}; use count=1"
             )
-        self.engine, self.model = engine, engine.model
+        self.engine = engine
+        self.model = engine.model
         self.watchers: list[Callable[[Run], None]] = []
         self.recorder: Recorder | None = None
         self._record: Recorder | None = None
@@ -82,7 +83,8 @@ class Run:
         self._step = -steps_before_zero
 
     def record(self, recorder: Recorder) -> None:
-        self.recorder = self._record = recorder
+        self.recorder = recorder
+        self._record = recorder  # It outlasts `stop_recording`.
         recorder.sample(self.time, self._readings())
 
     def stop_recording(self) -> None:
@@ -153,8 +155,9 @@ class Run:
         watched = self.recorder is not None or bool(self.watchers)
         for done in range(0, steps, _STEPS_BETWEEN_CHECKS):
             chunk = min(_STEPS_BETWEEN_CHECKS, steps - done)
-            for _ in range(chunk if watched else 1):
-                self._take(first_rest, mode, 1 if watched else chunk)
+            stride = 1 if watched else chunk
+            for _ in range(chunk // stride):
+                self._take(first_rest, mode, stride)
                 self._observe()
             self._require_finite()
             self.on_progress(chunk * self.engine.dt)
@@ -177,7 +180,8 @@ class Run:
         return core.blocks.readings_of(core.measured(), 0)
 
     def _require_finite(self) -> None:
-        if error := self._outgrown():
+        error = self._outgrown()
+        if error:
             raise error
         if self.engine.core.blocks.diverged()[0]:
             raise diverged_error(self.model.name, self.time)

@@ -59,7 +59,8 @@ def simulate(
             raise InputError("hold is the time between calls of control; pass a control too")
     if settle is None:
         driven = control is not None or model.gait is not None
-        settle = settling_time(model) * (driven and positions is None and velocities is None)
+        has_own_start = positions is not None or velocities is not None
+        settle = settling_time(model) if driven and not has_own_start else 0.0
     settle = checks.number("settle", settle, "non-negative")
 
     def run_on(stepper: Engine) -> Trajectory:
@@ -67,7 +68,7 @@ def simulate(
         steps = steps_in(duration, stepper.dt)
         settling = settling_steps(stepper.dt, settle)
         recorder = Recorder(model, record_every)
-        recorder.require_room(steps + settling * record_settling)
+        recorder.require_room(steps + settling if record_settling else steps)
         run = Run(stepper)
         stepper.reset(positions, velocities)
         run.start_clock(settling)

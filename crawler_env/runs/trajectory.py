@@ -100,13 +100,13 @@ class Trajectory(ShownInNotebooks):
 
     @property
     def tensions(self) -> Floats:
-        """(samples, links): the pull of each, under the model's constants."""
+        """The pull of each link under the model's constants, with shape (samples, links)."""
         motion = self.positions, self.velocities, self.rest_lengths, self.times
         return tensions_of(self.model, constant_values(self.model), *motion)
 
     @property
     def poses(self) -> Floats:
-        """(samples, 3): heading, x and y. The heading is unwrapped, so it counts whole turns."""
+        """The heading, x and y, with shape (samples, 3). The heading counts whole turns."""
         poses = body_pose(self.model, self.positions)
         poses[:, 0] = np.unwrap(poses[:, 0])
         return poses
@@ -129,8 +129,9 @@ class Trajectory(ShownInNotebooks):
         }
         arrays |= vars(self.energy)
         further = [name for name in vars(self.energy) if name not in LEDGER_NAMES]
-        header |= {"accounts": further}
-        header |= {"passed_through": True} if self.passed_through else {}
+        header["accounts"] = further
+        if self.passed_through:
+            header["passed_through"] = True
         if target.suffix.lower() == ".npz":
             archives.save_archive(target, _KIND, header, arrays)
             return
@@ -192,7 +193,9 @@ def _assembled(
     times = field_of("times")
     if not samples:
         raise InputError(f"{source} holds no samples; save the trajectory again")
-    for index in np.flatnonzero(np.diff(times) <= 0):
+    out_of_order = np.flatnonzero(np.diff(times) <= 0)
+    if len(out_of_order):
+        index = out_of_order[0]
         raise InputError(
             f"{source}: the time {times[index + 1]:g} follows {times[index]:g}; keep each row "
             "once, in the order of time and with all its digits"

@@ -26,30 +26,31 @@ OUTCOMES = ("same gait", "another face down", "other")
 MAX_KICKS = 1_000_000
 CONFIDENCE = 0.95
 _Z = 1.96  # The normal quantile of that confidence, on both sides
-_PHASES, _DRAWN_AT_ONCE, _GROUP_SIZE = 10, 4096, 512
-_REFINEMENTS = (
-    1,
-    4,
-    16,
-)  # A kick that is too hard for the default step is tried at one so much finer.
-_SAME = 1e-3  # Body sizes
-_SAME_SPEED, _PASSIVE_PERIOD = 0.01, 3  # The second is in tempos, and stands for a step's time.
+_PHASES = 10  # The times in a period at which a kick may come
+_DRAWN_AT_ONCE = 4096  # Kicks
+_GROUP_SIZE = 512  # Crawlers in one engine
+_REFINEMENTS = (1, 4, 16)  # A kick that diverges is tried again, at a step so much finer.
+_SAME = 1e-3  # Body sizes, between two states of the same gait
+_SAME_SPEED = 0.01  # Relative, between two runs of the same passive gait
+_PASSIVE_PERIOD = 3  # Tempos. It stands for a step's time.
 
 
 class Shares(NamedTuple):
-    """For each band of kick sizes: the share (bands, 3) of each outcome, and Wilson's 95% interval
-    for the share that returns."""
+    """How the kicks in each band of sizes ended."""
 
-    edges: Floats
-    counts: Ints
-    shares: Floats
-    low: Floats
-    high: Floats
+    edges: Floats  # (bands + 1,)
+    counts: Ints  # (bands,)
+    shares: Floats  # (bands, 3): the share of each outcome
+    low: Floats  # (bands,): Wilson's 95% interval for the share that returns
+    high: Floats  # (bands,)
 
 
 @dataclass(frozen=True, eq=False)
 class Basin:
-    """A kick's size is the root mean square of its velocity changes, weighted by mass."""
+    """The outcomes of many kicks.
+
+    A kick's size is the root mean square of its velocity changes, weighted by mass.
+    """
 
     model: Model
     max_kick: float
@@ -74,9 +75,8 @@ class Basin:
     def shares(self, bands: int = 20) -> Shares:
         """How the kicks of each size ended."""
         edges = np.linspace(0, self.max_kick, checks.whole("bands", bands, 1) + 1)
-        found = np.transpose(
-            [np.histogram(self.sizes[self.outcomes == o], edges)[0] for o in OUTCOMES]
-        )
+        by_outcome = [self.sizes[self.outcomes == outcome] for outcome in OUTCOMES]
+        found = np.transpose([np.histogram(sizes, edges)[0] for sizes in by_outcome])
         counts = found.sum(axis=1)
         with np.errstate(invalid="ignore", divide="ignore"):  # An empty band has no share.
             shares = found / counts[:, None]
@@ -116,7 +116,8 @@ class _CrawlerGroup:
         shapes = self.shapes()
         for _ in range(most_periods):
             self.engine.follow_gait(int(self._marks[-1]))
-            previous, shapes = shapes, self.shapes()
+            previous = shapes
+            shapes = self.shapes()
             done = state_repeats(previous, shapes, self.engine.model, self._period)
             done |= self.engine.diverged | self.has_fallen()
             if home is not None:
@@ -126,7 +127,7 @@ class _CrawlerGroup:
         return np.asarray(done)
 
     def has_fallen(self) -> Bools:
-        """Only a body that starts in motion is taken to need its legs under it."""
+        """Return which crawlers have fallen. Only a body that starts in motion can fall."""
         engine = self.engine
         if engine.model.velocities is None:
             return np.zeros(engine.count, bool)
@@ -134,7 +135,7 @@ class _CrawlerGroup:
         return np.asarray(fates == FELL)
 
     def feet(self) -> Bools:
-        """(count, masses): which masses touch the ground at some time in a period."""
+        """Return which masses touch the ground at some time in a period, as (count, masses)."""
         touching: list[Any] = []
         self.period(lambda _: touching.append(self.engine.contact_forces.any(axis=2)))
         return np.asarray(np.any(touching, axis=0))
@@ -174,34 +175,37 @@ def growing_basin(
             "with uneven terrain or noise no gait repeats exactly; remove the [noise], and all of "
             "the [terrain] but its slope"
         )
-    kicks, periods = checks.whole("kicks", kicks, 1, MAX_KICKS), checks.whole("periods", periods, 1)
+    kicks = checks.whole("kicks", kicks, 1, MAX_KICKS)
+    periods = checks.whole("periods", periods, 1)
     if max_kick is None:
         max_kick = 3 * math.sqrt((model.gravity or 1.0) * model.size)
     max_kick = checks.number("max_kick", max_kick, "positive")
-    judge = _passive_judge if may_walk_passively(model) else _driven_judge
-    judge_at = functools.cache(functools.partial(judge, model, periods, dt))
+    make_classifier = _passive_classifier if may_walk_passively(model) else _driven_classifier
+    classifier_at = functools.cache(functools.partial(make_classifier, model, periods, dt))
     random = np.random.default_rng(checks.whole("seed", seed))
-    sizes, done = max_kick * (1 - random.random(kicks)), 0
+    sizes = max_kick * (1 - random.random(kicks))
+    done = 0
     outcomes = np.empty(kicks, np.array(OUTCOMES).dtype)
     for changes, phases in _kicks(model, sizes, random):
-        start, done = done, done + len(changes)
+        start = done
+        done += len(changes)
         open_kicks = np.arange(len(changes))
         for finer in _REFINEMENTS if dt is None else (1,):
-            outcomes_of = judge_at(finer)
+            outcomes_of = classifier_at(finer)
             with np.errstate(all="ignore"):  # A crawler that diverges to the last is "other".
-                *cases, diverged = outcomes_of(changes[open_kicks], phases[open_kicks])
-            outcomes[start + open_kicks] = np.select(cases, OUTCOMES[:2], OUTCOMES[2])
+                same, flipped, diverged = outcomes_of(changes[open_kicks], phases[open_kicks])
+            outcomes[start + open_kicks] = np.select([same, flipped], OUTCOMES[:2], OUTCOMES[2])
             open_kicks = open_kicks[diverged]
             if not len(open_kicks):
                 break
         yield Basin(model, max_kick, sizes[:done], outcomes[:done])
 
 
-Judge = Callable[[Floats, Ints], list[Bools]]
+Classifier = Callable[[Floats, Ints], list[Bools]]
 """From kicks and their phases: which return to the gait, end on another face, and diverge."""
 
 
-def _driven_judge(model: Model, periods: int, dt: float | None, finer: int) -> Judge:
+def _driven_classifier(model: Model, periods: int, dt: float | None, finer: int) -> Classifier:
     step = choose_dt(model, dt, dividing=model.require_gait().period) / finer
     original = _CrawlerGroup(model, 1, step, dt is None)
     original.engine.step(None, settling_steps(step, settling_time(model)))
@@ -212,42 +216,46 @@ def _driven_judge(model: Model, periods: int, dt: float | None, finer: int) -> J
         )
     if original.has_fallen()[0]:
         raise ConvergenceError("the body fell before any kick, so it has no basin; mend its start")
-    own_feet, home = original.feet(), original.shapes()
+    own_feet = original.feet()
+    home = original.shapes()
 
-    def judge(changes: Floats, phases: Ints) -> list[Bools]:
+    def classify(changes: Floats, phases: Ints) -> list[Bools]:
         group = _CrawlerGroup(model, len(changes), step, dt is None)
         group.engine.reset(original.engine.positions[0], original.engine.velocities[0])
         group.kick(changes, phases)
         settled = group.settle(periods, home) & ~group.engine.diverged
-        same, feet = np.abs(group.shapes() - home).max(axis=1) < _SAME, group.feet()
+        same = np.abs(group.shapes() - home).max(axis=1) < _SAME
+        feet = group.feet()
         flipped = settled & (feet != own_feet).any(axis=1) & ~feet.all(axis=1)
         return [same, flipped | group.has_fallen(), group.engine.diverged]
 
-    return judge
+    return classify
 
 
-def _passive_judge(model: Model, tempos: int, dt: float | None, finer: int) -> Judge:
+def _passive_classifier(model: Model, tempos: int, dt: float | None, finer: int) -> Classifier:
     interval = model.tempo / drift.SAMPLES
     original = _engine(model, 1, choose_dt(model, dt, dividing=interval) / finer, dt is None)
     steps = round(interval / original.dt)
-    *_, before, home = (drift.drift_of(original, steps) for _ in range(4))
+    drifts = [drift.drift_of(original, steps) for _ in range(4)]  # The first two are to settle.
+    before, home = drifts[-2:]
     if not home.agrees_with(before)[0]:
         fate = "never repeated" if home.fates[0] == MOVING else home.fates[0]
         raise ConvergenceError(f"the body {fate}, so it has no basin; try another start or slope")
 
-    def judge(changes: Floats, phases: Ints) -> list[Bools]:
+    def classify(changes: Floats, phases: Ints) -> list[Bools]:
         engine = _engine(model, len(changes), original.dt, dt is None)
         engine.reset(original.positions[0], original.velocities[0])
         for phase in range(_PHASES):
             engine.kick(changes * (phases == phase))
             engine.step(None, _PASSIVE_PERIOD * drift.SAMPLES * steps // _PHASES)
         for _ in range(math.ceil(tempos / drift.WINDOW)):
-            same = (found := drift.drift_of(engine, steps)).agrees_with(home, _SAME_SPEED)
+            found = drift.drift_of(engine, steps)
+            same = found.agrees_with(home, _SAME_SPEED)
             if (same | (found.fates != MOVING) | engine.diverged).all():
                 break
         return [same, found.fates == FELL, engine.diverged]
 
-    return judge
+    return classify
 
 
 def _kicks(
@@ -256,7 +264,9 @@ def _kicks(
     """For each group, the changes of velocity and the phases at which they come."""
     for first in range(0, len(sizes), _DRAWN_AT_ONCE):
         own = sizes[first : first + _DRAWN_AT_ONCE]
-        changes = random.normal(size=(len(own), model.mass_count, 3)) * (1, not model.planar, 1)
+        changes = random.normal(size=(len(own), model.mass_count, 3))
+        if model.planar:
+            changes[..., 1] = 0.0
         changes *= (own / np.linalg.norm(changes, axis=(1, 2)))[:, None, None]
         changes *= np.sqrt(model.mass.sum() / model.mass)[:, None]
         phases = random.integers(_PHASES, size=(len(own), 1, 1))

@@ -21,26 +21,39 @@ from crawler_env.studies.plan import SweepPlan
 
 RESULTS = ("turn", "forward", "left", "speed", "dt", "status")
 STATUSES = ("converged", "not converged", "diverged", "dt too large", "too stiff", STOPPED, FELL)
-_CONVERGED, _UNSETTLED, _DIVERGED, _UNSTABLE, _TOO_STIFF, _STOPPED, _FELL = range(len(STATUSES))
+# A status is stored as its place in that list.
+_CONVERGED = 0
+_UNSETTLED = 1
+_DIVERGED = 2
+_UNSTABLE = 3
+_TOO_STIFF = 4
+_STOPPED = 5
+_FELL = 6
+# Columns of the results
+_DT = RESULTS.index("dt")
+_STATUS = RESULTS.index("status")
+
 _MOST_STEPS = 1_000_000  # In a period, or in settling
 _LEVELS_PER_DOUBLING = 4
 
 
 def _step_counts(span: Any, dt: Floats, base: int) -> Floats:
-    """span / dt, rounded up to a coarse geometric series, so that many points share a batch."""
+    """Round span / dt up to a coarse geometric series, so that many points share a batch."""
     levels = np.ceil(_LEVELS_PER_DOUBLING * np.log2(span / dt / base) - 1e-9)
     return np.asarray(np.ceil(base * 2 ** (levels / _LEVELS_PER_DOUBLING) - 1e-9))
 
 
 def _settling_span(model: Model) -> float:
-    """Never 0, since it also sets a step."""
+    """Return the time to settle for. It is never 0, since it also sets a step."""
     return settling_time(model) or SETTLING_TIME
 
 
 def run_chunk(plan: SweepPlan, chunk: int, threads: int | None = None) -> Floats:
-    """(points, constants + results)."""
-    model, points = plan.body, plan.points(chunk)
-    values, count = dict(zip(plan.keys, points.T, strict=True)), len(points)
+    """Run one chunk's points, and return its table (points, constants + results)."""
+    model = plan.body
+    points = plan.points(chunk)
+    values = dict(zip(plan.keys, points.T, strict=True))
+    count = len(points)
     constants = merged_constants(model, constant_values(model), values, count)
     bounds = StepBounds(model)
     period = np.broadcast_to(constants["gait.period"][:, 0] if model.gait else model.tempo, count)
@@ -48,20 +61,17 @@ def run_chunk(plan: SweepPlan, chunk: int, threads: int | None = None) -> Floats
     with np.errstate(all="ignore"):  # Extreme points overflow, and become rows with a reason.
         dt = np.minimum(bounds.accurate(constants), period / STEPS_PER_PERIOD)
         noisy = constants["noise.strength"][:, 0] > 0
-        dt = np.minimum(
-            dt, np.where(noisy, constants["noise.interval"][:, 0] / STEPS_PER_NOISE, np.inf)
-        )
-        dt = dt if plan.dt is None else np.full(count, plan.dt)
-        counts = np.column_stack(
-            [
-                _step_counts(_settling_span(model), dt, 1000),
-                _step_counts(period, dt, STEPS_PER_PERIOD),
-            ]
-        )
-        results[:, -2] = period / counts[:, 1]
-        results[~(dt <= bounds.stable(constants)), -1] = _UNSTABLE
-        results[~(counts.max(axis=1) <= _MOST_STEPS), -1] = _TOO_STIFF
-        runnable = np.isnan(results[:, -1])
+        noise_dt = constants["noise.interval"][:, 0] / STEPS_PER_NOISE
+        dt = np.minimum(dt, np.where(noisy, noise_dt, np.inf))
+        if plan.dt is not None:
+            dt = np.full(count, plan.dt)
+        settling_counts = _step_counts(_settling_span(model), dt, 1000)
+        period_counts = _step_counts(period, dt, STEPS_PER_PERIOD)
+        counts = np.column_stack([settling_counts, period_counts])
+        results[:, _DT] = period / period_counts
+        results[~(dt <= bounds.stable(constants)), _STATUS] = _UNSTABLE
+        results[~(counts.max(axis=1) <= _MOST_STEPS), _STATUS] = _TOO_STIFF
+        runnable = np.isnan(results[:, _STATUS])
         for pair in np.unique(counts[runnable], axis=0):
             rows = np.flatnonzero(runnable & (counts == pair).all(axis=1))
             stable = float(bounds.stable({}).clip(max=1)[0])
@@ -74,9 +84,9 @@ def run_chunk(plan: SweepPlan, chunk: int, threads: int | None = None) -> Floats
                 found, statuses = _driven(engine, own, period[rows], settling, steps, plan.periods)
             else:
                 found, statuses = _passive(engine, own, steps, plan.periods)
-            results[rows, :4] = np.where(engine.diverged[:, None], np.nan, found)
-            results[rows, -2] = engine.core.blocks.dt
-            results[rows, -1] = np.where(engine.diverged, _DIVERGED, statuses)
+            results[rows, :_DT] = np.where(engine.diverged[:, None], np.nan, found)
+            results[rows, _DT] = engine.core.blocks.dt
+            results[rows, _STATUS] = np.where(engine.diverged, _DIVERGED, statuses)
     return np.hstack([points, results])
 
 
@@ -89,7 +99,8 @@ def _driven(
     periods: int,
 ) -> tuple[Floats, Ints]:
     """Each point's shift and speed, and its status. A body that starts in motion may fall."""
-    core, model = engine.core, engine.model
+    core = engine.core
+    model = engine.model
     core.set_constants(values, _settling_span(model) / settling)
     core.blocks.set_noise_streams(0)
     engine.reset()
@@ -110,13 +121,17 @@ def _driven(
 def _passive(
     engine: BatchEngine, values: dict[str, Floats], steps: int, tempos: int
 ) -> tuple[Floats, Ints]:
-    """With no gait, a shift is that in a unit of time, on the world's axes."""
+    """Return each point's drift and status. With no gait, the shift is that in a unit of time.
+
+    It is on the world's axes.
+    """
     between = math.ceil(steps / drift.SAMPLES)
     engine.core.set_constants(values, engine.model.tempo / (between * drift.SAMPLES))
     engine.core.blocks.set_noise_streams(0)
     engine.reset()
     engine.step(None, max(tempos - 2 * drift.WINDOW, 0) * between * drift.SAMPLES)
-    first, last = (drift.drift_of(engine, between) for _ in range(2))
+    first = drift.drift_of(engine, between)
+    last = drift.drift_of(engine, between)
     cases = [last.fates == FELL, last.fates == STOPPED, last.agrees_with(first)]
     found = np.column_stack([np.zeros(engine.count), last.velocity, np.hypot(*last.velocity.T)])
     return found, np.select(cases, [_FELL, _STOPPED, _CONVERGED], _UNSETTLED)
@@ -125,12 +140,16 @@ def _passive(
 def _last_shifts(
     engine: BatchEngine, period: Floats, steps: int, periods: int
 ) -> tuple[Floats, Bools]:
-    """(up to WINDOW, points, 3), and whether each state repeats."""
-    model, watched = engine.model, min(WINDOW, periods)
+    """Follow the gait, and return its last shifts and which states repeat.
+
+    The shifts have the shape (up to WINDOW, points, 3).
+    """
+    model = engine.model
+    watched = min(WINDOW, periods)
     engine.follow_gait((periods - watched) * steps)
     poses = [body_pose(model, engine.positions)]
-    for left in reversed(range(watched)):
-        if not left:
+    for index in range(watched):
+        if index == watched - 1:
             before = reduced_states(engine, period)
         engine.follow_gait(steps)
         poses.append(body_pose(model, engine.positions))

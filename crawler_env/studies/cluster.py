@@ -18,11 +18,14 @@ from crawler_env.studies.chunks import run_chunk
 from crawler_env.version import VERSION
 
 Work = Callable[[Any, int, int], Any]
-"""Of a plan, a chunk's number and a count of threads. By default it is a sweep's."""
-_CONNECT_SECONDS, _WORKER_SECONDS = 3, 60
+"""A function of a plan, a chunk's number and a count of threads. The default runs a sweep's."""
+
+_CONNECT_SECONDS = 3
+_WORKER_SECONDS = 60  # How long a cluster may have no worker
 _SILENT_SECONDS = 20  # Dask's heartbeats come every 0.5 s, and every 6 s from 1,000 workers.
-_POLL_SECONDS, _TICK = 1.0, 0.1
-_CHUNKS_PER_THREAD = 2
+_POLL_SECONDS = 1.0
+_TICK = 0.1  # Seconds
+_CHUNKS_PER_THREAD = 2  # In flight at once
 _MOST_LOSSES = 3  # Of one chunk; Dask's own limit
 # A call from the standard library, so that a machine without the package can unpickle it.
 _PROBE = (pkgutil.resolve_name, f"{__name__}:VERSION")
@@ -39,13 +42,16 @@ def _work(plan: Any, chunk: int, version: str, work: Work | None) -> Any:
 
 
 def _arrives(answer: concurrent.futures.Future[Any]) -> bool:
-    """It counts short waits, so that a pause of this process does not look like a timeout."""
+    """Wait for an answer in short spans, so that a pause of this process is no timeout."""
     ticks = range(round(_SILENT_SECONDS / _TICK))
     return any(concurrent.futures.wait([answer], _TICK).done for _ in ticks)
 
 
 def _client_of(address: str) -> Any:
-    """Dask's time limit leaves out the handshake, where a frozen scheduler blocks for ever."""
+    """Connect in a thread of our own.
+
+    Dask's time limit leaves out the handshake, where a frozen scheduler blocks for ever.
+    """
     import distributed
 
     answer: concurrent.futures.Future[Any] = concurrent.futures.Future()
@@ -94,7 +100,8 @@ def connected(address: str) -> Iterator[Any]:
     finally:
         # Closing after a lost connection logs a traceback, which says less than our own error.
         log = logging.getLogger("distributed.client")
-        was_disabled, log.disabled = log.disabled, True
+        was_disabled = log.disabled
+        log.disabled = True
         with suppress(OSError):
             client.close(timeout=_CONNECT_SECONDS)
         log.disabled = was_disabled
@@ -127,7 +134,7 @@ def _cannot_import(who: str, error: Exception) -> InputError:
 
 
 def _check_scheduler(client: Any) -> None:
-    """The scheduler unpickles every task, so it needs the package.
+    """Check that the scheduler has the package, which it needs to unpickle every task.
 
     It imports that in a thread, and so keeps answering however long the import takes.
     """
@@ -158,16 +165,20 @@ class _WorkerPool:
     """Which workers may be given chunks. Heartbeats go on during a chunk, however slow it is."""
 
     def __init__(self, client: Any) -> None:
-        self._client, self._looked, self._empty_seconds = client, time.monotonic(), 0.0
+        self._client = client
+        self._looked = time.monotonic()
+        self._empty_seconds = 0.0
         self._workers: dict[str, _Worker] = {}
         self._demand: Any = None
         self.threads: dict[str, int] = {}  # Of those that are fit for work
         self.frozen: set[str] = set()
 
     def refresh(self) -> None:
-        records, now = _workers_of(self._client), time.monotonic()
+        records = _workers_of(self._client)
+        now = time.monotonic()
         # A long gap is a pause of the scheduler or of this process, and no worker's fault.
-        elapsed, self._looked = min(now - self._looked, _SILENT_SECONDS / 4), now
+        elapsed = min(now - self._looked, _SILENT_SECONDS / 4)
+        self._looked = now
         self._enrol(records)
         for address, worker in self._workers.items():
             heartbeat = records[address]["last_seen"]
@@ -186,16 +197,20 @@ class _WorkerPool:
                 f"it has had no worker for {_WORKER_SECONDS} s; start one with `dask worker`"
             )
         # An adaptive cluster starts a worker only when a task is waiting.
-        self._demand = None if records else self._demand or self._client.submit(int, pure=False)
+        if records:
+            self._demand = None
+        elif self._demand is None:
+            self._demand = self._client.submit(int, pure=False)
 
     def _enrol(self, records: dict[str, dict[str, Any]]) -> None:
-        self._workers = {
-            address: self._workers.get(address)
-            or _Worker(
-                self._client.submit(*_PROBE, workers=[address], pure=False), record["nthreads"]
-            )
-            for address, record in records.items()
-        }
+        workers = {}
+        for address, record in records.items():
+            if address in self._workers:
+                workers[address] = self._workers[address]
+            else:
+                probe = self._client.submit(*_PROBE, workers=[address], pure=False)
+                workers[address] = _Worker(probe, record["nthreads"])
+        self._workers = workers
         # Wait a little for all, so that the first to answer does not get every chunk.
         new = [worker.probe for worker in self._workers.values() if not worker.heartbeat]
         _wait_until(lambda: all(probe.done() for probe in new), _POLL_SECONDS)
@@ -242,7 +257,8 @@ def _wait_until(condition: Callable[[], bool], seconds: float) -> None:
 def _run(
     client: Any, plan: Any, chunks: Sequence[int], work: Work | None
 ) -> Iterator[tuple[int, Any]]:
-    waiting, pool = list(reversed(chunks)), _WorkerPool(client)
+    waiting = list(reversed(chunks))
+    pool = _WorkerPool(client)
     running: dict[Any, _SubmittedChunk] = {}
     losses: Counter[int] = Counter()
     while waiting or running:
@@ -250,11 +266,13 @@ def _run(
         fit = frozenset(pool.threads)
         for future, (chunk, workers) in list(running.items()):
             # Dask would wait minutes for a frozen worker, and for ever for those that have left.
-            if (frozen := workers & pool.frozen) or not workers & fit:
+            frozen = workers & pool.frozen
+            if frozen or not workers & fit:
                 del running[future]
                 future.release()
                 waiting.append(chunk)
-                losses[chunk] += not frozen
+                if not frozen:
+                    losses[chunk] += 1
                 if losses[chunk] > _MOST_LOSSES:
                     raise CrawlerError(
                         f"workers died {losses[chunk]} times under chunk {chunk}; "

@@ -20,12 +20,17 @@ from crawler_env.model.writing import model_text
 MAX_POINTS = 10_000_000
 MAX_AXIS = 100_000
 MAX_PERIODS = 100_000
-_CHUNK_WORK, _LARGEST_CHUNK = 20_480, 2048  # A tetrahedron has 10 masses and links.
+_CHUNK_WORK = 20_480  # Points times their masses and links, of which a tetrahedron has 10
+_LARGEST_CHUNK = 2048  # Points
 
 
 @dataclass(frozen=True)
 class SweepPlan:
-    """A grid has the values of each constant. A sample has its [low, high, "linear" or "log"]."""
+    """The settings of a sweep.
+
+    For a grid, `axes` has each constant's values. For a random sample, it has each constant's [low,
+    high, "linear" or "log"].
+    """
 
     model: str
     axes: list[tuple[str, list[Any]]]
@@ -90,26 +95,27 @@ class SweepPlan:
 
     @property
     def chunks(self) -> int:
-        return -(-self.count // self.chunk_size)
+        return math.ceil(self.count / self.chunk_size)
 
     def rows(self, chunk: int) -> slice:
         return slice(chunk * self.chunk_size, min((chunk + 1) * self.chunk_size, self.count))
 
     def points(self, chunk: int) -> Floats:
-        """(points, constants). Made on demand, so that memory does not grow with the sweep."""
+        """Make a chunk's points (points, constants), on demand, so that memory stays small."""
         indices = np.arange(self.rows(chunk).start, self.rows(chunk).stop)
+        columns = []
         if self.samples is None:
             places = np.unravel_index(indices, [len(values) for _, values in self.axes])
-            return np.column_stack(
-                [np.take(values, at) for (_, values), at in zip(self.axes, places, strict=True)]
-            )
+            for (_, values), place in zip(self.axes, places, strict=True):
+                columns.append(np.take(values, place))
+            return np.column_stack(columns)
         shares = np.random.default_rng([self.seed, chunk]).random((len(indices), len(self.axes)))
-        return np.column_stack(
-            [
-                low * (high / low) ** share if scale == "log" else low + (high - low) * share
-                for (_, (low, high, scale)), share in zip(self.axes, shares.T, strict=True)
-            ]
-        )
+        for (_, (low, high, scale)), share in zip(self.axes, shares.T, strict=True):
+            if scale == "log":
+                columns.append(low * (high / low) ** share)
+            else:
+                columns.append(low + (high - low) * share)
+        return np.column_stack(columns)
 
 
 def _grid_axis(key: str, values: Any) -> list[Any]:

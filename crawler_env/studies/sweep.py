@@ -2,7 +2,7 @@
 
 import dataclasses
 import json
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -21,21 +21,26 @@ from crawler_env.studies.chunks import RESULTS, STATUSES, run_chunk
 from crawler_env.studies.cluster import chunks_on, connected
 from crawler_env.studies.plan import SweepPlan
 
-PLAN_FILE, TABLE_FILE, CHUNK_FOLDER = "sweep.json", "results.csv", "chunks"
+PLAN_FILE = "sweep.json"
+TABLE_FILE = "results.csv"
+CHUNK_FOLDER = "chunks"
 _CHUNK_KIND = "sweep chunk"
 _MAX_PLAN_BYTES = 256 * 2**20
 
 
 @dataclass(frozen=True, eq=False)
 class Sweep:
-    """A row for each point. `sweep["speed"]` is a column, and `dict(sweep)` suits a data frame."""
+    """A sweep's results, with a row for each point.
+
+    `sweep["speed"]` is a column, and `dict(sweep)` suits a data frame.
+    """
 
     plan: SweepPlan = field(repr=False)
     _table: Floats = field(repr=False)
 
     @property
     def model(self) -> Model:
-        """The one whose constants were varied."""
+        """The model whose constants were varied."""
         return self.plan.body
 
     @property
@@ -54,9 +59,9 @@ class Sweep:
         if name not in self.keys():
             raise KeyError(f"{name!r} is not a column; they are: {', '.join(self.keys())}")
         column = self._table[:, self.keys().index(name)]
-        return (
-            np.array(STATUSES, dtype=object)[column.astype(np.int8)] if name == "status" else column
-        )
+        if name == "status":
+            return np.array(STATUSES, dtype=object)[column.astype(np.int8)]
+        return column
 
     def save_csv(self, path: files.PathLike) -> None:
         """Write a row for each point."""
@@ -92,7 +97,8 @@ def run_sweep(
     """
     plan = SweepPlan.checked(load_model(model), vary, samples, seed, periods, dt)
     folder = None if out is None else files.expanded(out)
-    plan = plan if folder is None else _resumed(plan, folder)
+    if folder is not None:
+        plan = _resumed(plan, folder)
     with ExitStack() as stack:
         client = None if scheduler is None else stack.enter_context(connected(scheduler))
         if folder is not None:
@@ -102,8 +108,12 @@ def run_sweep(
             stored = {"format": FORMATS["sweep"], **dataclasses.asdict(plan)}
             files.write_text(folder / PLAN_FILE, json.dumps(stored, indent=1))
         table, missing = _gather(plan, folder, on_progress)
-        local = ((chunk, run_chunk(plan, chunk, threads)) for chunk in missing)
-        for chunk, rows in local if client is None else chunks_on(client, plan, missing):
+        finished: Iterator[tuple[int, Floats]]
+        if client is None:
+            finished = ((chunk, run_chunk(plan, chunk, threads)) for chunk in missing)
+        else:
+            finished = chunks_on(client, plan, missing)
+        for chunk, rows in finished:
             table[plan.rows(chunk)] = rows
             if folder is not None:
                 archives.save_archive(_chunk_path(folder, chunk), _CHUNK_KIND, {}, {"rows": rows})
@@ -180,11 +190,11 @@ def _stored_plan(folder: Path) -> SweepPlan:
 def _same_as_stored(plan: SweepPlan, folder: Path) -> SweepPlan:
     stored = _stored_plan(folder)
     for name in ("body", "axes", "samples", "seed", "periods", "dt"):
-        new, old = getattr(plan, name), getattr(stored, name)
+        new = getattr(plan, name)
+        old = getattr(stored, name)
         if new != old:
-            what = {"body": "another model", "axes": "other constants or values"}.get(
-                name, f"{name} {old}, not {new}"
-            )
+            in_words = {"body": "another model", "axes": "other constants or values"}
+            what = in_words.get(name, f"{name} {old}, not {new}")
             raise InputError(
                 f"{folder} holds a sweep with {what}; repeat its settings (see {PLAN_FILE}) "
                 "to resume, or choose another folder"
