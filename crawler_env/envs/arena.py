@@ -11,11 +11,11 @@ from crawler_env.checks import Bools, Floats
 from crawler_env.envs import senses
 from crawler_env.envs.actions import checked_actions, fill_link_actions, fill_rest_lengths
 from crawler_env.envs.observer import Observer
-from crawler_env.envs.outcomes import Mishaps, Observations, Outcome, judged
+from crawler_env.envs.outcomes import Observations, Outcome, Terminations
 from crawler_env.envs.sensors import Commands, Sensors
 from crawler_env.envs.settings import Settings
 from crawler_env.envs.starts import Starts
-from crawler_env.envs.tasks import Transition, remembers
+from crawler_env.envs.tasks import State, Transition
 from crawler_env.errors import DivergedError, InputError
 from crawler_env.model.model import contact_scale, wiring
 from crawler_env.physics.pace import Demands
@@ -118,13 +118,17 @@ class Arena:
         self._observer.undo_divergence(before)
         fresh, self._fresh = self._fresh, np.zeros(self.count, bool)
         if fresh.any():
-            self.task.on_reset(self._observer.state, fresh)
+            self._observer.runner.on_reset(self._observer.state, fresh)
         if self._sensors is None:
             return self._observer.finished()
         if fresh.any():
             full = self._observer.finished()
             self._sensors.restart(self._observer, full, self._commands.last, self._streams, fresh)
         return self._sensors.observations()
+
+    @property
+    def state(self) -> State:
+        return self._observer.state
 
     def snapshot(self, index: int) -> Snapshot:
         goal = self._observer.goals[:, index] * contact_scale(self.model)
@@ -139,7 +143,8 @@ class Arena:
         if actions is not None:
             rest = self._rest_lengths(self._commands.arriving(actions))
             rest = rest if self.count > 1 else rest[0]
-        before = observer.facts
+        before, state = observer.facts, observer.state
+        observer.runner.before_action(state)
         for index, steps in enumerate(self._stretches):
             so_far = observer.facts[senses.SINCE_LAST_LOOK]
             self._advance(rest, GAIT if rest is None else HELD, steps)
@@ -148,7 +153,7 @@ class Arena:
         observer.undo_divergence(before)
         if actions is None:
             actions = np.zeros((self.count, self.action_size))
-        return self._rewarded(actions, earlier, before, observer.facts)
+        return self._rewarded(actions, earlier, state, observer.facts)
 
     def _rest_lengths(self, actions: Floats) -> Floats:
         of_links, rest = actions, np.empty((self.count, self.model.link_count))
@@ -168,26 +173,14 @@ class Arena:
         except DivergedError:  # The outcome reports it.
             core.advance(None, HELD, 0, reader)
 
-    def _rewarded(self, actions: Floats, earlier: Floats, before: Floats, after: Floats) -> Outcome:
-        observer, task, duration = self._observer, self.task, self.action_duration
+    def _rewarded(self, actions: Floats, earlier: Floats, before: State, after: Floats) -> Outcome:
+        observer, duration = self._observer, self.action_duration
         observations, diverged = observer.finished(), observer.diverged
         if self._sensors:
             self._sensors.follow(observer, observations, actions, self._streams)
             observations = self._sensors.observations()
-        centre, facing = (slice(row, row + 2) for row in (senses.CENTRE, senses.FACING))
-        step = Transition(
-            duration,
-            before[centre].T,
-            after[centre].T,
-            before[facing].T,
-            after[facing].T,
-            observer.goals.T,
-            actions,
-            observations,
-            after[senses.TURN],
-            self._time_unit,
-            observer.state,
-        )
+        known = {"action": actions, "observation": observations, "turn": after[senses.TURN]}
+        step = Transition(before, observer.state, duration, self._time_unit, None, **known)
         collapsed, inverted = (
             after[senses.SHORTEST] < COLLAPSED_SHARE,
             after[senses.LEAST_VOLUME] < 0,
@@ -197,8 +190,10 @@ class Arena:
             jerk = ((actions - earlier) ** 2).mean(axis=1)
             costs["jerk"] = jerk * (-self.settings.jerk_cost / self._time_unit)
         passed = self.engine.core.blocks.passed_through()
-        mishaps = Mishaps(diverged, collapsed, inverted, passed & self.settings.end_on_inversion)
-        outcome = judged(task, step, mishaps, costs)
+        mishaps = Terminations(
+            diverged, collapsed, inverted, passed & self.settings.end_on_inversion
+        )
+        outcome = observer.runner.outcome(step, mishaps, costs)
         outcome.info["actuator_work"] = after[senses.NET_WORK].copy()
         if self.model.solid or self.model.obstacles:
             outcome.info["passed_through"] = passed
@@ -210,13 +205,12 @@ class Arena:
             "engine": self.engine.get_state(),
             "observer": self._observer.get_state(),
             "own": copy.deepcopy({name: vars(self)[name] for name in _SAVED}),
-            "task": copy.deepcopy(vars(self.task)) if remembers(self.task) else {},
+            "task": self._observer.runner.get_state(),
         }
 
     def set_state(self, state: Mapping[str, Any]) -> Observations:
         self.engine.set_state(state["engine"])
         self._observer.set_state(state["observer"])
         vars(self).update(copy.deepcopy(state["own"]))
-        if remembers(self.task):
-            vars(self.task).update(copy.deepcopy(state["task"]))
+        self._observer.runner.set_state(state["task"])
         return self.observe()

@@ -15,7 +15,7 @@ from crawler_env.engines.mixed_core import MixedCore
 from crawler_env.envs import slots
 from crawler_env.envs.actions import checked_actions
 from crawler_env.envs.observer import RUNAWAY_SPEED, slices_of
-from crawler_env.envs.outcomes import Mishaps, Observations, Outcome, judged, with_task_entries
+from crawler_env.envs.outcomes import Observations, Outcome, TaskRunner, Terminations
 from crawler_env.envs.scenarios.staging import restaged
 from crawler_env.envs.scenarios.table import SCENARIOS
 from crawler_env.envs.senses import BOUND
@@ -40,7 +40,17 @@ _NOT_FOR_MIXED = (
     "history",
     "observation_delay",
 )
-_SAVED = ("engine", "task", "started", "_slots", "_bodies", "_goals", "_time", "_voxels_seen")
+_SAVED = (
+    "engine",
+    "task",
+    "_runner",
+    "started",
+    "_slots",
+    "_bodies",
+    "_goals",
+    "_time",
+    "_voxels_seen",
+)
 
 
 class SlotEngine(MixedCore):
@@ -80,6 +90,7 @@ class MixedArena:
         self._slots = slots.Slots(self._whole, len(grids))
         self.model = model = self._slots.model
         self.task = settings.task_on(model)
+        self._runner = TaskRunner(self.task, settings, model)
         if self.task.pays_for_rotation:
             raise InputError("a task that pays for rotation needs one body; give a single grid")
         self._time_unit, self._size = settings.time_unit(model), contact_scale(model)
@@ -100,7 +111,7 @@ class MixedArena:
         self._axes, self.observation_size = [0, 2] if model.planar else [0, 1, 2], 0
         with np.errstate(all="ignore"):  # The task meets a state that no episode has yet.
             self._look(0)
-            self.task.on_reset(self._state, np.ones(count, bool))
+            self._runner.on_reset(self._state, np.ones(count, bool))
             self.observation_size = self._observed().shape[1]
         sizes = {name: each.shape[1] for name, each in self._parts().items()}
         self.observation_parts = slices_of(
@@ -190,7 +201,8 @@ class MixedArena:
     def _state(self) -> State:
         size = self._size
         centre, frame = self._centres[0, :, 0, :2] / size, np.tile((1.0, 0.0), (self.count, 1))
-        return State(centre, frame, self._goals, self._read, self._time)
+        known = {"centre": centre, "frame": frame, "facing": frame, "goal": self._goals}
+        return State(self._read, time=self._time, length_unit=size, **known)
 
     def _read(self, name: str) -> Any:
         own = body_masses(self.model)
@@ -222,13 +234,13 @@ class MixedArena:
     def _observed(self) -> Observations:
         sensed = np.hstack([*self._parts().values()], dtype=np.float32)
         np.clip(sensed, -BOUND, BOUND, out=sensed)
-        return with_task_entries(self.task, self._state, sensed, self.observation_size)
+        return self._runner.observations(self._state, sensed)
 
     def observe(self) -> Observations:
         fresh, self._fresh = self._fresh, np.zeros(self.count, bool)
         self._look(0, fresh if fresh.any() else None)
         if fresh.any():
-            self.task.on_reset(self._state, fresh)
+            self._runner.on_reset(self._state, fresh)
         return self._observed()
 
     def checked(self, actions: object, shape: tuple[int, ...]) -> Floats:
@@ -236,20 +248,21 @@ class MixedArena:
 
     def act(self, actions: Floats) -> Outcome:
         before, tables = self._state, self._slots.tables
+        for name in ("positions", "velocities", "objects", "object_velocities"):
+            getattr(before, name)
         slots.fill_rest_lengths(tables, actions * self.settings.max_strain, self._rest)
         self._look(self.steps_per_action, self.playing)
         never, inverted = np.zeros((2, self.count), bool)
         if self.settings.end_on_inversion:
             slots.fill_inverted(tables, self.engine.states[0], inverted)
         after = self._state
-        centres, frames = (before.centre, after.centre), (before.frame, after.frame)
-        step = Transition(
-            self.action_duration, *centres, *frames, self._goals, actions, self._observed(),
-            np.zeros(self.count), self._time_unit, after,
-        )  # fmt: skip
+        known = {"action": actions, "observation": self._observed(), "turn": np.zeros(self.count)}
+        step = Transition(before, after, self.action_duration, self._time_unit, None, **known)
         passed = self.engine.passed_through
-        mishaps = Mishaps(self._diverged, never, inverted, passed & self.settings.end_on_inversion)
-        outcome = judged(self.task, step, mishaps, {})
+        mishaps = Terminations(
+            self._diverged, never, inverted, passed & self.settings.end_on_inversion
+        )
+        outcome = self._runner.outcome(step, mishaps, {})
         outcome.info["passed_through"] = passed
         return outcome
 

@@ -11,7 +11,7 @@ from crawler_env.engines.engine import Engine
 from crawler_env.engines.kernels import Reader
 from crawler_env.engines.table import Table, shared_table
 from crawler_env.envs import senses
-from crawler_env.envs.outcomes import Observations, with_task_entries
+from crawler_env.envs.outcomes import Observations, TaskRunner
 from crawler_env.envs.settings import Settings
 from crawler_env.envs.starts import Start
 from crawler_env.envs.tasks import State, Task
@@ -89,9 +89,10 @@ class Observer:
         self.facts = np.zeros((senses.FACTS, blocks.count))
         self.facts[[senses.FACING, senses.FRAME]] = 1.0
         self._sensed, self._looks = np.zeros((blocks.count, len(self._rows)), np.float32), 0
-        self.size = 0
+        self.runner = TaskRunner(task, settings, model)
+        self._state: tuple[int, State] | None = None
         with np.errstate(all="ignore"):  # The task meets a state that no episode has yet.
-            task.on_reset(self.state, np.ones(blocks.count, bool))
+            self.runner.on_reset(self.state, np.ones(blocks.count, bool))
             self.size = self.finished().shape[1]
         sizes = {name: len(each) for name, each in rows.items()}
         self.parts = slices_of(sizes | {"task": self.size - len(self._rows)})
@@ -142,14 +143,19 @@ class Observer:
     @property
     def state(self) -> State:
         look = self._looks
+        if self._state is not None and self._state[0] == look:
+            return self._state[1]
 
         def read(name: str) -> Any:
             if look != self._looks:
                 raise InputError(f"that step is over; read its {name} while the task has it")
             return self._read(name)
 
-        centre, frame = (self.facts[row : row + 2].T for row in (senses.CENTRE, senses.FRAME))
-        return State(centre, frame, self.goals.T, read, self.time)
+        rows = {"centre": senses.CENTRE, "frame": senses.FRAME, "facing": senses.FACING}
+        known = {name: self.facts[row : row + 2].T for name, row in rows.items()}
+        state = State(read, goal=self.goals.T, time=self.time, length_unit=self._size, **known)
+        self._state = look, state
+        return state
 
     def _read(self, name: str) -> Any:
         model, count = self._engine.model, len(self.diverged)
@@ -178,10 +184,10 @@ class Observer:
 
     def finished(self) -> Observations:
         """The last look's observations, with what the task adds."""
-        return with_task_entries(self._task, self.state, self._sensed, self.size)
+        return self.runner.observations(self.state, self._sensed)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_recipe": None}  # A program's address holds in one process only.
+        return vars(self) | {"_recipe": None, "_state": None}
 
     def get_state(self) -> dict[str, Any]:
         return copy.deepcopy({key: vars(self)[key] for key in _SAVED})

@@ -2,100 +2,38 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
+from collections.abc import Sequence
 from importlib import import_module
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from crawler_env import checks
 from crawler_env.checks import Bools, Floats
+from crawler_env.envs.transitions import MOTION_ARRAYS, State as State, Transition as Transition
 from crawler_env.errors import InputError
 from crawler_env.model.model import Model
 from crawler_env.scene.snapshot import GOAL_RADIUS
 
 
-@dataclass(frozen=True)
-class State:
-    """The crawlers at one instant, in body sizes and on the world's axes.
-
-    centre: (count, 2), the masses' mean horizontal position.
-    frame: (count, 2), the forward axis of the observations, of length 1.
-    goal: (count, 2).
-    time: (count,), since each one's episode began.
-    """
-
-    centre: Floats
-    frame: Floats
-    goal: Floats
-    _read: Callable[[str], Floats] = field(repr=False)
-    time: Floats
-
-    @cached_property
-    def positions(self) -> Floats:
-        """(count, masses, 3). Like `velocities`, it costs time only if a task reads it."""
-        return self._read("positions")
-
-    @cached_property
-    def velocities(self) -> Floats:
-        """(crawlers, masses, 3)."""
-        return self._read("velocities")
-
-
-@dataclass(frozen=True)
-class Transition:
-    """One action's effect, in body sizes and on the world's axes. Do not change the arrays.
-
-    centre_before, centre_after: (count, 2), the masses' mean horizontal position.
-    facing_before, facing_after: (count, 2), the body's forward direction, of length 1.
-    goal: (count, 2), a point or a direction.
-    observation: (count, entries), after the action.
-    turn: (count,), the body's rotation about the vertical, in radians and counter-clockwise.
-    time_unit: the body's own in v1, and 1 in v0. Divide a fixed reward by it, to match a speed.
-    """
-
-    duration: float
-    centre_before: Floats
-    centre_after: Floats
-    facing_before: Floats
-    facing_after: Floats
-    goal: Floats
-    action: Floats
-    observation: NDArray[np.float32]
-    turn: Floats
-    time_unit: float
-    _after: State = field(repr=False)
-
-    @property
-    def positions(self) -> Floats:
-        """(count, masses, 3), after the action."""
-        return self._after.positions
-
-    @property
-    def velocities(self) -> Floats:
-        """(crawlers, masses, 3), after the action."""
-        return self._after.velocities
-
-    @property
-    def time(self) -> Floats:
-        """(count,), from the start of each episode to the end of the action."""
-        return self._after.time
-
-
 class Task(ABC):
-    """Subclass this and pass an instance as `task=`. It then serves one crawler and thousands."""
+    """Rewards, endings and goals. Pass an instance of a subclass as `task=`.
+
+    One task serves one crawler and thousands. `optimize` differentiates its `rewards`, if they are
+    plain NumPy on positions and velocities.
+    """
 
     goal_is_point = False
     """Whether the goal is a place. If not, it is a direction, which stays fixed in the world."""
 
     pays_for_rotation = False
-    """If so, `Transition.turn` is summed over parts of an action, which is slower but closer."""
+    """Whether `Transition.turn` is summed over parts of an action, which is slower but closer."""
 
     failure_penalty = 10.0
     """What an episode costs that ends in failure. It is divided by the `time_unit`."""
+
+    reads_before: Sequence[str] = MOTION_ARRAYS
+    """The arrays to keep for `Transition.before`. Fewer are faster. A subclass has all again."""
 
     def check(self, model: Model) -> None:  # noqa: B027 - Most tasks suit every body.
         """Raise an error if the task does not suit this body."""
@@ -115,7 +53,7 @@ class Task(ABC):
         return {}
 
     def on_reset(self, state: State, fresh: Bools) -> None:  # noqa: B027
-        """Hear that the `fresh` crawlers begin an episode. In the first call, all do.
+        """Begin an episode for the `fresh` crawlers. In the first call, that is all of them.
 
         A task with this method may keep arrays of its own. Each environment then has a copy of it.
         """
@@ -136,13 +74,31 @@ class Task(ABC):
         """Which episodes end here in failure."""
         return np.zeros(len(step.goal), dtype=bool)
 
+    def stored_name(self) -> str:
+        """The name that makes this task again, as `task=`."""
+        return f"{type(self).__module__}:{type(self).__qualname__}"
+
+
+def overrides(task: Task, method: str) -> bool:
+    return getattr(type(task), method) is not getattr(Task, method)
+
 
 def remembers(task: Task) -> bool:
-    return type(task).on_reset is not Task.on_reset
+    """Whether the task may keep arrays from one action to the next."""
+    return overrides(task, "on_reset")
+
+
+def arrays_read_before(task: Task) -> Sequence[str]:
+    """The task's `reads_before`. It is not inherited, since a subclass may read more."""
+    return task.reads_before if "reads_before" in vars(type(task)) else MOTION_ARRAYS
 
 
 def _dot(a: Floats, b: Floats) -> Floats:
     return a[:, 0] * b[:, 0] + a[:, 1] * b[:, 1]
+
+
+def _length(vectors: Floats) -> Floats:
+    return np.sqrt(_dot(vectors, vectors))
 
 
 def _directions(uniform: Floats, model: Model) -> Floats:
@@ -153,6 +109,8 @@ def _directions(uniform: Floats, model: Model) -> Floats:
 
 class Forward(Task):
     """Speed along the direction that the crawler faced at the start."""
+
+    reads_before = ()
 
     def checked_goals(self, goals: Floats) -> Floats:
         lengths = np.hypot(goals[:, :1], goals[:, 1:])
@@ -168,6 +126,7 @@ class Turn(Task):
     """The rate of turning, counter-clockwise: the vertical part of the angular velocity I⁻¹ L."""
 
     pays_for_rotation = True
+    reads_before = ()
 
     def check(self, model: Model) -> None:
         if model.planar:
@@ -187,15 +146,18 @@ class Goal(Task):
     """Speed of approach to a random point, and a bonus for reaching it."""
 
     goal_is_point = True
-    NEAREST, FARTHEST, REACH, BONUS = 2.0, 4.0, GOAL_RADIUS, 10.0
+    reads_before = ()
+    NEAREST = 2.0
+    FARTHEST = 4.0
+    REACH = GOAL_RADIUS
+    BONUS = 10.0
 
     def goals(self, uniform: Floats, model: Model) -> Floats:
         distance = self.NEAREST + (self.FARTHEST - self.NEAREST) * uniform[:, :1]
         return distance * _directions(uniform[:, 1:], model)
 
     def rewards(self, step: Transition) -> dict[str, Floats]:
-        before, after = step.goal - step.centre_before, step.goal - step.centre_after
-        approach = np.sqrt(_dot(before, before)) - np.sqrt(_dot(after, after))
+        approach = _length(step.goal - step.centre_before) - _length(step.goal - step.centre_after)
         arrival = self.BONUS / step.time_unit * self.succeeded(step)
         return {"approach": approach / step.duration, "arrival": arrival}
 
@@ -210,7 +172,9 @@ class Velocity(Task):
     The goal is the command, in body sizes a tempo.
     """
 
-    SLOWEST, FASTEST = 0.2, 1.0
+    reads_before = ()
+    SLOWEST = 0.2
+    FASTEST = 1.0
 
     def goals(self, uniform: Floats, model: Model) -> Floats:
         speed = self.SLOWEST + (self.FASTEST - self.SLOWEST) * uniform[:, :1]
@@ -219,7 +183,7 @@ class Velocity(Task):
     def rewards(self, step: Transition) -> dict[str, Floats]:
         command = step.goal / step.time_unit
         error = (step.centre_after - step.centre_before) / step.duration - command
-        return {"velocity": np.sqrt(_dot(command, command)) - np.sqrt(_dot(error, error))}
+        return {"velocity": _length(command) - _length(error)}
 
 
 TASKS: dict[str, type[Task]] = {
@@ -231,7 +195,7 @@ TASKS: dict[str, type[Task]] = {
 
 
 def task_for(task: str | Task, model: Model) -> Task:
-    """A name with a colon is `module:Class`, and imports that module."""
+    """The task, checked against the model. A name with a colon is `module:Class`."""
     if isinstance(task, str) and ":" in task:
         task = _imported(task)
     chosen = task if isinstance(task, Task) else TASKS[checks.choice("task", task, TASKS)]()
@@ -240,7 +204,8 @@ def task_for(task: str | Task, model: Model) -> Task:
 
 
 def name_of(task: str | Task) -> str:
-    return task if isinstance(task, str) else f"{type(task).__module__}:{type(task).__qualname__}"
+    """The name by which a file or a command gives the task."""
+    return task if isinstance(task, str) else task.stored_name()
 
 
 def _imported(name: str) -> Task:

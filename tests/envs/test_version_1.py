@@ -225,6 +225,8 @@ def test_the_velocity_task_pays_the_command_less_the_error():
 
 
 class Jump(Task):
+    reads_before = ()
+
     def observations(self, state):
         return state.positions[:, :, 2].max(axis=1, keepdims=True)
 
@@ -242,7 +244,7 @@ def test_a_task_sees_the_motion_and_adds_observations(engine):
     assert reward == pytest.approx(own.velocities[..., 2].mean())
     env.step(np.ones(6))
     with pytest.raises(ce.InputError, match="that step is over"):
-        step.positions  # noqa: B018
+        step.tensions  # noqa: B018
 
 
 def test_a_task_never_meets_the_numbers_of_a_diverged_crawler():

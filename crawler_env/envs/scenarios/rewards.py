@@ -5,50 +5,70 @@ from collections.abc import Callable
 import numpy as np
 
 from crawler_env.checks import Bools, Floats
-from crawler_env.envs.scenarios.views import View
+from crawler_env.envs.scenarios.measures import Measures
+from crawler_env.envs.transitions import State, Transition
 
-Reward = Callable[[View, View], Floats]  # Of the views before and after an action
-Measure = Callable[[View], Floats]
-Ending = Callable[[View], Bools]
+Reward = Callable[[Measures, Transition], Floats]
+Measure = Callable[[Measures, State], Floats]
+Ending = Callable[[Measures, State], Bools]
 _A_VOXEL = 0.1  # What a voxel of progress pays, as in EvoGym
 
 
 def gain(measure: Measure, weight: float = 1.0) -> Reward:
     """The growth of a measure. Going there and back earns nothing, so it cannot be farmed."""
-    return lambda before, after: weight * _A_VOXEL * (measure(after) - measure(before))
+    return lambda of, step: weight * _A_VOXEL * (measure(of, step.after) - measure(of, step.before))
 
 
 def approach(measure: Measure, target: float, weight: float = 1.0) -> Reward:
-    return gain(lambda view: -np.abs(measure(view) - target), weight)
+    return gain(lambda of, state: -np.abs(measure(of, state) - target), weight)
 
 
 def kept_above(measure: Measure, level: float, weight: float) -> Reward:
-    """It costs what the measure sinks below the level."""
-    return gain(lambda view: np.minimum(measure(view), level), weight)
+    """A cost for what the measure sinks below the level."""
+    return gain(lambda of, state: np.minimum(measure(of, state), level), weight)
 
 
 def while_holding(reward: Reward) -> Reward:
-    return lambda before, after: reward(before, after) * (before.holds_box & after.holds_box)
+    return lambda of, step: (
+        reward(of, step) * (of.holds_box(step.before) & of.holds_box(step.after))
+    )
 
 
-def drift(before: View, after: View) -> Floats:
-    return np.asarray(-5 * _A_VOXEL * np.abs(after.x - before.x))
+def drift(of: Measures, step: Transition) -> Floats:
+    return -5 * _A_VOXEL * np.abs(of.x(step.after) - of.x(step.before))
+
+
+def flip(of: Measures, step: Transition) -> Floats:
+    """The robot's turn in radians, counter-clockwise."""
+    turn = of.tilt(step.after) - of.tilt(step.before)
+    return turn - 2 * np.pi * np.rint(turn / (2 * np.pi))
 
 
 def toward(target: Measure) -> Reward:
     """The robot's own progress along x, to where the target was. The target's moves pay nothing."""
-    return lambda before, after: (
-        _A_VOXEL * (np.abs(before.x - target(before)) - np.abs(after.x - target(before)))
-    )
+
+    def reward(of: Measures, step: Transition) -> Floats:
+        place = target(of, step.before)
+        return _A_VOXEL * (np.abs(of.x(step.before) - place) - np.abs(of.x(step.after) - place))
+
+    return reward
 
 
 def above(measure: Measure, level: float) -> Ending:
-    return lambda view: measure(view) > level
+    return lambda of, state: measure(of, state) > level
 
 
 def below(measure: Measure, level: float) -> Ending:
-    return lambda view: measure(view) < level
+    return lambda of, state: measure(of, state) < level
+
+
+def within(measure: Measure, target: float, reach: float) -> Ending:
+    return lambda of, state: np.abs(measure(of, state) - target) < reach
+
+
+def both(first: Ending, second: Ending) -> Ending:
+    return lambda of, state: first(of, state) & second(of, state)
 
 
 def tilted(degrees: float) -> Ending:
-    return lambda view: np.abs(view.angle) > np.radians(degrees)
+    return lambda of, state: np.abs(of.tilt(state)) > np.radians(degrees)

@@ -1,11 +1,11 @@
 """Each scenario is one row. docs/voxels.md says where they differ from EvoGym's."""
 
 from collections.abc import Callable, Sequence
-from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from crawler_env.envs.scenarios.measures import Measures
 from crawler_env.envs.scenarios.rewards import (
     Ending,
     Measure,
@@ -13,12 +13,15 @@ from crawler_env.envs.scenarios.rewards import (
     above,
     approach,
     below,
+    both,
     drift,
+    flip,
     gain,
     kept_above,
     tilted,
     toward,
     while_holding,
+    within,
 )
 from crawler_env.envs.scenarios.worlds import (
     Parts,
@@ -40,13 +43,14 @@ Grid = Sequence[Sequence[int]]
 
 
 class Scenario(NamedTuple):
-    """`world` gives voxels. In space, it gives a file's contents for a body's breadth and length.
+    """A world, a default body, and the rewards and endings of its task.
 
+    world: gives voxels. In space, it gives a file's contents for a body's breadth and length.
     box: the object that the rewards are about. With `cargo`, it starts on the robot.
     goal: ends an episode in success, and pays the `bonus`.
     patrol: the count of random places that the robot must visit in turn.
     scattered: whether the box and the pegs start at random places.
-    shown: more for the policy to observe.
+    shown: what the task adds to an observation.
     """
 
     world: Callable[..., Any]
@@ -81,11 +85,16 @@ PINCER = [[1, 1, 1, 3, 1, 1, 1]] * 2 + [[1, 0, 4, 0, 4, 0, 1]] * 3
 NUDGER = [[4, 4, 4, 4, 4], *RUNNER[1:]]
 PLOUGH = [[3, 3, 3, 3, 3], [3, 3, 3, 3, 3], [4, 3, 3, 3, 4]]
 
-X, Z, BOX_X, BOX_Z = map(attrgetter, ("x", "z", "box_x", "box_z"))
-FORWARD, UPWARD = {"forward": gain(X)}, {"upward": gain(Z)}
-CLOSING = {"closing": gain(attrgetter("gap"), -1)}
+X = Measures.x
+Z = Measures.z
+BOX_X = Measures.box_x
+BOX_Z = Measures.box_z
+FORWARD = {"forward": gain(X)}
+UPWARD = {"upward": gain(Z)}
+CLOSING = {"closing": gain(Measures.gap, -1)}
 PUSH = {"box": gain(BOX_X, 0.75), "forward": gain(X, 0.5), **CLOSING}
-FALLS, TIPS = below(Z, 4), tilted(90)
+FALLS = below(Z, 4)
+TIPS = tilted(90)
 _PATROL = 10
 
 
@@ -93,10 +102,13 @@ def _level(length: int = 100) -> Parts:
     return terrain(floor(length))
 
 
-def _shaping(name: str, weight: float) -> Scenario:
-    return Scenario(
-        lambda: terrain(*room(20, 10, 2)), (7, 1), CHECKS, {name: gain(attrgetter(name), weight)}
-    )
+def _shaping(measure: Measure, weight: float) -> Scenario:
+    rewards = {measure.__name__: gain(measure, weight)}
+    return Scenario(lambda: terrain(*room(20, 10, 2)), (7, 1), CHECKS, rewards)
+
+
+def _pushed_past(end: float) -> Ending:
+    return both(above(X, end), above(BOX_X, end))
 
 
 def _course(
@@ -131,19 +143,19 @@ def _beam(left: int, *pegs: tuple[int, int]) -> Parts:
 SCENARIOS: dict[str, Scenario] = {
     "Walker-v0": Scenario(_level, (1, 1), RUNNER, FORWARD, above(X, 99)),
     "BidirectionalWalker-v0": Scenario(
-        _level, (33, 1), RUNNER, {"approach": toward(attrgetter("goal"))},
-        lambda view: view.reached >= _PATROL, patrol=_PATROL,
-        shown=(lambda view: view.goal - view.x,)),
+        _level, (33, 1), RUNNER, {"approach": toward(Measures.waypoint)},
+        above(Measures.waypoints_passed, _PATROL - 1), patrol=_PATROL,
+        shown=(lambda of, state: of.waypoint(state) - of.x(state),)),
     "Flipper-v0": Scenario(
-        _level, (60, 1), RING, {"turn": gain(attrgetter("angle"), 10)}, below(X, 1), 0.0),
+        _level, (60, 1), RING, {"turn": flip}, below(X, 1), 0.0),
     "Jumper-v0": Scenario(
         lambda: terrain(*room(60, 8)), (32, 1), PISTON,
-        {"upward": gain(attrgetter("peak"), 10), "drift": drift},
-        shown=(lambda view: view.peak - view.z,)),
-    "AreaMaximizer-v0": _shaping("area", 1),
-    "AreaMinimizer-v0": _shaping("area", -1),
-    "WingspanMaximizer-v0": _shaping("width", 1),
-    "HeightMaximizer-v0": _shaping("height", 1),
+        {"upward": gain(Measures.peak, 10), "drift": drift},
+        shown=(lambda of, state: of.peak(state) - of.z(state),)),
+    "AreaMaximizer-v0": _shaping(Measures.area, 1),
+    "AreaMinimizer-v0": _shaping(Measures.area, -1),
+    "WingspanMaximizer-v0": _shaping(Measures.width, 1),
+    "HeightMaximizer-v0": _shaping(Measures.height, 1),
     "UpStepper-v0": _course(
         lambda: terrain(*stairs(1, 1, [20, 9, 8, 6, 5, 4, 4, 6, 8])), (1, 1), 69, tilted(75)),
     "DownStepper-v0": _course(
@@ -183,22 +195,22 @@ SCENARIOS: dict[str, Scenario] = {
     "Traverser-v0": _course(_pit, (1, 9), 59),
     "Carrier-v0": Scenario(
         lambda: _level() | block("package", (2, 6, 3, 2), SOFT), (1, 1), CUP,
-        {"carried": while_holding(gain(lambda view: (view.x + view.box_x) / 2))},
-        lambda view: (view.x > 99) & view.holds_box, failures=(below(BOX_Z, 3),), box="package",
+        {"carried": while_holding(gain(lambda of, state: (of.x(state) + of.box_x(state)) / 2))},
+        both(above(X, 99), Measures.holds_box), failures=(below(BOX_Z, 3),), box="package",
         cargo=True),
     "Carrier-v1": Scenario(
         lambda: terrain(floor(60), (-20, 1, 44, 3), (24, 1, 3, 1), (48, 1, 2, 4))
         | block("package", (2, 9, 3, 2)), (1, 4), CUP,
         {"forward": while_holding(approach(X, 40)), "box": approach(BOX_X, 49)},
-        lambda view: (np.abs(view.box_x - 49) < 1) & (np.abs(view.box_z - 6) < 0.2),
-        failures=(lambda view: view.box_z < np.where(view.box_x > 24, 3, 5.5),), box="package",
-        cargo=True),
+        both(within(BOX_X, 49, 1), within(BOX_Z, 6, 0.2)),
+        failures=(lambda of, state: of.box_z(state) < np.where(of.box_x(state) > 24, 3, 5.5),),
+        box="package", cargo=True),
     "Pusher-v0": Scenario(
         lambda: _level() | block("package", (8, 1, 3, 2), SOFT), (1, 1), PLOUGH, PUSH,
-        lambda view: np.minimum(view.x, view.box_x) > 99, box="package"),
+        _pushed_past(99), box="package"),
     "Pusher-v1": Scenario(
         lambda: _level() | block("package", (8, 1, 3, 2)), (13, 1), STRIDER, PUSH,
-        lambda view: np.minimum(view.x, view.box_x) > 69, box="package"),
+        _pushed_past(69), box="package"),
     "Thrower-v0": Scenario(
         lambda: terrain(floor(70), *posts({10: 2, 14: 3, 18: 4, 23: 6, 28: 7, 39: 9, 69: 9}))
         | block("package", (2, 6, 3, 2), SOFT), (1, 1), CHECKS,
@@ -215,8 +227,8 @@ SCENARIOS: dict[str, Scenario] = {
          "sunk": kept_above(Z, 3, 20)}, box="package"),
     "BeamToppler-v0": Scenario(
         lambda: _beam(29, (27, 5), (36, 5)), (1, 1), NUDGER,
-        {**CLOSING, "moved": gain(lambda view: np.abs(view.box_shift) @ (1, 0, 3)),
-         "fallen": gain(lambda view: np.minimum(view.box_shift[:, 2], 0), -10)},
+        {**CLOSING, "moved": gain(lambda of, state: of.box_shift(state, weights=(1, 0, 3))),
+         "fallen": gain(Measures.box_fall, 10)},
         below(BOX_Z, 4), box="beam"),
     "BeamSlider-v0": Scenario(
         lambda: _beam(22, (20, 5), (29, 3), (35, 3), (41, 3), (49, 3)), (1, 1),
@@ -233,7 +245,7 @@ SCENARIOS: dict[str, Scenario] = {
         None, None, FORWARD, above(X, 40), failures=(below(Z, -0.5),)),
     "Push3D-v1": Scenario(
         lambda unit, _: slabs(unit, floor=True), None, None, PUSH,
-        lambda view: np.minimum(view.x, view.box_x) > 40, box="package"),
+        _pushed_past(40), box="package"),
 }
 # fmt: on
 SCENARIOS["WingspanMazimizer-v0"] = SCENARIOS["WingspanMaximizer-v0"]  # As EvoGym spells it
