@@ -106,6 +106,18 @@ def random_body(seed, masses=5):
     )
 
 
+def assert_same_readouts(mixed, body, alone, tolerance):
+    """One body of a `MixedEngine` against a `BatchEngine` of its copies. The padding is 0."""
+    rows = slice(body * mixed.copies, (body + 1) * mixed.copies)
+    names = "positions", "velocities", "contact_forces", "lengths", "rest_lengths", "tensions"
+    for name in names:
+        found, expected = getattr(mixed, name)[rows], getattr(alone, name)
+        own = expected.shape[1]
+        assert np.isfinite(expected).all(), name
+        np.testing.assert_allclose(found[:, :own], expected, 0, tolerance, err_msg=name)
+        assert not found[:, own:].any(), name
+
+
 def fitted(model, seed, smoothing=0.0):
     """With random cables, directional friction, passive links and a shared actuator."""
     random, masses = np.random.default_rng(seed), np.arange(model.mass_count)

@@ -11,15 +11,13 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from crawler_env import checks
 from crawler_env.checks import Bools, Floats, Ints
 from crawler_env.engines.blocks import Blocks
 from crawler_env.engines.contacts import Contact
-from crawler_env.engines.groups import Group
+from crawler_env.engines.groups import Group, checked_batch_constants, most_entries
 from crawler_env.engines.kernels import Readout
 from crawler_env.engines.table import Table
 from crawler_env.errors import InputError
-from crawler_env.model.constants import entries, parse_key
 from crawler_env.model.model import Model
 from crawler_env.physics.instant import LINK, MASS
 from crawler_env.physics.step import Mode
@@ -182,7 +180,7 @@ class Core(ABC):
         if self.has_one_body:
             return self.blocks.constants[key]
         if key not in self._constants:
-            values = np.zeros((self.count, self._most_entries(key)))
+            values = np.zeros((self.count, most_entries(self.models, key)))
             for group in self.groups:
                 own = group.blocks.constants[key]
                 if (per := group.blocks.keys[key].per) in self.most:
@@ -192,11 +190,6 @@ class Core(ABC):
             self._constants[key] = values
         return self._constants[key]
 
-    def _most_entries(self, key: str) -> int:
-        """A model that lacks the constant is refused by name."""
-        models = (model for group in self.groups for model in group.models)
-        return max(entries(model, parse_key(key, model)[0]) for model in models)
-
     def set_constants(self, values: Mapping[str, ArrayLike], dt: ArrayLike | None = None) -> None:
         """Change constants by key, and for one body the step. If any is refused, none changes."""
         groups = self.synced()
@@ -204,12 +197,7 @@ class Core(ABC):
             self.blocks.set_constants(values, dt)
             self.load(groups)
             return
-        arrays = {}
-        for key, value in values.items():
-            most = self._most_entries(key)
-            arrays[key] = checks.shaped(
-                key, value, (), (self.count,), (1, most), (self.count, most)
-            )
+        arrays = checked_batch_constants(self.models, values, self.count)
         self._adopt([group.constants_with(arrays) for group in groups])
 
     def scale_constants(self, factors: Mapping[str, Floats]) -> None:

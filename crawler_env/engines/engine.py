@@ -24,6 +24,15 @@ from crawler_env.physics.step import GAIT, HELD, SAMPLED
 CONTACTS = ("smooth", "native")
 
 
+def only_model(models: Sequence[Model]) -> Model:
+    """The one model, for a tool that cannot take several."""
+    if len(models) > 1:
+        raise InputError(
+            f"there are {len(models)} bodies, and this needs one; take it from `models`"
+        )
+    return models[0]
+
+
 def require_clear_start(model: Model, positions: ArrayLike | None) -> None:
     """Refuse positions that overlap. A wrong shape is left for the start itself to refuse."""
     if positions is not None and (model.solid or model.obstacles):
@@ -125,13 +134,7 @@ class Engine(Readable):
     @property
     def model(self) -> Model:
         """The model of an engine that has one body."""
-        model, *others = self.models
-        if others:
-            raise InputError(
-                f"the engine has {1 + len(others)} bodies, and this needs one; choose it from "
-                "`models`, or with `model_of`"
-            )
-        return model
+        return only_model(self.models)
 
     @property
     def copies(self) -> int:

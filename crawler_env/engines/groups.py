@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from crawler_env import checks
 from crawler_env.checks import Floats, Ints
 from crawler_env.compiled.layout import Layout
 from crawler_env.compiled.tracing import BODY
@@ -103,13 +104,7 @@ class Group:
         """The blocks' constants as they would be with the batch's `values`, each checked."""
         changes = []
         for index, (body, model) in enumerate(zip(self.bodies, self.models, strict=True)):
-            crawlers = self.crawlers[self.lanes_of(body)]
-            own_values = {}
-            for key, array in values.items():
-                own = array[crawlers] if array.ndim and len(array) > 1 else array
-                if own.ndim == 2:
-                    own = own[:, : entries(model, parse_key(key, model)[0])]
-                own_values[key] = own
+            own_values = constants_for(model, self.crawlers[self.lanes_of(body)], values)
             old = self.blocks.own_constants(index, self.blocks.constants)
             new = merged_constants(model, old, own_values, self.copies)
             changes.append({key: each for key, each in new.items() if each is not old[key]})
@@ -152,6 +147,36 @@ class Group:
             blocks.set_noise_streams(old.noise_streams[there], *here)
         blocks.adopt_constants(constants)
         self.copy_lanes(blocks.motion, old_group, old.motion)
+
+
+def most_entries(models: Sequence[Model], key: str) -> int:
+    """The longest that a constant is in any model. One that lacks it is refused by name."""
+    return max(entries(model, parse_key(key, model)[0]) for model in models)
+
+
+def checked_batch_constants(
+    models: Sequence[Model], values: Mapping[str, ArrayLike], count: int
+) -> dict[str, Floats]:
+    """Constants for `count` crawlers of several models, as arrays of the right shapes."""
+    arrays = {}
+    for key, value in values.items():
+        most = most_entries(models, key)
+        arrays[key] = checks.shaped(key, value, (), (count,), (1, most), (count, most))
+    return arrays
+
+
+def constants_for(model: Model, crawlers: Ints, arrays: Mapping[str, Floats]) -> dict[str, Floats]:
+    """The part of a batch's constants that belongs to these crawlers of one model."""
+    found = {}
+    for key, array in arrays.items():
+        own = array[crawlers] if array.ndim and len(array) > 1 else array
+        if own.ndim == 2:
+            constant, _ = parse_key(key, model)
+            own = own[:, : entries(model, constant)]
+            if not constant.per:  # This model has one number where another has a row.
+                own = np.broadcast_to(own[:, 0], len(crawlers))
+        found[key] = own
+    return found
 
 
 def padded(rows: Sequence[Any], length: int, fill: float = 0) -> Any:

@@ -35,15 +35,14 @@ def excess(grown: Floats, given: Floats, elapsed: Floats, tempo: float) -> Float
     return np.asarray(np.nan_to_num(ratios, nan=np.inf, posinf=np.inf))
 
 
-def judged(blocks: Blocks, excesses: Floats, elapsed: Floats) -> Bools:
+def warn_if_exploded(blocks: Blocks, excesses: Floats, elapsed: Floats) -> Bools:
     """Which crawlers' gradients have exploded. If any has, this warns."""
     exploded = np.asarray((excesses > EXPLOSION).any(axis=0))
     if exploded.any():
         tame = np.logical_and.accumulate(excesses[:, exploded] < _SAFE)
         spans = np.broadcast_to(elapsed, excesses.shape)[:, exploded]
-        horizon = float(
-            np.maximum((spans * tame).max(axis=0), spans.max(axis=0) / 2 / len(spans)).min()
-        )
+        shortest = spans.max(axis=0) / 2 / len(spans)  # Half the time between two notes
+        horizon = float(np.maximum((spans * tame).max(axis=0), shortest).min())
         message = (
             f"the gradient of {exploded.sum():,} of {len(exploded):,} crawlers has exploded, by a "
             f"factor of {excesses.max():.0e}, {_cause(blocks)}. It stayed tame over a horizon of "
@@ -69,7 +68,8 @@ class GrowthMonitor:
     """
 
     def __init__(self, blocks: Blocks) -> None:
-        self._blocks, self._time = blocks, -np.inf
+        self._blocks = blocks
+        self._time = -np.inf
 
     def note(
         self,
@@ -81,12 +81,13 @@ class GrowthMonitor:
     ) -> None:
         tempo = self._blocks.model.tempo
         if time >= self._time:  # A new way back
-            self._given, self._warned = np.zeros(len(grown)), False
+            self._given = np.zeros(len(grown))
+            self._warned = False
             self._excesses: list[Floats] = []
         self._time = time
-        given = tempo * _largest(of_positions) + (
-            0 if of_velocities is None else _largest(of_velocities)
-        )
+        given = tempo * _largest(of_positions)
+        if of_velocities is not None:
+            given += _largest(of_velocities)
         self._given = np.where(self._given > 0, self._given, given)
         actions = len(self._excesses) + 1
         self._excesses.append(
@@ -94,7 +95,7 @@ class GrowthMonitor:
         )
         if not self._warned and self._excesses[-1].max() > EXPLOSION:
             self._warned = True
-            judged(
+            warn_if_exploded(
                 self._blocks,
                 np.array(self._excesses),
                 np.full((actions, 1), duration).cumsum(axis=0),

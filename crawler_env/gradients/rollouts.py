@@ -1,19 +1,20 @@
 """Rollouts, and the derivatives of any function of them."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from crawler_env import checks
 from crawler_env.checks import Bools, Floats
+from crawler_env.engines.engine import only_model
 from crawler_env.engines.table import MAX_BYTES
 from crawler_env.errors import InputError
 from crawler_env.gradients import growth, kernels
+from crawler_env.gradients.batch import Batch, Bodies, diverged_in, joined, joined_by_key, models_in
 from crawler_env.gradients.constants import by_constants, by_shape
 from crawler_env.gradients.tape import Adjoints, Recording, Tape
-from crawler_env.model.model import link_lengths
-from crawler_env.model.reading import ModelLike, load_model
+from crawler_env.model.model import Model, link_lengths
 from crawler_env.model.sections import CONSTANTS
 
 
@@ -28,7 +29,8 @@ class Gradients(Mapping[str, Floats]):
     """
 
     def __init__(self, found: dict[str, Floats], exploded: Bools) -> None:
-        self._found, self.exploded = found, exploded
+        self._found = found
+        self.exploded = exploded
 
     def __getitem__(self, key: str) -> Floats:
         if key in self._found:
@@ -49,23 +51,32 @@ class Rollout:
     """`positions` and `velocities` are (actions + 1, count, masses, 3), from the start on.
 
     A crawler that blew up is marked in `diverged` (count,). Its samples all repeat its start, and
-    its gradients are 0. Each step of `dt` was taken in `substeps` parts.
+    its gradients are 0. Each step of `dt` was taken in `substeps` parts, or in at most that many
+    if there are several `models`.
     """
 
-    def __init__(self, tape: Tape, record: Recording, from_models_positions: bool) -> None:
-        self._tape = tape
-        self._record = record
+    def __init__(
+        self, batch: Batch, recordings: Sequence[Recording], from_models_positions: bool
+    ) -> None:
+        self._batch = batch
+        self._recordings = recordings
         self._from_models_positions = from_models_positions
-        self.model = tape.model
-        self.dt = tape.dt
-        self.substeps = tape.substeps
-        self.positions, self.velocities = record.samples
-        self.diverged = record.diverged.copy()
+        self.models = batch.models
+        self.dt = batch.dt
+        self.substeps = batch.substeps
+        self.positions: Floats = joined([each.samples.positions for each in recordings], axis=1)
+        self.velocities: Floats = joined([each.samples.velocities for each in recordings], axis=1)
+        self.diverged = diverged_in(recordings)
+
+    @property
+    def model(self) -> Model:
+        """The model of a rollout that has one."""
+        return only_model(self.models)
 
     @property
     def times(self) -> Floats:
-        """Of each sample."""
-        between = self._record.course.steps * self._tape.substep
+        """The time of each sample."""
+        between = self._recordings[0].course.steps * self._batch.tapes[0].substep
         return np.asarray(np.arange(len(self.positions)) * between)
 
     def backward(
@@ -82,44 +93,61 @@ class Rollout:
                 "backward needs the loss's derivative by the positions, or by the velocities; give "
                 f"positions=weights, of shape {self.positions.shape}"
             )
-        tape, model = self._tape, self.model
-        given = self._checked("positions", positions), self._checked("velocities", velocities)
-        adjoints = tape.back(self._record, *given)
-        exploded = growth.judged(tape.blocks, *self._excesses(adjoints))
-        found = {"rest_lengths": adjoints.targets} if len(adjoints.targets) else {}
-        found |= {"positions": adjoints.start.positions, "velocities": adjoints.start.trailing}
+        batch = self._batch
+        by_positions = self._checked("positions", positions)
+        by_velocities = self._checked("velocities", velocities)
+        by_targets = []
+        by_keys = []
+        exploded = []
+        for body, (tape, recording) in enumerate(zip(batch.tapes, self._recordings, strict=True)):
+            given = batch.masses_of(body, by_positions), batch.masses_of(body, by_velocities)
+            adjoints = tape.back(recording, *given)
+            by_targets.append(adjoints.targets)
+            by_keys.append(self._by_key(tape, adjoints))
+            exploded.append(
+                growth.warn_if_exploded(tape.blocks, *_excesses(tape, recording, adjoints))
+            )
+        found = {"rest_lengths": joined(by_targets, axis=1)} if len(by_targets[0]) else {}
+        return Gradients(found | joined_by_key(by_keys, batch.copies), np.concatenate(exploded))
+
+    def _by_key(self, tape: Tape, adjoints: Adjoints) -> dict[str, Floats]:
+        """One body's derivatives by its start, its constants and its shape."""
+        model = tape.model
+        found = {"positions": adjoints.start.positions, "velocities": adjoints.start.trailing}
         found |= by_constants(tape.blocks, adjoints.constants)
         found["links.rest_length"] += adjoints.start.rest_lengths  # Slow motors start from them.
         lengths = link_lengths("masses.positions", model.positions, model.pairs)
         ratios = tape.blocks.constants["links.rest_length"] / lengths
         shape = by_shape(model, model.positions, found["links.rest_length"] * ratios)
         found["masses.positions"] = shape + found["positions"] * self._from_models_positions
-        return Gradients(found, exploded)
+        return found
 
     def _checked(self, key: str, adjoints: ArrayLike | None) -> Floats | None:
         if adjoints is None:
             return None
-        array, shape = checks.as_floats(key, adjoints), self.positions.shape
+        array = checks.as_floats(key, adjoints)
+        shape = self.positions.shape
         try:
             array = np.broadcast_to(array, shape)
         except ValueError:
             raise InputError(f"{key} has shape {array.shape}; give it shape {shape}") from None
         if not np.isfinite(array.sum()):
-            checks.numbers(key, np.where(self._record.diverged[:, None, None], 0.0, array))
+            checks.numbers(key, np.where(diverged_in(self._recordings)[:, None, None], 0.0, array))
         return array
 
-    def _excesses(self, adjoints: Adjoints) -> tuple[Floats, Floats]:
-        tempo, course = self.model.tempo, self._record.course
-        notes = np.moveaxis(adjoints.growth[::-1], -1, 0)
-        given = (tempo * notes[kernels.GIVEN_POSITIONS] + notes[kernels.GIVEN_VELOCITIES]).cumsum(
-            axis=0
-        )
-        elapsed = (given > 0).cumsum(axis=0) * (course.stretch * self._tape.substep)
-        return growth.excess(notes[kernels.GROWN], given, elapsed, tempo), elapsed
+
+def _excesses(tape: Tape, recording: Recording, adjoints: Adjoints) -> tuple[Floats, Floats]:
+    """`growth.excess` at each checkpoint from the end backwards, and the time since the loss."""
+    tempo = tape.model.tempo
+    notes = np.moveaxis(adjoints.growth[::-1], -1, 0)
+    given = tempo * notes[kernels.GIVEN_POSITIONS] + notes[kernels.GIVEN_VELOCITIES]
+    given = given.cumsum(axis=0)
+    elapsed = (given > 0).cumsum(axis=0) * (recording.course.stretch * tape.substep)
+    return growth.excess(notes[kernels.GROWN], given, elapsed, tempo), elapsed
 
 
 def rollout(
-    model: ModelLike,
+    model: Bodies,
     rest_lengths: ArrayLike,
     steps: int = 1,
     dt: float | None = None,
@@ -135,37 +163,44 @@ def rollout(
     `positions` and `velocities` are the start, as for its `reset`, and `constants` are as for its
     `set_constants`. `rest_lengths` is not copied, so leave it as it is until after `backward`.
 
+    model: one, or a list. Arrays are then padded as a `MixedEngine`'s, and have the same number of
+        crawlers for each model in turn.
     substeps: each step is taken in this many parts. By default there are enough for a true gradient
         through impacts: 1 on the paper's ground, about 15 on a firm one, and 110 with a skin.
     """
-    body = load_model(model)
-    targets = checked_targets(rest_lengths, body.link_count)
-    tape = Tape(body, targets.shape[1], dt, threads, constants, substeps)
-    start = tape.start(positions, velocities)
-    record = tape.run(start, 0.0, targets, len(targets), checks.whole("steps", steps, 1))
-    return Rollout(tape, record, positions is None)
+    models = models_in(model)
+    targets = checked_targets(rest_lengths, max(each.link_count for each in models))
+    batch = Batch(models, targets.shape[1], dt, threads, constants, substeps)
+    start = batch.start(positions, velocities)
+    recordings = batch.run(start, 0.0, targets, len(targets), checks.whole("steps", steps, 1))
+    return Rollout(batch, recordings, positions is None)
 
 
 def gait_rollout(
-    model: ModelLike,
+    model: Bodies,
     samples: int,
     steps: int = 1,
     dt: float | None = None,
     *,
-    count: int = 1,
+    count: int | None = None,
     positions: ArrayLike | None = None,
     velocities: ArrayLike | None = None,
     constants: Mapping[str, ArrayLike] | None = None,
     threads: int | None = None,
     substeps: int | None = None,
 ) -> Rollout:
-    """As `rollout`, but follow the model's gait, with a sample after each `steps` steps."""
-    body = load_model(model)
-    body.require_gait()
-    tape = Tape(body, count, dt, threads, constants, substeps)
-    samples, steps = checks.whole("samples", samples, 1), checks.whole("steps", steps, 1)
-    record = tape.run(tape.start(positions, velocities), 0.0, None, samples, steps)
-    return Rollout(tape, record, positions is None)
+    """As `rollout`, but follow the model's gait, with a sample after each `steps` steps.
+
+    count: the number of crawlers. By default there is one for each model.
+    """
+    models = models_in(model)
+    for each in models:
+        each.require_gait()
+    batch = Batch(models, count, dt, threads, constants, substeps)
+    samples = checks.whole("samples", samples, 1)
+    steps = checks.whole("steps", steps, 1)
+    recordings = batch.run(batch.start(positions, velocities), 0.0, None, samples, steps)
+    return Rollout(batch, recordings, positions is None)
 
 
 def checked_targets(rest_lengths: ArrayLike, links: int) -> Floats:

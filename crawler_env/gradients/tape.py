@@ -20,7 +20,6 @@ from crawler_env.gradients import kernels, sources
 from crawler_env.gradients.kernels import Course, Programs, Returns, Rows, Samples, Tapes
 from crawler_env.gradients.substeps import substeps_for
 from crawler_env.model.model import Model
-from crawler_env.physics.stability import choose_dt
 from crawler_env.physics.step import GAIT, HELD, Mode
 
 # In steps of one mass or link of one block, as the batch engine counts its work
@@ -76,20 +75,21 @@ class Tape:
         self,
         model: Model,
         count: int,
-        dt: float | None,
+        dt: float,
         threads: int | None,
-        constants: Mapping[str, ArrayLike] | None,
+        constants: Mapping[str, ArrayLike],
         substeps: int | None,
+        *,
+        is_watched: bool,
     ) -> None:
         self.model = model
-        self.count = checks.whole("count", count, 1)
-        self.dt = choose_dt(model, dt)
+        self.count = count
+        self.dt = dt
         self._threads = choose_threads(threads)
-        constants = constants or {}
         # Bumps of no height change no motion, but still have a derivative.
         uneven = model.terrain or any(key.startswith("terrain.") for key in map(str, constants))
         self.blocks = Blocks(model, count, self.dt, in_use=["terrain.bump_height"] * bool(uneven))
-        if dt is None:
+        if is_watched:
             self.blocks.watch_step()
         if constants:
             self.blocks.set_constants(constants)

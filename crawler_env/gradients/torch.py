@@ -10,14 +10,24 @@ import numpy as np
 
 from crawler_env import checks
 from crawler_env.checks import Floats
+from crawler_env.engines.engine import only_model
 from crawler_env.errors import InputError, missing_extra
 from crawler_env.gradients import rollouts
+from crawler_env.gradients.batch import (
+    Batch,
+    Bodies,
+    diverged_in,
+    joined,
+    joined_by_key,
+    joined_motion,
+    models_in,
+)
 from crawler_env.gradients.constants import by_constants
 from crawler_env.gradients.growth import GrowthMonitor
-from crawler_env.gradients.tape import Motion, Tape
+from crawler_env.gradients.tape import Adjoints, Motion, Recording
+from crawler_env.model.actuators import Wiring
 from crawler_env.model.constants import parse_key
 from crawler_env.model.model import Model, wiring
-from crawler_env.model.reading import ModelLike, load_model
 
 try:
     import torch
@@ -56,11 +66,9 @@ class State(NamedTuple):
 
 def _array(value: Any) -> Any:
     """A copy, so that an optimiser's step cannot change it."""
-    return (
-        value.detach().to("cpu", torch.float64, copy=True).numpy()
-        if isinstance(value, Tensor)
-        else value
-    )
+    if not isinstance(value, Tensor):
+        return value
+    return value.detach().to("cpu", torch.float64, copy=True).numpy()
 
 
 def _adjoints(gradient: Tensor | None) -> Floats | None:
@@ -77,9 +85,9 @@ def _like(gradient: Floats, given: Any) -> Tensor | None:
 def _of_constant(found: Mapping[str, Floats], key: str, given: Any, model: Model) -> Tensor | None:
     constant, index = parse_key(key, model)
     gradient = found[constant.key]
-    if constant.per and index is not None:
+    if index is not None:
         gradient = gradient[:, index]
-    elif constant.per and np.ndim(given) < 2:  # One value for all of a crawler's entries
+    elif gradient.ndim == 2 and np.ndim(given) < 2:  # One value for all of a crawler's entries
         gradient = gradient.sum(axis=1)
     return _like(gradient, given)
 
@@ -131,7 +139,9 @@ class _Rollout(torch.autograd.Function):
             constants=dict(zip(keys, values, strict=True)),
             **settings,
         )
-        ctx.run, ctx.keys, ctx.inputs = run, keys, inputs
+        ctx.run = run
+        ctx.keys = keys
+        ctx.inputs = inputs
         ctx.set_materialize_grads(False)
         return tuple(map(torch.from_numpy, (run.positions, run.velocities, run.diverged)))
 
@@ -147,14 +157,14 @@ class _Rollout(torch.autograd.Function):
             None,
             *(_like(found[name], value) for name, value in zip(names, ctx.inputs, strict=False)),
             *(
-                _of_constant(found, key, value, ctx.run.model)
+                _of_constant(found, key, value, ctx.run.models[0])
                 for key, value in zip(ctx.keys, ctx.inputs[3:], strict=True)
             ),
         )
 
 
 def rollout(
-    model: ModelLike,
+    model: Bodies,
     rest_lengths: Any,
     steps: int = 1,
     dt: float | None = None,
@@ -177,60 +187,100 @@ class _Action(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, shared: "_Shared", time: float, *inputs: Any) -> Any:
         rest_lengths, *start = map(_array, inputs[:4])
-        targets = rollouts.checked_targets(rest_lengths[None], shared.tape.model.link_count)
-        record = shared.tape.run(Motion(*start), time, targets, 1, shared.steps)
-        ctx.shared, ctx.record, ctx.time, ctx.inputs = shared, record, time, inputs
+        batch = shared.batch
+        targets = rollouts.checked_targets(rest_lengths[None], batch.most_links)
+        recordings = batch.run(Motion(*start), time, targets, 1, shared.steps)
+        ctx.shared = shared
+        ctx.recordings = recordings
+        ctx.time = time
+        ctx.inputs = inputs
         ctx.set_materialize_grads(False)
-        results = (*record.end, record.samples.velocities[-1], record.diverged)
-        return *(torch.tensor(result) for result in results), record.end_time
+        end = joined_motion([each.end for each in recordings])
+        velocities = joined([each.samples.velocities[-1] for each in recordings])
+        results = (*end, velocities, diverged_in(recordings))
+        return *(torch.tensor(result) for result in results), recordings[0].end_time
 
     @staticmethod
     @_first_order_only
     def backward(ctx: Any, *given: Any) -> Any:
-        shared, record = ctx.shared, ctx.record
-        tape, steps, keys, monitor = shared.tape, shared.steps, shared.keys, shared.monitor
+        shared = ctx.shared
+        batch = shared.batch
         *of_end, of_velocities = map(_adjoints, given[:4])
-        end = Motion(
-            *(
-                0 * like if part is None else part
-                for part, like in zip(of_end, record.end, strict=True)
-            )
-        )
-        velocities = None if of_velocities is None else np.stack([0 * of_velocities, of_velocities])
-        adjoints = tape.back(record, None, velocities, end)
-        monitor.note(
-            ctx.time, steps * tape.dt, end.positions, of_velocities, adjoints.start.trailing
-        )
-        found = by_constants(tape.blocks, adjoints.constants) if keys else {}
+        parts = []
+        for body, recording in enumerate(ctx.recordings):
+            own_end = batch.motion_of(body, Motion(*of_end))
+            own_velocities = batch.masses_of(body, of_velocities)
+            parts.append(_back(shared, body, recording, ctx.time, own_end, own_velocities))
+        by_targets = joined([each.targets[0] for each in parts])
+        by_start = joined_motion([each.start for each in parts])
+        found = {}
+        if shared.keys:
+            own = zip(batch.tapes, parts, strict=True)
+            by_keys = [by_constants(tape.blocks, each.constants) for tape, each in own]
+            found = joined_by_key(by_keys, batch.copies)
         return (
             None,
             None,
-            *map(_like, (adjoints.targets[0], *adjoints.start), ctx.inputs),
+            *map(_like, (by_targets, *by_start), ctx.inputs),
             *(
-                _of_constant(found, key, value, tape.model)
-                for key, value in zip(keys, ctx.inputs[4:], strict=True)
+                _of_constant(found, key, value, batch.models[0])
+                for key, value in zip(shared.keys, ctx.inputs[4:], strict=True)
             ),
         )
 
 
 class _Shared(NamedTuple):
-    tape: Tape
+    """What all actions of some `Crawlers` have in common. There is a monitor for each body."""
+
+    batch: Batch
     steps: int
     keys: list[str]
-    monitor: GrowthMonitor
+    monitors: list[GrowthMonitor]
+
+
+def _back(
+    shared: _Shared,
+    body: int,
+    recording: Recording,
+    time: float,
+    of_end: Motion,
+    of_velocities: Floats | None,
+) -> Adjoints:
+    """Go back through one body's action. An adjoint that PyTorch left out is 0."""
+    tape = shared.batch.tapes[body]
+    pairs = zip(of_end, recording.end, strict=True)
+    end = Motion(*(np.zeros_like(like) if part is None else part for part, like in pairs))
+    of_samples = None
+    if of_velocities is not None:
+        of_samples = np.stack([np.zeros_like(of_velocities), of_velocities])
+    adjoints = tape.back(recording, None, of_samples, end)
+    duration = shared.steps * tape.dt
+    shared.monitors[body].note(
+        time, duration, end.positions, of_velocities, adjoints.start.trailing
+    )
+    return adjoints
+
+
+def _rest_lengths_of(model: Model, wires: Wiring, strains: Tensor) -> Tensor:
+    wires.check_strains(tuple(strains.shape))
+    parts = strains.to("cpu", torch.float64)[..., wires.actuators] * torch.tensor(wires.weights)
+    ratios = parts.new_ones((*strains.shape[:-1], wires.link_count))
+    ratios = ratios.index_add(-1, torch.tensor(wires.links), parts)
+    return ratios * torch.tensor(model.rest_length)
 
 
 class Crawlers:
     """`count` crawlers, stepped one action at a time, so that a network can close the loop.
 
     The motion is exactly `BatchEngine`'s at `dt / substeps`: see `gradients.rollout`. `constants`
-    are read now: after an optimiser has changed them, make new `Crawlers`.
+    are read now: after an optimiser has changed them, make new `Crawlers`. `model` may be a list,
+    as for `rollout`, and `count` defaults to one crawler for each model.
     """
 
     def __init__(
         self,
-        model: ModelLike,
-        count: int = 1,
+        model: Bodies,
+        count: int | None = None,
         steps: int = 1,
         dt: float | None = None,
         *,
@@ -238,24 +288,26 @@ class Crawlers:
         threads: int | None = None,
         substeps: int | None = None,
     ) -> None:
-        self.model, self._constants = load_model(model), dict(constants or {})
+        self.models = models_in(model)
+        self._constants = dict(constants or {})
         _require_apart(self._constants)
         values = {key: _array(value) for key, value in self._constants.items()}
-        tape = Tape(self.model, count, dt, threads, values, substeps)
-        self.count = tape.count
-        self.dt = tape.dt
-        self.substeps = tape.substeps
-        self._shared = _Shared(
-            tape,
-            checks.whole("steps", steps, 1),
-            list(values),
-            GrowthMonitor(tape.blocks),
-        )
-        self._wiring = wiring(self.model)
+        batch = Batch(self.models, count, dt, threads, values, substeps)
+        self.count = batch.count
+        self.dt = batch.dt
+        self.substeps = batch.substeps
+        monitors = [GrowthMonitor(tape.blocks) for tape in batch.tapes]
+        self._shared = _Shared(batch, checks.whole("steps", steps, 1), list(values), monitors)
+        self._wirings = [wiring(each) for each in self.models]
+
+    @property
+    def model(self) -> Model:
+        """The model, if there is only one."""
+        return only_model(self.models)
 
     def start(self, positions: Any = None, velocities: Any = None) -> State:
         """At time 0: by default, at the model's positions and at rest."""
-        motion = self._shared.tape.start(_array(positions), _array(velocities))
+        motion = self._shared.batch.start(_array(positions), _array(velocities))
         nominal = self._constants.get("links.rest_length")  # Slow motors start from these.
         points, speeds, rest = (
             given.to("cpu", torch.float64).expand(array.shape)
@@ -266,18 +318,27 @@ class Crawlers:
         return State(points, speeds, torch.zeros(self.count, dtype=torch.bool), 0.0, (speeds, rest))
 
     def rest_lengths_for(self, strains: Tensor) -> Tensor:
-        """`Model.rest_lengths_for`, for a tensor (..., actuators)."""
-        wires = self._wiring
-        wires.check_strains(tuple(strains.shape))
-        parts = strains.to("cpu", torch.float64)[..., wires.actuators] * torch.tensor(wires.weights)
-        ratios = parts.new_ones((*strains.shape[:-1], wires.link_count))
-        return ratios.index_add(-1, torch.tensor(wires.links), parts) * torch.tensor(
-            self.model.rest_length
-        )
+        """`Model.rest_lengths_for`, for a tensor (..., actuators).
+
+        With several models it is (..., count, the most actuators), and the result is padded.
+        """
+        if len(self.models) == 1:
+            return _rest_lengths_of(self.model, self._wirings[0], strains)
+        batch = self._shared.batch
+        shape = (self.count, max(wires.actuator_count for wires in self._wirings))
+        if tuple(strains.shape[-2:]) != shape:
+            raise InputError(f"strains has shape {tuple(strains.shape)}; let it end in {shape}")
+        parts = []
+        for body, (model, wires) in enumerate(zip(self.models, self._wirings, strict=True)):
+            own = _rest_lengths_of(
+                model, wires, strains[..., batch.rows(body), : wires.actuator_count]
+            )
+            parts.append(torch.nn.functional.pad(own, (0, batch.most_links - model.link_count)))
+        return torch.cat(parts, dim=-2)
 
     def step(self, state: State, rest_lengths: Tensor) -> State:
         """Hold `rest_lengths` (count, links) for `steps` steps. A diverged crawler stays put."""
-        shape = (self.count, self.model.link_count)
+        shape = (self.count, self._shared.batch.most_links)
         if tuple(np.shape(rest_lengths)) != shape:
             raise InputError(
                 f"rest_lengths has shape {tuple(np.shape(rest_lengths))}; give it shape {shape}"

@@ -30,15 +30,11 @@ class Snapshot(NamedTuple):
 
 
 def snapshot_of(engine: Engine, index: int = 0, goal: Floats | None = None) -> Snapshot:
-    blocks, readings = engine.core.blocks, engine.core.measured()
-    place = divmod(index, readings.width)
-    return Snapshot(
-        float(blocks.motion["time"][place]),
-        blocks.readings_of(readings, index)[readings.rows("position")],
-        readings["contact_force"][place].astype(float),
-        readings["rest"][place].astype(float),
-        goal,
+    """One crawler of any engine, with no padding. Draw it with `engine.model_of(index)`."""
+    time, positions, forces, rest_lengths = (
+        engine.core.read_one(name, index) for name in ("time", "position", "contact_force", "rest")
     )
+    return Snapshot(float(time), positions, forces, rest_lengths, goal)
 
 
 def snapshot_in(trajectory: "Trajectory", sample: int) -> Snapshot:

@@ -1,9 +1,11 @@
 """What must hold for every term. A new one needs a case here, with no constant at 0."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from differences import compare
-from support import random_body
+from support import assert_same_readouts, random_body
 
 import crawler_env as ce
 from crawler_env.analysis.dynamics import Dynamics
@@ -119,6 +121,40 @@ def test_the_energy_balance_closes_with_the_square_of_the_step(model):
         return np.abs(ledger.imbalance).max() / np.ptp(list(vars(ledger).values()), axis=1).max()
 
     assert imbalance(0.001) < min(imbalance(0.004) / 4**1.8, 1e-4)
+
+
+def with_another_graph(model):
+    """The same terms on five masses. It and the model each have links that the other lacks."""
+    grown = {"fixed": np.append(model.fixed, False)[::-1], "mass": np.linspace(0.6, 1.4, 5)}
+    if model.fluid:
+        grown["fluid"] = replace(model.fluid, buoyancy=np.linspace(0.1, 0.5, 5))
+    if model.grip:
+        grown["grip"] = ce.Grip([0, 4], 0.5, 2.0, 1.5)
+    if model.noise:
+        grown["noise"] = replace(model.noise, seed=7)
+    return model.replace(
+        positions=np.vstack([model.positions, model.positions[3] + (0.9, 0.3, 0.4)]),
+        pairs=[[1, 0], [0, 2], [1, 2], [3, 4], [2, 3], [4, 1]],
+        rest_length=None,
+        voxels=model.voxels,
+        cable=model.cable[::-1],
+        actuated=np.arange(6) != 2,
+        **grown,
+    )
+
+
+@pytest.mark.slow
+@every_case
+def test_a_body_moves_among_different_ones_as_it_does_alone(model):
+    models = [model, with_another_graph(model)]
+    mixed = ce.MixedEngine(models, copies=2, threads=1)
+    mixed.follow_gait(200)
+    assert len(mixed.core.groups) == (2 if model.grip or model.solid else 1)
+    for body, each in enumerate(models):
+        alone = ce.BatchEngine(each, 2, mixed.dt, threads=1)
+        alone.follow_gait(200)
+        # Sums come in another order, and forces multiply that rounding by the stiffness.
+        assert_same_readouts(mixed, body, alone, 1e-9)
 
 
 # Each makes its own term the fastest by far, so that the limit is its own.
