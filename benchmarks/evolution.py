@@ -10,7 +10,6 @@ Scores are the second ones, from new starts at a finer dt.
 import os
 import sys
 import time
-from dataclasses import replace
 from functools import partial
 
 import gymnasium
@@ -21,8 +20,8 @@ from harness import report
 import crawler_env as ce
 from crawler_env.bodies.evogym import read_npz
 from crawler_env.compiled.threads import choose_threads
-from crawler_env.envs.mixed import MixedArena
 from crawler_env.evolution import finals, genomes, runs, trials
+from crawler_env.evolution.controls import Setup, policy_of
 from crawler_env.evolution.plans import EvolutionPlan
 
 SEEDS, MINUTES = os.environ.get("SEEDS", "11 12 13").split(), 2
@@ -30,9 +29,10 @@ SEEDS, MINUTES = os.environ.get("SEEDS", "11 12 13").split(), 2
 
 def rival(seed, robot=None):
     """Random robots, or else all of the time for the control of this one."""
-    plan, best = EvolutionPlan.checked("Voxel/Walker-v0", {"seed": seed}), []
-    arena = MixedArena(replace(plan.settings, body=[np.full(plan.size, 3)]), 1, 1, "float32")
-    play = partial(runs.results_of, plan.settings, arena.engine.dt, choose_threads(None), None)
+    plan = EvolutionPlan.checked({"env_id": "Voxel/Walker-v0", "seed": seed})
+    setup = Setup.of(plan)
+    play = partial(runs.play_entries, setup, choose_threads(None), None)
+    best = []
     random = np.random.default_rng(seed)
 
     def child(index):
@@ -49,8 +49,8 @@ def rival(seed, robot=None):
     while time.monotonic() < end:
         found = trials.tried(list(map(child, range(plan.population))), plan.max_episode_steps, play)
         best = sorted(best + found, key=lambda each: -each.score)
-    policies = (finals.policy_of(plan, arena, each) for each in best[:3])
-    return max(finals.at_finer_dt(each, arena.engine.dt, seed + 1).score for each in policies)
+    policies = (policy_of(plan, setup, each.genome) for each in best[:3])
+    return max(finals.at_finer_dt(each, setup.dt, seed + 1).score for each in policies)
 
 
 def walker(robot=None):

@@ -16,7 +16,7 @@ from crawler_env import learn
 from crawler_env.envs.settings import Settings
 from crawler_env.registration import ENVIRONMENTS, EPISODE_STEPS
 from crawler_env.search.scoring import BestGait, search_settings
-from crawler_env.search.sinusoids import evolve
+from crawler_env.search.sinusoids import CmaSearch
 
 ENV = sys.argv[1] if len(sys.argv) > 1 else "Crawler3D-v1"
 SEEDS, EPISODES = (11, 12, 13), 40
@@ -44,7 +44,9 @@ usual = Settings(**ENVIRONMENTS[ENV])
 model = ce.load_model(usual.model)
 model = model.replace(max_speed=0.5 * usual.max_strain * model.rest_length / (0.1 * model.tempo))
 best = BestGait(search_settings(Settings(**ENVIRONMENTS[ENV] | {"model": model})), None, 0)
-evolve(best, np.zeros((0, 2 * model.actuator_count + 1)), 60, lambda: None)
+search = CmaSearch(best, np.zeros((0, 2 * model.actuator_count + 1)), generations=60)
+while not search.is_done:
+    search.step()
 report(f"{ENV}: the best sinusoid's speed", best.score)
 for seed in SEEDS:
     began = time.perf_counter()

@@ -172,11 +172,16 @@ def _checkpoint_to_3(checkpoint: Contents) -> Contents:
 
 
 def _checkpoint_to_4(checkpoint: Contents) -> Contents:
-    """Format 3 has no limit of time, and no returns on its curve."""
-    plan = dict(checkpoint["plan"])
-    plan["budget"] = {"count": plan.pop("steps"), "seconds": None}
-    curve = [point | {"mean_return": None} for point in checkpoint["curve"]]
-    return checkpoint | {"plan": plan, "curve": curve}
+    """Format 3 has no limit of time, no returns on its curve, and a plan in several parts."""
+    old = checkpoint["plan"]
+    plan = {key: old[key] for key in ("env_id", "num_envs", "seed", "dtype")}
+    curve = [[x["steps"], x["seconds"], x["mean_reward"], None] for x in checkpoint["curve"]]
+    return checkpoint | {
+        "plan": plan | old["tuning"] | old["settings"],
+        "budget": {"count": old["steps"], "seconds": None},
+        "curve": curve,
+        "notes": {"flags": old["options"], "wrappers": old["wrappers"]},
+    }
 
 
 # Evolutions
@@ -187,14 +192,24 @@ def _evolution_to_2(evolution: Contents) -> Contents:
 
     It goes on to the usual two minutes. Past those, its budget is not known, and must be given.
     """
-    old = evolution["arrays"]
-    members = len(old["scores"])
-    arrays = {"starts": np.zeros(members, int)} | old
+    arrays = dict(evolution["arrays"])
+    members = len(arrays["scores"])
+    arrays.setdefault("starts", np.zeros(members, int))
     arrays["returns"] = np.full(members, np.nan)
-    arrays["curve"] = np.pad(old["curve"], ((0, 0), (0, 2)), constant_values=np.nan)
-    seconds_done = old["curve"][-1, 2]
-    budget = {"count": None, "seconds": 120.0 if seconds_done < 120 else None}
-    return evolution | {"plan": evolution["plan"] | {"budget": budget}, "arrays": arrays}
+    curve = [
+        [int(generation), int(bodies), seconds, best, median, np.nan, np.nan]
+        for generation, bodies, seconds, best, median in arrays.pop("curve").tolist()
+    ]
+    seconds_done = curve[-1][2]
+    plan = dict(evolution["plan"])
+    settings = plan.pop("settings")
+    return evolution | {
+        "plan": plan | settings,
+        "budget": {"count": None, "seconds": 120.0 if seconds_done < 120 else None},
+        "curve": curve,
+        "notes": {},
+        "arrays": arrays,
+    }
 
 
 # States of the ground plugin
@@ -248,6 +263,7 @@ _STEPS: dict[str, dict[int, Callable[..., Contents]]] = {
     "policy": {2: _policy_to_2, 3: _policy_to_3},
     "checkpoint": {2: _checkpoint_to_2, 3: _checkpoint_to_3, 4: _checkpoint_to_4},
     "evolution": {2: _evolution_to_2},
+    "search": {},
     "sweep": {},
     "sweep chunk": {},
     "ground state": {2: _ground_state_to_2, 3: _ground_state_to_3},

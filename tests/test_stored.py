@@ -193,11 +193,14 @@ def test_a_checkpoint_of_format_3_resumes_whole(ending, tmp_path):
     train(old["plan"]["env_id"], out=folder, resume=True, threads=1)  # It has no steps left.
     new, arrays = archives.load_archive(folder / "checkpoint.npz", "checkpoint")
     assert raw_header(folder / "checkpoint.npz")["format"] == FORMATS["checkpoint"]
-    assert new["plan"]["budget"] == {"count": old["plan"]["steps"], "seconds": None}
-    for key in old["plan"].keys() - {"settings", "steps"}:
-        assert new["plan"][key] == old["plan"][key]
+    plan = old["plan"]
+    assert new["budget"] == {"count": plan["steps"], "seconds": None}
+    assert new["notes"] == {"flags": plan["options"], "wrappers": plan["wrappers"]}
+    for key in plan.keys() - {"settings", "steps", "options", "wrappers", "tuning"}:
+        assert new["plan"][key] == plan[key]
+    assert plan["tuning"].items() <= new["plan"].items()
     for before, after in zip(old["curve"], new["curve"], strict=True):
-        assert before.items() <= after.items()
+        assert after == [before["steps"], before["seconds"], before["mean_reward"], None]
     with np.load(stored / "checkpoint.npz") as archive:
         for key in set(archive) - {"header"}:
             np.testing.assert_array_equal(arrays[key], archive[key])

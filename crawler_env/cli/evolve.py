@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from crawler_env.cli import terminal
+from crawler_env.cli import env_options as flags, terminal
 from crawler_env.cli.hints import resume_command, watch_command
 from crawler_env.cli.terminal import AsJson
-from crawler_env.errors import InputError
+from crawler_env.errors import WriteError
 
 if TYPE_CHECKING:
-    from crawler_env.evolution.plans import Checkpoint, Progress
+    from crawler_env.evolution.checkpoints import EvolutionState, Progress
     from crawler_env.evolution.runs import Evolution
 
 # Every other option goes to the plan, under its own name.
@@ -39,38 +39,50 @@ def evolve(
         int | None, typer.Option(help="Children in a generation. Default: 30.")
     ] = None,
     feedback: Annotated[
-        bool | None, typer.Option(help="Evolve reflexes too. Default: where the task needs them.")
+        bool | None,
+        typer.Option(help="Evolve reflexes too. Default: with sensors, or a task that needs them."),
     ] = None,
-    task: Annotated[str | None, typer.Option(help="Another, or your own as module:Class.")] = None,
-    world: Annotated[str | None, typer.Option(help="A world's file: ours, or EvoGym's.")] = None,
-    start: Annotated[str | None, typer.Option(help="The grid's corner, such as 1,1.")] = None,
-    max_episode_steps: Annotated[int | None, typer.Option(help="Actions in an episode.")] = None,
     seed: Annotated[int | None, typer.Option(min=0, max=2**31, help="Default: 0.")] = None,
     resume: Annotated[bool, typer.Option("--resume", help="Go on from the checkpoint.")] = False,
     threads: Annotated[int | None, typer.Option(min=1, help="Default: every core.")] = None,
     scheduler: Annotated[str | None, typer.Option(help="A Dask scheduler's address.")] = None,
     as_json: AsJson = False,
+    task: flags.TaskName = None,
+    world: flags.World = None,
+    start: flags.Start = None,
+    ground: flags.Ground = None,
+    max_strain: flags.MaxStrain = None,
+    action_duration: flags.ActionDuration = None,
+    max_episode_steps: flags.MaxEpisodeSteps = None,
+    dt: flags.Dt = None,
+    energy_cost: flags.EnergyCost = None,
+    jerk_cost: flags.JerkCost = None,
+    reset_noise: flags.ResetNoise = None,
+    randomize: flags.Randomize = None,
+    sensors: Annotated[
+        str | None, flags.setting("What the reflexes sense, such as imu,compass,rays.")
+    ] = None,
+    sensor_noise: flags.SensorNoise = None,
+    sensor_bias: flags.SensorBias = None,
+    history: flags.History = None,
+    action_delay: flags.ActionDelay = None,
+    observation_delay: flags.ObservationDelay = None,
 ) -> None:
     """Evolve the shape, the materials and the control of a robot of voxels."""
-    asked = {k: v for k, v in locals().items() if v is not None and k not in _OWN_OPTIONS}
-    for name in asked.keys() & {"size", "start"}:
-        try:
-            asked[name] = [float(x) for x in asked[name].replace("x", ",").split(",")]
-        except ValueError:
-            raise InputError(f"--{name} is {asked[name]!r}; give numbers, as in 5,5") from None
+    asked = flags.as_keywords(locals(), _OWN_OPTIONS)
     terminal.find_tasks_here(task)
 
     from crawler_env import files
-    from crawler_env.evolution.plans import FILE_NAME
-    from crawler_env.evolution.runs import beginning, evolve_from
+    from crawler_env.evolution.checkpoints import beginning
+    from crawler_env.evolution.runs import evolve_from
 
     folder = files.expanded(out)
     first = beginning(env_id, asked, folder, resume)
     try:
         with _progress(first) as show:
-            found = evolve_from(first, folder, threads, scheduler, show)
-    except KeyboardInterrupt:
-        if (folder / FILE_NAME).exists():
+            found = evolve_from(first, threads, scheduler, show)
+    except (KeyboardInterrupt, WriteError):
+        if first.folder.saved is not None:
             again = resume_command(
                 "evolve", folder, task or "", threads=threads, scheduler=scheduler
             )
@@ -80,9 +92,9 @@ def evolve(
 
 
 @contextmanager
-def _progress(first: "Checkpoint") -> Iterator[Callable[["Progress"], None]]:
+def _progress(first: "EvolutionState") -> Iterator[Callable[["Progress"], None]]:
     """Yield what shows each generation on a bar, which ends at the run's budget."""
-    budget = first.plan.budget
+    budget = first.budget
     total = budget.count or round(budget.seconds or 0)
     shown = 0
     with terminal.progress("generations" if budget.count else "seconds", total) as advance:

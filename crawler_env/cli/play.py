@@ -1,7 +1,8 @@
 """`crawler play`."""
 
 import itertools
-from typing import TYPE_CHECKING, Annotated, Any
+from contextlib import suppress
+from typing import Annotated, Any, NamedTuple
 
 import typer
 
@@ -10,10 +11,15 @@ from crawler_env.cli.outputs import Force, Out, Outputs, Plot, RecordEvery, Traj
 from crawler_env.cli.terminal import AsJson, ContactName, Dt, Seed
 from crawler_env.cli.watching import Gui, RunDisplay, Size, Speed, Video
 from crawler_env.errors import InputError
-from crawler_env.registration import DEFAULT_ID, EPISODE_STEPS, usual_engine
+from crawler_env.registration import DEFAULT_ID, usual_engine
 
-if TYPE_CHECKING:
-    from crawler_env.learn.playing import Episode
+
+class Episode(NamedTuple):
+    """One episode, as the command reports it."""
+
+    reward: float
+    steps: int
+    end_reason: str
 
 
 def play(
@@ -54,7 +60,8 @@ def play(
     record = TrajectoryFiles(outputs, out, plot)
     display = RunDisplay(outputs, gui, video, size, speed)
 
-    from crawler_env.learn.playing import play_episode
+    from crawler_env.envs.episodes import play as play_episodes, seeded
+    from crawler_env.learn.playing import max_steps_of
     from crawler_env.learn.policy import load_policy
     from crawler_env.runs.recorder import Recorder
     from crawler_env.runs.run import Restart, Run
@@ -66,7 +73,7 @@ def play(
             "policy.make_env(body=grid)"
         )
     terminal.find_tasks_here(task)
-    steps = steps or trained.settings.get("max_episode_steps") or EPISODE_STEPS
+    steps = max_steps_of(trained, steps)
     engine = engine or ("pybullet" if contact == "native" else usual_engine(trained.env_id))
     changes: dict[str, Any] = {"engine": engine, "contact": contact, "max_episode_steps": steps}
     changes["model"] = terminal.chosen_model(model or trained.settings["model"], ground=ground)
@@ -82,7 +89,8 @@ def play(
                 f"the policy was trained on {trained.settings['model']!r}, not on {arena.model!r}; "
                 "use a body with the same masses and links, and the terrain and task of training"
             )
-        run, recorder = Run(arena.engine), Recorder(arena.model, record_every)
+        run = Run(arena.engine)
+        recorder = Recorder(arena.model, record_every)
         if record.wanted:
             recorder.require_room(steps * arena.steps_per_action)
         if record.wanted or display.wanted:
@@ -101,18 +109,20 @@ def play(
             terminal.progress("episodes", total) as advance,
         ):
             for index in itertools.count():
-                try:
-                    played.append(play_episode(trained, env, seed + index, after_reset))
+                with suppress(Restart):
+                    start = seeded([seed + index])
+                    one = play_episodes(env, trained, start, steps, after_reset=after_reset)
+                    played.append(
+                        Episode(one.returns.item(), one.lengths.item(), one.end_reasons.item())
+                    )
                     advance()
-                except Restart:
-                    pass
                 run.stop_recording()
                 if len(played) == total:
                     break
         _report(trained.env_id, played, engine, contact, as_json)
 
 
-def _report(env_id: str, played: list["Episode"], engine: str, contact: str, as_json: bool) -> None:
+def _report(env_id: str, played: list[Episode], engine: str, contact: str, as_json: bool) -> None:
     from collections import Counter
     from statistics import fmean, pstdev
 

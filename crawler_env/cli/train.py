@@ -5,25 +5,20 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from crawler_env.cli import terminal
+from crawler_env.cli import env_options as flags, terminal
 from crawler_env.cli.hints import resume_command, watch_command
 from crawler_env.cli.outputs import Outputs
 from crawler_env.cli.signals import uninterrupted
 from crawler_env.cli.terminal import AsJson
-from crawler_env.errors import InputError
 from crawler_env.registration import DEFAULT_ID, SOME_IDS
 
 if TYPE_CHECKING:
-    from crawler_env.learn.checkpoints import CurvePoint
+    from crawler_env.learn.logs import CurvePoint
     from crawler_env.learn.training import Trainer
 
 _SCORED_EPISODES = 20
 # Every other option goes to the plan, under its own name.
 _OWN_OPTIONS = ("env_id", "out", "resume", "threads", "dtype", "as_json", "tensorboard")
-
-
-def _setting(text: str, *flags: str, **more: Any) -> Any:
-    return typer.Option(*flags, help=text, rich_help_panel="The environment", **more)
 
 
 def _tuning(text: str) -> Any:
@@ -51,47 +46,37 @@ def train(
     tensorboard: Annotated[
         Path | None, typer.Option(help="A folder for TensorBoard's log.")
     ] = None,
-    model: Annotated[str | None, _setting("Another body: a name or a file.")] = None,
+    model: Annotated[str | None, flags.setting("Another body: a name or a file.")] = None,
     body: Annotated[
-        str | None, _setting("Voxels: an EvoGym file, or rows such as [[3,3],[4,0]].")
+        str | None, flags.setting("Voxels: an EvoGym file, or rows such as [[3,3],[4,0]].")
     ] = None,
-    connections: Annotated[str | None, _setting("Which of them are joined, as in EvoGym.")] = None,
-    world: Annotated[str | None, _setting("A world's file: ours, or EvoGym's.")] = None,
-    start: Annotated[str | None, _setting("The body's lower left corner, such as 1,1.")] = None,
-    task: Annotated[
-        str | None, _setting("forward, turn, goal, velocity, or your own as module:Class.")
+    connections: Annotated[
+        str | None, flags.setting("Which of them are joined, as in EvoGym.")
     ] = None,
-    ground: Annotated[
-        str | None, _setting("Default: firm, but in v0.", metavar="own|firm|paper")
-    ] = None,
-    max_strain: Annotated[float | None, _setting("The widest change of a rest length.")] = None,
-    action_duration: Annotated[float | None, _setting("How long an action is held.")] = None,
-    max_episode_steps: Annotated[int | None, _setting("Actions in an episode.", min=1)] = None,
-    dt: Annotated[float | None, _setting("The time step.")] = None,
-    energy_cost: Annotated[float | None, _setting("The price of actuator power.")] = None,
-    reset_noise: Annotated[float | None, _setting("The largest starting velocity.")] = None,
-    randomize: Annotated[
-        list[str] | None,
-        _setting("A spread such as 0.2, or repeat KEY=SPREAD or KEY=LOW:HIGH.", metavar="SPREAD"),
-    ] = None,
+    world: flags.World = None,
+    start: flags.Start = None,
+    task: flags.TaskName = None,
+    ground: flags.Ground = None,
+    max_strain: flags.MaxStrain = None,
+    action_duration: flags.ActionDuration = None,
+    max_episode_steps: flags.MaxEpisodeSteps = None,
+    dt: flags.Dt = None,
+    energy_cost: flags.EnergyCost = None,
+    reset_noise: flags.ResetNoise = None,
+    randomize: flags.Randomize = None,
     end_on_inversion: Annotated[
-        bool | None, _setting("End where the body turns inside out. Default: yes, but in v0.")
+        bool | None, flags.setting("End where the body turns inside out. Default: yes, but in v0.")
     ] = None,
     sensors: Annotated[
-        str | None, _setting("What the policy gets, such as lengths,imu,compass,commands.")
+        str | None, flags.setting("What the policy gets, such as lengths,imu,compass,commands.")
     ] = None,
-    imu_masses: Annotated[str | None, _setting("The IMU's mount, such as 0,1,2.")] = None,
-    sensor_noise: Annotated[
-        list[str] | None,
-        _setting("A standard deviation or LOW:HIGH, or repeat SENSOR=that.", metavar="STD"),
-    ] = None,
-    sensor_bias: Annotated[
-        list[str] | None, _setting("The same, for an error that lasts an episode.", metavar="STD")
-    ] = None,
-    history: Annotated[int | None, _setting("Readings in an observation.", min=1)] = None,
-    action_delay: Annotated[str | None, _setting("In actions: a number, or LOW:HIGH.")] = None,
-    observation_delay: Annotated[str | None, _setting("The same, for the readings.")] = None,
-    jerk_cost: Annotated[float | None, _setting("The price of a change of action.")] = None,
+    imu_masses: Annotated[str | None, flags.setting("The IMU's mount, such as 0,1,2.")] = None,
+    sensor_noise: flags.SensorNoise = None,
+    sensor_bias: flags.SensorBias = None,
+    history: flags.History = None,
+    action_delay: flags.ActionDelay = None,
+    observation_delay: flags.ObservationDelay = None,
+    jerk_cost: flags.JerkCost = None,
     num_envs: Annotated[int | None, _tuning("Crawlers. Default: 512.")] = None,
     rollout: Annotated[int | None, _tuning("Actions of each crawler between updates.")] = None,
     epochs: Annotated[int | None, _tuning("Passes over each rollout.")] = None,
@@ -105,14 +90,7 @@ def train(
     exploration: Annotated[float | None, _tuning("The first noise of an action.")] = None,
 ) -> None:
     """Train a policy with PPO on the batch engine. Defaults follow the environment."""
-    asked = {k: v for k, v in locals().items() if v is not None and k not in _OWN_OPTIONS}
-    for name in ("randomize", "sensor_noise", "sensor_bias", "action_delay", "observation_delay"):
-        if texts := asked.pop(name, None):
-            asked[name] = _spreads(name, [texts] if isinstance(texts, str) else texts)
-    if sensors is not None:
-        asked["sensors"] = sensors.replace(",", " ").split()
-    for name in asked.keys() & {"imu_masses", "start"}:
-        asked[name] = _spreads(name, [asked[name].replace(",", ":")])
+    asked = flags.as_keywords(locals(), _OWN_OPTIONS)
     terminal.find_tasks_here(task)
 
     from crawler_env import files
@@ -125,28 +103,11 @@ def train(
         _report(trainer, files.expanded(out), as_json, outputs, threads, tensorboard)
 
 
-def _spreads(name: str, texts: list[str]) -> Any:
-    def numbers(text: str) -> float | list[float]:
-        ends = list(map(float, text.split(":")))
-        return ends[0] if len(ends) == 1 else ends
-
-    try:
-        if not any("=" in text for text in texts):
-            return numbers(texts[-1])
-        return {key.strip(): numbers(value) for key, value in (text.split("=") for text in texts)}
-    except ValueError:
-        forms = "one spread such as 0.2, or KEY=SPREAD or KEY=LOW:HIGH for each constant"
-        raise InputError(
-            f"--{name.replace('_', '-')} {' '.join(texts)!r} cannot be read; give "
-            + (forms if name == "randomize" else "numbers, as --help shows")
-        ) from None
-
-
 def _train(trainer: "Trainer", tensorboard: Path | None) -> None:
     size = trainer.plan.num_envs * trainer.plan.tuning.rollout
     with (
         uninterrupted("Finishing this update first.") as signalled,
-        terminal.progress("steps", trainer.plan.steps) as advance,
+        terminal.progress("steps", trainer.total_steps) as advance,
     ):
         advance(trainer.steps)
         trainer.train(lambda point: advance(size, _progress_note(point)), signalled, tensorboard)
@@ -170,9 +131,10 @@ def _report(
     plan = trainer.plan
     task = plan.settings["task"]
     outputs.draw(out / "curve.png", lambda: _curve_figure(trainer), None)
-    if trainer.steps < plan.steps:
+    if trainer.steps < trainer.total_steps:
         resume = resume_command("train", out, task, threads=threads, tensorboard=tensorboard)
-        terminal.say(f"Stopped at {trainer.steps:,} of {plan.steps:,} steps. Go on with: {resume}")
+        done = f"{trainer.steps:,} of {trainer.total_steps:,} steps"
+        terminal.say(f"Stopped at {done}. Go on with: {resume}")
     if outputs.interrupted:
         return
     score = score_of(trainer.policy(), _SCORED_EPISODES, threads)

@@ -1,5 +1,6 @@
 """What an evolution leaves to look at and to use."""
 
+import itertools
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -11,9 +12,10 @@ from matplotlib.patches import Patch
 
 from crawler_env import files
 from crawler_env.bodies.voxels import neighbours_of, part_of
+from crawler_env.envs.episodes import play, seeded
+from crawler_env.evolution.checkpoints import Progress
 from crawler_env.evolution.finals import Finalist
-from crawler_env.evolution.plans import Progress
-from crawler_env.evolution.trials import Scored
+from crawler_env.evolution.genomes import Scored
 from crawler_env.learn.policy import FILE_NAME, Policy
 from crawler_env.model.writing import save_model
 from crawler_env.view.style import COLOURS, labelled, new_figure, save_figure
@@ -21,16 +23,9 @@ from crawler_env.view.video import filming
 
 _KINDS = {"rigid": "#333333", "soft": "#BBBBBB", "along x": "#E69F00", "vertical": "#56B4E9"}
 _KINDS |= {"fixed": "#000000", "along y": "#009E73"}
-_COLUMNS, _MOST_SHOWN = 6, 36
+_COLUMNS = 6
+_MOST_SHOWN = 36
 _TEMPOS_A_SECOND = 5.0
-
-
-def write_curve(folder: Path, curve: Sequence[Progress]) -> None:
-    """Write curve.csv. A return that is not known is an empty cell."""
-    rows = [",".join(Progress._fields)]
-    for point in curve:
-        rows.append(",".join("" if np.isnan(value) else f"{value:.7g}" for value in point))
-    files.write_text(folder / "curve.csv", "\n".join(rows) + "\n")
 
 
 def write_champion(folder: Path, champion: Finalist) -> None:
@@ -59,7 +54,7 @@ def draw(folder: Path, title: str, curve: Sequence[Progress], members: Sequence[
 
 
 def _gallery(title: str, members: Sequence[Scored]) -> Figure:
-    """A solid robot's layers lie one under another."""
+    """A picture of each survivor's grid. A solid robot's layers lie one under another."""
     rows = -(-len(members) // _COLUMNS)
     figure = new_figure(
         9, 1 + 1.6 * rows, f"{title}: the survivors, with their scores (and returns)"
@@ -84,10 +79,12 @@ def _gallery(title: str, members: Sequence[Scored]) -> Figure:
 def film(folder: Path, policy: Policy) -> None:
     with policy.make_env(engine="batch", task=policy.settings["task"]) as env:
         arena: Any = env.get_wrapper_attr("arena")
-        seen, over, elapsed = env.reset(seed=0)[0], False, 0.0
+        times = itertools.count(0.0, arena.action_duration)
         speed = _TEMPOS_A_SECOND * arena.model.tempo
         with filming(folder / "champion.gif", arena.model, (480, 270), speed) as video:
-            while not over:
-                video.shoot(elapsed, lambda: arena.snapshot(0))
-                seen, _, *endings, _ = env.step(policy(seen))
-                over, elapsed = any(endings), elapsed + arena.action_duration
+
+            def shoot(*_: object) -> None:
+                video.shoot(next(times), lambda: arena.snapshot(0))
+
+            actions = policy.settings["max_episode_steps"]
+            play(env, policy, seeded([0]), actions, after_reset=shoot, after_step=shoot)

@@ -1,5 +1,6 @@
 """A robot with its control, and the changes that make a child."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -25,6 +26,19 @@ class Genome(NamedTuple):
     grid: Ints
     weights: Floats
     period: float
+
+
+class Scored(NamedTuple):
+    """A robot with its score.
+
+    starts: the episodes behind a confirmed score, or 0 for any other.
+    mean_return: the task's own return over the same episodes, or NaN if it is not known.
+    """
+
+    score: float
+    genome: Genome
+    starts: int = 0
+    mean_return: float = math.nan
 
 
 def _kinds(dimensions: int) -> list[int]:

@@ -7,8 +7,7 @@ import numpy as np
 
 from crawler_env.checks import Floats, Ints
 from crawler_env.errors import missing_extra
-from crawler_env.evolution.genomes import Genome
-from crawler_env.evolution.trials import Scored
+from crawler_env.evolution.genomes import Genome, Scored
 from crawler_env.model.voxels import ALONG_X
 
 _TOURNAMENT, _CELLS = 3, 6

@@ -1,25 +1,30 @@
-"""The learning curve as a table, and for TensorBoard."""
+"""The points of the learning curve, and their log for TensorBoard."""
 
 import time
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
-from pathlib import Path
+from typing import NamedTuple
 
 from crawler_env import files
 from crawler_env.errors import missing_extra
-from crawler_env.learn.checkpoints import CurvePoint
+
+
+class CurvePoint(NamedTuple):
+    """One rollout on the learning curve. Its rewards include the noise of exploration.
+
+    mean_reward: of an action in this rollout.
+    mean_return: of the latest whole episodes, or None if none has ended since the run began or
+        was resumed.
+    """
+
+    steps: int
+    seconds: float
+    mean_reward: float
+    mean_return: float | None = None
+
 
 Report = Callable[[CurvePoint], None]
-
-
-def write_curve(folder: Path, curve: Sequence[CurvePoint]) -> None:
-    """Write curve.csv. A return that is not known is an empty cell."""
-    rows = ["steps,seconds,mean_reward,mean_return"]
-    for point in curve:
-        mean_return = "" if point.mean_return is None else f"{point.mean_return:.7g}"
-        rows.append(f"{point.steps},{point.seconds:.1f},{point.mean_reward:.5f},{mean_return}")
-    files.write_text(folder / "curve.csv", "\n".join(rows) + "\n")
 
 
 @contextmanager
@@ -49,7 +54,7 @@ def logged(folder: files.PathLike | None, report: Report, steps_done: int = 0) -
             )
 
         def log_and_report(point: CurvePoint) -> None:
-            for name, value in vars(point).items():
+            for name, value in point._asdict().items():
                 if name != "steps" and value is not None:
                     summary = scalar(name, value)
                     writer.write_event(

@@ -16,13 +16,14 @@ _DECAYS, _EPSILON, _LONGEST_GRADIENT = (0.9, 0.999), 1e-5, 0.5
 
 
 class Network:
-    """All its numbers lie in `values`: each layer's weights and bias, then `spare` free ones."""
+    """A tanh network, whose numbers all lie in `values`: each layer's weights and bias, and then
+    `log_std`, the logarithm of the standard deviation of each of an actor's `noises`."""
 
-    def __init__(self, sizes: Sequence[int], spare: int = 0, dtype: type = np.float32) -> None:
+    def __init__(self, sizes: Sequence[int], noises: int = 0, dtype: type = np.float32) -> None:
         self._shapes = list(itertools.pairwise(sizes))
-        count = sum((inputs + 1) * outputs for inputs, outputs in self._shapes) + spare
+        count = sum((inputs + 1) * outputs for inputs, outputs in self._shapes) + noises
         self.values: Array = np.zeros(count, dtype)
-        self.layers, self.spare = self.parts(self.values)
+        self.layers, self.log_std = self.parts(self.values)
         self._adam = Adam(self.values, _DECAYS, _EPSILON)
 
     def parts(self, flat: Array) -> tuple[Layers, Array]:
@@ -51,11 +52,13 @@ class Network:
             signals.append(signal)
         return signals
 
-    def backward(self, signals: list[Array], by_output: Array, by_spare: Any = 0.0) -> Array:
+    def backward(self, signals: list[Array], by_output: Array, by_log_std: Any = 0.0) -> Array:
         """The gradient of a loss, laid out like `values`."""
         gradient = np.empty_like(self.values)
-        layers, spare = self.parts(gradient)
-        spare[:], adjoint, ones = by_spare, by_output, np.ones(len(by_output), gradient.dtype)
+        layers, log_std = self.parts(gradient)
+        log_std[:] = by_log_std
+        adjoint = by_output
+        ones = np.ones(len(by_output), gradient.dtype)
         for index in reversed(range(len(layers))):
             signal = signals[index]
             np.matmul(signal.T, adjoint, out=layers[index][0])

@@ -19,7 +19,7 @@ _DECIDED = {field.name for field in dataclasses.fields(Settings)} | {
 
 
 def wrappers_of(env: Any) -> list[str]:
-    """Their names, from the outside in."""
+    """The names of an environment's wrappers, from the outside in."""
     names = []
     while env is not None and env is not env.unwrapped:
         names.append(type(env).__name__)
@@ -44,7 +44,8 @@ def asked_by(env: Any, options: Mapping[str, Any]) -> tuple[str, dict[str, Any]]
             f"the environment is a {type(own).__name__} that training cannot step; use "
             "gymnasium.make_vec with its default modes, and vector wrappers"
         )
-    seen, actions = env.single_observation_space, env.single_action_space
+    seen = env.single_observation_space
+    actions = env.single_action_space
     if (
         not isinstance(seen, Box)
         or len(seen.shape) != 1
@@ -54,8 +55,8 @@ def asked_by(env: Any, options: Mapping[str, Any]) -> tuple[str, dict[str, Any]]
             f"the wrappers give the spaces {seen} and {actions}; keep observations in one row, and "
             "one entry of an action for each actuator"
         )
-    for name in _DECIDED.intersection(options):
-        raise InputError(f"`{name}` is given with an environment; give it to make_vec instead")
+    if twice := sorted(_DECIDED.intersection(options)):
+        raise InputError(f"`{twice[0]}` is given with an environment; give it to make_vec instead")
     settings = vars(own.arena.settings)
     env_id = (
         own.spec.id

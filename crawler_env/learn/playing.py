@@ -1,38 +1,23 @@
 """Playing and scoring a policy."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple, cast
 
-import gymnasium
-import numpy as np
-
+from crawler_env import checks
+from crawler_env.envs.episodes import play, seeded
 from crawler_env.envs.vector import CrawlerVectorEnv
 from crawler_env.learn.policy import Policy
+from crawler_env.registration import episode_steps
 from crawler_env.runs.recorder import Recorder
 from crawler_env.runs.run import Run
 from crawler_env.runs.trajectory import Trajectory
 
 
-class Episode(NamedTuple):
-    reward: float
-    steps: int
-    end_reason: str
-
-
-def play_episode(
-    policy: Policy,
-    env: gymnasium.Env[Any, Any],
-    seed: int,
-    after_reset: Callable[[], None] = lambda: None,
-) -> Episode:
-    observation, _ = env.reset(seed=seed)
-    after_reset()
-    total, steps = 0.0, 0
-    while True:
-        observation, reward, terminated, truncated, info = env.step(policy(observation))
-        total, steps = total + float(reward), steps + 1
-        if terminated or truncated:
-            return Episode(total, steps, info.get("end_reason", "time limit"))
+def max_steps_of(policy: Policy, asked: int | None = None) -> int:
+    """The actions in an episode: as asked, or else as in training. No episode is endless."""
+    for limit in (asked, policy.settings.get("max_episode_steps")):
+        if limit not in (None, -1):
+            return cast(int, limit)
+    return episode_steps(policy.env_id)
 
 
 def record_episode(
@@ -44,10 +29,13 @@ def record_episode(
     """
     with policy.make_env(**changes) as env:
         arena = env.get_wrapper_attr("arena")
-        run, recorder = Run(arena.engine), Recorder(arena.model, record_every)
+        run = Run(arena.engine)
+        recorder = Recorder(arena.model, record_every)
         arena.hold = run.hold
+        max_steps = max_steps_of(policy, changes.get("max_episode_steps"))
+        generators = seeded([checks.whole("seed", seed)])
         with run.keeping_record():
-            play_episode(policy, env, seed, lambda: run.record(recorder))
+            play(env, policy, generators, max_steps, after_reset=lambda: run.record(recorder))
         found = run.trajectory()
     return cast(Trajectory, found)
 
@@ -59,15 +47,7 @@ class Score(NamedTuple):
 
 def score_of(policy: Policy, episodes: int, threads: int | None = None) -> Score:
     """Play episodes from seed 0 on, side by side in one batch. Many bodies play one each."""
-    episodes = len(policy.settings.get("body") or ()) or episodes
-    envs = CrawlerVectorEnv(episodes, threads=threads, **policy.settings)
-    observations = envs.reset(seed=0)[0]
-    playing = np.ones(episodes, dtype=bool)
-    total = 0.0
-    actions = 0
-    while playing.any():
-        observations, rewards, terminated, truncated, _ = envs.step(policy(observations))
-        total += float(rewards[playing].sum())
-        actions += int(playing.sum())
-        playing &= ~(terminated | truncated)
-    return Score(total / actions, total / episodes)
+    count = len(policy.settings.get("body") or ()) or episodes
+    envs = CrawlerVectorEnv(count, threads=threads, **policy.settings)
+    played = play(envs, policy, seeded(range(count)), max_steps_of(policy))
+    return Score(float(played.returns.sum() / played.lengths.sum()), float(played.returns.mean()))

@@ -2,7 +2,6 @@
 
 import os
 import tomllib
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -13,12 +12,11 @@ from numpy.typing import ArrayLike, NDArray
 
 from crawler_env import archives, checks, files
 from crawler_env.checks import Floats
-from crawler_env.envs.settings import Settings, has_soft_ground
+from crawler_env.envs.plans import packed_settings, require_task, unpacked_settings
+from crawler_env.envs.settings import Settings
 from crawler_env.envs.slots import on_one_grid
-from crawler_env.envs.tasks import name_of
 from crawler_env.errors import InputError
-from crawler_env.migrations import migrated
-from crawler_env.model.reading import bundled_file, load_model, parse_model
+from crawler_env.model.reading import bundled_file, load_model
 from crawler_env.model.writing import model_text
 from crawler_env.registration import ENVIRONMENTS, environment_id
 
@@ -89,32 +87,6 @@ class Policy:
             arrays |= {f"weights{index}": weights, f"bias{index}": bias}
         header = {"env_id": self.env_id, "settings": settings, "layers": len(self.layers)}
         return header | {"about": self.about}, arrays
-
-
-def packed_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
-    """An environment's settings as JSON can hold them."""
-    packed = dict(settings, model=model_text(load_model(settings["model"])))
-    return packed | ({"task": name_of(settings["task"])} if "task" in settings else {})
-
-
-def unpacked_settings(packed: Mapping[str, Any], source: str) -> dict[str, Any]:
-    """The inverse of `packed_settings`. The model and the world may be of older formats."""
-    settings = dict(packed, model=parse_model(packed["model"], source))
-    if packed.get("ground") == "firm" and has_soft_ground(settings["model"]):
-        settings["ground"] = "own"  # A stored model has the ground that it was trained on.
-    if isinstance(packed.get("world"), dict):
-        settings["world"] = migrated("world", packed["world"], source)
-    return settings
-
-
-def require_task(stored: Mapping[str, Any], asked: Mapping[str, Any], owner: str) -> None:
-    """Refuse a task `module:Class` that only a file names, since importing it would run code."""
-    task = stored.get("task", "")
-    if isinstance(task, str) and ":" in task and "task" not in asked:
-        raise InputError(
-            f"{owner} is for the task {task!r}, and a file never imports code; if you trust that "
-            "name, give it again as `task`"
-        )
 
 
 def load_policy(source: files.PathLike) -> Policy:

@@ -59,16 +59,16 @@ def log_probability(noise: Array, log_std: Array) -> Array:
 
 
 def actor_loss(actor: Network, batch: Batch, clip: float, entropy: float) -> tuple[float, Array]:
-    """The clipped loss, less the entropy bonus, and its gradient. `spare` is the log std."""
-    signals, inverse_std = actor.forward(batch.inputs), np.exp(-actor.spare)
+    """The clipped loss, less the entropy bonus, and its gradient."""
+    signals, inverse_std = actor.forward(batch.inputs), np.exp(-actor.log_std)
     noise = (batch.actions - signals[-1]) * inverse_std
-    ratios = np.exp(log_probability(noise, actor.spare) - batch.log_probabilities)
+    ratios = np.exp(log_probability(noise, actor.log_std) - batch.log_probabilities)
     advantages = (batch.advantages - batch.advantages.mean()) / (batch.advantages.std() + 1e-8)
     gains, capped = ratios * advantages, ratios.clip(1 - clip, 1 + clip) * advantages
     by_log_probability = np.where(gains <= capped, -gains, 0) / len(gains)
     by_mean = by_log_probability[:, None] * noise * inverse_std
     by_log_std = by_log_probability @ (noise**2 - 1) - entropy
-    loss = -np.minimum(gains, capped).mean() - entropy * actor.spare.sum()
+    loss = -np.minimum(gains, capped).mean() - entropy * actor.log_std.sum()
     return float(loss), actor.backward(signals, by_mean, by_log_std)
 
 
@@ -104,12 +104,12 @@ class Learner:
 
     def __init__(self, inputs: int, actions: int, tuning: Tuning, seed: int, threads: int) -> None:
         self._tuning, self._threads = tuning, min(threads, 2)
-        self.actor = Network((inputs, tuning.hidden, tuning.hidden, actions), spare=actions)
+        self.actor = Network((inputs, tuning.hidden, tuning.hidden, actions), noises=actions)
         self.critic = Network((inputs, tuning.hidden, tuning.hidden, 1))
         random = np.random.default_rng([seed, 1])
         self.actor.randomise(random, 0.01)
         self.critic.randomise(random, 1.0)
-        self.actor.spare[:] = math.log(tuning.exploration)
+        self.actor.log_std[:] = math.log(tuning.exploration)
         self.observations, self.returns = Statistics(inputs), Statistics()
 
     @property

@@ -1,9 +1,9 @@
 """Training on the batch engine: rollouts, updates and the files that they leave."""
 
 import dataclasses
+import shlex
 import time
 from collections.abc import Callable, Mapping
-from contextlib import nullcontext
 from typing import Any
 
 import gymnasium
@@ -13,19 +13,18 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from threadpoolctl import threadpool_limits
 
 from crawler_env import checks, files
+from crawler_env.envs.plans import packed_settings, resumed_plan
 from crawler_env.envs.vector import CrawlerVectorEnv
 from crawler_env.errors import DivergedError, InputError
-from crawler_env.learn import checkpoints, ppo
-from crawler_env.learn.checkpoints import Checkpoint, CurvePoint
-from crawler_env.learn.logs import logged, write_curve
+from crawler_env.learn import ppo
+from crawler_env.learn.logs import CurvePoint, logged
 from crawler_env.learn.network import Array
 from crawler_env.learn.own_env import asked_by, require_wrappers, wrappers_of
-from crawler_env.learn.plan import TrainingPlan
+from crawler_env.learn.plan import TrainingPlan, flags_for, resumed_budget, with_flag
 from crawler_env.learn.policy import CLIP, FILE_NAME, Policy
 from crawler_env.learn.returns import RecentReturns
-from crawler_env.registration import DEFAULT_ID
-
-_SECONDS_BETWEEN_CHECKPOINTS = 10.0
+from crawler_env.runs.budget import Budget, seconds_in
+from crawler_env.runs.folder import Checkpoint, RunFolder
 
 
 def train(
@@ -55,7 +54,7 @@ def train(
 
 
 class Trainer:
-    """Checks everything when it is made, before it makes any folder."""
+    """One training run. Making it checks everything, before it makes any folder."""
 
     def __init__(
         self,
@@ -66,64 +65,86 @@ class Trainer:
         threads: int | None = None,
         dtype: str | None = None,
     ) -> None:
-        given = env_id if isinstance(env_id, VectorEnv | Env) else None
-        if given is not None:
-            env_id, options = asked_by(given, options)
+        own_env = env_id if isinstance(env_id, VectorEnv | Env) else None
+        if own_env is not None:
+            env_id, options = asked_by(own_env, options)
         elif dtype is not None:
             options = {**options, "dtype": checks.precision(dtype)}
-        assert not isinstance(env_id, VectorEnv)
-        self._folder = None if out is None else files.expanded(out)
-        saved = self._found_in_folder(resume)
-        self.curve = saved.curve if saved else []
-        if saved:
-            plan = saved.plan.resumed(env_id, options, self.seconds)
-            require_wrappers(plan.wrappers, given)
+        asked = dict(options) | ({"env_id": env_id} if env_id else {})
+        steps = asked.pop("steps", None)
+        budget = Budget(
+            count=None if steps is None else checks.whole("steps", steps, 1),
+            seconds=seconds_in(asked.pop("minutes", None), "non-negative"),
+        )
+        self._folder = RunFolder(
+            out, resume, kind="checkpoint", columns=CurvePoint._fields, result=FILE_NAME
+        )
+        self._wrappers = wrappers_of(own_env)
+        self.curve: list[CurvePoint] = []
+        saved = self._folder.saved
+        if saved is None:
+            self.plan = TrainingPlan.checked(asked)
+            self.budget = Budget(budget.count or self.plan.usual_steps, budget.seconds)
+            self._flags = list(flags_for(options))
         else:
-            plan = TrainingPlan.checked(env_id or DEFAULT_ID, options)
-        self.plan = plan = dataclasses.replace(plan, wrappers=wrappers_of(given))
-        self._env = env = given or CrawlerVectorEnv(
-            plan.num_envs,
+            with self._folder.reading():
+                self._resume_plan(saved, asked, budget)
+                require_wrappers(saved.notes["wrappers"], own_env)
+        self._env = own_env or CrawlerVectorEnv(
+            self.plan.num_envs,
             autoreset_mode="same_step",
             threads=threads,
-            dtype=plan.dtype,
-            **plan.settings,
+            dtype=self.plan.dtype,
+            **self.plan.settings,
         )
-        own: Any = env.unwrapped
-        sizes = gymnasium.spaces.flatdim(env.single_observation_space), own.arena.action_size
-        ppo.require_room(*sizes, plan.num_envs, plan.tuning)
-        self._learner = ppo.Learner(*sizes, plan.tuning, plan.seed, own.engine.threads)
-        low, high = own.arena.action_bounds  # The network works in [-1, 1].
-        self._middle, self._half = (low + high) / 2, (high - low) / 2
-        # Those whose next step only begins a new episode
-        self._waiting = np.zeros(plan.num_envs, bool)
-        self._resets_at_once = own.autoreset_mode is AutoresetMode.SAME_STEP
-        if saved:
+        self._make_learner()
+        if saved is not None:
             self._restore(saved.arrays)
-        self._resuming = resume
-        if self._folder is not None:
-            files.writable_folder(self._folder)
-        # A resumed run starts its episodes afresh, from seeds that it has not used yet.
-        self._random = np.random.default_rng([plan.seed, 0, self.steps])
-        self._observations = env.reset(seed=int(self._random.integers(2**62)))[0]
-        own.stagger()  # So that every rollout holds early and late states alike.
-        self._discounted = np.zeros(plan.num_envs)
-        self._returns = RecentReturns(plan.num_envs, own.max_episode_steps or 0)
+        if self._folder.path is not None:
+            files.writable_folder(self._folder.path)
+        self._start_episodes()
 
-    def _found_in_folder(self, resume: bool) -> Checkpoint | None:
-        folder = self._folder
-        if folder is None:
-            if resume:
-                raise InputError("there is no folder to resume from; pass it as `out`")
-            return None
-        if resume:
-            return checkpoints.load_checkpoint(folder)
-        if (folder / checkpoints.FILE_NAME).exists():
-            raise InputError(
-                f"{folder} already holds a training run; pass `resume`, or change `out`"
-            )
-        if (folder / FILE_NAME).exists():
-            raise InputError(f"{folder} already holds a policy; change `out`")
-        return None
+    def _resume_plan(self, saved: Checkpoint, asked: dict[str, Any], budget: Budget) -> None:
+        """Take the checkpoint's plan. Only the budget and the `dtype` may change."""
+        self.curve = [CurvePoint(*row) for row in saved.curve]
+        self.budget = resumed_budget(saved.budget, budget, self.seconds)
+        dtype = checks.precision(asked.pop("dtype", saved.plan["dtype"]))
+        plan = resumed_plan(TrainingPlan, saved.plan, asked, self._folder.source)
+        self.plan = dataclasses.replace(plan, dtype=dtype)
+        self._flags = list(saved.notes["flags"])
+        if self.budget.count != saved.budget.count:
+            self._flags = with_flag(self._flags, "--steps", str(self.budget.count))
+        if dtype != plan.dtype:
+            self._flags = with_flag(self._flags, "--dtype", dtype)
+
+    def _make_learner(self) -> None:
+        plan = self.plan
+        bare: Any = self._env.unwrapped
+        inputs = gymnasium.spaces.flatdim(self._env.single_observation_space)
+        actions = bare.arena.action_size
+        ppo.require_room(inputs, actions, plan.num_envs, plan.tuning)
+        self._learner = ppo.Learner(inputs, actions, plan.tuning, plan.seed, bare.engine.threads)
+        low, high = bare.arena.action_bounds  # The network works in [-1, 1].
+        self._middle = (low + high) / 2
+        self._half_range = (high - low) / 2
+
+    def _start_episodes(self) -> None:
+        """A resumed run starts its episodes afresh, from seeds that it has not used yet."""
+        count = self.plan.num_envs
+        bare: Any = self._env.unwrapped
+        self._random = np.random.default_rng([self.plan.seed, 0, self.steps])
+        self._observations = self._env.reset(seed=int(self._random.integers(2**62)))[0]
+        bare.stagger()  # So that every rollout holds early and late states alike.
+        self._resets_at_once = bare.autoreset_mode is AutoresetMode.SAME_STEP
+        self._waiting = np.zeros(count, bool)  # Those whose next step only begins a new episode
+        self._discounted = np.zeros(count)
+        self._returns = RecentReturns(count, bare.max_episode_steps or 0)
+
+    @property
+    def total_steps(self) -> int:
+        """The actions to take in all."""
+        assert self.budget.count is not None
+        return self.budget.count
 
     @property
     def steps(self) -> int:
@@ -139,32 +160,26 @@ class Trainer:
         should_stop: Callable[[], bool] = lambda: False,
         tensorboard: files.PathLike | None = None,
     ) -> None:
-        """Train until the plan's budget is spent. However it ends, the last good state is saved."""
-        with files.claimed(self._folder) if self._folder else nullcontext():
-            found = self._found_in_folder(self._resuming)  # Another run may have come in between.
-            if found and len(found.curve) != len(self.curve):
-                raise InputError(f"another command has trained in {self._folder}; resume again")
-            self._resuming = self._folder is not None
-            with logged(tensorboard, on_rollout, self.steps) as report:
-                self._train(report, should_stop)
+        """Train until the budget is spent. However it ends, the last good state is saved."""
+        with self._folder.claimed(), logged(tensorboard, on_rollout, self.steps) as report:
+            self._train(report, should_stop)
 
     def _train(
         self, on_rollout: Callable[[CurvePoint], None], should_stop: Callable[[], bool]
     ) -> None:
         started = time.monotonic() - self.seconds
-        saved, good = -np.inf, self._copy()
+        good = self._copy()
         try:
             # The matrices are too small for BLAS's own threads, which would fight with ours.
             with threadpool_limits(1, "blas"):
-                while not (self.plan.budget.is_spent(self.steps, self.seconds) or should_stop()):
+                while not (self.budget.is_spent(self.steps, self.seconds) or should_stop()):
                     steps, reward = self._learn()
                     good = self._copy()
                     seconds = time.monotonic() - started
                     point = CurvePoint(self.steps + steps, seconds, reward, self._returns.mean())
                     self.curve.append(point)
-                    if time.monotonic() > saved + _SECONDS_BETWEEN_CHECKPOINTS:
+                    if self._folder.is_save_due:
                         self._save()
-                        saved = time.monotonic()
                     on_rollout(point)
         finally:
             self._restore(good)
@@ -172,12 +187,14 @@ class Trainer:
 
     def _learn(self) -> tuple[int, float]:
         """One rollout and its update. Returns the count of actions, and their mean reward."""
-        learner, progress = self._learner, self.steps / self.plan.steps
+        learner = self._learner
+        progress = self.steps / self.total_steps
         with np.errstate(over="ignore", invalid="ignore"):  # The update reports these.
             batch, seen, reward = self._roll_out()
             learner.observations.add(seen)
         if not learner.update(batch, progress, self._random):
-            kept = f" The last good policy is in {self._folder}." if self._folder else ""
+            folder = self._folder.path
+            kept = f" The last good policy is in {folder}." if folder else ""
             raise DivergedError(
                 f"the loss turned NaN after {self.steps:,} steps; use a smaller learning rate, or "
                 f"smaller rewards.{kept}"
@@ -186,21 +203,28 @@ class Trainer:
 
     def _roll_out(self) -> tuple[ppo.Batch, Array, float]:
         """A batch to learn from, the observations in it, and its mean reward."""
-        learner, tuning, actor = self._learner, self.plan.tuning, self._learner.actor
+        learner = self._learner
+        actor = learner.actor
+        tuning = self.plan.tuning
         shape = (tuning.rollout, self.plan.num_envs)
-        noise = self._random.standard_normal((*shape, len(actor.spare)), np.float32)
-        actions, seen, inputs = noise * np.exp(actor.spare), [], []
-        rewards, discounted, ended = np.empty(shape), np.empty(shape), np.empty(shape, bool)
+        noise = self._random.standard_normal((*shape, len(actor.log_std)), np.float32)
+        actions = noise * np.exp(actor.log_std)
+        seen = []
+        inputs = []
+        rewards = np.empty(shape)
+        discounted = np.empty(shape)
+        ended = np.empty(shape, bool)
         idle = np.zeros(shape, bool)
         unfinished = np.zeros(shape, np.float32)  # The value of episodes that ran out of time
         for step in range(tuning.rollout):
             seen.append(self._observations)
             inputs.append(learner.normalised(self._observations))
             actions[step] += actor.forward(inputs[-1])[-1]
-            result = self._env.step(self._middle + self._half * actions[step])
+            result = self._env.step(self._middle + self._half_range * actions[step])
             self._observations, rewards[step], failed, timed_out, info = result
             self._returns.add(rewards[step], failed, timed_out, self._waiting)
-            idle[step], ended[step] = self._waiting, failed | timed_out | self._waiting
+            idle[step] = self._waiting
+            ended[step] = failed | timed_out | self._waiting
             self._waiting = (failed | timed_out) & (not self._resets_at_once)
             discounted[step] = tuning.gamma * self._discounted + rewards[step]
             self._discounted = discounted[step] * ~ended[step]
@@ -218,18 +242,22 @@ class Trainer:
         batch = ppo.Batch(
             everything[:-1].reshape(rewards.size, -1),
             actions.reshape(rewards.size, -1),
-            ppo.log_probability(noise.reshape(rewards.size, -1), actor.spare),
+            ppo.log_probability(noise.reshape(rewards.size, -1), actor.log_std),
             advantages.ravel(),
             (advantages + values[:-1]).ravel(),
         )
         return batch, np.concatenate(seen), float(rewards.mean())
 
     def policy(self) -> Policy:
-        learner, plan = self._learner, self.plan
+        learner = self._learner
+        plan = self.plan
         layers = [(weights.copy(), bias.copy()) for weights, bias in learner.actor.layers]
-        layers[-1] = self._half * layers[-1][0], self._half * layers[-1][1] + self._middle
-        about: dict[str, Any] = {"command": plan.command, "steps": self.steps, "seed": plan.seed}
-        about |= {"wrappers": plan.wrappers} if plan.wrappers else {}
+        weights, bias = layers[-1]
+        layers[-1] = self._half_range * weights, self._half_range * bias + self._middle
+        command = shlex.join(["crawler", "train", plan.env_id, *self._flags])
+        about: dict[str, Any] = {"command": command, "steps": self.steps, "seed": plan.seed}
+        if self._wrappers:
+            about["wrappers"] = self._wrappers
         mean = learner.observations.mean.copy()
         return Policy(plan.env_id, plan.settings, mean, learner.scale, layers, about)
 
@@ -247,8 +275,9 @@ class Trainer:
             own[...] = found
 
     def _save(self) -> None:
-        if self._folder is None:
+        if self._folder.path is None:
             return
-        Checkpoint(self.plan, self.curve, self._learner.arrays()).save(self._folder)
-        self.policy().save(self._folder / FILE_NAME)
-        write_curve(self._folder, self.curve)
+        plan = packed_settings(self.plan.keywords())
+        notes = {"flags": self._flags, "wrappers": self._wrappers}
+        self._folder.save(Checkpoint(plan, self.budget, self.curve, self._learner.arrays(), notes))
+        self.policy().save(self._folder.path / FILE_NAME)

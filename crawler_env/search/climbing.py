@@ -1,7 +1,6 @@
 """Gaits and bodies by gradient ascent, from many starts at once."""
 
 import warnings
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +15,7 @@ from crawler_env.envs.tasks import Forward, Goal, Task, Turn
 from crawler_env.model.cells import cells_of
 from crawler_env.model.pose import heading_mass, pose_of, turned
 from crawler_env.physics.stability import StepBounds, steps_in
+from crawler_env.runs.folder import Arrays, part_of, prefixed
 from crawler_env.search import objectives
 from crawler_env.search.designs import SHAPE, Changes, Designs
 from crawler_env.search.genes import by_genes, gait_constants, within_discs
@@ -69,6 +69,7 @@ class Climb:
         self._dt = arena.action_duration / self._steps
         self.points = {_GAIT: within_discs(genes)} | designs.unchanged(len(genes))
         self.exploded = 0.0  # The share of the last stage's gradients that exploded
+        self.round = 0  # Of the present stage
 
     @property
     def genes(self) -> Floats:
@@ -78,27 +79,63 @@ class Climb:
     def changes(self) -> Changes:
         return {key: rows for key, rows in self.points.items() if key != _GAIT}
 
-    def climb(self, stage: ClimbStage, on_round: Callable[[], None]) -> None:
-        """Each climber ends at the best point that it met, also if this is interrupted."""
+    def begin(self, stage: ClimbStage) -> None:
+        """Begin a stage, with the best of the climbers."""
         self._keep(np.arange(min(stage.climbers, len(self.genes))))
-        adams = {key: Adam(rows, _DECAYS, _EPSILON) for key, rows in self.points.items()}
+        self._adams = {key: Adam(rows, _DECAYS, _EPSILON) for key, rows in self.points.items()}
+        self._best_scores = np.full(len(self.genes), -np.inf)
+        self._best_starts = self._starts.copy()
+        self._best_points = {key: rows.copy() for key, rows in self.points.items()}
         self.exploded = 0.0
-        best, best_starts = np.full(len(self.genes), -np.inf), self._starts.copy()
-        best_points = {key: rows.copy() for key, rows in self.points.items()}
-        try:
-            for round_ in range(1, stage.rounds + 1):
-                scores, grads, exploded = self._measure(stage.horizon)
-                self.exploded += float(exploded.mean()) / stage.rounds
-                better = scores > best
-                best[better], best_starts[better] = scores[better], self._starts[better]
-                for key, rows in self.points.items():
-                    best_points[key][better] = rows[better]
-                steps = {key: adams[key].step(grad) for key, grad in grads.items()}
-                self._move(steps, stage.rate * (1 - 0.8 * round_ / stage.rounds))
-                on_round()
-        finally:
-            self.points, self._starts = best_points, best_starts
-            self._keep(np.argsort(-best))
+        self.round = 0
+
+    def step(self, stage: ClimbStage) -> None:
+        """Take one round of the stage."""
+        scores, grads, exploded = self._measure(stage.horizon)
+        self.round += 1
+        self.exploded += float(exploded.mean()) / stage.rounds
+        better = scores > self._best_scores
+        self._best_scores[better] = scores[better]
+        self._best_starts[better] = self._starts[better]
+        for key, rows in self.points.items():
+            self._best_points[key][better] = rows[better]
+        steps = {key: self._adams[key].step(grad) for key, grad in grads.items()}
+        self._move(steps, stage.rate * (1 - 0.8 * self.round / stage.rounds))
+
+    def finish(self) -> None:
+        """End the stage. Each climber goes back to the best point that it met."""
+        self.points = self._best_points
+        self._starts = self._best_starts
+        self._keep(np.argsort(-self._best_scores))
+        self.round = 0
+
+    def get_state(self) -> Arrays:
+        """A copy of all that the next round of the stage depends on."""
+        state = {
+            "round": self.round,
+            "exploded": self.exploded,
+            "starts": self._starts,
+            "best_starts": self._best_starts,
+            "best_scores": self._best_scores,
+            **prefixed("points", self.points),
+            **prefixed("best_points", self._best_points),
+            **prefixed("moments", {key: adam.moments for key, adam in self._adams.items()}),
+        }
+        return {name: np.array(value) for name, value in state.items()}
+
+    def set_state(self, stage: ClimbStage, state: Arrays) -> None:
+        """Go on within a stage, from what `get_state` gave there."""
+        self.points = part_of("points", state)
+        self._starts = state["starts"]
+        self.begin(stage)
+        self.round = int(state["round"])
+        self.exploded = float(state["exploded"])
+        self._best_starts[:] = state["best_starts"]
+        self._best_scores[:] = state["best_scores"]
+        for key, adam in self._adams.items():
+            self._best_points[key][:] = state[f"best_points/{key}"]
+            adam.moments[:] = state[f"moments/{key}"]
+            adam.updates[...] = self.round
 
     def _move(self, steps: Changes, rate: float) -> None:
         steps[_GAIT][:, -1] *= _PERIOD_PACE

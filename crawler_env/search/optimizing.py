@@ -1,6 +1,7 @@
 """The best sinusoid, and body, for a task: by gradients where they help, and else by CMA-ES."""
 
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -8,29 +9,25 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from crawler_env import checks, files
-from crawler_env.checks import Floats
-from crawler_env.envs.settings import Settings
-from crawler_env.envs.tasks import Task, name_of, task_for
-from crawler_env.errors import InputError, Interrupted
+from crawler_env import files
+from crawler_env.envs.plans import packed_settings, resumed_plan
+from crawler_env.envs.tasks import Task
+from crawler_env.errors import Interrupted
 from crawler_env.model.gait import reach_of
 from crawler_env.model.model import Model, wiring
 from crawler_env.model.reading import ModelLike
 from crawler_env.model.writing import model_text, save_model
 from crawler_env.registration import ENVIRONMENTS
-from crawler_env.search import climbing, sinusoids
-from crawler_env.search.climbing import Climb, ClimbStage
-from crawler_env.search.designs import Designs, Vary
-from crawler_env.search.genes import random_genes
-from crawler_env.search.scoring import BestGait, Replay, own_score, replay, search_settings
+from crawler_env.runs.budget import Budget
+from crawler_env.runs.folder import Checkpoint, RunFolder
+from crawler_env.search.designs import Vary
+from crawler_env.search.plans import SearchPlan
+from crawler_env.search.scoring import Replay, own_score, replay, search_settings
+from crawler_env.search.stages import GaitSearch
 
-_METHODS = ("auto", "gradients", "cma")
-# With this few, random gaits find the narrow peaks of rolling, to which no gradient leads.
-_FEW_ACTUATORS, _FEW_LINKS = 8, 100
-_MAX_STRAIN = 0.5  # For a model, which has no id to give one
-_MOST_EXPLODED = 0.5
+RESULT = "result.toml"  # In a search's folder
+_COLUMNS = ("round", "seconds", "stage", "mean_reward")  # Of its curve
 _ROUNDED_UP = 1.005  # Files have amplitudes to three digits.
-_FINALISTS, _DESIGN_FINALISTS = 4, 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,186 +76,138 @@ class SearchRound(NamedTuple):
 
 
 def optimize(
-    model: ModelLike,
-    task: str | Task = "forward",
+    model: ModelLike | None = None,
+    task: str | Task | None = None,
     *,
     max_strain: float | None = None,
-    goal: ArrayLike = (3.0, 0.0),
+    goal: ArrayLike | None = None,
     vary: Vary | None = None,
-    method: str = "auto",
-    generations: int = 60,
+    method: str | None = None,
+    generations: int | None = None,
     ground: str | None = None,
-    seed: int = 0,
+    seed: int | None = None,
+    out: files.PathLike | None = None,
+    resume: bool = False,
     on_round: Callable[[SearchRound], None] = lambda _round: None,
 ) -> Optimum:
     """Find the best sinusoidal gait for a task and, with `vary`, the best body too.
 
     model: a model, or an environment's id for its body, strain, ground and episode ends. A model
         is searched as in v1: on firm ground, where an episode ends if the body turns inside out.
+        By default it is "Crawler2D-v1".
+    task: a name or a `Task`. By default it is "forward".
     max_strain: the widest swing of a rest length. By default 0.5, or the id's.
-    goal: (forward, left), in body sizes, for the task "goal".
+    goal: (forward, left), in body sizes, for the task "goal". By default it is (3, 0).
     vary: keys among "links.stiffness", "links.damping", "masses.mass" and "masses.positions". As a
         dict it also gives bounds: factors (low, high), or for the positions a reach in body sizes.
-    method: "auto", "gradients" or "cma". `generations` is for CMA-ES.
+    method: "auto", "gradients" or "cma". `generations` is for CMA-ES, and 60 by default.
     ground: "firm", "own" or "paper", as for an environment.
+    out: a folder for the result, the curve and a checkpoint. From that, `resume` goes on with the
+        search's own arguments, to the result of an unbroken search.
     on_round: gets the `stage`, the best `mean_reward` so far and `most_rounds` after each round.
 
     Ctrl-C raises `Interrupted`, whose `optimum` is the best so far, once there is one.
     """
-    env_id = model.removeprefix("crawler_env:") if isinstance(model, str) else ""
-    usual = ENVIRONMENTS.get(env_id) or {"model": model, "max_strain": _MAX_STRAIN}
-    asked: dict[str, Any] = {"task": task, "max_strain": max_strain, "ground": ground}
-    given = {name: value for name, value in asked.items() if value is not None}
-    plain = Settings(**usual | given)
-    settings = search_settings(plain)
-    target = checks.shaped("goal", goal, (2,)) if task == "goal" else None
-    search = _Search(
-        BestGait(settings, target, checks.whole("seed", seed)),
-        Designs(settings.whole_model(), {} if vary is None else vary),
-        checks.choice("method", method, _METHODS),
-        checks.whole("generations", generations, 1),
-        on_round,
+    keywords: dict[str, Any] = {
+        "task": task,
+        "max_strain": max_strain,
+        "goal": goal,
+        "vary": vary,
+        "method": method,
+        "generations": generations,
+        "ground": ground,
+        "seed": seed,
+    }
+    return optimize_in(search_folder(out, resume), model, keywords, on_round)
+
+
+def search_folder(out: files.PathLike | None, resume: bool, overwrite: bool = False) -> RunFolder:
+    return RunFolder(
+        out, resume, kind="search", columns=_COLUMNS, result=RESULT, overwrite=overwrite
     )
-    own = _own_gait(search_settings(plain, own_gait=True), target, seed)
+
+
+def optimize_in(
+    folder: RunFolder,
+    model: ModelLike | None,
+    keywords: Mapping[str, Any],
+    on_round: Callable[[SearchRound], None],
+) -> Optimum:
+    """Do what `optimize` does. A keyword of None has its default, or the checkpoint's value."""
+    is_id = isinstance(model, str) and model.removeprefix("crawler_env:") in ENVIRONMENTS
+    given = {"env_id" if is_id else "model": model, **keywords}
+    asked = {name: value for name, value in given.items() if value is not None}
+    search = _beginning(asked, folder)
+    own = _own_gait(search.plan)
+    with folder.claimed():
+        try:
+            _run(search, folder, on_round)
+            best = _better(search, own)
+            if folder.path is not None:
+                best.save(folder.path / RESULT)
+        except KeyboardInterrupt:
+            if not search.best.genes.size:
+                raise
+            search.cut_short()
+            raise Interrupted(None, _better(search, own)) from None
+    return best
+
+
+def _beginning(asked: dict[str, Any], folder: RunFolder) -> GaitSearch:
+    """A new search, or the one in the folder."""
+    saved = folder.saved
+    if saved is None:
+        return GaitSearch(SearchPlan.checked(asked))
+    with folder.reading():
+        search = GaitSearch(resumed_plan(SearchPlan, saved.plan, asked, folder.source))
+        search.set_state(saved.arrays, saved.notes)
+    return search
+
+
+def _run(search: GaitSearch, folder: RunFolder, on_round: Callable[[SearchRound], None]) -> None:
+    """Take the search to its end. However it ends, the last whole round is saved."""
+    plan = None if folder.path is None else packed_settings(search.plan.keywords())
+    budget = Budget(count=search.most_rounds)
+    curve = list(folder.saved.curve) if folder.saved else []
+    began = time.monotonic() - (curve[-1][1] if curve else 0.0)
+    unsaved = None
     try:
-        search.run()
-    except KeyboardInterrupt:
-        if search.best.genes.size:
-            raise Interrupted(None, _better(search.optimum(), own, settings)) from None
-        raise
-    return _better(search.optimum(), own, settings)
+        for stage in search.rounds():
+            curve.append((len(curve) + 1, time.monotonic() - began, stage, search.best.score))
+            if plan is not None:
+                unsaved = Checkpoint(plan, budget, curve.copy(), *search.get_state())
+                if folder.is_save_due:
+                    folder.save(unsaved)
+                    unsaved = None
+            on_round(SearchRound(stage, search.best.score, search.most_rounds))
+    finally:
+        if unsaved is not None:
+            folder.save(unsaved)
 
 
-def _own_gait(settings: Settings, goal: Floats | None, seed: int) -> Optimum | None:
-    if (model := settings.whole_model()).gait is None:
+def _own_gait(plan: SearchPlan) -> Optimum | None:
+    """The model as it was given, with its score, if it has a gait."""
+    settings = search_settings(plan.settings, own_gait=True)
+    model = settings.whole_model()
+    if model.gait is None:
         return None
-    score, check = own_score(settings, goal, seed), partial(replay, settings, goal, seed, None)
+    score = own_score(settings, plan.task_goal, plan.seed)
+    check = partial(replay, settings, plan.task_goal, plan.seed, None)
     return Optimum(model, score, "given", "", None, check)
 
 
-def _better(found: Optimum, own: Optimum | None, settings: Settings) -> Optimum:
-    """A search never returns less than it was given, unless that broke its limits."""
+def _better(search: GaitSearch, own: Optimum | None) -> Optimum:
+    """What the search found, or the given gait if that is better and keeps to its limits."""
+    best = search.best
+    check = partial(replay, best.settings, best.goal, best.seed, best.genes)
+    reason = "; ".join(search.reasons) or "the search was cut short"
+    found = Optimum(best.model(), best.score, search.method, reason, search.gait_alone, check)
     if own is None or not own.mean_reward > found.mean_reward:
         return found
     wires = wiring(own.model)
-    strains = np.full(wires.actuator_count, settings.max_strain)
+    strains = np.full(wires.actuator_count, best.settings.max_strain)
     allowed = wires._replace(weights=np.abs(wires.weights)).spread(strains) * own.model.rest_length
     if (reach_of(own.model.require_gait()) <= _ROUNDED_UP * allowed).all():
-        return replace(
-            own, reason=f"the search reached only {found.mean_reward:.4g}: {found.reason}"
-        )
+        return replace(own, reason=f"the search reached only {found.mean_reward:.4g}: {reason}")
     wider = f"the model's own gait scores {own.mean_reward:.4g}, but with a larger strain"
-    return replace(found, reason=f"{found.reason}; {wider}")
-
-
-class _Search:
-    """However `run` ends, `best` is the best gait and body so far."""
-
-    def __init__(
-        self,
-        best: BestGait,
-        designs: Designs,
-        method: str,
-        generations: int,
-        on_round: Callable[[SearchRound], None],
-    ) -> None:
-        self.best, self._designs, self._asked = best, designs, method
-        self._generations, self._on_round = generations, on_round
-        self._body = body = designs.model
-        self._smooth = climbing.has_objective(task_for(best.settings.task, body))
-        if not self._smooth and (designs.bounds or method == "gradients"):
-            raise InputError(
-                f"{'`vary`' if designs.bounds else '`method` gradients'} needs a gradient, which "
-                f"the task {name_of(best.settings.task)} lacks; use forward, turn or goal"
-            )
-        self._small = body.actuator_count <= _FEW_ACTUATORS and body.link_count <= _FEW_LINKS
-        self._method, self._reasons = "gradients", list[str]()
-        self._gait_alone: float | None = None
-
-    def optimum(self) -> Optimum:
-        best, reason = self.best, "; ".join(self._reasons) or "the search was cut short"
-        check = partial(replay, best.settings, best.goal, best.seed, best.genes)
-        return Optimum(best.model(), best.score, self._method, reason, self._gait_alone, check)
-
-    def run(self) -> None:
-        climbed, reason = np.zeros((0, 2 * self._body.actuator_count + 1)), "CMA-ES was asked for"
-        if not self._smooth:
-            reason = "the task has no gradient"
-        elif self._asked != "cma":
-            climbed, reason = self._climb_gaits()
-        if reason:
-            self._reasons.append(reason)
-            self._evolve(climbed[:0] if self._small else climbed)
-        if self._designs.bounds:
-            self._design(climbed)
-
-    def _report(self, name: str) -> None:
-        stages = climbing.GAIT_STAGES if self._smooth and self._asked != "cma" else ()
-        climbs = [*stages, *(climbing.BODY_STAGES if self._designs.bounds else ())]
-        evolving = (sinusoids.SCOUT_ROUNDS + self._generations) * (self._asked != "gradients")
-        most_rounds = sum(stage.rounds for stage in climbs) + evolving
-        self._on_round(SearchRound(name, self.best.score, most_rounds))
-
-    def _climb_gaits(self) -> tuple[Floats, str]:
-        """The climbers' genes, and why CMA-ES must search too, if it must."""
-        best, stages = self.best, climbing.GAIT_STAGES
-        genes = random_genes(stages[0].climbers, self._body, np.random.default_rng(best.seed))
-        best.offer(genes[:1])  # A first score to show
-        climb = Climb(best.settings, best.goal, genes, Designs(self._body, {}), best.seed)
-        for stage in stages:
-            try:
-                climb.climb(stage, partial(self._report, "gradients"))
-            finally:  # Also after Ctrl-C
-                scores = best.offer(climb.genes[: _FINALISTS if stage is stages[-1] else 1])
-        failure = _failure(climb, stages[-1])
-        if not failure and best.settings.end_on_inversion and scores.max() <= 0:
-            failure = "their last gaits earned nothing, or turned the body inside out"
-        reached = f"gradients reached {best.score:.3g}"
-        if self._asked == "auto" and self._small:
-            return climb.genes, f"{reached}, but a wide search may find more for so small a body"
-        if self._asked == "auto" and failure:
-            return climb.genes, f"{reached}, but {failure}"
-        self._reasons.append(failure or "they stayed tame over whole episodes")
-        return climb.genes, ""
-
-    def _evolve(self, leads: Floats) -> None:
-        before = self.best.score
-
-        def note() -> None:
-            self._method = "cma" if self.best.score > before else self._method
-            self._report("CMA-ES")
-
-        sinusoids.evolve(self.best, leads, self._generations, note)
-
-    def _design(self, climbed: Floats) -> None:
-        best, stages = self.best, climbing.BODY_STAGES
-        self._gait_alone = best.score
-        genes = np.resize(np.vstack([best.genes, climbed]), (stages[0].climbers, climbed.shape[1]))
-        genes[1:] += np.random.default_rng(best.seed).normal(0, 0.05, genes[1:].shape)
-        climb = Climb(best.settings, best.goal, genes, self._designs, best.seed)
-        # A new body must never turn inside out, unless the old one does and the settings allow it.
-        strict = best.settings.end_on_inversion or not self.optimum().inverted
-        for stage in stages:
-            try:
-                climb.climb(stage, partial(self._report, "the body"))
-            finally:
-                self._score_designs(climb, strict)
-        if self.best.score <= self._gait_alone:
-            self._reasons.append("gradients led to no better body")
-
-    def _score_designs(self, climb: Climb, strict: bool) -> None:
-        for index in range(_DESIGN_FINALISTS):
-            best, body = self.best, self._designs.body(climb.changes, index)
-            settings = replace(best.settings, model=body, end_on_inversion=strict)
-            rival = BestGait(settings, best.goal, best.seed)
-            better = rival.offer(climb.genes[[index]])[0] > best.score
-            if better and not (
-                strict and replay(settings, best.goal, best.seed, rival.genes).inverted
-            ):
-                self.best = rival
-
-
-def _failure(climb: Climb, stage: ClimbStage) -> str:
-    if climb.exploded <= _MOST_EXPLODED:
-        return ""
-    return f"{climb.exploded:.0%} of them exploded over {stage.horizon:g} tempos"
+    return replace(found, reason=f"{reason}; {wider}")

@@ -21,9 +21,11 @@ import crawler_env as ce
 from crawler_env import learn
 from crawler_env.cli.main import app
 from crawler_env.envs import Task
-from crawler_env.evolution import finals, folders, genomes, runs
-from crawler_env.evolution.plans import Checkpoint
-from crawler_env.evolution.trials import Results, Scored, Tally, confirmed, settled
+from crawler_env.envs.episodes import Episodes
+from crawler_env.evolution import finals, genomes, runs
+from crawler_env.evolution.checkpoints import EvolutionState, beginning
+from crawler_env.evolution.genomes import Scored
+from crawler_env.evolution.trials import Results, confirmed, results_of, settled
 
 SMALL = {"size": (2, 3), "population": 10, "max_episode_steps": 40}
 
@@ -54,13 +56,16 @@ def test_every_child_is_a_robot_and_inherits_its_control(seed, shape):
 
 
 def test_a_quick_finish_scores_more_and_a_pass_through_costs_more_than_a_failure():
-    tally, (first, second, third, _) = Tally(4, 10, 3.0), np.eye(4, dtype=bool)
-    tally.add(np.ones(4), False, {})
-    info = {"is_success": first, "passed_through": second, "reward_failure": -3.0 * third}
-    tally.add(np.where(third, -3, 1), first | third, info)
-    tally.add(np.ones(4), False, {})
-    assert tally.scores == pytest.approx([2 * 1.8, -3, 1 - 0.3, 3])
-    assert tally.returns.tolist() == [2, 2, -2, 3]
+    played = Episodes(
+        returns=np.array([2.0, 2.0, -2.0, 3.0]),
+        lengths=np.array([2, 2, 2, 10]),
+        end_reasons=np.array(["success", "passed through", "failed", "time limit"], object),
+        failure_rewards=np.array([0.0, 0.0, -3.0, 0.0]),
+        passed_through=np.array([False, True, False, False]),
+    )
+    found = results_of(played, actions=10, failure_penalty=3.0)
+    assert found.scores == pytest.approx([2 * 1.8, -3, 1 - 0.3, 3])
+    assert found.returns.tolist() == [2, 2, -2, 3]
 
 
 def test_a_lucky_leader_plays_on_until_its_score_is_its_own():
@@ -127,7 +132,7 @@ def test_a_seed_gives_one_result_on_any_threads_and_across_a_resume(method, tmp_
     ce.evolve("Voxel/Pusher-v0", generations=1, threads=2, out=tmp_path, **given)
     resumed = ce.evolve(None, generations=2, threads=3, out=tmp_path, resume=True)
     assert results(resumed.survivors) == results(whole.survivors)
-    with pytest.raises(ce.InputError, match="seed is 4, but the checkpoint"):
+    with pytest.raises(ce.InputError, match="`seed` is 4, but the checkpoint"):
         ce.evolve(None, out=tmp_path, resume=True, seed=4)
     with pytest.raises(ce.InputError, match="already holds a run"):
         ce.evolve("Voxel/Pusher-v0", out=tmp_path)
@@ -163,12 +168,13 @@ class Fall(Task):
 def test_the_hint_goes_on_to_the_budget_and_the_return_stands_beside_the_score(
     tmp_path, monkeypatch
 ):
-    def interrupt(*_):
-        monkeypatch.setattr(folders, "write_curve", write_curve)
+    def interrupt(state):
+        monkeypatch.setattr(EvolutionState, "save", save)
+        save(state)
         raise KeyboardInterrupt
 
-    write_curve = folders.write_curve
-    monkeypatch.setattr(folders, "write_curve", interrupt)
+    save = EvolutionState.save
+    monkeypatch.setattr(EvolutionState, "save", interrupt)
     flags = "--size 1x2 --population 2 --max-episode-steps 10 --generations 3 --threads 1"
     task = ["--task", f"{__name__}:Fall"]
     stopped = CliRunner().invoke(app, ["evolve", *flags.split(), *task, "--out", str(tmp_path)])
@@ -186,7 +192,7 @@ def test_the_hint_goes_on_to_the_budget_and_the_return_stands_beside_the_score(
 
 def test_a_checkpoint_with_no_budget_or_returns_gets_them(tmp_path):
     folder = shutil.copytree(ROOT / "tests/stored/1/evolution", tmp_path / "old")
-    assert Checkpoint.load(folder).plan.budget.seconds == 120
+    assert beginning(None, {}, folder, resume=True).budget.seconds == 120
     found = ce.evolve(out=folder, resume=True, generations=2)
     assert np.isfinite([x.mean_return for x in found.survivors]).all()
     assert [np.isnan(x.best_return) for x in found.curve] == [True, False]
@@ -206,7 +212,7 @@ def test_a_kill_loses_one_generation_at_most(tmp_path):
             wait_until((tmp_path / "curve.csv").exists, 400)
         finally:
             process.kill()
-    done = len(Checkpoint.load(tmp_path).curve)
+    done = len(beginning(None, {}, tmp_path, resume=True).curve)
     said = call_json("crawler", "evolve", "--resume", "--out", tmp_path, "--generations", done + 1)
     assert said["bodies"] == 4 * (done + 1)
     assert json.loads(call("crawler", "play", tmp_path, "--json").stdout)["episodes"]

@@ -11,10 +11,11 @@ from gymnasium.wrappers.vector import TransformReward
 from support import ROOT
 from tensorboardX.proto.event_pb2 import Event
 
+from crawler_env.archives import load_archive
 from crawler_env.learn import train
-from crawler_env.learn.checkpoints import CurvePoint, load_checkpoint
-from crawler_env.learn.logs import logged
+from crawler_env.learn.logs import CurvePoint, logged
 from crawler_env.learn.returns import RecentReturns
+from crawler_env.learn.training import Trainer
 from crawler_env.runs.budget import Budget
 
 
@@ -75,7 +76,7 @@ def test_a_resumed_training_keeps_its_minutes_until_they_are_used_up(tmp_path):
     def budget_after_one_rollout(**options):
         with pytest.raises(KeyboardInterrupt):
             train(out=tmp_path, on_rollout=interrupt, **options)
-        return load_checkpoint(tmp_path).plan.budget
+        return Budget(**load_archive(tmp_path / "checkpoint.npz", "checkpoint")[0]["budget"])
 
     assert budget_after_one_rollout(steps=10**9, minutes=600, num_envs=4) == Budget(10**9, 36_000)
     assert budget_after_one_rollout(resume=True) == Budget(10**9, 36_000)
@@ -85,8 +86,8 @@ def test_a_resumed_training_keeps_its_minutes_until_they_are_used_up(tmp_path):
 
 def test_an_older_checkpoint_goes_on_with_returns(tmp_path):
     folder = shutil.copytree(ROOT / "tests/stored/2/training", tmp_path / "old")
-    old = load_checkpoint(folder)
-    steps = old.plan.steps + 2 * old.plan.num_envs * old.plan.settings["max_episode_steps"]
+    old = Trainer(None, {}, folder, resume=True)
+    steps = old.total_steps + 2 * old.plan.num_envs * old.plan.settings["max_episode_steps"]
     train(out=folder, resume=True, steps=steps)
     returns = returns_in(folder)
     assert not any(returns[: len(old.curve)])

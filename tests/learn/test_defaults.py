@@ -9,8 +9,8 @@ from support import call_json
 import crawler_env as ce
 from crawler_env import learn
 from crawler_env.envs import CrawlerEnv, CrawlerVectorEnv
+from crawler_env.envs.episodes import play, seeded
 from crawler_env.envs.settings import Settings
-from crawler_env.learn.playing import play_episode
 
 
 def test_the_classes_with_no_settings_are_version_1():
@@ -34,7 +34,7 @@ def test_a_training_on_a_soft_model_keeps_its_speed_on_native_contact():
     returns = {}
     for contact in ("smooth", "native"):
         with policy.make_env(contact=contact, max_episode_steps=100) as env:
-            returns[contact] = play_episode(policy, env, seed=0).reward
+            returns[contact] = play(env, policy, seeded([0]), 100).returns[0]
     # The paper's gait would earn 4.7 in these 100 actions.
     assert returns["native"] > 0.9 * returns["smooth"] > 4.7
 
@@ -60,7 +60,7 @@ def test_a_search_for_a_model_is_on_firm_ground_and_keeps_the_body_whole(monkeyp
         raise KeyboardInterrupt
 
     searched = []
-    monkeypatch.setattr("crawler_env.search.optimizing._Search.run", interrupt)
+    monkeypatch.setattr("crawler_env.search.stages.GaitSearch.rounds", interrupt)
     for model in ("triangle", "Crawler2D-v0"):
         with pytest.raises(KeyboardInterrupt):
             ce.optimize(model)

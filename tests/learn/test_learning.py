@@ -9,8 +9,9 @@ import pytest
 from support import call, call_json, start, wait_until
 
 import crawler_env as ce
+from crawler_env.envs.episodes import play, seeded
 from crawler_env.learn import load_policy, make_sb3_env, train
-from crawler_env.learn.playing import play_episode, score_of
+from crawler_env.learn.playing import score_of
 from crawler_env.learn.training import Trainer
 
 # A little above what `crawler optimize` reaches
@@ -20,9 +21,10 @@ BEST_ON_FIRM_GROUND = {"Crawler2D-v1": 1.15, "Crawler3D-v1": 1.0, "Worm-v1": 1.6
 
 def score(policy, episodes, **changes):
     with policy.make_env(**changes) as env:
-        played = [play_episode(policy, env, seed) for seed in range(episodes)]
-    assert {episode.end_reason for episode in played} == {"time limit"}
-    return np.mean([episode.reward / episode.steps for episode in played])
+        limit = env.spec.max_episode_steps
+        played = [play(env, policy, seeded([seed]), limit) for seed in range(episodes)]
+    assert {episode.end_reasons[0] for episode in played} == {"time limit"}
+    return np.mean([episode.returns / episode.lengths for episode in played])
 
 
 @pytest.mark.slow

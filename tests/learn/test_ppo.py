@@ -27,8 +27,8 @@ class Back(Task):
 """
 
 
-def random_network(sizes, spare=0):
-    network = Network(sizes, spare, np.float64)
+def random_network(sizes, noises=0):
+    network = Network(sizes, noises, np.float64)
     network.values[:] = np.random.default_rng(0).normal(0, 0.3, len(network.values))
     return network
 
@@ -37,8 +37,10 @@ def random_network(sizes, spare=0):
 def test_gradients_are_the_central_differences(who):
     random, network = np.random.default_rng(1), random_network((5, 8, 8, 3), 3)
     inputs, noise = random.normal(size=(64, 5)), random.normal(size=(64, 3))
-    actions = network.forward(inputs)[-1] + noise * np.exp(network.spare)
-    old = ppo.log_probability(noise, network.spare) + random.normal(0, 0.3, 64)  # Many are clipped.
+    actions = network.forward(inputs)[-1] + noise * np.exp(network.log_std)
+    old = ppo.log_probability(noise, network.log_std) + random.normal(
+        0, 0.3, 64
+    )  # Many are clipped.
     batch = ppo.Batch(inputs, actions, old, *random.normal(size=(2, 64)))
     if who == "critic":
         network = random_network((5, 8, 8, 1))

@@ -17,7 +17,10 @@ from crawler_env.search import objectives, optimizing
 from crawler_env.search.climbing import Climb
 from crawler_env.search.designs import USUAL_BOUNDS, Designs
 from crawler_env.search.genes import by_genes, gait_constants, random_genes
+from crawler_env.search.plans import SearchPlan
 from crawler_env.search.scoring import BestGait
+from crawler_env.search.sinusoids import CmaSearch
+from crawler_env.search.stages import GaitSearch
 
 EVERYTHING = dict.fromkeys(USUAL_BOUNDS)
 
@@ -64,7 +67,7 @@ def test_other_units_give_as_good_a_gait():
 def test_a_gait_that_turns_inside_out_is_passed_over_or_in_v0_marked(env_id, monkeypatch, tmp_path):
     """The fastest of these random gaits turns the triangle inside out, from only some starts."""
     genes = 4 * random_genes(24, ce.load_model("triangle"), np.random.default_rng(0))
-    monkeypatch.setattr(optimizing._Search, "run", lambda search: search.best.offer(genes))
+    monkeypatch.setattr(optimizing, "_run", lambda search, *_: search.best.offer(genes))
     monkeypatch.setattr(optimizing, "_own_gait", lambda *_: None)
     path = tmp_path / "best.toml"
     flags = ["--ground", "own", "--max-strain", "0.9", "--out", str(path)]
@@ -81,13 +84,16 @@ def test_a_gait_that_turns_inside_out_is_passed_over_or_in_v0_marked(env_id, mon
     ("exploded", "score", "reason"), [(1.0, 1.0, "100% of them exploded"), (0.0, 0.0, "inside out")]
 )
 def test_cma_takes_over_where_gradients_fail(exploded, score, reason, monkeypatch):
-    monkeypatch.setattr(Climb, "climb", lambda climb, *_: setattr(climb, "exploded", exploded))
+    def step(climb, _stage):
+        climb.round += 1
+        climb.exploded = exploded
+
+    monkeypatch.setattr(Climb, "step", step)
     monkeypatch.setattr(BestGait, "offer", lambda _best, genes: np.full(len(genes), score))
-    monkeypatch.setattr(optimizing._Search, "optimum", lambda search: search._reasons)
-    monkeypatch.setattr(optimizing, "_own_gait", lambda *_: None)
-    with mock.patch.object(optimizing.sinusoids, "evolve") as cma:
-        assert reason in ce.optimize("worm", ground="own")[0]
-    cma.assert_called_once()
+    search = GaitSearch(SearchPlan.checked({"model": "worm", "ground": "own"}))
+    with mock.patch.object(CmaSearch, "step"):
+        assert "CMA-ES" in search.rounds()
+    assert reason in search.reasons[0]
 
 
 @pytest.mark.slow
