@@ -38,7 +38,11 @@ class Interrupted(KeyboardInterrupt):
     def __init__(self, trajectory: Any, optimum: Any = None) -> None:
         kept = "trajectory" if optimum is None else "optimum"
         super().__init__(f"this exception's `{kept}` holds the result so far")
-        self.trajectory, self.optimum = trajectory, optimum
+        self.trajectory = trajectory
+        self.optimum = optimum
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Interrupted, (self.trajectory, self.optimum)
 
 
 class ConvergenceError(CrawlerError, RuntimeError):

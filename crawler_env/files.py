@@ -1,25 +1,28 @@
 """Reading and writing users' files: early checks, atomic writes and text."""
 
-import codecs
-import locale
+import math
 import os
-import re
 import shutil
 import tempfile
 import uuid
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
+
+import charset_normalizer
 
 from crawler_env.errors import InputError, WriteError
 
 PathLike = str | os.PathLike[str]
 MAX_ARCHIVE_BYTES = 8 * 2**30
 FIGURE_SUFFIXES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
+_LOCK_NAME = ".lock"
+# Latin-1 takes any bytes. Keys and numbers are ASCII in every code page, so they survive it.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
 
 
 def expanded(path: PathLike) -> Path:
-    """With a home folder in place of a leading ~, or as typed if no user has that name."""
+    """The path with a home folder in place of a leading ~, if that user exists."""
     if not isinstance(path, str | os.PathLike) or "\0" in str(path):
         raise InputError(f"the path is {path!r}; give a file's name")
     return Path(os.path.expanduser(path))  # noqa: PTH111 - Path's own raises for a stranger.
@@ -61,21 +64,24 @@ def writable_folder(path: PathLike) -> Path:
 @contextmanager
 def claimed(folder: Path) -> Iterator[None]:
     """Make the folder, and keep other commands out of it. The lock dies with its process."""
-    writable_folder(folder)
-    with ExitStack() as stack:
-        # Windows, and some network drives, cannot lock a folder.
-        with suppress(ImportError, OSError):
-            import fcntl
+    import filelock  # It loads asyncio, for which a command's help should not wait.
 
-            descriptor = os.open(folder, os.O_RDONLY)
-            stack.callback(os.close, descriptor)
-            try:
-                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise InputError(
-                    f"another command is writing in {folder}; wait for it, or choose another folder"
-                ) from None
+    lock_file = writable_folder(folder) / _LOCK_NAME
+    lock = filelock.FileLock(lock_file, blocking=False, thread_local=False)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise InputError(
+            f"another command is writing in {folder}; wait for it, or choose another folder"
+        ) from None
+    except (OSError, NotImplementedError):
+        pass  # Some network drives have no locks. The work goes on without one.
+    try:
         yield
+    finally:
+        with suppress(OSError):  # Windows keeps a file that is open.
+            lock_file.unlink()
+        lock.release()
 
 
 @contextmanager
@@ -138,30 +144,9 @@ def read_bytes(path: Path, max_bytes: int) -> bytes:
 
 
 def decoded(raw: bytes) -> str:
-    """The text, whichever way an editor encoded it, with plain line ends and no Markdown fence."""
-    text = _decode(raw).lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
-    if text.startswith("```") and text.rstrip().endswith("\n```"):
-        return text[text.index("\n") : text.rindex("```")]  # Lines keep their numbers.
-    return text
-
-
-def _decode(raw: bytes) -> str:
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return raw.decode("utf-32", errors="replace")
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return raw.decode("utf-16", errors="replace")
-    if b"\0" in raw[:64]:  # UTF-16 with no mark: its ASCII characters have a zero byte.
-        big_endian = raw[0:64:2].count(0) > raw[1:64:2].count(0)
-        return raw.decode("utf-16-be" if big_endian else "utf-16-le", errors="replace")
-    # Keys and numbers are ASCII in every code page, so a wrong guess can garble only a name. But in
-    # Japanese text half a character may be a backslash, which must not be taken for an escape.
-    japanese = ["cp932"] if re.search(rb"[\x81-\x9f\xe0-\xfc]\\", raw) else []
-    for encoding in ("utf-8", locale.getencoding(), *japanese):
-        with suppress(UnicodeDecodeError):
-            return raw.decode(encoding)
-    text = raw.decode("utf-8", errors="surrogateescape")  # Perhaps with a few bytes pasted in.
-    return re.sub("[\udc80-\udcff]", lambda byte: _western(ord(byte[0]) - 0xDC00), text)
-
-
-def _western(byte: int) -> str:
-    return bytes([byte]).decode("cp1252", errors="replace")
+    """The text, whichever way an editor encoded it, with plain line ends."""
+    # Tables of numbers look like no language, so no reading is rejected for being unlikely.
+    text = charset_normalizer.from_bytes(
+        raw, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False
+    ).best()
+    return str(text).lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")

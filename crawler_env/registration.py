@@ -15,7 +15,7 @@ ENVIRONMENTS: dict[str, dict[str, Any]] = {
     "Crawler2D-v1": {"model": "firm-triangle", "max_strain": 0.5, **_FIRM},
     "Crawler3D-v1": {"model": "firm-tetrahedron", "max_strain": 0.35, **_FIRM},
     "Worm-v1": {"model": "firm-worm", "max_strain": 0.2, **_FIRM},
-    "Swimmer2D-v1": {"model": "swimmer", "max_strain": 0.25, **_FIRM},
+    "Swimmer2D-v1": {"model": "swimmer", "max_strain": 0.25, "in_water": True, **_FIRM},
     "Crawler2D-v0": {"model": "triangle", "max_strain": 0.5, **_PAPERS},
     "Crawler3D-v0": {"model": "tetrahedron", "max_strain": 0.5, **_PAPERS},
 }

@@ -5,7 +5,7 @@ A state here is flat: 3n positions, then 3n velocities.
 
 import warnings
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +25,10 @@ _MAX_STEPS = 200_000
 _FIRST_STEPS = (1e-12, 1e-5)
 _TANGENT_LOOSENESS = 1e3
 _SHARE_OF_SLIP_SPEED = 1e-3
+_SUCCESS = "Integration successful."
+
+# A failure is read from LSODA's report. Catching its warning would race with other threads.
+warnings.filterwarnings("ignore", category=ODEintWarning, module=__name__)
 
 
 def integrate(
@@ -34,13 +38,10 @@ def integrate(
     span = times[-1] - times[0]
     options: dict[str, Any] = {"rtol": tolerance, "atol": tolerance, "mxstep": _MAX_STEPS} | more
     for share in _FIRST_STEPS:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", ODEintWarning)
-            try:
-                path = odeint(rates, start, times, h0=share * span, **options)
-            except ODEintWarning as warning:
-                reason = str(warning).split(".")[0]
-                continue
+        path, report = odeint(rates, start, times, h0=share * span, full_output=True, **options)
+        if report["message"] != _SUCCESS:
+            reason = report["message"].split(".")[0]
+            continue
         if not np.isfinite(path).all():
             raise ConvergenceError("the integration diverged; try a smaller gait")
         return np.asarray(path)
@@ -58,11 +59,15 @@ class Linearisation(NamedTuple):
 
 class Dynamics:
     def __init__(self, model: Model, *, driven: bool = True) -> None:
-        self.model, self.size = model, 3 * model.mass_count
+        self.model = model
+        self.size = 3 * model.mass_count
         self.masses = model.mass.repeat(3)
         self.free = np.flatnonzero(np.tile((True, not model.planar, True), model.mass_count))
         self._gait = model.gait if driven else None
         self._equations = Equations(model, driven)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return partial(Dynamics, driven=self._gait is not None), (self.model,)
 
     @cached_property
     def springs(self) -> Springs:
@@ -96,7 +101,8 @@ class Dynamics:
 
     def length_gradients(self, positions: Floats) -> Floats:
         """(links, 3n): how each link's length grows with each coordinate."""
-        model, points = self.model, positions.reshape(-1, 3)
+        model = self.model
+        points = positions.reshape(-1, 3)
         spans = points[model.pairs[:, 1]] - points[model.pairs[:, 0]]
         units = spans / np.linalg.norm(spans, axis=1, keepdims=True)
         gradients = np.zeros((model.link_count, model.mass_count, 3))

@@ -7,9 +7,12 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from numbers import Integral
-from typing import Any
+from typing import Any, NoReturn
 
 from crawler_env.errors import InputError
+from crawler_env.locks import process_lock
+
+_streams_lock = process_lock()
 
 
 def _flush_all() -> None:
@@ -22,22 +25,26 @@ def _flush_all() -> None:
 
 @contextmanager
 def silenced(descriptor: int) -> Iterator[None]:
-    """Drop what C code writes to this file descriptor."""
-    try:
-        saved = os.dup(descriptor)
-    except OSError:  # A windowed program may have no such stream.
-        yield
-        return
-    sink = os.open(os.devnull, os.O_WRONLY)
-    try:
-        _flush_all()
-        os.dup2(sink, descriptor)
-        yield
-    finally:
-        _flush_all()
-        os.dup2(saved, descriptor)
-        os.close(saved)
-        os.close(sink)
+    """Drop what C code writes to this file descriptor.
+
+    Threads take turns. Otherwise one would save the other's sink, and restore that for good.
+    """
+    with _streams_lock:
+        try:
+            saved = os.dup(descriptor)
+        except OSError:  # A windowed program may have no such stream.
+            yield
+            return
+        sink = os.open(os.devnull, os.O_WRONLY)
+        try:
+            _flush_all()
+            os.dup2(sink, descriptor)
+            yield
+        finally:
+            _flush_all()
+            os.dup2(saved, descriptor)
+            os.close(saved)
+            os.close(sink)
 
 
 class _NoPyBullet(InputError, ImportError):
@@ -54,7 +61,8 @@ except ImportError as error:
     ) from error
 
 # The originals, which `SmoothGround` hides from an environment while that runs.
-step_simulation, contact_points_of = pybullet.stepSimulation, pybullet.getContactPoints
+step_simulation = pybullet.stepSimulation
+contact_points_of = pybullet.getContactPoints
 
 
 def connect_privately(method: int = pybullet.DIRECT) -> int:
@@ -127,20 +135,33 @@ def gravity_of(parameters: dict[str, Any]) -> list[float]:
     return [parameters[f"gravityAcceleration{axis}"] for axis in "XYZ"]
 
 
-class Tag:
+class OnLiveClient:
+    """Something that acts on bodies in a PyBullet client, and so has no meaning apart from it."""
+
+    def __reduce__(self) -> NoReturn:
+        raise InputError(
+            "a plugin cannot be pickled or copied, since its bodies live in a PyBullet client of "
+            "this process; send what it was made from, and make it anew with the other client"
+        )
+
+
+class Tag(OnLiveClient):
     """User data that shows whether a body still exists. Its id cannot, since PyBullet reuses ids.
 
     Only the body's own list of user data counts: a look-up by id or key may find a stale entry.
     """
 
     def __init__(self, client: int, body: int, key: str | None = None) -> None:
-        self._client, self._body = client, body
+        self._client = client
+        self._body = body
         self._key = (key or f"crawler-env {uuid.uuid4().hex}").encode()
         self._id = pybullet.addUserData(body, self._key.decode(), "tag", physicsClientId=client)
         self._place: int | None = 0  # In the body's list. None once the tag is gone.
 
     def alive(self) -> bool:
-        body, client, place = self._body, self._client, self._place
+        body = self._body
+        client = self._client
+        place = self._place
         if place is None:
             return False
         try:

@@ -24,7 +24,7 @@ _CHECKSUM_BYTES = 32
 
 
 def cache_folder() -> str:
-    """Not beside the sources: pip leaves such files behind, where they hide a later install."""
+    """The cache's folder. Beside the sources, pip would leave it behind to hide a later install."""
     users_choice: str = numba.config.CACHE_DIR
     return users_choice or platformdirs.user_cache_dir("crawler-env", appauthor=False)
 
@@ -35,7 +35,8 @@ def _imports_of(source: Path) -> list[Path]:
     for module, names in _IMPORT.findall(source.read_text("utf-8")):
         path = _ROOT.joinpath(*module.split("."))
         found += [path, *(path / name for name in re.findall(r"\w+", names))]
-    return [path for each in found if (path := each.with_suffix(".py")).is_file()]
+    candidates = [each.with_suffix(".py") for each in found]
+    return [path for path in candidates if path.is_file()]
 
 
 def sources_of(source: Path) -> list[Path]:
@@ -48,42 +49,44 @@ def sources_of(source: Path) -> list[Path]:
 
 @cache
 def digest_of(source: Path) -> str:
+    """A hash that changes with this file and with all that it imports."""
     return hashlib.sha256(b"".join(map(Path.read_bytes, sources_of(source)))).hexdigest()[:12]
 
 
-def _sealed(payload: bytes) -> bytes:
-    """With a checksum, since damaged machine code would crash the process."""
+def _with_checksum(payload: bytes) -> bytes:
+    """The payload behind its checksum, since damaged machine code would crash the process."""
     return hashlib.sha256(payload).digest() + payload
 
 
-def _unsealed(sealed: bytes) -> bytes:
-    if _sealed(sealed[_CHECKSUM_BYTES:]) != sealed:
+def _verified(entry: bytes) -> bytes:
+    if _with_checksum(entry[_CHECKSUM_BYTES:]) != entry:
         raise ValueError("the cached code is damaged")
-    return sealed[_CHECKSUM_BYTES:]
+    return entry[_CHECKSUM_BYTES:]
 
 
 def stored(name: str, make: Callable[[], bytes]) -> bytes:
     """The cache's file of this name, or else what `make` gives, which is then kept."""
     path = Path(cache_folder(), "programs", name)
     with suppress(OSError, ValueError):
-        return _unsealed(path.read_bytes())
+        return _verified(path.read_bytes())
     made = make()
     try:
         files.writable_folder(path.parent)
         with files.atomic(path) as scratch:
-            scratch.write_bytes(_sealed(made))
+            scratch.write_bytes(_with_checksum(made))
     except CrawlerError:
-        _regret(cache_folder())
+        _warn_cache_unwritable(cache_folder())
     return made
 
 
 @cache
-def _announce() -> None:
+def _announce_compiling() -> None:
+    """Say once why the program pauses."""
     _log.warning("Compiling for this machine. Later runs will start sooner.")
 
 
 @cache
-def _regret(folder: str) -> None:
+def _warn_cache_unwritable(folder: str) -> None:
     _log.warning(
         "The cache %s cannot be written, so the next run will compile again. Make room there, or "
         "set NUMBA_CACHE_DIR to another folder.",
@@ -91,22 +94,26 @@ def _regret(folder: str) -> None:
     )
 
 
-class _Sealed(caching.CompileResultCacheImpl):  # type: ignore[misc]
+class _Checksummed(caching.CompileResultCacheImpl):  # type: ignore[misc]
     def reduce(self, compiled: Any) -> bytes:
-        return _sealed(serialize.dumps(super().reduce(compiled)))
+        return _with_checksum(serialize.dumps(super().reduce(compiled)))
 
-    def rebuild(self, context: Any, sealed: bytes) -> Any:
-        return super().rebuild(context, pickle.loads(_unsealed(sealed)))
+    def rebuild(self, context: Any, entry: bytes) -> Any:
+        return super().rebuild(context, pickle.loads(_verified(entry)))
 
 
 class NoCache(caching.NullCache):  # type: ignore[misc]
+    """Stands in for numba's cache where no folder can be written."""
+
     def load_overload(self, signature: Any, context: Any) -> None:
-        _announce()
-        _regret(cache_folder())
+        _announce_compiling()
+        _warn_cache_unwritable(cache_folder())
 
 
 class ForgivingCache(caching.FunctionCache):  # type: ignore[misc]
-    _impl_class = _Sealed
+    """numba's cache, in which a damaged entry counts as a missing one."""
+
+    _impl_class = _Checksummed
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         found = None
@@ -116,11 +123,11 @@ class ForgivingCache(caching.FunctionCache):  # type: ignore[misc]
             with suppress(OSError):
                 self.flush()
         if found is None:
-            _announce()
+            _announce_compiling()
         return found
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         try:
             super().save_overload(signature, compiled)
         except Exception:  # It reads the index again, which may still be damaged.
-            _regret(cache_folder())
+            _warn_cache_unwritable(cache_folder())

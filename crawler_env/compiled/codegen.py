@@ -32,7 +32,8 @@ class Module:
     def __init__(
         self, stages: Sequence[Stage], width: int, bits: int, first_block: tuple[int, ...] = ()
     ) -> None:
-        self._bits, self._code = bits, Assembler(width)
+        self._bits = bits
+        self._code = Assembler(width)
         layouts = {each.area: each for stage in stages for each in stage.layouts}
         writer = LoopWriter(self._code, bits, layouts)
         bodies = [writer.function(stage.writes, f"work{k}") for k, stage in enumerate(stages)]
@@ -41,7 +42,8 @@ class Module:
         loops = (loop for _, loops in bodies for loop in loops)
         if sum(len(x.lines) * self._counts.get(x.domain, 1) for x in loops) > _MOST_UNROLLED:
             first_block = ()
-        self._first_block, self._last_stage = first_block, len(stages) - 1
+        self._first_block = first_block
+        self._last_stage = len(stages) - 1
         functions = [
             self._function(k, [*stage.layouts, *self.work[: k + 1]], *bodies[k])
             for k, stage in enumerate(stages)
@@ -62,7 +64,8 @@ class Module:
     def _function(
         self, stage: int, layouts: list[Layout], variables: list[str], loops: list[Loop]
     ) -> Iterator[str]:
-        names, known = [f'%"{each.area}.{BODY}"' for each in layouts], []
+        names = [f'%"{each.area}.{BODY}"' for each in layouts]
+        known = []
         if self._first_block:
             known.append(f"{names[0]} = getelementptr i64, ptr @first, i64 0")
             names[0] = "%unused"
@@ -88,12 +91,25 @@ class Module:
                 yield from self._repeated(loop)
         yield from ("ret void", "}")
 
-    def _repeated(self, loop: Loop) -> Iterator[str]:
-        i, label = loop.counter, loop.counter[1:]
-        yield from (f"br label {i}.start", f"{label}.start:", f"br label {i}.test")
-        yield from (f"{label}.test:", f"{i} = phi i64 [0, {i}.start], [{i}.next, {i}.end]")
-        yield f'{i}.more = icmp slt i64 {i}, %"count {loop.domain}"'
-        yield from (f"br i1 {i}.more, label {i}.body, label {i}.done", f"{label}.body:")
-        yield from (*loop.lines, *loop.end, f"br label {i}.end", f"{label}.end:")
-        again = f"br label {i}.test" + ", !llvm.loop !0" * bool(self._first_block)
-        yield from (f"{i}.next = add nuw nsw i64 {i}, 1", again, f"{label}.done:")
+    def _repeated(self, loop: Loop) -> list[str]:
+        """The loop's lines, inside `for i in range(count)`."""
+        i = loop.counter
+        label = i.removeprefix("%")
+        unrolling = ", !llvm.loop !0" if self._first_block else ""
+        return [
+            f"br label {i}.start",
+            f"{label}.start:",
+            f"br label {i}.test",
+            f"{label}.test:",
+            f"{i} = phi i64 [0, {i}.start], [{i}.next, {i}.end]",
+            f'{i}.more = icmp slt i64 {i}, %"count {loop.domain}"',
+            f"br i1 {i}.more, label {i}.body, label {i}.done",
+            f"{label}.body:",
+            *loop.lines,
+            *loop.end,
+            f"br label {i}.end",
+            f"{label}.end:",
+            f"{i}.next = add nuw nsw i64 {i}, 1",
+            f"br label {i}.test{unrolling}",
+            f"{label}.done:",
+        ]

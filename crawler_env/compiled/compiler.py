@@ -10,6 +10,7 @@ from numba.extending import register_jitable
 
 from crawler_env.compiled.cache import ForgivingCache, NoCache, cache_folder, digest_of
 from crawler_env.errors import InputError
+from crawler_env.locks import process_lock
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -19,6 +20,8 @@ if numba.config.DISABLE_JIT:
 # No fast-math: every operation rounds as written, so results never depend on how calls are split.
 # No reference counts: threads would fight over them in the hot loops. So kernels cannot allocate.
 _OPTIONS = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True, "_nrt": False}
+
+_config_lock = process_lock()
 
 
 def inline(function: Function) -> Function:
@@ -37,17 +40,22 @@ def kernel(function: Function, *, nogil: bool = True) -> Function:
     options = _OPTIONS | {"nogil": nogil}
     # numba's cache watches only the kernel's own file, so its name must follow what that imports.
     function.__qualname__ += f"_{digest_of(Path(function.__code__.co_filename))}"
-    users_choice = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = cache_folder()  # numba reads it here, once for each kernel.
-    try:
-        keeper: Any = ForgivingCache(function)
-    except RuntimeError:  # No folder for the cache can be written.
-        keeper = NoCache()
-    finally:
-        numba.config.CACHE_DIR = users_choice
     dispatcher = numba.njit(**options)(function)
-    dispatcher._cache = keeper  # noqa: SLF001 - numba has no option for another cache.
+    dispatcher._cache = _cache_for(function)  # noqa: SLF001 - numba has no option for this.
     return cast(Function, dispatcher)
+
+
+def _cache_for(function: Callable[..., Any]) -> Any:
+    """A cache in our folder. numba reads the folder from its settings, once for each kernel."""
+    with _config_lock:
+        users_choice = numba.config.CACHE_DIR
+        numba.config.CACHE_DIR = cache_folder()
+        try:
+            return ForgivingCache(function)
+        except RuntimeError:  # No folder for the cache can be written.
+            return NoCache()
+        finally:
+            numba.config.CACHE_DIR = users_choice
 
 
 def brief_kernel(function: Function) -> Function:
@@ -60,4 +68,5 @@ def bound(function: Any, first: tuple[Any, ...], *examples: Any) -> Callable[...
 
     The later arguments must have the types of `examples`.
     """
-    return partial(function.compile(tuple(map(numba.typeof, (*first, *examples)))), *first)
+    signature = tuple(map(numba.typeof, (*first, *examples)))
+    return partial(function.compile(signature), *first)

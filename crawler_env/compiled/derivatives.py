@@ -13,12 +13,13 @@ from crawler_env.compiled import tracing
 from crawler_env.compiled.tracing import BODY, Real, Traced, is_constant, ordered, traced
 
 _Linear = Callable[[Real], Real]
-_FLAT = (*tracing.COMPARISONS, "floor", "rint", "lookup", "random")
+_PIECEWISE_CONSTANT = (*tracing.COMPARISONS, "floor", "rint", "lookup", "random")
 
 
 def tangents(results: Iterable[Real], seeds: Mapping[Traced, Real]) -> list[Real]:
     """How fast the results change, if the `seeds`' keys change at those rates."""
-    results, found = list(results), dict(seeds)
+    results = list(results)
+    found = dict(seeds)
     for value in ordered(results, lambda each: () if each in seeds else each.arguments):
         given = [found.get(each, 0.0) for each in value.arguments]
         if value not in seeds and not all(is_constant(each, 0.0) for each in given):
@@ -45,28 +46,31 @@ def adjoints(seeds: Iterable[tuple[Real, Real]], inputs: Iterable[Traced]) -> li
 
     A result has the domain of its seed.
     """
-    seeds, inputs = list(seeds), list(inputs)
-    path, varied = ordered(result for result, _ in seeds), set(inputs)
+    seeds = list(seeds)
+    inputs = list(inputs)
+    path = ordered(result for result, _ in seeds)
+    varied = set(inputs)
     for value in path:
-        if value.operation not in _FLAT and not varied.isdisjoint(value.arguments):
+        if value.operation not in _PIECEWISE_CONSTANT and not varied.isdisjoint(value.arguments):
             varied.add(value)
     # What has come back to each number, by the domain or the index through which it came.
-    owed: defaultdict[Traced, dict[Any, Real]] = defaultdict(dict)
+    partial_adjoints: defaultdict[Traced, dict[Any, Real]] = defaultdict(dict)
 
     def pass_back(value: Real, way: Any, adjoint: Real) -> None:
-        way = way.domain if isinstance(way, Traced) and value.domain == BODY else way
-        owed[value][way] = owed[value].get(way, 0.0) + adjoint
+        if isinstance(way, Traced) and value.domain == BODY:
+            way = way.domain
+        partial_adjoints[value][way] = partial_adjoints[value].get(way, 0.0) + adjoint
 
     for result, seed in seeds:
         if result in varied:
             pass_back(result, seed.domain if isinstance(seed, Traced) else result.domain, seed)
     for value in reversed(path):
-        if value in owed and value.arguments:
-            adjoint = _summed(value, owed[value])
+        if value in partial_adjoints and value.arguments:
+            adjoint = _summed(value, partial_adjoints[value])
             for argument, (way, share) in zip(value.arguments, _shares(value), strict=False):
                 if argument in varied:
                     pass_back(argument, way, share(adjoint))
-    return [_summed(each, owed[each]) for each in inputs]
+    return [_summed(each, partial_adjoints[each]) for each in inputs]
 
 
 def _summed(value: Traced, parts: dict[Any, Real]) -> Real:
@@ -144,7 +148,7 @@ def _slopes(y: Traced) -> list[_Linear]:
             return [_nothing, *_either(a)]
         case "result":
             return [_nothing, *(_partial(y, each) for each in y.arguments[1:])]
-        case operation if operation in _FLAT:
+        case operation if operation in _PIECEWISE_CONSTANT:
             return []
     raise NotImplementedError(f"{y.operation} has no derivative")
 
@@ -158,7 +162,8 @@ def as_one_operation(function: Callable[..., Real], *arguments: Real) -> Real:
 
     def apart(value: Real) -> Real:
         if isinstance(value, Traced):
-            kept.append(value := traced("argument", value, detail=len(kept)))
+            value = traced("argument", value, detail=len(kept))
+            kept.append(value)
         return value
 
     results = function(*tracing.mapped(apart, arguments))

@@ -10,7 +10,9 @@ import numpy as np
 
 from crawler_env.compiled.tracing import Real, Traced, traced
 
-_LN2_HIGH, _LN2_LOW = 0.693359375, -2.121944400546905827679e-4  # The first has few digits.
+# log 2 as a sum. The first part has so few digits that its whole multiples are exact.
+_LN2_HIGH = 0.693359375
+_LN2_LOW = -2.121944400546905827679e-4
 _LARGEST_PRODUCT = 16  # Whole powers up to this are multiplied out.
 
 
@@ -36,13 +38,16 @@ def _exp(x: Real, bits: int) -> Real:
 
 
 def _tanh(x: Real, bits: int) -> Real:
-    """From exp(2x), with Padé's exp(r) = (even + odd) / (even - odd). One division serves both."""
+    """tanh from exp(2x), with Padé's exp(r) = (even + odd) / (even - odd), in one division."""
     whole, rest = _reduced(2.0 * np.clip(x, -20.0, 20.0))
-    degree, square, scale = 6 if bits == 64 else 3, rest * rest, traced("two_to", whole)
+    degree = 6 if bits == 64 else 3
+    square = rest * rest
+    scale = traced("two_to", whole)
     terms = [math.comb(degree, n) / math.perm(2 * degree, n) for n in range(degree + 1)]
     even = _series(square, lambda n: terms[2 * n], len(terms[::2]))
     odd = rest * _series(square, lambda n: terms[2 * n + 1], len(terms[1::2]))
-    less, more = scale - 1.0, scale + 1.0
+    less = scale - 1.0
+    more = scale + 1.0
     return (less * even + more * odd) / (more * even + less * odd)
 
 
@@ -57,7 +62,8 @@ def _log(x: Real, bits: int) -> Real:
 def _half_angle(x: Real, bits: int) -> tuple[Real, Real]:
     """The sine and the cosine of x / 2, up to a common sign."""
     half = 0.5 * x - np.rint(x * (1 / math.tau)) * math.pi
-    square, terms = half * half, 11 if bits == 64 else 7
+    square = half * half
+    terms = 11 if bits == 64 else 7
     sine = _series(square, lambda n: (-1) ** n / math.factorial(2 * n + 1), terms - 1)
     return half * sine, _series(square, lambda n: (-1) ** n / math.factorial(2 * n), terms)
 

@@ -21,7 +21,8 @@ _BUILT_IN = {
 }
 _PREDICATES = {"less": "olt", "less_equal": "ole", "equal": "oeq", "not_equal": "une"}
 # SplitMix64: an increment, and then a shift and a factor for each of its rounds.
-_GOLDEN, _MIXING = 0x9E3779B97F4A7C15, ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1))
+_GOLDEN = 0x9E3779B97F4A7C15
+_MIXING = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1))
 
 
 class Register(NamedTuple):
@@ -45,13 +46,14 @@ class Assembler:
         return f"%v{next(self._numbers)}"
 
     def emit(self, instruction: str) -> str:
-        self.lines.append(f"{(name := self.name())} = {instruction}")
+        name = self.name()
+        self.lines.append(f"{name} = {instruction}")
         return name
 
     def floats(self, bits: int) -> str:
         return f"<{self.width} x {'double' if bits == 64 else 'float'}>"
 
-    def wholes(self, bits: int) -> str:
+    def integers(self, bits: int) -> str:
         return f"<{self.width} x i{bits}>"
 
     def literal(self, value: float, bits: int) -> Register:
@@ -82,14 +84,14 @@ class Assembler:
         lanes = f"<{self.width} x {kind}>"
         first = self.emit(f"insertelement {lanes} poison, {kind} {value}, i32 0")
         return self.emit(
-            f"shufflevector {lanes} {first}, {lanes} poison, {self.wholes(32)} zeroinitializer"
+            f"shufflevector {lanes} {first}, {lanes} poison, {self.integers(32)} zeroinitializer"
         )
 
     def mask(self, value: Register) -> str:
         return value.mask or self.emit(f"fcmp une {self.typed(value)}, zeroinitializer")
 
     def any(self, condition: Register) -> str:
-        word = self.emit(f"bitcast {self.wholes(1)} {self.mask(condition)} to i{self.width}")
+        word = self.emit(f"bitcast {self.integers(1)} {self.mask(condition)} to i{self.width}")
         return self.emit(f"icmp ne i{self.width} {word}, 0")
 
     def look_up(
@@ -100,18 +102,18 @@ class Assembler:
         A lane loads parts 0 to 3 at once, so that four look-ups share their loads.
         """
         shift = self.emit(f"extractelement {self.typed(offset)}, i32 0")
-        table = self.emit(
-            f"getelementptr double, ptr {table}, i64 {self.emit(f'fptosi double {shift} to i64')}"
-        )
-        starts, runs = self.emit(f"fptosi {self.typed(start)} to {self.wholes(32)}"), []
+        shift = self.emit(f"fptosi double {shift} to i64")
+        table = self.emit(f"getelementptr double, ptr {table}, i64 {shift}")
+        starts = self.emit(f"fptosi {self.typed(start)} to {self.integers(32)}")
+        runs = []
         kind = "double" if bits == 64 else "float"
         for lane in range(self.width):
-            index = self.emit(f"extractelement {self.wholes(32)} {starts}, i32 {lane}")
+            index = self.emit(f"extractelement {self.integers(32)} {starts}, i32 {lane}")
             address = self.emit(f"getelementptr double, ptr {table}, i32 {index}")
             run = self.emit(f"load <4 x double>, ptr {address}, align 8")
-            runs.append(
-                run if bits == 64 else self.emit(f"fptrunc <4 x double> {run} to <4 x float>")
-            )
+            if bits != 64:
+                run = self.emit(f"fptrunc <4 x double> {run} to <4 x float>")
+            runs.append(run)
 
         def picked(length: int, a: str, b: str, entries: range) -> str:
             mask = f"<{len(entries)} x i32> <{', '.join(f'i32 {each}' for each in entries)}>"
@@ -134,8 +136,10 @@ class Assembler:
             condition, *arguments = arguments
             assert isinstance(condition, Register)
             return self._select(self.mask(condition), *(self.converted(x, bits) for x in arguments))
-        a, *others = values = [self.converted(each, bits) for each in arguments]
-        floats, wholes = self.floats(bits), self.wholes(bits)
+        values = [self.converted(each, bits) for each in arguments]
+        a, *others = values
+        floats = self.floats(bits)
+        integers = self.integers(bits)
         digits, bias = (52, 1023) if bits == 64 else (23, 127)
         if operation in _PLAIN:
             found = self.emit(f"{_PLAIN[operation]} {self.typed(a)}, {others[0].name}")
@@ -145,7 +149,7 @@ class Assembler:
             found = self.emit(f"call {function}({', '.join(map(self.typed, values))})")
         elif operation in _PREDICATES:
             mask = self.emit(f"fcmp {_PREDICATES[operation]} {self.typed(a)}, {others[0].name}")
-            return Register(self.emit(f"uitofp {self.wholes(1)} {mask} to {floats}"), bits, mask)
+            return Register(self.emit(f"uitofp {self.integers(1)} {mask} to {floats}"), bits, mask)
         elif operation in ("maximum", "minimum"):
             pair = values if operation == "maximum" else values[::-1]
             return self._select(self.apply("less", pair, bits).mask, others[0], a)
@@ -153,13 +157,13 @@ class Assembler:
             found = self.emit(f"fneg {self.typed(a)}")
         elif operation == "two_to":  # A whole number plus 2^digits shows it in its lowest bits.
             biased = self.apply("add", (a, 2.0**digits + bias), bits)
-            word = self.emit(f"bitcast {self.typed(biased)} to {wholes}")
-            word = self.emit(f"shl {wholes} {word}, splat (i{bits} {digits})")
-            found = self.emit(f"bitcast {wholes} {word} to {floats}")
+            word = self.emit(f"bitcast {self.typed(biased)} to {integers}")
+            word = self.emit(f"shl {integers} {word}, splat (i{bits} {digits})")
+            found = self.emit(f"bitcast {integers} {word} to {floats}")
         elif operation == "exponent":
-            word = self.emit(f"bitcast {self.typed(a)} to {wholes}")
-            word = self.emit(f"lshr {wholes} {word}, splat (i{bits} {digits})")
-            biased = Register(self.emit(f"uitofp {wholes} {word} to {floats}"), bits)
+            word = self.emit(f"bitcast {self.typed(a)} to {integers}")
+            word = self.emit(f"lshr {integers} {word}, splat (i{bits} {digits})")
+            biased = Register(self.emit(f"uitofp {integers} {word} to {floats}"), bits)
             return self.apply("add", (biased, -float(bias)), bits)
         else:
             assert operation == "random", operation
@@ -167,20 +171,21 @@ class Assembler:
         return Register(found, bits)
 
     def _select(self, mask: str, a: Register, b: Register) -> Register:
-        choice = f"select {self.wholes(1)} {mask}, {self.typed(a)}, {self.typed(b)}"
+        choice = f"select {self.integers(1)} {mask}, {self.typed(a)}, {self.typed(b)}"
         return Register(self.emit(choice), a.bits)
 
     def _random(self, words: Sequence[Register]) -> str:
         """A hash of whole numbers, which is uniform in [0, 1)."""
-        wholes, state = self.wholes(64), "zeroinitializer"
+        integers = self.integers(64)
+        state = "zeroinitializer"
         for word in words:
-            whole = self.emit(f"fptosi {self.typed(word)} to {wholes}")
-            state = self.emit(f"add {wholes} {state}, {whole}")
-            state = self.emit(f"add {wholes} {state}, splat (i64 u{_GOLDEN:#x})")
+            whole = self.emit(f"fptosi {self.typed(word)} to {integers}")
+            state = self.emit(f"add {integers} {state}, {whole}")
+            state = self.emit(f"add {integers} {state}, splat (i64 u{_GOLDEN:#x})")
             for shift, factor in _MIXING:
-                shifted = self.emit(f"lshr {wholes} {state}, splat (i64 {shift})")
-                state = self.emit(f"xor {wholes} {state}, {shifted}")
-                state = self.emit(f"mul {wholes} {state}, splat (i64 u{factor:#x})")
-        digits = self.emit(f"lshr {wholes} {state}, splat (i64 11)")
-        whole = self.emit(f"sitofp {wholes} {digits} to {self.floats(64)}")
+                shifted = self.emit(f"lshr {integers} {state}, splat (i64 {shift})")
+                state = self.emit(f"xor {integers} {state}, {shifted}")
+                state = self.emit(f"mul {integers} {state}, splat (i64 u{factor:#x})")
+        digits = self.emit(f"lshr {integers} {state}, splat (i64 11)")
+        whole = self.emit(f"sitofp {integers} {digits} to {self.floats(64)}")
         return self.apply("multiply", (Register(whole, 64), 2.0**-53), 64).name

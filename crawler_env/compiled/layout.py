@@ -37,14 +37,16 @@ class Field(NamedTuple):
     def read(self) -> Any:
         """A number, a vector, or a tuple of any other size."""
         places = self.places()
-        return places[0] if self.size == 1 else Vector(*places) if self.size == 3 else tuple(places)
+        if self.size == 1:
+            return places[0]
+        return Vector(*places) if self.size == 3 else tuple(places)
 
     def write(self, value: Any) -> Writes:
         return dict(zip(self.places(), [value] if self.size == 1 else value, strict=True))
 
 
 def fields_in(values: Iterable[Real]) -> list[Field]:
-    """All that the values are computed from."""
+    """The fields that the values are computed from."""
 
     def inputs_of(value: Traced) -> list[Real]:
         details = value.detail if value.operation == "scatter" else [value.detail]
@@ -64,7 +66,8 @@ class Layout:
     def __init__(
         self, area: str, fields: Iterable[Field], counted: Iterable[str] | None = None
     ) -> None:
-        self.area, self.shared = area, counted is not None
+        self.area = area
+        self.shared = counted is not None
         self.fields = {field.name: field for field in fields if field.area == area}
         domains = (BODY, *(field.domain for field in self.fields.values()))
         self.domains = tuple(dict.fromkeys(domains))
@@ -80,7 +83,8 @@ class Layout:
 
     def offsets(self, bits: int) -> tuple[dict[str, int], dict[str, int]]:
         """Each field's first row within its element, and the rows of each domain's element."""
-        starts, strides = {}, dict.fromkeys(self.domains, 0) | {BODY: len(self.counted)}
+        starts = {}
+        strides = dict.fromkeys(self.domains, 0) | {BODY: len(self.counted)}
         for name, field in self.fields.items():
             starts[name] = strides[field.domain]
             strides[field.domain] += field.size * self.rows_each(field, bits)
@@ -88,7 +92,8 @@ class Layout:
 
     def first_rows(self, bits: int, counts: Mapping[str, int]) -> tuple[dict[str, int], int]:
         """Where each domain's rows begin, and how many there are in all."""
-        firsts, rows = {}, 0
+        firsts = {}
+        rows = 0
         for domain, stride in self.offsets(bits)[1].items():
             firsts[domain] = rows
             rows += stride * (1 if domain == BODY else counts[domain])

@@ -18,13 +18,17 @@ from crawler_env.compiled.schedule import SUMS, LoopTask, needs, schedule
 from crawler_env.compiled.tracing import BODY, COMPARISONS, Real, Traced, ordered
 
 _ALIASES = ("rounded", "enter", "argument", "result")
-_FREE = ("input", "gather", "negative", *_ALIASES)  # Never worth a row
+_LOADS = ("input", "gather")
+_FREE = (*_LOADS, "negative", *_ALIASES)  # Never worth a row
 _CHEAP = ("add", "multiply", "multiply_add", "where", "minimum", "maximum", *COMPARISONS)
 _COST_OF_A_TAPED_ROW = 4  # It has left the fastest cache by the time that the adjoint wants it.
 
 
 class Loop(NamedTuple):
-    """`before` has the body's numbers. Later loops add to `end` what they want kept."""
+    """One loop's instructions.
+
+    `before` computes the body's numbers. Later loops add to `end` the stores of what they need.
+    """
 
     domain: str
     counter: str
@@ -41,8 +45,12 @@ class _Scope(NamedTuple):
 
 
 class LoopWriter:
+    """Writes the loops of a module's functions, and lays out their work blocks."""
+
     def __init__(self, code: Assembler, bits: int, layouts: Mapping[str, Layout]) -> None:
-        self._code, self._bits, self._layouts = code, bits, layouts
+        self._code = code
+        self._bits = bits
+        self._layouts = layouts
         self._homes: dict[Traced, Loop] = {}  # Where each number was first computed
         self._rows: dict[Traced, Traced] = {}  # The place in a work block of each that is kept
         self._parts: dict[Real, list[LoopTask]] = {}  # Those of sums that this loop has yet to add
@@ -52,8 +60,12 @@ class LoopWriter:
         return [place.detail[0] for place in self._rows.values()]
 
     def function(self, writes: Writes, work: str) -> tuple[list[str], list[Loop]]:
-        """Its variables and its loops. `work` names its work block."""
-        self._work, self._body_values = work, ChainMap[Traced, Register]()
+        """The variables and loops of a function that makes these writes.
+
+        `work` names its work block.
+        """
+        self._work = work
+        self._body_values = ChainMap[Traced, Register]()
         self._variables: list[str] = []
         self._totals: dict[Traced, str] = {}
         self._loops: list[Loop] = []
@@ -68,7 +80,8 @@ class LoopWriter:
         return self._variables, self._loops
 
     def _begin(self, domain: str) -> None:
-        self._loop = loop = Loop(domain, self._code.name(), self._work, [], [], [], {})
+        loop = Loop(domain, self._code.name(), self._work, [], [], [], {})
+        self._loop = loop
         self._loops.append(loop)
         self._body_scope = _Scope(loop.before, self._body_values)
         own = _Scope(loop.lines, ChainMap(loop.values))
@@ -77,13 +90,15 @@ class LoopWriter:
 
     @contextmanager
     def _writing(self, lines: list[str]) -> Iterator[None]:
-        outer, self._code.lines = self._code.lines, lines
+        outer = self._code.lines
+        self._code.lines = lines
         yield
         self._code.lines = outer
 
     @contextmanager
     def _within(self, scope: _Scope) -> Iterator[None]:
-        outer, self._scope = self._scope, scope
+        outer = self._scope
+        self._scope = scope
         with self._writing(scope.lines):
             yield
         self._scope = outer
@@ -97,13 +112,15 @@ class LoopWriter:
 
     def _keep(self, value: Traced, loop: Loop, register: Register | float) -> None:
         name = str(len(self._rows))
-        self._rows[value] = place = Field(loop.work, name, value.domain, 1, value.precise).read()
+        place = Field(loop.work, name, value.domain, 1, value.precise).read()
+        self._rows[value] = place
         self._homes[value] = loop
         with self._writing(loop.end):
             self._code.store(self._address(place, loop.counter), register, self._bits_of(value))
 
     def _carry_out(self, tasks: list[LoopTask]) -> None:
-        code, loop = self._code, self._loop
+        code = self._code
+        loop = self._loop
         self._parts = defaultdict(list)
         for task in tasks:
             if task.goal is not None and task.goal.operation in ("scatter", "total"):
@@ -115,13 +132,16 @@ class LoopWriter:
                 code.store(self._address(goal, loop.counter), register, self._bits_of(goal))
             elif goal is not None and (goal.operation == "least" or value in self._parts):
                 self._add(goal, index, register)
+        if loop.domain == BODY:
+            return
         kept = [task.value for task in tasks if task.goal is None]
         computed = [each for each in loop.values if each.operation not in _FREE]
-        for value in (*kept, *computed, *places) if loop.domain != BODY else ():
+        for value in (*kept, *computed, *places):
             self._homes.setdefault(value, loop)  # An overwritten input now lives on here alone.
 
     def _add(self, goal: Traced, index: Traced | None, part: Register | float) -> None:
-        code, bits = self._code, self._bits_of(goal)
+        code = self._code
+        bits = self._bits_of(goal)
         address = self._total(goal) if index is None else self._entry(goal, self._index(index))
         operation = "minimum" if goal.operation == "least" else "add"
         code.store(address, code.apply(operation, (code.load(address, bits), part), bits), bits)
@@ -132,7 +152,9 @@ class LoopWriter:
 
     def _total(self, value: Traced) -> str:
         if value not in self._totals:
-            self._totals[value] = address = self._variable(bits := self._bits_of(value))
+            bits = self._bits_of(value)
+            address = self._variable(bits)
+            self._totals[value] = address
             with self._writing(self._variables):
                 self._code.store(address, math.inf if value.operation == "least" else 0.0, bits)
         return self._totals[value]
@@ -159,17 +181,20 @@ class LoopWriter:
     def _index(self, index: Traced) -> str:
         element = self._loop.counter
         if index.operation == "gather":  # An index that is itself looked up
-            index, element = index.arguments[0], self._index(index.detail)
+            element = self._index(index.detail)
+            index = index.arguments[0]
         return self._code.emit(f"load i64, ptr {self._address(index, element)}")
 
     def _entry(self, value: Traced, element: str) -> str:
         """The address of an input, or of a number from an earlier loop."""
         if value in self._homes and value not in self._rows:
-            self._keep(value, home := self._homes[value], home.values[value])
+            home = self._homes[value]
+            self._keep(value, home, home.values[value])
         return self._address(self._rows[value] if value in self._homes else value, element)
 
     def _load(self, value: Traced, element: str) -> Register:
-        code, address = self._code, self._entry(value, element)
+        code = self._code
+        address = self._entry(value, element)
         if value in self._homes or not self._layouts[value.detail[0].area].shared:
             return code.load(address, self._bits_of(value))
         lanes = code.spread("double", code.emit(f"load double, ptr {address}"))
@@ -177,13 +202,16 @@ class LoopWriter:
 
     def _cost(self, value: Real, budget: int) -> int:
         """The cheap operations that it takes to compute a number again. It stops past `budget`."""
-        if not isinstance(value, Traced) or value.domain == BODY or value.operation in _FREE[:2]:
+        if not isinstance(value, Traced) or value.domain == BODY or value.operation in _LOADS:
             return 0
         if value in self._rows or value in self._scope.values:
             return 0
-        cost = 0 if value.operation in _FREE else 1 if value.operation in _CHEAP else budget + 1
+        if value.operation not in (*_FREE, *_CHEAP):
+            return budget + 1
+        cost = 1 if value.operation in _CHEAP else 0
         for each in needs(value):
-            cost += self._cost(each, budget - cost) if cost <= budget else 0
+            if cost <= budget:
+                cost += self._cost(each, budget - cost)
         return cost
 
     def _is_loaded(self, value: Traced) -> bool:
@@ -195,7 +223,8 @@ class LoopWriter:
 
     def _registers(self, values: Sequence[Real]) -> list[Register | float]:
         """Emit what the values need, in the present scope."""
-        known, loaded = self._scope.values, set()
+        known = self._scope.values
+        loaded = set()
 
         def inputs_of(value: Traced) -> tuple[Real, ...]:
             if value in known or self._is_outside(value):
@@ -205,13 +234,16 @@ class LoopWriter:
                 return ()
             if value.operation in ("gather", *SUMS):
                 return ()
-            return needs(value)[value.operation == "leave" :]
+            if value.operation == "leave":  # Only its condition: the value is for the branch.
+                return needs(value)[1:]
+            return needs(value)
 
         pending = [each for each in ordered(values, inputs_of) if each not in known]
         for condition, group in self._in_branches(pending):
             if condition is not None:
                 self._branch(condition, group)
-            for value in group if condition is None else ():
+                continue
+            for value in group:
                 if value in loaded:
                     known[value] = self._load(value, self._loop.counter)
                 elif value not in known:
@@ -230,9 +262,8 @@ class LoopWriter:
         own = {each for each in own if each not in self._homes}
         depths: dict[Real, int] = {}
         for value in ordered(pending, needs) if own else ():
-            depths[value] = max((depths.get(x, 0) for x in needs(value)), default=0) + (
-                value in own
-            )
+            deepest = max((depths.get(each, 0) for each in needs(value)), default=0)
+            depths[value] = deepest + 1 if value in own else deepest
         groups: dict[tuple[int, Traced | None], list[Traced]] = {}
         for value in sorted(pending, key=lambda each: (depths.get(each, 0), each not in own)):
             condition = value.arguments[1] if value in own else None
@@ -240,27 +271,34 @@ class LoopWriter:
         return ((condition, group) for (_, condition), group in groups.items())
 
     def _branch(self, condition: Traced, values: list[Traced]) -> None:
-        code, scope, label = self._code, self._scope, self._code.name()
+        code = self._code
+        scope = self._scope
+        label = self._code.name()
         results = {each: self._variable(self._bits_of(each)) for each in values}
         for value, address in results.items():
             code.store(address, 0.0, self._bits_of(value))
         mask = scope.values[condition]
+        is_outermost = len(scope.values.maps) == 1
         scope.lines.append(f"br i1 {code.any(mask)}, label {label}.some, label {label}.none")
         scope.lines.append(f"{label[1:]}.some:")
         with self._within(_Scope(scope.lines, scope.values.new_child())):
             found = self._registers([each.arguments[0] for each in values])
         for (value, address), register in zip(results.items(), found, strict=True):
             bits = self._bits_of(value)
-            code.store(address, masked := code.apply("where", (mask, register, 0.0), bits), bits)
+            masked = code.apply("where", (mask, register, 0.0), bits)
+            code.store(address, masked, bits)
             # A sum takes its part here, so that a skipped branch does not even add its 0.
-            for _, goal, index in self._parts.pop(value, ()) if len(scope.values.maps) == 1 else ():
-                self._add(goal, index, masked)  # type: ignore[arg-type]
+            if is_outermost:
+                for _, goal, index in self._parts.pop(value, ()):
+                    self._add(goal, index, masked)  # type: ignore[arg-type]
         scope.lines.extend((f"br label {label}.none", f"{label[1:]}.none:"))
         for value, address in results.items():
             scope.values[value] = code.load(address, self._bits_of(value))
 
     def _computed(self, value: Traced) -> Register:
-        code, operation, bits = self._code, value.operation, self._bits_of(value)
+        code = self._code
+        operation = value.operation
+        bits = self._bits_of(value)
         if self._is_outside(value):
             with self._within(self._body_scope):
                 return code.converted(self._registers([value])[0], bits)

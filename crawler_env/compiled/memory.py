@@ -7,15 +7,17 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
-from crawler_env.compiled.cores import control_groups
 from crawler_env.errors import InputError
 
 _NO_CHECK_BELOW = 2**26
 
 
 def require_memory(needed: float, job: str, cure: str) -> None:
-    """`job` is the subject of "need", such as "1,000 crawlers"."""
-    if needed > _NO_CHECK_BELOW and needed > (limit := min(_installed(), _address_space_left())):
+    """Refuse a job that needs too many bytes. `job` is a plural, such as "1,000 crawlers"."""
+    if needed <= _NO_CHECK_BELOW:
+        return
+    limit = min(_installed(), _address_space_left())
+    if needed > limit:
         raise InputError(
             f"{job} need {needed / 2**30:,.1f} GiB of memory, and this process can have "
             f"{limit / 2**30:,.1f}; {cure}"
@@ -24,12 +26,12 @@ def require_memory(needed: float, job: str, cure: str) -> None:
 
 @cache
 def _installed(root: Path = Path("/")) -> float:
-    """The machine's, or a container's limit."""
+    """The machine's bytes of memory, or a container's limit."""
 
     def limits() -> Iterator[int]:
         with suppress(AttributeError, ValueError, OSError):  # Windows has no sysconf.
             yield os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-        for folder in control_groups(root, "memory"):
+        for folder in _memory_control_groups(root):
             for name in ("memory.max", "memory.limit_in_bytes"):
                 with suppress(OSError, ValueError):  # With no limit, it reads "max".
                     yield int((folder / name).read_text())
@@ -37,12 +39,24 @@ def _installed(root: Path = Path("/")) -> float:
     return min(limits(), default=math.inf)
 
 
+def _memory_control_groups(root: Path) -> Iterator[Path]:
+    """The folders of this process's groups and of their parents, whose limits hold too."""
+    with suppress(OSError, ValueError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if not controllers or "memory" in controllers.split(","):
+                own = Path(group.lstrip("/"))
+                for folder in (own, *own.parents):
+                    yield root / "sys/fs/cgroup" / controllers / folder
+
+
 def _address_space_left() -> float:
-    """Under `ulimit -v`, which clusters often set."""
+    """The bytes left under `ulimit -v`, which clusters often set."""
     with suppress(ImportError, OSError):
         import resource
 
-        if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+        limit, _ = resource.getrlimit(resource.RLIMIT_AS)
+        if limit != resource.RLIM_INFINITY:
             pages = int(Path("/proc/self/statm").read_text().split()[0])
             return max(limit - pages * resource.getpagesize(), 0)
     return math.inf

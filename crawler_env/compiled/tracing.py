@@ -13,6 +13,7 @@ Equal expressions are one object, and arithmetic with 0 and 1 drops out. So a fl
 
 import numbers
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import Any, NoReturn, TypeAlias
 from weakref import WeakValueDictionary
 
@@ -20,6 +21,7 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from crawler_env.errors import InputError
+from crawler_env.locks import process_lock
 
 Real: TypeAlias = Any
 """A float, an array of floats, or a `Traced` number."""
@@ -71,8 +73,14 @@ class Traced(NDArrayOperatorsMixin):
     def __array_function__(self, function: Any, _types: Any, arguments: Any, options: Any) -> Real:
         return _rule_for(function.__name__, not options)(*arguments)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A loaded number goes through `traced`, so that equal expressions stay one object."""
+        make = partial(traced, detail=self.detail, domain=self.domain, precise=self.precise)
+        return make, (self.operation, *self.arguments)
 
-_made: WeakValueDictionary[Any, Traced] = WeakValueDictionary()
+
+_interned: WeakValueDictionary[Any, Traced] = WeakValueDictionary()
+_interning = process_lock()
 
 
 def traced(
@@ -82,18 +90,26 @@ def traced(
     domain: str | None = None,
     precise: bool | None = None,
 ) -> Traced:
-    """By default it has its arguments' domain, and is precise if any of them is."""
+    """The one number for `operation(*arguments)`.
+
+    By default it has its arguments' domain, and is precise if any of them is.
+    """
     arguments = tuple(each if isinstance(each, Traced) else _plain(each) for each in arguments)
-    known = (id(each) if isinstance(each, Traced) else repr(each) for each in arguments)
-    key = (operation, detail, *known)
-    if (found := _made.get(key)) is None:
-        inputs = [each for each in arguments if isinstance(each, Traced)]
-        found = _made[key] = Traced()
-        found.operation, found.arguments, found.detail = operation, arguments, detail
-        domains = {domain} if domain else {each.domain for each in inputs} - {BODY}
-        (found.domain,) = domains or {BODY}
-        found.precise = any(each.precise for each in inputs) if precise is None else precise
-    return found
+    identities = (id(each) if isinstance(each, Traced) else repr(each) for each in arguments)
+    key = (operation, detail, *identities)
+    with _interning:
+        number = _interned.get(key)
+        if number is None:
+            inputs = [each for each in arguments if isinstance(each, Traced)]
+            domains = {domain} if domain else {each.domain for each in inputs} - {BODY}
+            number = Traced()
+            number.operation = operation
+            number.arguments = arguments
+            number.detail = detail
+            (number.domain,) = domains or {BODY}
+            number.precise = any(each.precise for each in inputs) if precise is None else precise
+            _interned[key] = number
+    return number
 
 
 def _plain(value: Any) -> float:
@@ -122,7 +138,7 @@ def _negative(a: Real) -> Real:
 
 
 def _add(a: Real, b: Real) -> Real:
-    """A sum with a product is fused here, so that it rounds alike in every program."""
+    """`a + b`. A sum with a product is fused here, so that it rounds alike in every program."""
     for one, other in ((a, b), (b, a)):
         if is_constant(one, 0.0):
             return other
@@ -153,7 +169,9 @@ def _divide(a: Real, b: Real) -> Real:
 
 
 def _power(a: Real, b: Real) -> Real:
-    return 1.0 if is_constant(b, 0.0) else a if is_constant(b, 1.0) else traced("power", a, b)
+    if is_constant(b, 0.0):
+        return 1.0
+    return a if is_constant(b, 1.0) else traced("power", a, b)
 
 
 def _truth(a: Real) -> Real:
@@ -206,7 +224,7 @@ def _rule_for(name: str, plain_call: bool) -> Callable[..., Real]:
 
 
 def rounded(value: Real) -> Real:
-    """In the program's own precision."""
+    """The value in the program's own precision."""
     needed = isinstance(value, Traced) and value.precise
     return traced("rounded", value, precise=False) if needed else value
 
@@ -232,7 +250,7 @@ def total(value: Real, domain: str) -> Real:
 
 
 def least(value: Real, domain: str) -> Real:
-    """It is infinite if the domain is empty."""
+    """The minimum over a domain, which is infinite if the domain is empty."""
     return traced("least", value, detail=domain, domain=BODY)
 
 
@@ -272,7 +290,8 @@ def ordered(
         if ready:
             found[value] = None
         elif isinstance(value, Traced) and value not in found:
-            stack += [(value, True), *((each, False) for each in reversed([*inputs_of(value)]))]
+            stack.append((value, True))
+            stack += [(each, False) for each in reversed([*inputs_of(value)])]
     return list(found)
 
 
@@ -283,7 +302,8 @@ def evaluated(
 
     It cannot cross from one domain to another.
     """
-    results, values = list(results), dict(given)
+    results = list(results)
+    values = dict(given)
     for each in ordered(results, lambda x: () if x in given else x.arguments):
         if each.operation == "input" and each not in given:
             field, part = each.detail

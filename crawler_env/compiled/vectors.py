@@ -11,7 +11,7 @@ from crawler_env.compiled.tracing import Real, Traced
 
 
 class Vector(NamedTuple):
-    """Arithmetic and NumPy's functions apply to each component."""
+    """A three-vector. Arithmetic and NumPy's functions apply to each component."""
 
     x: Real
     y: Real
@@ -59,7 +59,8 @@ class Vector(NamedTuple):
         return self.x * other.x + (self.y * other.y + self.z * other.z)
 
     def cross(self, other: "Vector") -> "Vector":
-        (a, b, c), (x, y, z) = self, other
+        (a, b, c) = self
+        (x, y, z) = other
         return Vector(b * z - c * y, c * x - a * z, a * y - b * x)
 
     def norm(self) -> Real:
@@ -77,7 +78,8 @@ class Vector(NamedTuple):
         return Vector(*(tracing.total(each, domain) for each in self))
 
 
-ZERO, UP = Vector(0.0, 0.0, 0.0), Vector(0.0, 0.0, 1.0)
+ZERO = Vector(0.0, 0.0, 0.0)
+UP = Vector(0.0, 0.0, 1.0)
 
 
 def _has_three(value: Any) -> bool:
@@ -85,6 +87,6 @@ def _has_three(value: Any) -> bool:
 
 
 def scatter(domain: str, *parts: tuple[Traced, Vector]) -> Vector:
-    """As `tracing.scatter`."""
+    """`tracing.scatter` for each component."""
     axes = ([(index, vector[axis]) for index, vector in parts] for axis in range(3))
     return Vector(*(tracing.scatter(domain, *each) for each in axes))

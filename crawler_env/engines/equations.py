@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -34,7 +34,8 @@ def _source(recipe: Recipe) -> tuple[Source, list[Layout]]:
         names = "epsilon", f"amplitude{end}", "period", f"phase{end}"
         size, amplitude, period, phase = (now.constant(f"gait.{name}") for name in names)
         rest = rest + size * amplitude * np.cos(order * 2 * np.pi / period * now.time + phase)
-    forces = recipe.forces(now := now.but(rest=rest))
+    now = now.but(rest=rest)
+    forces = recipe.forces(now)
     acceleration = net_force(now, forces) / now.mass
     pairs = zip(
         (*now.position, *now.velocity), (*_TANGENTS[0].read(), *_TANGENTS[1].read()), strict=True
@@ -60,8 +61,11 @@ class _Rows(NamedTuple):
 def _fill_rates(
     program: int, blocks: tuple[Floats, ...], rows: _Rows, out: Floats, values: Floats, time: float
 ) -> None:
-    motion, tangent, rates = blocks[2], blocks[3], blocks[4]
-    size, half = len(rows.state), len(rows.change)
+    motion = blocks[2]
+    tangent = blocks[3]
+    rates = blocks[4]
+    size = len(rows.state)
+    half = len(rows.change)
     motion[rows.time, 0] = time
     for entry in range(size):
         motion[rows.state[entry], 0] = values[entry]
@@ -82,9 +86,13 @@ def _fill_rates(
 
 
 class Equations:
-    """A state is flat: 3n positions, then 3n velocities. If not `driven`, the gait stands still."""
+    """The rates of a state, which is flat: 3n positions, then 3n velocities.
+
+    If not `driven`, the gait stands still.
+    """
 
     def __init__(self, model: Model, driven: bool) -> None:
+        self._arguments = (model, driven)
         recipe = recipe_of(model)
         source, layouts = _source(recipe._replace(has_gait=driven and recipe.has_gait))
         counts = {MASS: model.mass_count, LINK: model.link_count}
@@ -104,6 +112,9 @@ class Equations:
             *(self._rates.rows(name).ravel() for name in ("acceleration", "change")),
         )
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Equations, self._arguments
+
     def filling(self, out: Floats) -> Callable[[Floats, float], None]:
         """`fill(values, time)`, which puts in `out` the rates of a state, and of the tangents that
         follow it in `values`. Both are flat and contiguous."""
@@ -111,5 +122,5 @@ class Equations:
 
     @property
     def potential(self) -> float:
-        """As of the last `fill`, of those forces that have one."""
+        """The potential energy at the last `fill`, of those forces that have one."""
         return float(self._rates["potential"][0, 0])

@@ -1,6 +1,5 @@
 """Fitting a model's constants to recordings of a robot."""
 
-from crawler_env.fitting.fits import Estimate, Fit, fit
-from crawler_env.fitting.recordings import Recording, read_recording
+import lazy_loader
 
-__all__ = ["Estimate", "Fit", "Recording", "fit", "read_recording"]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

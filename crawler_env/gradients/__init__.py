@@ -1,12 +1,5 @@
 """Exact derivatives of a rollout. `crawler_env.gradients.torch` offers them to PyTorch."""
 
-from crawler_env.gradients.growth import ExplodingGradient
-from crawler_env.gradients.rollouts import Gradients, Rollout, gait_rollout, rollout
+import lazy_loader
 
-__all__ = [
-    "ExplodingGradient",
-    "Gradients",
-    "Rollout",
-    "gait_rollout",
-    "rollout",
-]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,6 +1,10 @@
-"""Models to commented model files."""
+"""Models to commented model files.
+
+The writer is our own, since tomlkit, the library that writes comments, took nine times as long.
+"""
 
 import json
+import re
 import textwrap
 from typing import Any
 
@@ -13,6 +17,7 @@ from crawler_env.model.actuators import grouped_links
 from crawler_env.model.forces import OwnForce
 from crawler_env.model.keys import Key
 from crawler_env.model.model import Model, link_lengths
+from crawler_env.model.obstacles import obstacle_table
 from crawler_env.model.pieces import outside_objects
 from crawler_env.model.sections import KEYS, SECTIONS
 
@@ -81,12 +86,14 @@ def _force(force: OwnForce) -> list[str]:
 
 
 def _listed(model: Model) -> list[str]:
-    tables = [("obstacles", vars(each)) for each in model.obstacles]
-    tables += [("objects", {"name": name, "masses": own}) for name, own in model.objects.items()]
+    tables = [("obstacles", obstacle_table(each)) for each in model.obstacles]
+    for name, masses in model.objects.items():
+        terrain = {"terrain": True} if name in model.terrain_objects else {}
+        tables.append(("objects", {"name": name, "masses": masses, **terrain}))
     lines = []
-    for name, table in tables:
-        given = {key: 1 * x if key == "voxels" else x for key, x in table.items() if x is not None}
-        lines += ["", f"[[{name}]]", *(f"{key} = {_literal(x)}" for key, x in given.items())]
+    for title, table in tables:
+        lines += ["", f"[[{title}]]"]
+        lines += [f"{key} = {_literal(value)}" for key, value in table.items()]
     return lines
 
 
@@ -94,10 +101,18 @@ def _shortest(values: NDArray[Any]) -> Any:
     return values[0].item() if len(set(values.tolist())) == 1 else values
 
 
+def _escaped(character: re.Match[str]) -> str:
+    code = ord(character[0])
+    return f"\\u{code:04x}" if code < 2**16 else f"\\U{code:08x}"
+
+
 def _literal(value: Any) -> str:
-    """JSON's numbers, lists and strings are TOML's too, but for the DEL character."""
+    """A value in TOML, which has JSON's numbers and lists.
+
+    Text is escaped to ASCII, so that no guess at the file's encoding can change it.
+    """
     plain = value.tolist() if isinstance(value, np.ndarray) else value
-    text = json.dumps(plain, ensure_ascii=False).replace("\x7f", "\\u007f")
+    text = re.sub(r"[^ -~]", _escaped, json.dumps(plain, ensure_ascii=False))
     if not isinstance(plain, list | tuple) or len(text) <= _LONGEST_ROW:
         return text
     entries = [json.dumps(entry) + "," for entry in plain]

@@ -1,6 +1,5 @@
 """Questions that take thousands of runs: sweeps, and the basin of attraction."""
 
-from crawler_env.studies.basin import Basin, sample_basin
-from crawler_env.studies.sweep import Sweep, load_sweep, run_sweep
+import lazy_loader
 
-__all__ = ["Basin", "Sweep", "load_sweep", "run_sweep", "sample_basin"]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -52,5 +52,5 @@ def on_page_markdown(markdown: str, **_: Any) -> str:
 def _reference(name: str) -> str:
     module = import_module(name)
     members = (getattr(module, each) for each in module.__all__)
-    entries = [f"::: {each.__module__}.{each.__name__}" for each in members]
+    entries = [f"::: {each.__module__}.{each.__name__}" for each in members if callable(each)]
     return "\n\n".join([f"# `{name}`", module.__doc__ or "", *entries])

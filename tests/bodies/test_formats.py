@@ -221,7 +221,7 @@ def test_a_damaged_file_gives_a_body_or_a_clear_error(saved, name, rounds=60):
 
 def test_text_that_was_pasted_or_edited_by_hand(saved, tmp_path, triangle):
     ce.save_model(triangle, tmp_path / "a.toml")
-    pasted = f"```toml\n{(tmp_path / 'a.toml').read_text()}```\n".replace(" = ", "\xa0= ")
+    pasted = (tmp_path / "a.toml").read_text().replace(" = ", "\xa0= ")
     assert ce.load_model(saved("a.toml", pasted)) == triangle
     world = write_evogym_world(tmp_path / "a.json", "hv")
     robot = bodies.import_body(world).model

@@ -39,7 +39,7 @@ def compiled(results, width=8, dtype="float64", **inputs):
     bits = 8 * np.dtype(dtype).itemsize
     (program,) = Source(Stage(writes, layouts)).programs(width, bits, graph.counts)
     work = aligned_zeros(1, program.work_rows, width, dtype)
-    function = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4)(program.address)
+    function = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4)(int(program.address))
     for block in range(len(tables[1].array)):
         blocks = (graph.array, tables[1].array[block], tables[2].array[block], work)
         function(*(each.ctypes.data for each in blocks))

@@ -82,8 +82,16 @@ def test_a_saved_model_loads_back_exactly(tmp_path_factory, seed, name):
     assert ce.load_model(path) == model
 
 
-def test_a_japanese_code_page_is_not_taken_for_an_escape(tmp_path):
-    assert loaded(tmp_path, TEXT.replace('"triangle"', '"表"').encode("cp932")).name == "表"
+@pytest.mark.parametrize("name", ["Größe", "µm ±½", "立方体の表", "червь", "🐛", "ε=0.1 ω²"])
+def test_a_name_in_any_script_is_read_as_typed_or_saved(tmp_path, triangle, name):
+    assert loaded(tmp_path, TEXT.replace('"triangle"', f'"{name}"')).name == name
+    ce.save_model(triangle.replace(name=name), tmp_path / "named.toml")
+    assert ce.load_model(tmp_path / "named.toml").name == name
+
+
+@pytest.mark.parametrize("encoding", ["cp932", "cp1251", "gbk"])
+def test_comments_in_another_code_page_do_no_harm(tmp_path, triangle, encoding):
+    assert loaded(tmp_path, f"# червь, 表。\n{TEXT}".encode(encoding, "ignore")) == triangle
 
 
 def test_a_file_is_written_in_the_newest_format_with_its_whole_ground(tmp_path, triangle):

@@ -1,6 +1,5 @@
 """What a file holds, by its content first and its suffix second."""
 
-import codecs
 import re
 import reprlib
 from collections.abc import Iterator
@@ -29,17 +28,18 @@ _KINDS = {
     "OBJ": ((".obj",), rb"(?:\A|[\r\n])[ \t]*v[ \t]+[-+.\d]"),
     "TetGen": ((".node", ".ele"), None),
 }
+_MAY_BE_BINARY = {"EvoGym NPZ", "MagicaVoxel", "PLY", "VTK", "VTK XML", "Gmsh"}
+_GZIP = b"\x1f\x8b"
 SUFFIXES = sorted(suffix for suffixes, _ in _KINDS.values() for suffix in suffixes)
 _MISTAKES = {
     rb"\A\s*\Z": "the file is empty; export it again",
     rb"\Aversion https://git-lfs": "it is only Git LFS's pointer to the file; run `git lfs pull`",
     rb"(?i)\A\s*<(?:!doctype html|html)": "it is a web page; download the raw file instead",
-    rb"\A\x1f\x8b": "it is packed with gzip; unpack it first",
 }
 
 
 class Source(NamedTuple):
-    """Text is in an encoding that extends ASCII, with no byte-order mark."""
+    """A file's kind and bytes. Text is in an encoding that extends ASCII."""
 
     path: Path
     kind: str
@@ -52,26 +52,25 @@ def read_source(path: Path) -> Source:
     raw = files.read_bytes(path, MAX_BYTES)
     if is_binary_stl(raw):  # Its header may say anything.
         return Source(path, "STL", raw)
-    if _is_wide_text(raw):
+    if raw.startswith(_GZIP):
+        raise InputError("it is packed with gzip; unpack it first")
+    if _MAY_BE_BINARY.isdisjoint(_kinds_marked_in(raw)):
         raw = files.decoded(raw).encode()
-    while raw.startswith(codecs.BOM_UTF8):
-        raw = raw.removeprefix(codecs.BOM_UTF8)
     for pattern, mistake in _MISTAKES.items():
         if re.search(pattern, raw):
             raise InputError(mistake)
-    by_content = [
-        kind for kind, (_, mark) in _KINDS.items() if mark and re.search(mark, raw[:_HEAD])
-    ]
+    by_content = _kinds_marked_in(raw)
     by_name = [kind for kind, (suffixes, _) in _KINDS.items() if path.suffix.lower() in suffixes]
-    for kind in (*(each for each in by_name if each in by_content), *by_content, *by_name):
-        return Source(path, kind, raw)
-    raise InputError(f"its kind is unknown; give a file that ends in {', '.join(SUFFIXES)}")
+    by_both = [kind for kind in by_name if kind in by_content]
+    kinds = by_both or by_content or by_name
+    if not kinds:
+        raise InputError(f"its kind is unknown; give a file that ends in {', '.join(SUFFIXES)}")
+    return Source(path, kinds[0], raw)
 
 
-def _is_wide_text(raw: bytes) -> bool:
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE)):
-        return True
-    return bool(re.match(rb"(?:[\t-~]\0){2}.{0,400}[\r\n]\0|(?:\0[\t-~]){2}.{0,400}\0[\r\n]", raw))
+def _kinds_marked_in(raw: bytes) -> list[str]:
+    head = raw[:_HEAD]
+    return [kind for kind, (_, mark) in _KINDS.items() if mark and re.search(mark, head)]
 
 
 @contextmanager

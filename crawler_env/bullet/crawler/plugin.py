@@ -9,7 +9,14 @@ from typing import Any, NamedTuple, Self
 from numpy.typing import ArrayLike
 
 from crawler_env import checks
-from crawler_env.bullet.client import checked_step, client_id, gravity_of, pybullet, require_body
+from crawler_env.bullet.client import (
+    OnLiveClient,
+    checked_step,
+    client_id,
+    gravity_of,
+    pybullet,
+    require_body,
+)
 from crawler_env.bullet.crawler.bodies import NOT_STEPPED, Bodies
 from crawler_env.bullet.crawler.neighbours import Forecast, Neighbours
 from crawler_env.bullet.crawler.wiring import WiredBlocks
@@ -36,7 +43,7 @@ class _State(NamedTuple):
     forecast: Forecast | None  # For the bodies that the crawler meets
 
 
-class CrawlerPlugin(Readable):
+class CrawlerPlugin(Readable, OnLiveClient):
     """Adds a crawler to a PyBullet client, one body for each mass. Call `apply` before each step.
 
     PyBullet integrates, so other forces on `bodies` have their effect. No setting of the world
@@ -61,7 +68,8 @@ class CrawlerPlugin(Readable):
         replaces: int | None = None,
         meets: int | Iterable[int] | None = None,
     ) -> None:
-        self.client, self.model = client_id(client), load_model(model)
+        self.client = client_id(client)
+        self.model = load_model(model)
         self._connection = client  # A `BulletClient` disconnects when it is dropped.
         start = self.model.positions + checks.shaped("offset", offset, (3,))
         if collision_radius is not None:
@@ -70,7 +78,8 @@ class CrawlerPlugin(Readable):
             require_body(self.client, replaces, "the floor")
         self._parameters = _get_parameters(self.client)
         dt = checked_step(self._parameters)
-        self._neighbours, self._leeway = None, margin_of(self.model) / 4
+        self._neighbours = None
+        self._leeway = margin_of(self.model) / 4
         self._surrounded: WiredBlocks | None = None
         named = [] if meets is None else [*meets] if isinstance(meets, Iterable) else [meets]
         if named and collision_radius is not None:
@@ -193,7 +202,8 @@ class CrawlerPlugin(Readable):
             self._neighbours.push(blocks.motion[LOAD.name][0, 0, 1:], blocks.dt[0])
 
     def _follow_neighbours(self) -> None:
-        neighbours, blocks = self._neighbours, self._masses.blocks
+        neighbours = self._neighbours
+        blocks = self._masses.blocks
         if neighbours is None:
             return
         if neighbours.look() or self._surrounded is not blocks:

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from crawler_env import checks
 from crawler_env.bullet.client import (
+    OnLiveClient,
     checked_step,
     client_id,
     gravity_of,
@@ -47,7 +48,7 @@ def _listed(name: str, bodies: Any) -> list[Any]:
     return found
 
 
-class GroundPlugin:
+class GroundPlugin(OnLiveClient):
     """A smooth ground for bodies in your own world. Make one with `under`, and call `step`.
 
     For points of your own choice, make one with a `law`, and `attach` bodies. `law` is a `Ground`,
