@@ -20,7 +20,8 @@ ENGINES: Mapping[str, EngineMaker] = {
     "batch": lambda model, dt: ce.BatchEngine(model, 1, dt),
 }
 
-_ACTIONS, _ACTION_STRAIN = 20, 0.2
+_ACTIONS = 20  # Random ones, each held for one sample's interval
+_ACTION_STRAIN = 0.2
 _SAMPLES_PER_PERIOD = 10
 # A touchdown can make one error small by luck. The wider range of dt then shows the true order.
 _REFINEMENTS = (4, 16)
@@ -28,18 +29,23 @@ _REFINEMENTS = (4, 16)
 _EXACT = 1e-7
 
 # At 100 steps a period, (2π / 100)² is 0.4%, and a second-order error is a fraction of that.
-_PATH_LIMIT, _SHIFT_LIMIT, _ENERGY_LIMIT = 5e-3, 2e-3, 1e-2
+_PATH_LIMIT = 5e-3
+_SHIFT_LIMIT = 2e-3
+_ENERGY_LIMIT = 1e-2
 # A shift below this share of the masses' travel is judged against that share instead.
 _SHIFT_FLOOR = 1e-2
 # A wrong force leaves an error that dt does not shrink, and a wrong step one that shrinks like dt.
 _LEAST_ORDER = 1.8
 # Touchdowns fall between steps, which makes the order of a very small error ragged. A wrong force
 # or a first-order step still cannot reach the lower bar.
-_FAR_INSIDE, _LEAST_RAGGED_ORDER = 0.1, 1.3
-_ENGINES_LIMIT = 1e-9
+_FAR_INSIDE = 0.1
+_LEAST_RAGGED_ORDER = 1.3
+_ENGINES_LIMIT = 1e-9  # Body sizes, between the two engines' paths
 
 
 class Finding(NamedTuple):
+    """One measured quantity of one engine, against its limit."""
+
     engine: str
     quantity: str
     value: float
@@ -59,11 +65,13 @@ def check(
     dt = choose_dt(model, dt, dividing=interval)
     strains = np.random.default_rng(0).uniform(-1, 1, (_ACTIONS, model.actuator_count))
     actions = model.rest_lengths_for(_ACTION_STRAIN * strains)
-    on_gait, on_actions = Reference(model), Reference(model)
+    on_gait = Reference(model)
+    on_actions = Reference(model)
     on_gait.follow_gait([interval * n for n in range(1, periods * _SAMPLES_PER_PERIOD + 1)])
     for index, action in enumerate(actions, 1):
         on_actions.hold(action, [index * interval])
-    truth, held_truth = on_gait.trajectory(), on_actions.trajectory()
+    truth = on_gait.trajectory()
+    held_truth = on_actions.trajectory()
     on_progress()
 
     def simulated(make: EngineMaker, step: float, end: float, **drive: Any) -> ce.Trajectory:
@@ -77,7 +85,8 @@ def check(
     on_the_gait = partial(simulated, end=truth.times[-1])
     on_the_actions = partial(simulated, end=held_truth.times[-1], control=act, hold=interval)
 
-    findings, paths = [], []
+    findings = []
+    paths = []
     for name, make in engines.items():
         gait = on_the_gait(make, dt)
         for quantity, value, limit in _errors(gait, truth):
@@ -100,15 +109,20 @@ def check(
 
 
 def _errors(run: ce.Trajectory, truth: ce.Trajectory) -> list[tuple[str, float, float]]:
+    """Return each relative error of a run, as its name, its value and its limit."""
     model = truth.model
     travel = max(np.abs(truth.positions - truth.positions[0]).max(), _EXACT * model.size)
     scale = np.array([model.size, 1.0, 1.0])
-    shift, true_shift = (
-        scale * shift_of(model, each.positions[-1 - _SAMPLES_PER_PERIOD], each.positions[-1])
-        for each in (run, truth)
-    )
+
+    def last_shift(path: ce.Trajectory) -> Floats:
+        start = path.positions[-1 - _SAMPLES_PER_PERIOD]
+        return np.asarray(scale * shift_of(model, start, path.positions[-1]))
+
+    shift = last_shift(run)
+    true_shift = last_shift(truth)
     shift_size = max(float(np.linalg.norm(true_shift)), _SHIFT_FLOOR * travel)
-    books = np.array([vars(run.energy).get(x, 0 * run.times) for x in vars(truth.energy)])
+    unbooked = np.zeros(len(run))
+    books = np.array([vars(run.energy).get(name, unbooked) for name in vars(truth.energy)])
     true_books = np.array(list(vars(truth.energy).values()))
     turnover = max(np.ptp(true_books, axis=1).max(), _EXACT**2)
     return [

@@ -69,20 +69,20 @@ def table(
     if as_json:
         terminal.print_json({"engine": engine, "bounce_law": bounce_law, "rows": rows})
         return
-    terminal.print_table(
-        ["epsilon", "shift", "printed", "difference", "exponent", "printed"],
+    cells = [
         [
-            [
-                f"{row.epsilon:g}",
-                f"{row.shift:.5g}",
-                f"{row.published_shift:g}",
-                f"{row.shift / row.published_shift - 1:+.2%}",
-                *(f"{p:.4f}" if p else "" for p in (row.exponent, row.published_exponent)),
-            ]
-            for row in rows
-        ],
-        f"The triangle's shift on {engine}, with the {bounce_law} bounce law",
-    )
+            f"{row.epsilon:g}",
+            f"{row.shift:.5g}",
+            f"{row.published_shift:g}",
+            f"{row.shift / row.published_shift - 1:+.2%}",
+            f"{row.exponent:.4f}" if row.exponent else "",
+            f"{row.published_exponent:.4f}" if row.published_exponent else "",
+        ]
+        for row in rows
+    ]
+    headers = ["epsilon", "shift", "printed", "difference", "exponent", "printed"]
+    title = f"The triangle's shift on {engine}, with the {bounce_law} bounce law"
+    terminal.print_table(headers, cells, title)
 
 
 @app.command()

@@ -26,18 +26,24 @@ MODELS = ("regularized", "coulomb", *KINDS, "firm")
 _FIRM_SINKAGE = 1e-5  # Of the body's size: nearer to rigid than the default
 STEPPED = ("regularized", "coulomb", "firm")
 SINKAGES = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6)  # Of the body's size
-HARDENINGS = (1.0, 10.0, 100.0, 1000.0, 10000.0)
-REFINEMENTS = (1, 2, 4, 8)
-FACTORS = (0.99, 1.0, 1.01)
-_WINDOW, _LONGEST_CYCLE = 6, 4
-_TOLERANCE, _FLOOR = 1e-4, 1e-7
-_RECORDED_PERIODS, _SAMPLES_PER_PERIOD = 4, 100
+HARDENINGS = (1.0, 10.0, 100.0, 1000.0, 10000.0)  # Factors on the ground's three constants
+REFINEMENTS = (1, 2, 4, 8)  # Divisors of dt
+FACTORS = (0.99, 1.0, 1.01)  # On the constant that is varied
+_WINDOW = 6  # The cycles whose shifts must agree
+_LONGEST_CYCLE = 4  # Periods
+_TOLERANCE = 1e-4  # Relative
+_FLOOR = 1e-7  # Body sizes
+_RECORDED_PERIODS = 4
+_SAMPLES_PER_PERIOD = 100
 _GROUND_KEYS = ("ground.stiffness", "ground.slip_damping", "ground.bounce_damping")
 
 
 class GaitOutcome(NamedTuple):
-    """`repeats_after` is the count of periods in the cycle, or None if there is none. The shift is
-    then the mean over the run's second half. With no shift at all, `note` says what went wrong."""
+    """What a gait settles to on one ground.
+
+    `repeats_after` is the count of periods in the cycle, or None if there is none. The shift is
+    then the mean over the run's second half. With no shift at all, `note` says what went wrong.
+    """
 
     phase_shift: PhaseShift | None
     repeats_after: int | None
@@ -46,7 +52,10 @@ class GaitOutcome(NamedTuple):
 
 @dataclass(frozen=True)
 class Measured:
-    """Slip, energy, footfalls and seconds are for each period. Slip is summed over the feet."""
+    """A gait's outcome on one ground, with measures of its contact.
+
+    Slip, energy, footfalls and seconds are for each period. Slip is summed over the feet.
+    """
 
     outcome: GaitOutcome
     slip: float = np.nan
@@ -70,7 +79,7 @@ class Comparison:
 
 
 class _Walker(NamedTuple):
-    """`walk` takes one period and returns the positions. `record` takes several."""
+    """A crawler on any ground. `walk` takes one period, and `record` takes and records several."""
 
     positions: Floats
     walk: Callable[[], Floats]
@@ -98,7 +107,8 @@ def _walker(model: Model, name: str, dt: float | None, engine: str) -> Iterator[
         yield _Walker(hybrid.positions, walk_exactly, record_exactly)
         return
     with crawling_on(engine, model, dt, "native" if name == "coulomb" else "smooth") as crawling:
-        run, step = crawling.run, crawling.run.engine.dt
+        run = crawling.run
+        step = crawling.run.engine.dt
         steps = round(period / step)
         run.start_clock(settling_steps(step, settling_time(model)))
         crawling.settle()
@@ -108,7 +118,8 @@ def _walker(model: Model, name: str, dt: float | None, engine: str) -> Iterator[
             return run.positions
 
         def record(periods: int) -> Trajectory:
-            run.record(recorder := Recorder(model, max(1, steps // (4 * _SAMPLES_PER_PERIOD))))
+            recorder = Recorder(model, max(1, steps // (4 * _SAMPLES_PER_PERIOD)))
+            run.record(recorder)
             run.follow_gait(periods * steps)
             return recorder.trajectory(engine, step)
 
@@ -123,20 +134,22 @@ def _repeats_after(shifts: Floats, size: float) -> int | None:
         limit = _TOLERANCE * np.abs(recent).max() + _FLOOR
         # A slow decay also nearly repeats. A true long cycle has clearly unequal periods.
         distinct = count == 1 or np.ptp(recent, axis=0).max() > 100 * limit
-        if (
-            len(recent) == _WINDOW * count
-            and distinct
-            and np.ptp(recent.reshape(_WINDOW, count, 3), axis=0).max() <= limit
-        ):
+        if len(recent) < _WINDOW * count or not distinct:
+            continue
+        if np.ptp(recent.reshape(_WINDOW, count, 3), axis=0).max() <= limit:
             return count
     return None
 
 
 def _settled(model: Model, walker: _Walker, most_periods: int) -> tuple[GaitOutcome, int]:
-    before, shifts, count = walker.positions, np.empty((0, 3)), None
+    """Walk until the shifts repeat. Returns the outcome, and the count of periods taken."""
+    before = walker.positions
+    shifts = np.empty((0, 3))
+    count = None
     while len(shifts) < most_periods and count is None:
         after = walker.walk()
-        before, shifts = after, np.vstack([shifts, shift_of(model, before, after)])
+        shifts = np.vstack([shifts, shift_of(model, before, after)])
+        before = after
         count = _repeats_after(shifts, model.size)
     kept = shifts[-count:] if count else shifts[len(shifts) // 2 :]
     note = "periodic" if count == 1 else f"repeats after {count} periods"
@@ -171,15 +184,16 @@ def measure_on(model: Model, name: str, dt: float | None = None, periods: int = 
             path = walker.record(recorded)
     except (ConvergenceError, DivergedError) as error:
         return Measured(GaitOutcome(None, None, str(error)))
-    down, work = np.asarray(path.contact_forces.any(axis=2)), path.energy.actuator_work
+    touching = np.asarray(path.contact_forces.any(axis=2))
+    work = path.energy.actuator_work
     moves = np.linalg.norm(np.diff(path.positions[..., :2], axis=0), axis=-1)
-    slides = moves * (down[1:] & down[:-1])
+    slides = moves * (touching[1:] & touching[:-1])
     return Measured(
         outcome,
         slip=float(slides.sum() / recorded),
         penetration=max(float(-_clearances(path).min()), 0.0) + 0.0,
         energy=float((work[-1] - work[0]) / recorded),
-        footfalls=float((down[1:] & ~down[:-1]).sum() / recorded),
+        footfalls=float((touching[1:] & ~touching[:-1]).sum() / recorded),
         seconds=seconds,
         ending=path,
     )
@@ -190,8 +204,12 @@ def hardened(model: Model, factor: float) -> Model:
 
 
 def firmed(model: Model, sinkage: float, slip_law: str) -> Model:
-    """Viscous slip keeps the model's own ratio to the stiffness, as `rigid-viscous` does."""
-    firm, own = model.on_firm_ground(sinkage=sinkage * model.size).ground, model.ground
+    """Put a model on a firm ground with this slip law.
+
+    Viscous slip keeps the model's own ratio to the stiffness, as `rigid-viscous` does.
+    """
+    firm = model.on_firm_ground(sinkage=sinkage * model.size).ground
+    own = model.ground
     slip_damping = firm.stiffness * own.slip_damping / own.stiffness
     return model.replace(ground=replace(firm, slip_law=slip_law, slip_damping=slip_damping))
 
@@ -212,8 +230,11 @@ def compare(
     key: str = "gait.epsilon",
     on_run: Callable[[], None] = lambda: None,
 ) -> Comparison:
-    """Every ground on its own, then with finer steps and a changed constant, and the two ways to
-    a rigid floor: a firm ground that sinks ever less, and the model's own with larger constants."""
+    """Run a gait on every ground, then with finer steps, and then with a changed constant.
+
+    It also takes the two ways to a rigid floor: a firm ground that sinks ever less, and the model's
+    own with larger constants.
+    """
     require_plane(model, "rigid ground")
     dt = choose_dt(model, dt, dividing=model.require_gait().period)
     for scaled in ("ground.stiffness", key):
@@ -238,16 +259,17 @@ def compare(
         on_run()
         models[name] = measure_on(bodies[name], name, steps[name], periods)
     own = {name: each.outcome for name, each in models.items()}
-    by_dt = {
-        name: {
-            steps[name] / n: own[name] if n == 1 else counted(bodies[name], name, steps[name] / n)
-            for n in REFINEMENTS
+    by_dt: dict[str, dict[float, GaitOutcome]] = {}
+    for name in STEPPED:
+        by_dt[name] = {}
+        for divisor in REFINEMENTS:
+            step = steps[name] / divisor
+            by_dt[name][step] = own[name] if divisor == 1 else counted(bodies[name], name, step)
+    by_value = {}
+    for name in MODELS:
+        by_value[name] = {
+            factor: own[name] if factor == 1 else changed(name, factor) for factor in FACTORS
         }
-        for name in STEPPED
-    }
-    by_value = {
-        name: {f: own[name] if f == 1 else changed(name, f) for f in FACTORS} for name in MODELS
-    }
     by_hardness = {HARDENINGS[0]: own["regularized"]}
     for factor in HARDENINGS[1:]:
         hard = hardened(model, factor)

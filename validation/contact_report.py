@@ -1,11 +1,12 @@
 """The contact comparison as text, as JSON and as a figure."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 
 from crawler_env.cli import terminal
 from crawler_env.model.pose import PhaseShift
@@ -60,17 +61,24 @@ def document(comparison: Comparison) -> dict[str, Any]:
     }
 
 
+def _cell(outcome: GaitOutcome | None, part: str) -> str:
+    """Write a part of the shift. A star marks a mean, where there is no periodic gait."""
+    if outcome is None:
+        return "-"
+    if outcome.phase_shift is None:
+        return "failed"
+    mark = "*" if outcome.repeats_after is None else ""
+    return f"{_part(outcome, part):.6g}{mark}"
+
+
 def print_tables(comparison: Comparison) -> None:
-    model, part, columns = comparison.model, _main_part(comparison), comparison.models
-
-    def cell(outcome: GaitOutcome | None, name: str = part) -> str:
-        if outcome is None or outcome.phase_shift is None:
-            return "-" if outcome is None else "failed"
-        return f"{_part(outcome, name):.6g}" + "*" * (outcome.repeats_after is None)
-
+    model = comparison.model
+    part = _main_part(comparison)
+    columns = comparison.models
+    cell = partial(_cell, part=part)
     parts = ["forward"] if model.planar else ["forward", "left", "turn"]
     rows = [
-        [f"shift, {name}", *(cell(each.outcome, name) for each in columns.values())]
+        [f"shift, {name}", *(_cell(each.outcome, name) for each in columns.values())]
         for name in parts
     ]
     rows += [
@@ -91,6 +99,18 @@ def print_tables(comparison: Comparison) -> None:
     title = f"{model.name} at epsilon {model.require_gait().epsilon:g}, for each period"
     terminal.print_table(["", *columns], rows, title)
     print()
+    _print_limits(comparison, part)
+    print()
+    terminal.print_facts(
+        "Gaits (* marks a mean, where there is no periodic one)",
+        [(name, each.outcome.note) for name, each in columns.items()],
+    )
+
+
+def _print_limits(comparison: Comparison, part: str) -> None:
+    """Print the shift along the two ways to a rigid floor."""
+    cell = partial(_cell, part=part)
+    columns = comparison.models
     terminal.print_table(
         ["sinkage", *(f"{share:g}" for share in comparison.by_sinkage["coulomb"]), "rigid"],
         [
@@ -106,43 +126,43 @@ def print_tables(comparison: Comparison) -> None:
         [[part, *map(cell, hardness.values()), cell(columns["rigid-viscous"].outcome)]],
         "The model's own ground, as its three constants grow together, which keeps its bounce",
     )
-    print()
-    terminal.print_facts(
-        "Gaits (* marks a mean, where there is no periodic one)",
-        [(name, each.outcome.note) for name, each in columns.items()],
-    )
 
 
 def _draw_series(
     ax: Axes, index: int, outcomes: Mapping[float, GaitOutcome], part: str, zero: float = 0.0
 ) -> None:
-    """A hollow marker is a mean over a motion that does not repeat."""
+    """Draw a part of the shift over a study. A hollow marker is a mean, where nothing repeats."""
     xs = np.array(list(outcomes))
     ys = np.array([_part(each, part) - zero for each in outcomes.values()])
     periodic = np.array([each.repeats_after is not None for each in outcomes.values()])
     ax.plot(xs, ys, color=COLOURS[index], linewidth=1.2)
     ax.plot(xs[periodic], ys[periodic], _MARKERS[index], color=COLOURS[index])
-    ax.plot(
-        xs[~periodic], ys[~periodic], _MARKERS[index], color=COLOURS[index], markerfacecolor="w"
-    )
+    hollow = ~periodic
+    ax.plot(xs[hollow], ys[hollow], _MARKERS[index], color=COLOURS[index], markerfacecolor="w")
 
 
 def figure(comparison: Comparison) -> Figure:
-    model, part = comparison.model, _main_part(comparison)
-    page = new_figure(
-        14, 9, f"{model.name} at epsilon {model.require_gait().epsilon:g}, on five grounds"
-    )
+    """Draw the feet's paths and the footfalls on each ground, over the four studies."""
+    model = comparison.model
+    title = f"{model.name} at epsilon {model.require_gait().epsilon:g}, on five grounds"
+    page = new_figure(14, 9, title)
     bands = page.subfigures(3, 1, squeeze=False, height_ratios=(1.1, 0.9, 1.5))
     top, middle, bottom = np.ravel(bands)
-    sides, feet = (band.subplots(1, len(MODELS), sharey=True) for band in (top, middle))
+    _draw_gaits(comparison, top, middle)
+    _draw_studies(comparison, bottom)
+    return page
+
+
+def _draw_gaits(comparison: Comparison, top: SubFigure, middle: SubFigure) -> None:
+    sides = top.subplots(1, len(MODELS), sharey=True)
+    feet = middle.subplots(1, len(MODELS), sharey=True)
     for index, (name, each) in enumerate(comparison.models.items()):
-        side = labelled(
-            sides[index], "x, from where each foot starts", "" if index else "z of the feet"
-        )
-        side.set_title(
-            name + ("" if each.outcome.repeats_after else " (not periodic)"), color=COLOURS[index]
-        )
-        if (path := each.ending) is None:
+        y_label = "" if index else "z of the feet"
+        side = labelled(sides[index], "x, from where each foot starts", y_label)
+        title = name if each.outcome.repeats_after else f"{name} (not periodic)"
+        side.set_title(title, color=COLOURS[index])
+        path = each.ending
+        if path is None:
             side.text(0.5, 0.5, "no result", ha="center", transform=side.transAxes)
             continue
         for mass in np.flatnonzero(path.contact_forces.any(axis=(0, 2))).tolist():
@@ -152,15 +172,18 @@ def figure(comparison: Comparison) -> Figure:
         side.axhline(0, color="0.8", linewidth=1, zorder=0)
         side.locator_params(axis="x", nbins=4)
         plot_footfalls(path, feet[index]).set_ylabel("" if index else "mass (thickness: load)")
+
+
+def _draw_studies(comparison: Comparison, bottom: SubFigure) -> None:
+    part = _main_part(comparison)
     by_sinkage, by_hardness, by_dt, by_value = bottom.subplots(1, 4)
     labelled(by_sinkage, "firm ground: sinkage, in body sizes", f"shift a period, {part}")
     by_sinkage.set_xscale("log")
     by_sinkage.invert_xaxis()
     labelled(by_dt, "dt", f"{part}, less that at the finest dt").set_xscale("log")
     labelled(by_value, f"factor on {comparison.key}", f"{part}, less that at 1")
-    labelled(
-        by_hardness, "own ground: factor on its three constants", f"shift a period, {part}"
-    ).set_xscale("log")
+    labelled(by_hardness, "own ground: factor on its three constants", f"shift a period, {part}")
+    by_hardness.set_xscale("log")
     for index, name in enumerate(MODELS):
         own = comparison.models[name].outcome
         if name in comparison.by_dt:
@@ -172,14 +195,15 @@ def figure(comparison: Comparison) -> Figure:
     bottom.legend(loc="outside lower center", ncols=6, frameon=False)
     by_value.set_xticks(list(comparison.by_value[MODELS[0]]))
     for law, (name, limit) in _limits(comparison).items():
-        softest = next(iter(comparison.by_sinkage[law].items()))
-        place = (softest[0], _part(softest[1], part))
+        sinkage, softest = next(iter(comparison.by_sinkage[law].items()))
+        place = (sinkage, _part(softest, part))
         by_sinkage.annotate(f"{law} slip", place, (8, 6), textcoords="offset points")
         index = MODELS.index(name)
         _draw_series(by_sinkage, MODELS.index("firm"), comparison.by_sinkage[law], part)
-        if np.isfinite(level := _part(limit, part)):
+        level = _part(limit, part)
+        if np.isfinite(level):
             by_sinkage.axhline(level, color=COLOURS[index], linestyle="--", zorder=0)
     _draw_series(by_hardness, 0, comparison.by_hardness, part)
-    if np.isfinite(rigid := _part(comparison.models["rigid-viscous"].outcome, part)):
+    rigid = _part(comparison.models["rigid-viscous"].outcome, part)
+    if np.isfinite(rigid):
         by_hardness.axhline(rigid, color=COLOURS[3], linestyle="--", zorder=0)
-    return page

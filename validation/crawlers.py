@@ -12,13 +12,14 @@ from crawler_env.checks import Floats
 from crawler_env.physics.stability import StepBounds, choose_dt
 from crawler_env.runs.run import make_engine
 
-TOLERANCE, SNAKE_TOLERANCE = 0.02, 0.1
-_STROKE = 0.2
-_STAGES = 100
+TOLERANCE = 0.02
+SNAKE_TOLERANCE = 0.1
+_STROKE = 0.2  # The change of a worm's length
+_STAGES = 100  # In which a snake's wave grows
 
 
 class CrawlerResult(NamedTuple):
-    """`limit` bounds the difference."""
+    """One test against its closed form. The `limit` bounds their difference."""
 
     test: str
     exact: float
@@ -33,7 +34,7 @@ def _row(test: str, exact: float, found: float, limit: float | None = None) -> C
 
 
 def _two_masses(stiffness: float, friction: float, **more: object) -> ce.Model:
-    """On firm ground, with a gravity of 1."""
+    """Make a worm of one link, on firm ground and with a gravity of 1."""
     link = {"stiffness": stiffness, "damping": math.sqrt(stiffness)}
     body = ce.Model([[0, 0, 0], [1, 0, 0]], [[0, 1]], planar=True).replace(**link | more)
     firm = body.on_firm_ground(sinkage=1e-3, friction=friction)
@@ -45,7 +46,7 @@ def _swinging(model: ce.Model, period: float) -> ce.Model:
 
 
 def _shift(model: ce.Model, engine: str, periods: int) -> float:
-    """Of the centre of mass along x, in the last period."""
+    """Return the shift of the centre of mass along x, in the last period."""
     period = model.require_gait().period
     every = round(period / choose_dt(model))
     path = ce.simulate(model, periods * period, engine=engine, record_every=every, settle=1)
@@ -59,11 +60,13 @@ def _equal_friction(engine: str) -> list[CrawlerResult]:
 
 def _stroke_and_jerk(engine: str) -> list[CrawlerResult]:
     """The light mass slides alone in the slow stroke. The sudden return keeps the centre still."""
-    model, stroke_time, rest_time = _two_masses(1e4, 0.05, mass=[3.0, 1.0]), 10.0, 2.0
+    model = _two_masses(1e4, 0.05, mass=[3.0, 1.0])
+    stroke_time = 10.0
+    rest_time = 2.0
 
     def control(time: float, *_: Floats) -> Floats:
         share = (1 - math.cos(math.pi * time / stroke_time)) / 2
-        return np.array([1 + _STROKE * share * (time < stroke_time)])
+        return np.array([1 + _STROKE * share if time < stroke_time else 1.0])
 
     path = ce.simulate(model, stroke_time + rest_time, engine=engine, control=control, settle=1)
     found = np.average(path.positions[-1] - path.positions[0], 0, model.mass)[0]
@@ -71,7 +74,8 @@ def _stroke_and_jerk(engine: str) -> list[CrawlerResult]:
 
 
 def _viscous_ratchet(engine: str) -> list[CrawlerResult]:
-    forward, backward = 1.0, 3.0
+    forward = 1.0
+    backward = 3.0
     model = _two_masses(1e3, 0.0, grip=ce.Grip([0, 1], forward, backward))
     model = model.replace(ground=ce.Ground(100.0, slip_damping=1e3, bounce_damping=1e3))
     exact = _STROKE * (backward - forward) / (backward + forward)
@@ -79,7 +83,8 @@ def _viscous_ratchet(engine: str) -> list[CrawlerResult]:
 
 
 def _dry_ratchet(engine: str) -> list[CrawlerResult]:
-    stiffness, friction = 10.0, 0.3
+    stiffness = 10.0
+    friction = 0.3
     model = _two_masses(stiffness, friction, grip=ce.Grip([0, 1], 1.0, 3.0))
     found = _shift(_swinging(model, 200.0), engine, 2)
     exact = _STROKE - 2 * friction / stiffness
@@ -87,7 +92,9 @@ def _dry_ratchet(engine: str) -> list[CrawlerResult]:
 
 
 def _weak_dry_friction(engine: str) -> list[CrawlerResult]:
-    forward, backward, period = 1.0, 3.0, 1.0
+    forward = 1.0
+    backward = 3.0
+    period = 1.0
     model = _two_masses(1e4, 0.01, grip=ce.Grip([0, 1], forward, backward))
     speed = _shift(_swinging(model, period), engine, 120) / period
     top = math.pi * _STROKE / 2 / period
@@ -96,7 +103,7 @@ def _weak_dry_friction(engine: str) -> list[CrawlerResult]:
 
 
 def _relaxed(model: ce.Model, engine: str) -> Floats:
-    """Its shape with no gravity and no ground, after a start far from it."""
+    """Return a model's shape with no gravity and no ground, after a start far from it."""
     start = model.positions + np.random.default_rng(0).normal(0, 0.05, model.positions.shape)
     floating = model.replace(gravity=0.0, ground=ce.Ground(0.0, 0.0, 0.0), positions=start)
     return np.asarray(ce.simulate(floating, 60, engine=engine, record_every=10**6).positions[-1])
@@ -120,7 +127,8 @@ def _six_bar(engine: str) -> list[CrawlerResult]:
     model = model.replace(rest_length=np.where(model.cable, 0.9, 2.1))
     ends = _relaxed(model, engine)[model.pairs]
     lengths = np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1)
-    forces, cable = np.abs(model.stiffness * (lengths - model.rest_length)), model.cable
+    forces = np.abs(model.stiffness * (lengths - model.rest_length))
+    cable = model.cable
     return [
         _row("six bars: cable over strut", (3 / 8) ** 0.5, lengths[cable].mean() / lengths[0]),
         _row("six bars: strut force over cable force", 6**0.5, forces[0] / forces[cable].mean()),
@@ -128,12 +136,15 @@ def _six_bar(engine: str) -> list[CrawlerResult]:
 
 
 def _snake(froude: float, backward: float, sideways: float) -> ce.Model:
-    """Of length 1 and curvature 7 cos 2π(s + t), as in Hu, Nirody, Scott and Shelley (2009).
+    """Make the snake of Hu, Nirody, Scott and Shelley (2009).
 
-    Theirs is a line of prescribed shape. So this one is thin, and far stiffer than it needs to be.
+    It has length 1 and curvature 7 cos 2π(s + t). Theirs is a line of prescribed shape, so this one
+    is thin, and far stiffer than it needs to be.
     """
-    masses, friction = 49, 0.1
-    spacing, period = 1 / masses, 1 / math.sqrt(froude * friction)
+    masses = 49
+    friction = 0.1
+    spacing = 1 / masses
+    period = 1 / math.sqrt(froude * friction)
     body = bodies.chain(
         masses, spacing=spacing, width=spacing, backward=backward, sideways=sideways
     )
@@ -145,7 +156,10 @@ def _snake(froude: float, backward: float, sideways: float) -> ce.Model:
 
 
 def _snake_travel(model: ce.Model, name: str) -> float:
-    """In a period. The wave grows over the first one: a sudden start would fold so stiff a body."""
+    """Return a snake's travel in a period.
+
+    The wave grows over the first period, since a sudden start would fold so stiff a body.
+    """
     stage = model.require_gait().period / _STAGES
     dt = choose_dt(model, 0.4 * float(StepBounds(model).stable({})[0]), dividing=stage)
     centres = []
@@ -158,8 +172,9 @@ def _snake_travel(model: ce.Model, name: str) -> float:
 
 
 def _snakes(engine: str) -> list[CrawlerResult]:
-    """With equal friction, the snake is held to a fiftieth of the other's travel."""
-    scaled, plain = (_snake_travel(_snake(*case), engine) for case in ((0.1, 1.5, 2), (0.02, 1, 1)))
+    """Test two snakes. The one with equal friction is held to a fiftieth of the other's travel."""
+    scaled = _snake_travel(_snake(froude=0.1, backward=1.5, sideways=2), engine)
+    plain = _snake_travel(_snake(froude=0.02, backward=1, sideways=1), engine)
     return [
         _row("a snake with friction 1 : 1.5 : 2", 0.159, scaled, SNAKE_TOLERANCE * 0.159),
         _row("a snake with equal friction", 0.004, plain, TOLERANCE * 0.159),

@@ -3,7 +3,6 @@
 import itertools
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from crawler_env.checks import Floats
 from crawler_env.errors import InputError
@@ -11,88 +10,28 @@ from crawler_env.model.fluid import Fluid
 from crawler_env.model.forces import LinkInputs, MassInputs, applied
 from crawler_env.model.model import Model
 from crawler_env.model.sections import SECTIONS
-from crawler_env.model.surroundings import Noise, Terrain
 
 from .laws import depth, directed, ground_energy, ground_forces, positive_area, positive_part
 from .solid import Solids
+from .surroundings import Landscape, RandomForces
 
-_BITS = 2**64
+# The sections of a model that have their equations here
 _WRITTEN = ("actuators", "ground", "grip", "gait", "terrain", "noise", "fluid", "solid", "voxels")
 
 
 def fluid_drag(fluid: Fluid, spans: Floats, end_velocities: Floats) -> Floats:
-    """On the ends (links, 2, 3) of each link, by Gauss's rule of two points on each half."""
+    """Return the drag on each link's ends (links, 2, 3), by two-point Gauss on each half."""
     nodes = (np.polynomial.legendre.leggauss(2)[0] + np.array([[1], [3]])).ravel() / 4
     shares = np.column_stack([1 - nodes, nodes])
     lengths = np.linalg.norm(spans, axis=1)[:, None, None]
-    axes, through = spans[:, None] / lengths, shares @ (end_velocities - fluid.current)
+    axes = spans[:, None] / lengths
+    through = shares @ (end_velocities - fluid.current)
     along = (through * axes).sum(axis=2, keepdims=True) * axes
     drag = np.zeros_like(through)
     for coefficient, part in ((fluid.along, along), (fluid.across, through - along)):
         speed = np.linalg.norm(part, axis=2, keepdims=True) if fluid.law == "quadratic" else 1.0
         drag -= np.reshape(coefficient, (-1, 1, 1)) * speed * part
     return np.asarray(lengths * (shares.T @ drag) / len(nodes))
-
-
-class Landscape:
-    """The terrain's height and gradient, with the height map as a product of SciPy's splines."""
-
-    def __init__(self, terrain: Terrain) -> None:
-        self._terrain = terrain
-        shape = () if terrain.heights is None else terrain.heights.shape
-        self._bases = [
-            CubicSpline(
-                terrain.spacing * np.arange(count + 1),
-                np.eye(count)[np.arange(count + 1) % count],
-                bc_type="periodic",
-            )
-            for count in shape
-        ]
-
-    def __call__(self, points: Floats) -> tuple[Floats, Floats]:
-        terrain, x, y = self._terrain, points[:, 0], points[:, 1]
-        k = 2 * np.pi / terrain.bump_wavelength
-        height = points[:, :2] @ terrain.slope + terrain.bump_height * np.sin(k * x) * np.cos(k * y)
-        waves = [np.cos(k * x) * np.cos(k * y), -np.sin(k * x) * np.sin(k * y)]
-        gradient = terrain.slope + terrain.bump_height * k * np.column_stack(waves)
-        if terrain.heights is not None:
-            in_x, in_y = self._bases
-            mapped = [
-                ((in_x(x, by_x) @ terrain.heights) * in_y(y, by_y)).sum(axis=1)
-                for by_x, by_y in ((0, 0), (1, 0), (0, 1))
-            ]
-            height, gradient = height + mapped[0], gradient + np.column_stack(mapped[1:])
-        return height, gradient
-
-
-def _splitmix(*words: int) -> int:
-    state = 0
-    for word in words:
-        state = (state + word + 0x9E3779B97F4A7C15) % _BITS
-        state = (state ^ state >> 30) * 0xBF58476D1CE4E5B9 % _BITS
-        state = (state ^ state >> 27) * 0x94D049BB133111EB % _BITS
-        state ^= state >> 31
-    return state
-
-
-class RandomForces:
-    """The model's noise for stream 0, as a function of the time since the start."""
-
-    def __init__(self, noise: Noise, masses: int) -> None:
-        self._noise, self._masses = noise, masses
-        self._knots: dict[int, Floats] = {}
-
-    def _knot(self, index: int) -> Floats:
-        if index not in self._knots:
-            draws = [_splitmix(self._noise.seed, 0, c, index) for c in range(3 * self._masses)]
-            uniform = np.array([draw / _BITS for draw in draws]).reshape(-1, 3)
-            self._knots[index] = self._noise.strength * np.sqrt(3) * (2 * uniform - 1)
-        return self._knots[index]
-
-    def __call__(self, elapsed: float) -> Floats:
-        index, share = divmod(max(elapsed, 0.0) / self._noise.interval, 1)
-        weight = 3 * share**2 - 2 * share**3
-        return (1 - weight) * self._knot(int(index)) + weight * self._knot(int(index) + 1)
 
 
 class Equations:
@@ -107,7 +46,7 @@ class Equations:
         self.incidence[np.arange(model.link_count)[:, None], model.pairs] = (-1.0, 1.0)
         carried = model.fluid.buoyancy if model.fluid else 0.0
         self.weights = np.outer(model.mass * (1 - carried), (0.0, 0.0, -model.gravity))
-        self.free = np.array([1.0, not model.planar, 1.0])
+        self.free = np.array([1.0, 0.0 if model.planar else 1.0, 1.0])
         self._up = np.tile((0.0, 0.0, 1.0), (model.mass_count, 1))
         self._landscape = Landscape(model.terrain) if model.terrain else None
         self._noise = RandomForces(model.noise, model.mass_count) if model.noise else None
@@ -115,12 +54,15 @@ class Equations:
 
     def gait(self, time: float) -> tuple[Floats, Floats]:
         """The rest lengths at gait time `time`, and their rates."""
-        gait, nominal = self.model.gait, self.model.rest_length
+        gait = self.model.gait
+        nominal = self.model.rest_length
         if gait is None:
-            return nominal, 0 * nominal
-        rest, rate = nominal, 0 * nominal
+            return nominal, np.zeros_like(nominal)
+        rest = nominal
+        rate = np.zeros_like(nominal)
         for order, end in enumerate(("", "_2", "_3", "_4"), 1):
-            if (amplitude := getattr(gait, f"amplitude{end}")) is not None:
+            amplitude = getattr(gait, f"amplitude{end}")
+            if amplitude is not None:
                 frequency = order * 2 * np.pi / gait.period
                 angle = frequency * time + getattr(gait, f"phase{end}")
                 rest = rest + gait.epsilon * amplitude * np.cos(angle)
@@ -138,7 +80,8 @@ class Equations:
         spans = self.incidence @ positions
         lengths = np.sqrt((spans * spans).sum(axis=1))
         rates = (spans * (self.incidence @ velocities)).sum(axis=1) / lengths
-        springs, dampers = self.model.stiffness * (lengths - rest), self.model.damping * rates
+        springs = self.model.stiffness * (lengths - rest)
+        dampers = self.model.damping * rates
         if self.model.cable.any():
             springs, dampers = self._with_cables(lengths - rest, springs, dampers)
         springs = springs - self._unstored(lengths - rest)[1]
@@ -149,7 +92,7 @@ class Equations:
         """The energy that springs do not hold because their force has a bound, and its slopes."""
         model = self.model
         if model.max_force is None:
-            return 0.0, 0 * stretches
+            return 0.0, np.zeros_like(stretches)
 
         def taut(values: Floats) -> Floats:
             return np.where(model.cable, positive_part(values, model.slack_smoothing), values)
@@ -162,22 +105,27 @@ class Equations:
 
     def _crushing(self, positions: Floats) -> tuple[float, Floats]:
         """The voxels' bulk energy and its force, from determinants and their cofactors."""
-        voxels, energy, forces = self.model.voxels, 0.0, np.zeros_like(positions)
+        voxels = self.model.voxels
+        energy = 0.0
+        forces = np.zeros_like(positions)
         if voxels is None or not voxels.bulk:
             return energy, forces
-        count, axes = voxels.kinds.ndim, [0, 2] if self.model.planar else [0, 1, 2]
+        count = voxels.kinds.ndim
+        axes = [0, 2] if self.model.planar else [0, 1, 2]
         masses = voxels.corners.reshape(-1, *[2] * count)
         for corner in itertools.product((0, 1), repeat=count):
-            ends = np.array(
-                [
-                    [masses[:, *corner[:k], end, *corner[k + 1 :]] for k in range(count)]
-                    for end in (0, 1)
-                ]
-            ).swapaxes(1, 2)
+            # (2, voxels, edges): the masses at both ends of the edges that meet at this corner
+            by_end = [
+                [masses[:, *corner[:k], end, *corner[k + 1 :]] for k in range(count)]
+                for end in (0, 1)
+            ]
+            ends = np.array(by_end).swapaxes(1, 2)
             edges = (positions[ends[1]] - positions[ends[0]])[..., axes] / voxels.side
             lack = np.maximum(0.25 - np.linalg.det(edges), 0)
             energy += voxels.bulk * (lack @ lack) / 2
-            for edge, axis in itertools.product(range(count), repeat=2) if lack.any() else ():
+            if not lack.any():
+                continue
+            for edge, axis in itertools.product(range(count), repeat=2):
                 minor = np.linalg.det(np.delete(np.delete(edges, edge, 1), axis, 2))
                 push = voxels.bulk * lack * (-1) ** (edge + axis) * minor / voxels.side
                 np.add.at(forces[:, axes[axis]], ends[1, :, edge], push)
@@ -195,16 +143,18 @@ class Equations:
         return np.where(model.cable, taut, springs), np.where(model.cable, bounded, dampers)
 
     def spring_energy(self, positions: Floats, rest: Floats) -> float:
-        model, stretches = self.model, self.lengths(positions) - rest
+        model = self.model
+        stretches = self.lengths(positions) - rest
         in_cables = positive_area(stretches, model.slack_smoothing)
         unbounded = model.stiffness @ np.where(model.cable, in_cables, stretches**2 / 2)
         return float(unbounded) - self._unstored(stretches)[0]
 
     def _geometry(self, positions: Floats) -> tuple[Floats, Floats, Floats]:
         """How far each mass has sunk, its depth for the force laws, and the normal under it."""
-        ground, terrain = self.model.ground, self.model.terrain
+        ground = self.model.ground
+        terrain = self.model.terrain
         if not ground.floor:
-            return np.full(len(positions), -ground.smoothing), 0 * self.model.mass, self._up
+            return np.full(len(positions), -ground.smoothing), np.zeros(len(positions)), self._up
         if terrain is None or self._landscape is None:
             return -positions[:, 2], depth(ground, -positions[:, 2]), self._up
         height, gradient = self._landscape(positions)
@@ -227,8 +177,10 @@ class Equations:
     def further(
         self, positions: Floats, velocities: Floats, rest: Floats, elapsed: float
     ) -> dict[str, tuple[Floats, Floats]]:
-        """By their accounts in the ledger: more forces, and the velocity of what each rubs on."""
-        model, spans, found = self.model, self.incidence @ positions, {}
+        """Return the further forces by their accounts, with the velocity of what each rubs on."""
+        model = self.model
+        spans = self.incidence @ positions
+        found = {}
         if model.fluid is not None:
             drag = np.zeros_like(positions)
             np.add.at(drag, model.pairs, fluid_drag(model.fluid, spans, velocities[model.pairs]))
@@ -241,8 +193,9 @@ class Equations:
         return found
 
     def _withheld(self, positions: Floats, velocities: Floats, rest: Floats) -> Floats:
-        """Cancels each link's tension beyond its bound, less what `links` has left out."""
-        model, lengths = self.model, self.lengths(positions)
+        """Return forces that cancel each tension beyond its bound, less what `links` left out."""
+        model = self.model
+        lengths = self.lengths(positions)
         axes = self.incidence @ positions / lengths[:, None]
         rates = (axes * (self.incidence @ velocities)).sum(axis=1)
         parts = model.stiffness * (lengths - rest), model.damping * rates
@@ -254,8 +207,9 @@ class Equations:
     def _own_forces(
         self, positions: Floats, velocities: Floats, rest: Floats, elapsed: float
     ) -> Floats:
-        """Their formulas run in NumPy here."""
-        lengths, total = self.lengths(positions), np.zeros_like(positions)
+        """Return the sum of the user's forces, whose formulas run in NumPy here."""
+        lengths = self.lengths(positions)
+        total = np.zeros_like(positions)
         axes = self.incidence @ positions / lengths[:, None]
         rates = (axes * (self.incidence @ velocities)).sum(axis=1)
         of_links = LinkInputs(lengths - rest, rates, lengths, rest, elapsed)
@@ -276,7 +230,7 @@ class Equations:
         return found
 
     def noise(self, elapsed: float) -> Floats:
-        return self._noise(elapsed) * self.free if self._noise else 0 * self.weights
+        return self._noise(elapsed) * self.free if self._noise else np.zeros_like(self.weights)
 
     def energies(self, positions: Floats, velocities: Floats, rest: Floats) -> list[float]:
         """Kinetic, gravitational, spring and ground energy."""

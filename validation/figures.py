@@ -13,7 +13,9 @@ from crawler_env.view.style import COLOURS, labelled, line_style, new_figure, si
 
 from .table import published_table
 
-_CRAWLING_TIME, _TRACK_PERIODS, _ZOOM_PERIODS = 20.0, 150, 4
+_CRAWLING_TIME = 20.0
+_TRACK_PERIODS = 150
+_ZOOM_PERIODS = 4
 
 
 def start_of_crawling(engine: str) -> Figure:
@@ -30,7 +32,9 @@ def three_periods(engine: str) -> Figure:
     figure = new_figure(8, 5.5, "The masses' paths over the last three periods")
     ax = plot_paths(run, figure.subplots(), since=_CRAWLING_TIME - 3)
     x, _, z = run.positions[run.times >= _CRAWLING_TIME - 1, 1].T
-    shift, right, height = run.phase_shift().forward, x[z.argmax()], z.max() + 0.03
+    shift = run.phase_shift().forward
+    right = x[z.argmax()]
+    height = z.max() + 0.03
     ax.plot([right - shift, right], [height, height], "k|-", linewidth=1)
     ax.annotate(f"Δx = {shift:.4f}", (right - shift - 0.02, height), ha="right", va="center")
     return figure
@@ -50,7 +54,8 @@ def curved_track(engine: str) -> Figure:
     for mass in range(3):
         ax.plot(*run.positions[0, mass, :2], "o", label=f"mass {mass}, start", color=COLOURS[mass])
     shown = run.positions[np.abs(run.times - _TRACK_PERIODS / 2) < _ZOOM_PERIODS / 2, 0, :2]
-    centre, half = shown.mean(axis=0), 0.65 * np.ptp(shown, axis=0).max()
+    centre = shown.mean(axis=0)
+    half = 0.65 * np.ptp(shown, axis=0).max()
     zoom.set(xlim=(centre[0] - half, centre[0] + half), ylim=(centre[1] - half, centre[1] + half))
     zoom.spines[:].set_visible(True)
     zoom.locator_params(nbins=4)

@@ -22,8 +22,10 @@ KINDS = ("no-slip", "rigid-viscous")
 MOST_EVENTS = 100  # For each mass, within one period
 # An event fires this far past its zero, so that it cannot fire again where it left off.
 _HYSTERESIS = 1e-11
-_SLIP_LOSS, _BOUNCE_LOSS = 1 - BOOKS, 2 - BOOKS
-_CHECKS_PER_PERIOD = 20
+# The places of two accounts, from the end of a state
+_SLIP_LOSS = 1 - BOOKS
+_BOUNCE_LOSS = 2 - BOOKS
+_CHECKS_PER_PERIOD = 20  # The least count of steps, so that no event is stepped over
 
 
 class Hybrid(Reference):
@@ -60,7 +62,8 @@ class Hybrid(Reference):
         self._least_load = _HYSTERESIS * (model.mass.sum() * model.gravity or 1.0)
         self._down = np.zeros(model.mass_count, dtype=bool)
         self.event_times: list[float] = []
-        velocities = model.velocities if positions is None and velocities is None else velocities
+        if positions is None and velocities is None:
+            velocities = model.velocities
         points = np.array(model.positions if positions is None else positions, float)
         points -= min((points @ self._normal).min(), 0.0) * self._normal
         rigid = model.with_values(
@@ -70,10 +73,12 @@ class Hybrid(Reference):
 
     def _ground(self, state: Floats, loads: Floats) -> tuple[Floats, Floats, Floats]:
         down = self._down[:, None]
+        none = np.zeros_like(loads)
         if self._sticks:
-            return -loads * down, 0 * loads, 0 * loads
+            return -loads * down, none, none
         load = -(loads @ self._normal)[:, None] * down
-        return load * self._normal, -self._friction * load * self._split(state)[1], 0 * loads
+        velocities = self._split(state)[1]
+        return load * self._normal, -self._friction * load * velocities, none
 
     def _advance(self, drive: Drive, state: Floats, times: Floats) -> None:
         def touchdown(_time: float, values: Floats) -> float:
@@ -86,28 +91,32 @@ class Hybrid(Reference):
 
         events: list[Any] = [touchdown, lift_off]
         for event in events:
-            event.terminal, event.direction = True, -1
-        time, longest = self.time, period_of(self.model) / _CHECKS_PER_PERIOD
+            event.terminal = True
+            event.direction = -1
+        time = self.time
+        longest = period_of(self.model) / _CHECKS_PER_PERIOD
         while len(times):
             state = self._switch(time, state, drive(time)[0])
             solution = self._solve(drive, time, state, times, events=events, max_step=longest)
             times = times[len(solution.t) :]
             if solution.status == 1:
                 fired = 0 if len(solution.t_events[0]) else 1
-                time, state = solution.t_events[fired][0], solution.y_events[fired][0]
+                time = solution.t_events[fired][0]
+                state = solution.y_events[fired][0]
                 self._count_event(time)
 
     def _switch(self, time: float, state: Floats, rest: Floats) -> Floats:
         """Land the masses that have reached the ground, and free those that are pulled off it."""
         state = state.copy()
         positions, velocities = self._split(state)
-        heights, rising = positions @ self._normal, velocities @ self._normal
+        heights = positions @ self._normal
+        rising = velocities @ self._normal
         reached = self._down | (heights <= self._least_height / 2)
         positions[reached] -= np.outer(heights[reached], self._normal)
         touching = reached & (self._down | (rising <= 0))
         along = velocities[touching] - np.outer(rising[touching], self._normal)
         # Friction acts all through the impact, whose impulse is the mass times its normal speed.
-        kept = np.exp(self._friction * rising[touching]) * (not self._sticks)
+        kept = np.zeros(len(along)) if self._sticks else np.exp(self._friction * rising[touching])
         masses = self.model.mass[touching]
         state[_BOUNCE_LOSS] += masses @ rising[touching] ** 2 / 2
         state[_SLIP_LOSS] += masses @ ((1 - kept**2) * (along**2).sum(axis=1)) / 2
@@ -118,7 +127,8 @@ class Hybrid(Reference):
 
     def _count_event(self, time: float) -> None:
         self.event_times.append(time)
-        most, period = MOST_EVENTS * self.model.mass_count, period_of(self.model)
+        most = MOST_EVENTS * self.model.mass_count
+        period = period_of(self.model)
         if len(self.event_times) > most and time - self.event_times[-most - 1] < period:
             raise ConvergenceError(
                 f"the contacts chatter: over {most} touchdowns and lift-offs within one period, by "

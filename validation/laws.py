@@ -7,18 +7,22 @@ from crawler_env.checks import Floats, Ints
 from crawler_env.model.grip import Grip
 from crawler_env.model.ground import Ground
 
+# The triweight kernel on [-1, 1]. Twice integrated, it is a smooth max(x, 0).
 _KERNEL = 35 / 32 * Polynomial([1, 0, -1]) ** 3
-_RAMP, _RAMP_INTEGRAL = _KERNEL.integ(2, lbnd=-1), _KERNEL.integ(3, lbnd=-1)
-_UPRIGHT = 1e-4
+_RAMP = _KERNEL.integ(2, lbnd=-1)
+_RAMP_INTEGRAL = _KERNEL.integ(3, lbnd=-1)
+_UPRIGHT = 1e-4  # A grip's axis fades out when it is within this angle of the normal.
 
 
 def positive_part(x: Floats, width: float) -> Floats:
+    """Return max(x, 0), smoothed within `width` of 0."""
     if not width:
         return np.maximum(x, 0.0)
     return np.where(np.abs(x) < width, width * _RAMP(x / width), np.maximum(x, 0.0))
 
 
 def positive_area(x: Floats, width: float) -> Floats:
+    """Return the integral of `positive_part` up to x."""
     deep = np.where(x > 0, x**2 / 2 + width**2 / 18, 0.0)  # The kernel's variance is 1/9.
     band = width**2 * _RAMP_INTEGRAL(x / (width or 1.0))
     return np.where(np.abs(x) < width, band, deep)
@@ -52,7 +56,8 @@ def ground_forces(
     rising = (velocities * normals).sum(axis=1, keepdims=True)
     along = velocities - rising * normals
     weight = d if ground.bounce_law == "linear" else d**2 / 2
-    load = push = ground.stiffness * d
+    push = ground.stiffness * d
+    load = push
     bounce = -ground.bounce_damping * weight * rising
     if not ground.pulls:
         bounce = np.maximum(bounce, -push)

@@ -14,14 +14,16 @@ _NO_LAG = 1e-7  # Of the body's tempo
 
 
 def followed(model: Model, commands: Drive, rest: Floats, start: float, end: float) -> Drive:
+    """Integrate the motors' rest lengths from `rest`, as they follow their `commands`."""
     lag = np.maximum(0.0 if model.lag is None else model.lag, _NO_LAG * model.tempo)
     most = np.inf if model.max_speed is None else model.max_speed
 
     def rates(time: float, lengths: Floats) -> Floats:
         return np.asarray(np.clip((commands(time)[0] - lengths) / lag, -most, most))
 
-    path = solve_ivp(
+    solution = solve_ivp(
         rates, (start, end), rest, "LSODA", dense_output=True, rtol=1e-12, atol=1e-13
-    ).sol
+    )
+    path = solution.sol
     assert path is not None
     return lambda time: (path(time), rates(time, path(time)))

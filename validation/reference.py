@@ -17,18 +17,19 @@ from .equations import Equations
 from .motors import Drive, followed
 
 BOOKS = 5  # Three losses and two kinds of work, in the ledger's order. They end a state.
-_STIFF_RATE = 2e3
+_STIFF_RATE = 2e3  # A model with a faster decay is integrated by LSODA.
 
 
 def shift_of(model: Model, before: Floats, after: Floats) -> PhaseShift:
     """The change of pose between two sets of positions, by complex arithmetic."""
-    start, end = (each[body_masses(model), :2] @ (1, 1j) for each in (before, after))
+    start = before[body_masses(model), :2] @ (1, 1j)
+    end = after[body_masses(model), :2] @ (1, 1j)
     toward = heading_mass(model)
-    facing = [1.0, 1.0] if toward is None else [z[toward] - z[0] for z in (start, end)]
-    travel = (end.mean() - start.mean()) * abs(facing[0]) / facing[0]
-    return PhaseShift(
-        float(np.angle(facing[1] / facing[0])), float(travel.real), float(travel.imag)
-    )
+    old_facing = 1.0 if toward is None else start[toward] - start[0]
+    new_facing = 1.0 if toward is None else end[toward] - end[0]
+    travel = (end.mean() - start.mean()) * abs(old_facing) / old_facing
+    turn = np.angle(new_facing / old_facing)
+    return PhaseShift(float(turn), float(travel.real), float(travel.imag))
 
 
 class Loads(NamedTuple):
@@ -53,13 +54,18 @@ class Reference:
         time: float = 0.0,
         tolerance: float = 1e-10,
     ) -> None:
-        self.model, self.time, self._start_time = model, time, time
-        self._equations, self._tolerance = Equations(model), tolerance
+        self.model = model
+        self.time = time
+        self._start_time = time
+        self._equations = Equations(model)
+        self._tolerance = tolerance
         points = model.positions if positions is None else np.asarray(positions, float)
-        velocities = model.velocities if positions is None and velocities is None else velocities
+        if positions is None and velocities is None:
+            velocities = model.velocities
         speeds = np.zeros_like(points) if velocities is None else np.asarray(velocities, float)
-        speeds = speeds * ~model.fixed[:, None]
-        self._rest, motion = model.rest_length, np.append(points, speeds)
+        speeds = np.where(model.fixed[:, None], 0.0, speeds)
+        self._rest = model.rest_length
+        motion = np.append(points, speeds)
         self._further = list(self._loads(time, motion, self._rest).further)
         self._state = np.append(motion, np.zeros(len(self._further) + BOOKS))
         self._samples: list[tuple[float, Floats, Floats, Floats]] = []
@@ -77,10 +83,10 @@ class Reference:
     def hold(self, rest_lengths: ArrayLike | None, times: Sequence[float] | Floats) -> None:
         """Hold rest lengths until the last of `times`, with a sample at each."""
         rest = self.model.rest_length if rest_lengths is None else np.asarray(rest_lengths, float)
-        self._integrate(lambda _: (rest, 0 * rest), times)
+        self._integrate(lambda _: (rest, np.zeros_like(rest)), times)
 
     def settle(self) -> None:
-        """Without actuation, until time 0."""
+        """Run without actuation until time 0."""
         if self.time < 0:
             self.hold(None, [0.0])
 
@@ -110,15 +116,19 @@ class Reference:
         return motion[0], motion[1]
 
     def _loads(self, time: float, state: Floats, rest: Floats) -> Loads:
-        equations, motion, elapsed = self._equations, self._split(state), time - self._start_time
+        equations = self._equations
+        motion = self._split(state)
+        elapsed = time - self._start_time
         links, springs, link_loss = equations.links(*motion, rest)
         shaking = equations.noise(elapsed)
-        forces, further = links + shaking + equations.weights, {}
+        forces = links + shaking + equations.weights
+        further = {}
         outside = np.vdot(shaking, motion[1])
         for name, (force, carrier) in equations.further(*motion, rest, elapsed).items():
             power = float(np.vdot(force, motion[1] - carrier))
             further[name] = -power if name.endswith("_loss") else power
-            forces, outside = forces + force, outside + force.sum(axis=0) @ carrier
+            forces = forces + force
+            outside = outside + force.sum(axis=0) @ carrier
         return Loads(forces, springs, link_loss, float(outside), further)
 
     def _ground(self, state: Floats, _loads: Floats) -> tuple[Floats, Floats, Floats]:
@@ -126,7 +136,8 @@ class Reference:
         return self._equations.ground(*self._split(state))
 
     def _rates(self, time: float, state: Floats, drive: Drive) -> Floats:
-        velocities, (rest, rest_rate) = self._split(state)[1], drive(time)
+        velocities = self._split(state)[1]
+        rest, rest_rate = drive(time)
         loads = self._loads(time, state, rest)
         push, slip, bounce = self._ground(state, loads.forces)
         forces = (loads.forces + push + slip + bounce) * self._equations.free
@@ -144,10 +155,11 @@ class Reference:
     def _integrate(self, drive: Drive, times: Sequence[float] | Floats) -> None:
         if self.model.has_slow_motors:
             drive = followed(self.model, drive, self._rest, self.time, times[-1])
-        energy, state = self._equations.spring_energy, self._state.copy()
-        state[-1] += energy(self.positions, drive(self.time)[0]) - energy(
-            self.positions, self._rest
-        )
+        energy = self._equations.spring_energy
+        state = self._state.copy()
+        first_rest = drive(self.time)[0]
+        # A jump of the rest lengths is the actuators' work.
+        state[-1] += energy(self.positions, first_rest) - energy(self.positions, self._rest)
         self._advance(drive, state, np.asarray(times, float))
         self.time, self._state, self._rest, _ = self._samples[-1]
 
@@ -178,14 +190,15 @@ def _damping_rate(model: Model) -> float:
     """A rough bound on the fastest decay, at the depth where one mass carries the whole weight."""
     ground = model.ground
     depth = min(model.mass.sum() * model.gravity / max(ground.stiffness, 1e-300), model.size)
-    coulomb = ground.slip_law == "coulomb"
-    slip = (
-        ground.friction * ground.stiffness / ground.slip_speed if coulomb else ground.slip_damping
-    )
-    if (grip := model.grip) is not None:
+    slip = ground.slip_damping
+    if ground.slip_law == "coulomb":
+        slip = ground.friction * ground.stiffness / ground.slip_speed
+    grip = model.grip
+    if grip is not None:
         slip *= np.max([grip.forward, grip.backward, grip.sideways])
     damping = depth * max(slip, ground.bounce_damping) + 4 * model.damping.max(initial=0)
-    if (fluid := model.fluid) is not None:
+    fluid = model.fluid
+    if fluid is not None:
         damping += 4 * np.max([np.max(fluid.along), np.max(fluid.across)]) * model.size
     return float(damping / model.mass.min())
 

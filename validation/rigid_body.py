@@ -15,7 +15,7 @@ from .laws import depth, ground_forces
 
 
 class RigidMotion(NamedTuple):
-    """Of the centre of mass, on the world's axes. The quaternion is (x, y, z, w)."""
+    """The motion of a centre of mass, on the world's axes. The quaternion is (x, y, z, w)."""
 
     position: Floats
     quaternion: Floats
@@ -35,7 +35,8 @@ def rigid_body_motion(
     gravity: float = 9.81,
 ) -> RigidMotion:
     """The motion at `times`, of a body with principal `inertia` (3,) and spheres at `offsets`."""
-    moments, spheres = np.asarray(inertia, float), np.atleast_2d(np.asarray(offsets, float))
+    moments = np.asarray(inertia, float)
+    spheres = np.atleast_2d(np.asarray(offsets, float))
     up = np.tile((0.0, 0.0, 1.0), (len(spheres), 1))
 
     def rates(_time: float, state: Floats) -> Floats:
@@ -44,9 +45,11 @@ def rigid_body_motion(
         arms = spheres @ turn.T - radius * up
         depths = depth(ground, -(position + arms)[:, 2])
         forces = np.sum(ground_forces(ground, depths, up, velocity + np.cross(spin, arms)), axis=0)
-        own_spin, own_torque = spin @ turn, np.cross(arms, forces).sum(axis=0) @ turn
+        own_spin = spin @ turn
+        own_torque = np.cross(arms, forces).sum(axis=0) @ turn
         spin_rate = turn @ ((own_torque - np.cross(own_spin, moments * own_spin)) / moments)
-        axis, scalar = quaternion[:3], quaternion[3]
+        axis = quaternion[:3]
+        scalar = quaternion[3]
         turning = np.append(scalar * spin + np.cross(spin, axis), -spin @ axis) / 2
         acceleration = forces.sum(axis=0) / mass - gravity * up[0]
         return np.concatenate([velocity, turning, acceleration, spin_rate])

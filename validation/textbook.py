@@ -14,8 +14,13 @@ from crawler_env.bullet.ground.plugin import GroundPlugin
 from crawler_env.checks import Floats
 from crawler_env.model.ground import Ground
 
-GRAVITY, FRICTION, RADIUS, HALF_BOX = 9.81, 0.5, 0.1, (0.1, 0.1, 0.025)
-SLOPE, SPEED, LOAD = math.radians(20), 3.0, 100.0
+GRAVITY = 9.81
+FRICTION = 0.5
+RADIUS = 0.1
+HALF_BOX = (0.1, 0.1, 0.025)
+SLOPE = math.radians(20)
+SPEED = 3.0
+LOAD = 100.0
 DAMPING_TIME = 0.5  # bounce_damping / stiffness, in s/m, for the bounce at 1 m/s
 TOLERANCE = 0.05
 
@@ -24,7 +29,9 @@ class World:
     """A plane that falls toward +x, and a body of 1 kg on it. Vectors are in the plane's frame."""
 
     def __init__(self, client: int, smooth: bool, dt: float) -> None:
-        self._client, self._smooth, self.dt = client, smooth, dt
+        self._client = client
+        self._smooth = smooth
+        self.dt = dt
         self.here = {"physicsClientId": client}
 
     def start(self, slope: float = 0.0, gravity: float = GRAVITY) -> None:
@@ -51,14 +58,16 @@ class World:
         self._take(self.add(1.0, pybullet.GEOM_BOX, half[2] + gap, halfExtents=half), ground)
 
     def _take(self, body: int, ground: dict[str, Any]) -> None:
-        self.body, self._step = body, partial(pybullet.stepSimulation, self._client)
+        self.body = body
+        self._step = partial(pybullet.stepSimulation, self._client)
         self._contacts = partial(pybullet.getContactPoints, body, self.floor, **self.here)
         if self._smooth:
             plugin = GroundPlugin.under(self._client, body, self.floor, **ground)
-            self._step, self._contacts = partial(plugin.step), partial(plugin.contact_points)
+            self._step = partial(plugin.step)
+            self._contacts = partial(plugin.contact_points)
 
     def run(self, seconds: float) -> float:
-        """Returns the time that has really passed."""
+        """Step for about this long, and return the time that has really passed."""
         steps = round(seconds / self.dt)
         for _ in range(steps):
             self._step()
@@ -91,7 +100,8 @@ def rolling(world: World) -> float:
     world.start(SLOPE)
     world.put_ball()
     world.run(0.5)
-    before, seconds = world.velocity()[0], world.run(1.0)
+    before = world.velocity()[0]
+    seconds = world.run(1.0)
     return float((world.velocity()[0] - before) / seconds)
 
 
@@ -114,10 +124,15 @@ def _speeds_up(world: World, slope: float) -> bool:
 
 
 def friction_angle(world: World) -> float:
-    low, high = 0.0, math.pi / 4
+    """Bisect for the slope, in degrees, on which a box begins to slide."""
+    low = 0.0
+    high = math.pi / 4
     for _ in range(12):
         middle = (low + high) / 2
-        low, high = (low, middle) if _speeds_up(world, middle) else (middle, high)
+        if _speeds_up(world, middle):
+            high = middle
+        else:
+            low = middle
     return math.degrees((low + high) / 2)
 
 
@@ -125,7 +140,8 @@ def stopping(degrees: float, world: World) -> float:
     world.start()
     world.put_box()
     world.run(0.5)
-    start, angle = world.position(), math.radians(degrees)
+    start = world.position()
+    angle = math.radians(degrees)
     world.throw((SPEED * math.cos(angle), SPEED * math.sin(angle), 0))
     world.run(1.5)
     return float(np.linalg.norm((world.position() - start)[:2]))
@@ -143,13 +159,15 @@ def landing(world: World) -> float:
 
 def hunt_crossley(w: float) -> float:
     """The restitution for w = impact speed · bounce_damping / stiffness."""
-    return float(
-        brentq(lambda e: w * (1 + e) - math.log((1 + w) / (1 - w * e)), 0, min(1, 0.999 / w))
-    )
+
+    def balance(restitution: float) -> float:
+        return w * (1 + restitution) - math.log((1 + w) / (1 - w * restitution))
+
+    return float(brentq(balance, 0, min(1, 0.999 / w)))
 
 
 def restitution(world: World) -> float:
-    """With no gravity. Native contact is given the answer as its constant."""
+    """Measure a ball's bounce with no gravity. Native contact has the answer as its constant."""
     world.start(gravity=0.0)
     stiffness = 1e5
     world.put_ball(gap=0.05, law=Ground(stiffness, 0, DAMPING_TIME * stiffness, pulls=False))

@@ -43,7 +43,8 @@ def print_tables(comparison: WalkerComparison) -> None:
     ]
     title = f"{comparison.cycle.model.name} on ever firmer smooth grounds, and on two rigid ones"
     terminal.print_table(["", *columns], rows, title)
-    if notes := [(name, gait.note) for name, gait in columns.items() if gait.note]:
+    notes = [(name, gait.note) for name, gait in columns.items() if gait.note]
+    if notes:
         terminal.print_facts("No gait", notes)
 
 
@@ -54,9 +55,8 @@ def figure(comparison: WalkerComparison) -> Figure:
         labelled(axes, "sinkage, in body sizes", title).set_xscale("log")
         values = [getattr(gait, name) for gait in firm.values()]
         axes.plot(list(firm), values, "o-", color=COLOURS[0], label="smooth")
-        for (ground, gait), colour, dashes in zip(
-            comparison.rigid.items(), COLOURS[1:], ("--", ":"), strict=False
-        ):
+        styles = zip(COLOURS[1:], ("--", ":"), strict=False)
+        for (ground, gait), (colour, dashes) in zip(comparison.rigid.items(), styles, strict=False):
             axes.axhline(getattr(gait, name), color=colour, ls=dashes, label=_TITLES[ground])
         axes.invert_xaxis()
     page.legend(

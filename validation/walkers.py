@@ -28,15 +28,23 @@ from .hybrid import Hybrid
 SINKAGES = (1e-3, 1e-4, 1e-5, 1e-6)  # Of the body's size
 RIGID = ("no-slip", "coulomb")
 RUN_COUNT = len(SINKAGES) + len(RIGID)
-_NUDGE = 0.05  # Of the start's velocities
-_BISECTIONS, _STEPS_TO_RETURN = 8, 2
-_SAMPLES, _LONGEST_WAIT, _BACK = 40, 4, 0.1  # In a step; in steps; of a stride
+_PERTURBATION = 0.05  # Of the start's velocities
+_BISECTIONS = 8  # For the weakest start
+_STEPS_TO_RETURN = 2  # A start that takes this many steps counts as walking.
+_SAMPLES = 40  # In a step
+_LONGEST_WAIT = 4  # Steps' times. After that, the body has stalled.
+_BACK = 0.1  # Of a stride. A body that goes back by more has rolled back.
 _SECOND_MODE = 0.2  # Of the first one's size, from where it is fitted too
 
 
 class Walk(NamedTuple):
-    """`multiplier` is the size of the largest. `weakest_start` is the least factor on the cycle's
-    velocities, at its section, from which the body still walks. With no gait, `note` says why."""
+    """A walker's gait on one ground.
+
+    multiplier: the size of the largest.
+    weakest_start: the least factor on the cycle's velocities, at its section, from which the body
+    still walks.
+    note: why there is no gait, if there is none.
+    """
 
     speed: float = math.nan
     period: float = math.nan
@@ -77,17 +85,27 @@ def _states(
 def _steps(
     cycle: Cycle, model: Model, ground: str, factor: float, count: int
 ) -> tuple[Floats, Floats]:
-    """The times and the relabelled flat states at the section, from the cycle's start with its
-    velocities times `factor`. There are fewer than `count` if the body stalls or rolls back."""
-    section, interval = cycle.return_map, cycle.period / _SAMPLES
+    """Return the times and the relabelled flat states at which a walker crosses the section.
+
+    It starts as the cycle does, with its velocities times `factor`. There are fewer than `count` if
+    the body stalls or rolls back.
+    """
+    section = cycle.return_map
+    interval = cycle.period / _SAMPLES
     assert isinstance(section, SectionMap)
-    (positions, velocities), stride = cycle.state(), np.array(cycle.phase_shift[1:])
-    start, order = np.append(positions, factor * velocities), np.arange(model.mass_count)
-    times, crossings, recent, farthest = [0.0], list[Floats](), [start], 0.0
+    positions, velocities = cycle.state()
+    stride = np.array(cycle.phase_shift[1:])
+    start = np.append(positions, factor * velocities)
+    order = np.arange(model.mass_count)
+    times = [0.0]
+    crossings: list[Floats] = []
+    recent = [start]
+    farthest = 0.0
     with closing(_states(model, ground, start, interval)) as motion:
         for sample, state in enumerate(motion, 1):
             strides = state.reshape(2, -1, 3)[0, :, :2].mean(axis=0) @ stride / (stride @ stride)
-            recent, farthest = [*recent[-3:], state], max(farthest, strides)
+            recent = [*recent[-3:], state]
+            farthest = max(farthest, strides)
             waited = ((sample - 2) * interval - times[-1]) / cycle.period
             if len(crossings) == count or waited > _LONGEST_WAIT or strides < farthest - _BACK:
                 break
@@ -104,25 +122,36 @@ def _steps(
 
 
 def _largest_multiplier(differences: Floats) -> float:
-    """From the linear map of one or two modes that best takes each difference to the next."""
+    """Fit the linear map of one or two modes that takes each difference to the next.
+
+    Returns the size of its largest eigenvalue.
+    """
     left, sizes, _ = np.linalg.svd(differences[:-1].T, full_matrices=False)
-    modes = differences @ left[:, : 1 + (sizes[1] > _SECOND_MODE * sizes[0])]
+    mode_count = 2 if sizes[1] > _SECOND_MODE * sizes[0] else 1
+    modes = differences @ left[:, :mode_count]
     return float(np.abs(np.linalg.eigvals(np.linalg.lstsq(modes[:-1], modes[1:])[0])).max())
 
 
 def gait_on(cycle: Cycle, model: Model, ground: str, steps: int) -> Walk:
-    """Two runs start a little too slow and too fast. Their mean is the gait, to second order."""
+    """Measure the gait from two runs that start a little too slow and a little too fast.
+
+    Their mean is the gait, to second order.
+    """
     try:
-        runs = [_steps(cycle, model, ground, 1 + nudge, steps) for nudge in (-_NUDGE, _NUDGE)]
-        if min(len(times) for times, _ in runs) < steps:
-            return Walk(note=f"it walks only {min(len(times) for times, _ in runs)} steps")
-        fails, walks = 0.0, 1 - _NUDGE
+        factors = 1 - _PERTURBATION, 1 + _PERTURBATION
+        runs = [_steps(cycle, model, ground, factor, steps) for factor in factors]
+        fewest = min(len(times) for times, _ in runs)
+        if fewest < steps:
+            return Walk(note=f"it walks only {fewest} steps")
+        fails = 0.0
+        walks = 1 - _PERTURBATION
         for _ in range(_BISECTIONS):
             middle = (fails + walks) / 2
-            goes_on = (
-                len(_steps(cycle, model, ground, middle, _STEPS_TO_RETURN)[0]) == _STEPS_TO_RETURN
-            )
-            fails, walks = (fails, middle) if goes_on else (middle, walks)
+            crossing_times, _ = _steps(cycle, model, ground, middle, _STEPS_TO_RETURN)
+            if len(crossing_times) == _STEPS_TO_RETURN:
+                walks = middle
+            else:
+                fails = middle
     except (ConvergenceError, DivergedError) as error:
         return Walk(note=str(error))
     times, states = (np.array(each) for each in zip(*runs, strict=True))
@@ -157,7 +186,7 @@ class RigidWheel(NamedTuple):
 
     @property
     def _mass_over_inertia(self) -> float:
-        """The inertia is about the foot on the ground."""
+        """The mass, over the inertia about the foot on the ground."""
         return (self.hub + self.spokes * self.foot) / (self.hub + 2 * self.spokes * self.foot)
 
     @property
@@ -166,19 +195,23 @@ class RigidWheel(NamedTuple):
         return (1 - self._mass_over_inertia * (1 - math.cos(2 * math.pi / self.spokes))) ** 2
 
     def _spin_squared(self, slope: float, angle: float) -> float:
-        """On the gait. The `slope` is in radians, as is the spoke's `angle` from the vertical."""
-        half, kept = math.pi / self.spokes, self.multiplier
+        """Return the squared spin on the gait, at the spoke's `angle` from the vertical.
+
+        That and the `slope` are in radians.
+        """
+        half = math.pi / self.spokes
+        kept = self.multiplier
         after_impact = 4 * kept * math.sin(half) * math.sin(slope) / (1 - kept)
         drop = 2 * (math.cos(slope - half) - math.cos(angle))
         return self._mass_over_inertia * (after_impact + drop)
 
     def speed(self, slope: float) -> float:
-        """Along the slope."""
+        """Return the gait's mean speed along the slope."""
         half = math.pi / self.spokes
         time = quad(lambda x: self._spin_squared(slope, x) ** -0.5, slope - half, slope + half)[0]
         return 2 * math.sin(half) / time
 
     @property
     def least_slope(self) -> float:
-        """On which it still gets over the top of each spoke."""
+        """The least slope on which the wheel still gets over the top of each spoke."""
         return brentq(lambda slope: self._spin_squared(slope, 0.0), 0, math.pi / self.spokes)
