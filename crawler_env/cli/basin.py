@@ -39,7 +39,8 @@ def basin(
 
     body = terminal.chosen_model(model, epsilon, ground)
     outputs = Outputs(model, force=force)
-    out, plot = outputs.claim(out, (".csv",)), outputs.claim_figure(plot)
+    out = outputs.claim(out, (".csv",))
+    plot = outputs.claim_figure(plot)
 
     from crawler_env.studies.basin import growing_basin
 
@@ -75,14 +76,21 @@ def _figure(found: "Basin") -> Any:
 def _report(found: "Basin", as_json: bool) -> None:
     from crawler_env.studies.basin import CONFIDENCE, OUTCOMES
 
-    body, kicks = found.model, len(found.sizes)
+    body = found.model
+    kicks = len(found.sizes)
     counts = {name: int((found.outcomes == name).sum()) for name in OUTCOMES}
     if as_json:
-        terminal.print_json(
-            {"model": body.name, "kicks": kicks, "max_kick": found.max_kick, "outcomes": counts,
-             "radius": found.radius, "risk": found.risk, "confidence": CONFIDENCE,
-             "bands": found.shares()}
-        )  # fmt: skip
+        document = {
+            "model": body.name,
+            "kicks": kicks,
+            "max_kick": found.max_kick,
+            "outcomes": counts,
+            "radius": found.radius,
+            "risk": found.risk,
+            "confidence": CONFIDENCE,
+            "bands": found.shares(),
+        }
+        terminal.print_json(document)
         return
     meaning = "the smallest kick that did not return"
     if counts[OUTCOMES[0]] == kicks:

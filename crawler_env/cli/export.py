@@ -23,7 +23,8 @@ def export(
     from crawler_env.learn.policy import load_policy
 
     outputs = Outputs(policy, force=force)
-    target, trained = outputs.claim(out, exporting.SUFFIXES), load_policy(policy)
+    target = outputs.claim(out, exporting.SUFFIXES)
+    trained = load_policy(policy)
     terminal.find_tasks_here(task)
     changes = {"task": task} if task else {}
     with outputs:

@@ -48,8 +48,10 @@ def fit(
     from crawler_env.view.fits import plot_fit
 
     outputs = Outputs(model, *recordings, force=force)
-    out, plot = outputs.claim(out, (".toml",)), outputs.claim_figure(plot)
-    body, masses = terminal.chosen_model(model), _masses(markers or [])
+    out = outputs.claim(out, (".toml",))
+    plot = outputs.claim_figure(plot)
+    body = terminal.chosen_model(model)
+    masses = _masses(markers or [])
     read = [
         fitting.read_recording(
             each, body, rate=rate, scale=scale, up=up, floor=floor, markers=masses
@@ -77,9 +79,8 @@ def _report(found: "Fit", as_json: bool) -> None:
         facts = {
             name: value for name, value in vars(found).items() if name not in ("model", "curves")
         }
-        terminal.print_json(
-            facts | {"estimates": {k: x._asdict() for k, x in found.estimates.items()}}
-        )
+        facts["estimates"] = {key: each._asdict() for key, each in found.estimates.items()}
+        terminal.print_json(facts)
         return
     rows = [(key, *(f"{x:.4g}" for x in each)) for key, each in found.estimates.items()]
     terminal.print_table(("constant", "value", "95% from", "to"), rows)

@@ -58,7 +58,8 @@ def import_(
 
     outputs = Outputs(file, force=force)
     target = outputs.claim_or_default(out, Path(f"{file.stem}.toml"))
-    if object_name is None and (world := import_world(file, scale, gravity, stiffness)):
+    world = import_world(file, scale, gravity, stiffness) if object_name is None else None
+    if world:
         choices = {"world": described_world(world)}
         with outputs:
             outputs.write(target, lambda path: files.write_text(path, document_text(world)), None)
@@ -85,8 +86,11 @@ def import_(
     with outputs:
         outputs.write(target, lambda path: files.write_text(path, header + model_text(model)), None)
         if as_json:
-            sizes = {"masses": model.mass_count, "links": model.link_count}
-            sizes["actuators"] = model.actuator_count
+            sizes = {
+                "masses": model.mass_count,
+                "links": model.link_count,
+                "actuators": model.actuator_count,
+            }
             terminal.print_json({"name": model.name, **sizes, "choices": choices, "out": target})
         else:
             terminal.print_facts(f"Imported {model.name}", [*choices.items(), ("file", target)])

@@ -45,12 +45,14 @@ class Outputs:
         from crawler_env.model.reading import bundled_models
 
         given = (each for each in inputs if each is not None and each not in bundled_models())
-        self._inputs, self._force = list(map(files.expanded, given)), force
+        self._inputs = list(map(files.expanded, given))
+        self._force = force
         self._claimed: list[Path] = []
         self._failures: list[WriteError] = []
         self.interrupted = False
 
     def claim(self, path: Path | None, suffixes: Sequence[str] = ()) -> Path | None:
+        """Check an output's path before the work starts, and return it in full."""
         from crawler_env import files
 
         if path is None:
@@ -63,13 +65,14 @@ class Outputs:
                 raise InputError(
                     f"{target} is this command's input; choose another name, or add --force"
                 )
-            if work := stored_work_in(target):
+            work = stored_work_in(target)
+            if work:
                 raise InputError(f"{target} holds {work}; choose another name, or add --force")
         self._claimed.append(target)
         return target
 
     def claim_or_default(self, path: Path | None, default: Path) -> Path:
-        """A file that the user did not name is never replaced unasked."""
+        """Claim `path`, or else the default. A default that exists is never replaced unasked."""
         target = self.claim(path or default)
         assert target
         if path is None and target.exists() and not self._force:
@@ -91,6 +94,7 @@ class Outputs:
 
     @contextmanager
     def attempt(self) -> Iterator[None]:
+        """Keep a failed write of this block for the end of the command."""
         try:
             yield
         except WriteError as failure:
@@ -105,7 +109,7 @@ class Outputs:
             self.interrupted = True
 
     def write(self, path: Path | None, save: Callable[[Path], Any], note: str | None = "") -> None:
-        """With a `note` of None, nothing is printed on success."""
+        """Call `save(path)`, and say so, with the `note`. With a note of None, say nothing."""
         if path is None:
             return
         with self.interruptible(), uninterrupted(f"Finishing {path} first."), self.attempt():
@@ -143,7 +147,8 @@ class TrajectoryFiles:
         from crawler_env.runs.trajectory import SUFFIXES
 
         self._outputs = outputs
-        self._out, self._plot = outputs.claim(out, SUFFIXES), outputs.claim_figure(plot)
+        self._out = outputs.claim(out, SUFFIXES)
+        self._plot = outputs.claim_figure(plot)
         self.wanted = bool(out or plot)
 
     @contextmanager
@@ -160,12 +165,14 @@ class TrajectoryFiles:
                 self._write(run)
 
     def _write(self, run: "Run") -> None:
+        trajectory = run.trajectory()
+        if not trajectory:
+            return
+
         def figure() -> Any:
             from crawler_env.view.plots import overview
 
             return overview(trajectory)
 
-        if found := run.trajectory():
-            trajectory = found
-            self._outputs.write(self._out, trajectory.save, f" ({len(trajectory):,} samples)")
-            self._outputs.draw(self._plot, figure)
+        self._outputs.write(self._out, trajectory.save, f" ({len(trajectory):,} samples)")
+        self._outputs.draw(self._plot, figure)

@@ -30,11 +30,9 @@ def replay(
     from crawler_env.view.replay import MOST_RUNS
     from crawler_env.view.video import checked_video_path
 
-    outputs, speed, (width, height) = (
-        Outputs(*runs, force=force),
-        checked_speed(speed),
-        pixels_in(size),
-    )
+    outputs = Outputs(*runs, force=force)
+    speed = checked_speed(speed)
+    width, height = pixels_in(size)
     video = outputs.claim(video and checked_video_path(video, width, height))
     plot = outputs.claim_figure(plot)
     is_page = video is not None and video.suffix.lower() == ".html"

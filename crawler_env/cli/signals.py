@@ -11,7 +11,7 @@ _SIGNALS_TO_FORCE = 3  # This many interrupt even a write.
 
 
 def _handle(handler: Any) -> dict[int, Any]:
-    """Returns the earlier handlers. A signal that is ignored, as under nohup, stays so."""
+    """Install a handler, and return the earlier ones. An ignored signal, as under nohup, stays so."""
     if threading.current_thread() is not threading.main_thread():
         return {}
     numbers = [getattr(signal, name, None) for name in ("SIGINT", "SIGTERM", "SIGHUP")]
@@ -25,7 +25,7 @@ def interrupt_on_every_signal() -> None:
 
 @contextmanager
 def uninterrupted(message: str) -> Iterator[Callable[[], bool]]:
-    """A signal waits until the block ends. Yields a way to ask whether one has come."""
+    """Make signals wait until the block ends, and yield a way to ask whether one has come."""
     caught: list[int] = []
 
     def note(number: int, _frame: object) -> None:

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 _GRID_FORMS = "KEY=LOW:HIGH:COUNT, KEY=LOW:HIGH:COUNT:log or KEY=A,B,C"
 _SAMPLE_FORMS = "KEY=LOW:HIGH or KEY=LOW:HIGH:log"
+_DEFAULT_FOLDER = Path("sweep")
 
 
 def sweep(
@@ -38,9 +39,9 @@ def sweep(
         float | None, typer.Option(help="The longest step. Default: each point's own.")
     ] = None,
     seed: Seed = 0,
-    out: Annotated[Path, typer.Option(help="The folder. The same command resumes from it.")] = Path(
-        "sweep"
-    ),
+    out: Annotated[
+        Path, typer.Option(help="The folder. The same command resumes from it.")
+    ] = _DEFAULT_FOLDER,
     show: Annotated[
         str, typer.Option(metavar="speed|forward|left|turn", help="For the heat map.")
     ] = "speed",
@@ -62,7 +63,8 @@ def sweep(
 
     from crawler_env.studies.sweep import TABLE_FILE, run_sweep
 
-    out, count = files.expanded(out), samples or math.prod(map(len, axes.values()))
+    out = files.expanded(out)
+    count = samples or math.prod(map(len, axes.values()))
     try:
         with terminal.progress("points", count) as advance:
             found = run_sweep(
@@ -96,7 +98,8 @@ def _report(found: "Sweep", paths: dict[str, Path], as_json: bool) -> None:
 
     from crawler_env.studies.chunks import STATUSES
 
-    body, count = found.model, len(found)
+    body = found.model
+    count = len(found)
     status = found["status"]
     statuses = {name: int((status == name).sum()) for name in STATUSES}
     statuses = {name: n for name, n in statuses.items() if n or name not in ("stopped", "fell")}
@@ -111,14 +114,14 @@ def _report(found: "Sweep", paths: dict[str, Path], as_json: bool) -> None:
         return
     facts: list[tuple[str, object]] = [(name, f"{n:,}") for name, n in statuses.items() if n]
     if fastest:
-        facts.append(
-            ("fastest converged", ", ".join(f"{key} {value:.4g}" for key, value in fastest.items()))
-        )
+        described = ", ".join(f"{key} {value:.4g}" for key, value in fastest.items())
+        facts.append(("fastest converged", described))
     facts += [("table", paths["table"]), ("heat map", paths["heat_map"])]
     terminal.print_facts(f"{body.name}: {count:,} points", facts)
 
 
 def _axis(text: str, sampled: bool) -> tuple[str, Any]:
+    """Read one --vary option, as its key and its grid's values or its sample's range."""
     import numpy as np
 
     from crawler_env.studies.plan import MAX_AXIS, MAX_POINTS
@@ -130,11 +133,8 @@ def _axis(text: str, sampled: bool) -> tuple[str, Any]:
         if not sampled and len(parts) == 1 and scale == "linear":
             return key, [float(value) for value in values.split(",")]
         low, high, *counts = map(float, parts)
-        if (
-            not math.isfinite(high - low)
-            or len(counts) != (not sampled)
-            or any(n % 1 for n in counts)
-        ):
+        has_its_counts = len(counts) == (0 if sampled else 1)
+        if not math.isfinite(high - low) or not has_its_counts or any(n % 1 for n in counts):
             raise ValueError(text)
     except (ValueError, IndexError):
         forms = f"with --samples, write {_SAMPLE_FORMS}" if sampled else f"write {_GRID_FORMS}"

@@ -39,7 +39,7 @@ GroundName = Annotated[
 Seed = Annotated[int, typer.Option(min=0, max=2**32 - 1, help="The random seed.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON document instead of text.")]
 
-_SECONDS_BEFORE_PROGRESS = 1.0
+_SECONDS_BEFORE_PROGRESS = 1.0  # On a terminal. A log waits three times as long.
 _SECONDS_BETWEEN_LOG_LINES = 10.0
 
 
@@ -69,7 +69,7 @@ def run_app(app: typer.Typer) -> None:
 
 
 def _with_plain_flags(app: typer.Typer) -> Any:
-    """Typer's help would show `<bool>` after a flag, as if it took a value."""
+    """Return the app's command, without the `<bool>` that Typer's help shows after a flag."""
     group: Any = typer.main.get_command(app)
     for command in (group, *group.commands.values()):
         for option in command.get_params(command.context_class(command, **group.context_settings)):
@@ -79,7 +79,7 @@ def _with_plain_flags(app: typer.Typer) -> Any:
 
 
 def _with_flags(message: str, app: typer.Typer) -> str:
-    """The library names its arguments in backticks. Those that the command has become its flags."""
+    """Turn the arguments that a library's message names in backticks into the command's flags."""
     group: Any = typer.main.get_command(app)
     name = next((word for word in sys.argv[1:] if word in group.commands), None)
     flags = {each.name: each.opts[0] for each in group.commands.get(name, group).params}
@@ -120,7 +120,7 @@ def plain(text: object) -> str:
 
 
 def say(message: str) -> None:
-    """A message on standard error, which leaves standard output to results."""
+    """Print a message on standard error, which leaves standard output to results."""
     with suppress(OSError):  # The terminal may have closed, and the files must still be written.
         print(plain(message), file=sys.stderr, flush=True)
 
@@ -197,16 +197,20 @@ def progress(label: str, total: float | None = None) -> Iterator[Callable[..., N
         redirect_stdout=False,
     )
     task = bar.add_task(label, total=total, count="")
-    done, due = 0.0, time.monotonic() + _SECONDS_BEFORE_PROGRESS * (1 if console.is_terminal else 3)
+    done = 0.0
+    due = time.monotonic() + _SECONDS_BEFORE_PROGRESS * (1 if console.is_terminal else 3)
 
     def advance(amount: float = 1, note: str = "", of: float | None = None) -> None:
         nonlocal done, due, total
-        done, total = done + amount, of or total
+        done += amount
+        total = of or total
         if time.monotonic() < due:
             return
-        count = (
-            f"{done:,.0f}" + (f" of {total:,.0f}" if total else "") + (f", {note}" if note else "")
-        )
+        count = f"{done:,.0f}"
+        if total:
+            count += f" of {total:,.0f}"
+        if note:
+            count += f", {note}"
         if console.is_terminal:
             bar.update(task, completed=done, total=total, count=count)
             bar.start()

@@ -46,8 +46,11 @@ class RunDisplay:
     def __init__(
         self, outputs: Outputs, gui: bool, video: Path | None, size: str, speed: float
     ) -> None:
-        self.gui, self._video, self._speed = gui, video, checked_speed(speed)
-        self._outputs, self._size = outputs, pixels_in(size)
+        self.gui = gui
+        self._video = video
+        self._speed = checked_speed(speed)
+        self._outputs = outputs
+        self._size = pixels_in(size)
         self.slider_values: Callable[[], dict[str, float]] = dict
         if video is not None:
             from crawler_env.view.video import checked_video_path
