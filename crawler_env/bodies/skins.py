@@ -14,7 +14,7 @@ _MOST_INSET = 0.25  # Of a mass's shortest link
 
 
 def with_skin(model: Model, skin: float | None = None) -> Model:
-    """With `[solid]`, and by default a skin of 0.05 of the body's size.
+    """Make a body solid, with a skin that is by default 0.05 of its size.
 
     The outer masses move in by the skin, so that the body keeps its outline, and still fits a gap
     of its own width. The ground stiffens if a contact could not carry the body or hold its links.
@@ -26,16 +26,21 @@ def with_skin(model: Model, skin: float | None = None) -> Model:
 
 
 def inset(model: Model, skin: float, *, on_ground: bool = False) -> Model:
-    """With the skin's outline where the masses' was. `on_ground`, the lowest keeps its height."""
+    """Move the outer masses in, so that the skin's outline is where theirs was.
+
+    With `on_ground`, the lowest mass keeps its height.
+    """
     positions = model.positions + _moves(model, skin)
-    positions[:, 2] -= on_ground * (positions[:, 2].min() - model.positions[:, 2].min())
-    before, after = (link_lengths("skin", x, model.pairs) for x in (model.positions, positions))
-    changes = {"positions": positions, "rest_length": model.rest_length / before * after}
-    return model.replace(**changes, solid=Solid(skin))
+    if on_ground:
+        positions[:, 2] -= positions[:, 2].min() - model.positions[:, 2].min()
+    before = link_lengths("skin", model.positions, model.pairs)
+    after = link_lengths("skin", positions, model.pairs)
+    rest_length = model.rest_length / before * after
+    return model.replace(positions=positions, rest_length=rest_length, solid=Solid(skin))
 
 
 def skinned(model: Model, skin: float | None) -> Model:
-    """For a builder, whose bodies have no skin by default."""
+    """Apply `with_skin` only if a skin is given. The builders' bodies have none by default."""
     return model if skin is None else with_skin(model, skin)
 
 
@@ -55,10 +60,11 @@ def firm_enough(model: Model) -> Model:
 
 
 def _moves(model: Model, skin: float) -> Floats:
-    """Each mass moves as little as it can to lie `skin` behind each of its sides."""
+    """Return the least move of each mass that puts it `skin` behind each of its sides."""
     outside = outside_of(model)
     normals = outside.normals[:, None]
-    moments, sums = np.zeros((model.mass_count, 3, 3)), np.zeros((model.mass_count, 3, 1))
+    moments = np.zeros((model.mass_count, 3, 3))
+    sums = np.zeros((model.mass_count, 3, 1))
     np.add.at(moments, outside.sides, normals[..., :, None] * normals[..., None, :])
     np.add.at(sums, outside.sides, normals[..., None])
     moves = -skin * (np.linalg.pinv(moments, 0.05, hermitian=True) @ sums)[..., 0]

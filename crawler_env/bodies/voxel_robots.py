@@ -45,7 +45,8 @@ def voxel_robot(
     side = checks.number("size", size, "positive")
     shape = shape_of(voxels, connections, side).replace(gravity=gravity, name=name)
     model = on_own_firm_ground(of_material(shape, side, stiffness))
-    if (sag := linear_sag(model)) > MOST_SAG:
+    sag = linear_sag(model)
+    if sag > MOST_SAG:
         warnings.warn(
             f"the robot {name!r} will sag by about {min(sag, 1):.0%} of its breadth; thicken its "
             f"thin parts, or give a stiffness above {stiffness:g}",
@@ -57,15 +58,16 @@ def voxel_robot(
 def shape_of(
     voxels: ArrayLike, connections: ArrayLike | None, side: float, key: str = "voxels"
 ) -> Model:
-    """Its map has the whole grid, with any empty rows and columns at the edges."""
-    part, grid = part_of(voxels, connections, key), checks.numbers(key, voxels)
+    """Make a robot's lattice. Its map keeps the whole grid, with any empty rows and columns."""
+    part = part_of(voxels, connections, key)
+    grid = checks.numbers(key, voxels)
     shape = lattice(part, np.full(3, side), planar=grid.ndim == 2)
     assert shape.voxels
     return unchecked(shape, voxels=Voxels(grid, shape.voxels.corners, side))
 
 
 def of_material(shape: Model, side: float, stiffness: float = STIFFNESS) -> Model:
-    """`shape.stiffness` has the links' ratios."""
+    """Give a shape the voxels' material. `shape.stiffness` has the links' ratios."""
     mass = float(shape.mass.mean())
     unit = checks.number("`stiffness`", stiffness, "positive") * mass * shape.gravity / side
     springs, dampers = links_of_material(shape.stiffness, unit, mass)
@@ -75,7 +77,7 @@ def of_material(shape: Model, side: float, stiffness: float = STIFFNESS) -> Mode
 
 
 def links_of_material(ratios: Floats, unit: float, mass: float) -> Floats:
-    """(2, links): their stiffness and their damping. `unit` is that of an actuator's edge."""
+    """Return the links' stiffness and damping (2, links). An actuator's edge has the `unit`."""
     different, kinds = np.unique(ratios, return_inverse=True)
     springs = [float(f"{unit * ratio:.4g}") for ratio in different]
     dampers = [float(f"{_DAMPING * (each * mass) ** 0.5:.3g}") for each in springs]

@@ -19,7 +19,8 @@ from crawler_env.model.voxels import FIXED
 SKIN = 0.05  # Of a voxel's side
 # In corner weights a side. On a softer one, a robot that wedges itself presses corners through.
 _CONTACT_STIFFNESS = 8000.0
-_FRICTION, _DEPTH = 1.0, 10.0  # The second is the terrain's extent along y, in sides.
+_FRICTION = 1.0
+_DEPTH = 10.0  # The terrain's extent along y, in sides
 
 
 def contact_law(side: float, gravity: float) -> Ground:
@@ -34,7 +35,8 @@ def voxel_world(
     pinned: Container[str] = (),
     loose_ground: Container[str] = (),
 ) -> dict[str, Any]:
-    """Fixed voxels make one obstacle, and the rest of each part is an object. There is no floor.
+    """Make a world with no floor: one obstacle of the fixed voxels, and an object of each part's
+    rest.
 
     All masses of the `pinned` parts are fixed. Unlike an obstacle, they can be put anywhere at a
     start. An object is soft terrain if its part has fixed voxels, or is `loose_ground`.
@@ -71,7 +73,8 @@ def voxel_world(
 
 
 def _terrain(cells: Ints, side: float) -> dict[str, Any]:
-    low, high = cells.min(axis=0), cells.max(axis=0) + 1
+    low = cells.min(axis=0)
+    high = cells.max(axis=0) + 1
     width, _, height = (high - low).tolist()
     if width * height > MAX_VOXELS:
         raise InputError(

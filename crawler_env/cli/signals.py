@@ -11,7 +11,10 @@ _SIGNALS_TO_FORCE = 3  # This many interrupt even a write.
 
 
 def _handle(handler: Any) -> dict[int, Any]:
-    """Install a handler, and return the earlier ones. An ignored signal, as under nohup, stays so."""
+    """Install a handler, and return the earlier ones.
+
+    A signal that is ignored, as under nohup, stays so.
+    """
     if threading.current_thread() is not threading.main_thread():
         return {}
     numbers = [getattr(signal, name, None) for name in ("SIGINT", "SIGTERM", "SIGHUP")]

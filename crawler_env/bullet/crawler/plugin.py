@@ -34,7 +34,7 @@ from crawler_env.physics.movers import LOAD, STATE
 from crawler_env.physics.step import GAIT, HELD, SAMPLED, Mode
 from crawler_env.physics.terms.solid import margin_of
 
-_RECORDED_STEPS = 20_000
+_RECORDED_STEPS = 20_000  # How far back `restoreState` is followed
 _get_parameters = pybullet.getPhysicsEngineParameters
 
 
@@ -81,7 +81,9 @@ class CrawlerPlugin(Readable, OnLiveClient):
         self._neighbours = None
         self._leeway = margin_of(self.model) / 4
         self._surrounded: WiredBlocks | None = None
-        named = [] if meets is None else [*meets] if isinstance(meets, Iterable) else [meets]
+        named = []
+        if meets is not None:
+            named = list(meets) if isinstance(meets, Iterable) else [meets]
         if named and collision_radius is not None:
             raise InputError(
                 "meets and collision_radius would both make the crawler touch other bodies; "
@@ -89,9 +91,8 @@ class CrawlerPlugin(Readable, OnLiveClient):
             )
         floor = replaces if replaces is not None and self._lies_elsewhere(replaces, start) else None
         if floor is not None:
-            self.model = self.model.replace(
-                ground=dataclasses.replace(self.model.ground, floor=False)
-            )
+            no_floor = dataclasses.replace(self.model.ground, floor=False)
+            self.model = self.model.replace(ground=no_floor)
         require_carried(self.model, has_neighbours=bool(named))
         if named or floor is not None:
             self._neighbours = Neighbours(self.client, named, self.model, start, floor)
@@ -214,7 +215,8 @@ class CrawlerPlugin(Readable, OnLiveClient):
         blocks.move_features(neighbours.features())
         blocks.shared[STATE.name][0, 0] = neighbours.states(blocks.dt[0])
         # Listed pairs allow each side half of the margin, and a mover may go there and back.
-        if (search := self._masses.space.job.search) and neighbours.has_travelled(self._leeway):
+        search = self._masses.space.job.search
+        if search and neighbours.has_travelled(self._leeway):
             refit_obstacles(search, blocks)
 
     def _measured(self) -> Table:
