@@ -28,7 +28,7 @@ def _main_part(comparison: Comparison) -> str:
 
 
 def _limits(comparison: Comparison) -> dict[str, tuple[str, GaitOutcome]]:
-    """For each slip law, the rigid ground that a firm one should tend to."""
+    """Return the rigid ground that a firm one should tend to, for each slip law."""
     return {
         "coulomb": ("coulomb", comparison.fine_native),
         "viscous": ("rigid-viscous", comparison.models["rigid-viscous"].outcome),

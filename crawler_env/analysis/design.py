@@ -25,7 +25,7 @@ _STRAY = 1e-5  # What may be left of the unwanted parts of the shift, as a share
 
 
 class Design(NamedTuple):
-    """`predicted` is the quadratic form's shift, and `cycle` the true motion at this effort."""
+    """A designed gait. `predicted` is the quadratic form's shift, and `cycle` its true motion."""
 
     model: Model
     predicted: PhaseShift

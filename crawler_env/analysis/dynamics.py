@@ -34,7 +34,7 @@ warnings.filterwarnings("ignore", category=ODEintWarning, module=__name__)
 def integrate(
     rates: Callable[[Floats, float], Floats], start: Floats, times: Any, tolerance: Any, **more: Any
 ) -> Floats:
-    """LSODA, which turns implicit by itself on hard ground or with light masses."""
+    """Integrate by LSODA, which turns implicit by itself on hard ground or with light masses."""
     span = times[-1] - times[0]
     options: dict[str, Any] = {"rtol": tolerance, "atol": tolerance, "mxstep": _MAX_STEPS} | more
     for share in _FIRST_STEPS:
@@ -49,7 +49,10 @@ def integrate(
 
 
 class Linearisation(NamedTuple):
-    """Over all 3n coordinates. `stiffness` and `damping` are minus the force's derivatives."""
+    """The forces at a state, over all 3n coordinates.
+
+    `stiffness` and `damping` are minus the force's derivatives by position and by velocity.
+    """
 
     potential: float
     force: Floats
@@ -58,6 +61,8 @@ class Linearisation(NamedTuple):
 
 
 class Dynamics:
+    """A model's equations of motion. Unless it is `driven`, its gait is left out."""
+
     def __init__(self, model: Model, *, driven: bool = True) -> None:
         self.model = model
         self.size = 3 * model.mass_count
@@ -94,13 +99,13 @@ class Dynamics:
         return Linearisation(self._equations.potential, forces[0], *np.hsplit(-forces[1:].T, 2))
 
     def pushes(self, positions: Floats, time: float = 0.0) -> Floats:
-        """(links, 3n): how the forces grow with each link's rest length."""
+        """Return how the forces grow with each link's rest length, as (links, 3n)."""
         lengths = link_lengths("positions", positions.reshape(-1, 3), self.model.pairs)
         rests = self.model.rest_length + (self._gait.offsets(time) if self._gait else 0.0)
         return self.length_gradients(positions) * self.springs.stiffness(lengths, rests)[:, None]
 
     def length_gradients(self, positions: Floats) -> Floats:
-        """(links, 3n): how each link's length grows with each coordinate."""
+        """Return how each link's length grows with each coordinate, as (links, 3n)."""
         model = self.model
         points = positions.reshape(-1, 3)
         spans = points[model.pairs[:, 1]] - points[model.pairs[:, 0]]
@@ -110,7 +115,7 @@ class Dynamics:
         return gradients.reshape(model.link_count, self.size)
 
     def rest_rates(self, time: Any) -> Floats:
-        """(..., links): how fast the gait changes the rest lengths."""
+        """Return how fast the gait changes the rest lengths, as (..., links)."""
         if self._gait is None:
             return np.zeros((*np.shape(time), self.model.link_count))
         return np.asarray(wave_at(self._gait, time, derivative=1).real)
@@ -124,7 +129,10 @@ class Dynamics:
     def flow(
         self, state: Floats, times: Any, tolerance: float, tangents: Floats | None = None
     ) -> Floats:
-        """(times, 1 + tangents, 6n): the state, and tangents under the variational equations."""
+        """Integrate a state, and any tangents under the variational equations.
+
+        The result has the shape (times, 1 + tangents, 6n).
+        """
         ground = self.model.ground
         if ground.slip_law == "coulomb":  # A coarser one would not notice a foot begin to slip.
             tolerance = min(tolerance, _SHARE_OF_SLIP_SPEED * ground.slip_speed)

@@ -78,7 +78,7 @@ def _mismatch(
 
 
 def _first_step(motion: Motion, relabel: Ints | None) -> tuple[int, Ints] | None:
-    """After how many samples, and under which relabelling, the motion is near its start again."""
+    """Find after how many samples, and under which relabelling, the start nearly recurs."""
     model = motion.model
     positions, velocities = motion.vectors
     centred = positions - positions.mean(axis=1, keepdims=True)

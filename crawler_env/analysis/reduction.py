@@ -114,7 +114,7 @@ class Reduction:
         return standard, ground_pose(rotation, centre)
 
     def framed(self, state: Floats) -> tuple[Floats, Floats, Floats]:
-        """As `standardised`, with the whole pose: a matrix of rotation, and the centre."""
+        """Return a state at the standard pose, with the rotation matrix and centre that it had."""
         vectors = state.reshape(-1, 3).copy()
         masses = self.model.mass_count
         centre = vectors[:masses].mean(axis=0)

@@ -27,7 +27,7 @@ def _alike(first: ArrayLike, second: ArrayLike) -> bool:
 
 
 def _links_after(model: Model, relabel: Ints) -> Ints | None:
-    """For each link, the one that takes over its part, if all have one."""
+    """Return the link that takes over each link's part, or None if some link has none."""
     # One number for each pair of masses, whichever way round it is listed
     old = np.sort(model.pairs) @ (model.mass_count, 1)
     new = np.sort(relabel[model.pairs]) @ (model.mass_count, 1)

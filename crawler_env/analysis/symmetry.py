@@ -50,7 +50,7 @@ def _on_the_ground(model: Model) -> tuple[int, ...]:
 
 
 def generators_on(slope: Floats) -> Floats:
-    """As `GENERATORS`, with the two horizontal drifts rising along this slope."""
+    """Return `GENERATORS`, with the two horizontal drifts rising along this slope."""
     found = GENERATORS.copy()
     found[[FORWARD, LEFT], 1, 2] = slope
     return found

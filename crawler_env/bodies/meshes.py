@@ -153,7 +153,7 @@ def inside_out() -> InputError:
 
 
 def _directed_edges(triangles: Ints) -> tuple[Ints, Ints]:
-    """For each side of each triangle: the number of its edge, and the way that it runs, as ±1."""
+    """Return the edge of each side of each triangle, and the way that the side runs, as ±1."""
     ends = np.stack([triangles, np.roll(triangles, 1, axis=1)], axis=-1).reshape(-1, 2)
     edges = np.unique(np.sort(ends) @ (triangles.max() + 1, 1), return_inverse=True)[1]
     return edges, np.sign(ends[:, 1] - ends[:, 0])

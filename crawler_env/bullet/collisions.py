@@ -43,7 +43,8 @@ def _with_usual_filter(client: int, links: Mapping[int, list[int]], groups: int)
     probes = {}
     for body, own in links.items():
         boxes = np.array([pybullet.getAABB(body, link, client) for link in own])
-        low, high = boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)
+        low = boxes[:, 0].min(axis=0)
+        high = boxes[:, 1].max(axis=0)
         centre = (low + high) / 2
         radius = float(np.linalg.norm(high - low))
         if groups == _STATIC:  # A floor is wide, and may have many triangles.

@@ -261,7 +261,7 @@ def _passive_classifier(model: Model, tempos: int, dt: float | None, finer: int)
 def _kicks(
     model: Model, sizes: Floats, random: np.random.Generator
 ) -> Iterator[tuple[Floats, Ints]]:
-    """For each group, the changes of velocity and the phases at which they come."""
+    """Yield each group's changes of velocity, and the phases at which they come."""
     for first in range(0, len(sizes), _DRAWN_AT_ONCE):
         own = sizes[first : first + _DRAWN_AT_ONCE]
         changes = random.normal(size=(len(own), model.mass_count, 3))

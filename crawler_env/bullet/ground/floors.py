@@ -88,7 +88,7 @@ class BodyFloor(Floor):
             return read_surface(measure, link, self._leaves[link], self.frames[index])
 
     def widen_top(self, up: Any) -> None:
-        """If this is one plane or one fixed box, let its top go on for ever."""
+        """Let the top go on for ever, if the floor is one plane or one fixed box."""
         hulls = self.surfaces[0].hulls
         if len(self.surfaces) > 1 or len(self.surfaces[0].elements) != 1 or self.can_move:
             return

@@ -136,7 +136,7 @@ class Loads:
         return _inertia_through(load, turn, _jacobian(*held, centre), _jacobian(*held, base))
 
     def _tied_inertias(self, rig: tables.Rig) -> Iterator[tuple[Floats, Floats, Floats]]:
-        """As `_inertias`, for the links of other bodies that constraints join to this one."""
+        """Yield what `_inertias` does, for other bodies' links that are tied to this body."""
         base = rig.readings[0, :3]
         reach = rig.settings[0]["reach"]
         for constraint in self._skeleton.constraints():

@@ -104,7 +104,7 @@ class Stepper:
                 robot.carry(NO_CARGO)
 
     def _riders(self) -> dict[int, set[int]]:
-        """For each robot that is a floor too, the robots that stand on it or are about to."""
+        """Return the robots that stand, or are about to, on each robot that is a floor too."""
         contacts = self.contacts
         up = self.scene.rigs.settings["up"][0]
         numbers = list(self.robots)  # Their rows come first.

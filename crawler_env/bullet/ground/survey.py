@@ -7,7 +7,7 @@ from crawler_env.errors import InputError
 
 
 class Survey:
-    """Of the bodies that can touch anything."""
+    """The rigid bodies of a world, and which of their links can touch anything."""
 
     def __init__(self, client: int) -> None:
         rigid = [body for body in body_ids(client) if body_type(client, body) != SOFT_BODY]
