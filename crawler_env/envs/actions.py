@@ -1,27 +1,34 @@
 """From actions to rest lengths."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
-from gymnasium.error import ResetNeeded
 
 from crawler_env import checks
-from crawler_env.checks import Floats
+from crawler_env.checks import Floats, Ints
 from crawler_env.compiled.compiler import brief_kernel
 from crawler_env.envs.settings import Settings
 from crawler_env.errors import InputError
-from crawler_env.model.actuators import Wiring
 
 
-def checked_actions(
-    actions: object, shape: tuple[int, ...], settings: Settings, started: bool
-) -> Floats:
-    """As (count, actuators), within their bounds, and in units of `max_strain`."""
-    if not started:
-        raise ResetNeeded("the environment has no episode yet; call reset first")
-    array, (low, high) = checks.as_floats("action", actions), settings.action_bounds
+class Wires(NamedTuple):
+    """The action in `slots[b, k]` strains `links[b, k]` of body b, by `weights[b, k]` times itself.
+
+    Each is (bodies, wires). A body with fewer wires has weights of 0 after its last.
+    """
+
+    links: Ints
+    slots: Ints
+    weights: Floats
+
+
+def checked_actions(actions: object, shape: tuple[int, ...], settings: Settings) -> Floats:
+    """The actions as (count, slots), within their bounds, and in units of `max_strain`."""
+    array = checks.as_floats("action", actions)
     if array.shape != shape:
         raise InputError(f"action has shape {array.shape}; give it shape {shape}")
+    low, high = settings.action_bounds
     clipped = array.clip(low, high, order="C").reshape(-1, shape[-1])
     if math.isnan(clipped.max()):
         place = "".join(f"[{index}]" for index in np.argwhere(np.isnan(array))[0])
@@ -29,13 +36,26 @@ def checked_actions(
     return clipped if settings.ratios is None else (clipped - 1) / settings.max_strain
 
 
+def rest_lengths_for(actions: Floats, wires: Wires, max_strain: float, nominal: Floats) -> Floats:
+    """Rest lengths (count, links), from the `nominal` ones (count or 1, links)."""
+    link_actions = np.zeros((len(actions), nominal.shape[1]))
+    fill_link_actions(actions, *wires, link_actions)
+    rest = np.empty_like(link_actions)
+    fill_rest_lengths(link_actions, max_strain, nominal, rest)
+    return rest
+
+
 @brief_kernel
-def fill_link_actions(actions: Floats, wiring: Wiring, out: Floats) -> None:
-    """As `Wiring.spread`, into zeros (count, links)."""
-    for crawler in range(len(out)):
-        for wire in range(len(wiring.links)):
-            action = actions[crawler, wiring.actuators[wire]]
-            out[crawler, wiring.links[wire]] += wiring.weights[wire] * action
+def fill_link_actions(
+    actions: Floats, links: Ints, slots: Ints, weights: Floats, out: Floats
+) -> None:
+    """Add the actions along the `Wires` into `out` (count, links)."""
+    copies = len(out) // len(links)
+    for body in range(len(links)):
+        for crawler in range(body * copies, (body + 1) * copies):
+            for wire in range(links.shape[1]):
+                action = actions[crawler, np.uintp(slots[body, wire])]
+                out[crawler, np.uintp(links[body, wire])] += weights[body, wire] * action
 
 
 @brief_kernel

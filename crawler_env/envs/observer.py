@@ -1,34 +1,33 @@
-"""What an arena knows of its crawlers from look to look, and the observations that it makes."""
+"""The state of the crawlers as a task reads it, and their exact observations."""
 
-import copy
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from crawler_env.checks import Floats, Ints
+from crawler_env.checks import Bools, Floats, Ints
 from crawler_env.engines.engine import Engine
-from crawler_env.engines.kernels import Reader
-from crawler_env.engines.table import Table, shared_table
+from crawler_env.engines.kernels import Readout
 from crawler_env.envs import senses
-from crawler_env.envs.outcomes import Observations, TaskRunner
+from crawler_env.envs.body_list import EMPTY_SLOT, BodyList, gathered
+from crawler_env.envs.group_observer import GroupObserver
 from crawler_env.envs.settings import Settings
+from crawler_env.envs.slots import one_hot_kinds
 from crawler_env.envs.starts import Start
-from crawler_env.envs.tasks import State, Task
+from crawler_env.envs.transitions import State
 from crawler_env.errors import InputError
-from crawler_env.model.cells import cells_of
-from crawler_env.model.model import body_links, body_masses, contact_scale
-from crawler_env.model.pose import body_pose, turned
+from crawler_env.model.model import contact_scale
 from crawler_env.physics.instant import LINK, MASS
 
-RUNAWAY_SPEED = 100.0  # Body sizes a tempo
 _SWIVEL_RATE = 3.0  # Radians a tempo
-_REDUNDANT = ("lengths", "actions", "goal")  # Voxels have many links, and one way to go.
-_SAVED = ("facts", "_facts", "_memory", "time")
+_OF_MASSES = {"positions": "position", "velocities": "velocity"}
+_OF_OBJECTS = {"objects": "position", "object_velocities": "velocity"}
+_MASKS = {"mass_mask": MASS, "link_mask": LINK}
 
 
 def slices_of(sizes: dict[str, int]) -> dict[str, slice]:
-    """Of those parts of a row that are not empty."""
+    """Where each part that is not empty lies in a row."""
     ends = np.cumsum(list(sizes.values())).tolist()
     return {
         name: slice(end - size, end)
@@ -38,159 +37,192 @@ def slices_of(sizes: dict[str, int]) -> dict[str, slice]:
 
 
 class Observer:
-    def __init__(self, engine: Engine, task: Task, settings: Settings) -> None:
-        self._engine, self._task, model, blocks = engine, task, engine.model, engine.core.blocks
-        pose, self._tempo = body_pose(model, model.positions), model.tempo
-        self._size, self.diverged = contact_scale(model), np.zeros(blocks.count, dtype=bool)
-        scans = bool(settings.version and model.terrain)
-        self._choices = senses.Choices(
-            settings.version, bool(task.goal_is_point), scans, bool(model.objects)
-        )
-        self._recipe: object = None
-        own = senses.senses_for(blocks.recipe, self._choices)
-        self._body, objects = body_masses(model), np.zeros(model.mass_count, np.int64)
-        for number, masses in enumerate(model.objects.values(), 1):
-            objects[masses] = number
-        shape = turned(model.positions[:, :2] - pose[1:], -pose[0]) / model.size
-        values: dict[str, Any] = {
-            "object": objects,
-            "object size": np.bincount(objects),
-            "own mass": objects == 0,
-            "own link": (objects[model.pairs] == 0).all(axis=1),
-            "size": model.size,
-            "length_unit": contact_scale(model),
-            "goal_scale": contact_scale(model) / model.size if task.goal_is_point else 1.0,
-            "speed": model.size / settings.time_unit(model),  # The unit of an observed velocity
-            "runaway": RUNAWAY_SPEED * model.size / self._tempo,
-            "weight": float(model.mass[self._body].sum() * model.gravity) or 1.0,
-            "max_strain": settings.max_strain,
-            "shape": shape * (objects == 0)[:, None],
-            "cells": cells_of(model)
-            if settings.end_on_inversion
-            else np.zeros((0, 4 - model.planar)),
-            "points": senses.scan_points(model),
-        }
-        self._settings = shared_table(own.settings, values, **blocks.motion.counts)
-        self._facts, self._memory = (
-            Table(each, self._settings.counts, blocks.count, blocks.motion.width, blocks.dtype)
-            for each in (own.facts, own.memory)
-        )
-        shown: dict[str, Any] = {
-            MASS: self._body,
-            LINK: body_links(model),
-            "object": slice(1, None),
-        }
-        rows = {
-            name: self._memory.rows(name)[shown.get(own.memory.fields[name].domain, ...)].ravel()
-            for name in own.observed
-            if not (settings.starts_as_placed and settings.sensors is None and name in _REDUNDANT)
-        }
-        self._rows, self.time = np.concatenate(list(rows.values())), np.zeros(blocks.count)
-        self.facts = np.zeros((senses.FACTS, blocks.count))
+    """Takes a look at all crawlers whenever the engine has advanced.
+
+    Each look makes new arrays, so the states that a task has kept stay as they were.
+
+    facts: (senses.FACTS, count), as of the last look.
+    observations: (count, entries), exact, and without the task's entries.
+    parts: where each part lies in those.
+    time: (count,), since each episode began.
+    """
+
+    def __init__(
+        self, engine: Engine, bodies: BodyList, settings: Settings, goal_is_point: bool
+    ) -> None:
+        self._engine = engine
+        self._settings = settings
+        self.goal_is_point = goal_is_point
+        self.length_unit = contact_scale(bodies.template)
+        self._tempo = bodies.template.tempo
+        self.facts = np.zeros((senses.FACTS, engine.core.count))
         self.facts[[senses.FACING, senses.FRAME]] = 1.0
-        self._sensed, self._looks = np.zeros((blocks.count, len(self._rows)), np.float32), 0
-        self.runner = TaskRunner(task, settings, model)
-        self._state: tuple[int, State] | None = None
-        with np.errstate(all="ignore"):  # The task meets a state that no episode has yet.
-            self.runner.on_reset(self.state, np.ones(blocks.count, bool))
-            self.size = self.finished().shape[1]
-        sizes = {name: len(each) for name, each in rows.items()}
-        self.parts = slices_of(sizes | {"task": self.size - len(self._rows)})
-        self.goal_is_point = self._choices.goal_is_point
+        self.time = np.zeros(engine.core.count)
+        self.diverged = np.zeros(engine.core.count, bool)
+        self._looks = 0
+        self._groups: list[GroupObserver] = []
+        self.take_bodies(bodies)
+        sizes = self._groups[0].sizes
+        self.parts = slices_of(sizes)
+        self.observations = np.zeros((engine.core.count, sum(sizes.values())), np.float32)
+
+    def take_bodies(self, bodies: BodyList) -> None:
+        """Follow the engine's groups, which a swap or a saved state has replaced."""
+        self.bodies = bodies
+        known = {each.group: each for each in self._groups}
+        self._groups = [
+            known.get(group) or GroupObserver(group, bodies, self._settings, self.goal_is_point)
+            for group in self._engine.core.groups
+        ]
+        for each in self._groups:
+            if each.group not in known:  # It has no earlier look to measure a turn from.
+                self.facts[senses.FRESH, each.group.crawlers] = 1.0
+                each.put_facts(self.facts)
+        if bodies.is_list:
+            self._kinds = bodies.for_crawlers([one_hot_kinds(model) for model in bodies.models])
 
     @property
     def goals(self) -> Floats:
-        return self.facts[senses.GOAL : senses.GOAL + 2]
+        """(count, 2)."""
+        return self.facts[senses.GOAL : senses.GOAL + 2].T
 
     def restart(self, rows: Ints | slice, start: Start) -> None:
-        self.facts = (
-            self.facts.copy()
-        )  # So that transitions which a task has kept stay as they were
+        self._begin_look()
         self.time = self.time.copy()
-        self.goals[:, rows], self.time[rows] = start.goals.T, 0.0
-        centres = start.positions[:, self._body, :2].mean(axis=1) / self._size
-        x, y = (start.goals - self._choices.goal_is_point * centres).T
-        bearings = np.where((x != 0) | (y != 0), np.arctan2(y, x), start.headings)
-        for row, angles in ((senses.FACING, start.headings), (senses.FRAME, bearings)):
+        self.time[rows] = 0.0
+        self.facts = self.facts.copy()
+        self.goals[rows] = start.goals
+        for row, angles in ((senses.FACING, start.headings), (senses.FRAME, start.bearings)):
             self.facts[row : row + 2, rows] = np.cos(angles), np.sin(angles)
         self.facts[senses.FRESH, rows] = 1.0
-        self._facts.put("facts", self.facts.T)
+        self._put_facts()
 
-    def reader(self, elapsed: float) -> Reader:
-        """What takes the next look, once this much time has passed. It fills new `facts`."""
-        blocks = self._engine.core.blocks
-        if blocks.recipe is not self._recipe:
-            source = senses.senses_for(blocks.recipe, self._choices).source
-            (self._program,) = source.programs(self._facts.width, blocks.bits, self._facts.counts)
-            self._recipe = blocks.recipe
-        if "swivel" in self._settings:  # The tangent of half of how far the frame may turn
-            angle = min(_SWIVEL_RATE * elapsed / self._tempo, 3.0)
-            self._settings["swivel"][:] = math.tan(angle / 2)
+    def readout(self, elapsed: float, all_are_read: bool = True) -> Readout:
+        """What takes the next look, once this much time has passed."""
+        self._follow_engine()
+        self._begin_look()
         self.time = self.time + elapsed
-        self._sensed, self._looks = np.empty_like(self._sensed), self._looks + 1
-        self.facts, facts = np.empty_like(self.facts), self._facts["facts"].swapaxes(1, 2)
-        tables = self._settings.array, facts, self._memory.array
-        return Reader(*self._program, *tables, self._rows, self._sensed, self.facts)
+        new = np.empty_like if all_are_read else np.copy
+        self.facts = new(self.facts)
+        self.observations = new(self.observations)
+        swivel = math.tan(min(_SWIVEL_RATE * elapsed / self._tempo, 3.0) / 2)
+        readers = [each.reader(swivel) for each in self._groups]
+        return Readout(readers, self.observations, self.facts)
 
-    def undo_divergence(self, before: Floats) -> None:
-        """Mark the crawlers that have blown up, and take it that they have not moved."""
+    def finish_look(self, facts_before: Floats) -> None:
+        """Add the kinds of voxels, and take it that a crawler which has blown up has not moved."""
+        if self.bodies.is_list:
+            self.observations[:, self.parts["voxels"]] = self._kinds
         self.diverged = self.facts[senses.RUNAWAYS] > 0
         if self.diverged.any():
-            self.facts[:, self.diverged] = before[:, self.diverged]
+            self.facts[:, self.diverged] = facts_before[:, self.diverged]
             self.facts[senses.SINCE_LAST_LOOK, self.diverged] = 0.0
-            self._facts.put("facts", self.facts.T)
+            self._put_facts()
 
-    @property
+    def _follow_engine(self) -> None:
+        """An engine that was copied, reopened or put back has the same bodies in new groups."""
+        groups = self._engine.core.groups
+        known = [each.group for each in self._groups]
+        if groups == known:
+            return
+        if [(x.bodies, x.models) for x in groups] != [(x.bodies, x.models) for x in known]:
+            raise InputError(
+                "the engine has other bodies than its environment; swap them with "
+                'reset(options={"body": grids}), or go back with restore_state'
+            )
+        for each, group in zip(self._groups, groups, strict=True):
+            each.group = group
+
+    def _begin_look(self) -> None:
+        self._looks += 1
+        vars(self).pop("state", None)
+        vars(self).pop("_readings", None)
+
+    def _put_facts(self) -> None:
+        for each in self._groups:
+            each.put_facts(self.facts)
+
+    @cached_property
     def state(self) -> State:
+        """The crawlers at the last look."""
+        facts = self.facts
         look = self._looks
-        if self._state is not None and self._state[0] == look:
-            return self._state[1]
 
         def read(name: str) -> Any:
             if look != self._looks:
                 raise InputError(f"that step is over; read its {name} while the task has it")
-            return self._read(name)
+            return self._read_for_task(name)
 
-        rows = {"centre": senses.CENTRE, "frame": senses.FRAME, "facing": senses.FACING}
-        known = {name: self.facts[row : row + 2].T for name, row in rows.items()}
-        state = State(read, goal=self.goals.T, time=self.time, length_unit=self._size, **known)
-        self._state = look, state
-        return state
+        return State(
+            read,
+            centre=facts[senses.CENTRE : senses.CENTRE + 2].T,
+            frame=facts[senses.FRAME : senses.FRAME + 2].T,
+            facing=facts[senses.FACING : senses.FACING + 2].T,
+            goal=self.goals,
+            time=self.time,
+            length_unit=self.length_unit,
+        )
 
-    def _read(self, name: str) -> Any:
-        model, count = self._engine.model, len(self.diverged)
-        if name in ("tensions", "link_mask"):
-            tensions = np.nan_to_num(self.tensions[:, body_links(model)], posinf=0, neginf=0)
-            return tensions if name == "tensions" else np.ones(tensions.shape, bool)
-        if name == "mass_mask":
-            return np.ones((count, model.mass_count), bool)[:, self._body]
-        source = {"objects": "positions", "object_velocities": "velocities"}.get(name, name)
-        values = self.of_all_masses(source) / (1.0 if name == "contact_forces" else self._size)
-        if source == name:
-            return values[:, self._body]
-        return {key: values[:, masses] for key, masses in model.objects.items()}
+    @cached_property
+    def _readings(self) -> dict[str, Floats]:
+        return {}
 
-    def of_all_masses(self, name: str) -> Floats:
-        values = getattr(self._engine, name).reshape(len(self.diverged), -1, 3)
-        return np.where(np.isfinite(values), values, 0.0)
+    def reading(self, name: str) -> Floats:
+        """One of the engine's readings, or its "tension". It is 0 where it is not finite."""
+        if name not in self._readings:
+            values = (
+                self._engine.core.tensions() if name == "tension" else self._engine.core.read(name)
+            )
+            is_finite = np.isfinite(values)
+            self._readings[name] = values if is_finite.all() else np.where(is_finite, values, 0.0)
+        return self._readings[name]
 
-    @property
-    def contact_forces(self) -> Floats:
-        return self._engine.contact_forces.reshape(len(self.diverged), -1, 3)
+    def of_own_masses(self, name: str) -> Floats:
+        """(count, slots, 3): a reading in the body's own order, and its mean in each empty slot."""
+        table = self.bodies.in_own_order[MASS]
+        values = gathered(self.reading(name), table)
+        if self.bodies.is_list:
+            is_empty = table == EMPTY_SLOT
+            means = np.einsum("cma->ca", values) / (~is_empty).sum(axis=1, keepdims=True)
+            np.copyto(values, means[:, None], where=is_empty[..., None])
+        return values
 
-    @property
-    def tensions(self) -> Floats:
-        return self._engine.tensions.reshape(len(self.diverged), -1)
+    def of_objects(self, name: str) -> dict[str, Floats]:
+        """A reading of each object's masses."""
+        values = self.reading(name)
+        return {key: gathered(values, masses) for key, masses in self.bodies.objects.items()}
 
-    def finished(self) -> Observations:
-        """The last look's observations, with what the task adds."""
-        return self.runner.observations(self.state, self._sensed)
+    def _read_for_task(self, name: str) -> Any:
+        own = self.bodies.in_own_order
+        if name in _MASKS:
+            mask: Bools = own[_MASKS[name]] != EMPTY_SLOT
+            return np.broadcast_to(mask, (self._engine.core.count, mask.shape[1]))
+        if name in _OF_OBJECTS:
+            objects = self.of_objects(_OF_OBJECTS[name])
+            return {key: values / self.length_unit for key, values in objects.items()}
+        if name == "tensions":
+            return gathered(self.reading("tension"), own[LINK])
+        if name == "contact_forces":
+            return gathered(self.reading("contact_force"), own[MASS])
+        return self.of_own_masses(_OF_MASSES[name]) / self.length_unit
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_recipe": None, "_state": None}
+        return {name: value for name, value in vars(self).items() if name != "state"}
 
     def get_state(self) -> dict[str, Any]:
-        return copy.deepcopy({key: vars(self)[key] for key in _SAVED})
+        return {
+            "facts": self.facts.copy(),
+            "time": self.time.copy(),
+            "memories": [each.memory.array.copy() for each in self._groups],
+        }
 
-    def set_state(self, state: dict[str, Any]) -> None:
-        vars(self).update(copy.deepcopy(state))
+    def set_state(self, state: dict[str, Any], bodies: BodyList) -> None:
+        """Go back to a snapshot, after the engine has."""
+        self._begin_look()
+        self.facts = self.facts.copy()
+        self.take_bodies(bodies)
+        self.facts = state["facts"].copy()
+        self.time = state["time"].copy()
+        self._put_facts()
+        for each, memory in zip(self._groups, state["memories"], strict=True):
+            each.memory.array[:] = memory

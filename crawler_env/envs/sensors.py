@@ -1,18 +1,29 @@
 """From the true state to what a policy gets: a choice of parts, with noise, delay and a history."""
 
-from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from crawler_env.checks import Bools, Floats, Ints
-from crawler_env.envs.instruments import Imu, Mount, Rays
+from crawler_env.envs import delays
+from crawler_env.envs.body_list import EMPTY_SLOT, BodyList, gathered
+from crawler_env.envs.instruments import (
+    MOUNTED_SENSORS,
+    RAY_RANGE,
+    Imu,
+    mount_axes,
+    on_axes,
+    ray_directions,
+)
 from crawler_env.envs.observer import Observer, slices_of
 from crawler_env.envs.outcomes import Observations
+from crawler_env.envs.rays import Scenery
 from crawler_env.envs.senses import BOUND
 from crawler_env.envs.settings import Settings
+from crawler_env.envs.slots import GridSlots
 from crawler_env.errors import InputError
-from crawler_env.model.model import Model, body_links, body_masses, contact_scale
+from crawler_env.physics.instant import LINK, MASS
 
 MEANINGS = {
     "positions": "each mass's forward, left and upward place, in body sizes",
@@ -24,6 +35,8 @@ MEANINGS = {
     "scan": "the terrain's heights nearby, in body sizes",
     "objects": "each object's centre and velocity",
     "voxels": "for each voxel of the grid, a 1 at its kind",
+    "grid": "on the world's axes: each corner's place, each corner's velocity, each voxel's kind, "
+    "the goal, and each object's centre and velocity",
     "imu": "the specific force in body sizes a tempo squared, the spin in radians a tempo, and the "
     "direction of up, each forward, left and up on the mount",
     "compass": "the goal, forward, left and up on the mount",
@@ -34,174 +47,190 @@ MEANINGS = {
     "commands": "the last action that the policy gave",
     "task": "what the task adds",
 }
-_ON_THE_MOUNT = {"imu", "compass", "rays"}
-_MEASURED = _ON_THE_MOUNT | {"tensions", "contacts", "clock", "commands"}
-# Each use of an episode's random stream has a number. The readings' noise has those from _NOISE on.
-_ACTION_DELAY, _OBSERVATION_DELAY, _NOISE_LEVEL, _BIAS_LEVEL, _BIAS, _NOISE = range(6)
+_MEASURED = MOUNTED_SENSORS | {"tensions", "contacts", "clock", "commands"}
 
 
-def _uniform(streams: Ints, uses: Ints | int, count: int = 1) -> Floats:
-    """(streams, count) in (0, 1), by SplitMix64. So a crawler's noise is its own in any batch."""
-    mixed = np.zeros((len(streams), count), np.uint64)
-    for word in (streams[:, None], np.reshape(uses, (-1, 1)), np.arange(count)):
-        mixed += word.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
-        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
-            mixed = (mixed ^ (mixed >> np.uint64(shift))) * np.uint64(factor)
-    return np.asarray(((mixed >> np.uint64(12)) + 0.5) / 2**52)
+class Truth(NamedTuple):
+    """What the sensors read from. `exact` is the whole observation that the task has seen."""
 
-
-def _normal(streams: Ints, uses: Ints | int, count: int) -> Floats:
-    from scipy.special import ndtri
-
-    return np.asarray(ndtri(_uniform(streams, uses, count)))
-
-
-class DelayLine:
-    """The last values of each crawler. It gives the `length` that came a delay ago and before."""
-
-    def __init__(self, count: int, size: int, delays: tuple[int, int], length: int = 1) -> None:
-        self._values = np.zeros((count, delays[1] + length, size))
-        self._range, self._length, self._delays = delays, length, np.zeros(count, int)
-
-    def restart(self, rows: Bools, values: Floats | float, uniform: Floats) -> None:
-        low, high = self._range
-        self._values[rows], self._delays[rows] = values, low + (high + 1 - low) * uniform[:, 0]
-
-    def push(self, values: Floats) -> None:
-        self._values[:, 1:] = self._values[:, :-1]
-        self._values[:, 0] = values
-
-    def read(self) -> Floats:
-        ages = self._delays[:, None] + np.arange(self._length)
-        return self._values[np.arange(len(ages))[:, None], ages].reshape(len(ages), -1)
-
-
-class Commands:
-    """Actions on their way to the links."""
-
-    def __init__(self, settings: Settings, count: int, size: int) -> None:
-        self.last, delays = np.zeros((count, size)), settings.delays("action_delay")
-        self._line = DelayLine(count, size, delays) if delays[1] else None
-
-    def restart(self, rows: Bools, streams: Ints) -> None:
-        self.last = np.where(rows[:, None], 0.0, self.last)
-        if self._line:
-            self._line.restart(rows, 0.0, _uniform(streams[rows], _ACTION_DELAY))
-
-    def arriving(self, actions: Floats) -> Floats:
-        self.last = actions
-        if self._line is None:
-            return actions
-        self._line.push(actions)
-        return self._line.read()
+    observer: Observer
+    exact: Observations
+    commands: Floats
 
 
 class Sensors:
-    """`parts` has the entries of each sensor, and as "name[-1]" and so on those of its history.
+    """The chosen sensors, with their errors and their past readings.
 
-    It keeps no reference to the engine, so that a copy of it is a snapshot.
+    `parts` has the entries of each sensor, and as "name[-1]" and so on those of its history. It
+    keeps no reference to the engine, so that a copy of it is a snapshot.
     """
 
     def __init__(
-        self,
-        settings: Settings,
-        model: Model,
-        observer: Observer,
-        duration: float,
-        commands: Floats,
+        self, settings: Settings, truth: Truth, exact_parts: dict[str, slice], duration: float
     ) -> None:
-        count, unit, self._body = len(commands), settings.time_unit(model), body_masses(model)
-        self._names = [*(settings.sensors or observer.parts)]
-        self._names += [x for x in ["task"] if x in observer.parts and x not in self._names]
-        for name in self._names:
-            if name not in _MEASURED | observer.parts.keys():
-                known = ", ".join(x for x in MEANINGS if x in _MEASURED or x in observer.parts)
-                raise InputError(f"sensors has {name!r}, which is not among these: {known}")
-        if _ON_THE_MOUNT.intersection(self._names):
-            self._mount = Mount(model, settings.imu_masses)
-            self._imu = Imu(model, self._mount, count, duration, unit)
-            self._rays = Rays(model, self._mount)
-        self._links, self._weight = (
-            body_links(model),
-            float(model.mass[self._body].sum() * model.gravity) or 1.0,
-        )
-        self._size, self._goal_scale = model.size, contact_scale(model) / model.size
+        bodies = truth.observer.bodies
+        model = bodies.template
+        count = len(truth.exact)
+        self._exact_parts = exact_parts
+        self._names = _checked_names(settings, exact_parts, bodies.is_list)
+        self._planar = model.planar
+        self._time_unit = settings.time_unit(model)
         self._period = model.gait.period if model.gait else 2 * np.pi * model.tempo
-        everyone, self._looks = np.ones(count, bool), np.zeros(count, int)
+        self._has_goal = not settings.starts_as_placed
+        self._objects = settings.observed_objects(model)
+        self._imu = Imu(model, count, duration, self._time_unit)
+        self._scenery = Scenery(model) if "rays" in self._names else None
+        self._take_mounts(bodies)
         with np.errstate(all="ignore"):  # There is no episode yet.
-            first = self._read(observer, observer.finished(), commands, everyone, fresh=True)
+            first = self._read(truth, np.ones(count, bool), fresh=True)
         sizes = {name: each.shape[1] for name, each in first.items()}
+        self._newest_parts = slices_of(sizes)
+        self._entries = bodies.entry_numbers(self._newest_parts)
         ages = ["", *(f"[-{age}]" for age in range(1, settings.history))]
         self.parts = slices_of({name + age: size for age in ages for name, size in sizes.items()})
-        self._noises, self._biases = (
+        # Each is (2, entries): the least and the greatest standard deviation.
+        self._noise_range, self._bias_range = (
             np.repeat(settings.levels(key, list(sizes)), list(sizes.values()), axis=0).T
             for key in ("sensor_noise", "sensor_bias")
         )
         size = sum(sizes.values())
-        self._noise, self._bias = np.zeros((2, count, size))
-        self._line = DelayLine(count, size, settings.delays("observation_delay"), settings.history)
+        self._noise_level = np.zeros((count, size))
+        self._bias = np.zeros((count, size))
+        self._readings_taken = np.zeros(count, int)
+        delay = settings.delays("observation_delay")
+        self._line = delays.DelayLine(count, size, delay, settings.history)
 
-    def _read(
-        self, observer: Observer, full: Observations, commands: Floats, rows: Bools, *, fresh: bool
-    ) -> dict[str, Floats]:
-        state = observer.state
-        mounted = _ON_THE_MOUNT.intersection(self._names)
-        positions, velocities = (
-            observer.of_all_masses(name) / self._size if mounted else np.empty(0)
-            for name in ("positions", "velocities")
-        )
-        axes = self._mount.axes(positions) if mounted else np.empty(0)
+    def take_bodies(self, bodies: BodyList) -> None:
+        """Follow a swap of bodies."""
+        self._take_mounts(bodies)
+        self._entries = bodies.entry_numbers(self._newest_parts)
 
-        def compass() -> Floats:
-            goal = state.goal - observer.goal_is_point * state.centre
-            goal = goal * (self._goal_scale if observer.goal_is_point else 1.0)
-            return self._mount.seen(axes, np.pad(goal, ((0, 0), (0, 1))))
+    def _take_mounts(self, bodies: BodyList) -> None:
+        mounts = [body.mount for body in bodies.bodies if body.mount]
+        self._mount_masses = bodies.for_crawlers([mount.masses for mount in mounts])
+        self._mount_sides = bodies.for_crawlers([[mount.side] for mount in mounts])
 
-        phase = 2 * np.pi * state.time / self._period
-        measured: Mapping[str, Callable[[], Floats]] = {
-            "imu": lambda: self._imu.read(axes, velocities, rows, fresh=fresh),
-            "compass": compass,
-            "rays": lambda: self._rays.read(axes, positions),
-            "contacts": lambda: np.sign(np.abs(observer.contact_forces[:, self._body]).sum(axis=2)),
-            "tensions": lambda: observer.tensions[:, self._links] / self._weight,
-            "clock": lambda: np.column_stack([np.cos(phase), np.sin(phase)]),
-            "commands": lambda: commands,
-        }
-        return {
-            name: measured[name]()
-            if name in measured
-            else full[:, observer.parts[name]].astype(float)
-            for name in self._names
-        }
+    def restart(self, truth: Truth, streams: Ints, rows: Bools) -> None:
+        """Draw these crawlers' errors, and let their first reading stand for all before it."""
+        own = streams[rows]
+        entries = np.broadcast_to(self._entries, self._bias.shape)[rows]
 
-    def _noisy(self, readings: dict[str, Floats], streams: Ints) -> Floats:
-        values = np.hstack(list(readings.values())) + self._bias
-        if self._noises.any():
-            values += self._noise * _normal(streams, _NOISE + self._looks, values.shape[1])
-        return np.asarray(np.nan_to_num(values).clip(-BOUND, BOUND))
+        def level(bounds: Floats, use: int) -> Floats:
+            low, high = bounds
+            return np.asarray((low + (high - low) * delays.uniform(own, use)) * (entries >= 0))
 
-    def restart(
-        self, observer: Observer, full: Observations, commands: Floats, streams: Ints, rows: Bools
-    ) -> None:
-        """The first reading stands for all that came before."""
-        own, self._looks[rows] = streams[rows], 0
-        noise, bias = (
-            low + (high - low) * _uniform(own, use)
-            for (low, high), use in ((self._noises, _NOISE_LEVEL), (self._biases, _BIAS_LEVEL))
-        )
-        self._noise[rows], self._bias[rows] = noise, bias * _normal(own, _BIAS, bias.shape[1])
-        first = self._noisy(self._read(observer, full, commands, rows, fresh=True), streams)
-        self._line.restart(rows, first[rows, None], _uniform(own, _OBSERVATION_DELAY))
+        self._readings_taken[rows] = 0
+        self._noise_level[rows] = level(self._noise_range, delays.NOISE_LEVEL)
+        bias_level = level(self._bias_range, delays.BIAS_LEVEL)
+        self._bias[rows] = bias_level * delays.normal(own, delays.BIAS, entries)
+        first = self._with_errors(self._read(truth, rows, fresh=True), streams)
+        self._line.restart(rows, first[rows, None], delays.uniform(own, delays.OBSERVATION_DELAY))
 
-    def follow(
-        self, observer: Observer, full: Observations, commands: Floats, streams: Ints
-    ) -> None:
+    def follow(self, truth: Truth, streams: Ints) -> None:
         """Take the readings after an action."""
-        self._looks += 1
-        everyone = np.ones(len(streams), bool)
-        self._line.push(
-            self._noisy(self._read(observer, full, commands, everyone, fresh=False), streams)
-        )
+        self._readings_taken += 1
+        readings = self._read(truth, np.ones(len(streams), bool), fresh=False)
+        self._line.push(self._with_errors(readings, streams))
 
     def observations(self) -> NDArray[np.float32]:
         return self._line.read().astype(np.float32)
+
+    def _with_errors(self, readings: dict[str, Floats], streams: Ints) -> Floats:
+        values = np.hstack(list(readings.values())) + self._bias
+        if self._noise_range.any():
+            uses = delays.NOISE + self._readings_taken
+            values += self._noise_level * delays.normal(streams, uses, self._entries)
+        return np.asarray(np.nan_to_num(values).clip(-BOUND, BOUND))
+
+    def _read(self, truth: Truth, rows: Bools, *, fresh: bool) -> dict[str, Floats]:
+        """Each sensor's exact reading. The IMU moves on for the crawlers in `rows`."""
+        mounted = {}
+        if MOUNTED_SENSORS.intersection(self._names):
+            mounted = self._read_mounted(truth.observer, rows, fresh=fresh)
+        return {
+            name: mounted[name] if name in mounted else self._read_one(name, truth)
+            for name in self._names
+        }
+
+    def _read_mounted(self, observer: Observer, rows: Bools, *, fresh: bool) -> dict[str, Floats]:
+        sizes = observer.bodies.sizes
+        points = gathered(observer.reading("position"), self._mount_masses)
+        axes = mount_axes(points, self._mount_sides)
+        found = {}
+        if "imu" in self._names:
+            velocity = gathered(observer.reading("velocity"), self._mount_masses).mean(axis=1)
+            found["imu"] = self._imu.read(axes, velocity, sizes, rows, fresh=fresh)
+        if "compass" in self._names:
+            goal = np.pad(_goal_from_centre(observer), ((0, 0), (0, 1)))
+            found["compass"] = on_axes(axes, goal, self._planar)
+        if self._scenery:
+            origins = points.mean(axis=1, keepdims=True)
+            ranges = self._scenery.cast(origins, ray_directions(axes), RAY_RANGE * sizes.max())
+            found["rays"] = (ranges.ahead / sizes).clip(0, RAY_RANGE)
+        return found
+
+    def _read_one(self, name: str, truth: Truth) -> Floats:
+        observer = truth.observer
+        bodies = observer.bodies
+        match name:
+            case "contacts":
+                forces = gathered(observer.reading("contact_force"), bodies.in_slots[MASS])
+                return np.asarray(forces.any(axis=2), float)
+            case "tensions":
+                return gathered(observer.reading("tension"), bodies.in_slots[LINK]) / bodies.weights
+            case "clock":
+                phase = 2 * np.pi * observer.time / self._period
+                return np.column_stack([np.cos(phase), np.sin(phase)])
+            case "commands":
+                return truth.commands
+            case "grid":
+                return self._read_grid(truth)
+        return truth.exact[:, self._exact_parts[name]].astype(float)
+
+    def _read_grid(self, truth: Truth) -> Floats:
+        """A list's bodies on the world's axes, with the first mass at each corner of the grid."""
+        observer = truth.observer
+        bodies = observer.bodies
+        assert isinstance(bodies.slots, GridSlots)
+        corners = bodies.in_slots[MASS][:, bodies.slots.first_slots[MASS]]
+        centre = observer.of_own_masses("position").mean(axis=1, keepdims=True)
+        axes = [0, 2] if self._planar else [0, 1, 2]
+
+        def in_sizes(vectors: Floats) -> Floats:
+            return np.asarray(vectors[..., axes].reshape(len(vectors), -1) / bodies.sizes)
+
+        places = gathered(observer.reading("position"), corners) - centre
+        parts = [
+            in_sizes(places * (corners != EMPTY_SLOT)[..., None]),
+            in_sizes(gathered(observer.reading("velocity"), corners) * self._time_unit),
+            self._read_one("voxels", truth),
+        ]
+        if self._has_goal:
+            parts.append(_goal_from_centre(observer)[:, : len(axes) - 1])
+        positions = observer.of_objects("position")
+        velocities = observer.of_objects("velocity")
+        for name in self._objects:
+            parts.append(in_sizes((positions[name] - centre).mean(axis=1)))
+            parts.append(in_sizes(velocities[name].mean(axis=1) * self._time_unit))
+        return np.hstack(parts)
+
+
+def _checked_names(settings: Settings, exact_parts: dict[str, slice], is_list: bool) -> list[str]:
+    """The sensors in order. The task's entries come last, unless the user has placed them."""
+    names = list(settings.sensors or exact_parts)
+    if "task" in exact_parts and "task" not in names:
+        names.append("task")
+    known = _MEASURED | exact_parts.keys() | ({"grid"} if is_list else set())
+    for name in names:
+        if name not in known:
+            listed = ", ".join(each for each in MEANINGS if each in known)
+            raise InputError(f"sensors has {name!r}, which is not among these: {listed}")
+    return names
+
+
+def _goal_from_centre(observer: Observer) -> Floats:
+    """(count, 2) on the world's axes. A point is in body sizes, and any other goal as it is."""
+    state = observer.state
+    if not observer.goal_is_point:
+        return state.goal
+    return np.asarray((state.goal - state.centre) * (observer.length_unit / observer.bodies.sizes))

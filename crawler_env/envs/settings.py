@@ -12,10 +12,7 @@ from crawler_env import checks
 from crawler_env.bodies.worlds import WorldLike, added_to, contents_of, placed_clear
 from crawler_env.checks import Floats
 from crawler_env.envs import robots
-from crawler_env.envs.robots import (
-    has_soft_ground as has_soft_ground,
-    on_training_ground as on_training_ground,
-)
+from crawler_env.envs.robots import has_soft_ground as has_soft_ground
 from crawler_env.envs.scenarios import staging
 from crawler_env.envs.scenarios.table import SCENARIOS
 from crawler_env.envs.scenarios.task import ScenarioTask
@@ -23,7 +20,7 @@ from crawler_env.envs.slots import on_one_grid
 from crawler_env.envs.tasks import Task, task_for
 from crawler_env.errors import InputError, UnknownKeyword
 from crawler_env.model.constants import parse_key
-from crawler_env.model.model import GROUNDS, Model, on_ground
+from crawler_env.model.model import GROUNDS, Model, loose_objects, on_ground
 from crawler_env.model.reading import ModelLike, load_model
 from crawler_env.model.voxels import ALONG_X
 
@@ -39,7 +36,7 @@ USUALLY_RANDOMIZED = (
     ),
     ("masses.mass", "links.stiffness", "links.damping", "ground.friction"),
 )
-_KNOWN_EXACTLY = ("actions", "commands", "clock", "task")
+_KNOWN_EXACTLY = ("actions", "commands", "clock", "voxels", "task")
 _LONGEST_MEMORY = 100  # Actions
 
 
@@ -161,7 +158,7 @@ class Settings:
             model = robots.robot_of(body, connections, model, keep_skin=self.scenario is None)
         assert model is not None
         if self.ground == "firm":
-            return on_training_ground(model)
+            return robots.on_training_ground(model)
         return on_ground(model, self.ground)
 
     def grids(self) -> Floats | None:
@@ -238,6 +235,10 @@ class Settings:
     def task_on(self, model: Model) -> Task:
         is_scenario = isinstance(self.task, str) and self.task in SCENARIOS
         return task_for(ScenarioTask(str(self.task)) if is_scenario else self.task, model)
+
+    def observed_objects(self, model: Model) -> list[str]:
+        """The names of the objects that an observation has. Soft ground is terrain."""
+        return list(model.objects if self.observe_terrain_objects else loose_objects(model))
 
     @property
     def starts_as_placed(self) -> bool:

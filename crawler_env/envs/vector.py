@@ -11,16 +11,18 @@ from gymnasium.vector.utils import batch_space
 from numpy.typing import DTypeLike, NDArray
 
 from crawler_env import checks
-from crawler_env.checks import Bools, Floats
-from crawler_env.envs.arena import Arena
+from crawler_env.checks import Bools, Floats, Ints
 from crawler_env.envs.conversion import let_text_through
 from crawler_env.envs.outcomes import END_REASONS, Observations
-from crawler_env.envs.single import arena_for, spaces_of, state_entry
+from crawler_env.envs.runner import EpisodeRunner
+from crawler_env.envs.settings import Settings
+from crawler_env.envs.single import spaces_of, state_entry
 from crawler_env.errors import InputError
+from crawler_env.model.model import Model
 from crawler_env.registration import EPISODE_STEPS
 from crawler_env.scene.renderer import Renderer
 
-_GROUPS = 25
+_STAGGERED_GROUPS = 25
 _MODES = {name: mode for mode in AutoresetMode for name in (mode.value, mode.name.lower())}
 
 
@@ -57,22 +59,35 @@ class CrawlerVectorEnv(VectorEnv[Observations, NDArray[np.float32], NDArray[Any]
         endless = max_episode_steps in (None, -1)
         self._limit = np.inf if endless else checks.whole("max_episode_steps", max_episode_steps, 1)
         self.max_episode_steps = max_episode_steps
-        self.autoreset_mode, self.render_mode = autoreset_mode, render_mode
+        self.autoreset_mode = autoreset_mode
+        self.render_mode = render_mode
         self.render_indices = render_indices
-        self._rendered()
+        self._rendered()  # It checks the indices.
         let_text_through()
         self._renderer = Renderer(render_mode, width, height)
-        self.arena: Arena = arena_for(settings, engine, self.num_envs, threads, dtype)
-        self.model, self.engine = self.arena.model, self.arena.engine
-        self.task, self.observation_parts = self.arena.task, self.arena.observation_parts
-        self.metadata = self._renderer.metadata(self.arena.action_duration)
+        checked = Settings.from_keywords(settings)
+        self.runner = EpisodeRunner(checked, engine, self.num_envs, threads, dtype)
+        self.arena = self.runner
+        self.engine = self.runner.engine
+        self.task = self.runner.task
+        self.observation_parts = self.runner.observation_parts
+        self.metadata = self._renderer.metadata(self.runner.action_duration)
         self.metadata["autoreset_mode"] = autoreset_mode
-        self.single_observation_space, self.single_action_space = spaces_of(self.arena)
+        self.single_observation_space, self.single_action_space = spaces_of(self.runner)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._generators: dict[int, np.random.Generator] = {}
         self._elapsed = np.zeros(self.num_envs, dtype=np.int64)
         self._ended = np.zeros(self.num_envs, dtype=bool)
+
+    @property
+    def model(self) -> Model:
+        """The body in its world. If there are several, it is the robot that fills their grid."""
+        return self.runner.model
+
+    def own_entries(self, index: int) -> Ints:
+        """The entries of a crawler's padded observation that make up that of its body alone."""
+        return self.runner.own_entries(index)
 
     def reset(
         self,
@@ -86,7 +101,7 @@ class CrawlerVectorEnv(VectorEnv[Observations, NDArray[np.float32], NDArray[Any]
             raise InputError(
                 f"reset_mask is {mask.dtype} {mask.shape}; use bool ({self.num_envs},)"
             )
-        if not (self.arena.started or mask.all()):
+        if not (self.runner.started or mask.all()):
             raise InputError("the first reset must be of every crawler; leave reset_mask out")
         if isinstance(seed, int | np.integer):
             super().reset(seed=int(seed))
@@ -99,13 +114,13 @@ class CrawlerVectorEnv(VectorEnv[Observations, NDArray[np.float32], NDArray[Any]
                 self._generators[index] = seeding.np_random(None if own is None else int(own))[0]
         self._restart(mask, options)
         self._show()
-        return self.arena.observe(), _info(self.arena.constants() | self.arena.masks, mask)
+        return self.runner.observe(), _info(self.runner.constants() | self.runner.masks, mask)
 
     def step(
         self, actions: NDArray[np.float32]
     ) -> tuple[Observations, Floats, Bools, Bools, dict[str, Any]]:
-        arena = self.arena
-        clipped = arena.checked(actions, (self.num_envs, arena.action_size))
+        runner = self.runner
+        clipped = runner.checked(actions, (self.num_envs, runner.action_size))
         restarting = bool(self._ended.any())
         if restarting and self.autoreset_mode is AutoresetMode.DISABLED:
             raise InputError(
@@ -114,10 +129,13 @@ class CrawlerVectorEnv(VectorEnv[Observations, NDArray[np.float32], NDArray[Any]
             )
         self._elapsed += 1
         waiting = self._ended  # These step with the rest, but their result is discarded.
-        observations, rewards, terms, endings = arena.act(clipped)
+        observations, rewards, terms, endings = runner.act(clipped)
         if restarting:
-            rewards[waiting], endings[waiting], self._elapsed[waiting] = 0.0, 0, 0
-        terminated, truncated = endings > 0, self._elapsed >= self._limit
+            rewards[waiting] = 0.0
+            endings[waiting] = 0
+            self._elapsed[waiting] = 0
+        terminated = endings > 0
+        truncated = self._elapsed >= self._limit
         self._ended = ended = terminated | truncated
         fresh = ended.copy() if self.autoreset_mode is AutoresetMode.SAME_STEP else waiting
         info = _info(terms, ~fresh, endings)
@@ -129,23 +147,28 @@ class CrawlerVectorEnv(VectorEnv[Observations, NDArray[np.float32], NDArray[Any]
                 info |= {"final_obs": final, "_final_obs": ended.copy()}
                 info |= {"final_info": _info(terms, ended, endings), "_final_info": ended.copy()}
             self._restart(fresh)
-            observations = np.where(fresh[:, None], arena.observe(), observations)
-            info |= _info(arena.constants(), np.ones_like(fresh))
+            observations = np.where(fresh[:, None], runner.observe(), observations)
+            info |= _info(runner.constants(), np.ones_like(fresh))
         self._show()
         return observations, rewards, terminated, truncated, info
 
     def stagger(self) -> None:
         """Cut the present episodes short by evenly spread amounts, so that they end in turn."""
         if self._limit < np.inf:  # In groups, since many resets at once cost little more than one.
-            self._elapsed[:] = np.arange(self.num_envs) % _GROUPS * self._limit // _GROUPS
+            groups = np.arange(self.num_envs) % _STAGGERED_GROUPS
+            self._elapsed[:] = groups * self._limit // _STAGGERED_GROUPS
 
     def render(self) -> Any:
         if self.render_mode != "rgb_array":
             return None
-        indices, snapshot = self._rendered(), self.arena.snapshot
+        indices = self._rendered()
+        models = [self.runner.model_of(index) for index in indices]
         if self.render_indices is None:
-            return self._renderer.frames(self.model, list(map(snapshot, indices)))
-        return tuple(self._renderer.frame(self.model, snapshot, index) for index in indices)
+            return self._renderer.frames(models, [self.runner.snapshot(index) for index in indices])
+        return tuple(
+            self._renderer.frame(model, self.runner.snapshot, index)
+            for model, index in zip(models, indices, strict=True)
+        )
 
     def close_extras(self, **_: Any) -> None:
         self._renderer.close()
@@ -154,12 +177,12 @@ class CrawlerVectorEnv(VectorEnv[Observations, NDArray[np.float32], NDArray[Any]
         """A snapshot that includes the random generators and the time limits."""
         generators = {index: own.bit_generator.state for index, own in self._generators.items()}
         clocks = copy.deepcopy((self._elapsed, self._ended))
-        return {"arena": self.arena.get_state(), "generators": generators, "clocks": clocks}
+        return {"runner": self.runner.get_state(), "generators": generators, "clocks": clocks}
 
     def set_state(self, state: dict[str, Any]) -> Observations:
         """Go back to a snapshot, and return the observations there."""
         generators = state_entry(state, "generators")
-        observations = self.arena.set_state(state["arena"])
+        observations = self.runner.set_state(state["runner"])
         self._elapsed, self._ended = copy.deepcopy(state["clocks"])
         for index, saved in generators.items():
             if index not in self._generators:
@@ -169,7 +192,7 @@ class CrawlerVectorEnv(VectorEnv[Observations, NDArray[np.float32], NDArray[Any]
 
     def _restart(self, mask: Bools, options: dict[str, Any] | None = None) -> None:
         generators = [self._generators[index] for index in np.flatnonzero(mask).tolist()]
-        self.arena.restart(generators, None if mask.all() else mask, options)
+        self.runner.restart(generators, None if mask.all() else mask, options)
         self._elapsed[mask] = 0
         self._ended = self._ended & ~mask
 
@@ -181,7 +204,8 @@ class CrawlerVectorEnv(VectorEnv[Observations, NDArray[np.float32], NDArray[Any]
 
     def _show(self) -> None:
         if self.render_mode == "human":
-            self._renderer.show(self.model, self.arena.snapshot, self._rendered()[0])
+            index = self._rendered()[0]
+            self._renderer.show(self.runner.model_of(index), self.runner.snapshot, index)
 
 
 def _info(
@@ -189,12 +213,16 @@ def _info(
 ) -> dict[str, Any]:
     """Gymnasium's vector info for the crawlers in `mask`: each key with its `_key` mask."""
     info: dict[str, Any] = {}
+    if not mask.any():
+        return info
     everyone = mask.all()
-    for name, values in entries.items() if mask.any() else ():
+    for name, values in entries.items():
         if not everyone:
             values = values.copy()
             values[~mask] = 0
-        info[name], info[f"_{name}"] = values, mask.copy()
+        info[name] = values
+        info[f"_{name}"] = mask.copy()
     if endings is not None and endings.any() and (own := endings * mask).any():
-        info["end_reason"], info["_end_reason"] = END_REASONS[own], own > 0
+        info["end_reason"] = END_REASONS[own]
+        info["_end_reason"] = own > 0
     return info

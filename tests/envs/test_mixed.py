@@ -10,14 +10,12 @@ from support import random_body, random_grid
 
 import crawler_env as ce
 from crawler_env import bodies, learn
-from crawler_env.envs import restore_state, save_state
-from crawler_env.envs.scenarios.staging import restaged
-from crawler_env.envs.settings import Settings
-from crawler_env.registration import ENVIRONMENTS
+from crawler_env.envs import Task, restore_state, save_state
 
 TOUCHING_CORNERS = [[0] * 5, [3, 3, 3, 0, 0], [4, 0, 4, 0, 0], [4, 3, 0, 0, 0], [0, 3, 3, 3, 2]]
 # Sums come in another order, and contact then multiplies that rounding by up to a million.
 ROUNDING = 1e-9
+FLOAT32 = {"rtol": 1e-6, "atol": 1e-6}  # Observations have seven digits.
 
 
 def grids_of(count, seed=0):
@@ -29,61 +27,177 @@ def waves(step, shape):
     return 1.1 + 0.5 * np.sin(step / 3 + np.arange(np.prod(shape)).reshape(shape))
 
 
-@pytest.mark.parametrize("task", ["Carrier-v0", "BridgeWalker-v0", "UpStepper-v0", "Catcher-v0"])
-def test_the_quick_way_to_a_body_gives_the_same_model(task):
-    def whole(grid):
-        return Settings(**ENVIRONMENTS[f"Voxel/{task}"], body=grid).whole_model()
+class ReadsEverything(Task):
+    """Each term is a sum that padding must leave as it is."""
 
-    full = whole(np.full((5, 5), 3))
-    for grid in grids_of(6):
-        quick, usual = restaged(full, grid, task == "Carrier-v0"), whole(grid)
-        close = {name: vars(usual)[name] for name in ("positions", "rest_length", "max_speed")}
-        for name, values in close.items():
-            np.testing.assert_allclose(vars(quick)[name], values, rtol=1e-14, atol=1e-13)
-        assert quick.replace(**close) == usual
+    def rewards(self, step):
+        return {
+            "x": step.positions[..., 0].mean(axis=1),
+            "first": step.velocities[:, 0, 2],
+            "masses": step.mass_mask.sum(axis=1),
+            "links": step.link_mask.sum(axis=1),
+            "load": step.contact_forces[..., 2].sum(axis=1) / 1000,
+            "tension": np.abs(step.tensions).sum(axis=1) / 1000,
+            "effort": (step.action**2).sum(axis=1),
+            "box": step.objects["package"][..., 0].mean(axis=1),
+        }
+
+
+SOLIDS = [
+    [[[3, 6], [4, 3]], [[4, 0], [0, 4]]],  # Two voxels share an edge and are not joined there.
+    [[[0, 0], [0, 0]], [[3, 3], [6, 1]]],
+    [[[0, 4], [0, 0]], [[2, 3], [0, 6]]],
+]
+FLAWED = {
+    "sensors": ["lengths", "imu", "compass", "rays", "tensions", "contacts", "clock", "commands"],
+    "sensor_noise": (0.01, 0.1),
+    "sensor_bias": 0.05,
+    "history": 2,
+    "action_delay": (0, 2),
+    "observation_delay": (0, 1),
+}
+COSTLY = {"randomize": 0.2, "energy_cost": 0.1, "jerk_cost": 0.3}
+BUMPY = ce.load_model("firm-triangle").replace(terrain=ce.Terrain(bump_height=0.05))
+SMALL = [[[3, 3, 3], [4, 0, 4]], [[0, 3, 0], [3, 1, 3]], [[4, 3, 0], [0, 4, 2]]]
+
+
+def assert_alike_alone(name, grids, settings, copies=1, options=None, steps=8):
+    """The first and the last crawler of a list have the episodes that their bodies have alone."""
+    count = copies * len(grids)
+    envs = gymnasium.make_vec(name, count, body=grids, threads=1, **settings)
+    random = np.random.default_rng(0)
+    space = envs.action_space
+    # A third of the actions lie beyond each bound, and are clipped.
+    shares = random.uniform(-1, 2, (steps, *space.shape))
+    actions = space.low + shares * (space.high - space.low)
+    first, masks = envs.reset(seed=3, options=options)
+    results = [envs.step(action) for action in actions]
+    for index in (0, count - 1):
+        own = {"body": grids[index // copies], "dt": envs.engine.dt, "engine": "batch"}
+        if "connections" in settings:
+            own["connections"] = settings["connections"][index // copies]
+        alone = gymnasium.make(name, **settings | own).unwrapped
+        entries = envs.own_entries(index)
+        shown = masks["observation_mask"][index]
+        voxels = [part for key, part in envs.observation_parts.items() if "voxels" in key]
+        assert sorted([*entries, *np.r_[(slice(0, 0), *voxels)]]) == np.flatnonzero(shown).tolist()
+        seen = alone.reset(seed=3 + index, options=options)[0]
+        np.testing.assert_allclose(first[index, entries], seen, **FLOAT32)
+        for action, (observations, rewards, ended, _, infos) in zip(actions, results, strict=True):
+            seen, reward, is_over, _, info = alone.step(action[index, masks["action_mask"][index]])
+            np.testing.assert_allclose(observations[index, entries], seen, **FLOAT32)
+            assert not observations[index, ~shown].any()
+            assert (rewards[index], ended[index]) == (pytest.approx(reward, abs=1e-6), is_over)
+            for key, value in info.items():
+                in_list = infos[key][index]
+                in_list = in_list[: len(value)] if np.ndim(value) else in_list
+                assert in_list == (
+                    value if key == "end_reason" else pytest.approx(value, 1e-6, 1e-6)
+                )
+            if is_over:
+                break
+    return results
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "settings"),
     [
-        ("Voxel/Carrier-v0", {}),
-        ("Voxel/UpStepper-v0", {"start": (15, 1)}),
-        ("Voxel/BridgeWalker-v0", {}),
-        ("Crawler2D-v1", {"ratios": (0.8, 1.2), "max_strain": 0.2}),
+        ("Voxel/Carrier-v0", {"task": ReadsEverything()} | COSTLY),
+        ("Voxel/UpStepper-v0", {"start": (15, 1)} | FLAWED),
+        ("Voxel/BridgeWalker-v0", {"history": 2, "sensor_noise": 0.1}),
+        ("Crawler2D-v1", {"task": "goal", "max_strain": 0.2}),
     ],
 )
-def test_each_body_has_the_episode_that_it_has_alone(name, settings):
-    grids = grids_of(10)  # More than one block
-    envs = gymnasium.make_vec(name, len(grids), body=grids, **settings)
-    info, total = envs.reset(seed=3)[1], 0
-    for step in range(12):
-        total += envs.step(waves(step, envs.action_space.shape))[1]
-    for index in (0, 4, 9):
-        given = settings | {"body": grids[index], "dt": envs.engine.dt, "engine": "batch"}
-        alone, mask = gymnasium.make(name, **given).unwrapped, info["action_mask"][index]
-        alone.reset(seed=3 + index)
-        own = [alone.step(waves(k, envs.action_space.shape)[index, mask])[1] for k in range(12)]
-        assert mask.tolist() == (grids[index].ravel() > 2).tolist()
-        gaps = np.abs(envs.engine.positions[index, :, None] - alone.engine.positions[0]).max(axis=2)
-        assert gaps.min(axis=0).max() < ROUNDING
-        if "Voxel" in name:  # The others pay in sizes of the full grid.
-            assert total[index] == pytest.approx(sum(own), abs=ROUNDING)
+def test_each_random_body_has_the_episode_that_it_has_alone(name, settings):
+    assert_alike_alone(name, grids_of(10), settings)  # More than one block
 
 
 @pytest.mark.slow
-def test_solid_robots_in_space_do_too():
-    grids = [[[[3, 6], [4, 3]], [[4, 0], [0, 4]]], [[[0, 0], [0, 0]], [[3, 3], [6, 1]]]]
-    envs = gymnasium.make_vec("Push3D-v1", 2, body=grids)
-    masks = envs.reset(seed=0)[1]["action_mask"]
-    for step in range(5):
-        envs.step(waves(step, masks.shape) - 1.1)
-    alone = gymnasium.make("Push3D-v1", body=grids[0], dt=envs.engine.dt, engine="batch").unwrapped
+@pytest.mark.parametrize(
+    ("name", "grids", "settings", "options"),
+    [
+        ("Push3D-v1", SOLIDS, {}, None),
+        ("Crawler3D-v1", SOLIDS, {"task": "turn"} | FLAWED, {"pose": (1, 2, 3)}),
+        ("Crawler3D-v0", SOLIDS, {"task": "goal", "max_strain": 0.2}, {"goal": (1, 2)}),
+        ("Crawler2D-v1", SMALL, {"model": BUMPY, "max_strain": 0.2} | COSTLY, None),
+        ("Swimmer2D-v1", SMALL, {}, None),
+    ],
+)
+def test_copies_of_bodies_do_too(name, grids, settings, options):
+    assert_alike_alone(name, grids, settings, copies=2, options=options)
+
+
+@pytest.mark.slow
+def test_each_grid_has_connections_of_its_own():
+    grids = [[[3, 3], [4, 4]]] * 3
+    connections = [[[0, 0, 1], [1, 2, 3]], None, [[0, 1, 2], [1, 3, 3]]]
+    assert_alike_alone("Voxel/Walker-v0", grids, {"connections": connections} | FLAWED)
+
+
+@pytest.mark.slow
+def test_bodies_end_as_they_do_alone():
+    harsh = {"max_strain": 1.0, "ratios": (0.01, 4.0), "action_duration": 0.3}
+    results = assert_alike_alone("Crawler2D-v1", [[[3, 4]], [[1, 1]], [[4, 4]]], harsh)
+    ended = np.any([each[2] for each in results], axis=0)
+    assert ended[:2].tolist() == [True, False]  # The rigid one cannot move.
+
+
+def test_the_mask_alone_picks_out_a_scenario_s_own_observation():
+    envs = gymnasium.make_vec("Voxel/Walker-v0", 3, body=grids_of(3))
+    mask = envs.reset(seed=0)[1]["observation_mask"][0]
+    mask[envs.observation_parts["voxels"]] = False
+    assert envs.own_entries(0).tolist() == np.flatnonzero(mask).tolist()
+
+
+@pytest.mark.slow
+def test_a_list_of_one_runs_in_pybullet():
+    grid = [[3, 0], [4, 3]]
+    listed, alone = (
+        gymnasium.make("Voxel/Walker-v0", body=x, engine="pybullet").unwrapped
+        for x in ([grid], grid)
+    )
+    mask = listed.reset(seed=0)[1]["action_mask"]
     alone.reset(seed=0)
-    for step in range(5):
-        alone.step(waves(step, masks.shape)[0, masks[0]] - 1.1)
-    gaps = np.abs(envs.engine.positions[0, :, None] - alone.engine.positions[0]).max(axis=2)
-    assert gaps.min(axis=0).max() < ROUNDING
+    assert listed.model == alone.model
+    for step in range(3):
+        action = waves(step, (4,))
+        padded = listed.step(action)[0]
+        seen = alone.step(action[mask])[0]
+    # The list's `dt` suits the stiffest body of its grid, and is here the same.
+    np.testing.assert_allclose(padded[listed.own_entries()], seen, **FLOAT32)
+    with pytest.raises(ce.InputError, match="keeps its body"):
+        listed.reset(options={"body": [[[3]]]})
+
+
+@pytest.mark.slow
+def test_each_crawler_is_drawn_with_its_own_body():
+    def frames(grids, swapped=None):
+        given = {"render_mode": "rgb_array", "width": 96, "height": 72, "reset_noise": 0}
+        envs = gymnasium.make_vec("Voxel/Walker-v0", 2, body=grids, **given)
+        envs.reset(seed=0)
+        found = list(envs.render())
+        if swapped:
+            envs.reset(seed=0, options={"body": swapped})
+            found = list(envs.render())
+        return found
+
+    listed = frames(SMALL[:2])
+    np.testing.assert_array_equal(listed[1], frames(SMALL[1])[0])
+    np.testing.assert_array_equal(frames(SMALL[1:], SMALL[:2]), listed)
+    assert (listed[0] != listed[1]).any()
+
+
+def test_the_sensor_grid_has_a_place_for_each_corner():
+    envs = gymnasium.make_vec("Voxel/Walker-v0", 2, body=[[[3, 0]], [[0, 4]]], sensors=["grid"])
+    seen = envs.reset(seed=0)[0][:, envs.observation_parts["grid"]]
+    # The mean link is (4 + 2 √2) / 6 of the square's side. Corners go row by row, from below.
+    half = 3 / (4 + 2 * 2**0.5)
+    bottom = [(-half, -half), (half, -half)]
+    top = [(-half, half), (half, half)]
+    expected = [[*bottom, (0, 0), *top, (0, 0)], [(0, 0), *bottom, (0, 0), *top]]
+    np.testing.assert_allclose(seen[:, :12].reshape(2, 6, 2), expected, atol=1e-6)
+    assert seen[:, 24:].tolist() == [[0, 0, 1, 0, 0, 0, 0, 0], [0, 0, 0, 0, 0, 0, 0, 1]]
 
 
 def test_a_voxel_keeps_its_slot_and_the_padding_is_masked():
@@ -97,13 +211,14 @@ def test_a_voxel_keeps_its_slot_and_the_padding_is_masked():
     ]
     for _ in range(20):
         envs.step(np.tile([1, 0.6, 1.5, 0.6], (2, 1)))
-    assert np.ptp(envs.engine.positions[1, :, 2]) == pytest.approx(1.5 * 0.9, rel=0.05)
+    assert np.ptp(envs.engine.positions[1, :4, 2]) == pytest.approx(1.5 * 0.9, rel=0.05)
 
 
-def test_a_swapped_body_leaves_the_others_as_they_were():
+@pytest.mark.parametrize("settings", [{}, pytest.param(FLAWED | COSTLY, marks=pytest.mark.slow)])
+def test_a_swapped_body_leaves_the_others_as_they_were(settings):
     grids, new = grids_of(5), grids_of(2, seed=1)[1]
     steady, swapped, fresh = (
-        gymnasium.make_vec("Voxel/Carrier-v0", 5, body=each)
+        gymnasium.make_vec("Voxel/Carrier-v0", 5, body=each, **settings)
         for each in (grids, grids, [*grids[:2], new, *grids[3:]])
     )
     mask = np.arange(5) == 2
@@ -118,6 +233,26 @@ def test_a_swapped_body_leaves_the_others_as_they_were():
         before, after, other = (x.step(waves(step, (5, 25)))[0] for x in (steady, swapped, fresh))
     np.testing.assert_allclose(after[~mask], before[~mask], atol=1e-6)  # They are float32.
     np.testing.assert_allclose(after[mask], other[mask], atol=1e-6)
+
+
+def test_a_refused_swap_changes_nothing_and_a_snapshot_brings_the_bodies_back():
+    envs = gymnasium.make_vec("Voxel/Walker-v0", 3, body=SMALL)
+    envs.reset(seed=0)
+    state = save_state(envs)
+    action = waves(0, (3, 6))
+    expected = envs.step(action)[0]
+    envs.reset(options={"body": SMALL[::-1]})
+    restore_state(envs, state)
+    cut = [[[0, 0, 1], [1, 2, 3]]] * 3
+    for options, words in [
+        ({"body": [[[3]], [[3]], [[3, 0, 3]]]}, r"body\[2\].*2 pieces"),
+        ({"body": [[[3] * 4]] * 3}, "keep within"),
+        ({"body": [[[3, 3], [3, 3]]] * 3, "connections": cut}, "with `connections`"),
+        ({"body": SMALL[::-1], "goal": (1, 2, 3)}, "goal"),
+    ]:
+        with pytest.raises(ce.InputError, match=words):
+            envs.reset(options=options)
+    np.testing.assert_array_equal(envs.step(action)[0], expected)
 
 
 def test_threads_snapshots_and_pickles_change_nothing():
@@ -160,7 +295,8 @@ def test_one_policy_trains_on_all_and_drives_a_new_body(tmp_path):
         ({"body": [[[3]], [[9]]]}, r"body\[1\].*a voxel is 9"),
         ({"body": [[[3]], [[0]]]}, r"body\[1\].*no voxels"),
         ({"body": [[[3]]] * 3}, "multiple"),
-        ({"body": [[[3]]] * 2, "randomize": 0.1}, "`randomize` needs one body"),
+        ({"body": [[[3]]] * 2, "connections": [None]}, "an entry, or None, for each"),
+        ({"body": [[[3, 3]], [[3]]], "sensors": ["imu"], "imu_masses": [0, 5]}, r"body\[1\].*imu"),
         ({"body": [[[3]], [3]]}, "grids of one kind"),
     ],
 )
