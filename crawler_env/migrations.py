@@ -9,6 +9,7 @@ An NPZ archive is its header, with its arrays under "arrays". A model or a world
 file has a `format` of its own, and is migrated when it is read.
 """
 
+import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -112,6 +113,20 @@ def _policy_to_3(policy: Contents) -> Contents:
     return policy | {"settings": _SETTINGS_NEW_IN_3 | policy["settings"]}
 
 
+def _settings_to_4(settings: Contents) -> Contents:
+    """What a robot observed up to format 3, and that a new body lost the water of the old one."""
+    has_scenarios_task = re.fullmatch(r"\w+-v\d", settings["task"]) is not None
+    return settings | {
+        "in_water": False,
+        "observe_terrain_objects": True,
+        "scenario_sensors": has_scenarios_task or settings["scenario"] is None,
+    }
+
+
+def _policy_to_4(policy: Contents) -> Contents:
+    return policy | {"settings": _settings_to_4(policy["settings"])}
+
+
 def _checkpoint_to_2(checkpoint: Contents) -> Contents:
     """Format 1 was trained by Stable-Baselines3, with one fixed tuning."""
     plan = checkpoint["plan"]
@@ -177,7 +192,7 @@ def _checkpoint_to_4(checkpoint: Contents) -> Contents:
     plan = {key: old[key] for key in ("env_id", "num_envs", "seed", "dtype")}
     curve = [[x["steps"], x["seconds"], x["mean_reward"], None] for x in checkpoint["curve"]]
     return checkpoint | {
-        "plan": plan | old["tuning"] | old["settings"],
+        "plan": plan | old["tuning"] | _settings_to_4(old["settings"]),
         "budget": {"count": old["steps"], "seconds": None},
         "curve": curve,
         "notes": {"flags": old["options"], "wrappers": old["wrappers"]},
@@ -202,7 +217,7 @@ def _evolution_to_2(evolution: Contents) -> Contents:
     ]
     seconds_done = curve[-1][2]
     plan = dict(evolution["plan"])
-    settings = plan.pop("settings")
+    settings = _settings_to_4(plan.pop("settings"))
     return evolution | {
         "plan": plan | settings,
         "budget": {"count": None, "seconds": 120.0 if seconds_done < 120 else None},
@@ -260,7 +275,7 @@ _STEPS: dict[str, dict[int, Callable[..., Contents]]] = {
     # A model file that is used as a world. What it leaves out of its ground is the body's.
     "world": {2: _unchanged, 3: _unchanged, 4: _unchanged},
     "trajectory": {2: _list_no_further_accounts},
-    "policy": {2: _policy_to_2, 3: _policy_to_3},
+    "policy": {2: _policy_to_2, 3: _policy_to_3, 4: _policy_to_4},
     "checkpoint": {2: _checkpoint_to_2, 3: _checkpoint_to_3, 4: _checkpoint_to_4},
     "evolution": {2: _evolution_to_2},
     "search": {},

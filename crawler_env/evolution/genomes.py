@@ -12,13 +12,19 @@ from crawler_env.model.voxels import ALONG_X, ALONG_Y, ALONG_Z, EMPTY, RIGID, SO
 
 WAVE = 3  # The first inputs of a control: 1, and the cosine and the sine of its clock
 _PERIODS = 8.0, 64.0  # In actions
-_CHANGED_VOXELS, _LARGEST_SWING = 2.0, 2.0  # The first is a child's mean.
-_BLOCKS, _HOLLOWS, _MIRRORED, _SYMMETRIC = 0.5, 0.4, 0.4, 0.7  # Probabilities
+_CHANGED_VOXELS = 2.0  # In a child, on average
+_LARGEST_SWING = 2.0
+# The probabilities that a change is of a block, that the block is hollow, that a change is
+# mirrored, and that a founder is symmetric
+_BLOCKS = 0.5
+_HOLLOWS = 0.4
+_MIRRORED = 0.4
+_SYMMETRIC = 0.7
 _FOUNDERS_ODDS = {EMPTY: 5, RIGID: 2, SOFT: 1}  # Against 6 for each kind of actuator
 
 
 class Genome(NamedTuple):
-    """An action in [-1, 1] is `weights` (voxels, inputs) times the inputs.
+    """A body and its control. An action in [-1, 1] is `weights` (voxels, inputs) times the inputs.
 
     Every slot of the grid has weights, so a voxel that becomes an actuator finds some.
     """
@@ -50,7 +56,7 @@ def is_robot(grid: Ints) -> bool:
 
 
 def _drawn(draw: Callable[[], Ints]) -> Ints:
-    """The first that is in one piece, and has an actuator."""
+    """The first grid drawn that is in one piece, and has an actuator."""
     while True:
         grid = draw()
         pieces, count = label(grid)
@@ -61,12 +67,12 @@ def _drawn(draw: Callable[[], Ints]) -> Ints:
 
 
 def random_grid(shape: tuple[int, ...], random: np.random.Generator) -> Ints:
-    """Each kind of voxel is as likely as the others."""
+    """A grid in which each kind of voxel is as likely as the others."""
     return _drawn(lambda: random.choice(_kinds(len(shape)), shape))
 
 
 def founding_grid(shape: tuple[int, ...], random: np.random.Generator) -> Ints:
-    """Rich in actuators, with blocks and hollows, and most often symmetric."""
+    """A grid that is rich in actuators, has blocks and hollows, and is most often symmetric."""
     kinds = _kinds(len(shape))
     odds = np.array([_FOUNDERS_ODDS.get(kind, 6) for kind in kinds])
     mirror = np.minimum(np.arange(shape[-1]), np.arange(shape[-1])[::-1])
@@ -86,28 +92,32 @@ def with_new_control(grid: Ints, inputs: int, random: np.random.Generator) -> Ge
     phases = places @ random.normal(0, 0.8, grid.ndim) + random.uniform(0, 7, 7)[grid.ravel()]
     phases += random.normal(0, random.uniform(0, 1.5), grid.size)
     weights = np.zeros((grid.size, inputs))
-    weights[:, 1], weights[:, 2] = np.cos(phases), np.sin(phases)
+    weights[:, 1] = np.cos(phases)
+    weights[:, 2] = np.sin(phases)
     return Genome(grid, weights, float(np.exp(random.uniform(*np.log(_PERIODS)))))
 
 
 def _repainted(grid: Ints, random: np.random.Generator) -> Ints:
-    """A few voxels change, or a whole block, and often their mirror images too.
+    """The grid with a few voxels or a whole block changed, and often their mirror images too.
 
     Legs, or a hollow for a box, would hardly ever come of single voxels.
     """
     changes = random.random(grid.shape) < _CHANGED_VOXELS / grid.size
     kinds = random.choice(_kinds(grid.ndim), grid.shape)
     if random.random() < _BLOCKS:
-        middles, reaches = random.integers(grid.shape), random.integers(2, size=(2, grid.ndim))
-        changes[:], kinds[:] = False, kinds.flat[0] * (random.random() > _HOLLOWS)
+        middles = random.integers(grid.shape)
+        reaches = random.integers(2, size=(2, grid.ndim))
+        changes[:] = False
+        kinds[:] = kinds.flat[0] * (random.random() > _HOLLOWS)
         changes[tuple(map(slice, (middles - reaches[0]).clip(min=0), middles + reaches[1] + 1))] = 1
     if random.random() < _MIRRORED:
-        kinds, changes = np.where(changes, kinds, kinds[..., ::-1]), changes | changes[..., ::-1]
+        kinds = np.where(changes, kinds, kinds[..., ::-1])
+        changes = changes | changes[..., ::-1]
     return np.where(changes, kinds, grid)
 
 
 def with_changed_body(parent: Genome, random: np.random.Generator) -> Genome:
-    """It inherits the control. A grid of one voxel may have nothing to change."""
+    """A child with another body and the same control. One voxel may have nothing to change."""
     old = parent.grid
     for _ in range(1000):
         grid = _repainted(old, random)
@@ -117,8 +127,9 @@ def with_changed_body(parent: Genome, random: np.random.Generator) -> Genome:
 
 
 def with_changed_control(parent: Genome, random: np.random.Generator) -> Genome:
-    """By a small or a large amount, in some voxels or in all."""
-    weights, reach = parent.weights.copy(), np.exp(random.uniform(np.log(0.05), np.log(0.8)))
+    """A child whose control differs by a small or a large amount, in some voxels or in all."""
+    weights = parent.weights.copy()
+    reach = np.exp(random.uniform(np.log(0.05), np.log(0.8)))
     voxels = random.random(len(weights)) < random.uniform(0.1, 1)
     if weights.shape[1] > WAVE and random.random() < 0.5:
         sensed = random.integers(WAVE, weights.shape[1])

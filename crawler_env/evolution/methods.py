@@ -10,14 +10,16 @@ from crawler_env.errors import missing_extra
 from crawler_env.evolution.genomes import Genome, Scored
 from crawler_env.model.voxels import ALONG_X
 
-_TOURNAMENT, _CELLS = 3, 6
+_TOURNAMENT = 3
+_CELLS = 6
 
 
 class Method(ABC):
-    """`members` has the best first."""
+    """A way to select robots. `members` are the survivors, the best first."""
 
     def __init__(self, population: int) -> None:
-        self.population, self.members = population, list[Scored]()
+        self.population = population
+        self.members = list[Scored]()
 
     @abstractmethod
     def _survivors(self, ranked: list[Scored]) -> list[Scored]: ...
@@ -27,7 +29,7 @@ class Method(ABC):
         return 0.0
 
     def parent(self, random: np.random.Generator) -> Genome | None:
-        """None asks for a random robot."""
+        """The winner of a tournament among the members. None asks for a random robot."""
         if not self.members:
             return None
         return self.members[int(random.integers(len(self.members), size=_TOURNAMENT).min())].genome

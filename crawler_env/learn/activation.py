@@ -11,7 +11,8 @@ from crawler_env.compiled.compiler import kernel
 # 1e-6 up to x = 3, and to 1e-4 up to the limit, where it reaches 1.
 _ABOVE = np.array([1, 378, 17325, 135135], np.float32)
 _BELOW = np.array([28, 3150, 62370, 135135], np.float32)
-_LIMIT, _ONE = np.float32(4.97), np.float32(1)
+_LIMIT = np.float32(4.97)
+_ONE = np.float32(1)
 
 
 @kernel

@@ -14,7 +14,9 @@ from crawler_env.errors import InputError, missing_extra
 from crawler_env.learn.policy import CLIP, Policy, load_policy
 
 SUFFIXES = (".c", ".onnx")
-_OPSET, _IR_VERSION = 13, 8  # Old enough for the runtimes on small boards
+# Old enough for the runtimes on small boards
+_OPSET = 13
+_IR_VERSION = 8
 
 _C_FILE = """\
 /* A policy from crawler-env. It is C99, and needs no library.
@@ -76,7 +78,8 @@ def export(policy: Policy | files.PathLike, path: files.PathLike, **changes: Any
 def _described(policy: Policy, changes: dict[str, Any]) -> dict[str, Any]:
     with policy.make_env(**{"engine": "batch", "contact": "smooth"} | changes) as env:
         arena = env.get_wrapper_attr("arena")
-    model, parts = arena.model, arena.observation_parts
+    model = arena.model
+    parts = arena.observation_parts
     if arena.observation_size != len(policy.mean):
         if "wrappers" not in policy.about:
             raise InputError("the policy does not fit its environment; give the `task` of training")
@@ -126,7 +129,8 @@ def _c_array(name: str, values: Floats) -> str:
 
 
 def _as_c(policy: Policy, description: dict[str, Any]) -> str:
-    arrays, calls = [_c_array("mean", policy.mean), _c_array("scale", policy.scale)], []
+    arrays = [_c_array("mean", policy.mean), _c_array("scale", policy.scale)]
+    calls = []
     for index, (weights, bias) in enumerate(policy.layers):
         arrays += [_c_array(f"weights{index}", weights.T), _c_array(f"bias{index}", bias)]
         is_last = index == len(policy.layers) - 1
@@ -157,7 +161,8 @@ def _as_onnx(policy: Policy, description: dict[str, Any]) -> bytes:
         steps += [("MatMul", [weights]), ("Add", [bias]), ("Tanh", [])]
     steps[-1] = "Clip", [*policy.action_bounds]
     signals = ["observation", *(f"signal{k}" for k in range(1, len(steps))), "action"]
-    nodes, constants = [], []
+    nodes = []
+    constants = []
     for index, (operation, values) in enumerate(steps):
         own = [
             numpy_helper.from_array(np.asarray(x, np.float32), f"constant{index}_{k}")

@@ -12,7 +12,9 @@ from crawler_env.learn.activation import activate, tanh_backward
 
 Array = NDArray[Any]
 Layers = list[tuple[Array, Array]]
-_DECAYS, _EPSILON, _LONGEST_GRADIENT = (0.9, 0.999), 1e-5, 0.5
+_DECAYS = (0.9, 0.999)
+_EPSILON = 1e-5
+_LONGEST_GRADIENT = 0.5
 
 
 class Network:
@@ -81,10 +83,13 @@ class Statistics:
     """The mean and the variance of all rows so far."""
 
     def __init__(self, *shape: int) -> None:
-        self.mean, self.var, self.count = np.zeros(shape), np.ones(shape), np.full((), 1e-4)
+        self.mean = np.zeros(shape)
+        self.var = np.ones(shape)
+        self.count = np.full((), 1e-4)
 
     def add(self, rows: Array) -> None:
-        share, gap = len(rows) / (self.count + len(rows)), rows.mean(axis=0) - self.mean
+        share = len(rows) / (self.count + len(rows))
+        gap = rows.mean(axis=0) - self.mean
         self.mean += share * gap
         self.var += share * (rows.var(axis=0) - self.var + (1 - share) * gap**2)
         self.count += len(rows)

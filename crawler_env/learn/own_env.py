@@ -28,7 +28,7 @@ def wrappers_of(env: Any) -> list[str]:
 
 
 def require_wrappers(earlier: Sequence[str], env: Any) -> None:
-    """A checkpoint has only their names, so a resumed run must be given them again."""
+    """Refuse a resume without the run's wrappers, of which a checkpoint has only the names."""
     if earlier and list(earlier) != wrappers_of(env):
         raise InputError(
             f"this run began with the wrappers {', '.join(earlier)}; resume it in Python, with an "

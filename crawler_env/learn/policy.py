@@ -80,7 +80,7 @@ class Policy:
         archives.save_archive(path, KIND, *self.packed())
 
     def packed(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        """Its description, as its file has it."""
+        """The header and the arrays of the policy's file."""
         settings = packed_settings(self.settings)
         arrays = {"mean": self.mean, "scale": self.scale}
         for index, (weights, bias) in enumerate(self.layers):

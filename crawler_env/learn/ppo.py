@@ -20,7 +20,7 @@ _LEAST_VARIANCE = 1e-4
 
 @dataclass(frozen=True)
 class Tuning:
-    """See docs/training.md for each."""
+    """The settings of PPO. docs/training.md explains each."""
 
     rollout: int = 16
     epochs: int = 2
@@ -54,17 +54,19 @@ class Batch(NamedTuple):
 
 
 def log_probability(noise: Array, log_std: Array) -> Array:
-    """Of actions that are `noise` standard deviations from their means, up to a constant."""
+    """The log density, up to a constant, of actions `noise` standard deviations from the mean."""
     return np.asarray(-0.5 * np.einsum("na,na->n", noise, noise) - log_std.sum())
 
 
 def actor_loss(actor: Network, batch: Batch, clip: float, entropy: float) -> tuple[float, Array]:
     """The clipped loss, less the entropy bonus, and its gradient."""
-    signals, inverse_std = actor.forward(batch.inputs), np.exp(-actor.log_std)
+    signals = actor.forward(batch.inputs)
+    inverse_std = np.exp(-actor.log_std)
     noise = (batch.actions - signals[-1]) * inverse_std
     ratios = np.exp(log_probability(noise, actor.log_std) - batch.log_probabilities)
     advantages = (batch.advantages - batch.advantages.mean()) / (batch.advantages.std() + 1e-8)
-    gains, capped = ratios * advantages, ratios.clip(1 - clip, 1 + clip) * advantages
+    gains = ratios * advantages
+    capped = ratios.clip(1 - clip, 1 + clip) * advantages
     by_log_probability = np.where(gains <= capped, -gains, 0) / len(gains)
     by_mean = by_log_probability[:, None] * noise * inverse_std
     by_log_std = by_log_probability @ (noise**2 - 1) - entropy
@@ -80,7 +82,8 @@ def critic_loss(critic: Network, inputs: Array, returns: Array) -> tuple[float, 
 
 def advantages_of(rewards: Array, values: Array, ended: Array, tuning: Tuning) -> Array:
     """Generalised advantage estimates (steps, crawlers). `values` has one more step."""
-    advantages, later = np.empty_like(rewards), 0.0
+    advantages = np.empty_like(rewards)
+    later = 0.0
     for step in reversed(range(len(rewards))):
         discount = tuning.gamma * ~ended[step]
         td_error = rewards[step] + discount * values[step + 1] - values[step]
@@ -89,7 +92,8 @@ def advantages_of(rewards: Array, values: Array, ended: Array, tuning: Tuning) -
 
 
 def require_room(inputs: int, actions: int, crawlers: int, tuning: Tuning) -> None:
-    """A rollout is held in several copies, and both networks keep a minibatch's signals."""
+    """Refuse a training that cannot fit in memory."""
+    # A rollout is held in several copies, and both networks keep a minibatch's signals.
     each = 4 * (7 * inputs + 3 * actions + 16 + 12 * tuning.hidden / tuning.minibatches)
     weights = 4 * 12 * tuning.hidden * (inputs + tuning.hidden + actions)
     require_memory(
@@ -103,14 +107,16 @@ class Learner:
     """An actor and a critic. They share nothing, so each can learn on a core of its own."""
 
     def __init__(self, inputs: int, actions: int, tuning: Tuning, seed: int, threads: int) -> None:
-        self._tuning, self._threads = tuning, min(threads, 2)
+        self._tuning = tuning
+        self._threads = min(threads, 2)
         self.actor = Network((inputs, tuning.hidden, tuning.hidden, actions), noises=actions)
         self.critic = Network((inputs, tuning.hidden, tuning.hidden, 1))
         random = np.random.default_rng([seed, 1])
         self.actor.randomise(random, 0.01)
         self.critic.randomise(random, 1.0)
         self.actor.log_std[:] = math.log(tuning.exploration)
-        self.observations, self.returns = Statistics(inputs), Statistics()
+        self.observations = Statistics(inputs)
+        self.returns = Statistics()
 
     @property
     def scale(self) -> Array:
@@ -122,7 +128,7 @@ class Learner:
         return inputs.clip(-CLIP, CLIP, out=inputs)
 
     def values(self, inputs: Array) -> Array:
-        """(steps, crawlers), of inputs (steps, crawlers, entries)."""
+        """The critic's values (steps, crawlers) of inputs (steps, crawlers, entries)."""
         values = np.empty(inputs.shape[:2], np.float32)
 
         def fill(share: Share) -> None:
@@ -137,7 +143,8 @@ class Learner:
 
         The rate falls to nearly 0 by the end, and the entropy bonus to 0 by half way.
         """
-        tuning, size = self._tuning, len(batch.inputs)
+        tuning = self._tuning
+        size = len(batch.inputs)
         rate = tuning.learning_rate * max(0.02, 1 - progress)
         entropy = tuning.entropy * max(0.0, 1 - 2 * progress)
         minibatches = [
@@ -154,7 +161,8 @@ class Learner:
             return critic_loss(self.critic, batch.inputs.take(rows, axis=0), batch.returns[rows])
 
         jobs: list[tuple[Network, Callable[[Array], tuple[float, Array]]]]
-        jobs, losses = [(self.actor, of_actor), (self.critic, of_critic)], []
+        jobs = [(self.actor, of_actor), (self.critic, of_critic)]
+        losses = []
 
         def descend(share: Share) -> None:
             with np.errstate(all="ignore"):
@@ -168,7 +176,7 @@ class Learner:
         return all(np.isfinite(each).all() for each in (np.array(losses), *self.arrays().values()))
 
     def arrays(self) -> dict[str, Array]:
-        """Its whole state, as the arrays themselves."""
+        """The learner's whole state, as the arrays themselves."""
         parts: dict[str, Network | Statistics] = {
             "actor": self.actor,
             "critic": self.critic,

@@ -35,5 +35,5 @@ class RecentReturns:
         self._lengths[ended] = 0
 
     def mean(self) -> float | None:
-        """None until an episode has ended."""
+        """The mean return, or None until an episode has ended."""
         return fmean(self._finished) if self._finished else None

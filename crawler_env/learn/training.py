@@ -10,9 +10,9 @@ import gymnasium
 import numpy as np
 from gymnasium import Env
 from gymnasium.vector import AutoresetMode, VectorEnv
-from threadpoolctl import threadpool_limits
 
 from crawler_env import checks, files
+from crawler_env.compiled.threads import one_blas_thread
 from crawler_env.envs.plans import packed_settings, resumed_plan
 from crawler_env.envs.vector import CrawlerVectorEnv
 from crawler_env.errors import DivergedError, InputError
@@ -171,7 +171,7 @@ class Trainer:
         good = self._copy()
         try:
             # The matrices are too small for BLAS's own threads, which would fight with ours.
-            with threadpool_limits(1, "blas"):
+            with one_blas_thread:
                 while not (self.budget.is_spent(self.steps, self.seconds) or should_stop()):
                     steps, reward = self._learn()
                     good = self._copy()

@@ -1,4 +1,4 @@
-"""How long a training or an evolution is to go on."""
+"""How long a training, a search or an evolution is to go on."""
 
 from dataclasses import dataclass
 

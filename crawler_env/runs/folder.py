@@ -141,7 +141,8 @@ class RunFolder:
         """Delete the run's own files, and the folder if it holds no others."""
         if self.path is None:
             return
-        for name in (CHECKPOINT, CURVE, self._result):
+        left_by_a_kill = [path.name for path in self.path.glob(".partial-*")]
+        for name in (CHECKPOINT, CURVE, self._result, *left_by_a_kill):
             (self.path / name).unlink(missing_ok=True)
         with suppress(OSError):
             self.path.rmdir()
