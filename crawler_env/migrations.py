@@ -116,7 +116,9 @@ def _policy_to_3(policy: Contents) -> Contents:
 def _settings_to_4(settings: Contents) -> Contents:
     """What a robot observed up to format 3, and that a new body lost the water of the old one."""
     has_scenarios_task = re.fullmatch(r"\w+-v\d", settings["task"]) is not None
+    is_list_of_bodies = bool(settings["body"])
     return settings | {
+        "sensors": ["grid"] if is_list_of_bodies else settings["sensors"],
         "in_water": False,
         "observe_terrain_objects": True,
         "scenario_sensors": has_scenarios_task or settings["scenario"] is None,

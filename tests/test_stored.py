@@ -17,6 +17,7 @@ from support import ROOT, call_json
 
 import crawler_env as ce
 from crawler_env import archives
+from crawler_env.envs.settings import Settings
 from crawler_env.learn import load_policy, train
 from crawler_env.migrations import FORMATS, migrated
 from crawler_env.studies import load_sweep, run_sweep
@@ -158,6 +159,8 @@ def test_a_policy_keeps_its_settings_and_its_actions(name, tmp_path):
     assert raw_header(tmp_path / "again.npz")["format"] == FORMATS["policy"]
     for policy in (load_policy(STORED / name), load_policy(tmp_path / "again.npz")):
         expected = stored | {"model": ce.load_model(tomllib.loads(stored["model"]))}
+        if stored.get("body"):
+            expected["sensors"] = ["grid"]  # It gives what a list of bodies observed.
         if stored.get("world"):
             expected["world"] = stored["world"] | {"format": FORMATS["world"]}
         assert {key: policy.settings[key] for key in stored} == expected
@@ -206,7 +209,10 @@ def test_a_checkpoint_of_format_3_resumes_whole(ending, tmp_path):
             np.testing.assert_array_equal(arrays[key], archive[key])
     further = train(old["plan"]["env_id"], out=folder, resume=True, steps=128, threads=1)
     assert further.about["steps"] == 128
-    assert further.settings == load_policy(stored).settings
+    expected = load_policy(stored).settings
+    if expected["body"]:  # Its model is no body of the list, and is built anew from their size.
+        expected["model"] = Settings(expected["model"], body=expected["body"]).resolved().model
+    assert further.settings == expected
 
 
 @pytest.mark.parametrize("is_file", [True, False])

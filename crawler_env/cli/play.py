@@ -7,6 +7,7 @@ from typing import Annotated, Any, NamedTuple
 import typer
 
 from crawler_env.cli import terminal
+from crawler_env.cli.env_options import rows_or_file
 from crawler_env.cli.outputs import Force, Out, Outputs, Plot, RecordEvery, TrajectoryFiles
 from crawler_env.cli.terminal import AsJson, ContactName, Dt, Seed
 from crawler_env.cli.watching import Gui, RunDisplay, Size, Speed, Video
@@ -42,6 +43,13 @@ def play(
         str | None, typer.Option(help="Another task, or your own again as module:Class.")
     ] = None,
     model: Annotated[str | None, typer.Option(help="Another body, with the same links.")] = None,
+    body: Annotated[
+        str | None,
+        typer.Option(
+            help="For a policy of many bodies: the number of one, from 0; or rows such as "
+            "[[3,3],[4,0]]; or an EvoGym file. Default: 0."
+        ),
+    ] = None,
     ground: terminal.GroundName = None,
     dt: Dt = None,
     seed: Seed = 0,
@@ -56,7 +64,7 @@ def play(
     as_json: AsJson = False,
 ) -> None:
     """Run a trained policy and report its score. `--out` and `--plot` keep the first episode."""
-    outputs = Outputs(policy, model, force=force)
+    outputs = Outputs(policy, model, body, force=force)
     record = TrajectoryFiles(outputs, out, plot)
     display = RunDisplay(outputs, gui, video, size, speed)
 
@@ -67,45 +75,44 @@ def play(
     from crawler_env.runs.run import Restart, Run
 
     trained = load_policy(policy)
-    if trained.settings.get("body"):
-        raise InputError(
-            f"{policy} drives many bodies, and `play` shows one; in Python, step "
-            "policy.make_env(body=grid)"
-        )
     terminal.find_tasks_here(task)
     steps = max_steps_of(trained, steps)
     engine = engine or ("pybullet" if contact == "native" else usual_engine(trained.env_id))
     changes: dict[str, Any] = {"engine": engine, "contact": contact, "max_episode_steps": steps}
     changes["model"] = terminal.chosen_model(model or trained.settings["model"], ground=ground)
     changes |= {name: value for name, value in (("task", task), ("ground", ground)) if value}
+    if body is not None:
+        if not trained.settings.get("body"):
+            raise InputError(f"{policy} drives only the body that it has; leave out `body`")
+        changes["body"] = int(body) if body.isdecimal() else rows_or_file("body", body)
     if dt is not None or ground == "firm":  # The step of training would be too long there.
         changes["dt"] = dt
     total = episodes or (None if gui else 1)
     played: list[Episode] = []
     with outputs, trained.make_env(**changes) as env:
-        arena = env.get_wrapper_attr("arena")
-        if arena.observation_size != len(trained.mean):
+        runner = env.get_wrapper_attr("runner")
+        if runner.observation_size != len(trained.mean):
             raise InputError(
-                f"the policy was trained on {trained.settings['model']!r}, not on {arena.model!r}; "
+                f"the policy was trained on {trained.settings['model']!r}, not on {runner.model!r}; "
                 "use a body with the same masses and links, and the terrain and task of training"
             )
-        run = Run(arena.engine)
-        recorder = Recorder(arena.model, record_every)
+        run = Run(runner.engine)
+        recorder = Recorder(runner.model, record_every)
         if record.wanted:
-            recorder.require_room(steps * arena.steps_per_action)
+            recorder.require_room(steps * runner.steps_per_action)
         if record.wanted or display.wanted:
-            arena.hold = run.hold
+            runner.hold = run.hold
 
         def after_reset() -> None:
             run.start_clock()
             if display.slider_values():
-                arena.engine.set_constants(display.slider_values())
+                runner.engine.set_constants(display.slider_values())
             if record.wanted and recorder.steps < 0:
                 run.record(recorder)
 
         with (
             record.kept_from(run),
-            display.watching(run, lambda: arena.snapshot(0), gait=False),
+            display.watching(run, lambda: runner.snapshot(0), gait=False),
             terminal.progress("episodes", total) as advance,
         ):
             for index in itertools.count():

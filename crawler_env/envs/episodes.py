@@ -59,8 +59,8 @@ def play(
     options: as for `reset`.
     after_step: gets which crawlers took part in that step.
     """
-    arena = env.unwrapped.arena
-    count = arena.count
+    runner = env.unwrapped.runner
+    count = runner.count
     episodes = Episodes(
         returns=np.zeros(count),
         lengths=np.zeros(count, np.int64),
@@ -69,16 +69,16 @@ def play(
         passed_through=np.zeros(count, bool),
     )
     playing = np.ones(count, bool)
-    arena.restart(generators, options=options)
-    observations = arena.observe()
+    runner.restart(generators, options=options)
+    observations = runner.observe()
     after_reset()
-    arena.playing = playing
+    runner.playing = playing
     try:
         for _ in range(max_steps):
             actions = None
             if controller is not None:
-                actions = arena.checked(controller(observations), (count, arena.action_size))
-            observations, rewards, info, endings = arena.act(actions)
+                actions = runner.checked(controller(observations), (count, runner.action_size))
+            observations, rewards, info, endings = runner.act(actions)
             episodes.returns[:] += np.where(playing, rewards, 0.0)
             episodes.lengths[:] += playing
             episodes.passed_through[:] |= playing & info.get("passed_through", False)
@@ -91,5 +91,5 @@ def play(
             if not playing.any():
                 break
     finally:
-        arena.playing = None
+        runner.playing = None
     return episodes

@@ -6,7 +6,7 @@ from typing import Any, Protocol, Self, TypeVar
 
 import numpy as np
 
-from crawler_env.envs.settings import has_soft_ground
+from crawler_env.envs.robots import has_soft_ground
 from crawler_env.envs.tasks import name_of
 from crawler_env.errors import InputError
 from crawler_env.migrations import migrated

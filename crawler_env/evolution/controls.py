@@ -50,7 +50,7 @@ class Setup(NamedTuple):
         sensed = {*sensors, "task"} - {"clock"} if plan.feedback else set()
         parts = {k: x for k, x in envs.observation_parts.items() if k.partition("[")[0] in sensed}
         inputs = WAVE + len(_entries_of(list(parts), parts))
-        duration = envs.arena.action_duration
+        duration = envs.runner.action_duration
         return cls(settings, envs.engine.dt, duration, sensors, list(parts), inputs)
 
 

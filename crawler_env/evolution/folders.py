@@ -78,13 +78,13 @@ def _gallery(title: str, members: Sequence[Scored]) -> Figure:
 
 def film(folder: Path, policy: Policy) -> None:
     with policy.make_env(engine="batch", task=policy.settings["task"]) as env:
-        arena: Any = env.get_wrapper_attr("arena")
-        times = itertools.count(0.0, arena.action_duration)
-        speed = _TEMPOS_A_SECOND * arena.model.tempo
-        with filming(folder / "champion.gif", arena.model, (480, 270), speed) as video:
+        runner: Any = env.get_wrapper_attr("runner")
+        times = itertools.count(0.0, runner.action_duration)
+        speed = _TEMPOS_A_SECOND * runner.model.tempo
+        with filming(folder / "champion.gif", runner.model, (480, 270), speed) as video:
 
             def shoot(*_: object) -> None:
-                video.shoot(next(times), lambda: arena.snapshot(0))
+                video.shoot(next(times), lambda: runner.snapshot(0))
 
             actions = policy.settings["max_episode_steps"]
             play(env, policy, seeded([0]), actions, after_reset=shoot, after_step=shoot)

@@ -77,10 +77,10 @@ def export(policy: Policy | files.PathLike, path: files.PathLike, **changes: Any
 
 def _described(policy: Policy, changes: dict[str, Any]) -> dict[str, Any]:
     with policy.make_env(**{"engine": "batch", "contact": "smooth"} | changes) as env:
-        arena = env.get_wrapper_attr("arena")
-    model = arena.model
-    parts = arena.observation_parts
-    if arena.observation_size != len(policy.mean):
+        runner = env.get_wrapper_attr("runner")
+    model = runner.model
+    parts = runner.observation_parts
+    if runner.observation_size != len(policy.mean):
         if "wrappers" not in policy.about:
             raise InputError("the policy does not fit its environment; give the `task` of training")
         parts = {"wrapped": slice(0, len(policy.mean))}
@@ -96,12 +96,12 @@ def _described(policy: Policy, changes: dict[str, Any]) -> dict[str, Any]:
         "wrappers": policy.about.get("wrappers", []),
         "planar": model.planar,
         "body_size": model.size,
-        "tempo": arena.settings.time_unit(model),
-        "action_duration": arena.action_duration,
-        "max_strain": arena.settings.max_strain,
+        "tempo": runner.settings.time_unit(model),
+        "action_duration": runner.action_duration,
+        "max_strain": runner.settings.max_strain,
         "inputs": inputs,
         "outputs": "Each actuator's length, as a ratio to its nominal one."
-        if arena.settings.ratios
+        if runner.settings.ratios
         else "One entry in [-1, 1] for each actuator. Its strain is max_strain times that.",
     }
 

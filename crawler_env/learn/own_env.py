@@ -57,7 +57,7 @@ def asked_by(env: Any, options: Mapping[str, Any]) -> tuple[str, dict[str, Any]]
         )
     if twice := sorted(_DECIDED.intersection(options)):
         raise InputError(f"`{twice[0]}` is given with an environment; give it to make_vec instead")
-    settings = vars(own.arena.settings)
+    settings = vars(own.runner.settings)
     env_id = (
         own.spec.id
         if own.spec and own.spec.id in ENVIRONMENTS

@@ -120,6 +120,8 @@ def with_flag(flags: list[str], flag: str, value: str) -> list[str]:
 
 def _whole_numbers(grids: Any) -> Any:
     """Nested lists of integers. The grids of a list may differ in size."""
+    if grids is None:  # A body with no `connections` of its own
+        return None
     return [_whole_numbers(each) for each in grids] if np.iterable(grids) else int(grids)
 
 

@@ -26,12 +26,13 @@ def record_episode(
     """Play one episode, and return its trajectory.
 
     changes: other settings of the environment, such as `max_episode_steps` or `contact`.
+        For a policy of many bodies, `body` chooses one, as in `Policy.make_env`.
     """
     with policy.make_env(**changes) as env:
-        arena = env.get_wrapper_attr("arena")
-        run = Run(arena.engine)
-        recorder = Recorder(arena.model, record_every)
-        arena.hold = run.hold
+        runner = env.get_wrapper_attr("runner")
+        run = Run(runner.engine)
+        recorder = Recorder(runner.model, record_every)
+        runner.hold = run.hold
         max_steps = max_steps_of(policy, changes.get("max_episode_steps"))
         generators = seeded([checks.whole("seed", seed)])
         with run.keeping_record():

@@ -3,6 +3,7 @@
 import os
 import tomllib
 from dataclasses import dataclass, field
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +12,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from crawler_env import archives, checks, files
+from crawler_env.bodies.evogym import read_robot
 from crawler_env.checks import Floats
 from crawler_env.envs.plans import packed_settings, require_task, unpacked_settings
-from crawler_env.envs.settings import Settings
+from crawler_env.envs.robots import axes_of, renumbered
 from crawler_env.envs.slots import on_one_grid
 from crawler_env.errors import InputError
 from crawler_env.model.reading import bundled_file, load_model
@@ -62,18 +64,42 @@ class Policy:
         """The environment of training, on PyBullet unless `changes` say otherwise.
 
         A task of your own must be given again as `task=`, since a file never imports code.
+        A policy for many bodies drives the one that `body` chooses: by its number in training's
+        list, which is 0 by default, or as any grid or EvoGym file that fits their size.
         """
         require_task(self.settings, changes, "the policy")
         settings = self.settings | changes
-        if self.settings.get("body"):  # It drives any grid of its size, through their slots.
-            grids = Settings(settings["model"], body=settings["body"]).grids()
-            size = np.zeros(np.shape(self.settings["body"][0]))
-            one = np.array(settings["body"]) if grids is None else grids[0]
-            settings |= {"body": on_one_grid([size, one])[1:].tolist(), "engine": "batch"}
+        if self.settings.get("body"):
+            settings |= self._one_body(changes.get("body", 0), changes.get("connections"))
         # As plain data, so that the environment's spec can be written as JSON.
         settings["model"] = tomllib.loads(model_text(load_model(settings["model"])))
         # By its spec, since for an id Gymnasium advises a newer version, which would not fit.
         return gymnasium.make(gymnasium.spec(environment_id(self.env_id)), **settings)
+
+    def _one_body(self, body: Any, connections: Any) -> dict[str, Any]:
+        """The settings for a list of one body, whose spaces are then those of training."""
+        grids = self.settings["body"]
+        if isinstance(body, Integral):
+            index = checks.whole("`body`", body, 0, len(grids) - 1)
+            body = grids[index]
+            if connections is None and self.settings["connections"]:
+                connections = self.settings["connections"][index]
+        elif isinstance(body, str | os.PathLike):
+            body, in_file = read_robot(files.expanded(body))
+            connections = in_file if connections is None else connections
+        size = np.shape(grids[0])
+        if axes_of(body) == len(size) + 1:  # A list, of which the first is taken
+            body = body[0]
+        grid = checks.numbers("`body`", body)
+        if grid.ndim != len(size) or np.greater(grid.shape, size).any():
+            raise InputError(
+                f"`body` has shape {grid.shape}, but this policy drives grids of up to {size}; "
+                "give one that fits, or the number of a grid that it was trained on"
+            )
+        padded = on_one_grid([np.zeros(size), grid])[1]
+        if connections is not None:
+            connections = [renumbered(connections, grid, padded, "`connections`")]
+        return {"body": [padded.tolist()], "connections": connections}
 
     def save(self, path: files.PathLike) -> None:
         """Write an .npz file, which `load_policy` reads."""

@@ -121,10 +121,10 @@ class Trainer:
         plan = self.plan
         bare: Any = self._env.unwrapped
         inputs = gymnasium.spaces.flatdim(self._env.single_observation_space)
-        actions = bare.arena.action_size
+        actions = bare.runner.action_size
         ppo.require_room(inputs, actions, plan.num_envs, plan.tuning)
         self._learner = ppo.Learner(inputs, actions, plan.tuning, plan.seed, bare.engine.threads)
-        low, high = bare.arena.action_bounds  # The network works in [-1, 1].
+        low, high = bare.runner.action_bounds  # The network works in [-1, 1].
         self._middle = (low + high) / 2
         self._half_range = (high - low) / 2
 

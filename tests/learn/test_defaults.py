@@ -14,9 +14,9 @@ from crawler_env.envs.settings import Settings
 
 
 def test_the_classes_with_no_settings_are_version_1():
-    named = gymnasium.make_vec("Crawler3D-v1", 1).arena.settings
-    assert CrawlerVectorEnv().arena.settings == named
-    assert CrawlerEnv(engine="batch").arena.settings == named
+    named = gymnasium.make_vec("Crawler3D-v1", 1).runner.settings
+    assert CrawlerVectorEnv().runner.settings == named
+    assert CrawlerEnv(engine="batch").runner.settings == named
 
 
 @pytest.mark.slow
