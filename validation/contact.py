@@ -11,7 +11,7 @@ import numpy as np
 from crawler_env.checks import Floats
 from crawler_env.errors import ConvergenceError, DivergedError, InputError
 from crawler_env.model.ground import SLIP_LAWS
-from crawler_env.model.model import Model, require_plane, settling_time
+from crawler_env.model.model import Model, settling_time
 from crawler_env.model.pose import PhaseShift
 from crawler_env.physics.stability import choose_dt
 from crawler_env.physics.terrain import ground_height
@@ -19,7 +19,7 @@ from crawler_env.runs.crawl import crawling_on, settling_steps
 from crawler_env.runs.recorder import Recorder
 from crawler_env.runs.trajectory import Trajectory
 
-from .hybrid import KINDS, Hybrid
+from .hybrid import KINDS, Hybrid, require_rigid_limit
 from .reference import shift_of
 
 MODELS = ("regularized", "coulomb", *KINDS, "firm")
@@ -235,7 +235,7 @@ def compare(
     It also takes the two ways to a rigid floor: a firm ground that sinks ever less, and the model's
     own with larger constants.
     """
-    require_plane(model, "rigid ground")
+    require_rigid_limit(model)
     dt = choose_dt(model, dt, dividing=model.require_gait().period)
     for scaled in ("ground.stiffness", key):
         if not np.any(model.value(scaled)):

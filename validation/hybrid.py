@@ -28,6 +28,19 @@ _BOUNCE_LOSS = 2 - BOOKS
 _CHECKS_PER_PERIOD = 20  # The least count of steps, so that no event is stepped over
 
 
+def require_rigid_limit(model: Model) -> None:
+    """Refuse a model that touches anything but a plane, or whose friction has a direction."""
+    require_plane(model, "rigid ground")
+    if model.grip is not None:
+        raise InputError("hybrid contact has no directional friction; remove the model's [grip]")
+    others = {"obstacles": model.obstacles, "objects": model.objects, "[solid] skin": model.solid}
+    if present := [name for name, value in others.items() if value]:
+        raise InputError(
+            f"hybrid contact meets the floor alone, and would ignore the {present[0]} of "
+            f"{model.name!r}; compare a model without that"
+        )
+
+
 class Hybrid(Reference):
     """A `Reference` on rigid ground.
 
@@ -47,11 +60,7 @@ class Hybrid(Reference):
         time: float = 0.0,
         tolerance: float = 1e-9,
     ) -> None:
-        require_plane(model, "rigid ground")
-        if model.grip is not None:
-            raise InputError(
-                "hybrid contact has no directional friction; remove the model's [grip]"
-            )
+        require_rigid_limit(model)
         self._sticks = checks.choice("kind", kind, KINDS) == "no-slip"
         if not (self._sticks or model.ground.stiffness):
             raise InputError("ground.stiffness is 0, so it has no rigid limit; make it positive")

@@ -20,10 +20,10 @@ from crawler_env.analysis.relabelling import relabelled
 from crawler_env.analysis.returns import SectionMap
 from crawler_env.checks import Floats
 from crawler_env.errors import ConvergenceError, DivergedError
-from crawler_env.model.model import Model, require_plane, slope_of
+from crawler_env.model.model import Model, slope_of
 from crawler_env.physics.stability import choose_dt
 
-from .hybrid import Hybrid
+from .hybrid import Hybrid, require_rigid_limit
 
 SINKAGES = (1e-3, 1e-4, 1e-5, 1e-6)  # Of the body's size
 RIGID = ("no-slip", "coulomb")
@@ -166,7 +166,7 @@ def gait_on(cycle: Cycle, model: Model, ground: str, steps: int) -> Walk:
 def compare_walker(
     model: Model, steps: int = 10, on_run: Callable[[], None] = lambda: None
 ) -> WalkerComparison:
-    require_plane(model, "rigid ground")
+    require_rigid_limit(model)
     cycle = find_cycle(model, tolerance=1e-8)
 
     def measured(body: Model, ground: str) -> Walk:
