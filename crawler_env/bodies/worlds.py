@@ -28,6 +28,7 @@ from crawler_env.physics.terrain import ground_height
 _log = logging.getLogger("crawler_env")
 _MOST_LIFTS = 200
 _HALVINGS = 10
+_ROUNDING = 1e-12
 
 WorldLike = ModelLike | Iterable[Obstacle]
 
@@ -106,9 +107,12 @@ def added_to(body: Model, addition: Addition) -> Model:
     return _carried(model)
 
 
-def placed_clear(model: Model, at: ArrayLike | None = None) -> Model:
-    """The model with its body at that place, or above it if something is in the way."""
-    return _placed(model, np.arange(model.mass_count)[body_masses(model)], at)
+def placed_clear(model: Model, at: ArrayLike | None = None, *, quietly: bool = False) -> Model:
+    """The model with its body at that place, or above it if something is in the way.
+
+    quietly: with no note, for a body whose place the user did not choose.
+    """
+    return _placed(model, np.arange(model.mass_count)[body_masses(model)], at, quietly)
 
 
 def _carried(model: Model) -> Model:
@@ -120,7 +124,7 @@ def _carried(model: Model) -> Model:
     return model
 
 
-def _placed(model: Model, masses: Ints, at: ArrayLike | None) -> Model:
+def _placed(model: Model, masses: Ints, at: ArrayLike | None, quietly: bool = False) -> Model:
     """The model with these masses moved to `at`, and then lifted out of the ground and all else."""
     positions = model.positions.copy()
     if at is not None:
@@ -146,7 +150,7 @@ def _placed(model: Model, masses: Ints, at: ArrayLike | None) -> Model:
         lift = max(float((ground_height(model.terrain, x, y) - z).max()), 0.0)
     if overlap := overlap_at(lift):
         lift = _clear_height(model, overlap_at, lift)
-    if lift:
+    if lift > _ROUNDING * model.size and not quietly:
         reason = overlap or "it is under the ground"
         _log.warning(f"Note: {reason}, so it is lifted by {lift:.3g}.")
     return model.replace(positions=raised(lift))

@@ -70,7 +70,6 @@ def robot_of(
 
     Its material carries its weight there, and is softer if it has none.
     """
-    body, connections = _parsed("body", body), _parsed("connections", connections)
     if isinstance(body, str | os.PathLike):
         body, in_file = evogym.read_robot(files.expanded(body))
         connections = in_file if connections is None else connections
@@ -88,16 +87,9 @@ def robot_of(
     if not keep_skin:
         surroundings = surroundings.without({"solid.skin"})
     robot = added_to(robot, surroundings)
-    return placed_clear(robot) if robot.obstacles or robot.objects or robot.terrain else robot
-
-
-def _parsed(key: str, given: Any) -> Any:
-    if not (isinstance(given, str) and given.lstrip().startswith("[")):
-        return given
-    try:
-        return json.loads(given)
-    except (ValueError, RecursionError):
-        raise InputError(f"`{key}` is {given!r}; give rows, such as [[3, 3], [4, 0]]") from None
+    if robot.obstacles or robot.objects or robot.terrain:
+        return placed_clear(robot, quietly=True)
+    return robot
 
 
 def _is_weightless(model: Model) -> bool:

@@ -66,9 +66,13 @@ def falls_through(model: Model, *, has_neighbours: bool = False) -> bool:
     has_obstacles = has_neighbours or bool(model.obstacles)
     if not (has_obstacles or model.solid):
         return False
-    weights = np.bincount(pieces_of(model.mass_count, model.pairs), _loads(model))
+    loads = _loads(model)
+    depth = contact_depth(model)
+    if not 0 < model.ground.stiffness < loads.sum() / depth:  # It would carry all pieces at once.
+        return False
+    weights = np.bincount(pieces_of(model.mass_count, model.pairs), loads)
     has_support = has_obstacles or len(weights) > 1
-    return has_support and bool(0 < model.ground.stiffness < weights.max() / contact_depth(model))
+    return has_support and bool(model.ground.stiffness < weights.max() / depth)
 
 
 def require_carried(model: Model, *, has_neighbours: bool = False) -> None:

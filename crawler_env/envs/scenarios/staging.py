@@ -8,22 +8,17 @@ from numpy.typing import ArrayLike
 from crawler_env import checks
 from crawler_env.bodies.skins import inset, with_skin
 from crawler_env.bodies.voxel_robots import (
-    STIFFNESS,
-    links_of_material,
     voxel_robot,
 )
 from crawler_env.bodies.voxel_worlds import SKIN, contact_law, voxel_world
-from crawler_env.bodies.voxels import lattice_of, part_of
 from crawler_env.bodies.worlds import added_to, read_world, with_object
 from crawler_env.checks import Floats
 from crawler_env.envs.scenarios.table import SCENARIOS
 from crawler_env.errors import InputError
-from crawler_env.model.actuators import grouped_links
 from crawler_env.model.joining import Addition
-from crawler_env.model.model import Model, body_masses, link_lengths, unchecked, with_masses_moved
+from crawler_env.model.model import Model, body_masses, unchecked, with_masses_moved
 from crawler_env.model.overlaps import own_overlaps
 from crawler_env.model.pose import body_pose, turned
-from crawler_env.model.voxels import Voxels
 
 _MOTOR_SPEED = 1.0  # Rest lengths a tempo, so that the whole range takes ten actions
 PEGS = ("upper peg", "lower peg")
@@ -72,36 +67,6 @@ def require_room(model: Model, name: str, start: ArrayLike | None) -> None:
         raise InputError(
             f"with the robot {where}, {overlaps[0][1]}; give another `start`, or a smaller body"
         )
-
-
-def restaged(whole: Model, grid: Floats, has_cargo: bool) -> Model:
-    """What `staged` gives for a planar `grid`, many times sooner, from its result for a full one.
-
-    Any part of the full grid has room where that has.
-    """
-    assert whole.voxels
-    part, old = part_of(grid, key="body"), whole.voxels.corners.max() + 1
-    places, pairs, ratios, actuators, fixed, corners, _ = lattice_of(part, planar=True)
-    inward = np.zeros(places.shape)
-    np.add.at(inward, corners, part.cells[:, None] + (0.5, 0, 0.5) - places[corners])
-    positions = places + SKIN * np.sign(inward) + whole.positions[0] - (SKIN, 0, SKIN)
-    lengths, count = link_lengths("body", positions, pairs), len(places)
-    stiffness, damping = links_of_material(ratios, STIFFNESS, 1.0)
-    driven = grouped_links(actuators, len(pairs)) if actuators else np.zeros(len(pairs), bool)
-    of_links = {"stiffness": stiffness, "damping": damping, "rest_length": lengths}
-    of_links |= {"max_speed": _MOTOR_SPEED * lengths, "actuated": driven, "cable": driven & False}
-    of_masses = {"positions": positions, "mass": np.ones(count), "fixed": fixed}
-    of_world = whole.pairs[:, 0] >= old
-    model = unchecked(
-        whole,
-        **{name: np.concatenate([own, vars(whole)[name][old:]]) for name, own in of_masses.items()},
-        **{name: np.append(own, vars(whole)[name][of_world]) for name, own in of_links.items()},
-        pairs=np.vstack([pairs, whole.pairs[of_world] + count - old]),
-        objects={name: masses + count - old for name, masses in whole.objects.items()},
-        actuators=actuators,
-        voxels=Voxels(grid, corners, 1.0, whole.voxels.bulk),
-    )
-    return _loaded(model, "package") if has_cargo else model
 
 
 def _with_voxel_skin(robot: Model, side: float) -> Model:
