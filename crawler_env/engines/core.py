@@ -136,7 +136,7 @@ class Core(ABC):
             origins = np.empty((self.count, 1, 3))
             for group in self.groups:
                 origins[group.crawlers, 0] = group.blocks.motion.get("origin")
-            np.add(values, origins, out=values, where=self.mask(MASS)[..., None])
+            values += origins if self.has_one_body else origins * self.mask(MASS)[..., None]
         return values
 
     def read_one(self, name: str, crawler: int) -> Floats:

@@ -5,7 +5,7 @@
 
 import numpy as np
 
-from crawler_env.compiled.tracing import TINY, Real
+from crawler_env.compiled.tracing import TINY, Real, only_where
 from crawler_env.compiled.vectors import ZERO, Vector
 from crawler_env.physics.dampers import Particle
 from crawler_env.physics.friction import Slide, dry_friction, viscous_friction
@@ -16,10 +16,14 @@ from crawler_env.physics.terms.ground import Law, Touch
 
 
 class ImplicitContact:
-    """The surface's answer to the other forces. `acceleration` is f / D, with D = m + θ dt G."""
+    """The surface's answer to the other forces. `acceleration` is f / D, with D = m + θ dt G.
+
+    `mostly_in_air` skips dry friction where nothing touches, and so has no force. That saves a
+    robot of voxels a seventh of its step, but would cost a tetrahedron as much.
+    """
 
     def __init__(
-        self, now: Particle, law: Law, touch: Touch, axis: Axis | None, force: Vector
+        self, now: Particle, law: Law, touch: Touch, axis: Axis | None, force: Vector, mostly_in_air: bool = False
     ) -> None:
         self._now = now
         self._law = law
@@ -33,12 +37,16 @@ class ImplicitContact:
         slide = Slide(sliding, along, laws.slip_strength(law, normal.depth, load), axis)
         if not law.options.coulomb:
             friction = viscous_friction(now, slide)
-        elif law.options.pulls:  # Its friction follows the spring alone, which the step resolves.
-            friction = dry_friction(now, law, slide, spread=0.0)
         else:
-            sinking = -(rising + now.dt * normal.acceleration)
-            spread = law.friction * impact_ahead(now, law, touch, sinking)
-            friction = dry_friction(now, law, slide, spread)
+            spread = 0.0  # If it pulls, friction follows the spring alone, which the step resolves.
+            if not law.options.pulls:
+                sinking = -(rising + now.dt * normal.acceleration)
+                spread = law.friction * impact_ahead(now, law, touch, sinking)
+            if mostly_in_air:
+                touches = touch.sunk + law.smoothing >= 0.0
+                friction = only_where(touches, dry_friction, now, law, slide, spread)
+            else:
+                friction = dry_friction(now, law, slide, spread)
         self._dampers = (*friction.dampers, normal.bounce)
         self._inertias = (*friction.inertias, normal.bounce.inertia)
 

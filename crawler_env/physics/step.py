@@ -27,6 +27,7 @@ from crawler_env.physics.dampers import Particle
 from crawler_env.physics.instant import LINK, MASS, Instant
 from crawler_env.physics.recipe import Recipe
 from crawler_env.physics.term import Force, net_force
+from crawler_env.physics.terms.bulk import BulkTerm
 from crawler_env.physics.terms.grip import GripTerm
 from crawler_env.physics.terms.ground import GroundTerm
 from crawler_env.physics.terms.motor import COMMAND
@@ -67,7 +68,8 @@ def _on_ground(recipe: Recipe, now: Instant, force: Vector) -> ImplicitContact |
         return NoContact(particle, force)
     touch = ground.touch(now)
     axis = grip.bearing(now).axis(touch.normal) if grip else None
-    return ImplicitContact(particle, ground.law(now), touch, axis, force)
+    of_voxels = recipe.find(BulkTerm) is not None
+    return ImplicitContact(particle, ground.law(now), touch, axis, force, mostly_in_air=of_voxels)
 
 
 def accelerate(recipe: Recipe, now: Instant, old_rest: Real = None) -> Kick:
