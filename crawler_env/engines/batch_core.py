@@ -16,7 +16,6 @@ from crawler_env.engines.groups import Group, bodies_in_a_group, packed
 from crawler_env.engines.kernels import (
     Readout,
     advance_blocks,
-    as_readout,
     measure_blocks,
     read_blocks,
 )
@@ -159,7 +158,6 @@ class BatchCore(Core):
         then: Readout | None = None,
         active: Bools | None = None,
     ) -> None:
-        then = as_readout(then)
         targets = self._targets(rest_lengths)
         runners = dict(enumerate(self._runners))
         if active is not None:

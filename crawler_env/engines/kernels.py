@@ -64,8 +64,6 @@ class Reader(NamedTuple):
     facts: Floats
     memory: Floats
     rows: Ints
-    out: Any = None
-    facts_out: Any = None
 
 
 class Readout(NamedTuple):
@@ -78,13 +76,6 @@ class Readout(NamedTuple):
     readers: Sequence[Reader]
     out: NDArray[Any]
     facts_out: Floats
-
-
-def as_readout(then: Any) -> Any:
-    """A lone reader, which carries its own outputs, as a read-out."""
-    if not isinstance(then, Reader):
-        return then
-    return Readout([Reader(*then[:5], then.rows[None])], then.out, then.facts_out)
 
 
 @inline

@@ -23,7 +23,13 @@ class ImplicitContact:
     """
 
     def __init__(
-        self, now: Particle, law: Law, touch: Touch, axis: Axis | None, force: Vector, mostly_in_air: bool = False
+        self,
+        now: Particle,
+        law: Law,
+        touch: Touch,
+        axis: Axis | None,
+        force: Vector,
+        mostly_in_air: bool = False,
     ) -> None:
         self._now = now
         self._law = law

@@ -17,7 +17,7 @@ from crawler_env.engines.contacts import Contact
 from crawler_env.engines.core import Core
 from crawler_env.engines.engine import CONTACTS, Engine
 from crawler_env.engines.groups import Group
-from crawler_env.engines.kernels import Readout, as_readout, read_blocks
+from crawler_env.engines.kernels import Readout, read_blocks
 from crawler_env.engines.table import Table
 from crawler_env.errors import InputError
 from crawler_env.model.model import Model
@@ -81,7 +81,7 @@ class BulletCore(Core):
             self.steps += 1
             steps -= 1
         if then is not None:
-            self._read(as_readout(then), mode)
+            self._read(then, mode)
 
     def _read(self, readout: Readout, mode: Mode) -> None:
         (readings,) = self.readings()
