@@ -93,8 +93,9 @@ def play(
         runner = env.get_wrapper_attr("runner")
         if runner.observation_size != len(trained.mean):
             raise InputError(
-                f"the policy was trained on {trained.settings['model']!r}, not on {runner.model!r}; "
-                "use a body with the same masses and links, and the terrain and task of training"
+                f"the policy was trained on {trained.settings['model']!r}, not on "
+                f"{runner.model!r}; use a body with the same masses and links, and the terrain "
+                "and task of training"
             )
         run = Run(runner.engine)
         recorder = Recorder(runner.model, record_every)

@@ -75,12 +75,14 @@ class Controls:
         self._sensed = _entries_of(setup.reflex_parts, envs.observation_parts)
         self._bounds = setup.settings.action_bounds
         self._inputs = np.ones((len(genomes), setup.inputs), np.float32)
-        self._step = 0
+        # The champion reads its clock as a sensor, and so as late as the others.
+        self._step = -setup.settings.delays("observation_delay")[0]
 
     def __call__(self, observations: Observations) -> Floats:
         inputs = self._inputs
-        inputs[:, 1] = np.cos(self._rates * self._step)
-        inputs[:, 2] = np.sin(self._rates * self._step)
+        phases = self._rates * max(self._step, 0)
+        inputs[:, 1] = np.cos(phases)
+        inputs[:, 2] = np.sin(phases)
         if self._sensed:
             inputs[:, WAVE:] = (observations[:, self._sensed] / _SENSOR_SCALE).clip(-CLIP, CLIP)
         self._step += 1

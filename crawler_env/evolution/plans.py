@@ -37,6 +37,7 @@ class EvolutionPlan:
         env_id = environment_id(keywords.get("env_id", "Voxel/Walker-v0"))
         changes = {name: value for name, value in keywords.items() if name not in _OWN}
         settings = Settings.from_keywords(ENVIRONMENTS[env_id] | changes).resolved()
+        _require_fit_for_any_body(settings)
         max_steps = keywords.get("max_episode_steps", episode_steps(env_id))
         return cls(
             env_id,
@@ -53,6 +54,27 @@ class EvolutionPlan:
         return {name: getattr(self, name) for name in _OWN} | vars(self.settings)
 
 
+def _require_fit_for_any_body(settings: Settings) -> None:
+    """Refuse settings that would fail only when some child comes up."""
+    if settings.contact != "smooth":
+        raise InputError(
+            f"`contact` is {settings.contact!r}, but children are tried on the batch engine; "
+            "leave it out, and play the champion on that contact afterwards"
+        )
+    for key in settings.randomize if isinstance(settings.randomize, Mapping) else ():
+        if "[" in str(key):
+            raise InputError(
+                f"`randomize` has {key!r}, but each body numbers its own masses and links; leave "
+                "out the index"
+            )
+    for name in settings.sensors or ():
+        if name not in _SENSORS:
+            raise InputError(
+                f"`sensors` has {name!r}, but a reflex needs a sensor with the same entries in "
+                f"every body; choose from {', '.join(_SENSORS)}"
+            )
+
+
 def _checked_size(size: Any, planar: bool) -> tuple[int, ...]:
     usual = (5, 5) if planar else (2, 3, 4)
     key = f"`size`, in {'rows and columns' if planar else 'layers, y and x'},"
@@ -64,12 +86,6 @@ def _checked_size(size: Any, planar: bool) -> tuple[int, ...]:
 
 def _checked_feedback(asked: bool | None, settings: Settings) -> bool:
     """Whether reflexes evolve. By default they do where there are sensors, or the task needs it."""
-    for name in settings.sensors or ():
-        if name not in _SENSORS:
-            raise InputError(
-                f"`sensors` has {name!r}, but a reflex needs a sensor with the same entries in "
-                f"every body; choose from {', '.join(_SENSORS)}"
-            )
     if asked is None:
         row = SCENARIOS.get(settings.scenario or "")
         return settings.has_sensors or bool(row and (row.patrol or row.scattered))

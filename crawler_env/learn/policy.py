@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from crawler_env import archives, checks, files
 from crawler_env.bodies.evogym import read_robot
+from crawler_env.bodies.voxels import neighbours_of, part_of
 from crawler_env.checks import Floats
 from crawler_env.envs.plans import packed_settings, require_task, unpacked_settings
 from crawler_env.envs.robots import axes_of, renumbered
@@ -98,8 +99,17 @@ class Policy:
             )
         padded = on_one_grid([np.zeros(size), grid])[1]
         if connections is not None:
-            connections = [renumbered(connections, grid, padded, "`connections`")]
-        return {"body": [padded.tolist()], "connections": connections}
+            connections = renumbered(connections, grid, padded, "`connections`")
+        if self.settings["connections"]:  # The spaces then have room for voxels that are apart.
+            return {"body": [padded.tolist()], "connections": [connections]}
+        if connections is not None and len(connections[0]) < len(
+            neighbours_of(part_of(grid).cells)
+        ):
+            raise InputError(
+                "`body` has neighbouring voxels that are not joined, and this policy has no "
+                "entries for those; join them all, or train with `connections`"
+            )
+        return {"body": [padded.tolist()], "connections": None}
 
     def save(self, path: files.PathLike) -> None:
         """Write an .npz file, which `load_policy` reads."""

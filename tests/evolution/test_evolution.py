@@ -21,11 +21,13 @@ import crawler_env as ce
 from crawler_env import learn
 from crawler_env.cli.main import app
 from crawler_env.envs import Task
-from crawler_env.envs.episodes import Episodes
+from crawler_env.envs.episodes import Episodes, play, seeded
 from crawler_env.evolution import finals, genomes, runs
 from crawler_env.evolution.checkpoints import EvolutionState, beginning
+from crawler_env.evolution.controls import Setup, policy_of
 from crawler_env.evolution.genomes import Scored
-from crawler_env.evolution.trials import Results, confirmed, results_of, settled
+from crawler_env.evolution.plans import EvolutionPlan
+from crawler_env.evolution.trials import LANES, Entry, Results, confirmed, results_of, settled
 
 SMALL = {"size": (2, 3), "population": 10, "max_episode_steps": 40}
 
@@ -153,6 +155,55 @@ def test_it_takes_a_task_of_your_own_and_robots_in_space():
     assert np.isfinite(solid.finalists[0].in_pybullet)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "given",
+    [
+        {"randomize": 0.3, "energy_cost": 0.1, "jerk_cost": 0.1, "task": Stretch()},
+        {"sensors": ["rays", "imu"], "history": 2, "sensor_noise": 0.1, "sensor_bias": 0.1},
+        {"action_delay": (0, 2), "observation_delay": 2},
+        {"env_id": "Crawler2D-v1", "task": "goal", "feedback": True},
+        {"env_id": "Swimmer2D-v1", "energy_cost": 0.01},
+    ],
+    ids=lambda given: ",".join(given),
+)
+def test_a_trial_earns_what_its_policy_does_in_an_environment_of_its_own(given):
+    plan = EvolutionPlan.checked({"size": (2, 3), "max_episode_steps": 10} | given)
+    setup = Setup.of(plan)
+    random = np.random.default_rng(0)
+    weights = random.normal(0, 0.4, (6, setup.inputs))
+    genome = genomes.Genome(np.array([[0, 3, 0], [4, 3, 4]]), weights, 9.0)
+    other = genome._replace(grid=np.array([[3, 3, 3], [4, 0, 4]]))
+    entries = [Entry([each] * LANES, (5,)) for each in (other, genome)]
+    in_trial = runs.play_entries(setup, 1, None, entries, 10).returns[1]
+    policy = policy_of(plan, setup, genome)
+    with policy.make_env(engine="batch", dt=setup.dt) as env:
+        alone = [play(env, policy, seeded([[5, lane]]), 10).returns[0] for lane in range(LANES)]
+    # Trials are in float32.
+    assert in_trial == pytest.approx(alone, abs=2e-3 * np.abs(alone).max())
+
+
+@pytest.mark.slow
+def test_the_command_evolves_a_swimmer_that_only_the_water_moves(tmp_path):
+    flags = "--size 2x4 --population 6 --generations 2 --max-episode-steps 60 --threads 1"
+    flags += " --randomize 0.1 --energy-cost 0.001 --action-delay 1"
+    words = ["evolve", "Swimmer2D-v1", *flags.split(), "--out", str(tmp_path)]
+    assert CliRunner().invoke(app, words).exit_code == 0
+    policy = learn.load_policy(tmp_path)
+    model = policy.settings["model"]
+    assert not model.ground.floor
+    assert (policy.settings["randomize"], policy.settings["energy_cost"]) == (0.1, 0.001)
+
+    def travel(**changes):
+        path = learn.record_episode(policy, engine="batch", reset_noise=0, **changes)
+        return np.average(path.positions[-1, :, 0] - path.positions[0, :, 0], weights=model.mass)
+
+    assert travel() > 0.3 * model.size
+    # With no drag, momentum is conserved.
+    dry = model.replace(fluid=ce.Fluid(0.0, 0.0, buoyancy=1.0))
+    assert travel(model=dry) == pytest.approx(0, abs=1e-9)
+
+
 class Fall(Task):
     """Fails at the first action, which then earns nothing but the cost of 10."""
 
@@ -246,6 +297,11 @@ def test_a_cluster_gives_the_local_result_also_when_a_worker_is_killed():
         ("Voxel/Walker-v0", {"method": "cma"}, "map-elites"),
         ("Voxel/Walker-v0", {"minutes": 0}, "`minutes` is 0"),
         ("Voxel/Climber-v0", {"size": (4, 6)}, "smaller body"),
+        ("Voxel/Walker-v0", {"sensors": ["lengths"]}, "`sensors` has 'lengths'"),
+        ("Voxel/Walker-v0", {"history": 2, "feedback": False}, "`history` is for reflexes"),
+        ("Voxel/Walker-v0", {"sensor_noise": {"positions": 0.1}}, "in sensor_noise"),
+        ("Voxel/Walker-v0", {"randomize": {"links.stiffness[30]": 0.1}}, "`randomize` has"),
+        ("Voxel/Walker-v0", {"contact": "native"}, "`contact` is 'native'"),
         ("Voxel/Wlker-v0", {}, "did you mean"),
     ],
 )
