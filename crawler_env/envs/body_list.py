@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from crawler_env import checks
 from crawler_env.checks import Floats, Ints
+from crawler_env.compiled.compiler import brief_kernel
 from crawler_env.envs.actions import Wires
 from crawler_env.envs.instruments import MOUNTED_SENSORS, Mount, mount_on
 from crawler_env.envs.settings import Settings
@@ -254,17 +255,35 @@ class BodyList:
         return Start(**joined)
 
 
-def gathered(values: Floats, table: Ints) -> Floats:
-    """Pick from the engine's (count, elements, ...) by a `BodyList`'s table. Empty slots get 0."""
-    count, elements = values.shape[:2]
-    if len(table) == 1:
-        found = values.take(table[0], axis=1)
-    else:
-        flat = values.reshape(count * elements, *values.shape[2:])
-        found = flat.take(table + elements * np.arange(count)[:, None], axis=0)
-    if table.size and table.min() == EMPTY_SLOT:
-        found[np.broadcast_to(table == EMPTY_SLOT, found.shape[:2])] = 0
-    return found
+def gathered(values: Floats, table: Ints, *, pad_with_mean: bool = False) -> Floats:
+    """Pick from the engine's (count, elements) or (count, elements, 3) by a `BodyList`'s table.
+
+    An empty slot gets 0, or else the mean of the crawler's other slots.
+    """
+    vectors = np.ascontiguousarray(np.atleast_3d(values))
+    found = np.empty((len(values), table.shape[1], vectors.shape[2]))
+    _fill_gathered(vectors, table, pad_with_mean, found)
+    return found if values.ndim == 3 else found[..., 0]
+
+
+@brief_kernel
+def _fill_gathered(values: Floats, table: Ints, pad_with_mean: bool, out: Floats) -> None:
+    for crawler in range(len(out)):
+        elements = table[crawler if len(table) > 1 else 0]
+        for axis in range(out.shape[2]):
+            total = 0.0
+            filled = 0
+            for slot in range(len(elements)):
+                if elements[slot] != EMPTY_SLOT:
+                    value = values[crawler, np.uintp(elements[slot]), axis]
+                    out[crawler, slot, axis] = value
+                    total += value
+                    filled += 1
+            if filled < len(elements):
+                padding = total / filled if pad_with_mean else 0.0
+                for slot in range(len(elements)):
+                    if elements[slot] == EMPTY_SLOT:
+                        out[crawler, slot, axis] = padding
 
 
 def _stacked(rows: Sequence[Any], length: int | None = None) -> NDArray[Any]:

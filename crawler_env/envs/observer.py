@@ -179,13 +179,7 @@ class Observer:
 
     def of_own_masses(self, name: str) -> Floats:
         """(count, slots, 3): a reading in the body's own order, and its mean in each empty slot."""
-        table = self.bodies.in_own_order[MASS]
-        values = gathered(self.reading(name), table)
-        if self.bodies.is_list:
-            is_empty = table == EMPTY_SLOT
-            means = np.einsum("cma->ca", values) / (~is_empty).sum(axis=1, keepdims=True)
-            np.copyto(values, means[:, None], where=is_empty[..., None])
-        return values
+        return gathered(self.reading(name), self.bodies.in_own_order[MASS], pad_with_mean=True)
 
     def of_objects(self, name: str) -> dict[str, Floats]:
         """A reading of each object's masses."""

@@ -137,8 +137,7 @@ class EpisodeRunner:
     @property
     def model(self) -> Model:
         """The body in its world. If there are several, it is the robot that fills their grid."""
-        models = self.bodies.models
-        return models[0] if len(models) == 1 else self.bodies.template
+        return self.model_of(0) if self.bodies.copies == self.count else self.bodies.template
 
     def model_of(self, crawler: int) -> Model:
         return self.bodies.bodies[crawler // self.bodies.copies].model
