@@ -177,7 +177,8 @@ class Sensors:
                 forces = gathered(observer.reading("contact_force"), bodies.in_slots[MASS])
                 return np.asarray(forces.any(axis=2), float)
             case "tensions":
-                return gathered(observer.reading("tension"), bodies.in_slots[LINK]) / bodies.weights
+                tensions = gathered(observer.reading("tension"), bodies.in_slots[LINK])
+                return np.asarray(tensions / bodies.weights)
             case "clock":
                 phase = 2 * np.pi * observer.time / self._period
                 return np.column_stack([np.cos(phase), np.sin(phase)])

@@ -12,7 +12,6 @@ from crawler_env import checks
 from crawler_env.bodies.worlds import WorldLike, added_to, contents_of, placed_clear
 from crawler_env.checks import Floats
 from crawler_env.envs import robots
-from crawler_env.envs.robots import has_soft_ground as has_soft_ground
 from crawler_env.envs.scenarios import staging
 from crawler_env.envs.scenarios.table import SCENARIOS
 from crawler_env.envs.scenarios.task import ScenarioTask
