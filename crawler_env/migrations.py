@@ -204,6 +204,17 @@ def _checkpoint_to_4(checkpoint: Contents) -> Contents:
 # Evolutions
 
 
+# An evolution's model gives only the surroundings. In format 1 they were these, whatever the id.
+_ON_DRY_FIRM_GROUND = """
+format = 3
+planar = {planar}
+gravity = 1.0
+masses = {{positions = [[0, 0, 0], [1, 0, 0]], mass = 1.0}}
+links = {{pairs = [[0, 1]], stiffness = 40.0, damping = 10.0}}
+ground = {{stiffness = 8000.0, slip_law = "coulomb", friction = 1.0, pulls = false}}
+"""
+
+
 def _evolution_to_2(evolution: Contents) -> Contents:
     """Format 1 has no budget and no returns, and need not count each member's starts.
 
@@ -220,6 +231,9 @@ def _evolution_to_2(evolution: Contents) -> Contents:
     seconds_done = curve[-1][2]
     plan = dict(evolution["plan"])
     settings = _settings_to_4(plan.pop("settings"))
+    if plan["env_id"] in ("Swimmer2D-v1", "Crawler2D-v0", "Crawler3D-v0"):
+        planar = "false" if plan["env_id"] == "Crawler3D-v0" else "true"
+        settings["model"] = _ON_DRY_FIRM_GROUND.format(planar=planar)
     return evolution | {
         "plan": plan | settings,
         "budget": {"count": None, "seconds": 120.0 if seconds_done < 120 else None},

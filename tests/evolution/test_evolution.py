@@ -6,6 +6,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 
 import distributed
 import gymnasium
@@ -22,6 +23,7 @@ from crawler_env import learn
 from crawler_env.cli.main import app
 from crawler_env.envs import Task
 from crawler_env.envs.episodes import Episodes, play, seeded
+from crawler_env.envs.settings import Settings
 from crawler_env.evolution import finals, genomes, runs
 from crawler_env.evolution.checkpoints import EvolutionState, beginning
 from crawler_env.evolution.controls import Setup, policy_of
@@ -253,6 +255,24 @@ def test_a_checkpoint_with_no_budget_or_returns_gets_them(tmp_path):
     np.savez(folder / "checkpoint.npz", **arrays)
     with pytest.raises(ce.InputError, match="give `minutes` or `generations`"):
         ce.evolve(out=folder, resume=True)
+
+
+@pytest.mark.parametrize(
+    ("env_id", "name"),
+    [("Swimmer2D-v1", "swimmer"), ("Crawler2D-v0", "triangle"), ("Crawler3D-v0", "tetrahedron")],
+)
+def test_an_evolution_of_format_1_goes_on_where_it_began_on_dry_firm_ground(env_id, name, tmp_path):
+    arrays = dict(np.load(ROOT / "tests/stored/3/evolution/checkpoint.npz"))
+    header = json.loads(str(arrays.pop("header")))
+    size = (2, 2) if ce.load_model(name).planar else (1, 2, 2)
+    header["plan"] |= {"env_id": env_id, "size": size}
+    model = (ROOT / f"models/{name}.toml").read_text()
+    header["plan"]["settings"] |= {"model": model, "scenario": None, "task": "forward"}
+    np.savez(tmp_path / "checkpoint.npz", header=json.dumps(header), **arrays)
+    settings = beginning(env_id, {}, tmp_path, resume=True).plan.settings
+    grid = np.full(size, 3)
+    firm = Settings("firm-triangle" if len(size) == 2 else "firm-tetrahedron", body=grid)
+    assert replace(settings, body=grid).whole_model() == firm.whole_model()
 
 
 @pytest.mark.slow
