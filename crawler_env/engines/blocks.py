@@ -8,10 +8,11 @@ from numpy.typing import ArrayLike
 
 from crawler_env import checks
 from crawler_env.checks import Bools, Floats, Ints
+from crawler_env.engines.constants import merged_constants
 from crawler_env.engines.sources import Layouts, layouts_of
 from crawler_env.engines.table import Table, shared_table
 from crawler_env.errors import InputError
-from crawler_env.model.constants import constant_values, entries, parse_key, require_in_plane
+from crawler_env.model.constants import constant_values, parse_key
 from crawler_env.model.features import Features, features_of
 from crawler_env.model.keys import Key
 from crawler_env.model.loads import require_carried
@@ -35,32 +36,6 @@ _LONG_BODY = 10  # In lengths of a link
 
 def lanes_in_a_block(dtype: str) -> int:
     return _ROW_BITS // (8 * np.dtype(dtype).itemsize)
-
-
-def merged_constants(
-    model: Model, old_constants: Mapping[str, Floats], values: Mapping[str, ArrayLike], count: int
-) -> dict[str, Floats]:
-    """The constants of `count` crawlers as they would be with `values`, each checked."""
-    constants = dict(old_constants)
-    for key, value in values.items():
-        constant, index = parse_key(key, model)
-        length = entries(model, constant)
-        shapes: list[tuple[int, ...]] = [(), (count,)]
-        if constant.per and index is None:
-            shapes += [(1, length), (count, length)]
-        array = checks.shaped(key, value, *shapes, sign=constant.sign or "any")
-        array = array if array.ndim == 2 else array.reshape(-1, 1)
-        old = constants[constant.key]
-        rows = len(array) if index is None else max(len(array), len(old))
-        new = np.empty((rows, length))
-        if index is None:
-            new[:] = array
-        else:
-            new[:], new[:, index] = old, array[:, 0]
-        if constant.per.startswith("xy"):
-            require_in_plane(model, constant, new)
-        constants[constant.key] = new
-    return constants
 
 
 def spread(
@@ -141,7 +116,7 @@ class Blocks:
 
     @property
     def rows(self) -> dict[str, list[Ints]]:
-        """By domain, where each of the `models` has its masses or links among the blocks'."""
+        """The places of each model's masses and links among the blocks', by domain."""
         return {MASS: [np.arange(self.model.mass_count)], LINK: [np.arange(self.model.link_count)]}
 
     @property
@@ -168,7 +143,7 @@ class Blocks:
 
     @property
     def skin(self) -> float:
-        """That of the first crawler."""
+        """The skin of the first crawler."""
         return float(self.constants["solid.skin"][0, 0]) if self.model.solid else 0.0
 
     def passed_through(self) -> Bools:
@@ -196,12 +171,14 @@ class Blocks:
 
     def _build(self, anew: bool = False) -> bool:
         """Make the tables, unless they suit the terms in use. Returns whether it did."""
-        model, recipe = self.model, self._wanted_recipe()
+        model = self.model
+        recipe = self._wanted_recipe()
         if self.bits < 64:
             recipe = recipe._replace(has_origin=True, is_compensated=self._needs_fine_sums(recipe))
         if recipe == vars(self).get("recipe") and not anew:
             return False
-        self.recipe, old = recipe, vars(self).get("motion")
+        self.recipe = recipe
+        old = vars(self).get("motion")
         counts = {"mass": model.mass_count, "link": model.link_count}
         self.shared = shared_table(self.layouts.shared, self._shared_values(), **counts)
         self.motion = Table(
@@ -229,7 +206,7 @@ class Blocks:
         return self.motion.like(self.layouts.readings)
 
     def watch_step(self) -> None:
-        """For a step that the user did not choose. See `physics/terms/own.py`."""
+        """Let a crawler diverge once a user's force outgrows the step: see `terms/own.py`."""
         self.is_watched = True
         self._write({})
 
@@ -297,7 +274,7 @@ class Blocks:
     def _require_stable(
         self, steps: Floats, constants: Mapping[str, Floats], changed: Mapping[str, Floats]
     ) -> None:
-        """When a few episodes restart, only their crawlers need the check."""
+        """Refuse an unstable step. Only crawlers whose constants change need the check."""
         if steps is self.dt and changed:
             differs = [(new != self.constants[key]).any(axis=1) for key, new in changed.items()]
             rows = np.flatnonzero(sum(differs))
@@ -312,7 +289,8 @@ class Blocks:
 
     def _require_digits(self, constants: Mapping[str, Floats]) -> None:
         """Off a flat ground, a depth is the difference of two places, which float32 rounds."""
-        slope, bumps = constants["terrain.slope"], constants["terrain.bump_height"]
+        slope = constants["terrain.slope"]
+        bumps = constants["terrain.bump_height"]
         uneven = slope.any() or bumps.any() or "knots" in self.shared
         if self.bits == 64 or not (uneven or self.recipe.find(SolidTerm)):
             return
@@ -378,7 +356,7 @@ class Blocks:
             motion.put(name, start.get(name, 0.0), chosen)  # type: ignore[arg-type]
 
     def readings_of(self, readings: Table, crawler: int) -> Floats:
-        """All rows of one crawler, with its positions in the world."""
+        """The readings of one crawler as one array, with its positions in the world."""
         block, lane = divmod(crawler, readings.width)
         rows: Floats = readings.array[block, :, lane].astype(np.float64)
         if self.bits < 64:
@@ -392,12 +370,14 @@ class Blocks:
         for field in tension_fields(self.recipe):
             values = tables[field.area].get(field.name)
             fields[field.name] = values[:, None] if values.ndim == 1 else values
-        state = [readings.get(name) for name in ("position", "velocity", "rest")]
-        return link_tensions(self.recipe, self.model.pairs, fields, *state, self.motion.get("time"))
+        points, speeds, rests = (readings.get(name) for name in ("position", "velocity", "rest"))
+        times = self.motion.get("time")
+        return link_tensions(self.recipe, self.model.pairs, fields, points, speeds, rests, times)
 
     def gait_rest_lengths(self) -> Floats:
         """What the gait asks of the first crawler's links just now."""
-        phase, rest = complex(*self.motion["gait_phase"][0, 0]), self.constants["links.rest_length"]
+        phase = complex(*self.motion["gait_phase"][0, 0])
+        rest = self.constants["links.rest_length"]
         swings = (
             self.parameters[f"gait_swing{end}"][0, 0] @ ((phase**n).real, (phase**n).imag)
             for n, end in self._harmonics.items()

@@ -22,7 +22,7 @@ from crawler_env.physics.recipe import Recipe
 from crawler_env.physics.terms.solid import SolidTerm
 
 GROUND = "ground"
-_ROWS = 11  # Of a `Felt`
+_ROWS = 11  # Of a `ContactReading`
 
 
 class Contact(NamedTuple):
@@ -41,22 +41,39 @@ class Contact(NamedTuple):
     masses: tuple[int, ...]
 
 
+class _Side(NamedTuple):
+    """One of the two features of a pair. An obstacle's has no `masses`."""
+
+    owner: int
+    name: str
+    radius: float
+    masses: list[int]
+
+
 @cache
 def _source(recipe: Recipe) -> Source:
     """A row for each mass on the ground, and then for each pair."""
     writes: Writes = {}
-    for domain, felt in measure.felt(recipe).items():
-        numbers = *felt.point, *felt.normal, *felt.force, felt.distance, felt.depth
-        writes |= Field("felt", domain, domain, _ROWS).write(numbers)
-    return Source(layouts_of(recipe).stage(writes, Layout("felt", (x.detail[0] for x in writes))))
+    for domain, found in measure.contact_readings(recipe).items():
+        numbers = *found.point, *found.normal, *found.force, found.distance, found.depth
+        writes |= Field("contacts", domain, domain, _ROWS).write(numbers)
+    return Source(
+        layouts_of(recipe).stage(writes, Layout("contacts", (x.detail[0] for x in writes)))
+    )
 
 
 def contacts_of(
     blocks: Blocks, space: Workspace, titles: Sequence[str] = ()
 ) -> list[list[Contact]]:
-    """For each crawler, whose pairs must be up to date. `titles` names further obstacles."""
-    model, motion, kinds = blocks.model, blocks.motion, len(blocks.layouts.pairs.counted)
-    program, lists = space.address(_source), space.job.pairs
+    """The contacts of each crawler, whose neighbour list must be up to date.
+
+    `titles` names further obstacles.
+    """
+    model = blocks.model
+    motion = blocks.motion
+    kinds = len(blocks.layouts.pairs.counted)
+    program = space.address(_source)
+    lists = space.job.pairs
     most = model.mass_count + lists[:, :kinds].sum(axis=1).max()
     out = aligned_zeros(len(lists), _ROWS * most, motion.width, motion.dtype)
     measure_blocks(Share(0, 0, len(out)), space.job, program, out)
@@ -90,37 +107,37 @@ def _between(
 
     `numbers` has the crawler's own number for each of the block's masses.
     """
-    term, features = blocks.recipe.find(SolidTerm), blocks.features
+    term = blocks.recipe.find(SolidTerm)
+    features = blocks.features
     if term is None or features is None:
         return
-    kinds, first_obstacle = (
-        np.repeat(range(len(term.kinds)), words[: len(term.kinds)]),
-        features.pieces.max() + 1,
-    )
+    kinds = np.repeat(range(len(term.kinds)), words[: len(term.kinds)])
+    first_obstacle = features.pieces.max() + 1
     for pair in np.flatnonzero(rows[:, -1] > 0):
-        sides, start = [], len(term.kinds) + 3 * pair
+        sides = []
+        start = len(term.kinds) + 3 * pair
         for sort, row in zip(term.kinds[kinds[pair]].sorts, words[start : start + 2], strict=True):
             group = features.groups[sort]
             owner = group.owner[row]
-            masses = numbers[group.masses[row][: 3 * (group.role[row] == Role.OWN)]]
+            masses = numbers[group.masses[row]] if group.role[row] == Role.OWN else numbers[:0]
             name = names[masses[0]] if len(masses) else titles[owner - first_obstacle]
             radius = group.radius[row] + blocks.skin * bool(len(masses))
-            sides.append((owner, name, radius, masses.tolist()))
-        (point, normal, force), (distance, depth) = np.split(rows[pair, :9], 3), rows[pair, 9:]
-        reach = sides[0][2] + sides[1][2]
-        point = point - normal * (sides[0][2] * distance / reach if reach else 0.0)
-        sign = 1 if sides[0][0] <= sides[1][0] else -1
-        (one, first, _, own), (other, second, _, more) = sides[::sign]
-        masses = (*own, *more)
-        yield (
-            (one, other),
-            reach,
-            Contact(first, second, point, sign * normal, sign * force, depth, masses),
+            sides.append(_Side(owner, name, radius, masses.tolist()))
+        point, normal, force = np.split(rows[pair, :9], 3)
+        distance, depth = rows[pair, 9:]
+        reach = sides[0].radius + sides[1].radius
+        point = point - normal * (sides[0].radius * distance / reach if reach else 0.0)
+        sign = 1 if sides[0].owner <= sides[1].owner else -1
+        first, second = sides[::sign]
+        shared = (*first.masses, *second.masses)
+        contact = Contact(
+            first.name, second.name, point, sign * normal, sign * force, depth, shared
         )
+        yield (first.owner, second.owner), reach, contact
 
 
 def _merged(pairs: Iterator[tuple[tuple[int, int], float, Contact]]) -> list[Contact]:
-    """At a joint, a mass and its links each hold a part of one contact."""
+    """Merge the pairs of one contact. At a joint, a mass and its links each hold a part of it."""
     groups: dict[tuple[int, int], list[list[Contact]]] = {}
     for owners, reach, contact in pairs:
         near = groups.setdefault(owners, [])
@@ -136,10 +153,8 @@ def _merged(pairs: Iterator[tuple[tuple[int, int], float, Contact]]) -> list[Con
     found = []
     for parts in (each for near in groups.values() for each in near):
         deepest = max(parts, key=lambda each: each.depth)
-        force, depth = (
-            np.sum([each.force for each in parts], axis=0),
-            float(sum(each.depth for each in parts)),
-        )
+        force = np.sum([each.force for each in parts], axis=0)
+        depth = float(sum(each.depth for each in parts))
         masses = tuple(sorted({mass for each in parts for mass in each.masses}))
         found.append(deepest._replace(force=force, depth=depth, masses=masses))
     return found

@@ -13,8 +13,9 @@ from numpy.typing import ArrayLike
 
 from crawler_env.checks import Bools, Floats, Ints
 from crawler_env.engines.blocks import Blocks
+from crawler_env.engines.constants import checked_batch_constants
 from crawler_env.engines.contacts import Contact
-from crawler_env.engines.groups import Group, checked_batch_constants, most_entries
+from crawler_env.engines.groups import Group
 from crawler_env.engines.kernels import Readout
 from crawler_env.engines.table import Table
 from crawler_env.errors import InputError
@@ -63,7 +64,7 @@ class Core(ABC):
 
     @abstractmethod
     def contacts(self) -> list[list[Contact]]:
-        """Those of each crawler, in the present state."""
+        """The contacts of each crawler, in the present state."""
 
     @abstractmethod
     def synced(self) -> list[Group]:
@@ -148,7 +149,7 @@ class Core(ABC):
         if name == "time":
             return np.array(group.blocks.motion[name][place])
         rows = group.rows[table.layout.fields[name].domain][group.bodies.index(body)]
-        values = table[name][place][rows].astype(np.float64)
+        values: Floats = table[name][place][rows].astype(np.float64)
         if name == "position" and group.blocks.recipe.has_origin:
             values += group.blocks.motion["origin"][place]
         return values
@@ -176,19 +177,27 @@ class Core(ABC):
         return found
 
     def constant(self, key: str) -> Floats:
-        """(count or 1, entries): a constant's present values. They are not to be written."""
+        """(count or 1, entries): the present values of a constant that all bodies have.
+
+        They are not to be written.
+        """
         if self.has_one_body:
             return self.blocks.constants[key]
         if key not in self._constants:
-            values = np.zeros((self.count, most_entries(self.models, key)))
+            values = np.zeros((self.count, max(self._entries(x.blocks, key) for x in self.groups)))
             for group in self.groups:
                 own = group.blocks.constants[key]
-                if (per := group.blocks.keys[key].per) in self.most:
+                per = group.blocks.keys[key].per
+                if per in self.most:
                     group.to_batch(per, own, values)
                 else:
                     values[group.crawlers] = own
             self._constants[key] = values
         return self._constants[key]
+
+    def _entries(self, blocks: Blocks, key: str) -> int:
+        """The length of a constant's padded row. One body may have a number, and another a row."""
+        return blocks.keys[key].length(self.most[MASS], self.most[LINK])
 
     def set_constants(self, values: Mapping[str, ArrayLike], dt: ArrayLike | None = None) -> None:
         """Change constants by key, and for one body the step. If any is refused, none changes."""

@@ -9,12 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crawler_env import checks
-from crawler_env.checks import Floats, Ints
+from crawler_env.checks import Bools, Floats, Ints
 from crawler_env.engines.blocks import Blocks
 from crawler_env.engines.contacts import Contact
 from crawler_env.engines.core import Core
 from crawler_env.engines.groups import Group
-from crawler_env.engines.table import Table
 from crawler_env.errors import InputError
 from crawler_env.model.model import Model
 from crawler_env.model.overlaps import require_clear
@@ -45,30 +44,25 @@ class Readable(ABC):
     """Read-outs of crawlers. Each is a new array, with a leading axis over crawlers in a batch."""
 
     @abstractmethod
-    def _measured(self) -> Table:
-        """The readings of the present state."""
+    def _read(self, name: str) -> Floats:
+        """One of the readings of the present state, for each crawler."""
 
     @abstractmethod
     def _contacts(self) -> list[list[Contact]]: ...
 
     @abstractmethod
-    def _blocks(self) -> Blocks: ...
+    def _tensions(self) -> Floats: ...
+
+    @abstractmethod
+    def _passed_through(self) -> Bools: ...
 
     def _shaped(self, values: Any) -> Any:
+        """What users get of an array over crawlers. One crawler has no such axis."""
         return values[0]
 
     def _reading(self, name: str) -> Floats:
-        values: Floats = self._shaped(self._measured().get(name))
+        values: Floats = self._shaped(self._read(name))
         return values
-
-    def _tensions(self) -> Floats:
-        return self._blocks().tensions(self._measured())
-
-    def _passed_through(self) -> Any:
-        return self._blocks().passed_through()
-
-    def _require_clear(self, positions: ArrayLike | None) -> None:
-        require_clear_start(self._blocks().model, positions)
 
     @property
     def contacts(self) -> Any:
@@ -165,24 +159,17 @@ class Engine(Readable):
                 require_clear_start(models[body], own)
         self.core.start(positions, velocities, chosen)
 
-    def _reading(self, name: str) -> Floats:
-        values: Floats = self._shaped(self.core.read(name))
-        return values
+    def _read(self, name: str) -> Floats:
+        return self.core.read(name)
 
     def _tensions(self) -> Floats:
         return self.core.tensions()
 
-    def _passed_through(self) -> Any:
+    def _passed_through(self) -> Bools:
         return self.core.passed_through()
-
-    def _measured(self) -> Table:
-        return self.core.measured()
 
     def _contacts(self) -> list[list[Contact]]:
         return self.core.contacts()
-
-    def _blocks(self) -> Blocks:
-        return self.core.blocks
 
     @property
     def time(self) -> float:

@@ -10,16 +10,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from crawler_env import checks
 from crawler_env.checks import Floats, Ints
 from crawler_env.compiled.layout import Layout
 from crawler_env.compiled.tracing import BODY
-from crawler_env.engines.blocks import Blocks, lanes_in_a_block, merged_constants, spread
+from crawler_env.engines.blocks import Blocks, lanes_in_a_block, spread
+from crawler_env.engines.constants import constants_for, merged_constants
 from crawler_env.engines.families import Member, member_of
 from crawler_env.engines.kernels import gather_rows
 from crawler_env.engines.padding import PaddedBlocks, united
 from crawler_env.engines.table import Table
-from crawler_env.model.constants import entries, parse_key
 from crawler_env.model.model import Model, are_same
 from crawler_env.physics.instant import LINK, MASS
 
@@ -54,7 +53,7 @@ class Group:
         return vars(self) | {"_gathered": {}}
 
     def _for_lanes(self, rows: Any) -> Any:
-        """From a row for each model to one for each lane. A single row serves all lanes."""
+        """Repeat each model's row for its lanes. A single row serves all lanes as it is."""
         return rows.repeat(self.copies, axis=0) if len(rows) > 1 else rows
 
     def lanes_of(self, body: int) -> Ints:
@@ -86,11 +85,11 @@ class Group:
         gather_rows(table.array, self._gathered[key], self.crawlers, out.reshape(len(out), -1))
 
     def to_batch(self, domain: str, values: Floats, out: Floats) -> None:
-        """Copy `values` (lanes or 1, the blocks' masses or links, ...) to the batch's `out`."""
-        values = np.broadcast_to(values, (self.blocks.count, *values.shape[1:]))
-        for body, rows in zip(self.bodies, self.rows[domain], strict=True):
-            lanes = self.lanes_of(body)
-            out[self.crawlers[lanes], : len(rows)] = values[np.ix_(lanes, rows)]
+        """Copy `values` (lanes or 1, the blocks' masses or links) to the batch's array `out`."""
+        rows = self.rows[domain]
+        places = self._for_lanes(padded(rows, max(map(len, rows)), ABSENT))
+        own = np.take_along_axis(values, places, axis=1)
+        out[self.crawlers, : places.shape[1]] = np.where(places == ABSENT, 0.0, own)
 
     def from_batch(self, domain: str, values: Floats) -> Floats:
         """(lanes, the blocks' masses or links, ...), from the batch's array."""
@@ -111,7 +110,7 @@ class Group:
         return self.blocks.with_own_constants(changes)
 
     def _shared_places(self, other: "Group", domain: str) -> list[tuple[Any, Any]]:
-        """For each body that came from `other`: its lanes and elements here, and those there."""
+        """The indices here and there of each body that came from `other`."""
         return [
             (self._place(body, domain), other._place(body, domain))  # noqa: SLF001
             for body in self.inherited
@@ -147,36 +146,6 @@ class Group:
             blocks.set_noise_streams(old.noise_streams[there], *here)
         blocks.adopt_constants(constants)
         self.copy_lanes(blocks.motion, old_group, old.motion)
-
-
-def most_entries(models: Sequence[Model], key: str) -> int:
-    """The longest that a constant is in any model. One that lacks it is refused by name."""
-    return max(entries(model, parse_key(key, model)[0]) for model in models)
-
-
-def checked_batch_constants(
-    models: Sequence[Model], values: Mapping[str, ArrayLike], count: int
-) -> dict[str, Floats]:
-    """Constants for `count` crawlers of several models, as arrays of the right shapes."""
-    arrays = {}
-    for key, value in values.items():
-        most = most_entries(models, key)
-        arrays[key] = checks.shaped(key, value, (), (count,), (1, most), (count, most))
-    return arrays
-
-
-def constants_for(model: Model, crawlers: Ints, arrays: Mapping[str, Floats]) -> dict[str, Floats]:
-    """The part of a batch's constants that belongs to these crawlers of one model."""
-    found = {}
-    for key, array in arrays.items():
-        own = array[crawlers] if array.ndim and len(array) > 1 else array
-        if own.ndim == 2:
-            constant, _ = parse_key(key, model)
-            own = own[:, : entries(model, constant)]
-            if not constant.per:  # This model has one number where another has a row.
-                own = np.broadcast_to(own[:, 0], len(crawlers))
-        found[key] = own
-    return found
 
 
 def padded(rows: Sequence[Any], length: int, fill: float = 0) -> Any:

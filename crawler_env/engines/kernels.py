@@ -10,7 +10,7 @@ from crawler_env.checks import Floats, Ints
 from crawler_env.compiled.compiler import brief_kernel, inline, kernel
 from crawler_env.compiled.programs import call
 from crawler_env.compiled.threads import Share
-from crawler_env.engines.search import Search, refresh
+from crawler_env.engines.broad_phase import BroadPhase, refresh
 
 
 class Job(NamedTuple):
@@ -20,7 +20,7 @@ class Job(NamedTuple):
     constants, motion: (blocks, rows, lanes).
     pairs: (blocks, words), the neighbour lists.
     targets, work: (threads, rows, lanes), scratch space.
-    search: None for a model with nothing solid, whose kernels are compiled without one.
+    broad_phase: None for a model with nothing solid, whose kernels are compiled without one.
     """
 
     shared: Floats
@@ -29,7 +29,7 @@ class Job(NamedTuple):
     pairs: Ints
     targets: Floats
     work: Floats
-    search: Search | None
+    broad_phase: BroadPhase | None
 
 
 class Order(NamedTuple):
@@ -80,7 +80,7 @@ class Readout(NamedTuple):
 
 @inline
 def to_lanes(values: Floats, block: int, rows: Floats) -> None:
-    """From (crawlers or 1, rows). Spare lanes copy the last crawler."""
+    """Copy `values` (crawlers or 1, rows) to a block. Spare lanes copy the last crawler."""
     for lane in range(rows.shape[1]):
         crawler = np.uintp(min(block * rows.shape[1] + lane, len(values) - 1))
         for row in range(values.shape[1]):
@@ -89,7 +89,7 @@ def to_lanes(values: Floats, block: int, rows: Floats) -> None:
 
 @inline
 def from_lanes(source: Floats, rows: Ints, block: int, out: NDArray[Any]) -> None:
-    """To (crawlers, len(rows))."""
+    """Copy some rows of a block to `out` (crawlers, len(rows))."""
     for lane in range(min(source.shape[1], len(out) - block * source.shape[1])):
         crawler = np.uintp(block * source.shape[1] + lane)
         for entry in range(len(rows)):
@@ -122,15 +122,16 @@ def _load_targets(order: Order, block: int, targets: Floats) -> None:
 
 @inline
 def blocks_for(job: Job, thread: int, block: int, motion: Floats) -> tuple[Floats, ...]:
-    """Those that every program takes, with the pairs that this motion needs."""
+    """The four blocks that every program takes, with the neighbour list up to date."""
     blocks = job.shared, job.constants[block], motion, job.pairs[block]
-    refresh(job.search, (*blocks, job.work[thread]), block, thread)
+    refresh(job.broad_phase, (*blocks, job.work[thread]), block, thread)
     return blocks
 
 
 @inline
 def take_steps(job: Job, thread: int, block: int, order: Order) -> None:
-    targets, work = job.targets[thread], job.work[thread]
+    targets = job.targets[thread]
+    work = job.work[thread]
     if order.steps and len(order.rest_lengths):
         _load_targets(order, block, targets)
     for step in range(order.steps):

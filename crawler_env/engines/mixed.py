@@ -16,7 +16,7 @@ from crawler_env.physics.stability import choose_dt
 
 
 def load_models(models: Sequence[ModelLike]) -> list[Model]:
-    """Each of a list of one or more models."""
+    """Load a list of one or more models."""
     if not isinstance(models, list | tuple) or not models:
         raise InputError(f"models is {models!r}; give a list of one or more")
     return [load_model(each) for each in models]
@@ -59,7 +59,7 @@ class MixedEngine(BatchEngine):
         threads: int | None = None,
         dtype: DTypeLike = "float64",
     ) -> Self:
-        """For the package's own layers, when they know `dt` to be stable for every model."""
+        """Make an engine without checking `dt`, which the package knows to suit every model."""
         engine = cls.__new__(cls)
         engine._set_up(models, copies, dt, threads, dtype)  # noqa: SLF001
         return engine

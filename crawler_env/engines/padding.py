@@ -189,7 +189,7 @@ class PaddedBlocks(Blocks):
                 if fields[name].domain in self.rows:
                     self.parameters.put(name, self._spread(fields[name].domain, values))
                 else:
-                    self.parameters.put(name, np.repeat(values, self._copies, axis=0))
+                    self.parameters.put(name, np.array(values).repeat(self._copies, axis=0))
 
     @cached_property
     def _actuated(self) -> Floats:
@@ -199,7 +199,7 @@ class PaddedBlocks(Blocks):
         return np.asarray(np.average(constants["masses.mass"], 1, self._present(MASS)))
 
     def own_constants(self, index: int, constants: Mapping[str, Floats]) -> dict[str, Floats]:
-        """Those of one member's copies, in its own order: each (copies, entries)."""
+        """The constants of one member's copies, in its own order: each (copies, entries)."""
         lanes = slice(index * self._copies, (index + 1) * self._copies)
         return {
             name: constants[name][lanes][:, self._entries(index, key.per)]
@@ -221,7 +221,7 @@ class PaddedBlocks(Blocks):
     def _require_stable(
         self, steps: Floats, constants: Mapping[str, Floats], changed: Mapping[str, Floats]
     ) -> None:
-        """Each member has its own limit. Only those whose constants change need the check."""
+        """Check the members whose constants change, each against its own limit."""
         differs = np.zeros(self.count, bool)
         for key, new in changed.items():
             differs |= (new != self.constants[key]).any(axis=1)

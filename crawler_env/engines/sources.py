@@ -57,7 +57,8 @@ def step_source(recipe: Recipe, mode: Mode, first: bool) -> Source:
 
 @cache
 def measure_source(recipe: Recipe, with_ledger: bool) -> Source:
-    writes, layouts = measure.measure_motion(recipe), layouts_of(recipe)
+    writes = measure.measure_motion(recipe)
+    layouts = layouts_of(recipe)
     writes |= measure.measure_ledger(recipe) if with_ledger else {}
     return Source(layouts.stage(writes, layouts.readings))
 

@@ -38,8 +38,11 @@ class Table:
         width: int = 1,
         dtype: str = "float64",
     ) -> None:
-        self.layout, self.counts = layout, counts
-        self.count, self.width, self.dtype = count, width, dtype
+        self.layout = layout
+        self.counts = counts
+        self.count = count
+        self.width = width
+        self.dtype = dtype
         self._bits = 8 * np.dtype(dtype).itemsize
         self._firsts, rows = layout.first_rows(self._bits, counts)
         if self._bits // 8 * rows * count > MAX_BYTES:
@@ -67,7 +70,8 @@ class Table:
 
     def _place(self, name: str) -> tuple[int, list[tuple[int, int]]]:
         """A field's first row, and the length and the stride in rows of each of its axes."""
-        field, (starts, strides) = self.layout.fields[name], self.layout.offsets(self._bits)
+        field = self.layout.fields[name]
+        starts, strides = self.layout.offsets(self._bits)
         axes = [] if field.domain == BODY else [(self.counts[field.domain], strides[field.domain])]
         axes += [(field.size, self.layout.rows_each(field, self._bits))] * (field.size > 1)
         return self._firsts[field.domain] + starts[name], axes
@@ -83,7 +87,9 @@ class Table:
     def __getitem__(self, name: str) -> Floats:
         """A view (blocks, lanes, elements, size), less either axis that the field does not have."""
         if name not in self._views:
-            field, (first, axes), array = self.layout.fields[name], self._place(name), self.array
+            field = self.layout.fields[name]
+            first, axes = self._place(name)
+            array = self.array
             kind = np.dtype(
                 "int64" if field.is_index else "float64" if field.precise else self.dtype
             )
@@ -101,7 +107,8 @@ class Table:
 
     def put(self, name: str, values: ArrayLike, chosen: Ints | None = None) -> None:
         """Write to the `chosen` crawlers, or to all. Spare lanes copy the last crawler."""
-        view, array = self[name], np.asarray(values)
+        view = self[name]
+        array = np.asarray(values)
         if chosen is not None:
             view[chosen // self.width, chosen % self.width] = array
         elif array.ndim < view.ndim - 1 or len(array) == 1:

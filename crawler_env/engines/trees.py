@@ -38,22 +38,28 @@ class Trees(NamedTuple):
 def trees_of(features: Features, fixed: Bools, has_movers: bool) -> Trees:
     tables: list[Ints] = []
     bounds: list[Floats] = []
-    roots, count, own_count = {}, 0, 0
+    roots = {}
+    count = 0
+    own_count = 0
     vertices = features.groups["vertex"].masses[features.groups["vertex"].role == Role.OWN, 0]
     for role in Role:
         for sort, group in features.groups.items():
             if not len(rows := np.flatnonzero(group.role == role)):
                 continue
-            level, leaves = count + np.arange(len(rows)), np.zeros((len(rows), 9), np.int64)
+            level = count + np.arange(len(rows))
+            leaves = np.zeros((len(rows), 9), np.int64)
             masses = group.masses[rows][:, [0, group.masses.shape[1] // 2, -1]]
             leaves[:, :3] = level[:, None] if role else np.searchsorted(vertices, masses)
             leaves[:, FEATURE] = rows
             leaves[:, MOVES] = has_movers if role else ~fixed[masses].all(axis=1)
             table, extents = _grown(leaves, leaf_bounds(features, sort)[rows], count)
-            tables, bounds, count = [*tables, table], [*bounds, extents], count + len(table)
+            tables = [*tables, table]
+            bounds = [*bounds, extents]
+            count = count + len(table)
             roots[sort, role] = count - 1
         own_count = own_count or count
-    nodes, extents = np.concatenate(tables), np.concatenate(bounds)
+    nodes = np.concatenate(tables)
+    extents = np.concatenate(bounds)
     widths = (extents[:, :3] + extents[:, 3:]).max(axis=1)
     is_bucket = nodes[:, END] - nodes[:, START] <= BUCKET
     nodes[:, RANK] = np.where(is_bucket, -1, np.argsort(np.argsort(widths)))
@@ -73,14 +79,17 @@ def leaf_bounds(features: Features, sort: str) -> Floats:
 def _grown(leaves: Ints, bounds: Floats, first: int) -> tuple[Ints, Floats]:
     """The leaves and the nodes above them, which are numbered from `first`, and their bounds."""
     level = in_order_of_place(bounds[:, 3:] - bounds[:, :3])
-    leaves[:, LEAF], leaves[:, START] = first + level, first + np.argsort(level)
+    leaves[:, LEAF] = first + level
+    leaves[:, START] = first + np.argsort(level)
     leaves[:, END] = leaves[:, START] + 1
     while len(level) > 1:
-        left, right = level[:-1:2], level[1::2]
+        left = level[:-1:2]
+        right = level[1::2]
         joined = np.full((len(left), 9), -1)
         joined[:, :3] = first + np.column_stack([left, right, right])
         joined[:, MOVES] = leaves[left, MOVES] | leaves[right, MOVES]
-        joined[:, START], joined[:, END] = leaves[left, START], leaves[right, END]
+        joined[:, START] = leaves[left, START]
+        joined[:, END] = leaves[right, END]
         level = np.append(len(leaves) + np.arange(len(left)), level[2 * len(left) :])
         leaves = np.vstack([leaves, joined])
         bounds = np.vstack([bounds, np.maximum(bounds[left], bounds[right])])
@@ -88,10 +97,13 @@ def _grown(leaves: Ints, bounds: Floats, first: int) -> tuple[Ints, Floats]:
 
 
 def in_order_of_place(centres: Floats) -> Ints:
-    """Each run of 2, 4, 8 and so on lies close together, as in a k-d tree."""
-    order, places = np.arange(len(centres)), np.arange(len(centres))
+    """An order in which each run of 2, 4, 8 and so on lies close together, as in a k-d tree."""
+    order = np.arange(len(centres))
+    places = np.arange(len(centres))
     for power in range((len(centres) - 1).bit_length(), 1, -1):
-        points, runs, starts = centres[order], places >> power, places[:: 1 << power]
+        points = centres[order]
+        runs = places >> power
+        starts = places[:: 1 << power]
         widths = np.maximum.reduceat(points, starts) - np.minimum.reduceat(points, starts)
         order = order[np.lexsort((points[places, widths.argmax(axis=1)[runs]], runs))]
     return order

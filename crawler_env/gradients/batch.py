@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from crawler_env import checks
 from crawler_env.checks import Bools, Floats
-from crawler_env.engines.groups import checked_batch_constants, constants_for
+from crawler_env.engines.constants import checked_batch_constants, constants_for
 from crawler_env.engines.mixed import load_models
 from crawler_env.errors import InputError
 from crawler_env.gradients.tape import Motion, Recording, Tape

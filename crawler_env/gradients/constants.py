@@ -10,7 +10,10 @@ from crawler_env.model.sections import STAND_INS
 
 
 def by_constants(blocks: Blocks, adjoints: Table) -> dict[str, Floats]:
-    """By model-file key: (count,), or (count, entries). A table that the model lacks has none."""
+    """The derivatives by model-file key, each (count,) or (count, entries).
+
+    A table that the model lacks has none.
+    """
     found = {}
     for key in blocks.recipe.keys:
         if key.key in adjoints:
@@ -22,8 +25,10 @@ def by_constants(blocks: Blocks, adjoints: Table) -> dict[str, Floats]:
 
 
 def _by_gait(blocks: Blocks, adjoints: Table) -> dict[str, Floats]:
-    epsilon, period = blocks.constants["gait.epsilon"], blocks.constants["gait.period"][:, 0]
-    by_tick, angle = adjoints.get("gait_tick") @ (1, 1j), 2 * np.pi * blocks.dt / period
+    epsilon = blocks.constants["gait.epsilon"]
+    period = blocks.constants["gait.period"][:, 0]
+    by_tick = adjoints.get("gait_tick") @ (1, 1j)
+    angle = 2 * np.pi * blocks.dt / period
     found = {
         "gait.epsilon": np.zeros(blocks.count),
         "gait.period": -angle / period * (by_tick * np.exp(-1j * angle)).imag,

@@ -19,7 +19,7 @@ from crawler_env.engines.kernels import Job, blocks_for, from_lanes, measure, to
 GROWN, GIVEN_POSITIONS, GIVEN_VELOCITIES, GROWTH_ROWS = range(4)
 
 
-class Course(NamedTuple):
+class CheckpointSchedule(NamedTuple):
     """`actions` of `steps` each, with a checkpoint every `stretch` steps and one at the end."""
 
     targets: Floats  # (actions, count, links), with no actions for a gait
@@ -31,7 +31,7 @@ class Course(NamedTuple):
 
 
 class Programs(NamedTuple):
-    """For the first step of an action, for a later one, and for a sample."""
+    """The programs for the first step of an action, for a later one, and for a sample."""
 
     first: int
     later: int
@@ -46,7 +46,7 @@ class Samples(NamedTuple):
 
 
 class Rows(NamedTuple):
-    """Of positions and velocities in the motion, and each row of a sample and of the targets."""
+    """The rows of positions and velocities in the motion, and those of a sample and the targets."""
 
     positions: Ints
     velocities: Ints
@@ -55,7 +55,7 @@ class Rows(NamedTuple):
 
 
 class Tapes(NamedTuple):
-    """For each thread: `stretch` + 1 motions and `stretch` work blocks, and two single blocks."""
+    """Each thread's tape: `stretch` + 1 motions, `stretch` work blocks, and two single blocks."""
 
     motion: Floats
     work: Floats
@@ -73,40 +73,52 @@ class Returns(NamedTuple):
 
 
 @routine
-def _aim(job: Job, thread: int, block: int, course: Course, action: int) -> None:
-    if len(course.targets):
-        to_lanes(course.targets[action], block, job.targets[thread])
+def _load_targets(
+    job: Job, thread: int, block: int, schedule: CheckpointSchedule, action: int
+) -> None:
+    if len(schedule.targets):
+        to_lanes(schedule.targets[action], block, job.targets[thread])
 
 
 @kernel
 def run_forward(
-    share: Share, job: Job, course: Course, run: Programs, rows: Rows, scratch: Floats, out: Samples
+    share: Share,
+    job: Job,
+    schedule: CheckpointSchedule,
+    run: Programs,
+    rows: Rows,
+    scratch: Floats,
+    out: Samples,
 ) -> None:
-    thread, sample = share.thread, scratch[share.thread]
+    thread = share.thread
+    sample = scratch[share.thread]
     for block in range(share.first, share.end):
-        motion, kept, due = job.motion[block], 0, 0
-        for action in range(course.actions + 1):
+        motion = job.motion[block]
+        kept = 0
+        due = 0
+        for action in range(schedule.actions + 1):
             measure(job, thread, block, run.sample, sample)
             from_lanes(motion, rows.positions, block, out.positions[action])
             from_lanes(sample, rows.sample, block, out.velocities[action])
-            for step in range(course.steps if action < course.actions else 0):
+            for step in range(schedule.steps if action < schedule.actions else 0):
                 if not due:
-                    copy(motion, course.checkpoints[block, kept])
-                    kept, due = kept + 1, course.stretch
+                    copy(motion, schedule.checkpoints[block, kept])
+                    kept = kept + 1
+                    due = schedule.stretch
                 if not step:
-                    _aim(job, thread, block, course, action)
+                    _load_targets(job, thread, block, schedule, action)
                 blocks = blocks_for(job, thread, block, motion)
                 call(
                     run.later if step else run.first,
                     (*blocks, job.targets[thread], job.work[thread]),
                 )
                 due -= 1
-        copy(motion, course.checkpoints[block, kept])
+        copy(motion, schedule.checkpoints[block, kept])
 
 
 @routine
 def _add_largest(values: Floats, rows: Ints, out: Floats) -> bool:
-    """To each lane of `out`. Says if any is not 0."""
+    """Add each lane's largest size among `rows` to `out`. Returns whether any is not 0."""
     found = False
     for lane in range(len(out)):
         largest = 0.0
@@ -127,7 +139,8 @@ def _sample_back(
     blocks: tuple[Floats, ...],
     growth: Floats,
 ) -> None:
-    sample, motion_adjoint = blocks[4], blocks[6]
+    sample = blocks[4]
+    motion_adjoint = blocks[6]
     if len(given.positions):
         to_lanes(given.positions[action], block, sample)
         _add_largest(sample, rows.sample, growth[GIVEN_POSITIONS])
@@ -144,7 +157,7 @@ def _sample_back(
 def run_backward(
     share: Share,
     job: Job,
-    course: Course,
+    schedule: CheckpointSchedule,
     record: Programs,
     back: Programs,
     rows: Rows,
@@ -152,33 +165,39 @@ def run_backward(
     given: Samples,
     out: Returns,
 ) -> None:
-    thread, total = share.thread, course.actions * course.steps
-    motions, works, targets = tapes.motion[thread], tapes.work[thread], job.targets[thread]
-    of_targets, work = tapes.target_adjoints[thread], job.work[thread]
-    taped = job.search is None
+    thread = share.thread
+    total = schedule.actions * schedule.steps
+    motions = tapes.motion[thread]
+    works = tapes.work[thread]
+    targets = job.targets[thread]
+    of_targets = tapes.target_adjoints[thread]
+    work = job.work[thread]
+    taped = job.broad_phase is None
     for block in range(share.first, share.end):
         adjoints = out.constants[block], out.motion[block]
         sampling = (tapes.sample[thread], *adjoints, work)
-        end = blocks_for(job, thread, block, course.checkpoints[block, course.stretches])
-        growth = out.growth[block, course.stretches - 1]
-        _sample_back(given, course.actions, block, rows, back.sample, (*end, *sampling), growth)
-        for stretch in range(course.stretches - 1, -1, -1):
-            growth, start = out.growth[block, stretch], stretch * course.stretch
-            slots, (action, held) = min(course.stretch, total - start), divmod(start, course.steps)
-            copy(course.checkpoints[block, stretch], motions[0])
+        end = blocks_for(job, thread, block, schedule.checkpoints[block, schedule.stretches])
+        growth = out.growth[block, schedule.stretches - 1]
+        _sample_back(given, schedule.actions, block, rows, back.sample, (*end, *sampling), growth)
+        for stretch in range(schedule.stretches - 1, -1, -1):
+            growth = out.growth[block, stretch]
+            start = stretch * schedule.stretch
+            slots = min(schedule.stretch, total - start)
+            action, held = divmod(start, schedule.steps)
+            copy(schedule.checkpoints[block, stretch], motions[0])
             for slot in range(slots):
                 copy(motions[slot], motions[slot + 1])
                 if not held:
-                    _aim(job, thread, block, course, action)
+                    _load_targets(job, thread, block, schedule, action)
                 blocks = blocks_for(job, thread, block, motions[slot + 1])
                 call(
                     record.later if held else record.first, (*blocks, targets, works[slot * taped])
                 )
-                action, held = (action, held + 1) if held + 1 < course.steps else (action + 1, 0)
+                action, held = (action, held + 1) if held + 1 < schedule.steps else (action + 1, 0)
             for slot in range(slots - 1, -1, -1):
-                action, held = (action, held - 1) if held else (action - 1, course.steps - 1)
+                action, held = (action, held - 1) if held else (action - 1, schedule.steps - 1)
                 if not held:
-                    _aim(job, thread, block, course, action)
+                    _load_targets(job, thread, block, schedule, action)
                 before = blocks_for(job, thread, block, motions[slot])
                 if not taped:
                     copy(motions[slot], motions[slot + 1])
@@ -187,7 +206,7 @@ def run_backward(
                 more = (targets, *adjoints, of_targets, works[slot * taped], work)
                 call(back.later if held else back.first, (*before, *more))
                 if not held:
-                    if len(course.targets):
+                    if len(schedule.targets):
                         from_lanes(of_targets, rows.targets, block, out.targets[action])
                     _sample_back(
                         given, action, block, rows, back.sample, (*before, *sampling), growth

@@ -76,7 +76,7 @@ class Rollout:
     @property
     def times(self) -> Floats:
         """The time of each sample."""
-        between = self._recordings[0].course.steps * self._batch.tapes[0].substep
+        between = self._recordings[0].schedule.steps * self._batch.tapes[0].substep
         return np.asarray(np.arange(len(self.positions)) * between)
 
     def backward(
@@ -142,7 +142,7 @@ def _excesses(tape: Tape, recording: Recording, adjoints: Adjoints) -> tuple[Flo
     notes = np.moveaxis(adjoints.growth[::-1], -1, 0)
     given = tempo * notes[kernels.GIVEN_POSITIONS] + notes[kernels.GIVEN_VELOCITIES]
     given = given.cumsum(axis=0)
-    elapsed = (given > 0).cumsum(axis=0) * (recording.course.stretch * tape.substep)
+    elapsed = (given > 0).cumsum(axis=0) * (recording.schedule.stretch * tape.substep)
     return growth.excess(notes[kernels.GROWN], given, elapsed, tempo), elapsed
 
 

@@ -54,7 +54,8 @@ def _passed_back(recipe: Recipe, seeds: list[tuple[Real, Real]], with_target: bo
 @cache
 def adjoint_source(recipe: Recipe, mode: Mode, first: bool) -> Source:
     """A step that keeps its work, and the way back through it from the motion before it."""
-    layouts, writes = layouts_of(recipe), step(recipe, mode, first)
+    layouts = layouts_of(recipe)
+    writes = step(recipe, mode, first)
     seeds = [(writes.get(each, each), _adjoint(each)) for each in _moving(recipe)]
     back = _passed_back(recipe, seeds, with_target=first)
     return Source(

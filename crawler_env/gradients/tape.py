@@ -17,13 +17,21 @@ from crawler_env.engines.table import MAX_BYTES, Table, aligned_zeros
 from crawler_env.engines.workspace import Workspace
 from crawler_env.errors import InputError
 from crawler_env.gradients import kernels, sources
-from crawler_env.gradients.kernels import Course, Programs, Returns, Rows, Samples, Tapes
+from crawler_env.gradients.kernels import (
+    CheckpointSchedule,
+    Programs,
+    Returns,
+    Rows,
+    Samples,
+    Tapes,
+)
 from crawler_env.gradients.substeps import substeps_for
 from crawler_env.model.model import Model
 from crawler_env.physics.step import GAIT, HELD, Mode
 
 # In steps of one mass or link of one block, as the batch engine counts its work
-_WORK_FOR_A_THREAD, _WORK_BETWEEN_INTERRUPTS = 4_000, 10_000_000
+_WORK_FOR_A_THREAD = 4_000
+_WORK_BETWEEN_INTERRUPTS = 10_000_000
 _CARRIED = ("position", "velocity", "rest")
 _TAPE_ROWS = 40  # For each mass and link, roughly, in one step of a tape
 
@@ -40,7 +48,7 @@ class Motion(NamedTuple):
 
 
 class Recording(NamedTuple):
-    course: Course
+    schedule: CheckpointSchedule
     checksum: int  # Of the targets, which are not copied
     samples: Samples
     end: Motion
@@ -64,12 +72,12 @@ def _for_kernel(array: Floats) -> Floats:
     return view
 
 
-def _checksum(course: Course) -> int:
-    return zlib.crc32(course.targets.reshape(-1).data)
+def _checksum(schedule: CheckpointSchedule) -> int:
+    return zlib.crc32(schedule.targets.reshape(-1).data)
 
 
 class Tape:
-    """The blocks advance by `dt / substeps`. A course counts those substeps."""
+    """The blocks advance by `dt / substeps`. A schedule counts those substeps."""
 
     def __init__(
         self,
@@ -116,9 +124,10 @@ class Tape:
         self, start: Motion, time: float, targets: Floats | None, actions: int, steps: int
     ) -> Recording:
         """Hold `targets` (actions, count, links). With none, follow the gait from a `time` of 0."""
-        motion, space = self.blocks.motion, self._space
+        motion = self.blocks.motion
+        space = self._space
         steps *= self.substeps
-        course = self._course(targets, actions, steps)
+        schedule = self._schedule(targets, actions, steps)
         clock: dict[str, ArrayLike] = {
             "time": time,
             "lag": 0.5 * self.substep if time else 0.0,
@@ -130,13 +139,13 @@ class Tape:
         samples = Samples(np.empty(shape), np.empty(shape))
         flat = Samples(*(each.reshape(*shape[:2], -1) for each in samples))
         run = Programs(
-            *space.step_programs(_mode(course), steps), space.address(sources.sample_source)
+            *space.step_programs(_mode(schedule), steps), space.address(sources.sample_source)
         )
         self._share_out(
             lambda share: kernels.run_forward(
-                share, space.job, course, run, self._rows, self._sample, flat
+                share, space.job, schedule, run, self._rows, self._sample, flat
             ),
-            course,
+            schedule,
         )
         end = Motion(*map(motion.get, _CARRIED))
         diverged = self.blocks.diverged() | ~np.isfinite(samples.velocities[-1]).all(axis=(1, 2))
@@ -146,15 +155,16 @@ class Tape:
             for last, first in zip(end, start, strict=True):
                 last[diverged] = first[diverged]
         end_time = float(motion["time"][0, 0])
-        return Recording(course, _checksum(course), samples, end, end_time, diverged)
+        return Recording(schedule, _checksum(schedule), samples, end, end_time, diverged)
 
     def _stacks(self, stacks: int, blocks: int, rows: int) -> Floats:
         width = self.blocks.motion.width
         flat = aligned_zeros(stacks * blocks, rows, width, "float64")
         return flat.reshape(stacks, blocks, rows, width)
 
-    def _course(self, targets: Floats | None, actions: int, steps: int) -> Course:
-        masses, links = self.model.mass_count, self.model.link_count
+    def _schedule(self, targets: Floats | None, actions: int, steps: int) -> CheckpointSchedule:
+        masses = self.model.mass_count
+        links = self.model.link_count
         blocks, rows, width = self.blocks.motion.array.shape
         stretch = math.isqrt(actions * steps - 1) + 1
         stretches = -(-actions * steps // stretch)
@@ -171,7 +181,7 @@ class Tape:
         require_memory(needed, job, cure)
         given = _for_kernel(np.zeros((0, 0, 0)) if targets is None else targets)
         checkpoints = self._stacks(blocks, stretches + 1, rows)
-        return Course(given, actions, steps, stretch, stretches, checkpoints)
+        return CheckpointSchedule(given, actions, steps, stretch, stretches, checkpoints)
 
     def back(
         self,
@@ -180,9 +190,14 @@ class Tape:
         velocities: Floats | None,
         end: Motion | None = None,
     ) -> Adjoints:
-        """From the adjoints of the samples and of the end. A diverged crawler passes none back."""
-        course, space, layouts = recording.course, self._space, self.blocks.layouts
-        if _checksum(course) != recording.checksum:
+        """Run backwards from the adjoints of the samples and the end.
+
+        A diverged crawler passes none back.
+        """
+        schedule = recording.schedule
+        space = self._space
+        layouts = self.blocks.layouts
+        if _checksum(schedule) != recording.checksum:
             raise InputError(
                 "rest_lengths has been changed in place since the rollout, which needs it to go "
                 "back; call backward first, or give the rollout a copy"
@@ -190,34 +205,34 @@ class Tape:
         constants, motion = map(self.blocks.motion.like, (layouts.constants, layouts.motion))
         motion.fill(dict(zip(_CARRIED, end or (), strict=False)))
         first, later = (
-            space.programs(sources.adjoint_source, _mode(course), each)
-            for each in (True, course.steps == 1)
+            space.programs(sources.adjoint_source, _mode(schedule), each)
+            for each in (True, schedule.steps == 1)
         )
         sampling = 0 if velocities is None else space.address(sources.sample_adjoint_source)
         record, back = (Programs(first[k].address, later[k].address, sampling) for k in range(2))
-        taped = 1 if space.job.search else course.stretch
+        taped = 1 if space.job.broad_phase else schedule.stretch
         tapes = Tapes(
-            self._stacks(self._threads, course.stretch + 1, motion.array.shape[1]),
+            self._stacks(self._threads, schedule.stretch + 1, motion.array.shape[1]),
             self._stacks(self._threads, taped, max(first[0].work_rows, later[0].work_rows)),
             self._sample,
             space.scratch_for(layouts.targets),
         )
-        shape = (course.actions + 1, self.count, len(self._rows.sample))
+        shape = (schedule.actions + 1, self.count, len(self._rows.sample))
         given = Samples(
             *(
                 _for_kernel(np.zeros((0, 0, 0)) if part is None else part.reshape(shape))
                 for part in (positions, velocities)
             )
         )
-        growth = self._stacks(len(motion.array), course.stretches, kernels.GROWTH_ROWS)
-        out = Returns(constants.array, motion.array, np.empty(course.targets.shape), growth)
+        growth = self._stacks(len(motion.array), schedule.stretches, kernels.GROWTH_ROWS)
+        out = Returns(constants.array, motion.array, np.empty(schedule.targets.shape), growth)
         self._share_out(
             lambda share: kernels.run_backward(
-                share, space.job, course, record, back, self._rows, tapes, given, out
+                share, space.job, schedule, record, back, self._rows, tapes, given, out
             ),
-            course,
+            schedule,
         )
-        growth = growth.transpose(1, 0, 3, 2).reshape(course.stretches, -1, kernels.GROWTH_ROWS)
+        growth = growth.transpose(1, 0, 3, 2).reshape(schedule.stretches, -1, kernels.GROWTH_ROWS)
         lost = np.flatnonzero(recording.diverged)
         for table in (constants, motion):
             table.array[lost // table.width, :, lost % table.width] = 0.0
@@ -230,10 +245,11 @@ class Tape:
             start.positions[..., 1] = start.trailing[..., 1] = 0.0
         return Adjoints(start, out.targets, constants, growth[:, : self.count])
 
-    def _share_out(self, work: Callable[[Share], None], course: Course) -> None:
-        """In rounds, so that Ctrl-C is heard between them."""
-        model, blocks = self.model, len(self.blocks.motion.array)
-        each = course.actions * course.steps * (model.mass_count + model.link_count)
+    def _share_out(self, work: Callable[[Share], None], schedule: CheckpointSchedule) -> None:
+        """Run the blocks on threads, in rounds, so that Ctrl-C is heard between them."""
+        model = self.model
+        blocks = len(self.blocks.motion.array)
+        each = schedule.actions * schedule.steps * (model.mass_count + model.link_count)
         threads = max(1, min(self._threads, blocks, each * blocks // _WORK_FOR_A_THREAD))
         at_once = threads * max(1, _WORK_BETWEEN_INTERRUPTS // each)
         for first in range(0, blocks, at_once):
@@ -245,5 +261,5 @@ class Tape:
             self._space.check_contact()
 
 
-def _mode(course: Course) -> Mode:
-    return HELD if len(course.targets) else GAIT
+def _mode(schedule: CheckpointSchedule) -> Mode:
+    return HELD if len(schedule.targets) else GAIT

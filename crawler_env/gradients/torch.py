@@ -205,10 +205,11 @@ class _Action(torch.autograd.Function):
     def backward(ctx: Any, *given: Any) -> Any:
         shared = ctx.shared
         batch = shared.batch
-        *of_end, of_velocities = map(_adjoints, given[:4])
+        of_end = Motion._make(map(_adjoints, given[:3]))
+        of_velocities = _adjoints(given[3])
         parts = []
         for body, recording in enumerate(ctx.recordings):
-            own_end = batch.motion_of(body, Motion(*of_end))
+            own_end = batch.motion_of(body, of_end)
             own_velocities = batch.masses_of(body, of_velocities)
             parts.append(_back(shared, body, recording, ctx.time, own_end, own_velocities))
         by_targets = joined([each.targets[0] for each in parts])
@@ -306,7 +307,7 @@ class Crawlers:
         return only_model(self.models)
 
     def start(self, positions: Any = None, velocities: Any = None) -> State:
-        """At time 0: by default, at the model's positions and at rest."""
+        """The state at time 0: by default, at the model's positions and at rest."""
         motion = self._shared.batch.start(_array(positions), _array(velocities))
         nominal = self._constants.get("links.rest_length")  # Slow motors start from these.
         points, speeds, rest = (

@@ -26,7 +26,8 @@ from crawler_env.physics.terms.solid import SolidTerm, on_masses
 Found = TypeVar("Found")
 _ROUNDS = 2
 # These keep a pair's inertia above 0 at no depth, and finite on a fixed mass.
-_LEAST_LOAD, _LEAST_MOBILITY = 1e-9, 1e-6
+_LEAST_LOAD = 1e-9
+_LEAST_MOBILITY = 1e-6
 
 
 class Round(NamedTuple):
@@ -46,7 +47,7 @@ class Round(NamedTuple):
     movers: tuple[tuple[float, Mover], ...]
 
 
-class Felt(NamedTuple):
+class ContactReading(NamedTuple):
     """One contact: the `force` on its first side, whose nearest `point` is `distance` away."""
 
     point: Vector
@@ -57,10 +58,12 @@ class Felt(NamedTuple):
 
 
 class Collisions:
-    """`force` is the dampers' on each mass, and `on_movers` is all that contact does to those.
+    """The dampers of all pairs, solved for one step.
 
-    `respond` gives the masses' acceleration under such a force and all others. `free` is 0 for a
-    fixed mass.
+    force: the dampers' force on each mass.
+    on_movers: all that contact does to moving obstacles.
+    respond: gives the masses' acceleration under such a force and all others.
+    free: 0 for a fixed mass, and else 1.
     """
 
     def __init__(
@@ -71,12 +74,15 @@ class Collisions:
         free: Real,
         respond: Callable[[Vector], Vector],
     ) -> None:
-        self._now, self._grip, self.pairs = now, grip, term.pairs(now)
+        self._now = now
+        self._grip = grip
+        self.pairs = term.pairs(now)
         loads = [(each, each.where_near(_loads)) for each in self.pairs]
         parts = (part for x, (_, shares) in loads for part in zip(x.masses, shares, strict=True))
         crowding = tracing.scatter(MASS, *parts) * np.maximum(free, _LEAST_MOBILITY) / now.mass
         borne = tracing.scatter(MOVER, *((i, load) for x, (load, _) in loads for _, i in x.movers))
-        self.force, self._found = ZERO, [ZERO] * len(self.pairs)
+        self.force = ZERO
+        self._found = [ZERO] * len(self.pairs)
         for _ in range(_ROUNDS):
             moving = now.velocity, respond(self.force), crowding
             mover = mover_under(self.on_movers, borne)
@@ -88,7 +94,8 @@ class Collisions:
             self.force = on_masses(list(zip(self.pairs, on_corners, strict=True)))
 
     def _round(self, pairs: Pairs, so_far: Vector, moving: Sequence[Any], mover: Mover) -> Round:
-        bearing, (velocities, accelerations, crowding) = None, map(pairs.gathered, moving)
+        bearing = None
+        velocities, accelerations, crowding = map(pairs.gathered, moving)
         if self._grip and pairs.kind.sorts[1] == "box":  # A box is like the floor.
             bearing = pairs.gathered(self._grip.bearing(self._now))[0]
         movers = tuple((sign, _gathered(mover, index)) for sign, index in pairs.movers)
@@ -110,15 +117,15 @@ class Collisions:
         return [pairs.where_near(function, now) for pairs, now in rounds]
 
     def applied(self) -> list[Force]:
-        """As `ImplicitContact.applied`. The first is what a spring spares as it lets go."""
+        """The forces that the step applies: what springs spare, bounce damping and friction."""
         parts = zip(*self._each(_applied), strict=True)
         return [
             Force(account, on_masses=on_masses(list(zip(self.pairs, on_corners, strict=True))))
             for account, on_corners in zip((None, "bounce_loss", "slip_loss"), parts, strict=True)
         ]
 
-    def felt(self) -> dict[str, Felt]:
-        return dict(zip((each.kind.name for each in self.pairs), self._each(_felt), strict=True))
+    def readings(self) -> dict[str, ContactReading]:
+        return dict(zip((each.kind.name for each in self.pairs), self._each(_reading), strict=True))
 
 
 def _gathered(mover: Mover, index: tracing.Traced) -> Any:
@@ -131,13 +138,16 @@ def _load(spring: Pressed, given: Inputs) -> Real:
 
 def _loads(pairs: Pairs, given: Inputs) -> tuple[Real, tuple[Real, ...]]:
     """The pair's load, and each corner's share of it."""
-    load = _load(spring := pairs.pressed(given), given)
+    spring = pairs.pressed(given)
+    load = _load(spring, given)
     return load, tuple(abs(share) * load for share in spring.shares)
 
 
 def _reaction(pairs: Pairs, given: Inputs, damping: Vector, centre: Vector) -> Twist:
     """The opposite of the forces on the model's own corners."""
-    spring, force, torque = pairs.pressed(given), ZERO, ZERO
+    spring = pairs.pressed(given)
+    force = ZERO
+    torque = ZERO
     corners = zip(pairs.corners_of(given), spring.on_corners, spring.shares, strict=True)
     for corner, push, share in corners:
         force -= push + share * damping
@@ -146,7 +156,7 @@ def _reaction(pairs: Pairs, given: Inputs, damping: Vector, centre: Vector) -> T
 
 
 def _solved(pairs: Pairs, given: Inputs, now: Round) -> tuple[Pressed, ImplicitContact, Vector]:
-    """Also the dampers' force on the first side."""
+    """Solve a pair: its spring, its contact, and the dampers' force on its first side."""
     spring = pairs.pressed(given)
     crowding = sum(abs(x) * each for x, each in zip(spring.shares, now.crowding, strict=True))
     velocity, before = (combined(spring.shares, x) for x in (now.velocities, now.accelerations))
@@ -182,7 +192,8 @@ def _applied(pairs: Pairs, given: Inputs, now: Round) -> tuple[tuple[Vector, ...
     return tuple(tuple(share * force for share in spring.shares) for force in parts)
 
 
-def _felt(pairs: Pairs, given: Inputs, now: Round) -> Felt:
+def _reading(pairs: Pairs, given: Inputs, now: Round) -> ContactReading:
     spring, parts = _parts(pairs, given, now)
-    force, distance = sum(parts, spring.on_first), given.reach - spring.sunk
-    return Felt(spring.point, spring.normal, force, distance, spring.depth)
+    force = sum(parts, spring.on_first)
+    distance = given.reach - spring.sunk
+    return ContactReading(spring.point, spring.normal, force, distance, spring.depth)

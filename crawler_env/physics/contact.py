@@ -97,7 +97,7 @@ class ImplicitContact:
 
 
 class NoContact:
-    """In place of an `ImplicitContact`, where there is no floor."""
+    """A particle in free space, which stands in for an `ImplicitContact` with no floor."""
 
     def __init__(self, now: Particle, force: Vector) -> None:
         self._mass = now.mass

@@ -23,7 +23,7 @@ class Particle(NamedTuple):
 
 
 class Damper(NamedTuple):
-    """Its force is `-drag · u - inertia · a`."""
+    """An implicit damper, whose force is `-drag · u - inertia · a`."""
 
     drag: Real  # G
     inertia: Real  # θ dt G

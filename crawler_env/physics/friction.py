@@ -30,7 +30,7 @@ class Slide(NamedTuple):
 
 
 class Friction(NamedTuple):
-    """Each pair is across the axis and along it. `inertias` resist a force that comes later."""
+    """The dampers across the axis and along it. `inertias` resist a force that comes later."""
 
     dampers: tuple[Damper, ...]
     inertias: tuple[Real, ...]

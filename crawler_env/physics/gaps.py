@@ -58,12 +58,17 @@ def _between(share: Real) -> Real:
 
 
 def _nearest_edge(corners: Sequence[Vector], choices: Sequence[tuple[int, int, int]]) -> Gap:
-    """Each choice is a corner and an edge's two ends. The lower numbers are the first feature's."""
+    """The least gap among `choices`, each a corner and an edge's two ends.
+
+    The lower numbers are the first feature's.
+    """
     best: list[Real] = []
     for point, start, end in choices:
-        arm, along = corners[point] - corners[start], corners[end] - corners[start]
+        arm = corners[point] - corners[start]
+        along = corners[end] - corners[start]
         t = np.clip(arm.dot(along) / np.maximum(along.dot(along), TINY), 0.0, 1.0)
-        shares, sign = {point: 1.0, start: t - 1.0, end: -t}, 1.0 if point < start else -1.0
+        shares = {point: 1.0, start: t - 1.0, end: -t}
+        sign = 1.0 if point < start else -1.0
         span = arm - t * along
         found = [span.dot(span), *sign * span, *(sign * shares.get(k, 0.0) for k in range(4))]
         pairs = zip(found, best, strict=False)
@@ -77,7 +82,8 @@ def vertex_vertex(corners: Sequence[Vector]) -> Approach:
 
 def vertex_edge(corners: Sequence[Vector], planar: bool) -> Approach:
     point, start, end = corners
-    arm, along = point - start, end - start
+    arm = point - start
+    along = end - start
     t = arm.dot(along) / np.maximum(along.dot(along), TINY)
     nearer = t > 0.5
     gap = _gap(arm - t * along, (1.0, t - 1.0, -t))
@@ -89,7 +95,8 @@ def vertex_face(corners: Sequence[Vector]) -> Approach:
     arm, one, other = (corners[k] - corners[1] for k in (0, 2, 3))
     across = one.cross(other)
     inverse = 1.0 / np.maximum(across.dot(across), TINY)
-    s, t = arm.cross(other).dot(across) * inverse, one.cross(arm).dot(across) * inverse
+    s = arm.cross(other).dot(across) * inverse
+    t = one.cross(arm).dot(across) * inverse
     gap = _gap(arm.dot(across) * inverse * across, (1.0, s + t - 1.0, -s, -t))
     border = _nearest_edge(corners, ((0, 1, 2), (0, 2, 3), (0, 1, 3)))
     return Approach(gap, (s > 0.0) & (t > 0.0) & (s + t < 1.0), border)
@@ -98,10 +105,13 @@ def vertex_face(corners: Sequence[Vector]) -> Approach:
 def edge_edge(corners: Sequence[Vector], reach: Real) -> Approach:
     """The crossing of nearly parallel edges races along them, which no step could follow. So the
     pair fades out once their ends are near enough to carry each other."""
-    arm, one, other = corners[2] - corners[0], corners[1] - corners[0], corners[3] - corners[2]
+    arm = corners[2] - corners[0]
+    one = corners[1] - corners[0]
+    other = corners[3] - corners[2]
     across = one.cross(other)
     inverse = 1.0 / np.maximum(across.dot(across), TINY)
-    s, t = arm.cross(other).dot(across) * inverse, arm.cross(one).dot(across) * inverse
+    s = arm.cross(other).dot(across) * inverse
+    t = arm.cross(one).dot(across) * inverse
     gap = _gap(-arm.dot(across) * inverse * across, (1.0 - s, s, t - 1.0, -t))
     border = _nearest_edge(corners, ((0, 2, 3), (1, 2, 3), (2, 0, 1), (3, 0, 1)))
     room = 0.125 * reach * reach * (one.dot(one) + other.dot(other))
@@ -121,16 +131,21 @@ def vertex_box(
     Two boxes' weights add up to 1 within `blend` of their seam, so the slopes cancel.
     """
     outward: list[Vector] = []
-    beyond, halves, weight = [], [], 1.0
+    beyond = []
+    halves = []
+    weight = 1.0
     for k, axis in enumerate(axes):
-        place, (low, high) = arm.dot(axis), limits[2 * k : 2 * k + 2]
-        under, over = rounded(low - place), rounded(place - high)
+        place = arm.dot(axis)
+        low, high = limits[2 * k : 2 * k + 2]
+        under = rounded(low - place)
+        over = rounded(place - high)
         beyond.append(np.maximum(under, over))
         outward.append(Vector.each(rounded, axis) * np.where(under < over, 1.0, -1.0))
         halves.append(0.5 * rounded(high - low))
         for inside in (place - seams[2 * k], seams[2 * k + 1] - place):
             weight = weight * np.clip(0.5 + rounded(inside) / blend, 0.0, 1.0)
-    nearest, normal = beyond[0], outward[0]
+    nearest = beyond[0]
+    normal = outward[0]
     for each, direction in zip(beyond[1:], outward[1:], strict=True):
         normal = Vector.each(np.where, nearest < each, direction, normal)
         nearest = np.maximum(nearest, each)

@@ -12,7 +12,8 @@ from crawler_env.compiled.vectors import ZERO, Vector
 from crawler_env.model.gait import HARMONICS
 from crawler_env.model.keys import Key
 
-MASS, LINK = "mass", "link"
+MASS = "mass"
+LINK = "link"
 
 # The block that all crawlers share. A link runs from its FIRST mass to its SECOND.
 FIRST, SECOND = (Field("shared", name, LINK, is_index=True).read() for name in ("first", "second"))
@@ -40,11 +41,16 @@ class Instant:
     def __init__(
         self, keys: Mapping[str, Key], planar: bool, has_origin: bool, is_padded: bool
     ) -> None:
-        self._keys, self.planar, self._is_padded = keys, planar, is_padded
+        self._keys = keys
+        self.planar = planar
+        self._is_padded = is_padded
         self.origin: Vector = ORIGIN.read() if has_origin else ZERO
         self.position: Vector = POSITION.read()
         self.velocity = self.in_plane(VELOCITY.read())
-        self.time, self.rest, self.dt, self.lag = TIME.read(), REST.read(), DT.read(), LAG.read()
+        self.time = TIME.read()
+        self.rest = REST.read()
+        self.dt = DT.read()
+        self.lag = LAG.read()
         self.mass = self.constant("masses.mass")
 
     def but(self, **changes: Any) -> Self:
@@ -55,7 +61,7 @@ class Instant:
         return copy
 
     def constant(self, key: str, precise: bool = False) -> Any:
-        """By its model-file key. Reading it is what gives it rows in a block."""
+        """A constant, by its model-file key. Reading it is what gives it rows in a block."""
         per = self._keys[key].per
         domain, size = (per, 1) if per in (MASS, LINK) else (BODY, len(per) or 1)
         return Field("constants", key, domain, size, precise).read()

@@ -19,7 +19,8 @@ def on_its_terrain(model: Model) -> Model:
         return model
     x, y, z = model.positions[body_masses(model)].T
     rise = float((ground_height(model.terrain, x, y) - z).max())
-    is_buried, is_at_zero = rise > _FAR * model.size, abs(z.min()) < _FAR * model.size
+    is_buried = rise > _FAR * model.size
+    is_at_zero = abs(z.min()) < _FAR * model.size
     if not (is_buried or (is_at_zero and rise < -4 * _FAR * model.size and not model.obstacles)):
         return model
     where, how = ("under", "lifted") if is_buried else ("far above", "lowered")

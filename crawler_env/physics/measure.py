@@ -5,7 +5,7 @@ from collections import defaultdict
 from crawler_env.compiled.layout import Field, Writes
 from crawler_env.compiled.tracing import Real, rounded, total
 from crawler_env.compiled.vectors import ZERO, Vector
-from crawler_env.physics.collisions import Felt
+from crawler_env.physics.collisions import ContactReading
 from crawler_env.physics.contact import ImplicitContact
 from crawler_env.physics.instant import LINK, MASS, Instant
 from crawler_env.physics.recipe import Recipe
@@ -29,8 +29,9 @@ def is_flow(account: str) -> bool:
 
 
 def _now(recipe: Recipe) -> tuple[Instant, list[Force]]:
-    """With velocities that are level with the positions; and the implicit forces in the step."""
-    now, ground = recipe.instant(), recipe.find(GroundTerm)
+    """The instant with velocities that are level with its positions, and the implicit forces."""
+    now = recipe.instant()
+    ground = recipe.find(GroundTerm)
     acceleration, contact, collisions = accelerate(recipe, now)
     applied = collisions.applied() if collisions else []
     if ground and isinstance(contact, ImplicitContact):
@@ -43,7 +44,8 @@ def velocity_now(recipe: Recipe) -> Vector:
 
 
 def measure_motion(recipe: Recipe) -> Writes:
-    (now, of_contact), ground = _now(recipe), recipe.find(GroundTerm)
+    now, of_contact = _now(recipe)
+    ground = recipe.find(GroundTerm)
     if solid := recipe.find(SolidTerm):
         of_contact += solid.forces(now)
     centre = total(now.present(MASS) * now.position.z, MASS) / total(now.present(MASS), MASS)
@@ -57,16 +59,18 @@ def measure_motion(recipe: Recipe) -> Writes:
     )
 
 
-def felt(recipe: Recipe) -> dict[str, Felt]:
-    """By domain: each mass on the ground, and each kind of pair."""
-    now, ground = recipe.instant(), recipe.find(GroundTerm)
+def contact_readings(recipe: Recipe) -> dict[str, ContactReading]:
+    """The contacts by domain: each mass on the ground, and each kind of pair."""
+    now = recipe.instant()
+    ground = recipe.find(GroundTerm)
     acceleration, contact, collisions = accelerate(recipe, now)
-    found = {MASS: Felt(ZERO, ZERO, ZERO, 0.0, 0.0)}
+    found = {MASS: ContactReading(ZERO, ZERO, ZERO, 0.0, 0.0)}
     if ground and isinstance(contact, ImplicitContact):
-        (_, normal, slip), touch = contact.applied(acceleration), ground.touch(now)
+        _, normal, slip = contact.applied(acceleration)
+        touch = ground.touch(now)
         force = slip + normal * touch.normal
-        found[MASS] = Felt(now.position, touch.normal, force, 0.0, touch.depth)
-    return found | (collisions.felt() if collisions else {})
+        found[MASS] = ContactReading(now.position, touch.normal, force, 0.0, touch.depth)
+    return found | (collisions.readings() if collisions else {})
 
 
 def measure_ledger(recipe: Recipe) -> Writes:

@@ -64,7 +64,8 @@ class LinkModes:
         lighter = (model.mass / constants["masses.mass"]).max(axis=1)
 
         def scaled(name: str, mode: float, find: Callable[[Model, Floats], float]) -> Any:
-            base, values = getattr(model, name), constants[f"links.{name}"]
+            base = getattr(model, name)
+            values = constants[f"links.{name}"]
             if base.all():
                 return mode * lighter * (values / base).max(axis=1, initial=0)
             own = (values == base).all(axis=1)

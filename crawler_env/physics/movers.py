@@ -38,7 +38,7 @@ class Mover(NamedTuple):
     load: Real
 
     def crowding(self, arm: Vector) -> Real:
-        """Its load, times the most that a unit force at this arm could accelerate that point."""
+        """The load, times the most that a unit force at this arm could accelerate that point."""
         return self.load * (self.mobility + self.angular_mobility * arm.dot(arm))
 
 

@@ -79,7 +79,7 @@ def _without_pull(damper: Damper, push: Real, mass: Real, rising: Real, force: R
 def _spared(
     path: _Path, push: Real, bounce: Damper, rising: Real, dt: Real, reach: Real
 ) -> _Spared:
-    """For the step after a landing, or the one before a lift-off.
+    """What the step after a landing, or the one before a lift-off, leaves out.
 
     A unit of force moves the particle by `reach`. The next depth is only foreseen, so each share
     errs to the side that loses energy.

@@ -27,7 +27,8 @@ from crawler_env.model.gait import reach_of
 from crawler_env.model.model import Model, link_lengths
 from crawler_env.physics.instant import LINK
 
-RADIANS_A_STEP, DECAY_A_STEP = 0.2, 0.6  # What an accurate step spans of a swing, and of a damper
+RADIANS_A_STEP = 0.2  # What an accurate step spans of a swing
+DECAY_A_STEP = 0.6  # What it spans of a damper's decay
 ASLANT = np.array([0.48, 0.6, 0.64])  # A unit vector, along no likely link
 
 _USUAL_RUN = 100.0  # Tempos
@@ -36,7 +37,8 @@ _GENTLE_JOLT = 0.1  # A change of velocity, as a share of the top speed
 _MOMENTS = (np.arange(16) + 0.618) / 16  # As shares of a run
 _STEPS_IN_A_PULSE = 50  # Its ends fall between steps, so its impulse errs by up to one's share.
 _DISTANCES = np.append(0.0, np.geomspace(1e-2, 1e3, 31))  # Body sizes
-_ZOOMS, _POINTS_IN_A_ZOOM = 8, 12
+_ZOOMS = 8
+_POINTS_IN_A_ZOOM = 12
 _WHIP = 2.0  # One mass may get the energy of several, and so be this much faster than the body.
 _LEAST_LENGTH = 0.1  # As a share of a link's length at the start
 
@@ -72,14 +74,15 @@ def pace_of(force: OwnForce, model: Model, constants: Constants, demands: Demand
 
 
 def _largest(values: Real) -> Floats:
-    """For each crawler, the largest finite number in (..., crawlers or 1, elements)."""
+    """Each crawler's largest finite number in (..., crawlers or 1, elements)."""
     finite = np.nan_to_num(np.atleast_2d(values), posinf=0.0)
     return np.asarray(np.moveaxis(finite, -2, 0).max(axis=tuple(range(1, finite.ndim)), initial=0))
 
 
 # Forces that are fast in time
 
-_TIME, _STATE = symbol("time"), symbol("state")
+_TIME = symbol("time")
+_STATE = symbol("state")
 _RADIANS_A_UNIT = {"sin": 1.0, "cos": 1.0, "floor": 2 * np.pi, "rint": 2 * np.pi}
 
 
@@ -99,11 +102,14 @@ def _signals(formula: str, on: str, names: tuple[str, ...]) -> list[_Signal]:
     signals = []
     for node in ordered(found if isinstance(found, tuple) else [found]):
         if node.operation in (*COMPARISONS, "minimum", "maximum"):
-            operation, value = "switch", node.arguments[0] - node.arguments[1]
+            operation = "switch"
+            value = node.arguments[0] - node.arguments[1]
         elif node.operation in ("absolute", "tanh"):
-            operation, value = "switch", node.arguments[0]
+            operation = "switch"
+            value = node.arguments[0]
         elif node.operation in (*_RADIANS_A_UNIT, "exp"):
-            operation, value = node.operation, node.arguments[0]
+            operation = node.operation
+            value = node.arguments[0]
         else:
             continue
         (rate,) = tangents([value], {_TIME: 1.0})
@@ -185,7 +191,8 @@ def _mass_paths(force: OwnForce, model: Model, constants: Constants, own: Consta
     corners = np.array(list(itertools.product((1, -1), repeat=3))) * ASLANT
     corners = np.unique(corners * (1, not model.planar, 1), axis=0)
     x, y, z = (corners / np.linalg.norm(corners, axis=1, keepdims=True)).T[:, :, None, None]
-    start, mass = model.positions.T, constants["masses.mass"]
+    start = model.positions.T
+    mass = constants["masses.mass"]
     lowest = np.minimum(start[2], 0.0) if model.ground.floor and not model.terrain else -np.inf
 
     def rise(distance: Real) -> Real:

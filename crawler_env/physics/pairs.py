@@ -20,9 +20,9 @@ Side = tuple[str, Role]
 
 
 class Kind(NamedTuple):
-    """For each of its two sides: the sort, and whether it may be the model's own or an obstacle's.
+    """A kind of pair, whose `name` is its domain.
 
-    `name` is its domain.
+    Each side has a sort, and may be the model's `own`, or `fixed` as an obstacle's, or either.
     """
 
     sorts: tuple[str, str]
@@ -104,13 +104,15 @@ class Pressed(NamedTuple):
 
 
 class Pairs:
-    """Those of one kind. `skin` is the radius of the model's own features.
+    """The pairs of one kind. `skin` is the radius of the model's own features.
 
     `movers` has the sign and the mover of each side that may have one.
     """
 
     def __init__(self, now: Instant, kind: Kind, law: Law, skin: Real, has_movers: bool) -> None:
-        self.kind, self._now, self.in_plane = kind, now, now.in_plane
+        self.kind = kind
+        self._now = now
+        self.in_plane = now.in_plane
         sides = [side for side in range(2) if has_movers and kind.fixed[side]]
         self.movers = [(1.0 - 2 * side, self.of_side(side, "mover")[0]) for side in sides]
         self.masses: list[Traced] = [*self.of_side(0, "masses"), *self.of_side(1, "masses")]
@@ -121,7 +123,8 @@ class Pairs:
         ]
         reach = self._of_obstacle("radius") + (1.0 * own[0] + own[1]) * skin
         reach = np.minimum(reach, kind.fields[2].read() - law.smoothing)
-        factor, usual = self._of_obstacle("friction"), 1.0 - self._of_obstacle("has_friction")
+        factor = self._of_obstacle("friction")
+        usual = 1.0 - self._of_obstacle("has_friction")
         law = law._replace(
             friction=factor + usual * law.friction, slip_damping=(factor + usual) * law.slip_damping
         )
@@ -165,7 +168,7 @@ class Pairs:
         )
 
     def gathered(self, values: Any) -> tuple[Any, ...]:
-        """For each corner, its mass's number or vector. An obstacle's has that of mass 0."""
+        """The number or vector of each corner's mass. An obstacle's corner has that of mass 0."""
         return tuple(mapped(lambda x, i=index: at(x, i), values) for index in self.masses)  # type: ignore[misc]
 
     def where_near(self, function: Callable[..., Any], *arguments: Any) -> Any:
@@ -190,13 +193,15 @@ class Pairs:
         return gaps.edge_edge(corners, given.reach)
 
     def distance_at_start(self) -> Real:
-        """In the model's own pose."""
+        """The distance of the two features in the model's own pose."""
         starts = tuple(self._now.in_plane(Vector.each(rounded, each)) for each in self._starts)
         given = self.inputs._replace(positions=starts, own=(1.0,) * len(starts))
         return self.approach_of(given).distance
 
     def pressed(self, given: Inputs) -> Pressed:
-        approach, law, corners = self.approach_of(given), given.law, self.corners_of(given)
+        approach = self.approach_of(given)
+        law = given.law
+        corners = self.corners_of(given)
 
         def spring(gap: Gap) -> tuple[Real, Real, list[Vector]]:
             depth = laws.depth_of(law, given.reach - gap.distance)
@@ -204,10 +209,12 @@ class Pairs:
             energy = laws.ground_potential(law, given.reach - gap.distance)
             return depth, energy, [share * push for share in gap.shares[: len(corners)]]
 
-        gap, (depth, energy, forces) = approach.gap, spring(approach.gap)
+        gap = approach.gap
+        depth, energy, forces = spring(approach.gap)
         if approach.border:
             counted, held, pushes = spring(approach.border)
-            depth, energy = np.maximum(depth - counted, 0.0), energy - held
+            depth = np.maximum(depth - counted, 0.0)
+            energy = energy - held
             forces = [force - push for force, push in zip(forces, pushes, strict=True)]
         for corner, slope in enumerate(approach.slopes):
             forces[corner] -= energy * slope

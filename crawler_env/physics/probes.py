@@ -35,7 +35,7 @@ def _symbols(name: str) -> Vector:
 
 
 class _Slopes(NamedTuple):
-    """For each element of `domain`: the forces, and the squared sizes of their two Jacobians."""
+    """The forces on each element of `domain`, and the squared sizes of their two Jacobians."""
 
     domain: str
     forces: list[Real]
@@ -79,9 +79,10 @@ def _slopes_of(term: Term, recipe: Recipe) -> list[_Slopes]:
 
 
 def _probes(model: Model) -> dict[Traced, Real]:
-    """Each is (probes, 1, elements or 1)."""
+    """The states at which slopes are probed. Each number is (probes, 1, elements or 1)."""
     swing = reach_of(model.gait) if model.gait else 0.0
-    place, speed = _STEPS[0], _STEPS[1] * model.size / model.tempo
+    place = _STEPS[0]
+    speed = _STEPS[1] * model.size / model.tempo
     lengths = link_lengths("masses.positions", model.positions, model.pairs)
     spans = model.positions[model.pairs[:, 1]] - model.positions[model.pairs[:, 0]]
     found = {

@@ -25,7 +25,8 @@ def ramp(x: Real, width: Real) -> Real:
 
 @inline
 def ramp_integral(x: Real, width: Real) -> Real:
-    beyond, u = np.maximum(x - width, 0.0), _across_band(x, width)
+    beyond = np.maximum(x - width, 0.0)
+    u = _across_band(x, width)
     cube = (1.0 + u) * (1.0 + u) * (1.0 + u)
     band = cube * cube * (64.0 + u * (-69.0 + u * (30.0 - 5.0 * u))) / 2304.0
     return beyond * (width + 0.5 * beyond) + width * width * band

@@ -89,7 +89,11 @@ def cell_of(model: Model) -> float:
 
 def tables_of(model: Model, recipe: Recipe) -> dict[str, ArrayLike]:
     """The values of the shared block's fields, by name."""
-    own = {"first": model.pairs[:, 0], "second": model.pairs[:, 1], "cell": cell_of(model)}
+    own: dict[str, ArrayLike] = {
+        "first": model.pairs[:, 0],
+        "second": model.pairs[:, 1],
+        "cell": cell_of(model),
+    }
     return own | {k: v for term in recipe.terms for k, v in term.tables(model).items()}
 
 

@@ -26,7 +26,7 @@ def _forces(recipe: Recipe, length: Real, rest: Real) -> list[Force]:
 
 
 def spring_energy(recipe: Recipe, length: Real, rest: Real) -> Real:
-    """Of each link. An actuator's work is the change of it that a new rest length makes."""
+    """The energy of each link. An actuator's work is the change that a new rest length makes."""
     return sum(
         each.potential for each in _forces(recipe, length, rest) if each.account == "springs"
     )
@@ -79,7 +79,7 @@ def tension_fields(recipe: Recipe) -> list[Field]:
 
 
 class Springs:
-    """Each array is (..., links)."""
+    """A model's springs at given lengths and rest lengths. Each array is (..., links)."""
 
     def __init__(self, model: Model) -> None:
         recipe = recipe_of(model)

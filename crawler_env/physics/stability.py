@@ -17,9 +17,11 @@ from crawler_env.physics.recipe import recipe_of
 from crawler_env.physics.term import Rates
 
 LARGEST_DEFAULT_DT = 0.01
-STEPS_PER_PERIOD, STEPS_PER_NOISE = 100, 5
+STEPS_PER_PERIOD = 100
+STEPS_PER_NOISE = 5
 MAX_STEPS_PER_PERIOD = 10**7
-_VOXEL_STEP, _SHARE_OF_STABLE = 0.005, 0.9
+_VOXEL_STEP = 0.005
+_SHARE_OF_STABLE = 0.9
 _POSE_MARGIN = 0.9  # The rates are for the start pose, and grow a little in others.
 
 
@@ -30,7 +32,9 @@ class StepBounds:
     """
 
     def __init__(self, model: Model) -> None:
-        self._model, self._own, recipe = model, constant_values(model), recipe_of(model)
+        self._model = model
+        self._own = constant_values(model)
+        recipe = recipe_of(model)
         self._bounds = [
             term.bound(model) or probed_bound(term, recipe, model) for term in recipe.terms
         ]

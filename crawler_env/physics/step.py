@@ -62,7 +62,8 @@ class Kick(NamedTuple):
 
 
 def _on_ground(recipe: Recipe, now: Instant, force: Vector) -> ImplicitContact | NoContact:
-    ground, grip = recipe.find(GroundTerm), recipe.find(GripTerm)
+    ground = recipe.find(GroundTerm)
+    grip = recipe.find(GripTerm)
     particle = Particle(now.mass, now.velocity, now.dt, now.lag)
     if ground is None:
         return NoContact(particle, force)
@@ -128,7 +129,8 @@ def _collisions(recipe: Recipe, now: Instant, force: Vector) -> Collisions | Non
 
 
 def gait_rest(now: Instant, cos: Real, sin: Real) -> Real:
-    offset, first = 0.0, (rounded(cos), rounded(sin))
+    offset = 0.0
+    first = (rounded(cos), rounded(sin))
     wave = first
     for order in range(1, max(now.harmonics) + 1):
         if order in now.harmonics:
@@ -139,7 +141,7 @@ def gait_rest(now: Instant, cos: Real, sin: Real) -> Real:
 
 
 def _turned(unit: tuple[Real, Real], by: tuple[Real, Real]) -> tuple[Real, Real]:
-    """Each is the cosine and the sine of an angle."""
+    """Add two angles, each given as its cosine and sine."""
     return unit[0] * by[0] - unit[1] * by[1], unit[1] * by[0] + unit[0] * by[1]
 
 
@@ -148,8 +150,11 @@ def drive(recipe: Recipe, mode: Mode, first: bool) -> tuple[Vector, Writes]:
 
     Only in the `first` step of a call can the rest lengths jump, and never those of slow motors.
     """
-    before, (cos, sin) = recipe.instant(), instant.GAIT_PHASE.read()
-    now, motors, jumps = before, recipe.slow_motors, first and not recipe.slow_motors
+    before = recipe.instant()
+    cos, sin = instant.GAIT_PHASE.read()
+    now = before
+    motors = recipe.slow_motors
+    jumps = first and not recipe.slow_motors
     if jumps:
         now = before.but(rest=gait_rest(before, cos, sin) if mode is GAIT else TARGET.read())
     old_rest = before.rest if jumps and mode is not SAMPLED else None
@@ -170,7 +175,8 @@ def drive(recipe: Recipe, mode: Mode, first: bool) -> tuple[Vector, Writes]:
             motors.next_rest(now, command, command)
         )
     if collisions and any(pairs.movers for pairs in collisions.pairs):
-        share, (force, torque) = now.lag / now.dt + 0.5, collisions.on_movers
+        share = now.lag / now.dt + 0.5
+        force, torque = collisions.on_movers
         writes |= movers.LOAD.write((*share * force, *share * torque))
     for term in recipe.terms:
         writes |= term.updates(now)
@@ -185,11 +191,13 @@ def _anchor(recipe: Recipe, now: Instant) -> Vector:
 
 
 def step(recipe: Recipe, mode: Mode, first: bool) -> Writes:
-    now, (acceleration, writes) = recipe.instant(), drive(recipe, mode, first)
+    now = recipe.instant()
+    acceleration, writes = drive(recipe, mode, first)
     velocity = instant.VELOCITY.read() + (now.lag + 0.5 * now.dt) * acceleration
     shift = ZERO
     if recipe.has_origin:
-        anchor, strides = now.in_plane(_anchor(recipe, now)), _CELL.read() * Vector(*ORIGIN_STRIDES)
+        anchor = now.in_plane(_anchor(recipe, now))
+        strides = _CELL.read() * Vector(*ORIGIN_STRIDES)
         shift = Vector(*(x * np.rint(at / x) for at, x in zip(anchor, strides, strict=True)))
         writes |= instant.ORIGIN.write(now.origin + shift)
     move = now.dt * now.in_plane(velocity)

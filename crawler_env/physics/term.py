@@ -86,7 +86,7 @@ class Term(ABC):
 
 
 def net_force(now: Instant, forces: list[Force]) -> Vector:
-    """On each mass."""
+    """The sum of the forces on each mass."""
     pull = sum(force.tension for force in forces) * now.direction
     first, second = (sum((force.on_ends[end] for force in forces), ZERO) for end in range(2))
     from_links = scatter(MASS, (FIRST, first + pull), (SECOND, second - pull))
@@ -99,6 +99,6 @@ def energy_of(forces: list[Force]) -> Real:
 
 
 def power_of(force: Force, velocity: Vector, rate: Real) -> Real:
-    """On the whole body, whose links' lengths grow at this `rate`."""
+    """The power of a force on the whole body, whose links' lengths grow at this `rate`."""
     on_ends = force.on_ends[0].dot(velocity.at(FIRST)) + force.on_ends[1].dot(velocity.at(SECOND))
     return total(on_ends - force.tension * rate, LINK) + total(force.on_masses.dot(velocity), MASS)

@@ -61,10 +61,12 @@ class Landscape(NamedTuple):
                 rounded(1.0 / spacing) * a + rounded(b) for a, b in zip((x, y), far, strict=True)
             ]
 
-        bump, waves = _bumps(*counted(self.wavelength, (1.0, 1.0))), rounded(1.0 / self.wavelength)
+        bump = _bumps(*counted(self.wavelength, (1.0, 1.0)))
+        waves = rounded(1.0 / self.wavelength)
         found += Vector(*bump) * (self.bump_height * Vector(1.0, waves, waves))
         if self.heights is not None:
-            cells, (knots, rows, columns) = rounded(1.0 / self.spacing), self.heights
+            cells = rounded(1.0 / self.spacing)
+            knots, rows, columns = self.heights
             # A float32 can count the knots of a row, but not of a large map.
             heights = HeightMap(knots, rounded(rows), columns)
             part = mapped(heights, *counted(self.spacing, self.heights[1:]))
@@ -131,9 +133,10 @@ def ground_height(terrain: Terrain | None, x: ArrayLike, y: ArrayLike) -> Floats
 
 
 def _bumps(x: Real, y: Real) -> Surface:
-    """Of height 1 and wavelength 1."""
+    """Bumps of height 1 and wavelength 1."""
     x, y = math.tau * x, math.tau * y
-    rise_x, rise_y = math.tau * np.cos(x) * np.cos(y), -math.tau * np.sin(x) * np.sin(y)
+    rise_x = math.tau * np.cos(x) * np.cos(y)
+    rise_y = -math.tau * np.sin(x) * np.sin(y)
     return Surface(np.sin(x) * np.cos(y), rise_x, rise_y)
 
 
@@ -166,7 +169,8 @@ def _patch(place: Real, repeat: Real) -> tuple[Real, Four, Four]:
     whole = np.floor(place)
     start = np.minimum(_within(whole, repeat), repeat - 1.0)
     t = place - whole
-    s, sixth = 1.0 - t, 1 / 6
+    s = 1.0 - t
+    sixth = 1 / 6
     values = (
         s * s * s * sixth,
         2 / 3 - t * t * (1.0 - 0.5 * t),
@@ -183,12 +187,17 @@ def mapped(heights: HeightMap, x: Real, y: Real) -> Surface:
     row, x_values, x_slopes = _patch(x, heights.rows)
     column, y_values, y_slopes = _patch(y, heights.columns)
     width = heights.columns + _BORDER
-    start, height, rise_x, rise_y = row * width + column, 0.0, 0.0, 0.0
+    start = row * width + column
+    height = 0.0
+    rise_x = 0.0
+    rise_y = 0.0
     for i in range(4):
         value = slope = 0.0
         for j in range(4):
             knot = _knot(heights.knots, start, i * width, j)
-            value, slope = value + y_values[j] * knot, slope + y_slopes[j] * knot
-        height, rise_x = height + x_values[i] * value, rise_x + x_slopes[i] * value
+            value = value + y_values[j] * knot
+            slope = slope + y_slopes[j] * knot
+        height = height + x_values[i] * value
+        rise_x = rise_x + x_slopes[i] * value
         rise_y = rise_y + x_values[i] * slope
     return Surface(height, rise_x, rise_y)

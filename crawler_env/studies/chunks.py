@@ -7,7 +7,7 @@ import numpy as np
 
 from crawler_env.checks import Bools, Floats, Ints
 from crawler_env.engines.batch import BatchEngine
-from crawler_env.engines.blocks import merged_constants
+from crawler_env.engines.constants import merged_constants
 from crawler_env.model.constants import constant_values
 from crawler_env.model.fates import FELL, STOPPED, fates_of
 from crawler_env.model.gait import SETTLING_TIME

@@ -21,10 +21,10 @@ from crawler_env.bullet.crawler.bodies import NOT_STEPPED, Bodies
 from crawler_env.bullet.crawler.neighbours import Forecast, Neighbours
 from crawler_env.bullet.crawler.wiring import WiredBlocks
 from crawler_env.bullet.probing import is_level_at_zero
-from crawler_env.checks import Floats
+from crawler_env.checks import Bools, Floats
 from crawler_env.engines.contacts import Contact
-from crawler_env.engines.engine import Readable
-from crawler_env.engines.listing import refit_obstacles
+from crawler_env.engines.engine import Readable, require_clear_start
+from crawler_env.engines.neighbour_list import refit_obstacles
 from crawler_env.engines.table import Table
 from crawler_env.errors import InputError
 from crawler_env.model.loads import require_carried
@@ -140,7 +140,7 @@ class CrawlerPlugin(Readable, OnLiveClient):
 
         Forces on `bodies` that await a step are dropped. What `changeDynamics` has set stays.
         """
-        self._require_clear(positions)
+        require_clear_start(self.model, positions)
         self._masses.reset(positions, velocities)
         if self._neighbours:
             self._neighbours.forget()
@@ -215,9 +215,9 @@ class CrawlerPlugin(Readable, OnLiveClient):
         blocks.move_features(neighbours.features())
         blocks.shared[STATE.name][0, 0] = neighbours.states(blocks.dt[0])
         # Listed pairs allow each side half of the margin, and a mover may go there and back.
-        search = self._masses.space.job.search
-        if search and neighbours.has_travelled(self._leeway):
-            refit_obstacles(search, blocks)
+        broad_phase = self._masses.space.job.broad_phase
+        if broad_phase and neighbours.has_travelled(self._leeway):
+            refit_obstacles(broad_phase, blocks)
 
     def _measured(self) -> Table:
         self._masses.require_present()
@@ -229,5 +229,12 @@ class CrawlerPlugin(Readable, OnLiveClient):
         self._follow_neighbours()
         return self._masses.contacts(self._neighbours.titles if self._neighbours else ())
 
-    def _blocks(self) -> WiredBlocks:
-        return self._masses.blocks
+    def _read(self, name: str) -> Floats:
+        return self._measured().get(name)
+
+    def _tensions(self) -> Floats:
+        readings = self._measured()
+        return self._masses.blocks.tensions(readings)
+
+    def _passed_through(self) -> Bools:
+        return self._masses.blocks.passed_through()

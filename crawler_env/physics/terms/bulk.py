@@ -43,13 +43,15 @@ class BulkTerm(Term):
         bits = (2, 0, 1) if now.planar else (4, 2, 1)  # A corner's number has one for each axis.
         masses = Field("shared", "voxels.corners", VOXEL, 2 * bits[0], is_index=True).places()
         corners = [now.in_plane(now.position).at(mass) for mass in masses]
-        pushes, bulk = [ZERO] * len(corners), now.constant("voxels.bulk")
+        pushes = [ZERO] * len(corners)
+        bulk = now.constant("voxels.bulk")
         energy: Real = 0.0
         for k in range(len(corners)):
             x, y, z = (corners[k | bit] - corners[k & ~bit] if bit else _ACROSS for bit in bits)
             lack = np.maximum(LEAST_SHARE - x.dot(y.cross(z)) * _PER_VOLUME.read(), 0.0)
             lack = lack * now.present(VOXEL)
-            energy, pressure = energy + lack * lack, bulk * _PER_VOLUME.read() * lack
+            energy = energy + lack * lack
+            pressure = bulk * _PER_VOLUME.read() * lack
             for bit, slope in zip(bits, (y.cross(z), z.cross(x), x.cross(y)), strict=True):
                 if bit:
                     pushes[k | bit] += pressure * slope

@@ -33,19 +33,25 @@ class FluidTerm(Term):
             yield cls(model.fluid.law == "quadratic")
 
     def _drag(self, now: Instant, velocity: Vector) -> Vector:
-        """For each unit of length."""
-        along, across = now.constant("fluid.along"), now.constant("fluid.across")
+        """The drag on a unit of a link's length."""
+        along = now.constant("fluid.along")
+        across = now.constant("fluid.across")
         sideways, ahead = velocity.split(now.direction)
         if self.quadratic:
-            along, across = along * abs(ahead), across * sideways.norm()
+            along = along * abs(ahead)
+            across = across * sideways.norm()
         return -Vector(*along * ahead * now.direction + across * sideways)
 
     def forces(self, now: Instant) -> list[Force]:
-        current, (first, second) = now.in_plane(now.constant("fluid.current")), now.end_velocities
-        places, on_first, on_second = _HALVES if self.quadratic else _WHOLE, ZERO, ZERO
+        current = now.in_plane(now.constant("fluid.current"))
+        first, second = now.end_velocities
+        places = _HALVES if self.quadratic else _WHOLE
+        on_first = ZERO
+        on_second = ZERO
         for place in places:
             drag = self._drag(now, first - current + place * (second - first))
-            on_first, on_second = on_first + (1 - place) * drag, on_second + place * drag
+            on_first = on_first + (1 - place) * drag
+            on_second = on_second + place * drag
         piece = now.present(LINK) * now.length * (1 / len(places))
         return [
             Force("fluid_loss", on_ends=(piece * on_first, piece * on_second), carrier=current),

@@ -75,10 +75,8 @@ class GripTerm(Term):
         """What it adds to the ground's own slip force."""
         if self.ground is None:
             return []
-        axis, (_, slip) = (
-            self.bearing(now).axis(self.ground.touch(now).normal),
-            self.ground.parts(now),
-        )
+        axis = self.bearing(now).axis(self.ground.touch(now).normal)
+        _, slip = self.ground.parts(now)
         more = (axis.lengthways(now.velocity) - axis.sideways) * slip.dot(axis.direction)
         return [Force("slip_loss", on_masses=(axis.sideways - 1.0) * slip + more * axis.direction)]
 

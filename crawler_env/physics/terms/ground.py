@@ -44,7 +44,8 @@ class Law(NamedTuple):
 
 
 def law_of(ground: Ground) -> Law:
-    quadratic, coulomb = ground.bounce_law == "quadratic", ground.slip_law == "coulomb"
+    quadratic = ground.bounce_law == "quadratic"
+    coulomb = ground.slip_law == "coulomb"
     options = Options(quadratic, coulomb, ground.smoothing > 0, ground.pulls)
     return Law(**{name: getattr(ground, name) for name in Law._fields[:-1]}, options=options)
 
@@ -122,8 +123,10 @@ def nearer_pace(law: Law, pace: Real, free_speed: Real, brake: Real) -> Real:
     least = np.maximum(free_speed - brake, law.slip_speed)
     pace = np.maximum(pace, least)
     inverse = 1.0 / (pace * (pace + brake))
-    near, far = inverse * (pace + brake), inverse * pace
-    stick, slide = law.slip_speed * near, free_speed * far
+    near = inverse * (pace + brake)
+    far = inverse * pace
+    stick = law.slip_speed * near
+    slide = free_speed * far
     square = stick * stick + slide * slide
     slope = stick * stick * near + slide * slide * far
     return np.maximum(pace + (np.sqrt(square) - 1.0) * (square / slope), least)
@@ -170,8 +173,11 @@ class GroundTerm(Term):
         return traced_law(now, self.options)
 
     def touch(self, now: Instant) -> Touch:
-        """On uneven ground the potential depends on the vertical gap, times the cosine of the mean
-        slope. Its force is then conservative, lies along the normal, and is exact on a plane."""
+        """How each mass meets the ground.
+
+        On uneven ground the potential depends on the vertical gap, times the cosine of the mean
+        slope. Its force is then conservative, lies along the normal, and is exact on a plane.
+        """
         law = self.law(now)
         if self.features is None:
             sunk = -(now.position.z + rounded(now.origin.z))
@@ -180,12 +186,14 @@ class GroundTerm(Term):
         surface = land.surface(now.position.x, now.position.y, now.origin)
         upward = now.in_plane(Vector(-surface.rise_x, -surface.rise_y, 1.0))
         cosine = rounded(1.0 / np.sqrt(1.0 + land.slope_x * land.slope_x + land.slope_y**2))
-        sunk, stretch = (surface.height - now.position.z) * cosine, upward.norm() * cosine
+        sunk = (surface.height - now.position.z) * cosine
+        stretch = upward.norm() * cosine
         return Touch(sunk, depth_of(law, sunk) * stretch, stretch, upward / upward.norm())
 
     def parts(self, now: Instant) -> tuple[Real, Vector]:
         """The normal force and the slip force."""
-        law, touch = self.law(now), self.touch(now)
+        law = self.law(now)
+        touch = self.touch(now)
         sliding, rising = now.velocity.split(touch.normal)
         normal = normal_force(law, touch.depth, rising)
         drag = slip_strength(law, touch.depth, normal) / pace_of(law, sliding.dot(sliding))

@@ -85,7 +85,7 @@ class MotorTerm(Term):
         return _WORK.write(self.work_so_far(now)) | _BEFORE.write((now.length, now.rest))
 
     def next_rest(self, now: Instant, command: Real, next_command: Real) -> Real:
-        """After a step of d(rest)/dt = clip((command - rest) / lag, ±max_speed).
+        """The rest length after a step of d(rest)/dt = clip((command - rest) / lag, ±max_speed).
 
         The lag is exact for a command that changes evenly over the step.
         """

@@ -32,7 +32,9 @@ def _intervals(now: Instant) -> Real:
 
 
 def _knots(now: Instant) -> tuple[Vector, Vector]:
-    knot, stream, drawn = np.floor(_intervals(now)) + 1.0, STREAM.read(), _DRAWN.read()
+    knot = np.floor(_intervals(now)) + 1.0
+    stream = STREAM.read()
+    drawn = _DRAWN.read()
     stale = (drawn[0] != stream) | (drawn[1] != knot)
     before, after = (
         only_where(stale, _draw, now.of_body(_SEED), stream, now.of_body(_COMPONENTS), side)
@@ -55,11 +57,13 @@ class NoiseTerm(Term):
         """A smoothstep takes them from knot to knot."""
         share = rounded(_intervals(now) - np.floor(_intervals(now)))
         strength = now.constant("noise.strength")
-        blend, (before, after) = strength * share * share * (3.0 - 2.0 * share), _knots(now)
+        blend = strength * share * share * (3.0 - 2.0 * share)
+        before, after = _knots(now)
         return [Force("outside_work", on_masses=(strength - blend) * before + blend * after)]
 
     def updates(self, now: Instant) -> Writes:
-        (before, after), drawn = _knots(now), (STREAM.read(), np.floor(_intervals(now)) + 1.0)
+        before, after = _knots(now)
+        drawn = (STREAM.read(), np.floor(_intervals(now)) + 1.0)
         return _DRAWN.write(drawn) | _BEFORE.write(before) | _AFTER.write(after)
 
     def tables(self, model: Model) -> Mapping[str, ArrayLike]:

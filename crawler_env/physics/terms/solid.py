@@ -33,7 +33,8 @@ from crawler_env.physics.terms.ground import Options, options_of, traced_law
 
 PASSED = Field("motion", "passed")  # How often something has gone through a surface
 MARGIN = Field("shared", "margin")  # Pairs are listed while they are this far from touching.
-_MARGIN, _LONGEST_STEP = 0.3, 30.0  # In typical links, and in margins
+_MARGIN = 0.3  # In typical links
+_LONGEST_STEP = 30.0  # In margins
 _STEPS_IN_A_SKIN = 4  # At a body size in a tempo
 
 
@@ -70,7 +71,7 @@ class SolidTerm(Term):
 
     @property
     def searched(self) -> list[Field]:
-        """What the search for pairs reads, beside all that a step does."""
+        """What the broad phase reads, beside all that a step does."""
         sorts = dict.fromkeys(sort for kind in self.kinds for sort in kind.sorts)
         return [MARGIN, *(feature_field(x, name) for x in sorts for name in ("owner", "corners"))]
 
@@ -118,7 +119,7 @@ def on_masses(parts: Sequence[tuple[Pairs, Sequence[Vector]]]) -> Vector:
 
 
 def _longest_step(now: Instant) -> Real:
-    """Of any mass, in the step that led here. There is none at a start."""
+    """The farthest that any mass moved in the step that led here. It is 0 at a start."""
     return 2.0 * now.lag * np.sqrt(-least(-now.velocity.dot(now.velocity), MASS))
 
 

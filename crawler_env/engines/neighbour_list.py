@@ -1,4 +1,4 @@
-"""The arrays of a search for pairs, and what can go wrong with contact."""
+"""Setting up a neighbour list, and what can go wrong with contact."""
 
 import warnings
 from collections.abc import Callable, Sequence
@@ -8,8 +8,8 @@ import numpy as np
 
 from crawler_env.checks import Floats
 from crawler_env.engines.blocks import Blocks
-from crawler_env.engines.search import AT_ONCE, NO_LIMIT, Search
-from crawler_env.engines.sifting import MARKS
+from crawler_env.engines.broad_phase import AT_ONCE, NO_LIMIT, BroadPhase
+from crawler_env.engines.broad_phase_sources import REFERENCE
 from crawler_env.engines.table import aligned_zeros
 from crawler_env.engines.trees import LANES, Trees, in_lanes, trees_of
 from crawler_env.errors import InputError
@@ -17,7 +17,8 @@ from crawler_env.model.features import Features, Role
 from crawler_env.physics.pairs import matches
 from crawler_env.physics.terms.solid import SolidTerm, margin_of
 
-SPARE_PAIRS, PAIRS_FOR_A_FEATURE = 4096, 64
+SPARE_PAIRS = 4096
+PAIRS_FOR_A_FEATURE = 64
 _DEEPEST_STACK = 256  # Each level of two trees leaves two entries at most.
 
 
@@ -33,12 +34,15 @@ def _trees(blocks: Blocks) -> Trees:
     return trees_of(blocks.features, blocks.model.fixed, term.has_movers)
 
 
-def new_search(
+def new_broad_phase(
     blocks: Blocks, features: Features, programs: Sequence[int], scratch: Callable[[int], Floats]
-) -> Search:
+) -> BroadPhase:
     """`scratch` gives a block of so many rows for each thread."""
-    model, kinds, vertices = blocks.model, blocks.layouts.pairs.counted, features.groups["vertex"]
-    trees, found = _trees(blocks), scratch(max(AT_ONCE, 6 * model.mass_count))
+    model = blocks.model
+    kinds = blocks.layouts.pairs.counted
+    vertices = features.groups["vertex"]
+    trees = _trees(blocks)
+    found = scratch(max(AT_ONCE, 6 * model.mass_count))
     rows = [
         (kinds.index(f"{first[0]}-{second[0]}"), trees.roots[first], trees.roots[second])
         for first, second in matches(features, bool(model.solid), model.planar)
@@ -47,12 +51,12 @@ def new_search(
     candidates[:, : len(kinds)] = 0
     boxes: Any = aligned_zeros(len(found), trees.own_count, 6 * LANES, "float32")
     boxes[:] = -NO_LIMIT
-    drifting, marking, sifting = programs
-    return Search(
-        drifting,
-        marking,
-        sifting,
-        marks=blocks.motion.like(MARKS).array,
+    count_strays, bound_masses, filter_pairs = programs
+    return BroadPhase(
+        count_strays,
+        bound_masses,
+        filter_pairs,
+        reference=blocks.motion.like(REFERENCE).array,
         found=found,
         candidates=candidates,
         stack=np.zeros((len(found), _DEEPEST_STACK, 2), np.int64),
@@ -66,9 +70,10 @@ def new_search(
     )
 
 
-def require_all_pairs(search: Search, blocks: Blocks) -> None:
-    if search.overflowed[0] and blocks.features:
-        search.overflowed[0], search.marks[:] = 0, 0.0
+def require_all_pairs(broad: BroadPhase, blocks: Blocks) -> None:
+    if broad.overflowed[0] and blocks.features:
+        broad.overflowed[0] = 0
+        broad.reference[:] = 0.0
         raise InputError(
             f"the model {blocks.model.name!r} has over {room_for_pairs(blocks.features):,} pairs "
             "of masses, links and obstacles near each other, which is its limit; use a thinner "
@@ -91,8 +96,9 @@ def warn_of_passing(blocks: Blocks) -> bool:
     return True
 
 
-def refit_obstacles(search: Search, blocks: Blocks) -> None:
-    """After they have moved. The next step lists its pairs anew."""
+def refit_obstacles(broad: BroadPhase, blocks: Blocks) -> None:
+    """Follow obstacles that have moved. The next step builds its neighbour list anew."""
     trees = _trees(blocks)
-    search.nodes[:], search.marks[:] = trees.nodes, 0.0
-    search.fixed_boxes[:] = in_lanes(trees.bounds[trees.own_count :], 0.5 * margin_of(blocks.model))
+    broad.nodes[:] = trees.nodes
+    broad.reference[:] = 0.0
+    broad.fixed_boxes[:] = in_lanes(trees.bounds[trees.own_count :], 0.5 * margin_of(blocks.model))

@@ -1,4 +1,4 @@
-"""The three traced programs of the search for pairs."""
+"""The three traced programs of the broad phase."""
 
 from functools import cache
 
@@ -8,7 +8,7 @@ from crawler_env.compiled.layout import Field, Layout, Writes
 from crawler_env.compiled.programs import Source
 from crawler_env.compiled.tracing import Real, only_where, rounded, total
 from crawler_env.compiled.vectors import Vector
-from crawler_env.engines.search import NO_LIMIT
+from crawler_env.engines.broad_phase import NO_LIMIT
 from crawler_env.engines.sources import layouts_of
 from crawler_env.engines.trees import ROUNDING
 from crawler_env.physics.instant import MASS
@@ -17,59 +17,71 @@ from crawler_env.physics.recipe import Recipe
 from crawler_env.physics.terms.ground import traced_law
 from crawler_env.physics.terms.solid import MARGIN, SolidTerm, has_passed, is_too_fast
 
-# As of the last listing. The room is how far out from a mass it looked.
-_ORIGIN, _ROOM = Field("marks", "origin", size=3, precise=True), Field("marks", "room")
-_POSITION = Field("marks", "position", MASS, 3)
-MARKS = Layout("marks", [_ORIGIN, _ROOM, _POSITION])
+# The state when the neighbour list was last built, and how far out from each mass it looked
+_ORIGIN = Field("reference", "origin", size=3, precise=True)
+_RADIUS = Field("reference", "radius")
+_POSITION = Field("reference", "position", MASS, 3)
+REFERENCE = Layout("reference", [_ORIGIN, _RADIUS, _POSITION])
 # Features of one piece that are near at rest may come this much nearer before they push.
-_SHARE_AT_REST, _CROSSING = 0.75, 1e-3
+_SHARE_AT_REST = 0.75
+_CROSSING = 1e-3
 
 
 def _source(recipe: Recipe, writes: Writes) -> Source:
     found = Layout("found", (place.detail[0] for place in writes))
-    return Source(layouts_of(recipe).stage(writes, MARKS, found))
+    return Source(layouts_of(recipe).stage(writes, REFERENCE, found))
 
 
 def _solid(recipe: Recipe) -> tuple[SolidTerm, Real]:
-    """Also how far from a mass its contact begins."""
-    now, term = recipe.instant(), recipe.find(SolidTerm)
+    """The solid term, and how far from a mass its contact begins."""
+    now = recipe.instant()
+    term = recipe.find(SolidTerm)
     assert term is not None
     return term, term.skin(now) + traced_law(now, term.options).smoothing
 
 
 @cache
-def drifting_source(recipe: Recipe) -> Source:
-    """How many masses have left their room."""
-    now, (_, reach) = recipe.instant(), _solid(recipe)
+def stray_count_source(recipe: Recipe) -> Source:
+    """Count the masses that moved beyond the neighbour list's margin."""
+    now = recipe.instant()
+    _, reach = _solid(recipe)
     carried = Vector.each(rounded, now.origin - _ORIGIN.read())
-    moved, room = now.in_plane(now.position - _POSITION.read() + carried), _ROOM.read() - reach
-    left = total(moved.dot(moved) >= room * abs(room), MASS)
+    moved = now.in_plane(now.position - _POSITION.read() + carried)
+    radius = _RADIUS.read() - reach
+    left = total(moved.dot(moved) >= radius * abs(radius), MASS)
     return _source(recipe, Field("found", "left").write(left))
 
 
 @cache
-def marking_source(recipe: Recipe) -> Source:
-    """Each mass's box, which covers its last step too. A crawler that has blown up has none."""
-    now, (_, reach) = recipe.instant(), _solid(recipe)
-    lost, room = is_too_fast(now), reach + 0.5 * MARGIN.read()
+def bounding_source(recipe: Recipe) -> Source:
+    """Bound each mass, with its last step, by a box. A crawler that has blown up has none."""
+    now = recipe.instant()
+    _, reach = _solid(recipe)
+    lost = is_too_fast(now)
+    radius = reach + 0.5 * MARGIN.read()
     here = now.in_plane(Vector.each(rounded, now.origin + now.position))
-    before, pad = here - 2.0 * now.lag * now.velocity, room + ROUNDING * abs(here)
+    before = here - 2.0 * now.lag * now.velocity
+    pad = radius + ROUNDING * abs(here)
     low, high = (Vector.each(end, here, before) for end in (np.minimum, np.maximum))
     unseen = lost | 1.0 - now.present(MASS)
     bounds = [np.where(unseen, -NO_LIMIT, each) for each in (*pad - low, *pad + high)]
-    writes = _ROOM.write(np.where(lost, 0.0, room)) | Field("found", "box", MASS, 6).write(bounds)
+    writes = _RADIUS.write(np.where(lost, 0.0, radius)) | Field("found", "box", MASS, 6).write(
+        bounds
+    )
     for field, vector in ((_ORIGIN, now.origin), (_POSITION, now.position)):
         writes |= field.write([np.where(lost, 0.0, each) for each in vector])
     return _source(recipe, writes)
 
 
 @cache
-def sifting_source(recipe: Recipe) -> Source:
-    """For each candidate, the most reach that it may have, or 0 if it can be left out."""
-    now, (term, _) = recipe.instant(), _solid(recipe)
+def filter_source(recipe: Recipe) -> Source:
+    """Give each candidate pair the most reach that it may have, or 0 if it can be left out."""
+    now = recipe.instant()
+    term, _ = _solid(recipe)
     writes: Writes = {}
     for pairs in term.pairs(now):
-        given, most = pairs.inputs, NO_LIMIT
+        given = pairs.inputs
+        most = NO_LIMIT
         near = pairs.approach.distance < given.reach + given.law.smoothing + MARGIN.read()
         near = near * pairs.present | has_passed(now, pairs)
         if all(pairs.kind.own):
@@ -86,4 +98,4 @@ def _most_reach(pairs: Pairs) -> Real:
     return np.where(first == second, most, NO_LIMIT)
 
 
-SEARCH_SOURCES = drifting_source, marking_source, sifting_source
+BROAD_PHASE_SOURCES = stray_count_source, bounding_source, filter_source
