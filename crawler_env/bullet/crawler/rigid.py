@@ -12,6 +12,7 @@ from crawler_env.errors import InputError
 from crawler_env.model.features import names_of
 from crawler_env.model.model import Model, require_plane
 from crawler_env.model.overlaps import require_clear
+from crawler_env.model.pieces import pieces_of
 from crawler_env.model.shapes import Shape, shapes_of
 from crawler_env.model.solid import USUAL_SKIN
 
@@ -38,6 +39,11 @@ def without_smooth_ground(model: Model) -> Model:
         raise InputError(
             f"native contact meets masses alone, so the object {next(iter(model.objects))!r} would "
             "pass through the body's links; use smooth `contact`"
+        )
+    if model.solid and pieces_of(model.mass_count, model.pairs).any():
+        raise InputError(
+            "native contact meets masses alone, so the body's pieces would pass through each "
+            "other's [solid] skin; use smooth `contact`"
         )
     require_clear(model, model.positions)
     off = ("ground.stiffness", "ground.slip_damping", "ground.bounce_damping")
