@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,9 +10,10 @@ from numpy.typing import ArrayLike
 from crawler_env import checks
 from crawler_env.bodies.sizing import on_own_firm_ground, rounded, with_wave
 from crawler_env.bodies.skins import skinned
-from crawler_env.bodies.voxels import lattice, part_of
+from crawler_env.bodies.voxels import lattice_of, part_of
 from crawler_env.checks import Floats
-from crawler_env.model.model import Model, unchecked
+from crawler_env.model.model import Model
+from crawler_env.model.solid import Solid
 from crawler_env.model.voxels import Voxels
 
 STIFFNESS = 1500.0  # Of an actuator's edge, in corner weights a side. Softer robots fold up.
@@ -43,8 +45,9 @@ def voxel_robot(
     from crawler_env.bodies.statics import linear_sag
 
     side = checks.number("size", size, "positive")
-    shape = shape_of(voxels, connections, side).replace(gravity=gravity, name=name)
-    model = on_own_firm_ground(of_material(shape, side, stiffness))
+    gravity = checks.number("gravity", gravity, "non-negative")
+    material = {"side": side, "gravity": gravity, "stiffness": stiffness}
+    model = on_own_firm_ground(robot_model(voxels, connections, "voxels", name, **material))
     sag = linear_sag(model)
     if sag > MOST_SAG:
         warnings.warn(
@@ -55,30 +58,75 @@ def voxel_robot(
     return with_wave(skinned(model, skin))
 
 
+def robot_model(
+    voxels: ArrayLike,
+    connections: ArrayLike | None,
+    key: str,
+    name: str,
+    *,
+    side: float,
+    gravity: float,
+    stiffness: float,
+    skin: float | None = None,
+) -> Model:
+    """Make a robot with no gait: `shape_of` and `of_material` as one model, for evolution's sake.
+
+    skin: for a planar robot, whose outer corners move in by that much along each axis.
+    """
+    shape = _shape_arguments(voxels, connections, side, key, skin)
+    springs, dampers, bulk = _material(shape["stiffness"], 1.0, gravity, side, stiffness)
+    shape["stiffness"] = springs
+    shape["voxels"] = dataclasses.replace(shape["voxels"], bulk=bulk)
+    return Model(**shape, damping=dampers, gravity=gravity, name=name)
+
+
 def shape_of(
     voxels: ArrayLike, connections: ArrayLike | None, side: float, key: str = "voxels"
 ) -> Model:
     """Make a robot's lattice. Its map keeps the whole grid, with any empty rows and columns."""
+    return Model(**_shape_arguments(voxels, connections, side, key, None))
+
+
+def _shape_arguments(
+    voxels: ArrayLike, connections: ArrayLike | None, side: float, key: str, skin: float | None
+) -> dict[str, Any]:
+    """Return the `Model`'s arguments for a lattice, with the links' ratios as their stiffness."""
     part = part_of(voxels, connections, key)
     grid = checks.numbers(key, voxels)
-    shape = lattice(part, np.full(3, side), planar=grid.ndim == 2)
-    assert shape.voxels
-    return unchecked(shape, voxels=Voxels(grid, shape.voxels.corners, side))
+    found = lattice_of(part, planar=grid.ndim == 2)
+    positions = side * (found.places - found.places.min(axis=0))
+    if skin:
+        inward = np.zeros(positions.shape)  # For each corner, the sum of the ways to its voxels
+        middles = part.cells[:, None] + (0.5, 0, 0.5)
+        np.add.at(inward, found.corners, middles - found.places[found.corners])
+        positions += skin * np.sign(inward)
+    return {
+        "positions": positions,
+        "pairs": found.pairs,
+        "stiffness": found.stiffness,
+        "planar": grid.ndim == 2,
+        "actuated": None if found.actuators else False,
+        "actuators": found.actuators,
+        "solid": Solid(skin) if skin else None,
+        "voxels": Voxels(grid, found.corners, side),
+    }
 
 
 def of_material(shape: Model, side: float, stiffness: float = STIFFNESS) -> Model:
     """Give a shape the voxels' material. `shape.stiffness` has the links' ratios."""
     mass = float(shape.mass.mean())
-    unit = checks.number("`stiffness`", stiffness, "positive") * mass * shape.gravity / side
-    springs, dampers = links_of_material(shape.stiffness, unit, mass)
-    bulk = float(rounded(_BULK * unit * side**2, 4))
+    springs, dampers, bulk = _material(shape.stiffness, mass, shape.gravity, side, stiffness)
     voxels = dataclasses.replace(shape.voxels, bulk=bulk) if shape.voxels else None
     return shape.replace(stiffness=springs, damping=dampers, voxels=voxels)
 
 
-def links_of_material(ratios: Floats, unit: float, mass: float) -> Floats:
-    """Return the links' stiffness and damping (2, links). An actuator's edge has the `unit`."""
+def _material(
+    ratios: Floats, mass: float, gravity: float, side: float, stiffness: float
+) -> tuple[Floats, Floats, float]:
+    """Return each link's stiffness and damping, and `voxels.bulk`, as short numbers."""
+    unit = checks.number("`stiffness`", stiffness, "positive") * mass * gravity / side
     different, kinds = np.unique(ratios, return_inverse=True)
     springs = [float(f"{unit * ratio:.4g}") for ratio in different]
     dampers = [float(f"{_DAMPING * (each * mass) ** 0.5:.3g}") for each in springs]
-    return np.array([springs, dampers])[:, kinds]
+    bulk = float(rounded(_BULK * unit * side**2, 4))
+    return np.take(springs, kinds), np.take(dampers, kinds), bulk

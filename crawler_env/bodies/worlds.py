@@ -97,13 +97,15 @@ def contents_of(world: WorldLike) -> dict[str, Any]:
 def added_to(body: Model, addition: Addition) -> Model:
     """The joined model, on a ground that carries it. Nothing is moved, whatever it overlaps."""
     model = joined(body, addition)
+    skin = model.solid.skin if model.solid else None
     stated_skin = addition.values.get("solid.skin")
     if addition.objects and not body.solid and not (addition.is_world and stated_skin):
-        skin = model.value("solid.skin")
         _log.warning(f"Note: the model now has a solid.skin of {skin:g}, to meet its objects.")
         model = firm_enough(model)
-    elif stated_skin and stated_skin != (skin := model.value("solid.skin")):
-        _log.warning(f"Note: the part takes the model's solid.skin, {skin:g}, for {stated_skin:g}.")
+    elif stated_skin and stated_skin != skin:
+        _log.warning(
+            f"Note: the part's solid.skin of {stated_skin:g} becomes the model's, {skin:g}."
+        )
     return _carried(model)
 
 

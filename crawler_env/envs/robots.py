@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 from crawler_env import checks, files
 from crawler_env.bodies import evogym
 from crawler_env.bodies.sizing import on_own_firm_ground, rounded
-from crawler_env.bodies.voxel_robots import STIFFNESS, of_material, shape_of
+from crawler_env.bodies.voxel_robots import STIFFNESS, robot_model
+from crawler_env.bodies.voxel_worlds import SKIN, contact_law
 from crawler_env.bodies.voxels import grid_and_connections
 from crawler_env.bodies.worlds import added_to, placed_clear, read_world
 from crawler_env.checks import Floats
@@ -21,7 +22,8 @@ from crawler_env.model.cells import outer_links
 from crawler_env.model.fluid import Fluid
 from crawler_env.model.ground import Ground
 from crawler_env.model.joining import Addition
-from crawler_env.model.model import Model, body_masses, unchecked
+from crawler_env.model.model import Model, body_masses
+from crawler_env.model.solid import Solid
 
 _MOST_FIRM_SINKAGE = 2e-3  # Of the body's size. Robots of voxels sink by half of that.
 _WEIGHTLESS_STIFFNESS = 100.0  # The bundled swimmer's. A robot on land would fold up with it.
@@ -29,6 +31,7 @@ _WEIGHTLESS_STIFFNESS = 100.0  # The bundled swimmer's. A robot on land would fo
 _WATER_ALONG = 0.5
 _WATER_ACROSS = 5.0
 _FITTED_TO_A_BODY = {key.key for key in Ground.KEYS} - {"ground.friction", "ground.floor"}
+_CONTACT = {key.key for key in (*Ground.KEYS, *Solid.KEYS)}
 
 
 def on_training_ground(model: Model) -> Model:
@@ -68,16 +71,9 @@ def robot_of(
 ) -> Model:
     """A robot of voxels from a grid or an EvoGym file, in the surroundings of the `replaced` model.
 
-    Its material carries its weight there, and is softer if it has none.
+    keep_skin: whether it takes that model's skin too.
     """
-    if isinstance(body, str | os.PathLike):
-        body, in_file = evogym.read_robot(files.expanded(body))
-        connections = in_file if connections is None else connections
-    gravity = replaced.gravity if replaced and replaced.gravity else 1.0
-    stiffness = _WEIGHTLESS_STIFFNESS if replaced and _is_weightless(replaced) else STIFFNESS
-    shape = shape_of(body, connections, 1.0, "body")
-    shape = unchecked(shape, name="voxel-robot", gravity=gravity)  # `of_material` checks them.
-    robot = on_own_firm_ground(of_material(shape, 1.0, stiffness))
+    robot = on_own_firm_ground(_bare_robot(body, connections, replaced, None))
     if replaced is None:
         return robot
     if has_soft_ground(replaced):  # It is a law that was asked for, where a firm one was fitted.
@@ -86,6 +82,38 @@ def robot_of(
         surroundings = Addition.surroundings(replaced).without(_FITTED_TO_A_BODY)
     if not keep_skin:
         surroundings = surroundings.without({"solid.skin"})
+    return _surrounded(robot, surroundings)
+
+
+def skinned_robot_of(body: Any, connections: ArrayLike | None, replaced: Model | None) -> Model:
+    """As `robot_of`, with the skin and the contact law that a planar scenario gives its robot."""
+    robot = _bare_robot(body, connections, replaced, SKIN)
+    robot = robot.replace(ground=contact_law(1.0, robot.gravity))
+    if replaced is None:
+        return robot
+    return _surrounded(robot, Addition.surroundings(replaced).without(_CONTACT))
+
+
+def _bare_robot(
+    body: Any, connections: ArrayLike | None, replaced: Model | None, skin: float | None
+) -> Model:
+    """A robot whose material carries its weight where it will be, or is softer if it has none."""
+    if isinstance(body, str | os.PathLike):
+        body, in_file = evogym.read_robot(files.expanded(body))
+        connections = in_file if connections is None else connections
+    return robot_model(
+        body,
+        connections,
+        "body",
+        "voxel-robot",
+        side=1.0,
+        gravity=replaced.gravity if replaced and replaced.gravity else 1.0,
+        stiffness=_WEIGHTLESS_STIFFNESS if replaced and _is_weightless(replaced) else STIFFNESS,
+        skin=skin,
+    )
+
+
+def _surrounded(robot: Model, surroundings: Addition) -> Model:
     robot = added_to(robot, surroundings)
     if robot.obstacles or robot.objects or robot.terrain:
         return placed_clear(robot, quietly=True)

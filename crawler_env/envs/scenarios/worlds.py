@@ -47,7 +47,8 @@ def rubble(rectangles: Sequence[Rectangle]) -> Parts:
     """Loose blocks, as one object."""
     owners = {cell: index for index, each in enumerate(rectangles) for cell in _cells([each])}
     part = _part(dict.fromkeys(owners, RIGID))
-    owner, pairs = np.array([owners[x, z] for x, _, z in part.cells]), neighbours_of(part.cells)
+    owner = np.array([owners[x, z] for x, _, z in part.cells])
+    pairs = neighbours_of(part.cells)
     return {"rubble": part._replace(joined=pairs[owner[pairs[:, 0]] == owner[pairs[:, 1]]])}
 
 
