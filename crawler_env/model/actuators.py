@@ -69,7 +69,7 @@ def _rows(key: str, rows: Any) -> list[list[float]]:
 
 
 class Wiring(NamedTuple):
-    """Sparse: `actuators[k]` strains `links[k]` by `weights[k]` times its own strain."""
+    """A sparse matrix: `actuators[k]` strains `links[k]` by `weights[k]` times its own strain."""
 
     link_count: int
     actuator_count: int
@@ -99,6 +99,7 @@ def _summed(terms: NDArray[Any], places: Ints, count: int) -> NDArray[Any]:
 
 
 def grouped_links(actuators: Actuators, link_count: int) -> Bools:
+    """Which links are in any actuator's group."""
     for index, group in enumerate(actuators.links):
         if max(group) >= link_count:
             raise InputError(
@@ -109,10 +110,12 @@ def grouped_links(actuators: Actuators, link_count: int) -> Bools:
 
 
 def wiring_of(actuated: Bools, actuators: Actuators | None) -> Wiring:
-    """The groups come first. Each other actuated link is an actuator of its own."""
-    count, groups = len(actuated), actuators.links if actuators else ()
+    """Wire the groups of links, and then each other actuated link as an actuator of its own."""
+    count = len(actuated)
+    groups = actuators.links if actuators else ()
     grouped = grouped_links(actuators, count) if actuators else np.zeros(count, bool)
-    for link in np.flatnonzero(grouped & ~actuated):
+    if (grouped & ~actuated).any():
+        link = (grouped & ~actuated).argmax()
         raise InputError(
             f"actuators.links names link {link}, but links.actuated makes it passive; change one"
         )
@@ -121,7 +124,8 @@ def wiring_of(actuated: Bools, actuators: Actuators | None) -> Wiring:
     if actuators and actuators.weights:
         weights = np.concatenate(actuators.weights)
     totals = np.bincount(shared, np.abs(weights), count)
-    for link in np.flatnonzero(totals > 1 + _ROUNDING):
+    if totals.max(initial=0) > 1 + _ROUNDING:
+        link = totals.argmax()
         raise InputError(
             f"actuators.weights add up to {totals[link]:g} on link {link}, which could then "
             "pass max_strain; keep the sum of their sizes within 1"

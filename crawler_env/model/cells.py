@@ -10,7 +10,8 @@ from crawler_env.checks import Bools, Floats, Ints
 from crawler_env.errors import InputError
 from crawler_env.model.model import Model, body_links
 
-_MOST_CELLS, _MOST_TRIES = 200_000, 10_000_000
+_MOST_CELLS = 200_000
+_MOST_TRIES = 10_000_000
 _FLAT = 1e-3  # Of the product of three edges. A cell that is flatter at rest has no inside.
 _ONE_SHEET = 0.95  # The cosine below which two faces on an edge fold apart
 
@@ -35,7 +36,7 @@ def _cliques(pairs: Ints, masses: int, size: int) -> Ints | None:
 def cells_of(
     model: Model, cure: str = "set end_on_inversion=False", pairs: Ints | None = None
 ) -> Ints:
-    """(cells, 3 or 4): masses that are all linked, in an order that gives a positive volume.
+    """The cells (cells, 3 or 4): masses that are all linked, ordered for a positive volume.
 
     By default they are the body's, and not its objects'.
     """
@@ -53,7 +54,7 @@ def cells_of(
 
 
 def volumes_of(model: Model, cells: Ints, positions: Floats) -> Floats:
-    """(..., cells), up to one factor. It is below 0 for a cell that is inside out."""
+    """The volumes (..., cells), up to one factor. A cell that is inside out has one below 0."""
     return np.asarray(np.linalg.det(_edges(model, cells, positions)))
 
 
@@ -77,16 +78,17 @@ class Outside(NamedTuple):
 
 
 def solid_cells(model: Model) -> Ints:
-    """Cables make none."""
+    """The cells of the body and its objects. Cables make none."""
     return cells_of(model, "remove [solid] and the obstacles", model.pairs[~model.cable])
 
 
 def outside_of(model: Model) -> Outside:
-    """A cell's side is outside if no cell lies on its other side."""
+    """Find the outside. A cell's side is part of it if no cell lies on its other side."""
     cells = solid_cells(model)
     corners = cells.shape[1]
     sides = np.concatenate([np.delete(cells, apex, axis=1) for apex in range(corners)])
-    ordered, apexes = np.sort(sides, axis=1), cells.T.ravel()
+    ordered = np.sort(sides, axis=1)
+    apexes = cells.T.ravel()
     above = volumes_of(model, np.column_stack([ordered, apexes]), model.positions) > 0
     digits = model.mass_count ** np.arange(corners - 2, -1, -1)
     _, firsts, numbers = np.unique(ordered @ digits, return_index=True, return_inverse=True)
@@ -111,14 +113,15 @@ def outside_of(model: Model) -> Outside:
     outer = codes[linked_in(sides) | ~linked_in(cells)]
     links = np.column_stack(np.divmod(outer, model.mass_count))
     touches = np.ones(model.mass_count, bool)  # As a mass with no link does
-    touches[model.pairs], touches[links] = False, True
+    touches[model.pairs] = False
+    touches[links] = True
     masses = np.flatnonzero(touches)[:, None]
     faces = np.zeros((0, 3), np.int64) if model.planar else sides
     return Outside(masses, links, faces, sides, normals)
 
 
 def _one_sheet(positions: Floats, faces: Ints) -> Bools:
-    """Two diagonals cover a square twice. Which faces lie on no earlier one?"""
+    """Which faces lie on no earlier one. Two diagonals cover a square twice."""
     ends = faces[:, [(0, 1), (0, 2), (1, 2)]]
     along = positions[ends[..., 1]] - positions[ends[..., 0]]
     inward = np.cross(along, np.cross(positions[faces[:, ::-1]] - positions[ends[..., 0]], along))
@@ -135,6 +138,6 @@ def _one_sheet(positions: Floats, faces: Ints) -> Bools:
 
 
 def outer_links(model: Model) -> Bools:
-    """(links,): which lie on the outside of a piece, or in no cell."""
+    """Which links lie on the outside of a piece, or in no cell."""
     digits = (model.mass_count, 1)
     return np.isin(np.sort(model.pairs) @ digits, outside_of(model).links @ digits)

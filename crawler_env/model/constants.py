@@ -18,7 +18,7 @@ _SECTION_LISTS = [key for key in CONSTANTS.values() if key.per and key.table in 
 
 
 def constants_of(model: Model) -> dict[str, Key]:
-    """By model-file key. One that this model gives as a single number is `per` nothing."""
+    """The model's constants by key. One that it gives as a single number is `per` nothing."""
     keys = [key for key in CONSTANTS.values() if _holder(model, key.table) is not None]
     keys = [key for key in keys if value_of(model, key) is not None]
     keys += [key for force in model.forces for key in force.keys()]  # noqa: SIM118
@@ -26,7 +26,7 @@ def constants_of(model: Model) -> dict[str, Key]:
 
 
 def constant_values(model: Model) -> dict[str, Floats]:
-    """Each as (1, entries)."""
+    """The value of each constant, as (1, entries)."""
     return {
         name: np.array(value_of(model, key), ndmin=2) for name, key in constants_of(model).items()
     }
@@ -38,7 +38,8 @@ def entries(model: Model, key: Key) -> int:
 
 def parse_key(key: str, model: Model) -> tuple[Key, int | None]:
     """Split a key such as "gait.phase[2]" into its constant and its index, if it has one."""
-    indexed, known = re.fullmatch(r"(.*)\[(\d{1,9})\]", str(key)), constants_of(model)
+    indexed = re.fullmatch(r"(.*)\[(\d{1,9})\]", str(key))
+    known = constants_of(model)
     name = checks.choice("the constant", indexed[1] if indexed else key, CONSTANTS | known)
     if name not in known:
         table = CONSTANTS[name].table

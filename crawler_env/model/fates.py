@@ -8,13 +8,16 @@ from numpy.typing import NDArray
 from crawler_env.checks import Floats
 from crawler_env.model.model import Model, body_masses, slope_of
 
-MOVING, STOPPED, FELL = "moving", "stopped", "fell"
-_UPRIGHT, _TALL = 0.5, 0.1  # Of its stature at the start; of the body's size
+MOVING = "moving"
+STOPPED = "stopped"
+FELL = "fell"
+_UPRIGHT = 0.5  # Of its stature at the start
+_TALL = 0.1  # Of the body's size
 _STILL = 0.01  # Body sizes a tempo. A foot that grips creeps far more slowly.
 
 
 def _stature(model: Model, positions: Floats, slope: Floats) -> Floats:
-    """The height of its centre of mass over its lowest mass."""
+    """The height of the body's centre of mass over its lowest mass."""
     own = positions[..., body_masses(model), :]
     heights = own[..., 2] - (own[..., :2] * slope[..., None, :]).sum(axis=-1)
     return np.asarray(np.average(heights, -1, model.mass[body_masses(model)]) - heights.min(-1))
@@ -23,7 +26,7 @@ def _stature(model: Model, positions: Floats, slope: Floats) -> Floats:
 def fates_of(
     model: Model, positions: Floats, velocities: Floats, slope: Floats | None = None
 ) -> NDArray[Any]:
-    """For each crawler, from (samples, ..., masses, 3) over a step or more.
+    """Each crawler's fate, from (samples, ..., masses, 3) over a step or more.
 
     `slope` is (..., 2), if the crawlers have their own.
     """

@@ -45,8 +45,12 @@ class Group(NamedTuple):
 
 
 class Boxes(NamedTuple):
-    """About each box's one corner, which is its centre: `axes` as rows, and (3, 2) `limits` along
-    them. Its share of a load fades out across its `seams`, which lie far off if it has none."""
+    """The boxes' frames, about their centres, which are their `corners` in a `Group`.
+
+    axes: (boxes, 3, 3), as rows.
+    limits: (boxes, 3, 2), the faces' places along those.
+    seams: (boxes, 3, 2), across which a box's share of a load fades out. Absent ones lie far off.
+    """
 
     axes: Floats
     limits: Floats
@@ -89,8 +93,9 @@ def features_among(
     movers: Sequence[int] = (),
     outside: Outside | None = None,
 ) -> Features:
-    """`movers` are the sources that may move, and so have no seams."""
-    pieces, outside = pieces_of(model.mass_count, model.pairs), outside or outside_of(model)
+    """The features of a model and these obstacles. `movers` are sources with no seams."""
+    pieces = pieces_of(model.mass_count, model.pairs)
+    outside = outside or outside_of(model)
     parts: dict[str, list[Group]] = {sort: [] for sort in CORNER_COUNTS}
 
     def add(sort: str, corners: Floats, radius: Any, source: Any, role: Role) -> None:
@@ -100,12 +105,10 @@ def features_among(
         parts[sort].append(Group(corners, masses, np.multiply(radius, each), owner, role * each))
 
     for sort, masses in zip(CORNER_COUNTS, outside[:3], strict=False):
-        none = np.zeros(len(masses), np.int64)
-        parts[sort].append(
-            Group(
-                model.positions[masses], masses, np.zeros(len(masses)), pieces[masses[:, 0]], none
-            )
-        )
+        radii = np.zeros(len(masses))
+        roles = np.full(len(masses), Role.OWN, np.int64)
+        owners = pieces[masses[:, 0]]
+        parts[sort].append(Group(model.positions[masses], masses, radii, owners, roles))
     for shape in (each for each in shapes if each.radius):
         ends = np.unique(shape.center + (CORNERS[[0, -1]] * shape.half) @ shape.axes.T, axis=0)
         add("vertex", ends[:, None], shape.radius, shape.source, Role.OBSTACLE)
@@ -123,7 +126,8 @@ def features_among(
     boxes += [shape for shape in shapes if not shape.radius and shape.source in movers]
     growth, flush = np.zeros((2, len(boxes), 3, 2))
     growth[:still], flush[:still] = seams_of(boxes[:still], _floor_of(model), contact_scale(model))
-    centres, sources = np.reshape([x.center for x in boxes], (-1, 1, 3)), [x.source for x in boxes]
+    centres = np.reshape([x.center for x in boxes], (-1, 1, 3))
+    sources = [x.source for x in boxes]
     add("box", centres, 0.0, np.array(sources, np.int64), Role.OBSTACLE)
     for rim in _rims(model, boxes, growth, flush, still):
         add(*rim, Role.RIM)
@@ -142,8 +146,12 @@ def _floor_of(model: Model) -> Floats | None:
 def _rims(
     model: Model, boxes: Sequence[Shape], growth: Floats, flush: Floats, still: int
 ) -> list[tuple[str, Floats, Floats, Ints]]:
-    """Without [solid] a link has no skin, so the rim is rounded to give it one."""
-    found, rounding = [], USUAL_SKIN * contact_scale(model)
+    """The boxes' corners, and in space their edges: each sort with its corners, radii and sources.
+
+    Without [solid] a link has no skin, so the rim is rounded to give it one.
+    """
+    found = []
+    rounding = USUAL_SKIN * contact_scale(model)
     for sort, groups in (("vertex", np.arange(8)[:, None]), ("edge", np.array(_EDGES))):
         rows = []
         # (3, 2, groups): whether a face has the whole feature
@@ -164,4 +172,4 @@ def _rims(
         table = table[np.sort(np.unique(places, axis=0, return_index=True)[1])]
         corners = table[:, :-3].reshape(-1, groups.shape[1], 3)
         found.append((sort, corners, table[:, -3], table[:, -1].astype(np.int64)))
-    return found[: 2 - model.planar]
+    return found[:1] if model.planar else found

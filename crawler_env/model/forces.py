@@ -70,7 +70,8 @@ class OwnForce:
     def __init__(
         self, name: str, on: str, formula: str, constants: Mapping[str, ArrayLike] | None = None
     ) -> None:
-        table, constants = f"forces.{name}", constants or {}
+        table = f"forces.{name}"
+        constants = constants or {}
         for word in (name, *constants):
             if not (word.isidentifier() and word[0] != "_") or keyword.iskeyword(word):
                 raise InputError(

@@ -59,8 +59,9 @@ def symbol(name: str) -> Traced:
 
 
 def formula_of(results: list[Real]) -> str:
-    """Of numbers traced from `symbol`s. A long or repeated part gets a line of its own."""
-    path, lines = ordered(results), list[str]()
+    """The text of numbers traced from `symbol`s. A long or repeated part gets its own line."""
+    path = ordered(results)
+    lines = list[str]()
     uses = Counter([*results, *(each for value in path for each in value.arguments)])
     texts: dict[Traced, str] = {}
 
@@ -98,7 +99,7 @@ def _tidied(text: str) -> str:
 
 
 def evaluate(formula: str, names: Mapping[str, Real]) -> Real:
-    """With floats, arrays or traced numbers for its names. Several results come as a tuple."""
+    """Evaluate a formula on floats, arrays or traced numbers. Several results come as a tuple."""
     if len(formula) > MAX_LENGTH:
         raise InputError(f"it has {len(formula):,} characters; use {MAX_LENGTH:,} or fewer")
     known = dict(names)

@@ -1,13 +1,13 @@
 """A periodic gait: a sinusoid, and perhaps its first harmonics."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from crawler_env import checks
-from crawler_env.checks import Floats
+from crawler_env.checks import Bools, Floats
 from crawler_env.errors import InputError
 from crawler_env.model.keys import NUMBERS, Key, Rows, Whose, joined_as
 
@@ -62,14 +62,16 @@ class Gait:
     ) -> None:
         given = locals()
         for order, end in HARMONICS.items():
-            size, angle = given[f"amplitude{end}"], given[f"phase{end}"]
+            size = given[f"amplitude{end}"]
+            angle = given[f"phase{end}"]
             if size is None and angle is not None and order > 1:
                 raise InputError(f"gait.phase{end} has no gait.amplitude{end}; give that too")
-            for name, value in (("amplitude", size), ("phase", 0.0 if angle is None else angle)):
-                key, is_absent = f"gait.{name}{end}", size is None and order > 1
-                vars(self)[name + end] = (
-                    None if is_absent else checks.frozen(checks.numbers(key, value))
-                )
+            if size is not None or order == 1:
+                size = checks.frozen(checks.numbers(f"gait.amplitude{end}", size))
+                angle = 0.0 if angle is None else angle
+                angle = checks.frozen(checks.numbers(f"gait.phase{end}", angle))
+            vars(self)[f"amplitude{end}"] = size
+            vars(self)[f"phase{end}"] = angle
         vars(self).update(
             period=checks.number("gait.period", period, "positive"),
             epsilon=checks.number("gait.epsilon", epsilon),
@@ -78,6 +80,17 @@ class Gait:
     def offsets(self, time: float) -> Floats:
         """What the gait adds to each rest length at gait time `time`."""
         return np.asarray(wave_at(self, time).real)
+
+
+def for_each_link(gait: Gait, driven: Bools) -> Gait:
+    """The gait with an amplitude and a phase for each link. A passive link has no amplitude."""
+    waves: dict[str, Any] = {}
+    for key in Gait.KEYS:
+        given = getattr(gait, key.field)
+        if key.per and given is not None:
+            values = checks.one_each(key.key, given, len(driven), "link")
+            waves[key.field] = np.where(driven, values, 0.0) if "amplitude" in key.field else values
+    return replace(gait, **waves)
 
 
 def swings_of(gait: Gait) -> dict[int, Any]:
@@ -91,8 +104,9 @@ def swings_of(gait: Gait) -> dict[int, Any]:
 
 
 def wave_at(gait: Gait, time: ArrayLike, derivative: int = 0) -> Any:
-    """(..., links). Its real part is what the gait adds, or that derivative by the time."""
-    rate, times = 2j * np.pi / gait.period, np.asarray(time)[..., None]
+    """The complex wave (..., links). Its real part is what the gait adds, or that derivative."""
+    rate = 2j * np.pi / gait.period
+    times = np.asarray(time)[..., None]
     return sum(
         swing * (order * rate) ** derivative * np.exp(order * rate * times)
         for order, swing in swings_of(gait).items()

@@ -59,9 +59,12 @@ class Grip:
 
 
 def for_each_mass(grip: Grip, count: int) -> Grip:
+    """The grip with an axis and factors for each of `count` masses."""
     checks.shaped("grip.axes", grip.axes, (2,), (count, 2))
     axes = np.broadcast_to(grip.axes, (count, 2))
-    for mass in np.flatnonzero((axes.max(axis=1) >= count) | (axes[:, 0] == axes[:, 1])):
+    is_wrong = (axes.max(axis=1) >= count) | (axes[:, 0] == axes[:, 1])
+    if is_wrong.any():
+        mass = is_wrong.argmax()
         raise InputError(
             f"grip.axes[{mass}] is {axes[mass].tolist()}; name two different masses, from 0 to "
             f"{count - 1}"

@@ -23,6 +23,11 @@ from crawler_env.model.sections import KEYS, SECTIONS
 
 _MASK = "acts_here"  # The constant that confines a force to some of the masses or links
 _CONDITION = f"{_MASK} > 0"
+# For each table, the attribute that holds each of its keys
+_FIELDS = {
+    table: {name: key.field for name, key in KEYS.items() if key.table == table}
+    for table in dict.fromkeys(key.table for key in KEYS.values())
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,10 +103,10 @@ def values_of(model: Model) -> dict[str, Any]:
     Its ground is the given one, since what was fitted to its masses would not suit others.
     """
     values = {}
-    for key in KEYS.values():
-        holder = getattr(model, key.table) if key.table in SECTIONS else model
-        if holder is not None and key.table != "ground":
-            values[key.key] = getattr(holder, key.field)
+    for table, fields in _FIELDS.items():
+        holder = getattr(model, table) if table in SECTIONS else model
+        if holder is not None and table != "ground":
+            values |= {name: getattr(holder, own) for name, own in fields.items()}
     return values | {f"ground.{name}": x for name, x in model.given_ground.stated().items()}
 
 
@@ -129,7 +134,8 @@ class _Join:
             self._check_objects(addition.model)
 
     def model(self) -> Model:
-        body, addition = self._body, self._addition
+        body = self._body
+        addition = self._addition
         changes = self._arguments(self._changed_values())
         if addition.obstacles:
             changes["obstacles"] = body.obstacles + addition.obstacles
@@ -159,7 +165,7 @@ class _Join:
         named = self._other.get(key.key)
         if named is None or (self._numbers[named[self._added[rule.per]]] >= 0).all():
             return
-        table = [each for each in KEYS.values() if each.table == key.table]
+        table = [KEYS[name] for name in _FIELDS[key.table]]
         for each in table:
             if each is not key and isinstance(each.joins, Rows):
                 rows = self._other[each.key][self._added[each.joins.per]]
@@ -242,7 +248,8 @@ class _Join:
         return np.concatenate([own, or_absent(other, len(added))])
 
     def _surrounding_rows(self, key: Key, rule: Rows, own: Any, other: Any) -> Any:
-        addition, added = self._addition, self._added[rule.per]
+        addition = self._addition
+        added = self._added[rule.per]
         if own is None and not addition.is_world:
             self._require_same(key, own, other)
         if other is not None and self._is_for_everything([other]):

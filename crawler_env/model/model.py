@@ -22,7 +22,7 @@ from crawler_env.model.constants import (
 from crawler_env.model.firm import fitted_ground, stiffness_for
 from crawler_env.model.fluid import Fluid
 from crawler_env.model.forces import OwnForce
-from crawler_env.model.gait import SETTLING_TIME, Gait
+from crawler_env.model.gait import SETTLING_TIME, Gait, for_each_link
 from crawler_env.model.grip import Grip, for_each_mass
 from crawler_env.model.ground import Ground
 from crawler_env.model.obstacles import MAX_OBSTACLES, Obstacle
@@ -131,11 +131,7 @@ class Model(ShownInNotebooks):
         velocities: ArrayLike | None = None,
     ) -> None:
         given = locals()
-        sections = {name: given[name] for name in SECTIONS}
-        for key, kind in SECTIONS.items():
-            part = sections[key]
-            if part is not None and not isinstance(part, kind):
-                raise InputError(f"{key} is {part!r}; use a crawler_env.{kind.__name__}")
+        sections = {name: _checked_section(name, given[name]) for name in SECTIONS}
         points = _checked_positions(positions, planar)
         ends = _checked_pairs(pairs, len(points))
         distances = link_lengths("masses.positions", points, ends)
@@ -143,33 +139,20 @@ class Model(ShownInNotebooks):
         def per_link(key: str, values: object, sign: checks.Sign) -> Floats:
             return checks.one_each(key, values, len(ends), "link", sign)
 
-        props = checked_objects(objects, len(points))
-        own = outside_objects(props, len(points))
-        if not own.any():
+        named_masses = checked_objects(objects, len(points))
+        of_body = outside_objects(named_masses, len(points))
+        if not of_body.any():
             raise InputError(
                 "every mass is in an object, so there is no body; leave some out, or use this as a "
                 "`world`"
             )
-        if actuated is None:
-            actuated = grouped_links(actuators, len(ends)) if actuators else own[ends].any(axis=1)
-        driven = checks.flags("links.actuated", actuated, len(ends), "link")
-        for link in np.flatnonzero(driven & ~own[ends].any(axis=1)):
-            raise InputError(f"link {link} is actuated, but lies in an object; make it passive")
-        if actuators is not None:
-            wiring_of(driven, actuators)  # It checks that the two agree.
-        if gait is not None:
-            waves = {
-                key.field: per_link(key.key, own_value, "any")
-                for key in Gait.KEYS
-                if key.per and (own_value := vars(gait)[key.field]) is not None
-            }
-            sizes = {k: np.where(driven, x, 0.0) for k, x in waves.items() if "amplitude" in k}
-            gait = dataclasses.replace(gait, **waves | sizes)  # type: ignore[arg-type]
-        rest = per_link(
-            "links.rest_length", distances if rest_length is None else rest_length, "positive"
-        )
-        if props and solid is None:  # Else the body would pass through its objects.
-            solid = sections["solid"] = usual_solid(_mean_length(rest[own[ends].all(axis=1)]))
+        driven = _checked_actuated(actuated, actuators, of_body[ends].any(axis=1))
+        if rest_length is None:
+            rest_length = distances
+        rest = per_link("links.rest_length", rest_length, "positive")
+        if named_masses and solid is None:  # Else the body would pass through its objects.
+            solid = usual_solid(_mean_length(rest[of_body[ends].all(axis=1)]))
+            sections["solid"] = solid
         apart = parted(points, ends, solid.skin) if solid else points
         if (apart != points).any():
             points = checks.frozen(apart)
@@ -177,12 +160,10 @@ class Model(ShownInNotebooks):
         if planar and terrain and terrain.heights is not None and len(terrain.heights) == 1:
             # A row would run along y, where a planar body never goes.
             sections["terrain"] = dataclasses.replace(terrain, heights=terrain.heights.T)
-        motors = {
-            key.field: None
-            if (own := given[key.field]) is None
-            else per_link(key.key, own, key.sign or "any")
-            for key in MOTOR_KEYS
-        }
+        motors: dict[str, Floats | None] = dict.fromkeys(key.field for key in MOTOR_KEYS)
+        for key in MOTOR_KEYS:
+            if given[key.field] is not None:
+                motors[key.field] = per_link(key.key, given[key.field], key.sign or "any")
         vars(self).update(
             sections | motors,
             positions=points,
@@ -193,7 +174,7 @@ class Model(ShownInNotebooks):
             damping=per_link("links.damping", damping, "non-negative"),
             rest_length=rest,
             given_ground=ground or Ground(),
-            gait=gait,
+            gait=for_each_link(gait, driven) if gait else None,
             gravity=checks.number("gravity", gravity, "non-negative"),
             planar=bool(planar),
             name=str(name),
@@ -203,8 +184,8 @@ class Model(ShownInNotebooks):
             grip=for_each_mass(grip, len(points)) if grip else None,
             forces=_checked_forces(forces),
             obstacles=_checked_obstacles(obstacles),
-            objects=props,
-            terrain_objects=checked_terrain_objects(terrain_objects, props),
+            objects=named_masses,
+            terrain_objects=checked_terrain_objects(terrain_objects, named_masses),
             fixed=checks.flags("masses.fixed", fixed, len(points), "mass"),
         )
         if voxels is not None and voxels.corners.max(initial=0) >= len(points):
@@ -219,12 +200,12 @@ class Model(ShownInNotebooks):
 
     @property
     def mass_count(self) -> int:
-        """Of the body and its objects together."""
+        """The count of masses, of the body and its objects together."""
         return len(self.positions)
 
     @property
     def link_count(self) -> int:
-        """Of the body and its objects together."""
+        """The count of links, of the body and its objects together."""
         return len(self.pairs)
 
     @property
@@ -269,7 +250,8 @@ class Model(ShownInNotebooks):
 
     def rest_lengths_for(self, strains: ArrayLike) -> Floats:
         """The rest lengths (..., links) when the actuators have `strains` (..., actuators)."""
-        wires, values = wiring(self), checks.numbers("strains", strains)
+        wires = wiring(self)
+        values = checks.numbers("strains", strains)
         wires.check_strains(values.shape)
         return np.asarray(self.rest_length * (1 + wires.spread(values)))
 
@@ -278,10 +260,8 @@ class Model(ShownInNotebooks):
     ) -> "Model":
         """A copy whose actuator k has the strain `strain[k] · cos(2π t / period + phase[k])`."""
         wires = wiring(self)
-        sizes, angles = (
-            checks.one_each(key, values, wires.actuator_count, "actuator")
-            for key, values in (("strain", strain), ("phase", phase))
-        )
+        sizes = checks.one_each("strain", strain, wires.actuator_count, "actuator")
+        angles = checks.one_each("phase", phase, wires.actuator_count, "actuator")
         swings = self.rest_length * wires.spread(sizes * np.exp(1j * angles))
         return self.replace(gait=Gait(np.abs(swings), np.angle(swings), period=period))
 
@@ -401,6 +381,29 @@ def wiring(model: Model) -> Wiring:
     return wiring_of(model.actuated, model.actuators)
 
 
+def _checked_section(name: str, section: object) -> object:
+    if section is not None and not isinstance(section, SECTIONS[name]):
+        raise InputError(f"{name} is {section!r}; use a crawler_env.{SECTIONS[name].__name__}")
+    return section
+
+
+def _checked_actuated(
+    actuated: ArrayLike | None, actuators: Actuators | None, touches_body: Bools
+) -> Bools:
+    """Which links are driven. `touches_body` marks the links with an end that is in no object."""
+    count = len(touches_body)
+    if actuated is None:
+        actuated = grouped_links(actuators, count) if actuators else touches_body
+    driven = checks.flags("links.actuated", actuated, count, "link")
+    in_object = driven & ~touches_body
+    if in_object.any():
+        link = in_object.argmax()
+        raise InputError(f"link {link} is actuated, but lies in an object; make it passive")
+    if actuators is not None:
+        wiring_of(driven, actuators)  # It checks that the two agree.
+    return driven
+
+
 def _checked_obstacles(obstacles: Iterable[Obstacle]) -> tuple[Obstacle, ...]:
     found = tuple(obstacles) if isinstance(obstacles, Iterable) else (obstacles,)
     for each in found:
@@ -427,12 +430,13 @@ def _checked_forces(forces: Iterable[OwnForce]) -> tuple[OwnForce, ...]:
 
 
 def body_masses(model: Model) -> Ints | slice:
-    """An index of those that are in no object."""
+    """An index of the masses that are in no object."""
     own = outside_objects(model.objects, model.mass_count) if model.objects else None
     return slice(None) if own is None else np.flatnonzero(own)
 
 
 def body_links(model: Model) -> Ints | slice:
+    """An index of the links that have no end in an object."""
     if not model.objects:
         return slice(None)
     return np.flatnonzero(outside_objects(model.objects, model.mass_count)[model.pairs].all(axis=1))
@@ -454,7 +458,7 @@ def has_world(model: Model) -> bool:
 
 
 def velocities_of(model: Model) -> Floats:
-    """At its start."""
+    """The velocities (masses, 3) at the model's start."""
     return np.zeros(model.positions.shape) if model.velocities is None else model.velocities
 
 
@@ -476,7 +480,7 @@ def slope_of(model: Model) -> Floats:
 
 
 def may_walk_passively(model: Model) -> bool:
-    """It has no gait, but a slope or a start that could set it going."""
+    """Whether the model has no gait, but a slope or a start that could set it going."""
     return model.gait is None and (model.terrain is not None or model.velocities is not None)
 
 
@@ -486,6 +490,7 @@ def is_uneven(model: Model) -> bool:
 
 
 def require_plane(model: Model, tool: str) -> None:
+    """Refuse a model whose floor is missing or uneven, in the name of this tool."""
     if not model.ground.floor:
         raise InputError(f"the model has no floor for {tool}; set ground.floor = true")
     if is_uneven(model):
@@ -509,6 +514,7 @@ def link_lengths(key: str, positions: Floats, pairs: Ints) -> Floats:
 
 
 def are_same(first: Any, second: Any) -> bool:
+    """Whether two models, or parts of them, have equal values all through."""
     if first is second:
         return True
     if type(first) is type(second):
@@ -579,7 +585,9 @@ def _checked_pairs(pairs: ArrayLike, mass_count: int) -> Ints:
             f"links.pairs[{link}] names mass {ends[link, side]:g}, which does not exist; "
             f"use a whole number from 0 to {mass_count - 1}"
         )
-    for link in np.flatnonzero(ends[:, 0] == ends[:, 1]):
+    is_loop = ends[:, 0] == ends[:, 1]
+    if is_loop.any():
+        link = is_loop.argmax()
         raise InputError(
             f"links.pairs[{link}] joins mass {ends[link, 0]:g} to itself; name two different masses"
         )

@@ -9,7 +9,8 @@ _LARGEST_LIKELY_PHASE = 4 * np.pi
 
 
 def notes_on(model: Model) -> list[str]:
-    notes, own = [], np.arange(model.mass_count)[body_masses(model)]
+    notes = []
+    own = np.arange(model.mass_count)[body_masses(model)]
     labels = pieces_of(model.mass_count, model.pairs)[own]
     if np.ptp(labels):
         apart = own[labels != np.bincount(labels).argmax()]

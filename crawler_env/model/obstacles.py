@@ -13,7 +13,8 @@ from crawler_env.errors import InputError
 from crawler_env.model.keys import NUMBERS, Key
 
 SHAPES = ("box", "sphere", "capsule", "voxels")
-MAX_OBSTACLES, MAX_VOXELS = 10_000, 1_000_000
+MAX_OBSTACLES = 10_000
+MAX_VOXELS = 1_000_000
 _EXAMPLES = {
     "box": "size = [2, 1, 0.5]",
     "sphere": "radius = 0.5",
@@ -91,7 +92,7 @@ class Obstacle:
 
     @property
     def axes(self) -> Floats:
-        """Its own x, y and z, as columns."""
+        """The obstacle's own x, y and z, as columns."""
         if self.rotation is None:
             return np.eye(3)
         from scipy.spatial.transform import Rotation
@@ -113,9 +114,12 @@ def _grid(voxels: ArrayLike) -> Bools:
 
 
 def _size(shape: str, size: ArrayLike | None, radius: float | None, length: float | None) -> Floats:
-    is_round, example = shape in ("sphere", "capsule"), _EXAMPLES[shape]
+    is_round = shape in ("sphere", "capsule")
+    example = _EXAMPLES[shape]
     given = size is not None, radius is not None, length is not None
-    if given not in ((True, False, False), (False, True, shape == "capsule"))[: 1 + is_round]:
+    by_size = given == (True, False, False)
+    by_radius = is_round and given == (False, True, shape == "capsule")
+    if not (by_size or by_radius):
         raise InputError(f"a {shape} obstacle needs its size once, as in {example}")
     if size is None:
         across = 2 * checks.number("obstacles.radius", radius, "positive")

@@ -18,7 +18,7 @@ OBJECT_KEYS = (
 
 
 def pieces_of(mass_count: int, pairs: Ints) -> Ints:
-    """(masses,): each mass's connected component, numbered in the order of their first masses."""
+    """Each mass's connected component, numbered in the order of their first masses."""
     from scipy.sparse import csgraph, csr_array  # Late, since it slows start-up.
 
     firsts, seconds = pairs[np.argsort(pairs[:, 0])].T.astype(np.int32)
@@ -63,7 +63,7 @@ def checked_terrain_objects(names: Iterable[str], objects: Mapping[str, Ints]) -
 
 
 def outside_objects(objects: Mapping[str, Ints], count: int) -> Bools:
-    """(masses,)."""
+    """Which of `count` masses are in no object."""
     own = np.ones(count, bool)
     for masses in objects.values():
         own[masses] = False

@@ -24,12 +24,12 @@ class PhaseShift(NamedTuple):
     left: float
 
     def described(self, planar: bool = False, digits: int = 3) -> str:
-        """In words. A planar body's has only `forward`."""
+        """The shift in words. A planar body's has only `forward`."""
         turn, forward, left = (f"{part:.{digits}g}" if abs(part) > 1e-9 else "0" for part in self)
         return f"{forward} forward" + ("" if planar else f", {left} left, {turn} rad turn")
 
     def described_within(self, error: float, size: float, planar: bool = False) -> str:
-        """To the digits that hold, for an `error` that is relative to the whole shift."""
+        """The shift in words, to the digits that hold for an `error` relative to all of it."""
         doubt = error * float(np.linalg.norm([self.turn * size, self.forward, self.left]))
         if not doubt > 0:
             return self.described(planar)
@@ -42,7 +42,7 @@ class PhaseShift(NamedTuple):
 
 
 def _rounded(value: float, doubt: float) -> str:
-    """The last digit is off by one at most."""
+    """The value as text, whose last digit is off by one at most."""
     decimals = min(int(np.floor(-np.log10(doubt))), 15)
     rounded = round(value, decimals) if abs(value) > 1e-9 else 0
     return f"{rounded:.{max(decimals, 0)}f}" if rounded else "0"
@@ -83,11 +83,14 @@ def wrapped(angle: Floats) -> Floats:
 
 def turned(vectors: Floats, angle: ArrayLike) -> Floats:
     """Vectors (..., 2 or 3) turned about the vertical."""
-    cos, sin = np.cos(angle), np.sin(angle)
+    cos = np.cos(angle)
+    sin = np.sin(angle)
     x, y = vectors[..., 0], vectors[..., 1]
     along = cos * x - sin * y
     found = np.empty((*along.shape, vectors.shape[-1]), along.dtype)
-    found[..., 0], found[..., 1], found[..., 2:] = along, sin * x + cos * y, vectors[..., 2:]
+    found[..., 0] = along
+    found[..., 1] = sin * x + cos * y
+    found[..., 2:] = vectors[..., 2:]
     return found
 
 

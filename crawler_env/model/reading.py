@@ -174,7 +174,8 @@ def _arguments(document: dict[str, Any]) -> dict[str, Any]:
     except msgspec.ValidationError as error:
         raise InputError(_in_plain_words(str(error))) from None
     del fields["format"]
-    masses, links = fields.pop("masses", {}), fields.pop("links", {})
+    masses = fields.pop("masses", {})
+    links = fields.pop("links", {})
     return {**fields, **masses, **links}
 
 

@@ -23,7 +23,7 @@ _AT_ONCE = 2**22
 
 
 class Seams(NamedTuple):
-    """For each face, as (boxes, 3 axes, 2 sides).
+    """What becomes of each face of some boxes, as (boxes, 3 axes, 2 sides).
 
     `growth` is how far it moves out. A face is `flush` if it is also a face of its cover. The two
     boxes then share the load near it, so that a mass slides across as on one box.
@@ -34,21 +34,26 @@ class Seams(NamedTuple):
 
 
 def seams_of(boxes: Sequence[Shape], floor: Floats | None, reach: float) -> Seams:
-    """`floor` is the normal of a plane through the origin. A face moves by `reach` at most."""
-    centres, axes, halves = (
-        np.reshape([box[k] for box in boxes], (-1, *shape))
-        for k, shape in ((1, (3,)), (2, (3, 3)), (3, (3,)))
-    )
+    """Find the covered faces, each of which moves by `reach` at most.
+
+    `floor` is the normal of a plane through the origin.
+    """
+    centres = np.reshape([box.center for box in boxes], (-1, 3))
+    axes = np.reshape([box.axes for box in boxes], (-1, 3, 3))
+    halves = np.reshape([box.half for box in boxes], (-1, 3))
     corners = centres[:, None] + (CORNERS * halves[:, None]) @ axes.swapaxes(1, 2)
-    faces, slack = corners[:, FACE_CORNERS].reshape(-1, 4, 3), _TOUCHING * reach
+    faces = corners[:, FACE_CORNERS].reshape(-1, 4, 3)
+    slack = _TOUCHING * reach
     normals = (axes.swapaxes(1, 2)[:, :, None] * np.array([[-1.0], [1.0]])).reshape(-1, 3)
     face, cover = _within(faces.mean(axis=1), corners.min(axis=1), corners.max(axis=1), slack).T
     places = (faces[face] - centres[cover, None]) @ axes[cover]
-    heading, half = normals[face, None] @ axes[cover], halves[cover, None]
+    heading = normals[face, None] @ axes[cover]
+    half = halves[cover, None]
     room = (half + slack - np.sign(heading) * places) / np.maximum(np.abs(heading), 1e-12)
     room = room.min(axis=(1, 2)) - slack
     covered = (np.abs(places) <= half + slack).all(axis=(1, 2)) & (room > slack)
-    growth, flush = np.zeros(len(faces)), np.zeros(len(faces), bool)
+    growth = np.zeros(len(faces))
+    flush = np.zeros(len(faces), bool)
     np.maximum.at(growth, face[covered], np.minimum(room[covered], reach))
     flush[face[covered & (np.abs(np.abs(places) - half) <= slack).all(axis=(1, 2))]] = True
     if floor is not None:
@@ -94,10 +99,12 @@ def _plug(box: Shape, other: Shape, depth: float, slack: float) -> Shape | None:
 
 
 def _within(points: Floats, lows: Floats, highs: Floats, slack: float) -> np.ndarray:
-    """(found, 2): each point, with each upright box that it lies in."""
-    found, step = [np.zeros((0, 2), int)], _AT_ONCE // max(len(lows), 1)
+    """Pair each point with each upright box that it lies in, as (found, 2)."""
+    found = [np.zeros((0, 2), int)]
+    step = _AT_ONCE // max(len(lows), 1)
     for start in range(0, len(points), step):
-        some, inside = points[start : start + step], True
+        some = points[start : start + step]
+        inside = True
         for along, low, high in zip(some.T[..., None], lows.T, highs.T, strict=True):
             inside = inside & (along >= low - slack) & (along <= high + slack)
         found.append(np.argwhere(inside) + np.array([start, 0]))

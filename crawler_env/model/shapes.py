@@ -39,7 +39,7 @@ def distances(places: Floats, half: Floats, radius: Floats | float) -> Floats:
 
 
 def shapes_of(obstacles: Sequence[Obstacle], planar: bool) -> list[Shape]:
-    """A grid of voxels is merged into few boxes. A planar model gets the cuts along y = 0."""
+    """The obstacles' shapes. Voxels merge into few boxes. A planar model gets cuts along y = 0."""
     shapes = []
     for index, obstacle in enumerate(obstacles):
         radius = obstacle.size[0] / 2 * (obstacle.shape in ("sphere", "capsule"))
@@ -47,7 +47,9 @@ def shapes_of(obstacles: Sequence[Obstacle], planar: bool) -> list[Shape]:
         own = [whole] if obstacle.voxels is None else list(_boxes(whole, obstacle.voxels))
         if planar and own:
             title = title_of(obstacles, index)
-            if not (own := [cut for each in own if (cut := planar_cut(each, title))]):
+            cuts = (planar_cut(each, title) for each in own)
+            own = [cut for cut in cuts if cut]
+            if not own:
                 raise InputError(f"the model is planar, but {title} is not at y = 0; move it there")
         shapes += own
         if len(shapes) > MAX_OBSTACLES:
@@ -59,7 +61,7 @@ def shapes_of(obstacles: Sequence[Obstacle], planar: bool) -> list[Shape]:
 
 
 def _boxes(whole: Shape, voxels: Bools) -> Iterator[Shape]:
-    """Each is a whole run along x, and the equal runs beside it and above it."""
+    """Merge voxels into boxes: each a whole run along x, with the equal runs beside and above."""
     grid = (voxels[:, None] if voxels.ndim == 2 else voxels)[::-1]  # As [z, y, x]
     changes = np.argwhere(np.diff(np.pad(grid, ((0, 0), (0, 0), (1, 1))), axis=2))
     spans = [((x, end), (y, y + 1), (z, z + 1)) for z, y, x, _, _, end in changes.reshape(-1, 6)]
@@ -77,7 +79,7 @@ def _boxes(whole: Shape, voxels: Bools) -> Iterator[Shape]:
 
 
 def planar_cut(shape: Shape, title: str) -> Shape | None:
-    """Along y = 0, if it reaches that. Its own y is then the world's, and it has no width there."""
+    """The shape's cut along y = 0, if it reaches that. The cut has the world's y, and no width."""
     rises = np.abs(shape.axes[1])
     if (np.minimum(rises, np.sqrt(np.abs(1 - rises**2)))[shape.half > 0] > _ALIGNED).any():
         raise InputError(

@@ -37,7 +37,7 @@ def usual_solid(size: float) -> Solid:
 
 
 def parted(positions: Floats, pairs: Ints, skin: float) -> Floats:
-    """With masses of one piece that lie in one place each drawn back toward its own neighbours.
+    """The positions, with coinciding masses of one piece drawn back toward their own neighbours.
 
     Voxels that touch at a corner alone have such masses, which no force could tell apart.
     """

@@ -63,13 +63,13 @@ class Voxels:
 
     @property
     def masses(self) -> Ints:
-        """Shaped like `kinds`, with one more axis over corners. An empty voxel has -1."""
+        """Each voxel's masses: shaped like `kinds`, with one more axis. An empty voxel has -1."""
         found = np.full((*self.kinds.shape, self.corners.shape[1]), -1)
         found[self.kinds != EMPTY] = self.corners
         return found
 
     @property
     def actions(self) -> Ints:
-        """Shaped like `kinds`: each actuator's entry in an action, and else -1."""
+        """Each voxel's entry in an action, shaped like `kinds`. A passive voxel has -1."""
         driven = np.isin(self.kinds, list(DRIVEN_AXIS))
         return np.where(driven, driven.cumsum().reshape(driven.shape) - 1, -1)

@@ -77,7 +77,8 @@ def _force(force: OwnForce) -> list[str]:
     def named(name: str) -> str:
         return name if name.isascii() else _literal(name)
 
-    table, formula = f"forces.{named(force.name)}", _literal(force.formula)
+    table = f"forces.{named(force.name)}"
+    formula = _literal(force.formula)
     if "\n" in force.formula and "\\" not in force.formula:
         formula = '"""\n' + formula[1:-1].replace("\\n", "\n") + '"""'
     lines = ["", f"[{table}]", f"on = {_literal(force.on)}", f"formula = {formula}"]
