@@ -20,6 +20,7 @@ def either(condition: Real, a: Direction, b: Direction) -> Direction:
 
 
 def turned_by(direction: Direction, cos: Real, sin: Real) -> Direction:
+    """Turn counter-clockwise by the angle with this cosine and sine."""
     return direction[0] * cos - direction[1] * sin, direction[1] * cos + direction[0] * sin
 
 
@@ -50,12 +51,13 @@ def turn_between(before: Vector, arm: Vector, share: Real) -> Real:
 
 
 def _turned_by_tangent(direction: Direction, tangent: Real) -> Direction:
-    """That of half the angle, which keeps the length at 1."""
+    """Turn by the angle whose half has this tangent. That keeps the length at 1."""
     scale = 1.0 / (1.0 + tangent * tangent)
     return turned_by(direction, 2.0 * scale - 1.0, 2.0 * scale * tangent)
 
 
 def turned(direction: Direction, angle: Real) -> Direction:
+    """Turn by a small angle, by the series for the tangent of its half."""
     return _turned_by_tangent(direction, 0.5 * angle * (1.0 + angle * angle / 12.0))
 
 

@@ -40,15 +40,22 @@ _LONGEST_MEMORY = 100  # Actions
 
 
 def _range(key: str, given: object) -> tuple[float, float]:
+    """The ends of a setting that is one number, or (low, high)."""
     low, high = np.ones(2) * checks.shaped(key, given, (), (2,), sign="non-negative")
     if low > high:
         raise InputError(f"{key} is {given}; give one number, or (low, high) with low <= high")
     return float(low), float(high)
 
 
+def _lists_each_once(names: object) -> bool:
+    if not isinstance(names, list | tuple) or not names:
+        return False
+    return len(set(map(str, names))) == len(names)
+
+
 @dataclass(frozen=True)
 class Settings:
-    """The defaults are those of Crawler3D-v1. See docs/environments.md for each."""
+    """An environment's keywords, with the defaults of Crawler3D-v1. See docs/environments.md."""
 
     model: ModelLike | None = "firm-tetrahedron"
     task: str | Task = "forward"
@@ -92,16 +99,14 @@ class Settings:
         checks.number("jerk_cost", self.jerk_cost, "non-negative")
         checks.whole("history", self.history, 1, _LONGEST_MEMORY)
         names = self.sensors
-        if names is not None and (
-            not isinstance(names, list | tuple) or not 0 < len(names) == len(set(map(str, names)))
-        ):
+        if names is not None and not _lists_each_once(names):
             raise InputError(f"sensors is {names!r}; list each once, as in ['lengths', 'imu']")
         if self.scenario is not None:
             checks.choice("scenario", self.scenario, SCENARIOS)
-        if self.ratios is not None and not np.less(
-            *checks.shaped("ratios", self.ratios, (2,), sign="positive")
-        ):
-            raise InputError(f"ratios is {self.ratios}; give (low, high), such as (0.6, 1.6)")
+        if self.ratios is not None:
+            low, high = checks.shaped("ratios", self.ratios, (2,), sign="positive")
+            if low >= high:
+                raise InputError(f"ratios is {self.ratios}; give (low, high), such as (0.6, 1.6)")
         if self.connections is not None and self.body is None:
             raise InputError("`connections` joins the voxels of a `body`; give that too")
         for name in ("end_on_inversion", "in_water", "scenario_sensors", "observe_terrain_objects"):
@@ -241,7 +246,7 @@ class Settings:
 
     @property
     def starts_as_placed(self) -> bool:
-        """If not, the body first comes to rest."""
+        """Whether an episode begins at once. If not, the body first comes to rest."""
         return self.scenario is not None and not SCENARIOS[self.scenario].in_space
 
     @property
@@ -260,7 +265,7 @@ class Settings:
         return self.sensors is not None or self.history > 1 or any(x != 0 for x in flaws)
 
     def delays(self, key: str) -> tuple[int, int]:
-        """The least and the most, in actions."""
+        """The least and the greatest delay, in actions."""
         low, high = (int(x) if x % 1 == 0 else x for x in _range(key, getattr(self, key)))
         return checks.whole(key, low), checks.whole(key, high, 0, _LONGEST_MEMORY)
 

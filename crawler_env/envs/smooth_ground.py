@@ -23,7 +23,8 @@ from crawler_env.bullet.ground.survey import Survey
 from crawler_env.errors import InputError
 from crawler_env.model.ground import Ground
 
-_ANY_BODY, _ANY_LINK = -1, -2
+_ANY_BODY = -1
+_ANY_LINK = -2
 _CLIENT_NAMES = ("physicsclientid", "physicsclient", "clientid", "client", "cid")
 
 
@@ -45,7 +46,9 @@ def _find_client(env: object) -> Any:
 
 
 def _as_list(bodies: Any) -> list[int] | None:
-    return None if bodies is None else [*bodies] if isinstance(bodies, Iterable) else [bodies]
+    if bodies is None:
+        return None
+    return list(bodies) if isinstance(bodies, Iterable) else [bodies]
 
 
 def _swapped(point: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -84,10 +87,13 @@ class SmoothGround(gymnasium.Wrapper[Any, Any, Any, Any], RecordConstructorArgs)
             self, **self._options, robot=robot, floor=floor, client=client, _disable_deepcopy=True
         )
         gymnasium.Wrapper.__init__(self, env)
-        self._robot, self._floor, self._given_client = _as_list(robot), _as_list(floor), client
+        self._robot = _as_list(robot)
+        self._floor = _as_list(floor)
+        self._given_client = client
         self._client: Any = None
         self._tags: list[Tag] = []
-        self._steps, self._has_been_reset = 0, False
+        self._steps = 0
+        self._has_been_reset = False
         self.ground: GroundPlugin | None = None
 
     def reset(
@@ -124,6 +130,7 @@ class SmoothGround(gymnasium.Wrapper[Any, Any, Any, Any], RecordConstructorArgs)
         super().close()
 
     def _follow_client(self) -> bool:
+        """Find the environment's present client, and return whether it has one."""
         client = self._given_client
         client = _find_client(self.env.unwrapped) if client is None else client
         try:
@@ -138,11 +145,13 @@ class SmoothGround(gymnasium.Wrapper[Any, Any, Any, Any], RecordConstructorArgs)
             self.ground.detach()
         for tag in self._tags:
             tag.remove()
-        self.ground, self._tags = None, []
+        self.ground = None
+        self._tags = []
 
     def _present_ground(self) -> GroundPlugin:
-        """A new one, whenever bodies have come or gone."""
-        client, tags = self._number, self._tags
+        """The ground plugin, which is made anew whenever bodies have come or gone."""
+        client = self._number
+        tags = self._tags
         same = len(tags) == pybullet.getNumBodies(client) and all(tag.alive() for tag in tags)
         if self.ground is None or not same:
             self._drop_ground()
@@ -161,11 +170,13 @@ class SmoothGround(gymnasium.Wrapper[Any, Any, Any, Any], RecordConstructorArgs)
 
     @contextmanager
     def _rerouted(self) -> Iterator[None]:
+        """Send the environment's `stepSimulation` and `getContactPoints` to the smooth ground."""
         if self._client is None:
             yield
             return
         is_object = _is_bullet_client(self._client)
-        calls, usual = vars(self._client if is_object else pybullet), self._number * is_object
+        calls = vars(self._client if is_object else pybullet)
+        usual = self._number if is_object else 0  # The client of a call that names none
 
         def step(physicsClientId: int = usual) -> Any:
             if physicsClientId != self._number:

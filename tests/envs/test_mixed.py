@@ -255,6 +255,32 @@ def test_a_refused_swap_changes_nothing_and_a_snapshot_brings_the_bodies_back():
     np.testing.assert_array_equal(envs.step(action)[0], expected)
 
 
+def test_reset_options_may_differ_from_crawler_to_crawler():
+    envs = gymnasium.make_vec("Voxel/Walker-v0", 3, body=SMALL)
+    envs.reset(seed=0)
+    raised = envs.engine.positions + np.multiply.outer([1, 2, 3], (0, 0, 1))[:, None]
+    own = envs.engine.mass_mask
+    speeds = np.broadcast_to(np.multiply.outer([4, 5, 6], (1, 0, 0))[:, None], raised.shape)
+    envs.reset(options={"positions": raised, "velocities": speeds})
+    np.testing.assert_allclose(envs.engine.positions[own], raised[own], atol=ROUNDING)
+    np.testing.assert_allclose(envs.engine.velocities[own], speeds[own], atol=ROUNDING)
+
+
+def test_a_body_that_blows_up_leaves_its_neighbours_in_the_block_alone():
+    calm, kicked = (gymnasium.make_vec("Voxel/Walker-v0", 3, body=SMALL) for _ in range(2))
+    calm.reset(seed=0)
+    first = kicked.reset(seed=0)[0]
+    kick = np.zeros(kicked.engine.positions.shape)
+    kick[1, :, 2] = 1e6
+    kicked.engine.kick(kick)
+    expected = calm.step(np.ones((3, 6)))[0]
+    seen, _, _, _, info = kicked.step(np.ones((3, 6)))
+    assert info["end_reason"].tolist() == [None, "diverged", None]
+    np.testing.assert_array_equal(seen[::2], expected[::2])
+    positions = calm.observation_parts["positions"]
+    np.testing.assert_array_equal(seen[1, positions], first[1, positions])
+
+
 def test_threads_snapshots_and_pickles_change_nothing():
     one, two = (
         gymnasium.make_vec("Voxel/Carrier-v0", 20, body=grids_of(20), dtype="float32", threads=n)
