@@ -50,7 +50,7 @@ def soak(model: ce.Model, steps: float) -> Counter[str]:
         actions = random.uniform(-1, 1, env.action_space.shape).astype(np.float32)
         actions[::2] = np.sign(actions[::2])
         observations, rewards, ended, _, info = env.step(actions)
-        tally["steps"] += COUNT * env.arena.steps_per_action
+        tally["steps"] += COUNT * env.runner.steps_per_action
         finite = [observations, rewards, env.engine.positions, env.engine.velocities]
         tally["not finite"] += not all(np.isfinite(each).all() for each in finite)
         tally.update(map(str, info["end_reason"][ended]) if ended.any() else ())

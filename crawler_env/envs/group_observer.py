@@ -9,8 +9,8 @@ from crawler_env.compiled.tracing import BODY
 from crawler_env.engines.groups import Group
 from crawler_env.engines.kernels import Reader
 from crawler_env.engines.table import Table, shared_table
-from crawler_env.envs import senses
 from crawler_env.envs.body_list import EMPTY_SLOT, Body, BodyList
+from crawler_env.envs.observations import OF_EACH_BODY, Choices, scan_points, trace_observations
 from crawler_env.envs.settings import Settings
 from crawler_env.envs.slots import one_hot_kinds
 from crawler_env.model.cells import cells_of
@@ -24,7 +24,7 @@ _LEFT_OUT_OF_SCENARIOS = ("lengths", "actions", "goal")
 
 
 class GroupObserver:
-    """Holds the settings, the facts and the memory of `senses_for`, and gives its `Reader`.
+    """Holds the settings, the facts and the memory of `trace_observations`, and gives its `Reader`.
 
     sizes: the number of entries in each part of an observation, in order.
     """
@@ -37,14 +37,14 @@ class GroupObserver:
         template = bodies.template
         members = [bodies.bodies[index] for index in group.bodies]
         objects = settings.observed_objects(template)
-        self._choices = senses.Choices(
+        self._choices = Choices(
             version=settings.version,
             goal_is_point=goal_is_point,
             scans=bool(settings.version and template.terrain),
             has_objects=bool(template.objects),
             sees_objects=bool(objects),
         )
-        traced = senses.senses_for(blocks.recipe, self._choices)
+        traced = trace_observations(blocks.recipe, self._choices)
 
         no_cells = np.zeros((0, 4 - template.planar), np.int64)
         cells, has_cell = group.united(
@@ -63,7 +63,7 @@ class GroupObserver:
         }
         values |= _values_of_bodies(group, members, settings.time_unit(template), template.tempo)
         if not blocks.recipe.is_padded:  # Then all lanes are alike, and share their values.
-            values |= {name: values[name][0] for name in senses.OF_EACH_BODY}
+            values |= {name: values[name][0] for name in OF_EACH_BODY}
         counts = {**blocks.motion.counts, "point": values["points"].shape[-2], "cell": len(cells)}
         self._settings = shared_table(traced.settings, values, **counts)
         self._facts, self.memory = (
@@ -107,7 +107,7 @@ class GroupObserver:
         blocks = self.group.blocks
         if self._reader is None or blocks.recipe is not self._recipe:
             self._recipe = blocks.recipe
-            source = senses.senses_for(blocks.recipe, self._choices).source
+            source = trace_observations(blocks.recipe, self._choices).source
             (program,) = source.programs(self._facts.width, blocks.bits, self._facts.counts)
             facts = self._facts["facts"].swapaxes(1, 2)
             tables = self._settings.array, facts, self.memory.array
@@ -137,7 +137,7 @@ def _values_of_bodies(
             ("runaway", BODY): RUNAWAY_SPEED * body.size / tempo,
             ("weight", BODY): body.weight,
             ("unit in sizes", BODY): contact_scale(model) / body.size,
-            ("points", "point"): senses.scan_points(model, body.size),
+            ("points", "point"): scan_points(model, body.size),
             ("own mass", MASS): is_own_mass,
             ("own link", LINK): is_own_mass[model.pairs].prod(axis=1),
             ("shape", MASS): shape * is_own_mass[:, None],

@@ -9,9 +9,9 @@ import numpy as np
 from crawler_env.checks import Bools, Floats, Ints
 from crawler_env.engines.engine import Engine
 from crawler_env.engines.kernels import Readout
-from crawler_env.envs import senses
 from crawler_env.envs.body_list import EMPTY_SLOT, BodyList, gathered
 from crawler_env.envs.group_observer import GroupObserver
+from crawler_env.envs.observations import Fact
 from crawler_env.envs.settings import Settings
 from crawler_env.envs.slots import one_hot_kinds
 from crawler_env.envs.starts import Start
@@ -41,7 +41,7 @@ class Observer:
 
     Each look makes new arrays, so the states that a task has kept stay as they were.
 
-    facts: (senses.FACTS, count), as of the last look.
+    facts: (Fact.ROWS, count), as of the last look.
     observations: (count, entries), exact, and without the task's entries.
     parts: where each part lies in those.
     time: (count,), since each episode began.
@@ -55,8 +55,8 @@ class Observer:
         self.goal_is_point = goal_is_point
         self.length_unit = contact_scale(bodies.template)
         self._tempo = bodies.template.tempo
-        self.facts = np.zeros((senses.FACTS, engine.core.count))
-        self.facts[[senses.FACING, senses.FRAME]] = 1.0
+        self.facts = np.zeros((Fact.ROWS, engine.core.count))
+        self.facts[[Fact.FACING, Fact.FRAME]] = 1.0
         self.time = np.zeros(engine.core.count)
         self.diverged = np.zeros(engine.core.count, bool)
         self._looks = 0
@@ -76,7 +76,7 @@ class Observer:
         ]
         for each in self._groups:
             if each.group not in known:  # It has no earlier look to measure a turn from.
-                self.facts[senses.FRESH, each.group.crawlers] = 1.0
+                self.facts[Fact.FRESH, each.group.crawlers] = 1.0
                 each.put_facts(self.facts)
         if bodies.is_list:
             self._kinds = bodies.for_crawlers([one_hot_kinds(model) for model in bodies.models])
@@ -84,7 +84,7 @@ class Observer:
     @property
     def goals(self) -> Floats:
         """(count, 2)."""
-        return self.facts[senses.GOAL : senses.GOAL + 2].T
+        return self.facts[Fact.GOAL : Fact.GOAL + 2].T
 
     def restart(self, rows: Ints | slice, start: Start) -> None:
         self._begin_look()
@@ -92,9 +92,9 @@ class Observer:
         self.time[rows] = 0.0
         self.facts = self.facts.copy()
         self.goals[rows] = start.goals
-        for row, angles in ((senses.FACING, start.headings), (senses.FRAME, start.bearings)):
+        for row, angles in ((Fact.FACING, start.headings), (Fact.FRAME, start.bearings)):
             self.facts[row : row + 2, rows] = np.cos(angles), np.sin(angles)
-        self.facts[senses.FRESH, rows] = 1.0
+        self.facts[Fact.FRESH, rows] = 1.0
         self._put_facts()
 
     def readout(self, elapsed: float, all_are_read: bool = True) -> Readout:
@@ -113,10 +113,10 @@ class Observer:
         """Add the kinds of voxels, and take it that a crawler which has blown up has not moved."""
         if self.bodies.is_list:
             self.observations[:, self.parts["voxels"]] = self._kinds
-        self.diverged = self.facts[senses.RUNAWAYS] > 0
+        self.diverged = self.facts[Fact.RUNAWAYS] > 0
         if self.diverged.any():
             self.facts[:, self.diverged] = facts_before[:, self.diverged]
-            self.facts[senses.SINCE_LAST_LOOK, self.diverged] = 0.0
+            self.facts[Fact.SINCE_LAST_LOOK, self.diverged] = 0.0
             self._put_facts()
 
     def _follow_engine(self) -> None:
@@ -155,9 +155,9 @@ class Observer:
 
         return State(
             read,
-            centre=facts[senses.CENTRE : senses.CENTRE + 2].T,
-            frame=facts[senses.FRAME : senses.FRAME + 2].T,
-            facing=facts[senses.FACING : senses.FACING + 2].T,
+            centre=facts[Fact.CENTRE : Fact.CENTRE + 2].T,
+            frame=facts[Fact.FRAME : Fact.FRAME + 2].T,
+            facing=facts[Fact.FACING : Fact.FACING + 2].T,
             goal=self.goals,
             time=self.time,
             length_unit=self.length_unit,

@@ -12,10 +12,10 @@ from crawler_env import checks
 from crawler_env.checks import Bools, Floats, Ints
 from crawler_env.engines.engine import Engine
 from crawler_env.engines.mixed import MixedEngine
-from crawler_env.envs import senses
 from crawler_env.envs.actions import checked_actions, rest_lengths_for
 from crawler_env.envs.body_list import EMPTY_SLOT, BodyList
 from crawler_env.envs.delays import Commands
+from crawler_env.envs.observations import Fact
 from crawler_env.envs.observer import Observer, slices_of
 from crawler_env.envs.outcomes import Observations, Outcome, TaskRunner, Terminations
 from crawler_env.envs.sensors import Sensors, Truth
@@ -273,18 +273,18 @@ class EpisodeRunner:
             self._time_unit,
             action=actions,
             observation=observations,
-            turn=facts[senses.TURN],
+            turn=facts[Fact.TURN],
         )
         passed_through = self.engine.core.passed_through()
         terminations = Terminations(
             diverged=self._observer.diverged,
-            collapsed=facts[senses.SHORTEST] < COLLAPSED_SHARE,
-            inverted=facts[senses.LEAST_VOLUME] < 0,
+            collapsed=facts[Fact.SHORTEST] < COLLAPSED_SHARE,
+            inverted=facts[Fact.LEAST_VOLUME] < 0,
             passed_through=passed_through & self.settings.end_on_inversion,
         )
         costs = self._costs(actions, earlier_actions)
         outcome = self._task_runner.outcome(step, terminations, costs)
-        outcome.info["actuator_work"] = facts[senses.NET_WORK].copy()
+        outcome.info["actuator_work"] = facts[Fact.NET_WORK].copy()
         if self.bodies.is_list or self.bodies.template.solid or self.bodies.template.obstacles:
             outcome.info["passed_through"] = passed_through
         outcome.info.update(self.constants())
@@ -304,10 +304,10 @@ class EpisodeRunner:
         observer = self._observer
         facts_before = observer.facts
         for index, steps in enumerate(self._steps_between_looks):
-            so_far = observer.facts[senses.SINCE_LAST_LOOK]
+            so_far = observer.facts[Fact.SINCE_LAST_LOOK]
             self._advance(rest_lengths, steps)
             if index:
-                observer.facts[senses.SINCE_LAST_LOOK] += so_far
+                observer.facts[Fact.SINCE_LAST_LOOK] += so_far
         observer.finish_look(facts_before)
 
     def _advance(self, rest_lengths: Floats | None, steps: int) -> None:
@@ -328,7 +328,7 @@ class EpisodeRunner:
     def _costs(self, actions: Floats, earlier_actions: Floats) -> dict[str, Floats]:
         """The environment's own terms of the reward."""
         settings = self.settings
-        work = self._observer.facts[senses.POSITIVE_WORK]
+        work = self._observer.facts[Fact.POSITIVE_WORK]
         costs = {"energy": work * (-settings.energy_cost / self.action_duration)}
         if settings.jerk_cost:
             actuators = (self.bodies.in_slots[ACTUATOR] != EMPTY_SLOT).sum(axis=1)

@@ -16,10 +16,10 @@ from crawler_env.envs.instruments import (
     on_axes,
     ray_directions,
 )
+from crawler_env.envs.observations import BOUND
 from crawler_env.envs.observer import Observer, slices_of
 from crawler_env.envs.outcomes import Observations
 from crawler_env.envs.rays import Scenery
-from crawler_env.envs.senses import BOUND
 from crawler_env.envs.settings import Settings
 from crawler_env.envs.slots import GridSlots
 from crawler_env.errors import InputError

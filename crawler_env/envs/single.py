@@ -12,9 +12,9 @@ from numpy.typing import DTypeLike, NDArray
 
 from crawler_env.checks import Ints
 from crawler_env.envs.conversion import let_text_through
+from crawler_env.envs.observations import BOUND
 from crawler_env.envs.outcomes import END_REASONS, Observations
 from crawler_env.envs.runner import EpisodeRunner
-from crawler_env.envs.senses import BOUND
 from crawler_env.envs.settings import Settings
 from crawler_env.errors import InputError
 from crawler_env.model.model import Model
@@ -63,7 +63,6 @@ class CrawlerEnv(gymnasium.Env[Observations, NDArray[np.float32]]):
         let_text_through()
         self._renderer = Renderer(render_mode, width, height)
         self.runner = EpisodeRunner(Settings.from_keywords(settings), engine, 1, None, dtype)
-        self.arena = self.runner
         self.engine = self.runner.engine
         self.task = self.runner.task
         self.observation_parts = self.runner.observation_parts

@@ -67,7 +67,6 @@ class CrawlerVectorEnv(VectorEnv[Observations, NDArray[np.float32], NDArray[Any]
         self._renderer = Renderer(render_mode, width, height)
         checked = Settings.from_keywords(settings)
         self.runner = EpisodeRunner(checked, engine, self.num_envs, threads, dtype)
-        self.arena = self.runner
         self.engine = self.runner.engine
         self.task = self.runner.task
         self.observation_parts = self.runner.observation_parts

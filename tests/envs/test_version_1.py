@@ -239,7 +239,7 @@ def test_a_task_sees_the_motion_and_adds_observations(engine):
     env = gymnasium.make(SPATIAL, task=Jump(), engine=engine)
     assert env.reset(seed=0)[0].shape == env.observation_space.shape == (39,)
     observation, reward, *_ = env.step(np.ones(6))
-    own, step = env.unwrapped.engine, env.unwrapped.arena.task.last
+    own, step = env.unwrapped.engine, env.unwrapped.runner.task.last
     assert observation[-1] == pytest.approx(own.positions[..., 2].max())
     assert reward == pytest.approx(own.velocities[..., 2].mean())
     env.step(np.ones(6))

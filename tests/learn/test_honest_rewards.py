@@ -21,7 +21,7 @@ def played(policy, actions, goal=None, seed=0):
         observation, _ = env.reset(seed=seed, options=goal and {"goal": goal})
         run, paid = Run(env.unwrapped.engine), 0.0
         run.record(Recorder(run.model))
-        env.unwrapped.arena.hold = run.hold
+        env.unwrapped.runner.hold = run.hold
         for _ in range(actions):
             observation, reward, ended, _, info = env.step(policy(observation))
             paid += 0.1 * (reward - info.get("reward_arrival", 0))
