@@ -22,7 +22,7 @@ _METHODS = frozenset(
 
 
 class NoGradient(InputError):
-    """A function has no derivative here. The message is a clause, such as "uses np.median"."""
+    """A function has no derivative here. The message is a clause, such as "uses np.interp"."""
 
 
 def value_and_gradients(
@@ -198,6 +198,17 @@ def _average(array: Any, axis: Any = None, weights: Any = None) -> Any:
     return np.sum(array * weights, axis=axis) / np.sum(weights, axis=axis)
 
 
+def _sort(array: Any, axis: int = -1) -> Any:
+    index = list(np.indices(array.shape, sparse=True))
+    index[axis] = np.argsort(detached(array), axis=axis)
+    return array[tuple(index)]
+
+
+def _median(array: Any, axis: int) -> Any:
+    ordered = np.moveaxis(_sort(array, axis), axis, 0)
+    return (ordered[(len(ordered) - 1) // 2] + ordered[len(ordered) // 2]) / 2
+
+
 _REWRITTEN: dict[Any, Callable[..., Any]] = {
     np.average: _average,
     np.broadcast_to: _broadcast_to,
@@ -209,6 +220,8 @@ _REWRITTEN: dict[Any, Callable[..., Any]] = {
     np.ptp: lambda array, *axis, **more: (
         np.max(array, *axis, **more) - np.min(array, *axis, **more)
     ),
+    np.median: _median,
+    np.sort: _sort,
     np.shape: lambda array: array.shape,
     np.sqrt: _sqrt,
     np.where: _where,

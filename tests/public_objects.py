@@ -306,6 +306,14 @@ CASES = {
         lambda: several("Voxel/Walker-v0", body=[np.array([[3, 4]]), np.array([[3, 0]])]), acted
     ),
     "envs.Task": Case(Keeper, lambda task: acted(single(engine="batch", task=task))),
+    "envs.Forward envs.Goal envs.Turn envs.Velocity": Case(
+        lambda: [envs.Forward(), envs.Goal(), envs.Turn(), envs.Velocity()],
+        lambda tasks: [task.stored_name() for task in tasks],
+    ),
+    "envs.ScenarioTask": Case(
+        lambda: envs.ScenarioTask("Carrier-v0"),
+        lambda task: acted(single("Voxel/Carrier-v0", task=task)),
+    ),
     "envs.State": Case(lambda: kept_by_a_task("state"), lambda state: state.centre),
     "envs.Transition": Case(lambda: kept_by_a_task("step"), lambda step: step.positions),
     "envs.save_state": Case(

@@ -158,7 +158,7 @@ class Goal(Task):
 
     def rewards(self, step: Transition) -> dict[str, Floats]:
         approach = _length(step.goal - step.centre_before) - _length(step.goal - step.centre_after)
-        arrival = self.BONUS / step.time_unit * self.succeeded(step)
+        arrival = np.where(self.succeeded(step), self.BONUS / step.time_unit, 0.0)
         return {"approach": approach / step.duration, "arrival": arrival}
 
     def succeeded(self, step: Transition) -> Bools:

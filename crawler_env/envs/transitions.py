@@ -106,8 +106,9 @@ class State:
 
 
 def _mean_of_masses(positions: Floats) -> Floats:
-    total: Floats = np.einsum("cmx->cx", positions)  # Several times as fast as `mean` on this axis
-    return total / positions.shape[1]
+    # On this axis, einsum is several times as fast as `mean`.
+    mean: Floats = np.einsum("cmx->cx", positions) / positions.shape[1]
+    return mean
 
 
 class Transition:

@@ -1,6 +1,7 @@
 """Gaits and bodies by gradient ascent, from many starts at once."""
 
 import warnings
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -9,24 +10,24 @@ from crawler_env import checks, gradients
 from crawler_env.adam import Adam
 from crawler_env.checks import Floats
 from crawler_env.engines.batch import BatchEngine
-from crawler_env.envs.arena import Arena
 from crawler_env.envs.settings import Settings
-from crawler_env.envs.tasks import Forward, Goal, Task, Turn
-from crawler_env.model.cells import cells_of
-from crawler_env.model.pose import heading_mass, pose_of, turned
+from crawler_env.model.model import body_masses, has_world
+from crawler_env.model.pose import heading_mass, inverse, moved, pose_of
 from crawler_env.physics.stability import StepBounds, steps_in
 from crawler_env.runs.folder import Arrays, part_of, prefixed
-from crawler_env.search import objectives
 from crawler_env.search.designs import SHAPE, Changes, Designs
 from crawler_env.search.genes import by_genes, gait_constants, within_discs
+from crawler_env.search.objectives import Objective
 from crawler_env.search.scoring import EPISODE_TIME, SAMPLE_EVERY
 
 _GAIT = "gait"
-_DECAYS, _EPSILON = (0.7, 0.95), 1e-12
+_DECAYS = (0.7, 0.95)
+_EPSILON = 1e-12
 # Learning rates, relative to that of the actuators' swings
 _PACES = {_GAIT: 1.0, SHAPE: 0.12}
-_PERIOD_PACE, _FACTOR_PACE = 0.15, 0.5
-_SETTLING_TEMPOS = 3.0  # After each change of a body. A start keeps settling over the rounds.
+_PERIOD_PACE = 0.15
+_FACTOR_PACE = 0.5
+_SETTLING_TEMPOS = 3.0  # After each change of a body
 
 
 class ClimbStage(NamedTuple):
@@ -46,10 +47,6 @@ GAIT_STAGES = (
 BODY_STAGES = (ClimbStage(16, 16, 100, 0.08), ClimbStage(EPISODE_TIME, 16, 50, 0.015))
 
 
-def has_objective(task: Task) -> bool:
-    return type(task) in (Forward, Goal, Turn)
-
-
 class Climb:
     """Gradient ascent from several starts, the climbers.
 
@@ -59,14 +56,16 @@ class Climb:
     def __init__(
         self, settings: Settings, goal: Floats | None, genes: Floats, designs: Designs, seed: int
     ) -> None:
-        arena = Arena(settings, "batch", len(genes))
-        arena.restart([np.random.default_rng(seed)] * len(genes))
-        self._model, self._designs, self._turns = arena.model, designs, isinstance(arena.task, Turn)
-        self._direction = np.array([1.0, 0.0]) if goal is None else goal / (np.hypot(*goal) or 1)
-        self._starts, self._cells = arena.engine.positions, cells_of(arena.model)
+        # A task may keep arrays with a row for each climber, so each count has its own objective.
+        self._objective_for = cache(lambda count: Objective(settings, goal, count, seed))
+        objective = self._objective_for(len(genes))
+        self._model = objective.model
+        self._designs = designs
+        self._first_start = objective.start
+        self._starts = np.tile(objective.start, (len(genes), 1, 1))
         stable = 0.5 * float(StepBounds(designs.harshest()).stable({})[0])
-        self._steps = max(arena.steps_per_action, steps_in(arena.action_duration, stable))
-        self._dt = arena.action_duration / self._steps
+        self._steps = max(objective.steps_per_action, steps_in(objective.duration, stable))
+        self._dt = objective.duration / self._steps
         self.points = {_GAIT: within_discs(genes)} | designs.unchanged(len(genes))
         self.exploded = 0.0  # The share of the last stage's gradients that exploded
         self.round = 0  # Of the present stage
@@ -139,11 +138,11 @@ class Climb:
 
     def _move(self, steps: Changes, rate: float) -> None:
         steps[_GAIT][:, -1] *= _PERIOD_PACE
-        moved = {
+        points = {
             key: rows + rate * _PACES.get(key, _FACTOR_PACE) * steps[key]
             for key, rows in self.points.items()
         }
-        self.points = {_GAIT: within_discs(moved.pop(_GAIT))} | self._designs.allowed(moved)
+        self.points = {_GAIT: within_discs(points.pop(_GAIT))} | self._designs.allowed(points)
 
     def _keep(self, climbers: checks.Ints) -> None:
         self.points = {key: rows[climbers] for key, rows in self.points.items()}
@@ -151,9 +150,12 @@ class Climb:
 
     def _measure(self, horizon: float) -> tuple[Floats, Changes, checks.Bools]:
         """Each climber's score, its gradient scaled to a length of 1, and whether that exploded."""
-        model, genes, changes = self._model, self.genes, self.changes
+        model = self._model
+        genes = self.genes
+        changes = self.changes
         constants = self._designs.constants(changes)
         rest = constants["links.rest_length"]
+        gait = gait_constants(genes, model, rest)
         if changes:
             self._settle(constants)
         run = gradients.gait_rollout(
@@ -163,16 +165,13 @@ class Climb:
             self._dt,
             count=len(genes),
             positions=self._starts,
-            constants=constants | (gait := gait_constants(genes, model, rest)),
+            constants=constants | gait,
             substeps=1,  # Adam averages the noise away, and whole episodes give the last word.
         )
-        if self._turns:
-            objective, adjoint = objectives.turning(model, run.times, run.positions)
-        else:
-            objective, adjoint = objectives.speed(model, run.times, run.positions, self._direction)
-        penalty, penalty_adjoint = objectives.folding(model, self._cells, run.positions)
+        score = self._objective_for(len(genes))(run.positions, run.velocities)
         with warnings.catch_warnings(action="ignore", category=gradients.ExplodingGradient):
-            found = run.backward(adjoint - penalty_adjoint)
+            found = run.backward(score.by_positions, score.by_velocities)
+
         of_body = {key: found[key] for key in changes}
         if SHAPE in changes:
             by_swings = found["gait.amplitude"] * gait["gait.amplitude"] / rest
@@ -180,39 +179,57 @@ class Climb:
             of_body[SHAPE] = self._by_shape(found["positions"])
         grads = {_GAIT: by_genes(genes, model, rest, found)}
         grads |= self._designs.by_changes(changes, of_body)
-        flat = np.hstack([rows.reshape(len(genes), -1) for rows in grads.values()])
-        with np.errstate(all="ignore"):
-            lengths = np.linalg.norm(flat, axis=1)
-            grads = {
-                key: np.nan_to_num(rows.T / lengths, posinf=0, neginf=0).T
-                for key, rows in grads.items()
-            }
-        return np.where(run.diverged, -np.inf, objective - penalty), grads, found.exploded
+        is_valid = ~run.diverged & np.isfinite(score.value)
+        return np.where(is_valid, score.value, -np.inf), _normalized(grads), found.exploded
 
     def _settle(self, constants: dict[str, Floats]) -> None:
-        """Let each changed body come to rest again, and face it along x, as an episode would."""
+        """Let each changed body come to rest again, and place it as an episode would.
+
+        On a bare floor, a start keeps settling over the rounds. In a world it settles from the
+        first one each time, so that it does not creep away, and nor do the objects.
+        """
         model = self._model
+        if has_world(model):
+            self._starts = np.tile(self._first_start, (len(self._starts), 1, 1))
         engine = BatchEngine(model.replace(noise=None), len(self._starts), self._dt)
         engine.set_constants(constants)
         engine.reset(self._starts)
         engine.step(None, steps_in(_SETTLING_TEMPOS * model.tempo, self._dt))
-        rested = np.where(engine.diverged[:, None, None], self._starts, engine.positions)
-        pose = pose_of(rested, heading_mass(model))
-        centres = np.insert(pose[:, None, 1:], 2, 0.0, axis=2)
-        self._starts = centres + turned(rested - centres, -pose[:, :1])
+        self._starts = np.where(engine.diverged[:, None, None], self._starts, engine.positions)
+        if not has_world(model):
+            pose = pose_of(self._starts, heading_mass(model))
+            first_pose = pose_of(self._first_start, heading_mass(model))
+            self._starts = moved(moved(self._starts, inverse(pose)), first_pose)
 
     def _by_shape(self, by_starts: Floats) -> Floats:
         """The gradient by the shape, from that by the settled start.
 
-        The start is taken to be the shape, rotated by the best rigid fit and then to face along x.
+        The robot's start is taken to be its shape, rotated by the best rigid fit, with its centre
+        in a set place. On a bare floor it is then turned to face along x.
         """
-        arms = self._starts - self._starts.mean(axis=1, keepdims=True)
-        by_starts = by_starts * (1, 1, 0)  # The ground sets the heights.
-        if (toward := heading_mass(self._model)) is not None:
+        own = body_masses(self._model)
+        arms = self._starts[:, own] - self._starts[:, own].mean(axis=1, keepdims=True)
+        by_arms = by_starts[:, own] * (1, 1, 0)  # The ground sets the heights.
+        by_arms -= by_arms.mean(axis=1, keepdims=True)
+        toward = heading_mass(self._model)
+        if toward is not None and not has_world(self._model):
             lever = arms[:, toward, 0] - arms[:, 0, 0]
-            torque = np.cross(arms, by_starts)[..., 2].sum(axis=1) / lever
-            by_starts[:, toward, 1] -= torque
-            by_starts[:, 0, 1] += torque
-        shapes = np.broadcast_to(self._designs.shapes(self.changes), arms.shape)
+            torque = np.cross(arms, by_arms)[..., 2].sum(axis=1) / lever
+            by_arms[:, toward, 1] -= torque
+            by_arms[:, 0, 1] += torque
+        shapes = self._designs.shapes(self.changes)[:, own]
         left, _, right = np.linalg.svd(arms.swapaxes(1, 2) @ shapes)
-        return np.asarray(by_starts @ (left @ right))
+        by_shapes = np.zeros(by_starts.shape)
+        by_shapes[:, own] = by_arms @ (left @ right)
+        return by_shapes
+
+
+def _normalized(grads: Changes) -> Changes:
+    """Each climber's whole gradient at a length of 1, or 0 where it has no length."""
+    flat = np.hstack([rows.reshape(len(rows), -1) for rows in grads.values()])
+    with np.errstate(all="ignore"):
+        lengths = np.linalg.norm(flat, axis=1)
+        return {
+            key: np.nan_to_num(rows.T / lengths, posinf=0, neginf=0).T
+            for key, rows in grads.items()
+        }

@@ -11,7 +11,8 @@ import numpy as np
 from crawler_env.checks import Floats
 from crawler_env.model.model import Model, wiring
 
-SHORTEST_PERIOD, LONGEST_PERIOD = 0.5, 10.0  # In the body's tempos
+SHORTEST_PERIOD = 0.5  # In the body's tempos
+LONGEST_PERIOD = 10.0
 _PERIOD_RANGE = np.log(LONGEST_PERIOD / SHORTEST_PERIOD)
 
 

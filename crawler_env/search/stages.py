@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from crawler_env.envs.tasks import name_of, task_for
+from crawler_env.envs.tasks import name_of
 from crawler_env.errors import InputError
 from crawler_env.runs.folder import Arrays, part_of, prefixed
 from crawler_env.search import climbing, sinusoids
 from crawler_env.search.climbing import Climb
 from crawler_env.search.designs import Changes, Designs
 from crawler_env.search.genes import random_genes
+from crawler_env.search.objectives import Objective
 from crawler_env.search.plans import SearchPlan
 from crawler_env.search.scoring import BestGait, replay, search_settings
 from crawler_env.search.sinusoids import CmaSearch
@@ -44,18 +45,21 @@ class GaitSearch:
         self._settings = search_settings(plan.settings)
         self._body = body = plan.designs.model
         self._is_small = body.actuator_count <= _FEW_ACTUATORS and body.link_count <= _FEW_LINKS
-        is_smooth = climbing.has_objective(task_for(self._settings.task, body))
-        if not is_smooth and (plan.designs.bounds or plan.method == "gradients"):
+        obstacle = Objective(self._settings, plan.task_goal, 2, plan.seed).why_no_gradient()
+        if obstacle and (plan.designs.bounds or plan.method == "gradients"):
             raise InputError(
                 f"{'`vary`' if plan.designs.bounds else '`method` gradients'} needs a gradient, "
-                f"which the task {name_of(self._settings.task)} lacks; use forward, turn or goal"
+                f"which the task {name_of(self._settings.task)} lacks: {obstacle}; write the "
+                "reward in plain NumPy, on positions and velocities"
             )
-        self._climbs_gaits = is_smooth and plan.method != "cma"
+        self._climbs_gaits = not obstacle and plan.method != "cma"
         self.best = BestGait(self._settings, plan.task_goal, plan.seed)
         self.method = "gradients"
         self.reasons: list[str] = []
-        if not self._climbs_gaits:
-            self.reasons.append("CMA-ES was asked for" if is_smooth else "the task has no gradient")
+        if obstacle:
+            self.reasons.append(f"the task has no gradient: {obstacle}")
+        elif plan.method == "cma":
+            self.reasons.append("CMA-ES was asked for")
         self.gait_alone: float | None = None
         self._phase = GRADIENTS if self._climbs_gaits else CMA
         self._stage = 0  # Of the present climb
@@ -183,6 +187,8 @@ class GaitSearch:
 
     def _offer_design(self, climb: Climb, index: int) -> None:
         changes = {key: rows[[index]] for key, rows in climb.changes.items()}
+        if self.plan.designs.body(changes, 0) is None:
+            return
         rival = self._with_body(changes)
         if rival.offer(climb.genes[[index]])[0] <= self.best.score:
             return

@@ -12,8 +12,7 @@ from typer.testing import CliRunner
 import crawler_env as ce
 from crawler_env import gradients
 from crawler_env.cli.main import app
-from crawler_env.model.cells import cells_of
-from crawler_env.search import objectives, optimizing
+from crawler_env.search import optimizing
 from crawler_env.search.climbing import Climb
 from crawler_env.search.designs import USUAL_BOUNDS, Designs
 from crawler_env.search.genes import by_genes, gait_constants, random_genes
@@ -23,6 +22,11 @@ from crawler_env.search.sinusoids import CmaSearch
 from crawler_env.search.stages import GaitSearch
 
 EVERYTHING = dict.fromkeys(USUAL_BOUNDS)
+
+
+class Taut(ce.envs.Task):
+    def rewards(self, step):
+        return {"taut": step.tensions.max(axis=1)}
 
 
 def raw_speed(model):
@@ -104,8 +108,6 @@ def test_cma_takes_over_where_gradients_fail(exploded, score, reason, monkeypatc
         (["--vary", "masses.mass=2:3"], "a factor below 1"),
         (["--vary", "masses.mass=a"], "cannot be read"),
         (["--vary", "masses.positions=1:2"], "--vary masses.positions takes one reach"),
-        (["--vary", "masses.mass", "--task", "velocity"], "--vary needs a gradient"),
-        (["--method", "gradients", "--task", "velocity"], "--method gradients needs a gradient"),
         (["--method", "adam"], "Choose from: auto"),
     ],
 )
@@ -121,8 +123,8 @@ def test_mistakes_are_named(tmp_path, options, words):
         ({"vary": {"masses.mass": (2, 3)}}, "`vary` masses.mass has the bounds"),
         ({"vary": {"masses.mass": 2}}, "a factor below 1"),
         ({"vary": {"masses.positions": (1, 2)}}, "one reach"),
-        ({"vary": ["masses.mass"], "task": "velocity"}, "`vary` needs a gradient"),
-        ({"method": "gradients", "task": "velocity"}, "`method` gradients needs a gradient"),
+        ({"vary": ["masses.mass"], "task": Taut()}, "`vary` needs a gradient"),
+        ({"method": "gradients", "task": Taut()}, "`method` gradients needs a gradient"),
         ({"task": "goal", "goal": (1, 2, 3)}, "goal has shape"),
         ({"max_strain": "wide"}, "max_strain is 'wide'"),
         ({"generations": 0}, "generations is 0"),
@@ -196,25 +198,6 @@ def difference(function, point, way):
     return (function(point + 1e-6 * way) - function(point - 1e-6 * way)) / 2e-6
 
 
-@pytest.mark.parametrize("name", ["worm", "walker"])
-def test_each_objective_has_its_derivative(name):
-    model, times, random = ce.load_model(name), np.arange(11.0), np.random.default_rng(0)
-    noise, way = random.normal(size=(2, 11, 1, model.mass_count, 3)) * (1, not model.planar, 1)
-    positions = model.positions + 0.3 * noise
-    for objective in (
-        lambda points: objectives.speed(model, times, points, np.array([0.6, 0.8])),
-        lambda points: objectives.folding(model, cells_of(model), points),
-        # The links' shares are those of the first sample, which a search cannot move.
-        lambda points: objectives.turning(model, times, np.vstack([positions[:1], points[1:]])),
-    )[: 3 - model.planar]:
-        way[0] = 0
-        slope = difference(
-            lambda points, objective=objective: objective(points)[0][0], positions, way
-        )
-        assert slope != 0
-        assert np.vdot(objective(positions)[1], way) == pytest.approx(slope, rel=1e-6)
-
-
 def test_the_genes_have_their_derivative():
     model, random = (
         fitted(random_body(0), 0).replace(ground=ce.Ground.paper(smoothing=0.05)),
@@ -242,9 +225,10 @@ def test_a_task_of_ones_own_is_searched_too(triangle, few_scouts):
 
 def test_a_task_with_no_gradient_goes_to_cma_and_says_so(triangle, few_scouts):
     best = ce.optimize(
-        triangle.replace(gait=None), "velocity", max_strain=0.3, generations=1, ground="own"
+        triangle.replace(gait=None), Taut(), max_strain=0.3, generations=1, ground="own"
     )
-    assert (best.method, best.reason) == ("cma", "the task has no gradient")
+    assert best.method == "cma"
+    assert best.reason == "the task has no gradient: its reward reads the `tensions`"
 
 
 @pytest.mark.slow

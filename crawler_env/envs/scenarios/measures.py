@@ -105,7 +105,8 @@ class Measures:
         if not self._waypoints.size:
             return self._passed
         is_near = np.abs(self.x(state) - self._waypoint(self._passed)) < _WAYPOINT_REACH
-        return self._passed + (is_near & (state.time > self._time))
+        passed: Floats = self._passed + (is_near & (state.time > self._time))
+        return passed
 
     def waypoint(self, state: State) -> Floats:
         """The next one's place along x."""
@@ -128,7 +129,8 @@ class Measures:
 
     def box_shift(self, state: State, weights: Sequence[float]) -> Floats:
         """How far the box is from its start, as a weighted sum over the axes."""
-        return np.abs(self._box_place(state) - self._box_start) @ np.array(weights, float)
+        shift: Floats = np.abs(self._box_place(state) - self._box_start) @ weights
+        return shift
 
     def box_fall(self, state: State) -> Floats:
         """How far the box is below its start."""
@@ -155,8 +157,9 @@ def _next_on_hull(xs: Floats, zs: Floats) -> Ints:
     """(count, masses): each mass's next on the convex hull, counter-clockwise, or else itself."""
     count, masses = xs.shape
     following = np.tile(np.arange(masses), (count, 1))
-    scratch = np.empty((2, masses), np.int64)
-    _fill_next_on_hull(np.ascontiguousarray(xs), np.ascontiguousarray(zs), *scratch, following)
+    order = np.arange(masses)
+    chain = np.empty(masses, np.int64)
+    _fill_next_on_hull(np.ascontiguousarray(xs), np.ascontiguousarray(zs), order, chain, following)
     return following
 
 
@@ -164,8 +167,6 @@ def _next_on_hull(xs: Floats, zs: Floats) -> Ints:
 def _fill_next_on_hull(xs: Floats, zs: Floats, order: Ints, chain: Ints, following: Ints) -> None:
     """Andrew's monotone chain: the lower half from the left, and the upper from the right."""
     count = xs.shape[1]
-    for mass in range(count):
-        order[mass] = mass
     for crawler in range(len(xs)):
         x = xs[crawler]
         z = zs[crawler]

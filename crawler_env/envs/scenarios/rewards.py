@@ -49,7 +49,8 @@ def toward(target: Measure) -> Reward:
 
     def reward(of: Measures, step: Transition) -> Floats:
         place = target(of, step.before)
-        return _A_VOXEL * (np.abs(of.x(step.before) - place) - np.abs(of.x(step.after) - place))
+        closer: Floats = np.abs(of.x(step.before) - place) - np.abs(of.x(step.after) - place)
+        return _A_VOXEL * closer
 
     return reward
 

@@ -99,18 +99,21 @@ def scenario_unit(name: str, model: Model) -> float:
 
 
 def soft_terrain(model: Model, named: Collection[str] = ()) -> list[Shape]:
-    """The upright box around each cell of the pinned and the `named` objects, as at the start."""
-    chosen = [
-        masses
-        for name, masses in model.objects.items()
-        if name in named or 0 < model.fixed[masses].sum() < len(masses)
-    ]
-    if not chosen:
-        return []
-    cells = solid_cells(model)
-    corners = model.positions[cells[np.isin(cells[:, 0], np.concatenate(chosen))]]
-    bounds = np.unique(np.stack([corners.min(axis=1), corners.max(axis=1)], axis=1), axis=0)
-    return [Shape(-1, (low + high) / 2, np.eye(3), (high - low) / 2, 0.0) for low, high in bounds]
+    """The upright box around each cell of the pinned and the `named` objects, as at the start.
+
+    The boxes of those that are named include the skin, so they leave no slit where they touch.
+    """
+    shapes = []
+    for name, masses in model.objects.items():
+        if name not in named and not 0 < model.fixed[masses].sum() < len(masses):
+            continue
+        skin = model.solid.skin if model.solid and name in named else 0.0
+        cells = solid_cells(model)
+        corners = model.positions[cells[np.isin(cells[:, 0], masses)]]
+        bounds = np.stack([corners.min(axis=1) - skin, corners.max(axis=1) + skin], axis=1)
+        for low, high in np.unique(bounds, axis=0):
+            shapes.append(Shape(-1, (low + high) / 2, np.eye(3), (high - low) / 2, 0.0))
+    return shapes
 
 
 def _lowest_terrain(model: Model) -> float:
