@@ -182,7 +182,8 @@ def _fill_ranges(
                 point = _on_axes(offset, axes, solid)
                 way = _on_axes((u, v, w), axes, solid)
                 if radii[solid] == 0.0:
-                    enter, leave = _through_box(point, way, boxes, solid, tolerance)
+                    nudge = _on_axes((tolerance, tolerance, tolerance), axes, solid)
+                    enter, leave = _through_box(point, way, boxes, solid, nudge)
                 else:
                     enter, leave = _through_capsule(point, way, boxes, solid, radii[solid])
                 if enter > leave:
@@ -214,22 +215,22 @@ def _on_axes(vector: Triple, axes: Floats, solid: int) -> Triple:
 
 
 @inline
-def _through_slab(place: float, way: float, low: float, high: float, tolerance: float) -> Span:
-    """A line along a face is within the lower one only, so it meets one of two boxes that touch."""
+def _through_slab(place: float, way: float, low: float, high: float, nudge: float) -> Span:
+    """A line along a face is moved by the `nudge`, so it meets just one of two boxes that touch."""
     if way == 0.0:
-        return (-np.inf, np.inf) if low <= place + tolerance < high else (np.inf, -np.inf)
+        return (-np.inf, np.inf) if low <= place + nudge < high else (np.inf, -np.inf)
     first = (low - place) / way
     second = (high - place) / way
     return min(first, second), max(first, second)
 
 
 @inline
-def _through_box(point: Triple, way: Triple, boxes: Floats, solid: int, tolerance: float) -> Span:
+def _through_box(point: Triple, way: Triple, boxes: Floats, solid: int, nudge: Triple) -> Span:
     enter = -np.inf
     leave = np.inf
     for axis in range(3):
         span = _through_slab(
-            point[axis], way[axis], boxes[solid, 0, axis], boxes[solid, 1, axis], tolerance
+            point[axis], way[axis], boxes[solid, 0, axis], boxes[solid, 1, axis], nudge[axis]
         )
         enter = max(enter, span[0])
         leave = min(leave, span[1])

@@ -26,6 +26,7 @@ BODY = "the body"
 _FEW_ACTUATORS = 8
 _FEW_LINKS = 100
 _MOST_EXPLODED = 0.5
+_NOTHING = 1e-9  # A score that is only rounding, as of a box that is never touched
 _FINALISTS = 4
 _DESIGN_FINALISTS = 8
 # The attributes that a checkpoint keeps as plain data
@@ -106,7 +107,7 @@ class GaitSearch:
         if climb.exploded > _MOST_EXPLODED:
             horizon = climbing.GAIT_STAGES[-1].horizon
             failure = f"{climb.exploded:.0%} of them exploded over {horizon:g} tempos"
-        elif self._settings.end_on_inversion and self._last_score <= 0:
+        elif self._settings.end_on_inversion and self._last_score < _NOTHING:
             failure = "their last gaits earned nothing, or turned the body inside out"
         doubt = "a wide search may find more for so small a body" if self._is_small else failure
         if self.plan.method == "auto" and doubt:
