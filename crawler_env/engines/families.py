@@ -6,7 +6,7 @@ import numpy as np
 
 from crawler_env.checks import Floats, Ints
 from crawler_env.model.cells import Outside, outside_of
-from crawler_env.model.constants import constant_values, constants_of
+from crawler_env.model.constants import constants_of, value_of
 from crawler_env.model.model import Model
 from crawler_env.physics.recipe import keys_in_use, padding_keys
 
@@ -33,13 +33,14 @@ class Member(NamedTuple):
 
 def member_of(model: Model) -> Member | None:
     """The model as a member of its family, or None if it needs blocks of its own."""
-    constants = constant_values(model)
+    keys = constants_of(model)
+    constants = {name: np.array(value_of(model, key), ndmin=2) for name, key in keys.items()}
     term_keys = padding_keys(model, keys_in_use(constants))
     if term_keys is None or _has_parallel_links(model):
         return None
     labels = _labels(model)
-    shapes = tuple(f"{key.key} per {key.per}" for key in constants_of(model).values())
-    family: tuple[Any, ...] = (model.planar, " ".join(shapes), term_keys)
+    shapes = " ".join(f"{name} per {key.per}" for name, key in keys.items())
+    family: tuple[Any, ...] = (model.planar, shapes, term_keys)
     if not (model.solid or model.obstacles):
         return Member(model, constants, labels, None, family)
 
