@@ -1,6 +1,7 @@
 """The generations of an evolution."""
 
 import time
+import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -108,6 +109,9 @@ def evolve_from(
     with ExitStack() as stack:
         client = None if scheduler is None else stack.enter_context(connected(scheduler))
         stack.enter_context(state.folder.claimed())
+        stack.enter_context(warnings.catch_warnings())
+        # A child that does so loses its score, and the user has nothing to mend.
+        warnings.filterwarnings("ignore", ".*has passed through a surface", RuntimeWarning)
         if curve:  # A new budget must outlast a stop before the next generation ends.
             state.save()
         play = partial(play_entries, setup, threads, client)
