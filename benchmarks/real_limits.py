@@ -29,7 +29,7 @@ def played(policy, **changes):
     """The mean speed, and the share of episodes that fail."""
     distances, failures = [], 0
     with policy.make_env(**changes) as env:
-        engine, duration = env.unwrapped.engine, env.unwrapped.arena.action_duration
+        engine, duration = env.unwrapped.engine, env.unwrapped.runner.action_duration
         for seed in range(EPISODES):
             seen, failed, over = env.reset(seed=seed)[0], False, False
             start = engine.positions[..., 0].mean()

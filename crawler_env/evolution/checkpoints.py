@@ -55,7 +55,7 @@ def beginning(
     env_id: str | None, options: Mapping[str, Any], out: files.PathLike | None, resume: bool
 ) -> EvolutionState:
     """The state that a run starts from: a new one, or that in its folder."""
-    asked = dict(options) | ({"env_id": env_id} if env_id else {})
+    asked: dict[str, Any] = dict(options) | ({"env_id": env_id} if env_id else {})
     for name in ("body", "model", "connections", "imu_masses"):
         if name in asked:
             raise InputError(f"`{name}` belongs to one body, and that is what evolves; give `size`")

@@ -2,11 +2,12 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 from gymnasium.spaces import Box
 from gymnasium.vector import AutoresetMode
 
+from crawler_env.engines.batch import BatchEngine
 from crawler_env.envs.settings import Settings
 from crawler_env.envs.vector import CrawlerVectorEnv
 from crawler_env.errors import InputError
@@ -69,6 +70,6 @@ def asked_by(env: Any, options: Mapping[str, Any]) -> tuple[str, dict[str, Any]]
         **options,
         **changes,
         "num_envs": own.num_envs,
-        "dtype": own.engine.dtype,
+        "dtype": cast(BatchEngine, own.engine).dtype,
         "max_episode_steps": own.max_episode_steps,
     }

@@ -70,7 +70,7 @@ class Trainer:
             env_id, options = asked_by(own_env, options)
         elif dtype is not None:
             options = {**options, "dtype": checks.precision(dtype)}
-        asked = dict(options) | ({"env_id": env_id} if env_id else {})
+        asked: dict[str, Any] = dict(options) | ({"env_id": env_id} if env_id else {})
         steps = asked.pop("steps", None)
         budget = Budget(
             count=None if steps is None else checks.whole("steps", steps, 1),

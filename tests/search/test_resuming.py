@@ -6,6 +6,7 @@ import json
 import os
 import shlex
 import shutil
+from pathlib import Path
 
 import pytest
 from typer.testing import CliRunner
@@ -13,7 +14,7 @@ from typer.testing import CliRunner
 import crawler_env as ce
 from crawler_env.cli.main import app
 from crawler_env.runs import folder
-from crawler_env.search import climbing, sinusoids, stages
+from crawler_env.search import climbing, scoring, sinusoids, stages
 from crawler_env.search.climbing import ClimbStage
 
 ASKED = {"max_strain": 0.3, "ground": "own", "generations": 3, "seed": 2}
@@ -113,3 +114,19 @@ def test_the_commands_hint_leads_to_the_unbroken_result(stop, tmp_path, monkeypa
     assert resumed == whole | {"out": "best.toml"}
     assert (tmp_path / "best.toml").read_text() == (tmp_path / "whole.toml").read_text()
     assert {path.name for path in tmp_path.iterdir()} == {"best.toml", "whole.toml"}
+
+
+@pytest.mark.slow
+def test_the_command_searches_and_resumes_for_the_id_of_a_voxel_task(monkeypatch):
+    def one_round(search):
+        yield next(rounds(search))
+        raise KeyboardInterrupt
+
+    rounds = stages.GaitSearch.rounds
+    monkeypatch.setattr(stages.GaitSearch, "rounds", one_round)
+    monkeypatch.setattr(scoring, "_SAMPLES", 5)
+    for words in (["Voxel/Walker-v0", "--method", "cma"], ["--resume"]):
+        said = json.loads(CliRunner().invoke(app, ["optimize", *words, "--json"]).stdout)
+        assert said["out"] == "optimized.toml"
+        assert ce.load_model("optimized.toml").voxels
+    assert len(scores_in(Path("optimized.toml.run"))) == 2
