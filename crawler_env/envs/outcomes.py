@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 from crawler_env import checks
 from crawler_env.checks import Bools, Floats
+from crawler_env.envs.observations import BOUND
 from crawler_env.envs.scenarios.sensors import ScenarioSensors
 from crawler_env.envs.scenarios.task import ScenarioTask
-from crawler_env.envs.senses import BOUND
 from crawler_env.envs.settings import Settings
 from crawler_env.envs.tasks import Task, arrays_read_before, overrides, remembers
 from crawler_env.envs.transitions import State, Transition
