@@ -121,9 +121,9 @@ def analysable(source: ModelLike) -> Model:
             "the analysis rests on; remove its [noise], and all of its [terrain] but the slope"
         )
     unsupported: dict[str, object] = {
-        "[solid]": model.solid,
         "obstacles": model.obstacles,
         "objects": model.objects,
+        "[solid]": model.solid,  # After the objects, which bring it with them
         "links.max_speed or links.lag": model.has_slow_motors,
         "fixed masses": model.fixed.any(),
     }
