@@ -124,11 +124,13 @@ class Settings:
                 )
         return cls(**keywords)
 
-    def resolved(self) -> Self:
+    def resolved(self, *, for_stage: bool = False) -> Self:
         """The same environment, with its robot as a `Model`, and with no file to read.
 
         The model keeps the surroundings, so the result takes another `body` as this does. For a
         list of bodies, it is the full grid, which has an actuator in every slot.
+
+        for_stage: make a planar scenario's robot with its skin on, which saves adding that later.
         """
         if (grids := self.grids()) is not None:
             full = replace(self, body=np.full(grids.shape[1:], ALONG_X), connections=None)
@@ -141,14 +143,14 @@ class Settings:
         start = in_file.get("start") if self.start is None else self.start
         return replace(
             self,
-            model=self._robot(in_file),
+            model=self._robot(in_file, skinned=for_stage and self.starts_as_placed),
             body=None,
             connections=None,
             world=None if self.world is None else contents_of(self.world),
             start=None if start is None else checks.shaped("`start`", start, (2,), (3,)).tolist(),
         )
 
-    def _robot(self, in_file: Mapping[str, Any]) -> Model:
+    def _robot(self, in_file: Mapping[str, Any], *, skinned: bool) -> Model:
         """The body on its ground and in its surroundings, but not yet in its `world`."""
         model = None if self.model is None else load_model(self.model)
         body = self.body
@@ -158,6 +160,8 @@ class Settings:
             connections = in_file.get("connections")
         if model is not None and self.in_water:
             model = robots.in_water(model)
+        if body is not None and skinned:
+            return robots.skinned_robot_of(body, connections, model)
         if body is not None:
             model = robots.robot_of(body, connections, model, keep_skin=self.scenario is None)
         assert model is not None
@@ -224,7 +228,7 @@ class Settings:
         check_room: whether to refuse a robot that starts inside its scenario's world. That takes
             longer than building it, and any part of a full grid has room where that has.
         """
-        given: Any = self.resolved()
+        given: Any = self.resolved(for_stage=True)
         robot: Model = given.model
         world = None if given.world is None else robots.ready_world(given.world)
         if self.scenario is not None:

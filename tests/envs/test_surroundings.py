@@ -5,6 +5,7 @@ from dataclasses import replace
 import gymnasium
 import numpy as np
 import pytest
+from support import random_grid
 
 import crawler_env as ce
 from crawler_env.envs.settings import Settings
@@ -123,3 +124,12 @@ def test_connections_follow_a_smaller_grid_into_the_shared_one():
 def test_errors_name_the_keyword_that_was_given(settings, message):
     with pytest.raises(ce.InputError, match=message):
         settings_of("Crawler2D-v1", **settings).whole_model()
+
+
+def test_a_grid_is_staged_as_the_model_that_a_policy_stores_for_it():
+    """A grid gets its skin from its corners, and a model from its outline."""
+    random = np.random.default_rng(0)
+    touching_corners = [[3, 3, 0], [4, 0, 4], [3, 3, 3]]
+    for grid in (touching_corners, *(random_grid(random) for _ in range(8))):
+        settings = settings_of("Voxel/Carrier-v0", body=grid)
+        assert settings.whole_model() == settings.resolved().whole_model()

@@ -31,15 +31,18 @@ def _part(kinds: dict[tuple[int, int], int]) -> Part:
 
 
 def terrain(*fixed: Rectangle, soft: Iterable[Rectangle] = ()) -> Parts:
+    """The ground, from fixed rectangles and soft ones that are pinned where they touch those."""
     kinds = dict.fromkeys(_cells(fixed), FIXED) | dict.fromkeys(_cells(soft), SOFT)
     return {"terrain": _part(kinds)}
 
 
 def floor(length: int) -> Rectangle:
+    """A level floor from x = 0, which goes on beyond both ends."""
     return -_RUN_OUT, 0, length + 2 * _RUN_OUT, 1
 
 
 def block(name: str, rectangle: Rectangle, kind: int = RIGID) -> Parts:
+    """A free object."""
     return {name: _part(dict.fromkeys(_cells([rectangle]), kind))}
 
 
@@ -54,18 +57,22 @@ def rubble(rectangles: Sequence[Rectangle]) -> Parts:
 
 def stairs(first: int, rise: int, runs: Sequence[int]) -> list[Rectangle]:
     """Levels of these lengths from x = 0, the `first` with that height."""
-    ends = np.cumsum([0, *runs]) + np.array([-_RUN_OUT, *[0] * (len(runs) - 1), _RUN_OUT])
+    ends = np.cumsum([0, *runs]).tolist()
+    ends[0] -= _RUN_OUT
+    ends[-1] += _RUN_OUT
     return [
-        (int(ends[level]), 0, int(ends[level + 1] - ends[level]), first + rise * level)
+        (ends[level], 0, ends[level + 1] - ends[level], first + rise * level)
         for level in range(len(runs))
     ]
 
 
 def posts(heights: dict[int, int], bottom: int = 1) -> list[Rectangle]:
+    """A column at each x, with its height."""
     return [(x, bottom, 1, height) for x, height in heights.items()]
 
 
 def room(width: int, height: int, wall: int = 1) -> list[Rectangle]:
+    """A floor between two walls."""
     return [(0, 0, width, 1), (0, 0, wall, height), (width - wall, 0, wall, height)]
 
 
