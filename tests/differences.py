@@ -24,7 +24,7 @@ def in_engine(model, inputs, dt=DT, steps=STEPS):
     return np.swapaxes(samples, 0, 1)
 
 
-def compare(model, random, held, dt=DT, steps=STEPS, nudge=1e-6, tolerance=1e-6):
+def compare(model, random, held, dt=DT, steps=STEPS, nudge=1e-6, tolerance=1e-6, rounding=0.0):
     free, shape = np.array([1, not model.planar, 1]), (COUNT, model.mass_count, 3)
     inputs = {
         "positions": np.broadcast_to(model.positions, shape),
@@ -38,7 +38,7 @@ def compare(model, random, held, dt=DT, steps=STEPS, nudge=1e-6, tolerance=1e-6)
         run = gradients.gait_rollout(model, ACTIONS, steps, dt, count=COUNT, **inputs)
     dt, steps = dt / run.substeps, steps * run.substeps
     motion = in_engine(model, inputs, dt, steps)
-    np.testing.assert_array_equal([run.positions, run.velocities], motion)
+    np.testing.assert_allclose([run.positions, run.velocities], motion, rtol=0, atol=rounding)
     weights = random.normal(size=motion.shape)
     found = run.backward(*weights)
     for key in set(found) - {"masses.positions"}:

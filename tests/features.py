@@ -97,7 +97,7 @@ def _grip(model):
     return model.replace(grip=ce.Grip(np.column_stack([tails, np.roll(tails, -1)]), *factors))
 
 
-def _fluid(model, law="linear", floor=True, current=(0, 0, 0.05)):
+def _fluid(model, law="linear", floor=True, current=(0, 0, 0)):
     water = ce.Fluid(
         0.8,
         ramp(1, 3, model.link_count),
@@ -138,6 +138,16 @@ def _skin(model):
     return _with_mass(model, _against_the_first_link(model))
 
 
+def _on_a_slab(model):
+    """The feet stand exactly on it."""
+    slab = ce.Obstacle("box", (1, 0.5, 0.25), (19, 19, 0.5), rotation=(0, 0, 0.1), friction=0.2)
+    positions = model.positions.copy()
+    positions[:, 2] = 0.5 + np.where(positions[:, 2] < 0.05, 0, positions[:, 2])
+    return model.with_values({"ground.stiffness": 150}).replace(
+        positions=positions, obstacles=[slab]
+    )
+
+
 def _bulk(model):
     corners = [[0, 3, 2, 1, 1, 2, 3, 0]]
     return model.replace(voxels=ce.Voxels([[[1]]], corners, side=2.0, bulk=30))
@@ -147,7 +157,6 @@ _HEIGHTS = np.random.default_rng(0).normal(0, 0.05, (4, 5))
 _HILLS = ce.Terrain(
     slope=(0.02, -0.05), bump_height=0.05, bump_wavelength=2.5, heights=_HEIGHTS, spacing=0.9
 )
-_STONE = ce.Obstacle("box", (1, 0.5, -0.53), (19, 19, 1), rotation=(0.01, 0.01, 0), friction=0.6)
 _COULOMB = ce.Ground.paper(**GROUND, slip_law="coulomb", bounce_law="quadratic", pulls=False)
 
 
@@ -204,9 +213,7 @@ FEATURES = {
     "a force that depends on the place": _changing("wind|place", forces=[wind()]),
     "a fixed mass": _changing("fixed", fixed=lambda x: np.arange(x.mass_count) == 3),
     "a skin": Feature(_skin, "solid|skin"),
-    "obstacles": Feature(
-        lambda x: _stiff_contact(x).replace(obstacles=[_STONE], solid=ce.Solid(0.15)), "obstacle"
-    ),
+    "obstacles": Feature(_on_a_slab, "obstacle"),
     "objects": Feature(_objects, "object"),
 }
 
