@@ -65,9 +65,10 @@ class Scenery:
         nearer_way: whether a solid around an origin counts on the side on which most of it lies.
             By default it counts as ahead.
         """
-        origins, directions = (
-            np.array(each, float, order="C") for each in np.broadcast_arrays(origins, directions)
-        )
+        lines = np.empty((2, *np.broadcast(origins, directions).shape))
+        lines[0] = origins
+        lines[1] = directions
+        origins, directions = lines
         ranges = np.full((2, *origins.shape[:2]), float(reach))
         _fill_ranges(*self._solids, origins, directions, float(reach), nearer_way, ranges)
         if self._uneven is not None:
@@ -169,8 +170,8 @@ def _fill_ranges(
     tolerance = _TOLERANCE * reach
     for crawler in range(origins.shape[0]):
         for line in range(origins.shape[1]):
-            x, y, z = origins[crawler, line]
-            u, v, w = directions[crawler, line]
+            x, y, z = _triple(origins, crawler, line)
+            u, v, w = _triple(directions, crawler, line)
             for solid in range(len(radii)):
                 if (
                     _is_apart(x, u * reach, bounds[solid, 0, 0], bounds[solid, 1, 0], tolerance)
@@ -196,6 +197,11 @@ def _fill_ranges(
 
 Triple = tuple[float, float, float]
 Span = tuple[float, float]  # Where a line enters and leaves. It misses if the first is the greater.
+
+
+@inline
+def _triple(vectors: Floats, crawler: int, line: int) -> Triple:
+    return vectors[crawler, line, 0], vectors[crawler, line, 1], vectors[crawler, line, 2]
 
 
 @inline

@@ -101,8 +101,8 @@ class State:
     @cached_property
     def bounds(self) -> tuple[Floats, Floats]:
         """The least and the greatest of the `positions` on each axis, each (count, 3)."""
-        by_axis = np.swapaxes(self.positions, 1, 2).copy()  # NumPy is quickest along the last axis.
-        return by_axis.min(axis=2), by_axis.max(axis=2)
+        by_mass = np.swapaxes(self.positions, 0, 1).copy()  # NumPy is quickest on the first axis.
+        return by_mass.min(axis=0), by_mass.max(axis=0)
 
 
 def _mean_of_masses(positions: Floats) -> Floats:

@@ -1,6 +1,7 @@
 """What the scenarios' rewards and endings measure on a `State`."""
 
 from collections.abc import Sequence
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from crawler_env.envs.transitions import State
 
 _WAYPOINT_REACH = 2.0
 _LOOSE = 1.0  # How far above the robot's top a box that it holds may be
+# One action's state after is the next one's state before, so each hull is found once.
+_HULL_AREAS: WeakKeyDictionary[State, Floats] = WeakKeyDictionary()
 
 
 def _with_fresh_rows(old: Floats, new: Floats, fresh: Bools) -> Floats:
@@ -23,16 +26,18 @@ class Tilt:
     """A robot's turn in the xz plane since its start, as the best fit of its masses."""
 
     def __init__(self) -> None:
-        self._shape = np.zeros((0, 0, 3))  # The masses at the start, from their centre
+        # (count, 2, masses, 3): weights on the positions, for the fit's cosine and for its sine
+        self._weights = np.zeros((0, 2, 0, 3))
 
     def on_reset(self, state: State, fresh: Bools) -> None:
-        shape = state.positions - state.centroid[:, None]
-        self._shape = _with_fresh_rows(self._shape, shape, fresh)
+        arms = (state.positions - state.centroid[:, None]) * (1, 0, 1)
+        turned = arms[..., ::-1] * (-1, 0, 1)
+        self._weights = _with_fresh_rows(self._weights, np.stack([arms, turned], axis=1), fresh)
 
     def angle(self, state: State) -> Floats:
         """(count,), counter-clockwise, from -π to π."""
-        moments = np.swapaxes(self._shape, 1, 2) @ state.positions
-        return np.arctan2(moments[:, 0, 2] - moments[:, 2, 0], moments[:, 0, 0] + moments[:, 2, 2])
+        fit = np.einsum("ckmx,cmx->ck", self._weights, state.positions)
+        return np.arctan2(fit[:, 1], fit[:, 0])
 
 
 class Measures:
@@ -93,13 +98,10 @@ class Measures:
         return (high[:, 2] - low[:, 2]) * self._scale
 
     def area(self, state: State) -> Floats:
-        """That of the robot's convex hull, by the shoelace formula."""
-        x = state.positions[:, :, 0]
-        z = state.positions[:, :, 2]
-        rows = np.arange(len(x))[:, None]
-        following = _next_on_hull(detached(x), detached(z))
-        twice: Floats = ((x - x[rows, following]) * (z + z[rows, following])).sum(axis=1)
-        return twice * (self._scale**2 / 2)
+        """That of the robot's convex hull."""
+        if state not in _HULL_AREAS:
+            _HULL_AREAS[state] = _hull_area(state.positions[:, :, 0], state.positions[:, :, 2])
+        return _HULL_AREAS[state] * self._scale**2
 
     def waypoints_passed(self, state: State) -> Floats:
         if not self._waypoints.size:
@@ -151,6 +153,13 @@ class Measures:
         is_above = box[:, 2] > state.centroid[:, 2]
         holds: Bools = is_over & is_above & (underside < high[:, 2] + _LOOSE / self._scale)
         return holds
+
+
+def _hull_area(x: Floats, z: Floats) -> Floats:
+    """By the shoelace formula, which has a derivative."""
+    following = np.arange(len(x))[:, None], _next_on_hull(detached(x), detached(z))
+    area: Floats = ((x - x[following]) * (z + z[following])).sum(axis=1) / 2
+    return area
 
 
 def _next_on_hull(xs: Floats, zs: Floats) -> Ints:

@@ -68,7 +68,11 @@ def within(measure: Measure, target: float, reach: float) -> Ending:
 
 
 def both(first: Ending, second: Ending) -> Ending:
-    return lambda of, state: first(of, state) & second(of, state)
+    def ending(of: Measures, state: State) -> Bools:
+        met = first(of, state)
+        return met & second(of, state) if met.any() else met
+
+    return ending
 
 
 def tilted(degrees: float) -> Ending:
