@@ -117,12 +117,14 @@ class BodyList:
             raise InputError(
                 f"a new body has shape {stack.shape[1:]}; keep within {self.grid_shape}"
             )
-        renumbered: Any = given.resolved().connections or [None] * len(stack)
+        renumbered: Any = given.resolved().connections
         # Behind an empty grid of the whole size, the others are padded to that.
+        if renumbered is not None:
+            renumbered = [None, *renumbered]
         members = replace(
             given,
             body=[np.zeros(self.grid_shape), *stack],
-            connections=[None, *renumbered],
+            connections=renumbered,
         ).members()[1:]
         if len(members) > len(indices):
             members = [members[index] for index in indices]
