@@ -11,7 +11,8 @@ from crawler_env import checks, files
 from crawler_env.checks import Floats
 from crawler_env.errors import InputError
 from crawler_env.fitting.recordings import Recording, read_recording
-from crawler_env.fitting.squares import Solution, Squares, Unknowns, checked_keys
+from crawler_env.fitting.squares import Solution, Squares
+from crawler_env.fitting.unknowns import Unknowns, checked_keys
 from crawler_env.fitting.windows import Frames, Windows, first_guess, frames_of
 from crawler_env.model.model import Model
 from crawler_env.model.pieces import pieces_of

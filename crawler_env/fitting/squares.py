@@ -1,76 +1,44 @@
-"""Least squares over the constants and every window's start, by Levenberg and Marquardt's method.
+"""Least squares over the constants and every window's start, by SciPy's trust regions.
 
-Derivatives are differences, all in one batch. A start acts on its own window alone, so each is
-eliminated there, and only a small system in the constants is left.
+The derivatives are differences, all in one batch. A window has thousands of residuals r, but their
+Jacobian J has only k columns: the constants, and that window's own start. So SciPy gets each
+window in the basis Q of `[r J] = QR`. There the residuals are (|r|, 0, ..., 0), and the Jacobian
+is the last k columns of R. Cost, gradient and curvature are the same, with k + 1 rows a window.
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.optimize import least_squares
+from scipy.sparse import csr_array
 
-from crawler_env import checks
 from crawler_env.checks import Floats
 from crawler_env.errors import InputError
+from crawler_env.fitting.unknowns import Unknowns
 from crawler_env.fitting.windows import Windows
-from crawler_env.model.constants import parse_key, value_of
 from crawler_env.model.model import Model
 
 # About one step's travel, so that a difference spans the moments at which a foot may land.
 _DIFFERENCE_STEP = 1e-3
-_STEPS = 60
-_TRIES = 10
-_STUCK = 2.5  # A window's variance, over the median one
-_LONGEST_STEP = 0.7  # In the logarithm of a constant
+_MOST_EVALUATIONS = 100
+_MOST_LSMR_ITERATIONS = 1000
+_SHORTEST_STEP = 1e-6
 _SETTLED = 0.01  # A step that gains less than this share of one residual's square ends the search.
+_OUTLIER = 2.5  # A window's variance, over the median one
+_LARGEST_RESIDUAL = 1e3  # That of a window which has diverged
 # What the markers do not show of a start stays put: a body size of it costs this much of one.
 _ANCHOR = 1e-4
 
 
-class Unknowns:
-    """Each is the logarithm of a factor on a positive constant, or else an amount to add."""
-
-    def __init__(self, model: Model, keys: Sequence[str]) -> None:
-        self._model, self.keys = model, list(keys)
-        self._parsed = [parse_key(key, model) for key in keys]
-        self.starts = [np.atleast_1d(model.value(key)) for key in keys]
-        self.is_factor = np.array(
-            [
-                (key.sign != "any" or "gait.amplitude" in key.key) and bool(start.any())
-                for (key, _), start in zip(self._parsed, self.starts, strict=True)
-            ],
-            bool,
-        )
-
-    def values(self, place: int, amounts: Floats) -> Floats:
-        """(trials, entries)."""
-        if self.is_factor[place]:
-            return np.outer(np.exp(amounts), self.starts[place])
-        added = amounts[:, None] + self.starts[place]
-        return np.asarray(added if self._parsed[place][0].sign == "any" else np.abs(added))
-
-    def constants(self, amounts: Floats) -> dict[str, Floats]:
-        """Whole ones, as (trials, entries), from `amounts` (trials, keys)."""
-        found: dict[str, Floats] = {}
-        for place, (key, index) in enumerate(self._parsed):
-            whole = np.tile(value_of(self._model, key), (len(amounts), 1)).astype(float)
-            columns = slice(None) if index is None else slice(index, index + 1)
-            found.setdefault(key.key, whole)[:, columns] = self.values(place, amounts[:, place])
-        return found
-
-    def model_at(self, amounts: Floats) -> Model:
-        values = self.constants(amounts[None])
-        return self._model.with_values(
-            {k: x[0] if np.ndim(self._model.value(k)) else x.item() for k, x in values.items()}
-        )
-
-
 class Solution(NamedTuple):
-    """`starts` has (windows, 2, masses, 3) for each recording. Lengths here are in body sizes.
+    """The best fit. Its residuals are in body sizes.
 
-    `variance` is that of one weighted residual, and `plain_variance` has no weights. `information`
-    is the curvature in the unknowns, with the
-    starts free, and `effect` is each one's own with them held.
+    amounts: (constants,), as `Unknowns` takes them.
+    starts: (windows, 2, masses, 3) for each recording.
+    variance, plain_variance: that of one residual, with the windows' weights and without.
+    information: (constants, constants), the curvature with the starts free.
+    effect: (constants,), each one's own curvature with the starts held.
     """
 
     amounts: Floats
@@ -82,122 +50,146 @@ class Solution(NamedTuple):
 
 
 class Squares:
+    """The fit of some recordings, each cut into windows."""
+
     def __init__(self, model: Model, unknowns: Unknowns, cuts: Sequence[Windows]) -> None:
-        self._unknowns, self._cuts, self._size = unknowns, cuts, model.size
-        free = np.ones((2, model.mass_count, 3)) * ~model.fixed[:, None] * (1, not model.planar, 1)
-        units = (free * model.size * np.array([1, 1 / model.tempo])[:, None, None]).ravel()
-        self._weights = {cut: np.ones((len(cut.starts), 1)) for cut in cuts}
-        self._ways = np.diag(units)[units > 0].reshape(-1, *free.shape)
-
-    def _residuals(self, cut: Windows, amounts: Floats, starts: Floats) -> Floats:
-        """(trials, windows, numbers), with 0 for a gap."""
-        with np.errstate(all="ignore"):
-            errors = (cut.run(self._unknowns.constants(amounts), starts) - cut.data) / self._size
-        errors = np.nan_to_num(errors, nan=1e3).clip(-1e3, 1e3) * np.isfinite(cut.data)
-        return np.asarray(errors.reshape(*errors.shape[:2], -1) * self._weights[cut])
-
-    def _cost(self, amounts: Floats, starts: list[Floats]) -> float:
-        try:
-            pairs = zip(self._cuts, starts, strict=True)
-            return sum(
-                float((self._residuals(cut, amounts[None], own[None]) ** 2).sum())
-                for cut, own in pairs
-            )
-        except InputError:  # These constants need a shorter step, or two masses coincide.
-            return np.inf
-
-    def _normal_equations(self, amounts: Floats, starts: list[Floats]) -> Floats:
-        """Each window's products of its residual, and its slopes by the unknowns and the start."""
-        count, found = len(amounts), []
-        nudges = _DIFFERENCE_STEP * np.eye(1 + count + len(self._ways))[:, 1:]
-        moves = np.tensordot(nudges[:, count:], self._ways, 1)
-        for cut, own in zip(self._cuts, starts, strict=True):
-            rows = self._residuals(cut, amounts + nudges[:, :count], own + moves[:, None])
-            rows[1:] = (rows[1:] - rows[0]) / _DIFFERENCE_STEP
-            found.append(np.einsum("awn,bwn->wab", rows, rows, optimize=True))
-        return np.concatenate(found)
-
-    def _eliminated(self, products: Floats, count: int, damping: float) -> tuple[Floats, Floats]:
-        """The sum of the products without the starts, and how each start follows the rest."""
-        own, across = products[:, 1 + count :, 1 + count :], products[:, 1 + count :, : 1 + count]
-        diagonal = damping * np.einsum("waa->wa", own) + _ANCHOR**2
-        follows = -np.linalg.solve(own + diagonal[..., None] * np.eye(own.shape[1]), across)
-        return (products[:, : 1 + count, : 1 + count] + across.swapaxes(1, 2) @ follows).sum(
-            axis=0
-        ), follows
+        self._unknowns = unknowns
+        self._cuts = cuts
+        self._size = model.size
+        self._weights = {cut: np.ones(len(cut.starts)) for cut in cuts}
+        self._observed = sum(int(np.isfinite(cut.data).sum()) for cut in cuts)
+        self._directions = _directions_of_a_start(model)
 
     def solve(
         self, amounts: Floats, starts: list[Floats], on_step: Callable[[], object]
     ) -> Solution:
-        """A window can stick with a wrong bounce. One that fits far worse than most counts less."""
-        found = self._descend(amounts, starts, on_step)
+        """Fit from this guess. A window that sticks, as with a wrong bounce, gets less weight."""
+        first = self._minimise(amounts, starts, on_step)
+        squares = self._sums_of_squares(first.amounts, first.starts)
         variances = [
-            (self._residuals(cut, found.amounts[None], own[None])[0] ** 2).sum(axis=1)
-            / np.isfinite(cut.data).sum(axis=(1, 2, 3)).clip(min=1)
-            for cut, own in zip(self._cuts, found.starts, strict=True)
+            each / np.isfinite(cut.data).sum(axis=(1, 2, 3)).clip(min=1)
+            for cut, each in zip(self._cuts, squares, strict=True)
         ]
         every = np.concatenate(variances)
         usual = np.quantile(every[every > 0], 0.5, method="lower") if every.any() else 0.0
-        if every.max() <= _STUCK * usual:
-            return found
-        for cut, own in zip(self._cuts, variances, strict=True):
-            self._weights[cut][own > _STUCK * usual, 0] = np.sqrt(usual / own[own > _STUCK * usual])
-        better = self._descend(found.amounts, found.starts, on_step)
-        return better._replace(plain_variance=found.variance)
+        if every.max() <= _OUTLIER * usual:
+            return first
+        for cut, variance in zip(self._cuts, variances, strict=True):
+            outliers = variance > _OUTLIER * usual
+            self._weights[cut][outliers] = np.sqrt(usual / variance[outliers])
+        weighted = self._minimise(first.amounts, first.starts, on_step)
+        return weighted._replace(plain_variance=first.variance)
 
-    def _descend(
+    def _minimise(
         self, amounts: Floats, starts: list[Floats], on_step: Callable[[], object]
     ) -> Solution:
-        count, damping, cost = len(amounts), 1e-2, self._cost(amounts, starts)
-        numbers = sum(int(np.isfinite(cut.data).sum()) for cut in self._cuts)
+        """SciPy varies the change from this guess: of the amounts, and then of each start."""
+        constants = len(amounts)
         ends = np.cumsum([len(each) for each in starts])
-        for _ in range(_STEPS):
-            products, before = self._normal_equations(amounts, starts), cost
+        windows = ends[-1]
+        rows = 1 + constants + len(self._directions)
+        triangles = np.empty((windows, rows, rows))  # At the latest point that SciPy accepted
+
+        def changed(change: Floats) -> tuple[Floats, list[Floats]]:
+            moves = np.tensordot(change[constants:].reshape(windows, -1), self._directions, 1)
+            pairs = zip(starts, np.split(moves, ends[:-1]), strict=True)
+            return amounts + change[:constants], [start + move for start, move in pairs]
+
+        def residuals(change: Floats) -> Floats:
+            rotated = np.zeros((windows, rows))
+            try:
+                rotated[:, 0] = np.sqrt(np.concatenate(self._sums_of_squares(*changed(change))))
+            except InputError:  # These constants need a shorter step, or two masses coincide.
+                if not change.any():
+                    raise
+                rotated[:, 0] = np.inf
+            return rotated.ravel()
+
+        def jacobian(change: Floats) -> Any:
+            triangles[:] = self._triangles(*changed(change))
             on_step()
-            for _ in range(_TRIES):
-                reduced, follows = self._eliminated(products, count, damping)
-                curvature = reduced[1:, 1:]
-                curvature = curvature + np.diag(
-                    damping * curvature.diagonal() + cost / numbers / 100 + 1e-30
-                )
-                step = -np.linalg.solve(curvature, reduced[1:, 0])
-                step /= max(np.abs(step).max(initial=0) / _LONGEST_STEP, 1)
-                moves = np.split(
-                    np.tensordot(follows @ np.append(1, step), self._ways, 1), ends[:-1]
-                )
-                trial = (
-                    amounts + step,
-                    [own + move for own, move in zip(starts, moves, strict=True)],
-                )
-                if (lower := self._cost(*trial)) < cost:
-                    (amounts, starts), cost, damping = trial, lower, damping / 10
-                    break
-                damping = max(damping * 8, 1e-6)
-            if before - cost <= _SETTLED * cost / numbers:
-                break
-        own = products[:, 1 + count :, 1 + count :]
-        spent = (
-            np.einsum("waa->", np.linalg.solve(own + _ANCHOR**2 * np.eye(own.shape[1]), own))
-            + count
+            return _assembled(triangles[:, :, 1:], constants)
+
+        found = least_squares(
+            residuals,
+            np.zeros(constants + windows * len(self._directions)),
+            jacobian,
+            ftol=_SETTLED / self._observed,
+            xtol=_SHORTEST_STEP,
+            gtol=np.finfo(float).eps,
+            max_nfev=_MOST_EVALUATIONS,
+            tr_options={"maxiter": _MOST_LSMR_ITERATIONS},
         )
-        if numbers < 1.2 * spent:
+        slopes = triangles[:, :, 1:]
+        return self._solution(*changed(found.x), 2 * found.cost, slopes.swapaxes(1, 2) @ slopes)
+
+    def _residuals(self, cut: Windows, amounts: Floats, starts: Floats) -> Floats:
+        """The weighted residuals (trials, windows, numbers), with 0 for a gap."""
+        with np.errstate(all="ignore"):
+            errors = (cut.run(self._unknowns.constants(amounts), starts) - cut.data) / self._size
+        errors = np.nan_to_num(errors, nan=_LARGEST_RESIDUAL)
+        errors = errors.clip(-_LARGEST_RESIDUAL, _LARGEST_RESIDUAL) * np.isfinite(cut.data)
+        return np.asarray(errors.reshape(*errors.shape[:2], -1) * self._weights[cut][:, None])
+
+    def _sums_of_squares(self, amounts: Floats, starts: list[Floats]) -> list[Floats]:
+        """|r|² (windows,), for each recording."""
+        return [
+            (self._residuals(cut, amounts[None], start[None])[0] ** 2).sum(axis=1)
+            for cut, start in zip(self._cuts, starts, strict=True)
+        ]
+
+    def _triangles(self, amounts: Floats, starts: list[Floats]) -> Floats:
+        """R (windows, 1 + k, 1 + k), with the anchors counted as further rows of J."""
+        constants = len(amounts)
+        trials = 1 + constants + len(self._directions)
+        steps = _DIFFERENCE_STEP * np.eye(trials)[:, 1:]
+        moves = np.tensordot(steps[:, constants:], self._directions, 1)
+        anchors = np.diag(_ANCHOR * (np.arange(trials) > constants))
+        triangles = []
+        for cut, start in zip(self._cuts, starts, strict=True):
+            columns = self._residuals(cut, amounts + steps[:, :constants], start + moves[:, None])
+            columns[1:] = (columns[1:] - columns[0]) / _DIFFERENCE_STEP
+            for window in columns.transpose(1, 2, 0):
+                triangle = np.linalg.qr(np.vstack([window, anchors]), mode="r")
+                triangles.append(triangle if triangle[0, 0] >= 0 else -triangle)
+        return np.array(triangles)
+
+    def _solution(
+        self, amounts: Floats, starts: list[Floats], sum_of_squares: float, curvatures: Floats
+    ) -> Solution:
+        """Add the statistics, from each window's JᵀJ."""
+        constants = len(amounts)
+        of_constants = curvatures[:, :constants, :constants].sum(axis=0)
+        of_starts = curvatures[:, constants:, constants:]
+        across = curvatures[:, constants:, :constants]
+        # A direction that only its anchor holds uses up no degree of freedom.
+        anchored = _ANCHOR**2 * np.linalg.inv(of_starts).diagonal(axis1=1, axis2=2)
+        fitted = constants + (1 - anchored).sum()
+        if self._observed < 1.2 * fitted:
             raise InputError(
-                f"the recordings have {numbers} numbers for {spent:.0f} unknowns; give a longer "
-                "`window`, or more frames or markers"
+                f"the recordings have {self._observed} numbers for {fitted:.0f} unknowns; give a "
+                "longer `window`, or more frames or markers"
             )
-        effect = np.einsum("waa->a", products)[1 : 1 + count]
-        information = self._eliminated(products, count, 0.0)[0][1:, 1:]
-        variance = cost / (numbers - spent)
-        return Solution(amounts, starts, variance, variance, information, effect)
+        variance = sum_of_squares / (self._observed - fitted)
+        explained = across.swapaxes(1, 2) @ np.linalg.solve(of_starts, across)
+        schur_complement = of_constants - explained.sum(axis=0)
+        effect = of_constants.diagonal()
+        return Solution(amounts, starts, variance, variance, schur_complement, effect)
 
 
-def checked_keys(vary: str | Sequence[str]) -> list[str]:
-    keys = [vary] if isinstance(vary, str) else list(vary)
-    checks.whole("the count of constants in `vary`", len(keys), 1, 200)
-    for key in (
-        x
-        for index, x in enumerate(keys)
-        if x in keys[:index] or x.partition("[")[0] in set(keys) - {x}
-    ):
-        raise InputError(f"`vary` has {key} twice, perhaps within a whole list; give it once")
-    return keys
+def _directions_of_a_start(model: Model) -> Floats:
+    """(directions, 2, masses, 3): a body size for each free position, and that a tempo for each
+    free velocity."""
+    is_free = np.outer(~model.fixed, (True, not model.planar, True))
+    units = model.size * np.array([is_free, is_free / model.tempo]).ravel()
+    return np.diag(units)[units > 0].reshape(-1, 2, model.mass_count, 3)
+
+
+def _assembled(blocks: Floats, constants: int) -> Any:
+    """One sparse Jacobian from `blocks` (windows, rows, k), which share the constants' columns."""
+    windows, rows, width = blocks.shape
+    own = width - constants
+    window, row, column = np.nonzero(blocks)
+    places = (window * rows + row, np.where(column < constants, column, column + window * own))
+    shape = (windows * rows, constants + windows * own)
+    return csr_array((blocks[window, row, column], places), shape=shape)
