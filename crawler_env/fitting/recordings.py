@@ -34,10 +34,12 @@ _LEAST_FRAMES = 8
 
 @dataclass(frozen=True, init=False, eq=False)
 class Recording:
-    """`positions` is (frames, masses, 3), with NaN for a gap and for a mass with no marker.
+    """A robot's motion, as markers on its masses show it.
 
-    `times` are on the gait's clock. `rest_lengths` (frames, links) are logged commands, each held
-    until the next frame. Without them, the robot followed the model's gait.
+    times: (frames,), on the gait's clock.
+    positions: (frames, masses, 3), with NaN for a gap and for a mass with no marker.
+    rest_lengths: (frames, links), logged commands, each held until the next frame. Without them,
+        the robot followed the model's gait.
     """
 
     times: Floats
@@ -52,10 +54,8 @@ class Recording:
         rest_lengths: ArrayLike | None = None,
         name: str = "the recording",
     ) -> None:
-        clock, points = (
-            checks.numbers(f"{name}: times", times),
-            checks.as_floats("positions", positions),
-        )
+        clock = checks.numbers(f"{name}: times", times)
+        points = checks.as_floats("positions", positions)
         if points.ndim != 3 or points.shape[::2] != (*clock.shape, 3):
             raise InputError(
                 f"positions has shape {points.shape}; give it ({len(clock)}, masses, 3)"
@@ -94,32 +94,34 @@ def read_recording(
     floor: the floor's place on that axis, in the file's units. It is 0, but for pixels.
     markers: each marker's mass. By default, the number that its name ends in.
     """
-    source, body = files.expanded(path), load_model(model)
+    source = files.expanded(path)
+    body = load_model(model)
     table = read_table(source)
     times = table.clock
     if table.in_frames:
-        if (rate := table.rate if rate is None else rate) is None:
+        rate = table.rate if rate is None else rate
+        if rate is None:
             raise InputError(f"{source} has frames, but not their rate; give `rate`")
         times = times / checks.number("`rate`", rate, "positive")
-    if scale is None and (scale := _METRES.get(table.unit.lower())) is None:
+    scale = _METRES.get(table.unit.lower()) if scale is None else scale
+    if scale is None:
         raise InputError(f"{source} is in {table.unit!r}; give `scale`, the model's lengths in one")
     if floor is None and table.unit == "pixels":
         raise InputError(f"{source} is in pixels; give `floor`, the row of pixels at which it lies")
     axes = _TO_OUR_AXES[checks.choice("`up`", up or table.up, _TO_OUR_AXES)]
-    level = checks.number("`floor`", floor or 0) * axes[:, 2].sum()
+    upward = axes[:, 2].sum()  # 1 or -1
+    level = upward * checks.number("`floor`", floor or 0)
+    scale = checks.number("`scale`", scale, "positive")
+    # Columns are picked, since a product with `axes` would spread a gap to all three.
+    columns = np.abs(axes).argmax(axis=0)
     positions = np.full((len(times), body.mass_count, 3), np.nan)
     for name, mass in _masses(source.name, table, body, markers).items():
         points = table.markers[name]
         if points.shape[1] == 2:  # A view from the side
-            points = np.column_stack(
-                [points[:, 0], 0 * points[:, 0], points[:, 1] * axes[:, 2].sum()]
-            )
-            points[:, 1] = np.nan
+            positions[:, mass, ::2] = points * (1, upward)
         else:
-            points = np.column_stack(
-                [points[:, k] * axes[k, c] for c, k in enumerate(np.abs(axes).argmax(axis=0))]
-            )
-        positions[:, mass] = (points - (0, 0, level)) * checks.number("`scale`", scale, "positive")
+            positions[:, mass] = points[:, columns] * axes.sum(axis=0)
+    positions = scale * (positions - (0, 0, level))
     return Recording(times, positions, _commands(source.name, table, body, times), source.name)
 
 

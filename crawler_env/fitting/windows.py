@@ -40,8 +40,10 @@ class Frames(NamedTuple):
 
 
 def frames_of(recording: Recording, model: Model) -> Frames:
-    """Dropped frames become gaps."""
-    times, name, rest = recording.times, recording.name, recording.rest_lengths
+    """The recording on an even grid, in which dropped frames are gaps."""
+    times = recording.times
+    name = recording.name
+    rest = recording.rest_lengths
     if recording.positions.shape[1] != model.mass_count or (
         rest is not None and rest.shape[1] != model.link_count
     ):
@@ -58,9 +60,12 @@ def frames_of(recording: Recording, model: Model) -> Frames:
     grid = first + interval * np.arange(places[-1] + 1)
     if np.abs(times - grid[places]).max() > interval / 2:
         raise InputError(f"{name} has no steady rate of frames; resample it")
-    late, positions = np.zeros(len(grid)), np.full((len(grid), model.mass_count, 3), np.nan)
-    late[places], positions[places] = times - grid[places], recording.positions
-    positions[..., 1] = np.nan if model.planar else positions[..., 1]
+    late = np.zeros(len(grid))
+    positions = np.full((len(grid), model.mass_count, 3), np.nan)
+    late[places] = times - grid[places]
+    positions[places] = recording.positions
+    if model.planar:
+        positions[..., 1] = np.nan
     _require_size(name, model, positions)
     held = np.searchsorted(places, np.arange(len(grid)), "right") - 1
     return Frames(name, grid, late, positions, None if rest is None else rest[held])
@@ -85,26 +90,26 @@ def _require_size(name: str, model: Model, positions: Floats) -> None:
 def first_guess(frames: Frames, model: Model, dt: float) -> Floats:
     """(frames, 2, masses, 3): positions and velocities. What was not seen follows the model."""
     start = np.stack([model.positions, 0 * model.positions])
-    own = Windows(frames, len(frames.times), model, dt).run({}, start[None, None], states=True)[
-        0, 0
-    ]
+    one_window = Windows(frames, len(frames.times), model, dt)
+    own = one_window.run({}, start[None, None], states=True)[0, 0]
     guess = np.where(np.isfinite(own), own, start)
     filled = frames.positions.copy()
     for column in filled.reshape(len(filled), -1).T:
         if (seen := np.isfinite(column)).any():
             column[:] = np.interp(frames.times, frames.times[seen], column[seen])
-    marked, flat = np.isfinite(filled[0, :, 0]), guess[..., 0] + 1j * guess[..., 1]
-    wanted = filled[:, marked, 0] + 1j * np.where(
-        np.isfinite(filled[:, marked, 1]), filled[:, marked, 1], flat[:, 0, marked].imag
-    )
+    # Turn and shift the model's own motion onto the markers. A point of the floor is x + iy.
+    marked = np.isfinite(filled[0, :, 0])
+    flat = guess[..., 0] + 1j * guess[..., 1]
+    y = np.where(np.isfinite(filled[:, marked, 1]), filled[:, marked, 1], flat[:, 0, marked].imag)
+    wanted = filled[:, marked, 0] + 1j * y
     here, there = (each.mean(axis=1, keepdims=True) for each in (flat[:, 0, marked], wanted))
-    turn = np.angle(((wanted - there) * (flat[:, 0, marked] - here).conj()).sum(axis=1)) * (
-        not model.planar
-    )
     flat[:, 0] -= here
-    flat *= np.exp(1j * turn)[:, None, None]
+    if not model.planar:
+        turn = np.angle(((wanted - there) * flat[:, 0, marked].conj()).sum(axis=1))
+        flat *= np.exp(1j * turn)[:, None, None]
     flat[:, 0] += there
-    guess[..., 0], guess[..., 1] = flat.real, flat.imag
+    guess[..., 0] = flat.real
+    guess[..., 1] = flat.imag
     seen = np.stack([filled, np.gradient(filled, frames.interval, axis=0)], axis=1)
     guess = np.where(np.isfinite(seen) & ~model.fixed[:, None], seen, guess)
     if model.ground.floor and model.terrain is None:  # Noise must not start a foot deep in it.
@@ -113,10 +118,11 @@ def first_guess(frames: Frames, model: Model, dt: float) -> Floats:
 
 
 class Windows:
-    """`data` is (windows, length, masses, 3). The last may end in gaps."""
+    """A recording's windows. `data` is (windows, length, masses, 3); the last may end in gaps."""
 
     def __init__(self, frames: Frames, length: int, model: Model, dt: float) -> None:
-        self.frames, self._model = frames, model
+        self.frames = frames
+        self._model = model
         count = max(round(len(frames.times) / length), 1)
         self.length = -(-len(frames.times) // count)
         self.starts = np.arange(0, len(frames.times), self.length)
@@ -135,8 +141,11 @@ class Windows:
 
         `starts` is (trials, windows, 2, masses, 3), and each constant (trials, entries).
         """
-        (trials, windows, *one), frames, model = starts.shape, self.frames, self._model
-        count, rows = trials * windows, np.tile(self._rows, (trials, 1))
+        trials, windows, *one = starts.shape
+        frames = self.frames
+        model = self._model
+        count = trials * windows
+        rows = np.tile(self._rows, (trials, 1))
         if count not in self._engines:
             self._engines[count] = BatchEngine(model, count, frames.interval / self._steps)
         engine = self._engines[count]
@@ -144,7 +153,8 @@ class Windows:
         if model.gait:  # Each window begins at its own phase.
             period = values.get("gait.period", model.gait.period)
             for order in swings_of(model.gait):
-                key, turns = f"gait.phase{HARMONICS[order]}", frames.times[rows[:, :1]] / period
+                key = f"gait.phase{HARMONICS[order]}"
+                turns = frames.times[rows[:, :1]] / period
                 values[key] = values.get(key, model.value(key)) + 2 * np.pi * order * turns
         engine.set_constants(
             {key: each[:, 0] if each.shape[1] == 1 else each for key, each in values.items()}

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from gymnasium.vector import AutoresetMode
-from stable_baselines3.common.vec_env import VecEnv
+from stable_baselines3.common.vec_env import VecEnv, VecMonitor
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from crawler_env.envs.vector import CrawlerVectorEnv
@@ -79,3 +79,18 @@ class CrawlerVecEnv(VecEnv):
     def _require_all(self, indices: VecEnvIndices) -> None:
         if len(set(self._get_indices(indices))) != self.num_envs:
             raise ValueError(f"indices is {indices}, but all crawlers share one object; pass None")
+
+
+class CrawlerMonitor(VecMonitor):
+    """Stable-Baselines3's episode statistics, with our metadata, in a form that pickles."""
+
+    def __init__(self, venv: VecEnv) -> None:
+        super().__init__(venv)
+        self.metadata = venv.metadata
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The base class keeps all its members here, but asks only for their names.
+        return vars(self) | {"class_attributes": dict.fromkeys(self.class_attributes)}
+
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        vars(self).update(saved)  # Without this method, `__getattr__` would look for it for ever.

@@ -9,11 +9,9 @@ from crawler_env.registration import DEFAULT_ID
 def make_sb3_env(env_id: str = DEFAULT_ID, num_envs: int = 256, **settings: Any) -> Any:
     """The native vector environment as a Stable-Baselines3 `VecEnv`, with episode statistics."""
     try:
-        from stable_baselines3.common.vec_env import VecMonitor
+        import stable_baselines3  # noqa: F401
     except ImportError:
         raise missing_extra("Stable-Baselines3's adapter", "train") from None
-    from crawler_env.learn.adapter import CrawlerVecEnv
+    from crawler_env.learn.adapter import CrawlerMonitor, CrawlerVecEnv
 
-    monitor = VecMonitor(CrawlerVecEnv(env_id, num_envs, **settings))
-    monitor.metadata = monitor.venv.metadata
-    return monitor
+    return CrawlerMonitor(CrawlerVecEnv(env_id, num_envs, **settings))

@@ -1,11 +1,10 @@
 """Tables of numbers in CSV files, also after pandas or a spreadsheet has saved them again."""
 
-import csv
 import math
-import re
 import urllib.parse
 from array import array
 from collections.abc import Iterator, Sequence
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -13,10 +12,10 @@ import numpy as np
 from crawler_env import files
 from crawler_env.checks import Floats
 from crawler_env.errors import InputError
+from crawler_env.tables import MOST_TITLE_ROWS, Row, TextTable, is_number
 
 _LONGEST_CELL = 32_000  # Excel cuts a cell at 32,767 characters.
 _NUMBERS_AT_ONCE = 2**16
-_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?", re.ASCII)
 
 
 def _metadata_column(index: int) -> str:
@@ -24,9 +23,10 @@ def _metadata_column(index: int) -> str:
 
 
 def write_table(path: Path, names: Sequence[str], columns: Sequence[Floats], about: str) -> None:
-    """`about` rides in the first row, encoded so that the file stays a plain table for any tool.
+    """Write named columns, and the text `about` in further cells of the first row.
 
-    Its later pieces begin with an underscore, so that none can look like a number or a formula.
+    That text is encoded, so that the file stays a plain table for any tool. Its later pieces begin
+    with an underscore, so that none can look like a number or a formula.
     """
     text = urllib.parse.quote(about)
     first, *more = (text[at : at + _LONGEST_CELL] for at in range(0, len(text), _LONGEST_CELL))
@@ -42,54 +42,27 @@ def write_table(path: Path, names: Sequence[str], columns: Sequence[Floats], abo
 
 
 class StoredTable:
+    """A table that `write_table` wrote. Its rows and columns may have moved since."""
+
     def __init__(self, source: Path) -> None:
-        self._source, text = source, files.read_text(source, files.MAX_ARCHIVE_BYTES)
-        if not text.strip():
+        self._source = source
+        self._table = TextTable(source, files.MAX_ARCHIVE_BYTES)
+        if not any(any(row.cells) for row in self._table.rows()):
             raise InputError(f"{source} is empty; save the trajectory again")
-        # A title may stand above the header.
-        header = re.search(r'(?im)(?:^|[,;\t])[ "]*metadata[ "]*(?:$|[,;\t])', text)
-        if header is None:
-            raise InputError(
-                f"{source} lacks the column metadata; give a whole crawler-env trajectory"
-            )
-        self._text, self._start = text, text.rfind("\n", 0, header.start() + 1) + 1
-        line = text[self._start : text.find("\n", self._start) % (len(text) + 1)]
-        # Spreadsheets in many countries write semicolons, and then decimal commas.
-        self._separator = max(",;\t", key=line.count)
-        csv.field_size_limit(max(csv.field_size_limit(), min(len(text), 2**31 - 1)))
-        self._names = [name.lower() for name in next(self._rows())[1]]
-
-    def _lines(self) -> Iterator[str]:
-        start, text = self._start, self._text
-        while start < len(text):
-            end = text.find("\n", start) + 1 or len(text)
-            yield text[start:end]
-            start = end
-
-    def _rows(self) -> Iterator[tuple[int, list[str]]]:
-        """Those that are not empty, each with its line's number."""
-        above = self._text.count("\n", 0, self._start)
-        reader = csv.reader(self._lines(), delimiter=self._separator, skipinitialspace=True)
-        for row in reader:
-            cells = [cell.strip() for cell in row]
-            if any(cells):
-                yield above + reader.line_num, cells
-
-    def _place(self, name: str) -> int:
-        if self._names.count(name) != 1:
-            fault = "has more than one column" if name in self._names else "lacks the column"
-            raise InputError(f"{self._source} {fault} {name}; give a whole crawler-env trajectory")
-        return self._names.index(name)
+        for row in islice(self._table.rows(), MOST_TITLE_ROWS):
+            self._names = [cell.lower() for cell in row.cells]
+            self._header_line = row.line
+            if "metadata" in self._names:
+                return
+        raise InputError(f"{source} lacks the column metadata; give a whole crawler-env trajectory")
 
     def about(self) -> str:
-        places = [self._place("metadata")]
-        while _metadata_column(len(places)) in self._names:
-            places.append(self._place(_metadata_column(len(places))))
-        rows = self._rows()
-        next(rows)
-        for line, row in rows:
-            self._require_width(line, row)
-            first, *more = ("".join(row[place : place + 1]) for place in places)
+        """The text that rode in the first row."""
+        columns = [self._column("metadata")]
+        while _metadata_column(len(columns)) in self._names:
+            columns.append(self._column(_metadata_column(len(columns))))
+        for row in self._rows():
+            first, *more = map(row.cell, columns)
             if first:
                 return urllib.parse.unquote(first + "".join(piece[1:] for piece in more))
         raise InputError(
@@ -97,45 +70,37 @@ class StoredTable:
             "first row"
         )
 
-    def _require_width(self, line: int, row: list[str]) -> None:
-        if any(row[len(self._names) :]):
-            raise InputError(
-                f"{self._source}: line {line} has more cells than the header; put a cell with a "
-                f"{self._separator!r} in it in quotes"
-            )
-
     def numbers(self, names: Sequence[str]) -> Floats:
-        """(rows, names)."""
-        places, values, rows = list(map(self._place, names)), array("d"), self._rows()
-        marks: dict[str, int] = {}
-        next(rows)
-        for line, row in rows:
-            self._require_width(line, row)
-            row += [""] * (len(self._names) - len(row))
-            cells = [row[place].replace("−", "-") for place in places]
-            for name, cell in zip(names, cells, strict=True):
-                value = float(cell.replace(",", ".")) if _NUMBER.fullmatch(cell) else math.nan
+        """The numbers (rows, names) in these columns, which may have no gaps."""
+        columns = {name: self._column(name) for name in names}
+        metadata = self._column("metadata")
+        values = array("d")
+        for row in self._rows():
+            for name, column in columns.items():
+                value = self._table.number(row, column, name)
                 if not math.isfinite(value):
-                    raise InputError(
-                        f"{self._source}: {name} in line {line} is {cell[:40]!r}; use a number"
-                    )
+                    raise self._table.no_number(row, column, name)
                 values.append(value)
-            self._require_one_mark(marks, line, "".join(cells))
-            self._require_no_more_metadata(line, row)
+            if is_number(row.cell(metadata)):
+                raise self._shifted(row, "a number in the column metadata, so its cells have moved")
         return np.frombuffer(values).reshape(-1, len(names))
 
-    def _require_one_mark(self, marks: dict[str, int], line: int, digits: str) -> None:
-        marks |= {mark: line for mark in ".," if mark in digits and mark not in marks}
-        if len(marks) > 1:
-            raise InputError(
-                f"{self._source}: line {marks['.']} has a point in a number, and line {marks[',']} "
-                "a comma; use one decimal mark, and no separator of thousands"
-            )
+    def _column(self, name: str) -> int:
+        if self._names.count(name) != 1:
+            fault = "has more than one column" if name in self._names else "lacks the column"
+            raise InputError(f"{self._source} {fault} {name}; give a whole crawler-env trajectory")
+        return self._names.index(name)
 
-    def _require_no_more_metadata(self, line: int, row: list[str]) -> None:
-        """A number there means that an unquoted separator has shifted the row."""
-        if _NUMBER.fullmatch(row[self._names.index("metadata")]):
-            raise InputError(
-                f"{self._source}: line {line} has a number in the column metadata, so its cells "
-                f"have shifted; put a cell with a {self._separator!r} in it in quotes"
-            )
+    def _rows(self) -> Iterator[Row]:
+        """The rows below the header that are not empty."""
+        for row in self._table.rows():
+            if row.line > self._header_line and any(row.cells):
+                if any(row.cells[len(self._names) :]):
+                    raise self._shifted(row, "more cells than the header")
+                yield row
+
+    def _shifted(self, row: Row, sign: str) -> InputError:
+        return InputError(
+            f"{self._source}: line {row.line} has {sign}; put a cell with a "
+            f"{self._table.separator!r} in it in quotes"
+        )
