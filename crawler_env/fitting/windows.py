@@ -114,6 +114,7 @@ def first_guess(frames: Frames, model: Model, dt: float) -> Floats:
     guess = np.where(np.isfinite(seen) & ~model.fixed[:, None], seen, guess)
     if model.ground.floor and model.terrain is None:  # Noise must not start a foot deep in it.
         guess[:, 0, :, 2] = np.maximum(guess[:, 0, :, 2], np.nan_to_num(own[:, 0, :, 2]).min())
+    guess[:, :, model.fixed] = start[:, model.fixed]  # No search would move an anchor back.
     return np.asarray(guess)
 
 
