@@ -11,14 +11,17 @@ from crawler_env.model.cells import outside_of, solid_cells
 from crawler_env.model.model import Model
 from crawler_env.model.pieces import outside_objects
 
-PLAIN, OF_OBJECT = 0, 5  # Kinds of face. The others are the kinds of voxel.
+# Kinds of face. The others are the kinds of voxel.
+PLAIN = 0
+OF_OBJECT = 5
 _SQUARE = [(0, 2, 3, 1)]
 _CUBE = [(0, 1, 3, 2), (4, 6, 7, 5), (0, 4, 5, 1), (2, 3, 7, 6), (0, 2, 6, 4), (1, 5, 7, 3)]
 
 
 class Faces(NamedTuple):
-    """`corners` (faces, 4) are masses, anticlockwise from outside. A triangle's last comes twice.
+    """The faces of a body.
 
+    corners: (faces, 4) masses, anticlockwise from outside. A triangle's last comes twice.
     links: the link along each side, or -1.
     covered: for each link, whether faces stand for it, as for a voxel's diagonal or an inner link.
     """
@@ -36,7 +39,9 @@ class Faces(NamedTuple):
 
 def faces_of(model: Model) -> Faces:
     in_voxel = np.zeros(model.mass_count, bool)
-    corners, kinds, cells = np.zeros((0, 4), np.int64), np.zeros(0, np.int64), np.zeros((0, 3), int)
+    corners = np.zeros((0, 4), np.int64)
+    kinds = np.zeros(0, np.int64)
+    cells = np.zeros((0, 3), int)
     if model.voxels:
         corners, kinds = _of_voxels(model.voxels.corners, model.voxels.kinds)
         in_voxel[model.voxels.corners] = True
@@ -57,7 +62,8 @@ def faces_of(model: Model) -> Faces:
 
 def _of_voxels(masses: Ints, grid: Ints) -> tuple[Ints, Ints]:
     sides = _SQUARE if grid.ndim == 2 else _CUBE
-    corners, kinds = masses[:, sides].reshape(-1, 4), grid[grid != 0].repeat(len(sides))
+    corners = masses[:, sides].reshape(-1, 4)
+    kinds = grid[grid != 0].repeat(len(sides))
     _, names, counts = np.unique(np.sort(corners), axis=0, return_inverse=True, return_counts=True)
     outer = counts[names.ravel()] == 1
     return corners[outer], kinds[outer]

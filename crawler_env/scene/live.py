@@ -34,10 +34,12 @@ class WindowClosed(Exception):
 
 def sliders_for(run: Run, speed: float, gait: bool) -> dict[str, Slider]:
     """Ranges within which the run's step is stable, wherever the other sliders stand."""
-    model, dt = run.model, run.engine.dt
+    model = run.model
+    dt = run.engine.dt
     sliders = {}
     if gait and model.gait is not None and model.actuator_count:
-        epsilon, period = model.gait.epsilon, model.gait.period
+        epsilon = model.gait.epsilon
+        period = model.gait.period
         strain = (reach_of(replace(model.gait, epsilon=1.0)) / model.rest_length).max(initial=0)
         half_length = 0.5 / max(strain, 1e-9)
         widest = math.copysign(max(2 * abs(epsilon), min(half_length, 1e3)), epsilon)
@@ -78,12 +80,17 @@ class Live:
     def __init__(
         self, run: Run, snapshot: Callable[[], Snapshot], speed: float, gait: bool
     ) -> None:
-        self._run, self._snapshot, self._speed = run, snapshot, speed
+        self._run = run
+        self._snapshot = snapshot
+        self._speed = speed
         sliders = sliders_for(run, speed, gait)
         self._window = Window(run.model, sliders, HINT)
         self._positions = {name: slider.start for name, slider in sliders.items()}
         self.changes: dict[str, float] = {}
-        self._pace, self._elapsed, self._due, self._paused = Pace(), 0.0, 0.0, False
+        self._pace = Pace()
+        self._elapsed = 0.0
+        self._due = 0.0
+        self._paused = False
 
     def __call__(self, _run: Run) -> None:
         self._elapsed += self._run.engine.dt
@@ -111,7 +118,8 @@ class Live:
             if key == "reset":
                 raise Restart
             if key in ("pause", "step"):
-                self._paused, self._pace = key == "step" or not self._paused, Pace()
+                self._paused = key == "step" or not self._paused
+                self._pace = Pace()
                 self._elapsed = 0.0
             else:
                 self._push(key, events)

@@ -18,7 +18,9 @@ def play_back(trajectory: Trajectory, speed: float) -> None:
     """Over and over, until the window is closed."""
     times = np.asarray(trajectory.times) - trajectory.times[0]
     window = Window(trajectory.model, {SPEED: speed_slider(speed)}, HINT)
-    now, paused, last = 0.0, False, time.monotonic()
+    now = 0.0
+    paused = False
+    last = time.monotonic()
     try:
         while True:
             sample = int(times.searchsorted(now, "right")) - 1
@@ -26,7 +28,8 @@ def play_back(trajectory: Trajectory, speed: float) -> None:
             if (events := window.show(snapshot)) is None:
                 return
             time.sleep(max(last + _FRAME - time.monotonic(), 0))
-            waited, last = time.monotonic() - last, time.monotonic()
+            waited = time.monotonic() - last
+            last = time.monotonic()
             if not paused:
                 now = 0.0 if now == times[-1] else now + waited * events.sliders[SPEED]
             for key in events.keys:

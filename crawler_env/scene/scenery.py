@@ -10,13 +10,14 @@ from crawler_env.model.seams import CORNERS
 from crawler_env.model.shapes import Shape, distances, shapes_of
 from crawler_env.physics.terrain import ground_height
 
-_AROUND, _RINGS = 16, 4  # Of a round shape, and of each of its two ends
+_AROUND = 16  # Tiles around a round shape
+_RINGS = 4  # Of tiles, at each of its two ends
 _PLANAR_DEPTH = 0.4  # Body sizes to each side
 _MOST_SHAPES = 600  # The nearest ones are drawn.
 
 
 class Tiles(NamedTuple):
-    """`corners` is (tiles, 4, 3). `edged` says which of the four sides lie on a box's edge."""
+    """Quadrilaterals (tiles, 4, 3). `edged` says which of the four sides lie on a box's edge."""
 
     corners: Floats
     normals: Floats
@@ -24,8 +25,11 @@ class Tiles(NamedTuple):
 
 
 class Scenery:
+    """A model's obstacles, as they are drawn. In the plane, boxes get some depth."""
+
     def __init__(self, model: Model) -> None:
-        self._model, depth = model, np.array([0, _PLANAR_DEPTH * model.size * model.planar, 0])
+        self._model = model
+        depth = np.array([0, _PLANAR_DEPTH * model.size * model.planar, 0])
         self.shapes = [
             shape if shape.radius else shape._replace(half=shape.half + depth)
             for shape in shapes_of(model.obstacles, model.planar)
@@ -44,7 +48,7 @@ class Scenery:
         return [self.shapes[k] for k in np.argsort(away)[:_MOST_SHAPES] if away[k] < reach]
 
     def tiles(self, centre: Floats, reach: float, side: float) -> Tiles:
-        """Those within `reach` of the centre and above ground. A box's are about `side` wide."""
+        """The tiles near the centre and above ground. A box's are about `side` wide."""
         parts = [Tiles(np.zeros((0, 4, 3)), np.zeros((0, 3)), np.zeros((0, 4), bool))]
         for shape in self.near(centre, reach):
             parts += [_round(shape)] if shape.radius else _flat(shape, centre, reach, side)
@@ -61,10 +65,12 @@ def hides(shapes: list[Shape], eye: Floats, points: Floats) -> Bools:
     """Which points lie behind one of these shapes. A round one counts as a slimmer box."""
     hidden = np.zeros(len(points), bool)
     for shape in shapes:
-        start, half = (points - shape.center) @ shape.axes, shape.half + 0.8 * shape.radius
+        start = (points - shape.center) @ shape.axes
+        half = shape.half + 0.8 * shape.radius
         with np.errstate(all="ignore"):
             times = (np.array([[-half], [half]]) - start) / ((eye - points) @ shape.axes)
-        enters, leaves = times.min(axis=0).max(axis=1), times.max(axis=0).min(axis=1)
+        enters = times.min(axis=0).max(axis=1)
+        leaves = times.max(axis=0).min(axis=1)
         hidden |= (enters > 0) & (enters < np.minimum(leaves, 1))
     return hidden
 
@@ -76,18 +82,17 @@ def _quads(grid: Floats) -> Floats:
 
 
 def _flat(box: Shape, centre: Floats, reach: float, side: float) -> list[Tiles]:
-    middle, found = (centre - box.center) @ box.axes, []
+    middle = (centre - box.center) @ box.axes
+    found = []
     lows, highs = (np.clip(middle + end, -box.half, box.half) for end in (-reach, reach))
     cuts = [np.linspace(a, b, 2 + int((b - a) / side)) for a, b in zip(lows, highs, strict=True)]
     for axis in range(3):
         for sign in (-1, 1):
             u, v = ((axis + 1) % 3, (axis + 2) % 3)[::sign]
             grid = np.zeros((len(cuts[u]), len(cuts[v]), 3))
-            grid[..., axis], grid[..., u], grid[..., v] = (
-                sign * box.half[axis],
-                cuts[u][:, None],
-                cuts[v],
-            )
+            grid[..., axis] = sign * box.half[axis]
+            grid[..., u] = cuts[u][:, None]
+            grid[..., v] = cuts[v]
             corners = _quads(grid)
             middles = (corners + np.roll(corners, -1, axis=1)) / 2
             edged = (np.abs(middles) >= box.half).sum(axis=2) > 1
@@ -99,12 +104,14 @@ def _flat(box: Shape, centre: Floats, reach: float, side: float) -> list[Tiles]:
 def _round(shape: Shape) -> Tiles:
     axes = np.roll(shape.axes, 2 - shape.half.argmax(), axis=1)
     rises = np.linspace(0, np.pi / 2, _RINGS + 1)
-    rises, turns = np.append(-rises[::-1], rises), np.linspace(0, 2 * np.pi, _AROUND + 1)[:, None]
+    rises = np.append(-rises[::-1], rises)
+    turns = np.linspace(0, 2 * np.pi, _AROUND + 1)[:, None]
     ways = np.dstack(
         [np.cos(turns) * np.cos(rises), np.sin(turns) * np.cos(rises), 0 * turns + np.sin(rises)]
     )
     ends = np.outer(np.repeat([-1, 1], _RINGS + 1), (0, 0, shape.half.max()))
-    corners, normals = _quads(ends + shape.radius * ways), _quads(ways).mean(axis=1)
+    corners = _quads(ends + shape.radius * ways)
+    normals = _quads(ways).mean(axis=1)
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
     return Tiles(
         shape.center + corners @ axes.T, normals @ axes.T, np.zeros((len(corners), 4), bool)
@@ -112,7 +119,7 @@ def _round(shape: Shape) -> Tiles:
 
 
 def outline(shape: Shape, axes: list[int]) -> Floats:
-    """(corners, 2), as seen along the third axis."""
+    """A shape's outline (corners, 2), as seen along the third axis."""
     from scipy.spatial import ConvexHull
 
     points = (shape.center + (CORNERS * shape.half) @ shape.axes.T)[:, axes]

@@ -54,11 +54,13 @@ class Pace:
     """Ties simulated time to the wall clock."""
 
     def __init__(self) -> None:
-        self._wall, self._simulated = time.monotonic(), 0.0
+        self._wall = time.monotonic()
+        self._simulated = 0.0
 
     def wait_for(self, simulated: float, speed: float = 1.0) -> None:
         self._wall += max(simulated - self._simulated, 0.0) / speed
-        self._simulated, now = simulated, time.monotonic()
+        self._simulated = simulated
+        now = time.monotonic()
         self._wall = max(self._wall, now - _LONGEST_LAG)
         time.sleep(max(self._wall - now, 0.0))
 
@@ -145,7 +147,8 @@ class Window:
         )
 
     def _ask(self, message: object) -> Any:
-        inward, outward = self._process.stdin, self._process.stdout
+        inward = self._process.stdin
+        outward = self._process.stdout
         if self.is_open and inward and outward:
             with suppress(OSError, EOFError, pickle.UnpicklingError):
                 pickle.dump(message, inward)

@@ -13,17 +13,23 @@ from crawler_env.scene.window import Slider
 from crawler_env.scene.window_parts import ORIGIN, Lines
 
 # In pixels
-MARGIN, TRACK, FIRST_SLIDER, ROW = 20, 190, 56, 50
-_GRIP, _KNOB = 12, 7
+MARGIN = 20
+TRACK = 190
+FIRST_SLIDER = 56
+ROW = 50
+_GRIP = 12
+_KNOB = 7
 _DEPTH = 0.25  # In front of the camera
-_MOUSE_MOVED, _LEFT_BUTTON = 1, 0
+_MOUSE_MOVED = 1
+_LEFT_BUTTON = 0
 
 
 class Panel:
     """All of it hangs on one body that follows the camera, since a change of text is slow."""
 
     def __init__(self, sliders: Mapping[str, Slider], hint: str) -> None:
-        self._sliders, self._hint = sliders, hint
+        self._sliders = sliders
+        self._hint = hint
         self.values = {name: slider.start for name, slider in sliders.items()}
         speck = pybullet.createVisualShape(pybullet.GEOM_SPHERE, 1e-4)  # A parent must be drawn.
         self._mount = pybullet.createMultiBody(0, -1, speck)
@@ -31,7 +37,8 @@ class Panel:
         self._texts: dict[int, object] = {
             pybullet.addUserDebugText(" ", ORIGIN): None for _ in range(2 + len(sliders))
         }
-        self._size, self._lens = np.ones(2), np.ones(2)
+        self._size = np.ones(2)
+        self._lens = np.ones(2)
         self._dragged: str | None = None
 
     def draw(self, status: str) -> None:
@@ -39,15 +46,18 @@ class Panel:
         view, lens = (np.reshape(matrix, (4, 4)).T for matrix in camera[2:4])
         if not np.linalg.det(lens @ view):  # Nothing has been drawn yet.
             return
-        self._size, self._lens = np.maximum(camera[:2], 1), lens.diagonal()[:2]
+        self._size = np.maximum(camera[:2], 1)
+        self._lens = lens.diagonal()[:2]
         pose = np.linalg.inv(view)
         turn = Rotation.from_matrix(pose[:3, :3]).as_quat()
         pybullet.resetBasePositionAndOrientation(self._mount, pose[:3, 3].tolist(), turn.tolist())
         labels: list[tuple[str, tuple[float, float]]] = [(status, (MARGIN, 36))]
         labels.append((self._hint, (MARGIN, self._size[1] - 14)))
-        tracks, knobs = [], []
+        tracks = []
+        knobs = []
         for row, (name, (low, high, _)) in enumerate(self._sliders.items()):
-            left, y = self._left, FIRST_SLIDER + ROW * row
+            left = self._left
+            y = FIRST_SLIDER + ROW * row
             x = left + TRACK * (self.values[name] - low) / ((high - low) or 1)
             labels.append((f"{name}: {self.values[name]:.3g}", (left, y - 10)))
             tracks.append([(left, y), (left + TRACK, y)])

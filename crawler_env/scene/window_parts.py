@@ -8,7 +8,8 @@ import numpy as np
 from crawler_env.bullet.client import pybullet
 from crawler_env.checks import Floats
 
-UPRIGHT, ORIGIN = (0.0, 0.0, 0.0, 1.0), (0.0, 0.0, 0.0)
+UPRIGHT = (0.0, 0.0, 0.0, 1.0)
+ORIGIN = (0.0, 0.0, 0.0)
 _QUADS_IN_A_STRIP = 100  # The time to load a soft body grows with the square of its size.
 _AMBIENT = 0.6  # The only light that falls on a soft body
 _ALONG_A_STRIP = (0, 0, 3, 1, 2, 2)
@@ -21,7 +22,9 @@ class Lines:
     """
 
     def __init__(self, count: int, width: float, parent: int = -1) -> None:
-        self._width, self._used, self._frame = width, 0, {"parentObjectUniqueId": parent}
+        self._width = width
+        self._used = 0
+        self._frame = {"parentObjectUniqueId": parent}
         self._ids = [pybullet.addUserDebugLine(ORIGIN, ORIGIN) for _ in range(count)]
 
     def draw(self, ends: Floats, colours: Floats) -> None:

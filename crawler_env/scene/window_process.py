@@ -7,7 +7,7 @@ set, and the mouse is free to orbit.
 import os
 import pickle
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor, wait
 
 import numpy as np
@@ -16,16 +16,21 @@ from crawler_env.bullet.client import pybullet
 from crawler_env.checks import Floats
 from crawler_env.model.model import Model
 from crawler_env.scene import look
-from crawler_env.scene.look import Look
-from crawler_env.scene.scenery import Tiles
-from crawler_env.scene.snapshot import GOAL_RADIUS, Snapshot
+from crawler_env.scene.description import RING_POINTS, TRAIL_POINTS, Moment, Scene
+from crawler_env.scene.snapshot import Snapshot
+from crawler_env.scene.surfaces import Surface
 from crawler_env.scene.window import READY, Events, Slider
 from crawler_env.scene.window_panel import Panel
 from crawler_env.scene.window_parts import UPRIGHT, Lines, Patches, sheet
 
-_WIDTH, _HEIGHT = 1200, 760
-_TRAIL_LINES, _TILES_IN_A_SHEET = 60, 10_000
-_BEHIND, _ABOVE = 0.01, np.array([0, 0, 0.002])  # Of the body's extent
+_WIDTH = 1200
+_HEIGHT = 760
+_TRAIL_LINES = 60
+_TILES_IN_A_SHEET = 10_000
+# In the body's extents
+_BEHIND = 0.01
+_ABOVE = np.array([0, 0, 0.002])
+_SPECK = np.array([0, 0, 0.012])
 _MOST_ARROWS = 30  # The strongest
 _IDLE = 0.05  # Seconds without a snapshot, after which the window redraws by itself
 _KEYS = {
@@ -56,10 +61,67 @@ def _segments(path: Floats) -> Floats:
     return np.stack([path[:-1], path[1:]], axis=1)
 
 
+def _move(body: int, place: Floats) -> None:
+    pybullet.resetBasePositionAndOrientation(body, place.tolist(), UPRIGHT)
+
+
+class _Sheets:
+    """The bodies that show a surface. They are built anew only when it is another one.
+
+    PyBullet lights them itself, and has no fog.
+    """
+
+    def __init__(self, scale: float, cell: float) -> None:
+        self._scale = scale
+        self._half_line = 0.008 * cell * scale
+        self._surface: Surface | None = None
+        self._bodies: list[int] = []
+        self._anchor = np.zeros(3)
+
+    def show(self, surface: Surface, origin: Floats) -> None:
+        """`origin` is where the surface's own lies in the window."""
+        if surface is not self._surface:
+            corners = surface.corners * self._scale
+            # A mesh has single precision, so its numbers count from one of its corners.
+            self._anchor = corners[0, 0].copy() if len(corners) else np.zeros(3)
+            old = self._bodies
+            build = self._solid if surface.solid else self._see_through
+            self._bodies = build(surface, corners - self._anchor)
+            self._surface = surface
+            for body in old:
+                pybullet.removeBody(body)
+        for body in self._bodies:
+            _move(body, origin + self._anchor)
+
+    def _solid(self, surface: Surface, corners: Floats) -> list[int]:
+        firsts = range(0, len(corners), _TILES_IN_A_SHEET)
+        parts = [slice(first, first + _TILES_IN_A_SHEET) for first in firsts]
+        return [sheet(corners[part], look.STONE, 1.0, surface.normals[part]) for part in parts]
+
+    def _see_through(self, surface: Surface, corners: Floats) -> list[int]:
+        """The ground and its grid, through which sunken feet stay visible."""
+        raised = corners + self._half_line * np.array([0, 0, 1])
+        ribbons = []
+        for side, left in ((0, (0, 1, 0)), (3, (1, 0, 0))):  # The other two are the neighbours'.
+            tail = raised[surface.edged[:, side], side]
+            head = raised[surface.edged[:, side], (side + 1) % 4]
+            across = self._half_line * np.array(left)
+            ribbons.append(
+                np.stack([tail - across, head - across, head + across, tail + across], 1)
+            )
+        return [
+            sheet(np.vstack(ribbons), surface.edge_colour, 1.0),
+            sheet(corners, look.SOIL, 0.35),
+        ]
+
+
 class WindowScene:
+    """A scene in PyBullet's window."""
+
     def __init__(self, model: Model, sliders: Mapping[str, Slider], hint: str) -> None:
-        self._look = Look(model)
-        tones = zip(("red", "green", "blue"), self._look.background, strict=True)
+        self._scene = Scene(model)
+        self._look = self._scene.body
+        tones = zip(("red", "green", "blue"), self._scene.background, strict=True)
         options = [f"--background_color_{name}={value}" for name, value in tones]
         size = f"--width={_WIDTH} --height={_HEIGHT}"
         pybullet.connect(pybullet.GUI, options=" ".join([size, *options]))
@@ -91,21 +153,21 @@ class WindowScene:
             if len(chosen := self._look.links[self._look.kinds[self._look.links] == kind])
         ]
         self._forces = Lines(3 * min(model.mass_count, _MOST_ARROWS), 3)
-        self._trail, self._goal = Lines(_TRAIL_LINES, 3), Lines(13, 4)
-        specks = 0 if model.ground.floor else len(self._look.specks(np.zeros(3), 0.0))
-        self._specks = Lines(specks, 3)
+        self._trail = Lines(_TRAIL_LINES, 3)
+        self._goal = Lines(RING_POINTS // 2 + 1, 4)
+        self._specks = Lines(len(self._scene.specks_around(np.zeros(3), 0.0)), 3)
         self._panel = Panel(sliders, hint)
         self._held: set[int] = set()
-        self._ground: list[int] = []
-        self._ground_centre = np.full(2, np.inf)
-        self._lay_ground(self._look.centre(model.positions))
-        self._obstacles: list[int] = []
-        self._tiles: Tiles | None = None
+        self._focus = self._scene.centre(model.positions)
+        self._ground = _Sheets(self._scale, self._scene.cell)
+        self._obstacles = _Sheets(self._scale, self._scene.cell)
+        self._place_surfaces()
         pybullet.configureDebugVisualizer(pybullet.COV_ENABLE_RENDERING, 1)
         self._redrawing = True
 
     def _add_patches(self) -> None:
-        own, kinds = self._look, self._look.faces.kinds
+        own = self._look
+        kinds = self._look.faces.kinds
         opacity = 1.0 if own.opaque or own.model.planar else 0.5
         self._faces = [
             (
@@ -114,57 +176,25 @@ class WindowScene:
             )
             for kind in np.unique(kinds)
         ]
-        shadows = len(own.shadow(own.model.positions)) * own.has_floor
-        self._shadow = Patches(shadows, 0.8 * look.SOIL, 0.5)
+        self._shadow = Patches(len(self._scene.shadow.masses), 0.8 * look.SOIL, 0.5)
 
-    def _draw_patches(self, snapshot: Snapshot, in_scene: Callable[[Floats], Floats]) -> None:
+    def _in_window(self, points: Floats) -> Floats:
+        return np.asarray((points - self._focus) * self._scale + self._centre)
+
+    def _draw_patches(self, moment: Moment) -> None:
         # Faces lie a little behind their links, and shadows under the ground's grid.
         ahead = np.array(pybullet.getDebugVisualizerCamera()[5])
         for corners, patches in self._faces:
-            patches.draw(in_scene(snapshot.positions[corners]) + _BEHIND * ahead)
-        if self._look.has_floor:
-            self._shadow.draw(in_scene(self._look.shadow(snapshot.positions)) + _ABOVE)
+            patches.draw(self._in_window(moment.positions[corners]) + _BEHIND * ahead)
+        self._shadow.draw(self._in_window(self._scene.shadow.quads(moment.below)) + _ABOVE)
         pybullet.stepSimulation()
 
-    def _lay_ground(self, focus: Floats) -> None:
-        """A see-through surface and a grid, so that sunken feet stay visible."""
-        own = self._look
-        if not own.has_floor or np.abs(focus[:2] - self._ground_centre).max() < 3 * own.cell:
-            return
-        points, pieces = own.patch(focus)
-        self._ground_centre = points[len(points) // 2, len(points) // 2, :2].copy()
-        if self._ground and own.model.terrain is None:  # Flat ground looks the same anywhere.
-            return
-        points[..., :2] -= self._ground_centre
-        points *= self._scale
-        half = 0.008 * own.cell * self._scale
-        ribbons = []
-        for rows, side in (
-            (points[:, ::pieces], (0, half, 0)),
-            (points[::pieces].swapaxes(0, 1), (-half, 0, 0)),
-        ):
-            raised = rows + np.array([0, 0, half])
-            tail, head = raised[:-1], raised[1:]
-            ribbons.append(np.stack([tail - side, head - side, head + side, tail + side], axis=2))
-        tiles = np.stack([points[:-1, :-1], points[1:, :-1], points[1:, 1:], points[:-1, 1:]], 2)
-        old = self._ground
-        self._ground = [sheet(np.array(ribbons), look.GRID, 1.0), sheet(tiles, look.SOIL, 0.35)]
-        for body in old:
-            pybullet.removeBody(body)
-
-    def _lay_obstacles(self, focus: Floats) -> None:
-        """They are built around the world's origin."""
-        tiles = self._look.tiles(focus)
-        if tiles is not self._tiles:
-            old, self._tiles = self._obstacles, tiles
-            some = [
-                slice(k, k + _TILES_IN_A_SHEET)
-                for k in range(0, len(tiles.normals), _TILES_IN_A_SHEET)
-            ]
-            corners = tiles.corners * self._scale
-            self._obstacles = [sheet(corners[k], look.STONE, 1.0, tiles.normals[k]) for k in some]
-            for body in old:
-                pybullet.removeBody(body)
+    def _place_surfaces(self) -> None:
+        if self._scene.has_floor:
+            ground, shift = self._scene.ground_around(self._focus)
+            self._ground.show(ground, self._in_window(shift))
+        obstacles = self._scene.obstacles_around(self._focus)
+        self._obstacles.show(obstacles, self._in_window(np.zeros(3)))
 
     def show(self, snapshot: Snapshot) -> None:
         """Draw one whole frame. PyBullet's drawing thread stands still while the scene changes."""
@@ -186,42 +216,35 @@ class WindowScene:
         self._redrawing = False
 
     def _arrange(self, snapshot: Snapshot) -> None:
-        own = self._look
-        own.follow(snapshot)
-        focus = own.focus(snapshot.positions)
-        self._lay_ground(focus)
-        self._lay_obstacles(focus)
-
-        def in_scene(points: Floats) -> Floats:
-            return np.asarray((points - focus) * self._scale + self._centre)
-
-        positions = in_scene(snapshot.positions)
-        places = [
-            *positions[own.masses],
-            *[in_scene(np.append(self._ground_centre, 0.0))] * len(self._ground),
-        ]
-        places += [in_scene(np.zeros(3))] * len(self._obstacles)
-        for body, place in zip(self._masses + self._ground + self._obstacles, places, strict=True):
-            pybullet.resetBasePositionAndOrientation(body, place.tolist(), UPRIGHT)
-        if not own.has_floor:
-            specks = in_scene(own.specks(focus, snapshot.time))
-            self._specks.draw(np.stack([specks, specks + np.array([0, 0, 0.012])], 1), look.SPECK)
-        self._draw_patches(snapshot, in_scene)
-        colours = own.link_colours(snapshot) * (0.75 if own.opaque else 1)
+        body = self._look
+        moment = self._scene.describe(snapshot)
+        self._focus = moment.focus
+        self._place_surfaces()
+        positions = self._in_window(moment.positions)
+        for ball, place in zip(self._masses, positions[body.masses], strict=True):
+            _move(ball, place)
+        specks = self._in_window(self._scene.specks_around(moment.focus, snapshot.time))
+        self._specks.draw(np.stack([specks, specks + _SPECK], axis=1), look.SPECK)
+        self._draw_patches(moment)
+        colours = moment.link_colours * (look.OUTLINE_SHADE if body.opaque else 1)
         for chosen, lines in self._links:
-            lines.draw(positions[own.model.pairs[chosen]], colours[chosen])
+            lines.draw(positions[body.model.pairs[chosen]], colours[chosen])
         loads = np.linalg.norm(snapshot.contact_forces, axis=1)
         touching = np.argsort(-loads)[: min(np.count_nonzero(loads), _MOST_ARROWS)]
-        self._draw_arrows(positions[touching], in_scene(own.force_tips(snapshot))[touching])
-        here = own.spot(snapshot.positions)
-        every = look.TRAIL_POINTS // _TRAIL_LINES
-        trail = np.array([*list(own.trail)[-own.trail_dropped % every :: every], here])
-        self._trail.draw(_segments(in_scene(trail)), look.TRAIL)
-        if snapshot.goal is not None:
-            ring = own.ring(snapshot.goal, GOAL_RADIUS * own.model.size, 12)
-            with_pole = np.vstack([ring, ring[0] + (0, 0, own.model.size)])
-            self._goal.draw(_segments(in_scene(with_pole)), look.GOAL)
+        self._draw_arrows(positions[touching], self._in_window(moment.force_tips[touching]))
+        self._draw_marks(moment)
         self._panel.draw(f"t = {snapshot.time:.2f}    {snapshot.caption}")
+
+    def _draw_marks(self, moment: Moment) -> None:
+        """Draw the trail and the goal through only some of their points, since lines are slow."""
+        every = TRAIL_POINTS // _TRAIL_LINES
+        first = -self._scene.trail_dropped % every  # So that the same points stay chosen
+        trail = np.vstack([moment.trail[first:-1:every], moment.trail[-1]])
+        self._trail.draw(_segments(self._in_window(trail)), look.TRAIL)
+        if moment.goal_ring is not None:
+            ring = moment.goal_ring[::2]
+            with_pole = np.vstack([ring, ring[0] + (0, 0, self._look.model.size)])
+            self._goal.draw(_segments(self._in_window(with_pole)), look.GOAL)
 
     def _draw_arrows(self, tails: Floats, tips: Floats) -> None:
         right = np.reshape(pybullet.getDebugVisualizerCamera()[2], (4, 4))[:3, 0]
@@ -236,7 +259,10 @@ class WindowScene:
         for key, state in pybullet.getKeyboardEvents().items():
             if key not in self._held:  # A tap within one frame shows only as a release.
                 pressed.append(key)
-            (self._held.add if state & pybullet.KEY_IS_DOWN else self._held.discard)(key)
+            if state & pybullet.KEY_IS_DOWN:
+                self._held.add(key)
+            else:
+                self._held.discard(key)
         if _QUIT in pressed:
             return None
         self._panel.follow_mouse()

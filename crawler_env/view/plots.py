@@ -65,7 +65,8 @@ def plot_top_view(trajectory: Trajectory, ax: Axes | None = None) -> Axes:
     ax = labelled(ax, "x", "y")
     draw_paths(ax, trajectory.model, trajectory.positions[..., :2])
     if (terrain := trajectory.model.terrain) is not None:
-        xs, ys = np.linspace(*ax.get_xlim(), 120), np.linspace(*ax.get_ylim(), 120)
+        xs = np.linspace(*ax.get_xlim(), 120)
+        ys = np.linspace(*ax.get_ylim(), 120)
         heights = ground_height(terrain, xs[None, :], ys[:, None])
         if np.ptp(heights) > 0:
             lines = ax.contour(xs, ys, heights, levels=7, colors="0.7", linewidths=0.5, zorder=0)

@@ -1,32 +1,27 @@
 """Runs as one web page, which needs no network and no server. Its script is in `page/`."""
 
-import base64
 import html
 import json
 import math
 from collections.abc import Callable, Mapping, Sequence
 from importlib import resources
-from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from crawler_env import checks, files
-from crawler_env.checks import Floats
 from crawler_env.errors import InputError
 from crawler_env.model.model import Model
 from crawler_env.runs.trajectory import Trajectory
 from crawler_env.scene import look
-from crawler_env.scene.look import Look
-from crawler_env.scene.snapshot import GOAL_RADIUS, Snapshot, snapshot_in
+from crawler_env.scene.snapshot import Snapshot, snapshot_in
+from crawler_env.view.packing import packed_run, packed_style
 
 FPS = 30
 MOST_RUNS = 4
-_MOST_FRAMES, _MOST_BYTES = 6000, 12 * 2**20  # Past either, every other frame goes.
-_MOST_HEIGHTS, _MOST_TILES_ACROSS = 40_000, 80
+# Past either of these, every other frame goes.
+_MOST_FRAMES = 6000
+_MOST_BYTES = 12 * 2**20
 _SCRIPTS = ("run.js", "camera.js", "scene.js", "plots.js", "player.js")
-_INKS = ("BACKGROUND", "SOIL", "GRID", "INK", "SQUEEZED", "RELAXED", "STRETCHED", "FORCE", "TRAIL",
-         "GOAL", "SPECK", "STONE")  # fmt: skip
 Runs = Trajectory | Sequence[Trajectory] | Mapping[str, Trajectory]
 
 
@@ -34,8 +29,10 @@ class Reel:
     """The frames of one run. The page moves the masses smoothly between them."""
 
     def __init__(self, model: Model, speed: float, most_bytes: int = _MOST_BYTES) -> None:
-        self.model, self.speed, self._interval = model, speed, speed / FPS
-        each = 9 * model.mass_count + model.link_count + 64
+        self.model = model
+        self.speed = speed
+        self._interval = speed / FPS
+        each = 11 * model.mass_count + model.link_count + 80
         self._most_frames = int(np.clip(most_bytes // each, 2, _MOST_FRAMES))
         self.shots: list[tuple[float, Snapshot]] = []
         self.failure: OSError | None = None  # As a video has; nothing is written until the end.
@@ -51,7 +48,8 @@ class Reel:
         if (now := snapshot()).drawable:
             self.shots.append((elapsed, now))
         if len(self.shots) > self._most_frames:
-            self.shots, self._interval = self.shots[::2], 2 * self._interval
+            self.shots = self.shots[::2]
+            self._interval = 2 * self._interval
 
     def _count_at(self, elapsed: float) -> int:
         return math.floor(elapsed / self._interval + 1e-6)
@@ -99,9 +97,9 @@ def page_of(reels: Mapping[str, Reel]) -> str:
 
     data = {
         "speed": next(iter(reels.values())).speed,
-        "inks": {name.lower(): _bytes(getattr(look, name)) for name in _INKS},
+        "style": packed_style(),
         "runs": [
-            {"name": name, "colour": look.COLOURS[k], **_packed_run(reel)}
+            {"name": name, "colour": look.COLOURS[k], **packed_run(reel.model, reel.shots)}
             for k, (name, reel) in enumerate(reels.items())
         ],
     }
@@ -112,112 +110,3 @@ def page_of(reels: Mapping[str, Reel]) -> str:
         "script": "\n".join(map(source, _SCRIPTS)),
     }
     return source("page.html").format_map(parts)
-
-
-def _bytes(colours: Floats) -> Any:
-    return np.rint(255 * colours).astype(int).tolist()
-
-
-def _array(values: ArrayLike, dtype: str = "f4") -> dict[str, Any]:
-    """Whole types hold shares of the largest value, unless the values are whole themselves."""
-    array, unit = np.asarray(values), 1.0
-    if dtype.startswith("i") and array.dtype.kind == "f":
-        unit = float(np.abs(array).max(initial=0)) / np.iinfo(dtype).max or 1.0
-        array = np.rint(array / unit)
-    stored = base64.b64encode(array.astype(f"<{dtype}").tobytes()).decode()
-    return {"type": dtype, "unit": unit, "base64": stored}
-
-
-def _packed_run(reel: Reel) -> dict[str, Any]:
-    """Lengths are in body sizes, and count from below the body's first centre."""
-    own, model = Look(reel.model), reel.model
-    elapsed, shots = zip(*reel.shots, strict=True)
-    positions = np.array([shot.positions for shot in shots])
-    centres = np.array([own.centre(each) for each in positions])
-    origin = own.on_ground(centres[0]) if own.has_floor else centres[0]
-
-    def placed(points: Floats) -> Floats:
-        return np.asarray((points - origin) / model.size)
-
-    focuses = []
-    for shot in shots:
-        own.follow(shot)
-        focuses.append(own.focus(shot.positions))
-    strains = np.array([own.strains(shot) for shot in shots]) / look.FULL_COLOUR_STRAIN
-    loads = np.array([shot.contact_forces.sum(axis=0) for shot in shots])
-    weight = float(model.mass[~model.fixed].sum() * model.gravity)
-    goals = np.array([(np.nan,) * 2 if shot.goal is None else shot.goal for shot in shots])
-    return {
-        "body": _packed_body(own),
-        "world": _packed_world(own, positions, placed),
-        "elapsed": _array(elapsed, "f8"),
-        "times": _array([shot.time for shot in shots], "f8"),
-        "centres": _array(placed(centres)),
-        "focuses": _array(placed(np.array(focuses))),
-        "arms": _array((positions - centres[:, None]) / model.size, "i2"),
-        "arrows": _array([(own.force_tips(x) - x.positions) / model.size for x in shots], "i1"),
-        "strains": _array(strains.clip(-1, 1) * model.actuated, "i1"),
-        "goals": _array((goals - origin[:2]) / model.size),
-        "plots": {
-            "Distance from the start": _array(np.linalg.norm((centres - origin)[:, :2], axis=1)),
-            "Height of the centre": _array(centres[:, 2]),
-            "Contact force, in weights" if weight else "Contact force": _array(
-                np.linalg.norm(loads, axis=1) / (weight or 1)
-            ),
-        },
-    }
-
-
-def _packed_body(own: Look) -> dict[str, Any]:
-    model = own.model
-    return {
-        "size": model.size,
-        "planar": model.planar,
-        "opaque": own.opaque,
-        "reach": own.reach / model.size,
-        "yaw": math.radians(own.yaw),
-        "pitch": math.radians(own.pitch),
-        "radius": own.radius / model.size,
-        "goalRadius": GOAL_RADIUS,
-        "masses": _array(own.masses, "i4"),
-        "massColours": _array(_bytes(own.mass_colours), "u1"),
-        "pairs": _array(model.pairs, "i4"),
-        "links": _array(np.setdiff1d(own.links, own.faces.links if own.opaque else []), "i4"),
-        "linkWidths": _array(2 * look.LINK_RADIUS * own.widths),
-        "linkColours": _array(_bytes(own.plain_colours), "u1"),
-        "faces": _array(own.faces.corners, "i4"),
-        "faceLinks": _array(own.faces.links, "i4"),
-        "faceColours": _array(_bytes(look.FACES[own.faces.kinds]), "u1"),
-        "legend": [(name, _bytes(colour)) for name, _, colour in own.legend()],
-    }
-
-
-def _packed_world(
-    own: Look, positions: Floats, placed: Callable[[Floats], Floats]
-) -> dict[str, Any]:
-    model, margin = own.model, 12 * own.cell
-    low, high = positions.min(axis=(0, 1)) - margin, positions.max(axis=(0, 1)) + margin
-    reach = float((high - low).max() / 2)
-    tiles = own.scenery.tiles((low + high) / 2, reach, max(own.cell, reach / _MOST_TILES_ACROSS))
-    world: dict[str, Any] = {
-        "floor": own.has_floor,
-        "background": _bytes(own.background),
-        "cell": own.cell / model.size,
-        "current": (model.fluid.current / model.size).tolist() if model.fluid else [0, 0, 0],
-        "tiles": _array(placed(tiles.corners)),
-        "tileNormals": _array(tiles.normals, "i1"),
-        "tileEdges": _array(tiles.edged, "u1"),
-    }
-    if model.terrain is not None:
-        step = own.cell / 4
-        while ((high - low)[:2] / step).prod() > _MOST_HEIGHTS:
-            step *= 1.25
-        axes = [np.arange(low[axis], high[axis] + step, step) for axis in range(2)]
-        points = placed(own.on_ground(np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)))
-        world["terrain"] = {
-            "corner": points[0, 0, :2].tolist(),
-            "step": step / model.size,
-            "counts": points.shape[:2],
-            "heights": _array(points[..., 2]),
-        }
-    return world

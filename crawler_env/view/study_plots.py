@@ -52,7 +52,8 @@ def _cells(sweep: "Sweep", axis: int) -> tuple[Floats, bool]:
         logarithmic = bool(np.ptp(ratios) < 0.5 * ratios.mean() and values[-1] > 8 * values[0])
         values = values[:: -(-len(values) // _MOST_CELLS)]
     else:
-        logarithmic, count = given[2] == "log", int(np.clip(np.sqrt(plan.samples / 5), 3, 80))
+        logarithmic = given[2] == "log"
+        count = int(np.clip(np.sqrt(plan.samples / 5), 3, 80))
         low, high = sorted(map(float, given[:2]))
         ends = (np.geomspace if logarithmic else np.linspace)(low, high, count + 1)
         if ends[0] < ends[-1]:
@@ -72,7 +73,8 @@ def plot_sweep(sweep: "Sweep", ax: Axes | None = None, *, quantity: str = "speed
     Dots mark cells in which most points have not converged. Grey cells hold no result.
     """
     label = QUANTITIES[checks.choice("quantity", quantity, QUANTITIES)]
-    values, unsettled = sweep[quantity], sweep["status"] == "not converged"
+    values = sweep[quantity]
+    unsettled = sweep["status"] == "not converged"
     x = sweep[sweep.varied[0]]
     if len(sweep.varied) == 1:
         ax = labelled(ax, sweep.varied[0], label)
@@ -85,8 +87,10 @@ def plot_sweep(sweep: "Sweep", ax: Axes | None = None, *, quantity: str = "speed
         side_legend(ax)
         return ax
     ax = labelled(ax, *sweep.varied[:2])
-    (x_edges, x_log), (y_edges, y_log) = _cells(sweep, 0), _cells(sweep, 1)
-    known, y = np.isfinite(values), sweep[sweep.varied[1]]
+    (x_edges, x_log) = _cells(sweep, 0)
+    (y_edges, y_log) = _cells(sweep, 1)
+    known = np.isfinite(values)
+    y = sweep[sweep.varied[1]]
     counts, totals, doubts = (
         np.histogram2d(x, y, (x_edges, y_edges), weights=np.where(known, weights, 0.0))[0]
         for weights in (1.0, values, unsettled)

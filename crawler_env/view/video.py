@@ -96,7 +96,9 @@ class Film:
     """A video that is being made. An error or Ctrl-C in the run still leaves the frames so far."""
 
     def __init__(self, painter: Painter, add: AddFrame, speed: float) -> None:
-        self._painter, self._add, self._interval = painter, add, speed / FPS
+        self._painter = painter
+        self._add = add
+        self._interval = speed / FPS
         self.frames = 0
         self.failure: OSError | None = None  # It ends the film, and lets the run go on.
 
@@ -132,7 +134,8 @@ def filming(
 
 @contextmanager
 def _painting(path: Path, model: Model, size: tuple[int, int], speed: float) -> Iterator[Film]:
-    painter, gif = Painter(model, *size), path.suffix.lower() == ".gif"
+    painter = Painter(model, *size)
+    gif = path.suffix.lower() == ".gif"
     failure = None
     with (
         files.atomic(path) as scratch,

@@ -1,11 +1,11 @@
 // One orbiting camera for all runs, and the mouse and fingers that move it.
 
-const HALF_FIELD = Math.tan((35 / 2) * (Math.PI / 180));
 const dot = (a, b) => a[0] * b[0] + a[1] * b[1] + a[2] * b[2];
 
 class Camera {
-  constructor(body, onChange) {
+  constructor(body, fieldOfView, onChange) {
     this.body = body;
+    this.halfField = Math.tan(fieldOfView / 2);
     this.onChange = onChange;
     this.reset();
   }
@@ -44,10 +44,10 @@ class Camera {
   /** How a canvas sees the world, when it keeps `reach` around `focus` in view. */
   lens(focus, reach, width, height) {
     const [right, down, ahead] = this.axes();
-    const distance = reach / this.zoom / HALF_FIELD;
+    const distance = reach / this.zoom / this.halfField;
     const target = this.offset.map((each, k) => focus[k] + reach * each);
     const eye = target.map((each, k) => each - distance * ahead[k]);
-    const focal = Math.min(width, height) / 2 / HALF_FIELD;
+    const focal = Math.min(width, height) / 2 / this.halfField;
     /** To pixels, with the pixels for a unit of length there. Behind the camera, that is below 0. */
     const project = (x, y, z) => {
       const seen = [x - eye[0], y - eye[1], z - eye[2]];

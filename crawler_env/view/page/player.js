@@ -9,25 +9,25 @@ class Player {
     this.longest = this.runs.reduce((one, other) => (other.duration > one.duration ? other : one));
     this.duration = this.longest.duration;
     Object.assign(this, { pace: data.speed, time: 0, playing: false, waiting: false });
-    this.camera = new Camera(this.runs[0].body, () => this.redraw());
-    this.scenes = this.runs.map((run) => this.addScene(run, data.inks));
+    this.camera = new Camera(this.runs[0].body, data.style.fieldOfView, () => this.redraw());
+    this.scenes = this.runs.map((run) => this.addScene(run, data.style));
     const titles = new Set(this.runs.flatMap((run) => Object.keys(run.plots)));
     this.plots = Array.from(titles, (title) =>
       new Plot(byId("plots"), title, this.runs, this.duration, (time) => this.seek(time)));
-    this.addLegend(data.inks);
+    this.addLegend(data.style.inks);
     this.listen();
     document.body.classList.toggle("still", !this.duration);
     this.setPlaying(this.duration > 0 && !matchMedia("(prefers-reduced-motion: reduce)").matches);
   }
 
-  addScene(run, inks) {
+  addScene(run, style) {
     const figure = added(byId("views"), "figure");
     const canvas = added(figure, "canvas");
     canvas.setAttribute("role", "img");
     canvas.setAttribute("aria-label", `A view of ${run.name}`);
     added(figure, "figcaption", run.name).style.borderColor = run.colour;
     this.camera.listenTo(canvas);
-    return new Scene(run, canvas, inks);
+    return new Scene(run, canvas, style);
   }
 
   addLegend(inks) {

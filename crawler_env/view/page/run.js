@@ -52,26 +52,14 @@ class Run {
     const centre = between(this.centres);
     return {
       frame,
-      centre,
       time: between(this.times)[0],
       focus: between(this.focuses),
+      spot: between(this.spots),
+      heights: between(this.heights),
       positions: between(this.arms).map((each, k) => each + centre[k % 3]),
       arrows: between(this.arrows),
       strains: between(this.strains),
-      goal: row(this.goals, frame, 2),
+      goalRing: this.goals[frame] < 0 ? null : row(this.goalRings, this.goals[frame], 3 * this.ringPoints),
     };
-  }
-
-  groundHeight(x, y) {
-    const { terrain } = this.world;
-    if (!terrain) return 0;
-    const [u, v] = [x, y].map((each, axis) =>
-      clamp((each - terrain.corner[axis]) / terrain.step, 0, terrain.counts[axis] - 1.001));
-    const [i, j] = [Math.floor(u), Math.floor(v)];
-    const along = (line) => {
-      const at = line * terrain.counts[1] + j;
-      return terrain.heights[at] + (v - j) * (terrain.heights[at + 1] - terrain.heights[at]);
-    };
-    return along(i) + (u - i) * (along(i + 1) - along(i));
   }
 }

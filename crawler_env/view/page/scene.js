@@ -1,8 +1,9 @@
-// Paints one run on a canvas, far things first.
+// Paints one run on a canvas, far things first. What there is to paint comes from `scene/`.
 
-const LIGHT = [-0.45, -0.35, 0.82];
-const FOG_START = 3, FOG_END = 10.5; // In cells of the ground's grid
-const TRAIL_FRAMES = 900, STRAIN_SHADES = 16;
+const TRAIL_FRAMES = 900;
+// Colours come in few shades, so that lines can be gathered by their style.
+const STRAIN_SHADES = 16;
+const FOG_SHADES = 8;
 
 const css = (colour, shade = 1) => `rgb(${colour[0] * shade | 0},${colour[1] * shade | 0},${colour[2] * shade | 0})`;
 
@@ -41,8 +42,8 @@ class Batch {
 }
 
 class Scene {
-  constructor(run, canvas, inks) {
-    Object.assign(this, { run, canvas, inks });
+  constructor(run, canvas, style) {
+    Object.assign(this, { run, canvas, style, inks: style.inks });
     this.anchor = null; // Where the camera stays while it does not follow
   }
 
@@ -54,13 +55,12 @@ class Scene {
     this.pen = fitted(canvas);
     this.pen.fillStyle = css(run.world.background);
     this.pen.fillRect(0, 0, canvas.clientWidth, canvas.clientHeight);
-    // The grid grows coarser as the camera backs away.
-    this.cell = run.world.cell * 2 ** Math.max(0, Math.round(-Math.log2(camera.zoom)));
-    if (run.world.floor) {
-      this.ground();
-      this.shadow(state);
-    } else this.specks(state);
-    this.obstacles();
+    // As the camera backs away, the fog recedes and patterns grow coarser.
+    this.coarseness = 2 ** Math.max(0, Math.round(-Math.log2(camera.zoom)));
+    if (run.world.ground) this.surface(run.world.ground);
+    this.shadow(state);
+    this.specks(state);
+    this.surface(run.world.obstacles);
     this.marks(state);
     const points = this.projected(state.positions);
     this.faces(state, points, shown.strain);
@@ -68,15 +68,16 @@ class Scene {
     if (shown.forces) this.forces(state, points);
   }
 
-  projected(flat, height = (_x, _y, z) => z) {
-    return Array.from({ length: flat.length / 3 }, (_, index) => {
-      const [x, y, z] = row(flat, index);
-      return this.lens.project(x, y, height(x, y, z));
-    });
+  projected(flat) {
+    return Array.from({ length: flat.length / 3 }, (_, index) => this.lens.project(...row(flat, index)));
   }
 
-  onGround(x, y) {
-    return this.lens.project(x, y, this.run.groundHeight(x, y));
+  /** The points of a pattern that repeats along the first `axes`, moved to where the camera looks. */
+  repeated({ points, period }, axes, drift = [0, 0, 0]) {
+    const step = period * this.coarseness;
+    const shift = drift.map((each, k) =>
+      (k < axes ? each + step * Math.round((this.lens.target[k] - each) / step) : each));
+    return Float64Array.from(points).map((each, k) => each * this.coarseness + shift[k % 3]);
   }
 
   isVisible(points) {
@@ -84,12 +85,6 @@ class Scene {
     return points.every((each) => each.scale > 0)
       && points.some((each) => each.x > 0) && points.some((each) => each.x < width)
       && points.some((each) => each.y > 0) && points.some((each) => each.y < height);
-  }
-
-  fog(point) {
-    const { target } = this.lens;
-    const away = Math.hypot(point[0] - target[0], point[1] - target[1]) / this.cell;
-    return clamp((away - FOG_START) / (FOG_END - FOG_START), 0, 1);
   }
 
   trace(points) {
@@ -117,140 +112,87 @@ class Scene {
     this.pen.fill();
   }
 
-  ground() {
-    const { run, inks, lens } = this;
-    const pieces = run.world.terrain ? 2 : 1;
-    const [step, reach] = [this.cell / pieces, 11 * pieces];
-    const [first, second] = [0, 1].map((axis) => pieces * Math.round(lens.target[axis] / this.cell) - reach);
-    const lines = Array.from({ length: 2 * reach + 1 }, (_, k) => k);
-    const places = lines.map((i) => lines.map((j) => {
-      const [x, y] = [(first + i) * step, (second + j) * step];
-      return [x, y, run.groundHeight(x, y)];
-    }));
-    const pixels = places.map((line) => line.map((each) => lens.project(...each)));
-    const around = (grid, i, j) => [grid[i][j], grid[i + 1][j], grid[i + 1][j + 1], grid[i][j + 1]];
+  /** Tiles in the fog. Only a solid surface has normals, and hides its backs and its far edges. */
+  surface(surface) {
+    const { corners, normals, fills, edged, edgeColour } = surface;
+    const { background, fog: { start, end } } = this.run.world;
+    const { eye, target } = this.lens;
+    const places = surface.period ? this.repeated(surface, 2) : surface.points;
+    const pixels = [];
+    const pixel = (corner) => (pixels[corner] ??= this.lens.project(...row(places, corner)));
     const tiles = [];
-    for (let i = 0; i < 2 * reach; i++) {
-      for (let j = 0; j < 2 * reach; j++) {
-        const [fog, points] = [this.fog([(first + i + 0.5) * step, (second + j + 0.5) * step]), around(pixels, i, j)];
-        if (fog < 1 && this.isVisible(points)) tiles.push({ i, j, fog, points });
-      }
+    for (let index = 0; index < corners.length / 4; index++) {
+      const [first, third] = [3 * corners[4 * index], 3 * corners[4 * index + 2]];
+      const middle = [0, 1, 2].map((axis) => (places[first + axis] + places[third + axis]) / 2);
+      const away = Math.hypot(middle[0] - target[0], middle[1] - target[1]) / this.coarseness;
+      if (away >= end) continue;
+      const sight = middle.map((each, k) => each - eye[k]);
+      if (normals && dot(sight, row(normals, index)) > 0) continue;
+      const points = Array.from(row(corners, index, 4), pixel);
+      const fog = Math.max(away - start, 0) / (end - start);
+      if (this.isVisible(points)) tiles.push({ index, fog, points, depth: dot(sight, sight) });
     }
-    tiles.sort((one, other) => one.points[0].scale - other.points[0].scale);
-    for (const { i, j, fog, points } of tiles) {
-      const checker = (Math.floor((first + i) / pieces) + Math.floor((second + j) / pieces)) & 1;
-      const shade = 1 + 0.45 * (dot(normalOf(around(places, i, j)), LIGHT) - LIGHT[2]) + 0.03 * checker;
-      const colour = css(mix(inks.soil.map((each) => each * shade), run.world.background, fog));
+    tiles.sort((one, other) => other.depth - one.depth);
+    const edges = new Batch(this.pen);
+    for (const { index, fog, points } of tiles) {
+      const colour = css(mix(Array.from(row(fills, index)), background, fog));
+      const sides = row(edged, index, 4);
       this.fill(points, colour);
-      if (pieces > 1) this.stroke([points[1], points[0], points[3]], colour, 1); // It hides the seams.
+      if (sides.includes(0)) this.stroke([...points, points[0]], colour, 1); // It hides the seams.
+      const line = css(mix(edgeColour, background, Math.round(FOG_SHADES * fog) / FOG_SHADES));
+      sides.forEach((isEdge, side) => isEdge && edges.add([points[side], points[(side + 1) % 4]], line, 0.7));
+      if (normals) edges.stroke();
     }
-    const grid = new Batch(this.pen);
-    for (const { i, j, fog, points } of tiles) {
-      const edges = [...(j % pieces ? [] : [points[1]]), points[0], ...(i % pieces ? [] : [points[3]])];
-      if (edges.length > 1) grid.add(edges, css(mix(inks.grid, run.world.background, Math.round(8 * fog) / 8)), 0.7);
-    }
-    grid.stroke();
+    edges.stroke();
   }
 
-  /** With no floor, these show the motion. They drift with any current. */
-  specks(state) {
-    const { world, body } = this.run;
-    const drift = world.current.map((each) => each * state.time);
-    const spacing = this.cell * (body.planar ? 0.5 : 1);
-    const lines = (body.planar ? [14, 0, 8] : [5, 5, 3]).map((reach, axis) => {
-      const middle = Math.round((this.lens.target[axis] - drift[axis]) / spacing);
-      return Array.from({ length: 2 * reach + 1 }, (_, k) => drift[axis] + spacing * (middle + k - reach));
-    });
-    for (const x of lines[0]) for (const y of lines[1]) for (const z of lines[2]) {
-      const point = this.lens.project(x, y, z);
+  specks({ time }) {
+    const { specks } = this.run.world;
+    const drift = specks.velocity.map((each) => each * time);
+    for (const point of this.projected(this.repeated(specks, 3, drift))) {
       if (point.scale > 0) this.disc(point.x, point.y, 1.5, css(this.inks.speck));
     }
   }
 
-  shadow(state) {
-    const { body } = this.run;
-    const colour = css(mix(this.inks.soil, this.inks.ink, 0.13));
-    const points = this.projected(state.positions, (x, y) => this.run.groundHeight(x, y));
-    if (body.planar && body.faces.length) this.flatShadow(state, colour);
-    for (let face = 0; !body.planar && face < body.faces.length / 4; face++) {
-      this.fill(Array.from(row(body.faces, face, 4), (mass) => points[mass]), colour);
-    }
-    for (const link of body.links) {
-      const ends = Array.from(row(body.pairs, link, 2), (mass) => points[mass]);
-      if (this.isVisible(ends)) this.stroke(ends, colour, body.linkWidths[link] * ends[0].scale);
-    }
-  }
-
-  /** Seen from above, a planar body's faces are lines. They get some depth, and overlaps are merged. */
-  flatShadow({ positions }, colour) {
-    const { body, world } = this.run;
-    const spans = Array.from({ length: body.faces.length / 4 }, (_, face) => {
-      const along = Array.from(row(body.faces, face, 4), (mass) => positions[3 * mass]);
-      return [Math.min(...along), Math.max(...along)];
-    }).sort((one, other) => one[0] - other[0]);
-    const merged = [];
-    for (const span of spans) {
-      const last = merged.at(-1);
-      if (last && span[0] <= last[1] && !world.terrain) last[1] = Math.max(last[1], span[1]);
-      else merged.push(span);
-    }
-    for (const [low, high] of merged) {
-      const corners = [[low, -0.15], [high, -0.15], [high, 0.15], [low, 0.15]];
-      this.fill(corners.map(([x, y]) => this.onGround(x, y)), colour);
-    }
-  }
-
-  obstacles() {
-    const { world } = this.run;
-    const tiles = [];
-    for (let index = 0; index < world.tileNormals.length / 3; index++) {
-      const [corners, normal] = [row(world.tiles, index, 12), row(world.tileNormals, index)];
-      const middle = mix(row(corners, 0), row(corners, 2), 0.5);
-      const sight = middle.map((each, k) => each - this.lens.eye[k]);
-      const fog = this.fog(middle);
-      if (fog === 1 || dot(sight, normal) > 0) continue;
-      const points = this.projected(corners);
-      if (this.isVisible(points)) tiles.push({ index, normal, fog, points, away: dot(sight, sight) });
-    }
-    tiles.sort((one, other) => other.away - one.away);
-    for (const { index, normal, fog, points } of tiles) {
-      const tone = (shade) => css(mix(this.inks.stone.map((each) => each * shade), world.background, fog));
-      const colour = tone(0.88 + 0.2 * dot(normal, LIGHT));
-      this.fill(points, colour);
-      row(world.tileEdges, index, 4).forEach((isEdge, side) =>
-        this.stroke([points[side], points[(side + 1) % 4]], isEdge ? tone(0.6) : colour, 1));
+  shadow({ positions, heights }) {
+    const { shadowMasses, shadowOffsets } = this.run.body;
+    const corners = Array.from(shadowMasses, (mass, corner) => {
+      const [x, y, z] = row(positions, mass);
+      const [dx, dy] = row(shadowOffsets, corner);
+      return this.lens.project(x + dx, y + dy, z - heights[mass]);
+    });
+    const colour = css(this.inks.shadow);
+    for (let first = 0; first < corners.length; first += 4) {
+      const quad = corners.slice(first, first + 4);
+      if (this.isVisible(quad)) this.fill(quad, colour);
     }
   }
 
   /** The trail and the goal. */
-  marks({ frame, centre, goal }) {
-    const { run } = this;
-    const spot = ([x, y, z]) =>
-      (run.world.floor && !run.world.tiles.length ? this.onGround(x, y) : this.lens.project(x, y, z));
-    const trail = [spot(centre)];
+  marks({ frame, spot, goalRing }) {
+    const { run, lens } = this;
+    const trail = [lens.project(...spot)];
     for (let k = frame; k >= Math.max(frame - TRAIL_FRAMES, 0); k--) {
-      const point = spot(row(run.centres, k));
+      const point = lens.project(...row(run.spots, k));
       if (point.scale < 0 || (k < frame && run.endsAt(k))) break;
       trail.push(point);
     }
     this.stroke(trail, css(this.inks.trail), 2);
-    if (Number.isNaN(goal[0])) return;
-    const ring = Array.from({ length: 25 }, (_, k) => this.onGround(
-      goal[0] + run.body.goalRadius * Math.cos(k * Math.PI / 12),
-      goal[1] + run.body.goalRadius * Math.sin(k * Math.PI / 12),
-    ));
+    const ring = this.projected(goalRing ?? []);
     if (this.isVisible(ring)) this.stroke(ring, css(this.inks.goal), 3);
   }
 
   linkColour(link, strains, byStrain) {
     const strain = byStrain ? Math.round(STRAIN_SHADES * strains[link]) / STRAIN_SHADES : 0;
     const plain = Array.from(row(this.run.body.linkColours, link));
-    return mix(plain, strain > 0 ? this.inks.stretched : this.inks.squeezed, Math.abs(strain));
+    const colour = mix(plain, strain > 0 ? this.inks.stretched : this.inks.squeezed, Math.abs(strain));
+    return colour.map((each) => each * this.run.body.linkShades[link]);
   }
 
   /** An opaque body's faces come with their sides. Another's lie behind all of its links. */
   faces({ positions, strains }, points, byStrain) {
     const { body } = this.run;
+    const { light, faceAmbient, outlineShade } = this.style;
     const faces = [];
     for (let index = 0; index < body.faces.length / 4; index++) {
       const masses = Array.from(row(body.faces, index, 4));
@@ -265,10 +207,10 @@ class Scene {
     const sides = ({ index, corners, scale }) => row(body.faceLinks, index, 4).forEach((link, side) => {
       if (link < 0 || !body.opaque) return;
       const width = Math.max(Math.round(body.linkWidths[link] * scale), 1);
-      batch.add([corners[side], corners[(side + 1) % 4]], css(this.linkColour(link, strains, byStrain), 0.75), width);
+      batch.add([corners[side], corners[(side + 1) % 4]], css(this.linkColour(link, strains, byStrain), outlineShade), width);
     });
     for (const face of faces) {
-      const shade = body.planar ? 1 : 0.86 + 0.14 * dot(face.normal, LIGHT);
+      const shade = body.planar ? 1 : faceAmbient + (1 - faceAmbient) * dot(face.normal, light);
       this.fill(face.corners, css(row(body.faceColours, face.index), shade));
       sides(face);
       if (!body.planar) batch.stroke(); // In a plane no face hides another, so all sides come last.
@@ -289,7 +231,7 @@ class Scene {
     for (const { link, ends, mass, scale } of items) {
       if (ends) {
         const [colour, width] = [this.linkColour(link, strains, byStrain), body.linkWidths[link] * scale];
-        this.stroke(ends, css(colour, 0.75), Math.max(width, 1));
+        this.stroke(ends, css(colour, this.style.outlineShade), Math.max(width, 1));
         if (width > 3) this.stroke(ends, css(colour), 0.65 * width);
         continue;
       }
