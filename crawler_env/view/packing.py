@@ -45,14 +45,14 @@ def packed_run(model: Model, shots: Sequence[tuple[float, Snapshot]]) -> dict[st
     for snapshot in snapshots:
         moment = scene.describe(snapshot)
         arrows = moment.force_tips - moment.positions
-        heights = (moment.positions - moment.below)[:, 2]
-        spot = moment.trail[-1].copy()
-        frames.append((moment.focus, spot, moment.positions, heights, arrows, moment.strains))
+        floors = moment.below[:, 2].copy()
+        spot = moment.trail[-1, 2]
+        frames.append((moment.focus, spot, moment.positions, floors, arrows, moment.strains))
         ring = moment.goal_ring
         goals.append(
             -1 if ring is None else rings.setdefault(ring.tobytes(), (len(rings), ring))[0]
         )
-    focuses, spots, positions, heights, arrows, strains = map(np.array, zip(*frames, strict=True))
+    focuses, spots, positions, floors, arrows, strains = map(np.array, zip(*frames, strict=True))
     centres = np.array([scene.centre(each) for each in positions])
     origin = scene.on_ground(centres[0]) if scene.has_floor else centres[0]
     goal_rings = np.reshape([ring for _, ring in rings.values()], (-1, RING_POINTS, 3))
@@ -62,13 +62,14 @@ def packed_run(model: Model, shots: Sequence[tuple[float, Snapshot]]) -> dict[st
         "elapsed": _array(elapsed, "f8"),
         "times": _array([snapshot.time for snapshot in snapshots], "f8"),
         "centres": _array((centres - origin) / size),
-        "focuses": _array((focuses - origin) / size),
-        "spots": _array((spots - origin) / size),
+        # The focus and the trail lie above or below the centre.
+        "focusHeights": _array((focuses[:, 2] - origin[2]) / size),
+        "trailHeights": _array((spots - origin[2]) / size),
         "arms": _array((positions - centres[:, None]) / size, "i2"),
-        "heights": _array(heights / size, "i2"),
+        "floors": _array((floors - origin[2]) * scene.has_floor / size, "i2"),
         "arrows": _array(arrows / size, "i1"),
         "strains": _array(strains, "i1"),
-        "goals": _array(goals, "i2"),
+        "goals": _integers(goals),
         "goalRings": _array((goal_rings - origin) / size),
         "ringPoints": RING_POINTS,
         "plots": _packed_plots(model, snapshots, centres),
@@ -96,18 +97,18 @@ def _packed_body(scene: Scene) -> dict[str, Any]:
         "yaw": math.radians(body.yaw),
         "pitch": math.radians(body.pitch),
         "radius": body.radius / model.size,
-        "masses": _array(body.masses, "i4"),
-        "massColours": _array(_bytes(body.mass_colours), "u1"),
-        "pairs": _array(model.pairs, "i4"),
-        "links": _array(body.loose_links, "i4"),
+        "masses": _integers(body.masses),
+        "massColours": _integers(_bytes(body.mass_colours)),
+        "pairs": _integers(model.pairs),
+        "links": _integers(body.loose_links),
         "linkWidths": _array(body.link_widths / model.size),
-        "linkColours": _array(_bytes(body.plain_colours), "u1"),
+        "linkColours": _integers(_bytes(body.plain_colours)),
         "linkShades": _array(body.link_shades),
-        "faces": _array(body.faces.corners, "i4"),
-        "faceLinks": _array(body.faces.links, "i4"),
-        "faceColours": _array(_bytes(look.FACES[body.faces.kinds]), "u1"),
-        "shadowMasses": _array(scene.shadow.masses, "i4"),
-        "shadowOffsets": _array(scene.shadow.offsets / model.size, "i2"),
+        "faces": _integers(body.faces.corners),
+        "faceLinks": _integers(body.faces.links),
+        "faceColours": _integers(_bytes(look.FACES[body.faces.kinds])),
+        "shadowMasses": _integers(scene.shadow.masses),
+        "shadowOffsets": _array(scene.shadow.offsets / model.size, "i1"),
         "legend": [(name, _bytes(colour)) for name, _, colour in body.legend()],
     }
 
@@ -143,10 +144,10 @@ def _packed_surface(
     points, corners = np.unique(surface.corners.reshape(-1, 3), axis=0, return_inverse=True)
     return {
         "points": _array((points - origin) / size, dtype),
-        "corners": _array(corners, "i2" if len(points) < 2**15 else "i4"),
+        "corners": _integers(corners),
         "normals": _array(surface.normals, "i1") if surface.solid else None,
-        "fills": _array(_bytes(surface.fills), "u1"),
-        "edged": _array(surface.edged, "u1"),
+        "fills": _integers(_bytes(surface.fills)),
+        "edged": _integers(surface.edged),
         "edgeColour": _bytes(surface.edge_colour),
     }
 
@@ -155,9 +156,18 @@ def _bytes(colours: Floats) -> Any:
     return np.rint(255 * colours).astype(int).tolist()
 
 
+def _integers(values: ArrayLike) -> dict[str, Any]:
+    """Whole numbers, in the smallest type that holds them."""
+    array = np.asarray(values, np.int64)
+    fitting = (x for x in ("u1", "i1", "i2", "i4") if (array.astype(x) == array).all())
+    return _array(array, next(fitting))
+
+
 def _array(values: ArrayLike, dtype: str = "f4") -> dict[str, Any]:
     """An array in base 64. Whole types hold floats as shares of the largest."""
     array = np.asarray(values)
+    if not array.any():
+        return {"zeros": array.size}
     unit = 1.0
     if dtype.startswith("i") and array.dtype.kind == "f":
         unit = float(np.abs(array).max(initial=0)) / np.iinfo(dtype).max or 1.0

@@ -6,6 +6,7 @@ const ARRAY_TYPES = {
 
 /** For JSON.parse: turns each packed array into a typed one. */
 function unpacked(_key, value) {
+  if (typeof value?.zeros === "number") return new Float32Array(value.zeros);
   if (typeof value?.base64 !== "string") return value;
   const text = atob(value.base64);
   const bytes = new Uint8Array(text.length);
@@ -53,9 +54,9 @@ class Run {
     return {
       frame,
       time: between(this.times)[0],
-      focus: between(this.focuses),
-      spot: between(this.spots),
-      heights: between(this.heights),
+      focus: [centre[0], centre[1], between(this.focusHeights)[0]],
+      spot: [centre[0], centre[1], between(this.trailHeights)[0]],
+      floors: between(this.floors),
       positions: between(this.arms).map((each, k) => each + centre[k % 3]),
       arrows: between(this.arrows),
       strains: between(this.strains),

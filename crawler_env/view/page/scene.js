@@ -154,12 +154,12 @@ class Scene {
     }
   }
 
-  shadow({ positions, heights }) {
+  shadow({ positions, floors }) {
     const { shadowMasses, shadowOffsets } = this.run.body;
     const corners = Array.from(shadowMasses, (mass, corner) => {
-      const [x, y, z] = row(positions, mass);
+      const [x, y] = row(positions, mass);
       const [dx, dy] = row(shadowOffsets, corner);
-      return this.lens.project(x + dx, y + dy, z - heights[mass]);
+      return this.lens.project(x + dx, y + dy, floors[mass]);
     });
     const colour = css(this.inks.shadow);
     for (let first = 0; first < corners.length; first += 4) {
@@ -173,7 +173,7 @@ class Scene {
     const { run, lens } = this;
     const trail = [lens.project(...spot)];
     for (let k = frame; k >= Math.max(frame - TRAIL_FRAMES, 0); k--) {
-      const point = lens.project(...row(run.spots, k));
+      const point = lens.project(...row(run.centres, k).subarray(0, 2), run.trailHeights[k]);
       if (point.scale < 0 || (k < frame && run.endsAt(k))) break;
       trail.push(point);
     }
