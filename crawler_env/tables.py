@@ -78,7 +78,9 @@ class TextTable:
         return sum(map(is_number, cells)), len(cells)
 
     def _require_one_decimal_mark(self, number: str, line: int) -> None:
-        """With both, one of them may part thousands."""
+        """Refuse a mix, in which one may part thousands. Before an exponent, neither does."""
+        if "e" in number.lower():
+            return
         lines = self._lines_by_mark
         for mark in ".,":
             if mark in number:
