@@ -169,7 +169,7 @@ class Goal(Task):
 class Velocity(Task):
     """The commanded speed, less the error of the velocity. Standing still earns 0.
 
-    The goal is the command, in body sizes a tempo.
+    The goal is the command, in units of length a tempo.
     """
 
     reads_before = ()

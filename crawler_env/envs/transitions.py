@@ -157,16 +157,20 @@ class Transition:
 
     @property
     def centre_before(self) -> Floats:
+        """Short for `before.centre`."""
         return self.before.centre
 
     @property
     def centre_after(self) -> Floats:
+        """Short for `after.centre`."""
         return self.after.centre
 
     @property
     def facing_before(self) -> Floats:
+        """Short for `before.facing`."""
         return self.before.facing
 
     @property
     def facing_after(self) -> Floats:
+        """Short for `after.facing`."""
         return self.after.facing

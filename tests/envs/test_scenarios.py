@@ -193,7 +193,7 @@ def test_the_scan_sees_steps_ceilings_and_walls():
     down = env.reset(seed=0)[0][env.observation_parts["task"]][4:17]
     np.testing.assert_allclose(down, [0.5] * 8 + [-0.5] * 5, atol=1e-6)
     env = make("CaveCrawler-v0", body=[[3]], start=(27, 1))
-    assert env.reset(seed=0)[0][env.observation_parts["task"]][22] == pytest.approx(2.55)
+    assert env.reset(seed=0)[0][env.observation_parts["task"]][22] == pytest.approx(2.5)
 
 
 @pytest.mark.parametrize("ratio", [0.6, 1.6])

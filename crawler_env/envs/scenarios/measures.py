@@ -36,7 +36,7 @@ class Tilt:
 
     def angle(self, state: State) -> Floats:
         """(count,), counter-clockwise, from -π to π."""
-        fit = np.einsum("ckmx,cmx->ck", self._weights, state.positions)
+        fit: Floats = np.einsum("ckmx,cmx->ck", self._weights, state.positions)
         return np.arctan2(fit[:, 1], fit[:, 0])
 
 
@@ -101,7 +101,8 @@ class Measures:
         """That of the robot's convex hull."""
         if state not in _HULL_AREAS:
             _HULL_AREAS[state] = _hull_area(state.positions[:, :, 0], state.positions[:, :, 2])
-        return _HULL_AREAS[state] * self._scale**2
+        area: Floats = _HULL_AREAS[state] * self._scale**2
+        return area
 
     def waypoints_passed(self, state: State) -> Floats:
         if not self._waypoints.size:
@@ -116,7 +117,8 @@ class Measures:
 
     def _waypoint(self, passed: Floats) -> Floats:
         last = self._waypoints.shape[1] - 1
-        return self._waypoints[np.arange(len(passed)), np.minimum(passed, last).astype(int)]
+        places: Floats = self._waypoints[np.arange(len(passed)), passed.clip(max=last).astype(int)]
+        return places
 
     def _box_place(self, state: State) -> Floats:
         """(count, 3). With no box, the robot stands for it."""
