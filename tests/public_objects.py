@@ -27,7 +27,7 @@ THREADS = 4
 COPIES = 2
 STORED = Path(__file__).parent / "stored/3"
 # These tell one run or process from another.
-_MAY_DIFFER = {"client", "seconds", "about", "spec", "np_random", "np_random_seed"}
+_MAY_DIFFER = {"client", "seconds", "t_start", "about", "spec", "np_random", "np_random_seed"}
 
 
 class Case(NamedTuple):
@@ -224,8 +224,8 @@ def imported():
 
 def loop():
     """Shapes in which the top mass goes round a circle."""
-    positions = rest().positions * np.ones((8, 1, 1))
-    angles = np.arange(8) * np.pi / 4
+    positions = rest().positions * np.ones((9, 1, 1))
+    angles = np.arange(9) * np.pi / 4
     positions[:, 2, ::2] += 0.05 * np.column_stack([np.cos(angles), np.sin(angles)])
     return positions
 

@@ -10,9 +10,18 @@ from typing import Any
 import numpy as np
 from gymnasium.error import DependencyNotInstalled
 
+from crawler_env.locks import process_lock
+
+_registering = process_lock()
+
+
+def let_text_through() -> None:
+    with _registering:
+        _register_rules()
+
 
 @cache
-def let_text_through() -> None:
+def _register_rules() -> None:
     try:
         from gymnasium.wrappers.array_conversion import array_conversion
     except (ImportError, DependencyNotInstalled):  # Then those wrappers cannot be in use either.

@@ -5,13 +5,15 @@ sizes. Times and forces are in the model's own units.
 """
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import cached_property
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NoReturn, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from crawler_env.checks import Bools, Floats
+from crawler_env.errors import InputError
 
 MOTION_ARRAYS = (
     "positions",
@@ -51,7 +53,22 @@ class _OfStateAfter(Generic[Value]):
         return value
 
 
-class State:
+class _Lazy:
+    """The owner of attributes that are read once. Its pickle has all that can still be read."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        for name in dir(type(self)):
+            if isinstance(getattr(type(self), name), _ReadOnce):
+                with suppress(InputError):  # That step is over.
+                    getattr(self, name)
+        return vars(self) | {"_read": _refuse_late_read}
+
+
+def _refuse_late_read(name: str) -> NoReturn:
+    raise InputError(f"that step was over before this copy; read its {name} while the task has it")
+
+
+class State(_Lazy):
     """The crawlers at one instant.
 
     positions, velocities: (count, masses, 3), of the robot's own masses.
@@ -111,7 +128,7 @@ def _mean_of_masses(positions: Floats) -> Floats:
     return mean
 
 
-class Transition:
+class Transition(_Lazy):
     """One action's effect.
 
     before, after: each a `State`. Its `positions`, `objects` and so on are here too, as they are

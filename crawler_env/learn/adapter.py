@@ -1,5 +1,6 @@
 """The native vector environment behind Stable-Baselines3's own interface."""
 
+import inspect
 from collections.abc import Sequence
 from typing import Any
 
@@ -89,8 +90,7 @@ class CrawlerMonitor(VecMonitor):
         self.metadata = venv.metadata
 
     def __getstate__(self) -> dict[str, Any]:
-        # The base class keeps all its members here, but asks only for their names.
-        return vars(self) | {"class_attributes": dict.fromkeys(self.class_attributes)}
+        return vars(self) | {"class_attributes": None}  # Some of them cannot be pickled.
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
-        vars(self).update(saved)  # Without this method, `__getattr__` would look for it for ever.
+        vars(self).update(saved, class_attributes=dict(inspect.getmembers(type(self))))
