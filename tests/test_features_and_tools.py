@@ -166,10 +166,11 @@ def optimize(model, **_):
         raise KeyboardInterrupt
 
     with pytest.raises(ce.Interrupted) as stopped:
-        ce.optimize(model, max_strain=0.25, ground="own", method="gradients", on_round=stop)
+        ce.optimize(model, max_strain=0.1, ground="own", method="gradients", on_round=stop)
     best = stopped.value.optimum
     assert best.model.replace(gait=model.gait) == model
-    starts, duration = 16, 50 * model.tempo
+    starts = 16
+    duration = 50 * model.tempo
     envs = gymnasium.make_vec(ENV, starts, model=best.model, ground="own", threads=1)
     envs.reset(seed=0)
     engine = envs.unwrapped.engine
@@ -178,7 +179,7 @@ def optimize(model, **_):
     engine.follow_gait(round(duration / engine.dt))
     travel = (engine.positions[:, own, :2] @ (1, 1j) - before).mean(axis=1)
     heading = before[:, 1] - before[:, 0]
-    speeds = (travel * np.abs(heading) / heading).real / (50 * model.size)
+    speeds = (travel * np.abs(heading) / heading).real / (duration * model.size)
     # Each mean is over starts of its own, and each run has a step of its own.
     allowed = 4 * speeds.std() * np.sqrt(2 / starts) + 0.02 * abs(speeds.mean())
     assert best.mean_reward == pytest.approx(speeds.mean(), abs=allowed)

@@ -102,7 +102,7 @@ def values_of(model: Model) -> dict[str, Any]:
 
     Its ground is the given one, since what was fitted to its masses would not suit others.
     """
-    values = {}
+    values: dict[str, Any] = {}
     for table, fields in _FIELDS.items():
         holder = getattr(model, table) if table in SECTIONS else model
         if holder is not None and table != "ground":
@@ -328,7 +328,7 @@ def _filled(
     """The `target`'s value of a key, from the `source`'s list: from its body's, if it has one."""
     of_body: Bools = outside_objects(objects, source.mass_count)
     if rule.per == "link":
-        of_body = of_body[source.pairs].all(axis=1)
+        of_body = np.asarray(of_body[source.pairs].all(axis=1))
     if of_body.any():
         values = values[of_body]
     if rule.absent is Fill.TYPICAL:
@@ -346,7 +346,7 @@ def _confined(force: OwnForce) -> OwnForce:
 
 def _switched_off(force: OwnForce) -> OwnForce:
     """The force for rows on which it does not act. Typical constants keep its formula finite."""
-    typical = {name: float(np.median(value)) for name, value in force.constants.items()}
+    typical: dict[str, Any] = {name: np.median(x) for name, x in force.constants.items()}
     return dataclasses.replace(_confined(force), constants=typical | {_MASK: 0.0})
 
 

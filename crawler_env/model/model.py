@@ -146,7 +146,7 @@ class Model(ShownInNotebooks):
                 "every mass is in an object, so there is no body; leave some out, or use this as a "
                 "`world`"
             )
-        driven = _checked_actuated(actuated, actuators, of_body[ends].any(axis=1))
+        driven = _checked_actuated(actuated, actuators, np.asarray(of_body[ends].any(axis=1)))
         if rest_length is None:
             rest_length = distances
         rest = per_link("links.rest_length", rest_length, "positive")
@@ -355,7 +355,7 @@ def unchecked(model: Model, **changes: Any) -> Model:
 def with_masses_moved(model: Model, masses: Ints | slice, shift: ArrayLike) -> Model:
     """The model with whole pieces moved rigidly, which leaves its links as they are."""
     positions = model.positions.copy()
-    positions[masses] += shift
+    positions[masses] += np.asarray(shift)
     return unchecked(model, positions=_checked_positions(positions, model.planar))
 
 
