@@ -16,7 +16,7 @@ import numpy as np
 import pytest
 from differences import compare
 from features import FEATURES, body, model_with
-from support import ROOT, assert_same_readouts
+from support import ROOT, assert_same_readouts, turned_inside_out
 
 import crawler_env as ce
 from crawler_env import analysis, bodies, fitting, view
@@ -176,7 +176,14 @@ def optimize(model, **_):
     engine = envs.unwrapped.engine
     own = body_masses(model)
     before = engine.positions[:, own, :2] @ (1, 1j)
-    engine.follow_gait(round(duration / engine.dt))
+    inverted = False
+    for _ in range(100):
+        engine.follow_gait(round(duration / 100 / engine.dt))
+        inverted |= turned_inside_out(model, engine.positions).any()
+    if inverted:  # As a body does whose cables or weak links give way. Its episodes fail.
+        assert best.mean_reward < 0
+        assert best.inverted
+        return
     travel = (engine.positions[:, own, :2] @ (1, 1j) - before).mean(axis=1)
     heading = before[:, 1] - before[:, 0]
     speeds = (travel * np.abs(heading) / heading).real / (duration * model.size)
