@@ -107,8 +107,9 @@ class CmaSearch:
 
     @cached_property
     def _strategies(self) -> list[Any]:
-        with warnings.catch_warnings(action="ignore"):
-            import cma
+        # A lasting filter for cma alone, since `catch_warnings` is not safe in threads.
+        warnings.filterwarnings("ignore", module=r"cma\b")
+        import cma
 
         options = {
             "popsize": _POPULATION,
