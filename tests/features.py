@@ -192,7 +192,7 @@ FEATURES = {
     "grip": Feature(_grip, "grip"),
     "bounded forces": _changing(
         "max_force",
-        max_force=lambda x: ramp(1.5, 2.5, x.link_count),
+        max_force=lambda x: ramp(2.5, 3.5, x.link_count),
         cable=lambda x: np.arange(x.link_count) == 1,
     ),
     "slow motors": _changing(

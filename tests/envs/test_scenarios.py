@@ -299,7 +299,7 @@ def test_import_takes_a_world_with_or_without_its_robot(tmp_path):
         ("Climber-v0", {"body": [[3] * 6]}, "smaller body"),
         ("Walker-v0", {"body": [[1, 2]]}, "no links to act on"),
         ("Walker-v0", {"body": [[3, 0, 3]]}, "2 pieces"),
-        ("Walker-v0", {"body": "[[3,"}, "give rows"),
+        ("Walker-v0", {"body": [3, 3]}, "give rows"),
         ("Walker-v0", {"model": "tetrahedron"}, "lies in a plane"),
         ("Walker-v0", {"body": ARCH, "connections": [[0], [2]]}, "side by side"),
         ("Walker-v0", {"connections": [[0], [1]]}, "give that too"),
