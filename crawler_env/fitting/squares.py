@@ -150,7 +150,7 @@ class Squares:
             columns = self._residuals(cut, amounts + steps[:, :constants], start + moves[:, None])
             columns[1:] = (columns[1:] - columns[0]) / _DIFFERENCE_STEP
             for window in columns.transpose(1, 2, 0):
-                triangle = np.linalg.qr(np.vstack([window, anchors]), mode="r")
+                triangle = np.asarray(np.linalg.qr(np.vstack([window, anchors]), mode="r"))
                 triangles.append(triangle if triangle[0, 0] >= 0 else -triangle)
         return np.array(triangles)
 
