@@ -103,7 +103,8 @@ def test_the_tutorial_is_its_notebook_and_that_trains_a_walker(tmp_path, monkeyp
 def test_the_pages_are_short_and_all_in_the_readme():
     readme = (ROOT / "README.md").read_text("utf-8")
     assert len(readme.split()) < 700
-    assert [page.name for page in PAGES if len(page.read_text("utf-8").split()) > 1200] == []
+    manual = [page for page in PAGES if page.name != "CHANGELOG.md"]
+    assert [page.name for page in manual if len(page.read_text("utf-8").split()) > 1200] == []
     assert [page.name for page in PAGES[1:] if f"{page.name})" not in readme] == []
 
 

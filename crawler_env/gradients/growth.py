@@ -35,9 +35,13 @@ def excess(grown: Floats, given: Floats, elapsed: Floats, tempo: float) -> Float
     return np.asarray(np.nan_to_num(ratios, nan=np.inf, posinf=np.inf))
 
 
-def warn_if_exploded(blocks: Blocks, excesses: Floats, elapsed: Floats) -> Bools:
-    """Which crawlers' gradients have exploded. If any has, this warns."""
-    exploded = np.asarray((excesses > EXPLOSION).any(axis=0))
+def has_exploded(excesses: Floats) -> Bools:
+    """(count,): which crawlers' gradients have."""
+    return np.asarray((excesses > EXPLOSION).any(axis=0))
+
+
+def warn_if_exploded(blocks: Blocks, excesses: Floats, elapsed: Floats) -> None:
+    exploded = has_exploded(excesses)
     if exploded.any():
         tame = np.logical_and.accumulate(excesses[:, exploded] < _SAFE)
         spans = np.broadcast_to(elapsed, excesses.shape)[:, exploded]
@@ -50,7 +54,6 @@ def warn_if_exploded(blocks: Blocks, excesses: Floats, elapsed: Floats) -> Bools
             "short, or search without gradients"
         )
         warnings.warn(ExplodingGradient(message, horizon), stacklevel=3)
-    return exploded
 
 
 def _cause(blocks: Blocks) -> str:

@@ -83,10 +83,14 @@ class Rollout:
         self,
         positions: ArrayLike | None = None,
         velocities: ArrayLike | None = None,
+        *,
+        warn: bool = True,
     ) -> Gradients:
         """The derivatives of a loss, from its derivatives by `positions` and by `velocities`.
 
         Those are shaped like them, or broadcast to that. It may be called again, for another loss.
+
+        warn: if false, an exploded gradient is only marked in the result's `exploded`.
         """
         if positions is None and velocities is None:
             raise InputError(
@@ -104,9 +108,10 @@ class Rollout:
             adjoints = tape.back(recording, *given)
             by_targets.append(adjoints.targets)
             by_keys.append(self._by_key(tape, adjoints))
-            exploded.append(
-                growth.warn_if_exploded(tape.blocks, *_excesses(tape, recording, adjoints))
-            )
+            excesses, elapsed = _excesses(tape, recording, adjoints)
+            exploded.append(growth.has_exploded(excesses))
+            if warn:
+                growth.warn_if_exploded(tape.blocks, excesses, elapsed)
         found = {"rest_lengths": joined(by_targets, axis=1)} if len(by_targets[0]) else {}
         return Gradients(found | joined_by_key(by_keys, batch.copies), np.concatenate(exploded))
 

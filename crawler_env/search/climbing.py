@@ -1,6 +1,5 @@
 """Gaits and bodies by gradient ascent, from many starts at once."""
 
-import warnings
 from functools import cache
 from typing import NamedTuple
 
@@ -169,8 +168,7 @@ class Climb:
             substeps=1,  # Adam averages the noise away, and whole episodes give the last word.
         )
         score = self._objective_for(len(genes))(run.positions, run.velocities)
-        with warnings.catch_warnings(action="ignore", category=gradients.ExplodingGradient):
-            found = run.backward(score.by_positions, score.by_velocities)
+        found = run.backward(score.by_positions, score.by_velocities, warn=False)
 
         of_body = {key: found[key] for key in changes}
         if SHAPE in changes:
