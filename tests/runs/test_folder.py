@@ -53,6 +53,7 @@ def test_a_run_never_replaces_one_that_came_after_it_looked(tmp_path, resume, wo
 
 @pytest.mark.parametrize("files_that_fit", [1, 2, 3, 4, 5])
 def test_a_training_resumes_wherever_the_disk_filled(tmp_path, monkeypatch, files_that_fit):
+    learn.train("Crawler2D-v0", steps=192, num_envs=4, threads=1)  # So that the cache writes none
     with monkeypatch.context() as patch, pytest.raises(WriteError, match="No space left"):
         fill_disk(patch, files_that_fit)
         learn.train("Crawler2D-v0", out=tmp_path, steps=192, num_envs=4, threads=1)
