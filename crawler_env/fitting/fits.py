@@ -84,6 +84,12 @@ def fit(
     hold_out: the share at the end of each recording that only scores the result.
     """
     given = load_model(model)
+    if given.has_slow_motors:  # Each window would start with them at their nominal lengths.
+        raise InputError(
+            f"a fit cannot yet follow slow motors, and the model {given.name!r} has "
+            "links.max_speed or links.lag; remove those, and log the rest lengths that the motors "
+            "reached as the recording's commands"
+        )
     body = given.replace(noise=None)
     keys = checked_keys(vary)
     if not 0 <= checks.number("`hold_out`", hold_out) <= 0.5:

@@ -254,7 +254,7 @@ def test_an_environment_observes_and_rewards_the_body_and_sees_each_object(robot
     )
     assert start[:9, 2].min() == pytest.approx(0.5 + SKIN, abs=0.01)
     steps = [env.step(np.array([1, -1, 1, -1.0])) for _ in range(8)]
-    moved = (env.engine.positions - start)[:9, 0].mean() / robot.size
+    moved = (env.engine.positions - start)[:9, 0].mean() / robot.voxels.side
     assert sum(step[1] for step in steps) * 0.1 == pytest.approx(moved)
     assert steps[-1][4]["passed_through"] is False
     env.reset(options={"pose": (0, 6, 0)})

@@ -363,7 +363,7 @@ def test_the_gradient_of_a_pushed_boxs_place_matches_differences():
     held, masses = model.rest_lengths_for(strains), model.objects["box"]
 
     def rolled(nudge=0.0, **constants):
-        return gradients.rollout(model, held + nudge, 100, constants=constants)
+        return gradients.rollout(model, held + nudge, 100, constants=constants, substeps=1)
 
     def place(path):
         return path.positions[-1, 0, masses, 0].mean()
