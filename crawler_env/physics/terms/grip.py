@@ -77,8 +77,8 @@ class GripTerm(Term):
             return []
         axis = self.bearing(now).axis(self.ground.touch(now).normal)
         _, slip = self.ground.parts(now)
-        more = (axis.lengthways(now.velocity) - axis.sideways) * slip.dot(axis.direction)
-        return [Force("slip_loss", on_masses=(axis.sideways - 1.0) * slip + more * axis.direction)]
+        directed = -axis.resistance(-slip)  # The mass slides against its slip force.
+        return [Force("slip_loss", on_masses=directed - slip)]
 
     def tables(self, model: Model) -> Mapping[str, ArrayLike]:
         return dict(zip(("tail", "head"), model.require_grip().axes.T, strict=True))

@@ -21,8 +21,6 @@ from crawler_env.physics.instant import Instant
 from crawler_env.physics.ramp import ramp, ramp_integral
 from crawler_env.physics.term import Force, RateBound, Rates, Term
 
-_SLIP_ITERATIONS = 6
-
 
 class Options(NamedTuple):
     quadratic: bool
@@ -130,15 +128,6 @@ def nearer_pace(law: Law, pace: Real, free_speed: Real, brake: Real) -> Real:
     square = stick * stick + slide * slide
     slope = stick * stick * near + slide * slide * far
     return np.maximum(pace + (np.sqrt(square) - 1.0) * (square / slope), least)
-
-
-@inline
-def coulomb_pace(law: Law, free_speed: Real, brake: Real) -> Real:
-    """The pace that `nearer_pace` tends to."""
-    pace = law.slip_speed
-    for _ in range(_SLIP_ITERATIONS):
-        pace = nearer_pace(law, pace, free_speed, brake)
-    return pace
 
 
 class Touch(NamedTuple):
